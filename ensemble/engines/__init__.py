@@ -1,0 +1,1 @@
+"""Engines run a function of one draw over a batch of draws."""

@@ -1,0 +1,1 @@
+"""The model language: files, expressions and their checks."""

@@ -1,0 +1,1 @@
+"""Reducers, summaries and the store."""

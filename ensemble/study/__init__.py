@@ -1,0 +1,1 @@
+"""The study file: distributions, sampling, populations and scenarios."""

@@ -1,0 +1,1 @@
+"""Chunks of draws, run on threads or a cluster, saved as they finish."""
