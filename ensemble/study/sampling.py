@@ -1,0 +1,170 @@
+"""Points of the unit cube, addressed by draw index so that any range can be made anywhere."""
+
+from typing import Literal, get_args
+
+import numpy as np
+
+Method = Literal["sobol", "random", "latin_hypercube"]
+METHODS: tuple[str, ...] = get_args(Method)
+
+_SOBOL_BITS = 30
+MAX_DRAWS = 2**_SOBOL_BITS
+MAX_DIMENSIONS = 21_201  # As many as SciPy has Sobol direction numbers for.
+# Half a Sobol cell. No point lies nearer to 0 or 1, so unbounded priors give finite draws.
+EDGE = 2.0**-31
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FEISTEL_ROUNDS = 6
+
+
+class Sampler:
+    """`draws` points in `dimensions` dimensions. It holds no position, so threads can share it.
+
+    `correlation` is that of a Gaussian copula, with a row and a column for each dimension.
+    Raises ValueError for arguments that make no sense.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        dimensions: int,
+        draws: int,
+        seed: int,
+        correlation: np.ndarray | None = None,
+    ) -> None:
+        if method not in METHODS:
+            raise ValueError(f"the sampling method must be one of {', '.join(METHODS)}")
+        if not 1 <= draws <= MAX_DRAWS:
+            raise ValueError(f"the number of draws must be from 1 to {MAX_DRAWS:,}")
+        if not 0 <= dimensions <= MAX_DIMENSIONS:
+            raise ValueError(f"at most {MAX_DIMENSIONS:,} values can be drawn together")
+        if seed < 0:
+            raise ValueError("the seed cannot be negative")
+        self.method, self.dimensions, self.draws, self.seed = method, dimensions, int(draws), seed
+        self._linked, self._factor = _copula_factor(correlation, dimensions)
+        # Made here, and pickled, so that workers agree whatever their SciPy and LAPACK.
+        if method == "sobol" and dimensions:
+            self._origin, self._directions = _sobol_numbers(dimensions, self.draws, seed)
+        else:
+            keys = np.random.SeedSequence(seed).generate_state(2 * dimensions, np.uint64)
+            self._value_keys, self._order_keys = keys[0::2, None], keys[1::2, None]
+
+    def unit(self, start: int, stop: int) -> np.ndarray:
+        """Draws `start <= i < stop`, with shape (dimensions, stop - start)."""
+        if not 0 <= start <= stop <= self.draws:
+            raise ValueError(f"draws {start} to {stop} are not among the {self.draws} sampled")
+        if start == stop or not self.dimensions:
+            return np.empty((self.dimensions, stop - start))
+        make = self._sobol if self.method == "sobol" else self._hashed
+        points = make(int(start), int(stop))
+        if self._linked.size:
+            points[self._linked] = _correlate(points[self._linked], self._factor)
+        return points
+
+    def _sobol(self, start: int, stop: int) -> np.ndarray:
+        """In Gray code order, point i is point i - 1 xor the direction of i's lowest set bit."""
+        gray = start ^ (start >> 1)
+        bits = [bit for bit in range(gray.bit_length()) if gray >> bit & 1]
+        index = np.arange(start + 1, stop, dtype=np.int32)
+        cells = np.empty((self.dimensions, stop - start), np.int32)
+        cells[:, 0] = self._origin ^ np.bitwise_xor.reduce(self._directions[:, bits], axis=1)
+        cells[:, 1:] = self._directions.take(np.bitwise_count((index & -index) - 1), axis=1)
+        points = np.bitwise_xor.accumulate(cells, axis=1, out=cells) * (2 * EDGE)
+        points += EDGE
+        return points
+
+    def _hashed(self, start: int, stop: int) -> np.ndarray:
+        index = np.arange(start, stop, dtype=np.uint64)
+        points = (_hash(self._value_keys, index) >> 11) * 2.0**-53
+        if self.method == "latin_hypercube":
+            points += _permute(self._order_keys, index, self.draws)
+            points /= self.draws
+        return np.clip(points, EDGE, 1 - EDGE, out=points)
+
+
+def _sobol_numbers(dimensions: int, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first cell and the direction numbers of SciPy's scrambled sequence.
+
+    SciPy skips ahead one point at a time, which for every chunk would be quadratic.
+    """
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimensions, bits=_SOBOL_BITS, rng=seed)
+
+    def cell(index: int) -> np.ndarray:
+        if index > engine.num_generated:
+            engine.fast_forward(index - engine.num_generated)
+        return (engine.random(1)[0] * MAX_DRAWS).astype(np.int32)
+
+    origin = cell(0)
+    directions = np.zeros((dimensions, (draws - 1).bit_length()), np.int32)
+    for bit in range(directions.shape[1]):
+        # Point 2^k - 1 has the Gray code 2^(k-1), and point 2^k adds direction k to it.
+        before = origin ^ directions[:, bit - 1] if bit else origin
+        directions[:, bit] = cell(2**bit) ^ before
+    return origin, directions
+
+
+def _hash(key: np.ndarray, counter: np.ndarray) -> np.ndarray:
+    """Output number `counter` of the SplitMix64 generator seeded with `key`."""
+    x = key + (counter + 1) * _GOLDEN
+    x ^= x >> 30
+    x *= 0xBF58476D1CE4E5B9
+    x ^= x >> 27
+    x *= 0x94D049BB133111EB
+    x ^= x >> 31
+    return x
+
+
+def _permute(keys: np.ndarray, index: np.ndarray, size: int) -> np.ndarray:
+    """Where each key's permutation of range(size) sends each index.
+
+    A Feistel network permutes the next power of two; it is applied again to what lands outside.
+    """
+    bits = max((size - 1).bit_length(), 4)
+    result = _feistel(keys, index, bits)
+    rows, columns = np.nonzero(result >= size)
+    while rows.size:
+        result[rows, columns] = again = _feistel(keys[rows, 0], result[rows, columns], bits)
+        rows, columns = rows[again >= size], columns[again >= size]
+    return result
+
+
+def _feistel(keys: np.ndarray, x: np.ndarray, bits: int) -> np.ndarray:
+    left_bits, right_bits = bits // 2, bits - bits // 2
+    left, right = x >> right_bits, x & (2**right_bits - 1)
+    for turn in range(_FEISTEL_ROUNDS):
+        left, right = right, (left + _hash(keys, right + (turn << 32))) & (2**left_bits - 1)
+        left_bits, right_bits = right_bits, left_bits
+    return left << right_bits | right
+
+
+def _copula_factor(
+    correlation: np.ndarray | None, dimensions: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The dimensions that are correlated with any other, and their Cholesky factor."""
+    if correlation is None:
+        return np.empty(0, int), np.empty((0, 0))
+    matrix = np.asarray(correlation, np.float64)
+    if matrix.shape != (dimensions, dimensions):
+        raise ValueError(f"the correlation matrix must be {dimensions} by {dimensions}")
+    if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
+        raise ValueError("the correlation matrix must be symmetric, with ones on its diagonal")
+    linked = np.flatnonzero(np.count_nonzero(matrix, axis=1) > 1)
+    try:
+        return linked, np.linalg.cholesky(matrix[np.ix_(linked, linked)])
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "these correlations cannot all hold at once, or one of them is 1 or -1"
+        ) from None
+
+
+def _correlate(points: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtr, ndtri
+
+    scores, mixed = ndtri(points), np.zeros_like(points)
+    # A matrix product would round differently for different lengths of the range.
+    for column, score in enumerate(scores):
+        rows = np.flatnonzero(factor[:, column])
+        mixed[rows] += factor[rows, column, None] * score
+    return np.clip(ndtr(mixed), EDGE, 1 - EDGE)
