@@ -1,0 +1,84 @@
+"""The slips that people and word processors make in YAML, mended or named."""
+
+import re
+from collections.abc import Sequence
+
+_INVISIBLE = str.maketrans(
+    dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\u200b\u2060\ufeff", "")
+    | dict.fromkeys("\x85\u2028\u2029\f\v", "\n")
+)
+_CURLY_QUOTED = re.compile("[\u201c\u201e\u2018][^\u201c\u201d\u2019]*[\u201c\u201d\u2019]?")
+_TIGHT_COLON = re.compile(r"(?:^[ -]*|[{,] ?)([^\W\d]\w*):(?=[^\s\\/])")
+
+Slip = tuple[str, str]
+
+CURLY_QUOTES: Slip = ("curly quotes do not quote in YAML", 'Use straight quotes ("), or none.')
+AMBIGUOUS_COMMA = (
+    "Write a point for decimals and nothing between thousands, as in 1500.25, "
+    "and a space after each comma that separates values."
+)
+_LINE_SLIPS: tuple[tuple[str, Slip], ...] = (
+    (r"^ *\t", ("the indentation mixes tabs and spaces", "Indent with spaces only.")),
+    (
+        "^ *[\u2013\u2014\u2022*] ",
+        ("a list item starts with a typographic dash or a bullet", 'Start it with a plain "- ".'),
+    ),
+    ("(?:^ *|[:,\\[{-] *)[\u201c\u201e\u2018]", CURLY_QUOTES),
+    (r"^ *\w+ *=", ('"=" does not set a value in YAML', 'Write "name: value".')),
+    (
+        r'"[^"]*\\',
+        ("a backslash is special inside double quotes", "Use single quotes, or / in a path."),
+    ),
+)
+
+
+def tidy_lines(text: str) -> list[str]:
+    """The lines, with invisible characters made plain and indentation by tabs made spaces."""
+    lines = [line if line.strip() else "" for line in text.translate(_INVISIBLE).split("\n")]
+    indents = [line[: len(line) - len(line.lstrip(" \t"))] for line in lines]
+    comments = [line.lstrip().startswith("#") for line in lines]
+    # Beside spaces, the depth that a tab stands for would be a guess.
+    mixed = any(" " in indent for indent, skip in zip(indents, comments, strict=True) if not skip)
+    return [
+        line if mixed and not comment else indent.replace("\t", "  ") + line[len(indent) :]
+        for line, indent, comment in zip(lines, indents, comments, strict=True)
+    ]
+
+
+def is_curly_quoted(text: str) -> bool:
+    return bool(_CURLY_QUOTED.fullmatch(text))
+
+
+def tight_colon(text: str) -> Slip | None:
+    if match := _TIGHT_COLON.search(text[:500]):
+        return f'a space is missing after "{match[1]}:"', f'Write "{match[1]}: " and the value.'
+    return None
+
+
+def explain(problem: str, lines: Sequence[str], at: int, began: int) -> tuple[int, Slip]:
+    """The line to show, and the cause and mend, for a parser's complaint at the line `at`.
+
+    `began` is where the construct that the parser was reading began. Lines count from 1.
+    """
+    content = (n for n in range(at - 1, 0, -1) if lines[n - 1].partition("#")[0].strip())
+    for number in (at, began, next(content, at)):
+        line = lines[number - 1][:500].partition(" #")[0]
+        slips = (slip for pattern, slip in _LINE_SLIPS if re.search(pattern, line))
+        if slip := next(slips, None) or tight_colon(line):
+            return number, slip
+    for opener, closer in ("[]", "{}"):
+        if f"',' or '{closer}'" in problem:
+            return began, (
+                f'the "{opener}" here is not closed, or a comma is missing inside it',
+                f'Separate the values with commas and end with "{closer}".',
+            )
+    if "end of stream" in problem:
+        return began, ("the quote that opens here is never closed", "Add the closing quote.")
+    if "expected ':'" in problem:
+        return began, ("this line has no colon", 'Write "name: value", or start a comment with #.')
+    return at, (
+        f"this is not valid YAML ({problem})",
+        "Indent the entries of one section alike, and put quotes around text that has "
+        '": " in it or starts with a symbol.',
+    )
