@@ -86,9 +86,7 @@ class Runner:
             if journal is not None and chunk in saved:
                 if (encoded := journal.load(label, chunk)) is not None:
                     return encoded
-                note(
-                    f"{label}: saved chunk {chunk.start}-{chunk.stop} is damaged; computing it again"
-                )
+                note(f"{label}: saved chunk {chunk.start}-{chunk.stop} is damaged; redoing it")
                 started.appendleft(submit(chunk))
             while not wait([started[0]], _TEND_SECONDS).done:
                 fill_window()
