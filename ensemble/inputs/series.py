@@ -1,5 +1,6 @@
 """Surveillance files as agencies publish them, read into one dated series for each region."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,14 @@ import numpy as np
 from ensemble.errors import InputError, Location, shorten
 from ensemble.inputs.cell_numbers import is_number
 from ensemble.inputs.dates import DateOrder
-from ensemble.inputs.series_layout import Counts, Layout, finite_numbers, read_layout
+from ensemble.inputs.series_layout import (
+    Counts,
+    Layout,
+    finite_numbers,
+    is_total,
+    label_key,
+    read_layout,
+)
 from ensemble.inputs.tables import Table, read_table
 
 # A series that has a row for fewer of its days or weeks than this is irregular, not gappy.
@@ -53,26 +61,65 @@ def read_series(
     layout = read_layout(read_table(Path(path), sheet), columns, date, where or {}, date_order)
     table = layout.table
     texts = [""] * len(table) if region is None else table.texts(region)
-    regions = {name: code for code, name in enumerate(dict.fromkeys(texts))}
-    codes = np.array([regions[text] for text in texts])
+    regions, codes = _regions(texts)
     split = {name: _split(counts, codes, len(regions)) for name, counts in layout.counts.items()}
     fixed = {name: finite_numbers(table, name) for name in constants}
 
     found = []
-    for name, code in regions.items():
+    totals = _total_rows(layout) if add_rows else {}
+    for code, (name, *other_spellings) in enumerate(regions):
         parts = {column: pieces[code] for column, pieces in split.items()}
         fullest = max(parts.values(), key=lambda part: len(part.rows))
         notes = list(layout.notes)
-        if region is not None and not name:
+        notes += [f'"{shorten(other)}" is read as "{shorten(name)}"' for other in other_spellings]
+        if len(regions) > 1 and not name:
+            if all(np.isnan(part.values).all() for part in parts.values()):
+                continue  # A remark or a row of units.
             notes.append(f'these rows have nothing in the column "{region}"')
         for part in parts.values():
-            if not add_rows:
+            if add_rows:
+                _refuse_adding_totals(part, totals, table)
+            else:
                 _refuse_merging(part, layout, region)
         dates = _calendar(np.unique(np.concatenate([p.dates for p in parts.values()])), notes)
         values = {column: _on_dates(part, dates, column, notes) for column, part in parts.items()}
         own = {column: _constant(table, column, cells, fullest) for column, cells in fixed.items()}
         found.append(Series(name, dates, values, own, notes))
     return found
+
+
+def _regions(texts: list[str]) -> tuple[list[list[str]], np.ndarray]:
+    """Each region's spellings, the commonest first, and the region of each row."""
+    uses = Counter(texts)
+    spellings: dict[str, list[str]] = {}
+    for text in uses:
+        spellings.setdefault(label_key(text), []).append(text)
+    regions = [sorted(names, key=lambda name: -uses[name]) for names in spellings.values()]
+    code_of = {name: code for code, names in enumerate(regions) for name in names}
+    return regions, np.array([code_of[text] for text in texts])
+
+
+def _total_rows(layout: Layout) -> dict[str, np.ndarray]:
+    """For each label column that says "Total" or the like, the rows in which it does."""
+    found = {}
+    for name in layout.labels:
+        texts = layout.table.texts(name) if layout.labels.count(name) == 1 else []
+        if words := set(filter(is_total, set(texts))):
+            found[name] = np.array([text in words for text in texts])
+    return found
+
+
+def _refuse_adding_totals(counts: Counts, totals: dict[str, np.ndarray], table: Table) -> None:
+    for name, rows in totals.items():
+        total = rows[counts.rows]
+        mixed = np.flatnonzero((counts.dates[1:] == counts.dates[:-1]) & (total[1:] != total[:-1]))
+        if mixed.size:
+            row = int(counts.rows[mixed[0] + total[mixed[0] + 1]])
+            raise InputError(
+                "this row is a total, so add_rows would count its parts twice",
+                f'Choose it with where "{name}={table.texts(name)[row]}", or remove it.',
+                table.where(row),
+            )
 
 
 def _split(counts: Counts, codes: np.ndarray, regions: int) -> list[Counts]:

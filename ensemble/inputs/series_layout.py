@@ -12,7 +12,7 @@ from ensemble.inputs.tables import Table, fold
 
 _SAMPLED_ROWS = 50
 _DATE_NAME = re.compile(r"dat[aeu]|day|week|time|fecha|jour|semaine|giorno|dia|tag|woche")
-_TOTALS = ("total", "totals", "grandtotal", "sum", "totale", "gesamt", "summe")
+_TOTALS = ("total", "totals", "grandtotal", "sum", "all", "allages", "totale", "gesamt", "summe")
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def _long(
         cause = f'the column "{date}" holds the dates'
         raise InputError(cause, "Name a column of counts.", table.header_location)
     chosen, texts = _matching(table, where), table.texts(date)
-    totals = _one_of(texts, {text for text in set(texts) if fold(text).rstrip(":") in _TOTALS})
+    totals = _one_of(texts, set(filter(is_total, set(texts))))
     notes = []
     if (chosen & totals).any():
         line = table.where(int((chosen & totals).argmax())).line
@@ -193,14 +193,21 @@ def _one_of(texts: list[str], wanted: set[str]) -> np.ndarray:
     return np.fromiter((text in wanted for text in texts), bool, len(texts))
 
 
+def label_key(text: str) -> str:
+    """What is the same in all the ways that one label gets typed."""
+    return fold(text).rstrip(".:") or text
+
+
+def is_total(text: str) -> bool:
+    return label_key(text) in _TOTALS
+
+
 def _equal(texts: list[str], wanted: str) -> np.ndarray:
-    """The cells with this text, or failing that with another letter case or leading zeros."""
-
-    def loose(text: str) -> str:
-        return fold(text).lstrip("0") or text[:1]
-
-    known = set(texts)
-    alike = {wanted} if wanted in known else {t for t in known if loose(t) == loose(wanted)}
+    """The cells with this label, or failing that with it but for leading zeros."""
+    keys, key = {text: label_key(text) for text in set(texts)}, label_key(wanted)
+    alike = {text for text in keys if keys[text] == key}
+    if not alike and key.isdigit():  # Spreadsheets turn the code 01 into 1.
+        alike = {text for text in keys if text and keys[text].lstrip("0") == key.lstrip("0")}
     return _one_of(texts, alike)
 
 

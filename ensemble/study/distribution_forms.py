@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 Arguments = tuple[float, ...]
 
@@ -172,3 +173,33 @@ def spell_forms(kind: str) -> str:
         entries = (f"{name}: {'[low, high]' if name == 'interval95' else '...'}" for name in names)
         spelt.append(f"{{{', '.join(entries)}}}")
     return f"{kind}: {' or '.join(spelt)}"
+
+
+def json_schema() -> dict[str, Any]:
+    number = {"type": ["number", "string"]}  # A string may be a number such as 15%.
+
+    def listed(count: int) -> dict[str, Any]:
+        return {"type": "array", "items": number, "minItems": count, "maxItems": count}
+
+    def named(names: tuple[str, ...]) -> dict[str, Any]:
+        values = {name: listed(2) if name == "interval95" else number for name in names}
+        return {**closed, "properties": values, "required": list(names)}
+
+    closed = {"type": "object", "additionalProperties": False}
+    kinds = {
+        kind: {
+            "description": spell_forms(kind),
+            "anyOf": ([listed(len(next(iter(forms))))] if kind in LISTED else [])
+            + [named(names) for names in forms if len(forms) > 1],
+        }
+        for kind, forms in FORMS.items()
+    }
+    choices = [
+        {"type": "array", "items": number, "minItems": 1},
+        {"type": "object", "additionalProperties": number, "minProperties": 1},
+    ]
+    return {
+        **closed,
+        "properties": {**kinds, "choice": {"anyOf": choices}, "min": number, "max": number},
+        "oneOf": [{"required": [kind]} for kind in (*FORMS, "choice")],
+    }

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from ensemble.errors import shorten, suggest
 from ensemble.inputs.numbers import parse_number
 from ensemble.inputs.place import Place
-from ensemble.study.distribution_forms import FORMS, LISTED, BadArgument, spell_forms
+from ensemble.study.distribution_forms import FORMS, LISTED, BadArgument, json_schema, spell_forms
 
 KINDS = (*FORMS, "choice")
+JSON_SCHEMA = json_schema()
 MAX_CHOICES = 100_000
 # Below this, a cut's probability times a small quantile level would underflow.
 SMALLEST_KEPT_PROBABILITY = 1e-280
@@ -334,36 +335,3 @@ def _finite(given: Any, place: Place) -> float:
 
 def _show(number: float) -> str:
     return f"{number:.0f}" if 1e5 <= abs(number) < 1e15 else f"{number:.6g}"
-
-
-def _json_schema() -> dict[str, Any]:
-    number = {"type": ["number", "string"]}  # A string may be a number such as 15%.
-
-    def listed(count: int) -> dict[str, Any]:
-        return {"type": "array", "items": number, "minItems": count, "maxItems": count}
-
-    def named(names: tuple[str, ...]) -> dict[str, Any]:
-        values = {name: listed(2) if name == "interval95" else number for name in names}
-        return {**closed, "properties": values, "required": list(names)}
-
-    closed = {"type": "object", "additionalProperties": False}
-    kinds = {
-        kind: {
-            "description": spell_forms(kind),
-            "anyOf": ([listed(len(_ARGUMENTS[kind]))] if kind in LISTED else [])
-            + [named(names) for names in forms if len(forms) > 1],
-        }
-        for kind, forms in FORMS.items()
-    }
-    choices = [
-        {"type": "array", "items": number, "minItems": 1},
-        {"type": "object", "additionalProperties": number, "minProperties": 1},
-    ]
-    return {
-        **closed,
-        "properties": {**kinds, "choice": {"anyOf": choices}, "min": number, "max": number},
-        "oneOf": [{"required": [kind]} for kind in KINDS],
-    }
-
-
-JSON_SCHEMA = _json_schema()

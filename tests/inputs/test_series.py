@@ -128,6 +128,14 @@ def test_wide_rows_are_chosen_or_added_but_never_merged_unasked(read):
     assert_array_equal(list(both.values.values()), [[0, 1, 1], [5, np.nan, 7]])
 
 
+def test_a_region_typed_in_two_ways_is_one_region(read):
+    text = "date,place,cases\n2020-03-01,AVIA.,1\n2020-03-02,Avia,2\n2020-03-03,Avia,4\n"
+    (series,) = read(text, region="place")
+    assert (series.region, series.notes) == ("Avia", ['"AVIA." is read as "Avia"'])
+    assert_array_equal(series.values["cases"], [1, 2, 4])
+    assert_array_equal(read(text, where={"place": "Avia"})[0].values["cases"], [1, 2, 4])
+
+
 def test_a_sum_that_lacks_a_row_is_noted(read):
     text = "date,age,cases\n2020-03-01,a,1\n2020-03-01,b,2\n2020-03-02,a,4\n"
     assert "cases: fewer rows are added up on 2020-03-02" in read(text, add_rows=True)[0].notes
@@ -143,6 +151,7 @@ def test_a_sum_that_lacks_a_row_is_noted(read):
         (WIDE.replace("1/13/20", "1/33/20"), {}, "1/33/20.*not a date"),
         (WIDE.replace("1/13/20", "01/12/20"), {}, "both for 2020-01-12"),
         (WIDE, {"date_order": "dmy"}, "in the order dmy"),
+        (WIDE + ",Total,160,6,3,11\n", {"add_rows": True}, "csv:5.*twice"),
         ("date,cases\n", {}, "no rows"),
         ("date,case\n2020-03-01,1\n", {}, 'mean "case"'),
         ("date,cases\n2020-03-01,inf\n", {}, "infinite"),
