@@ -10,11 +10,18 @@ from ensemble.errors import InputError, Location, shorten
 from ensemble.inputs.numbers import MAX_NUMBER_LENGTH, MINUS_SIGNS, parse_number
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", ".", ".."})
+MONTH = (
+    "(?:jan|ene|gen|feb|f[eé]v|m[aä]r|apr|avr|abr|ma[yig]|jun|jui|giu|jul|lug|aug|ago|aoû"
+    r"|sep|set|o[ckut]t|nov|d[eéi][cz])[^\W\d]*\.?"
+)
 
 _OTHER = {".": ",", ",": "."}
 _BLANKS = " '\u2019\u00a0\u2009\u202f"
 _NO_BLANKS = str.maketrans("", "", _BLANKS)
-_DATE = re.compile(r"[0-9]{1,4}[-/. ](?:[0-9]{1,2}|[^\W\d]{3,9})[-/. ][0-9]{1,4}(?:[T ].*)?")
+_DATE = re.compile(
+    rf"[0-9]{{1,4}}(?:([-/.])[0-9]{{1,2}}\1|[-/. ]+{MONTH}[-/. ])[0-9]{{1,4}}(?:[T ][0-9]+:.*)?",
+    re.IGNORECASE,
+)
 
 
 def _number_pattern(mark: str) -> re.Pattern[str]:

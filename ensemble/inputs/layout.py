@@ -17,11 +17,17 @@ MAX_TABLE_BYTES = 500_000_000
 MAX_TITLE_ROWS = 50
 
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_NOTE = re.compile(r"#(?![A-Z/0]+[!?]?$)|[*\u2020\u00a9]|(?i:(?:source|note)s?\b)|[^\d:]+:(?: |$)")
+_FAULTY_NUMBER = re.compile(r"^#|(?:^|\s)[~<>+.-]*(?:\d|inf(?:inity)?$)", re.IGNORECASE)
+_NOTE = re.compile(r"#(?![A-Z/0]+[!?]?$)|[*\u2020\u00a9]|(?i:(?:source|note)s?\b)|[^\d:]+: ")
 
 
-def read_grid(path: Path, sheet: str | None, may_be_one_column: bool = False) -> Grid:
-    """The rows of the table itself: its header, if it has one, and its data."""
+def read_grid(
+    path: Path, sheet: str | None, may_be_one_column: bool = False, labelled: bool = False
+) -> Grid:
+    """The rows of the table itself: its header, if it has one, and its data.
+
+    In a `labelled` table, a lone cell next to the data is kept: it may be a group without a value.
+    """
     content, file = read_bytes(path, MAX_TABLE_BYTES), str(path)
     if content.startswith(_OLD_OFFICE):
         raise InputError("this is an old .xls or a locked workbook", SAVE_AS, Location(file))
@@ -33,8 +39,8 @@ def read_grid(path: Path, sheet: str | None, may_be_one_column: bool = False) ->
     else:
         grid = read_delimited(decode(content, file), file, may_be_one_column)
     grid = _without_comments(grid)
-    grid = grid.rows(slice(_first_row(grid), None))
-    return grid.rows(slice(_end_row(grid)))
+    grid = grid.rows(slice(_first_row(grid, labelled), None))
+    return grid.rows(slice(_end_row(grid, labelled)))
 
 
 def used_columns(grid: Grid) -> list[int]:
@@ -64,24 +70,30 @@ def _without_comments(grid: Grid) -> Grid:
         return grid
     first = int(np.argmin(comments))
     below = _filled(grid, first)
-    if first and all(map(is_number, below)) and len(_filled(grid, first - 1)) == len(below):
+    if first and all(map(is_value, below)) and len(_filled(grid, first - 1)) == len(below):
         # NumPy writes its header as a comment.
         grid.cells[first - 1, 0] = grid.cells[first - 1, 0][2:].strip()
         comments[first - 1] = False
     return grid.rows(~comments)
 
 
-def _first_row(grid: Grid) -> int:
+def _first_row(grid: Grid, labelled: bool) -> int:
     rows = [_filled(grid, row) for row in range(min(len(grid), MAX_TITLE_ROWS))]
-    with_values = [row for row in rows if any(map(is_value, row)) and not _NOTE.match(row[0])]
+    with_values = [row for row in rows if any(map(is_value, row)) and not _is_note(row, 0)]
     width = max(map(len, with_values or rows))
     if width == 1:
-        return max(0, next((i for i, row in enumerate(rows) if _is_data(row)), 0) - 1)
+        header = next((i for i, row in enumerate(rows) if _is_data(row)), 0) - 1
+        while header > 0 and _FAULTY_NUMBER.search(rows[header][0]):
+            header -= 1
+        return max(0, header)
 
     def is_title(index: int) -> bool:
         row = rows[index]
-        if _NOTE.match(row[0]) and (len(row) < width or ":" in row[0]):
+        if _is_note(row, width):
             return True
+        touches_data = _is_data(rows[index + 1]) and not _after_gap(grid, index + 1)
+        if labelled and touches_data and grid.widths[index] > 1:
+            return False
         if len(row) == 1 and width == 2:  # A header over an unnamed index has one cell too.
             over_index = grid.cells[index, 0] == "" and _is_data(rows[index + 1])
             return not over_index and not is_value(row[0])
@@ -92,11 +104,18 @@ def _first_row(grid: Grid) -> int:
         row, above = rows[index], rows[first:index]
         if _is_data(row):
             continue
-        wider = len(row) > max(map(len, above)) and _is_data(rows[index + 1])
+        below = rows[index + 1]
+        wider = min(len(row), len(below)) > max(map(len, above)) and _is_data(below)
         apart = len(row) >= width and _after_gap(grid, index)
         if wider or (apart and not any(is_number(cell) for cells in above for cell in cells)):
             return index
     return first
+
+
+def _is_note(row: list[str], width: int) -> bool:
+    """A row as wide as the table must be marked clearly: "risk: high" may be a label."""
+    marked = row[0].endswith(":") or row[0].lower().startswith(("source:", "note:", "notes:"))
+    return marked or (bool(_NOTE.match(row[0])) and (len(row) < width or width == 1))
 
 
 def _is_data(row: list[str]) -> bool:
@@ -107,15 +126,16 @@ def _after_gap(grid: Grid, row: int) -> bool:
     return bool(grid.lines[row] > grid.lines[row - 1] + 1)
 
 
-def _end_row(grid: Grid) -> int:
+def _end_row(grid: Grid, labelled: bool) -> int:
     """Where the footnotes start. A row that may be data with an empty cell is not one."""
     end, width = len(grid), len(_filled(grid, 0))
     for index in range(len(grid) - 1, max(0, len(grid) - MAX_TITLE_ROWS), -1):
         row = _filled(grid, index)
-        is_note = _NOTE.match(row[0]) and (len(row) < width or ":" in row[0])
+        is_note = _is_note(row, width)
         if _is_data(row) and not is_note:
             break
         is_sentence = len(row[0].split()) >= 4 and (len(row) < width or width == 1)
-        if is_note or is_sentence or (_after_gap(grid, index) and " " in row[0]):
+        is_apart = _after_gap(grid, index) and " " in row[0]
+        if is_note or is_apart or (is_sentence and not labelled):
             end = index
     return end

@@ -10,17 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten
-from ensemble.inputs.cell_numbers import is_date, is_number
+from ensemble.inputs.cell_numbers import MISSING, MONTH, is_date, is_number
 from ensemble.inputs.grid import Grid
 from ensemble.inputs.layout import lacks_corner, read_grid, used_columns, with_corner
 from ensemble.inputs.numbers import MINUS_SIGNS
 from ensemble.inputs.tables import Table, fold, with_header
 
-_MONTH = (
-    "(?:jan|ene|gen|feb|f[eé]v|m[aä]r|apr|avr|abr|ma[yig]|jun|jui|giu|jul|lug|aug|ago|aoû"
-    r"|sep|set|o[ckut]t|nov|d[eéi][cz])[^\W\d]*\.?"
-)
-_DAY_AND_MONTH = re.compile(rf"[0-9]+[-./ ]+{_MONTH}|{_MONTH}[-./ ]+[0-9]+", re.IGNORECASE)
+_DAY_AND_MONTH = re.compile(rf"[0-9]+[-./ ]+{MONTH}|{MONTH}[-./ ]+[0-9]+", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?:[XV]|col(?:umn)?[ _]?|var|\.\.\.|\[,?)?([0-9]{1,9}),?\]?", re.I)
 _LABEL_HEADING = re.compile(r"(?:ages?|label|group|band|bracket|strat(?:um|a)|name|region)+|")
 
@@ -44,7 +40,7 @@ def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
     if has_both and not (_may_be_labels(top[1:]) and _may_be_labels(left[1:])):
         has_header, has_labels = _are_words(top), _are_words(left)
     body, columns = grid.rows(slice(int(has_header), None)), columns[has_labels:]
-    if len(body) != len(columns):
+    if len(body) != len(columns) or (extra_rows and _are_words(top[1:]) and _are_words(left[1:])):
         raise _not_square(grid)
     values = body.numbers(columns, "in the matrix", body)
     for row, column in np.argwhere(~np.isfinite(values) | (values < 0))[:1]:
@@ -61,7 +57,7 @@ def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
 
 def read_labelled(path: Path, sheet: str | None = None) -> Table:
     """A table whose first column is labels. Without a header, the other is "population"."""
-    grid = read_grid(path, sheet)
+    grid = read_grid(path, sheet, labelled=True)
     if lacks_corner(grid) and not any(map(is_number, grid.cells[0].tolist())):
         grid = _with_row_names(grid)
     columns = used_columns(grid)
@@ -77,12 +73,21 @@ def read_labelled(path: Path, sheet: str | None = None) -> Table:
     else:
         cause = f"the table has {len(columns)} columns and no header"
         raise InputError(cause, "Add a row above it that names the columns.", grid.where(0))
+    table = _labels_first(table)
     if not len(table):
         raise InputError("the table has a header and no rows", "", table.header_location)
     labels = _labels(table.texts(table.columns[0]), table.where)
     grid.cells[-len(labels) :, table.position(table.columns[0])] = labels
     has_total = len(labels) > 1 and fold(labels[-1]) in ("total", "sum", "allages")
     return table.take(range(len(labels) - 1)) if has_total else table
+
+
+def _labels_first(table: Table) -> Table:
+    """A column named like "age" holds the labels if the first column only holds numbers."""
+    named = [name for name in table.columns if _LABEL_HEADING.fullmatch(fold(name))]
+    if named and all(map(is_number, table.texts(table.columns[0]))):
+        return table.starting_with(named[0])
+    return table
 
 
 def _with_row_names(grid: Grid) -> Grid:
@@ -93,6 +98,8 @@ def _with_row_names(grid: Grid) -> Grid:
 
 def _starts_with_header(grid: Grid, columns: list[int]) -> bool:
     label, *values = grid.cells[0, columns].tolist()
+    if label[:1].isdigit():
+        return False
     if _LABEL_HEADING.fullmatch(fold(label)) or _are_words(values):
         return True
     # In "Alter,2020" above "0-4,3924490", the number is a year that names the column.
@@ -102,7 +109,8 @@ def _starts_with_header(grid: Grid, columns: list[int]) -> bool:
 
 
 def _are_words(cells: list[str]) -> bool:
-    return 2 * sum(bool(cell) and not is_number(cell) for cell in cells) >= max(len(cells), 1)
+    words = sum(cell.lower() not in MISSING and not is_number(cell) for cell in cells)
+    return 2 * words >= max(len(cells), 1)
 
 
 def _whole(label: str) -> str:

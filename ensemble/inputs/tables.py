@@ -65,6 +65,11 @@ class Table:
         chosen = np.arange(len(self._body)) if self._chosen is None else self._chosen
         return replace(self, _chosen=chosen[np.asarray(rows)] if len(rows) else chosen[:0])
 
+    def starting_with(self, name: str) -> "Table":
+        first = self.column(name)
+        columns = sorted(self.columns, key=lambda column: column != first)
+        return replace(self, columns=columns, _positions=list(map(self.position, columns)))
+
     @cached_property
     def _rows(self) -> Grid:
         return self._body if self._chosen is None else self._body.rows(self._chosen)

@@ -16,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _SAMPLE = 4096
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _SAVE_AS_TEXT = "Save it as plain text in UTF-8."
@@ -61,7 +62,8 @@ def decode(content: bytes, file: str) -> str:
                 _SAVE_AS_TEXT,
                 Location(file),
             ) from None
-        text, guessed = content.decode("cp1252", errors="replace"), True
+        # Valid UTF-8 is kept, for a file that two editors have written to.
+        text, guessed = content.decode("utf-8", "surrogateescape").translate(_WINDOWS), True
     text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS programs end a file with 0x1a.
     if "\0" in text or _CONTROL.search(text, 0, _SAMPLE):
         raise InputError("this is not a text file", _SAVE_AS_TEXT, Location(file))

@@ -24,6 +24,8 @@ MAX_NESTING = 40
 MAX_VALUES = 200_000
 
 _PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_TAB_WIDTHS = (2, 4, 8)
+_TAB_INDENT = re.compile(r" *\t\s*+[^#]")
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _UNPRINTABLE = re.compile("[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
 _BEFORE_COMMA = re.compile(r"[+\u2212-]?(?:[0-9]+|[1-9][0-9]{0,2}(?:\.[0-9]{3})+)")
@@ -35,11 +37,27 @@ _TOO_MANY = f"there are more than {MAX_VALUES:,} values", "Put long lists in a t
 def read_yaml(path: Path) -> tuple[Any, Place]:
     """The file's content, None if it has none, and the place of its root."""
     lines = yaml_slips.tidy_lines(read_text(path, MAX_YAML_BYTES))
-    root = _Composer(str(path), lines).document()
+    tabbed = [n for n, line in enumerate(lines, start=1) if _TAB_INDENT.match(line)]
+    # Tabs are read as meant if every usual width that gives valid YAML gives the same data.
+    readings, errors = [], []
+    for width in _TAB_WIDTHS if tabbed else _TAB_WIDTHS[:1]:
+        try:
+            readings.append(_read([yaml_slips.without_tabs(x, width) for x in lines], str(path)))
+        except InputError as error:
+            errors.append(error)
+    if readings and all(data == readings[0][0] for data, _ in readings[1:]):
+        return readings[0]
+    if not readings and not (tabbed and errors[0].cause.startswith(yaml_slips.INVALID)):
+        raise errors[0]
+    raise InputError(*yaml_slips.TABS, Location(str(path), tabbed[0], lines[tabbed[0] - 1]))
+
+
+def _read(lines: list[str], file: str) -> tuple[Any, Place]:
+    root = _Composer(file, lines).document()
     if root is None:
-        return None, Place(str(path))
+        return None, Place(file)
     line_of: dict[tuple[Key, ...], int] = {(): root.line}
-    return _expand(root, (), line_of), Place(str(path), (), line_of, lines)
+    return _expand(root, (), line_of), Place(file, (), line_of, lines)
 
 
 def plain(data: Any, place: Place) -> Any:
@@ -107,7 +125,7 @@ def _expand(node: _Node, keys: tuple[Key, ...], line_of: dict[tuple[Key, ...], i
         return {name: child(name, key.line, value) for name, (key, value) in node.content.items()}
     if isinstance(node.content, list):
         return [child(index, item.line, item) for index, item in enumerate(node.content)]
-    return None if node.content in _NULLS and node.content == node.bare else node.content
+    return None if node.content in _NULLS and not node.event.style else node.content
 
 
 class _Composer:
@@ -138,7 +156,7 @@ class _Composer:
             line, slip = yaml_slips.explain(error.problem or "", self.lines, at, began)
             raise self.error(line, *slip) from None
         except (yaml.YAMLError, UnicodeError) as error:
-            raise InputError(f"this is not valid YAML ({error})", "", Location(self.file)) from None
+            raise InputError(f"{yaml_slips.INVALID} ({error})", "", Location(self.file)) from None
 
     def _only_document(self) -> _Node | None:
         root = None
@@ -169,8 +187,8 @@ class _Composer:
         if isinstance(event, yaml.ScalarEvent):
             node = _Node(event, event.value)
             self.characters += len(event.value)
-            if yaml_slips.is_curly_quoted(node.bare):
-                raise self.error(line, *yaml_slips.CURLY_QUOTES)
+            if slip := yaml_slips.typographic(node.bare):
+                raise self.error(line, *slip)
         else:
             children = []
             while not isinstance(inner := next(self.events), yaml.CollectionEndEvent):

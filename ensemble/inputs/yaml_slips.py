@@ -13,18 +13,17 @@ _TIGHT_COLON = re.compile(r"(?:^[ -]*|[{,] ?)([^\W\d]\w*):(?=[^\s\\/])")
 
 Slip = tuple[str, str]
 
-CURLY_QUOTES: Slip = ("curly quotes do not quote in YAML", 'Use straight quotes ("), or none.')
+_CURLY_QUOTES: Slip = ("curly quotes do not quote in YAML", 'Use straight quotes ("), or none.')
+_DASH: Slip = ("a list item starts with a typographic dash or a bullet", 'Start it with "- ".')
+INVALID = "this is not valid YAML"
+TABS: Slip = ("the tabs in the indentation leave its depth unclear", "Indent with spaces only.")
 AMBIGUOUS_COMMA = (
     "Write a point for decimals and nothing between thousands, as in 1500.25, "
     "and a space after each comma that separates values."
 )
 _LINE_SLIPS: tuple[tuple[str, Slip], ...] = (
-    (r"^ *\t", ("the indentation mixes tabs and spaces", "Indent with spaces only.")),
-    (
-        "^ *[\u2013\u2014\u2022*] ",
-        ("a list item starts with a typographic dash or a bullet", 'Start it with a plain "- ".'),
-    ),
-    ("(?:^ *|[:,\\[{-] *)[\u201c\u201e\u2018]", CURLY_QUOTES),
+    ("^ *[\u2013\u2014\u2022*] ", _DASH),
+    ("(?:^ *|[:,\\[{-] *)[\u201c\u201e\u2018]", _CURLY_QUOTES),
     (r"^ *\w+ *=", ('"=" does not set a value in YAML', 'Write "name: value".')),
     (
         r'"[^"]*\\',
@@ -34,20 +33,20 @@ _LINE_SLIPS: tuple[tuple[str, Slip], ...] = (
 
 
 def tidy_lines(text: str) -> list[str]:
-    """The lines, with invisible characters made plain and indentation by tabs made spaces."""
-    lines = [line if line.strip() else "" for line in text.translate(_INVISIBLE).split("\n")]
-    indents = [line[: len(line) - len(line.lstrip(" \t"))] for line in lines]
-    comments = [line.lstrip().startswith("#") for line in lines]
-    # Beside spaces, the depth that a tab stands for would be a guess.
-    mixed = any(" " in indent for indent, skip in zip(indents, comments, strict=True) if not skip)
-    return [
-        line if mixed and not comment else indent.replace("\t", "  ") + line[len(indent) :]
-        for line, indent, comment in zip(lines, indents, comments, strict=True)
-    ]
+    """The lines, with no-break spaces and other invisible characters made plain."""
+    return [line if line.strip() else "" for line in text.translate(_INVISIBLE).split("\n")]
 
 
-def is_curly_quoted(text: str) -> bool:
-    return bool(_CURLY_QUOTED.fullmatch(text))
+def without_tabs(line: str, width: int) -> str:
+    content = line.lstrip(" \t")
+    return line[: len(line) - len(content)].expandtabs(width) + content
+
+
+def typographic(text: str) -> Slip | None:
+    """The slip in unquoted text that a word processor made out of a quote or a list item."""
+    if _CURLY_QUOTED.fullmatch(text):
+        return _CURLY_QUOTES
+    return _DASH if text.startswith(("\u2013 ", "\u2014 ", "\u2022 ")) else None
 
 
 def tight_colon(text: str) -> Slip | None:
@@ -78,7 +77,7 @@ def explain(problem: str, lines: Sequence[str], at: int, began: int) -> tuple[in
     if "expected ':'" in problem:
         return began, ("this line has no colon", 'Write "name: value", or start a comment with #.')
     return at, (
-        f"this is not valid YAML ({problem})",
+        f"{INVALID} ({problem})",
         "Indent the entries of one section alike, and put quotes around text that has "
         '": " in it or starts with a symbol.',
     )
