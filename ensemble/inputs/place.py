@@ -15,7 +15,17 @@ class Place:
     file: str
     keys: tuple[Key, ...] = ()
     line_of: Mapping[tuple[Key, ...], int] = field(default_factory=dict, repr=False, compare=False)
-    lines: Sequence[str] = field(default=(), repr=False, compare=False)
+    lines: Sequence[str] | Mapping[int, str] = field(default=(), repr=False, compare=False)
+
+    @classmethod
+    def at(cls, location: Location) -> "Place":
+        """The place of one line of any file."""
+        line = location.line
+        return (
+            cls(location.file, (), {(): line}, {line - 1: location.text or ""})
+            if line
+            else cls(location.file)
+        )
 
     def __truediv__(self, key: Key) -> "Place":
         return replace(self, keys=(*self.keys, key))

@@ -1,0 +1,123 @@
+"""Arithmetic that stays in NumPy until a traced value joins in.
+
+Constants are thus worked out once and in float64, and the same code checks a study's
+parameter values before anything is compiled.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A float, a NumPy array or a traced array. An array's last axes are the model's strata.
+Value = Any
+
+
+def is_constant(*values: Value) -> bool:
+    return not any(isinstance(value, jax.Array) for value in values)
+
+
+def library(*values: Value) -> Any:
+    return np if is_constant(*values) else jnp
+
+
+def call(function: str, *values: Value) -> Value:
+    with np.errstate(all="ignore"):
+        return getattr(library(*values), function)(*values)
+
+
+def where(condition: Value, yes: Value, no: Value) -> Value:
+    return call("where", condition, yes, no)
+
+
+def add(values: Iterable[Value]) -> Value:
+    terms = list(values)
+    return functools.reduce(operator.add, terms) if terms else 0.0
+
+
+def divide(top: Value, bottom: Value) -> Value:
+    """0 / 0 is 0, with a finite gradient, so that an empty stratum does no harm."""
+    if not (is_constant(bottom) and np.all(bottom)):
+        bottom = where((bottom == 0) & (top == 0), 1.0, bottom)
+    return call("divide", top, bottom)
+
+
+def reciprocal_or_zero(value: Value) -> Value:
+    return where(value > 0, 1 / where(value > 0, value, 1.0), 0.0)
+
+
+def at_least_zero(value: Value) -> Value:
+    """Unlike `maximum`, this keeps the whole gradient at zero."""
+    return where(value < 0, 0.0, value)
+
+
+def at_most(value: Value, limit: Value) -> Value:
+    return where(limit < value, limit, value)
+
+
+def within_one(parts: Sequence[Value]) -> list[Value]:
+    """Scale fractions down together where they would add up past 1."""
+    if len(parts) == 1:
+        return [at_most(parts[0], 1.0)]
+    total = add(parts)
+    scale = 1 / where(total > 1, total, 1.0)
+    return [part * scale for part in parts]
+
+
+def sum_over(value: Value, shape: tuple[int, ...], axes: Sequence[int]) -> Value:
+    """Sum over these negative axes of `shape`, counting a shared value once a stratum."""
+    if not axes:
+        return value
+    summed = [shape[axis] if axis in axes else 1 for axis in range(-len(shape), 0)]
+    xp = library(value)
+    value = xp.broadcast_to(value, np.broadcast_shapes(np.shape(value), tuple(summed)))
+    return xp.sum(value, axis=tuple(axes), keepdims=True)
+
+
+def varies_over(value: Value, axis: int) -> bool:
+    return np.ndim(value) >= -axis and np.shape(value)[axis] > 1
+
+
+def _named(function: str) -> Callable[..., Value]:
+    return functools.partial(call, function)
+
+
+def _compare(function: str) -> Callable[..., Value]:
+    return lambda left, right: where(call(function, left, right), 1.0, 0.0)
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    if is_constant(exponent) and np.ndim(exponent) == 0 and float(exponent) in range(-8, 9):
+        return base ** int(exponent) if not is_constant(base) else call("power", base, exponent)
+    return call("power", base, exponent)
+
+
+def _floor(value: Value) -> Value:
+    # Both engines divide by multiplying, which can leave t / 7 just under a whole number.
+    margin = 2 * float(np.finfo(value.dtype).eps) * call("abs", value)
+    return call("floor", value + at_most(margin, 0.25))
+
+
+FUNCTIONS: dict[str, Callable[..., Value]] = {
+    **{name: _named(name) for name in ("abs", "arctan", "cos", "exp", "log")},
+    **{name: _named(name) for name in ("sin", "sqrt", "tanh")},
+    "+": _named("add"),
+    "-": _named("subtract"),
+    "*": _named("multiply"),
+    "/": divide,
+    "^": _power,
+    "floor": _floor,
+    "negate": _named("negative"),
+    "<": _compare("less"),
+    "<=": _compare("less_equal"),
+    ">": _compare("greater"),
+    ">=": _compare("greater_equal"),
+    "==": _compare("equal"),
+    "if": lambda condition, yes, no: where(condition != 0, yes, no),
+    "min": lambda *values: functools.reduce(_named("minimum"), values),
+    "max": lambda *values: functools.reduce(_named("maximum"), values),
+}

@@ -1,0 +1,122 @@
+"""Dwell times as rows of stages, on the first axis of a compartment's content.
+
+People enter at some stage and leave from stage 0. In a chain each stage empties at a rate; in a
+queue everyone moves up one stage a step.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ensemble.dynamics.arithmetic import Value, add, call, divide, is_constant, library, where
+from ensemble.language.model import Dwell
+
+# A queue ends where less than this share of stays is longer; they join its last day.
+_TAIL = 1e-5
+
+
+def stage_count(dwell: Dwell, arguments: Mapping[str, Value], steps_per_day: int) -> float:
+    """The stages needed for the longest stay that any of these constant arguments allows."""
+    if dwell.kind == "erlang":
+        return float(np.max(arguments["order"]))
+    if dwell.longest:
+        return dwell.longest * steps_per_day
+    if dwell.kind == "fixed":
+        return float(np.ceil(np.max(arguments["fixed"]) * steps_per_day - 1e-9))
+    return float(np.ceil(np.max(_longest_stay(dwell, arguments)))) * steps_per_day
+
+
+def _longest_stay(dwell: Dwell, arguments: Mapping[str, Value]) -> Value:
+    if dwell.kind == "table":
+        return max(map(int, arguments))
+    if dwell.kind == "uniform":
+        return arguments["longest"]
+    special = _special(*arguments.values())
+    if dwell.kind == "gamma":
+        shape, scale = _gamma_shape_and_scale(arguments)
+        return special.gammainccinv(shape, _TAIL) * scale
+    centre, width = _lognormal_centre_and_width(arguments)
+    return np.exp(centre - width * special.ndtri(_TAIL))
+
+
+def stage_numbers(stages: int, rank: int) -> np.ndarray:
+    """1, 2, ... on a new axis before `rank` others."""
+    return np.arange(1.0, stages + 1).reshape(-1, *[1] * rank)
+
+
+def entry_shares(
+    dwell: Dwell, arguments: Mapping[str, Value], stage: np.ndarray, steps_per_day: int
+) -> Value:
+    """The share of newcomers who enter at each stage."""
+    if dwell.kind == "erlang":
+        return where(stage == arguments["order"], 1.0, 0.0) if len(stage) > 1 else stage
+    if dwell.kind == "fixed":
+        # A stay between two steps is split over both, which keeps its mean.
+        steps = call("clip", arguments["fixed"] * steps_per_day, 1.0, float(len(stage)))
+        below = call("floor", steps)
+        part = steps - below
+        return where(stage == below, 1 - part, where(stage == below + 1, part, 0.0))
+    weights = _whole_day_weights(dwell, arguments, np.ceil(stage / steps_per_day))
+    weights = weights * (stage % steps_per_day == 0)
+    return divide(weights, library(weights).sum(weights, axis=0))
+
+
+def starting_shares(
+    dwell: Dwell, arguments: Mapping[str, Value], stage: np.ndarray, steps_per_day: int
+) -> Value:
+    """Where those present on day 0 are: spread evenly over a chain, or new to a queue."""
+    if dwell.kind == "erlang":
+        return where(stage <= arguments["order"], 1 / arguments["order"], 0.0)
+    return entry_shares(dwell, arguments, stage, steps_per_day)
+
+
+def mean_stay(
+    dwell: Dwell, arguments: Mapping[str, Value], stage: np.ndarray, steps_per_day: int
+) -> Value:
+    if dwell.kind == "erlang":
+        return arguments["mean"]
+    days = entry_shares(dwell, arguments, stage, steps_per_day) * (stage / steps_per_day)
+    return library(days).sum(days, axis=0)
+
+
+def _whole_day_weights(dwell: Dwell, arguments: Mapping[str, Value], day: np.ndarray) -> Value:
+    last = day.max()
+    if dwell.kind == "table":
+        return add((day == min(int(key), last)) * share for key, share in arguments.items())
+
+    def up_to(edge: np.ndarray) -> Value:
+        if dwell.kind == "uniform":
+            shortest, longest = arguments["shortest"], arguments["longest"]
+            return call("clip", (edge + 0.5 - shortest) / (longest + 1 - shortest), 0.0, 1.0)
+        special = _special(*arguments.values())
+        if dwell.kind == "gamma":
+            shape, scale = _gamma_shape_and_scale(arguments)
+            return special.gammainc(shape, edge / scale)
+        centre, width = _lognormal_centre_and_width(arguments)
+        return special.erfc((centre - np.log(edge)) / (width * math.sqrt(2))) / 2
+
+    # Stays are rounded to the nearest day, from 1 to the last.
+    share = where(day == last, 1.0, up_to(day + 0.5)) - where(day == 1, 0.0, up_to(day - 0.5))
+    return call("maximum", share, 0.0)
+
+
+def _gamma_shape_and_scale(arguments: Mapping[str, Value]) -> tuple[Value, Value]:
+    mean, sd = arguments["mean"], arguments["sd"]
+    return (mean / sd) ** 2, sd**2 / mean
+
+
+def _lognormal_centre_and_width(arguments: Mapping[str, Value]) -> tuple[Value, Value]:
+    variance = call("log", 1 + (arguments["sd"] / arguments["mean"]) ** 2)
+    return call("log", arguments["mean"]) - variance / 2, call("sqrt", variance)
+
+
+def _special(*values: Value) -> Any:
+    if is_constant(*values):
+        import scipy.special
+
+        return scipy.special
+    import jax.scipy.special
+
+    return jax.scipy.special

@@ -1,0 +1,157 @@
+"""Who moves in one step, given the state at one moment."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble.dynamics import delays
+from ensemble.dynamics.arithmetic import (
+    Value,
+    add,
+    at_least_zero,
+    at_most,
+    divide,
+    where,
+    within_one,
+)
+from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.scope import Scope
+from ensemble.language.model import Flow, care_name
+
+
+class Moves(NamedTuple):
+    """People over one step: out of and into each stage, by named flow, and added to counters."""
+
+    lost: dict[str, Value]
+    gained: dict[str, Value]
+    flows: dict[str, Value]
+    counted: dict[str, Value]
+
+
+class _Departures(NamedTuple):
+    lost: Value
+    advanced: Value
+    by_flow: list[tuple[Flow, Value]]
+    strain: Value
+
+
+def moves(
+    scope: Scope, contents: Mapping[str, Value], entries: Mapping[str, Value], chance: Proportions
+) -> tuple[Moves, Value]:
+    """The moves, and the largest share of a compartment that its rates asked for."""
+    model = scope.model
+    step = 1 / model.steps_per_day
+    departures = {name: _depart(scope, name, contents[name], chance) for name in model.compartments}
+    amounts = [pair for departure in departures.values() for pair in departure.by_flow]
+    for flow in model.flows:
+        if flow.source is None and flow.asked:
+            expected = at_least_zero(scope.value(flow.asked)) * step * np.ones(model.shape)
+            amounts.append((flow, chance.arrivals(expected)))
+
+    gained = {}
+    for name, compartment in model.compartments.items():
+        newcomers = add(amount for flow, amount in amounts if flow.target == name)
+        newcomers = jnp.broadcast_to(newcomers, model.shape)
+        queue = compartment.dwell and compartment.dwell.kind != "erlang"
+        gained[name] = chance.deal(newcomers, entries[name]) if queue else newcomers * entries[name]
+        if len(advanced := departures[name].advanced) > 1:
+            gained[name] += jnp.concatenate([advanced[1:], jnp.zeros((1, *model.shape))])
+
+    flows = {n: add(people for f, people in amounts if f.name == n) for n in model.flow_names}
+    scope.known |= {name: people * model.steps_per_day for name, people in flows.items()}
+    counted = {name: scope.value(counter.change) * step for name, counter in model.counters.items()}
+    strain = 0.0
+    for departure in departures.values():
+        if departure.strain is not None:
+            strain = where(strain < departure.strain, departure.strain, strain)
+    return Moves({n: d.lost for n, d in departures.items()}, gained, flows, counted), strain
+
+
+def _depart(scope: Scope, name: str, content: Value, chance: Proportions) -> _Departures:
+    model = scope.model
+    dwell, step = model.compartments[name].dwell, 1 / model.steps_per_day
+    leaving = [flow for flow in model.flows if flow.source == name]
+    rated = [(flow, flow.rate) for flow in leaving if flow.rate]
+    shares = [at_least_zero(scope.value(rate)) * step for _, rate in rated]
+    chain = dwell is not None and dwell.kind == "erlang"
+    if chain:
+        arguments = scope.dwell_arguments(name)
+        shares.append(at_least_zero(divide(arguments["order"] * step, arguments["mean"])))
+    strain = jnp.max(add(shares)) if rated else None
+    shares = within_one(shares) if shares else []
+    moved = chance.some(content, shares)
+    by_flow = [(flow, people.sum(0)) for (flow, _), people in zip(rated, moved, strict=False)]
+    lost = add(moved)
+
+    for flow in leaving:
+        if flow.asked:
+            left = at_least_zero(content - lost)
+            asked = at_least_zero(scope.value(flow.asked)) * step
+            (taken,) = chance.some(left, [_share_granted(asked, left.sum(0), flow.fuzzy)])
+            by_flow.append((flow, taken.sum(0)))
+            lost = lost + taken
+    if dwell is None:
+        return _Departures(lost, content[:0], by_flow, strain)
+
+    advanced = moved[-1] if chain else at_least_zero(content - lost)
+    exits = [flow for flow in leaving if flow.ends_dwell]
+    # With one stage, the same share of each kind of care leaves, and no division is needed.
+    plain = chain and len(content) == 1 and not scope.layout.stochastic
+    amounts = _divide_exits(scope, name, exits, advanced[0], shares[-1] if plain else None, chance)
+    by_flow += zip(exits, amounts, strict=True)
+    return _Departures(lost if chain else content, advanced, by_flow, strain)
+
+
+def _share_granted(asked: Value, limit: Value, fuzzy: bool) -> Value:
+    load = at_most(asked, 2 * limit) / where(limit > 0, limit, 1.0)
+    if not fuzzy:
+        return at_most(load, 1.0)
+    load = at_most(load, 1.5)
+    return load - at_least_zero(load - 0.5) ** 2 / 2
+
+
+def _divide_exits(
+    scope: Scope,
+    name: str,
+    exits: Sequence[Flow],
+    leavers: Value,
+    share_leaving: Value | None,
+    chance: Proportions,
+) -> list[Value]:
+    if all(None in flow.shares or not flow.shares for flow in exits):
+        return chance.all(leavers, exit_shares(scope, exits, None))
+    cares = scope.model.capacity.cares(name)
+    people = [scope[care_name(name, care)] for care in cares]
+    by_exit = list(zip(*(exit_shares(scope, exits, care) for care in cares), strict=True))
+
+    def weighted(shares: Sequence[Value], scale: Value) -> Value:
+        return add(cared * (share * scale) for cared, share in zip(people, shares, strict=True))
+
+    if share_leaving is not None:
+        return [weighted(shares, share_leaving) for shares in by_exit]
+    return chance.all(leavers, [divide(weighted(shares, 1.0), scope[name]) for shares in by_exit])
+
+
+def stated_shares(scope: Scope, exits: Sequence[Flow], care: str | None) -> list[Value]:
+    """The shares as the model gives them, without the flow that takes the rest."""
+    return [scope.value(f.shares[None if None in f.shares else care]) for f in exits if f.shares]
+
+
+def exit_shares(scope: Scope, exits: Sequence[Flow], care: str | None) -> list[Value]:
+    """A share for each exit. They are never negative, and add up to 1."""
+    stated = [at_least_zero(share) for share in stated_shares(scope, exits, care)]
+    if len(stated) == len(exits):
+        return [divide(share, add(stated)) for share in stated]
+    stated = within_one(stated) if stated else []
+    rest, others = at_least_zero(1 - add(stated)), iter(stated)
+    return [next(others) if flow.shares else rest for flow in exits]
+
+
+def entry_shares(scope: Scope, name: str) -> Value:
+    model, stage = scope.model, scope.stage_numbers(name)
+    if name not in model.dwells:
+        return stage
+    arguments = scope.dwell_arguments(name)
+    return delays.entry_shares(model.dwells[name], arguments, stage, model.steps_per_day)

@@ -1,0 +1,90 @@
+"""Who meets whom: in proportion to numbers, or by a contact matrix."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble.dynamics.arithmetic import (
+    Value,
+    is_constant,
+    library,
+    reciprocal_or_zero,
+    sum_over,
+    varies_over,
+    where,
+)
+from ensemble.language.model import Model
+
+_POWER_STEPS = 64
+# Keeps the iteration from circling when strata meet only each other.
+_POWER_SHIFT = 0.1
+
+
+def mix(model: Model, people: Value, sizes: Value) -> Value:
+    """How many of `people` one member of each stratum meets.
+
+    Without a matrix everyone has one contact, so this is total(people) / N.
+    """
+    share = _per_head(model, people, sizes)
+    if not model.contacts:
+        return share
+    axis, xp = _contact_axis(model), library(share)
+    return xp.moveaxis(_times(xp.moveaxis(share, axis, -1), model.contacts.matrix.T), -1, axis)
+
+
+def dominant(model: Model, weights: Value, sizes: Value) -> Value:
+    """The largest eigenvalue of the next-generation matrix, contacts x diag(weights)."""
+    if any(varies_over(weights, axis) for axis in range(-len(model.shape), 0)):
+        weights, scale = _per_head(model, weights * sizes, sizes), 1.0
+    else:
+        weights, scale = 1.0, weights
+    if not model.contacts:
+        return scale * weights
+    # An empty stratum passes nothing on, whatever the matrix says of it.
+    weights = weights * where(_per_head(model, sizes, sizes) > 0, 1.0, 0.0)
+    matrix, axis = model.contacts.matrix, _contact_axis(model)
+    rows = library(weights).moveaxis(weights, axis, -1)
+    if is_constant(rows):
+        finite = np.nan_to_num(rows)[..., None, :]
+        radius = np.abs(np.linalg.eigvals(matrix * finite)).max(-1, keepdims=True)
+    else:
+        radius = _spectral_radius(matrix, rows)
+    return scale * radius
+
+
+def _contact_axis(model: Model) -> int:
+    assert model.contacts
+    return list(model.strata).index(model.contacts.over) - len(model.strata)
+
+
+def _per_head(model: Model, people: Value, sizes: Value) -> Value:
+    kept = _contact_axis(model) if model.contacts else None
+    axes = [axis for axis in range(-len(model.shape), 0) if axis != kept]
+    heads = sum_over(sizes, model.shape, axes)
+    return sum_over(people, model.shape, axes) * reciprocal_or_zero(heads)
+
+
+def _times(rows: Value, matrix: np.ndarray) -> Value:
+    if is_constant(rows):
+        return rows @ matrix
+    # A GPU would otherwise round float32 to 10 bits here.
+    return jnp.matmul(rows, matrix, precision=jax.lax.Precision.HIGHEST)
+
+
+def _spectral_radius(matrix: np.ndarray, weights: Value) -> Value:
+    """Power iteration from both sides: a squared error, and the gradient without the loop."""
+    fixed = jax.lax.stop_gradient(weights)
+
+    def improved(guess: Value, image: Value) -> Value:
+        blend = image * reciprocal_or_zero(image.sum(-1, keepdims=True)) + _POWER_SHIFT * guess
+        return blend / (1 + _POWER_SHIFT)
+
+    def iterate(vectors: tuple[Value, Value], _: None) -> tuple[tuple[Value, Value], None]:
+        left, right = vectors
+        left = improved(left, _times(left, matrix) * fixed)
+        return (left, improved(right, _times(right * fixed, matrix.T))), None
+
+    even = jnp.full(fixed.shape, 1 / len(matrix))
+    (left, right), _ = jax.lax.scan(iterate, (even, even), length=_POWER_STEPS)
+    top = (_times(left, matrix) * weights * right).sum(-1, keepdims=True)
+    return top * reciprocal_or_zero((left * right).sum(-1, keepdims=True))

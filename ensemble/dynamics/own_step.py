@@ -1,0 +1,56 @@
+"""A user's own JAX step, behind the same methods as a model file's."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ensemble.dynamics.arithmetic import Value
+from ensemble.dynamics.scope import Layout
+from ensemble.errors import InputError, suggest
+
+
+class State(NamedTuple):
+    values: dict[str, Any]
+    strain: Value = 0.0
+
+
+class OwnStep:
+    def __init__(self, layout: Layout, parameters: Mapping[str, Value]) -> None:
+        assert layout.model.functions
+        self._functions, self._outputs = layout.model.functions, layout.model.outputs
+        self._parameters = {name: jnp.asarray(value, float) for name, value in parameters.items()}
+
+    def start(self, key: jax.Array | None) -> State:
+        values = _floats(self._functions.initial(dict(self._parameters)), "initial")
+        for name in self._outputs:
+            if name not in values:
+                raise InputError(f'the state has no entry "{name}"', suggest(name, values))
+        return State(values)
+
+    def new_day(self, state: State) -> State:
+        return state
+
+    def view(self, state: State, changed: Mapping[str, Value], t: Value) -> dict[str, Value]:
+        totals = {name: jnp.sum(state.values[name]) for name in self._outputs}
+        return {**self._parameters, **changed, **totals}
+
+    def step(
+        self, state: State, changed: Mapping[str, Value], t: Value, key: jax.Array | None
+    ) -> State:
+        arguments = [dict(state.values), {**self._parameters, **changed}, t]
+        after = _floats(self._functions.step(*arguments, *([] if key is None else [key])), "step")
+        before, now = (jax.tree.map(jnp.shape, values) for values in (state.values, after))
+        if before != now:
+            raise InputError(
+                f"the step changes the state's entries or shapes from {before} to {now}",
+                "Return a state like the one it was given.",
+            )
+        return State(after)
+
+
+def _floats(state: object, function: str) -> dict[str, Any]:
+    if not isinstance(state, Mapping):
+        raise InputError(f'"{function}" must return a dict of arrays, not {type(state).__name__}')
+    return jax.tree.map(lambda value: jnp.asarray(value, float), dict(state))

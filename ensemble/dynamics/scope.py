@@ -1,0 +1,109 @@
+"""The values of a model's names at one moment, each worked out when first needed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.dynamics import delays, mixing, triage
+from ensemble.dynamics.arithmetic import (
+    FUNCTIONS,
+    Value,
+    at_least_zero,
+    call,
+    divide,
+    sum_over,
+    varies_over,
+)
+from ensemble.language.expressions import Call, Expression, Tree, mean_days_name
+from ensemble.language.model import Model
+from ensemble.language.names import Names
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A model, with all else that must be settled before it is traced."""
+
+    model: Model
+    names: Names
+    stages: Mapping[str, int]
+    stochastic: bool = False
+
+
+class Scope:
+    """`batched` values have an axis of draws before those of the strata."""
+
+    def __init__(self, layout: Layout, given: Mapping[str, Value], batched: bool = False) -> None:
+        self.layout, self.model, self.known = layout, layout.model, dict(given)
+        self._rank = len(self.model.shape) + batched
+
+    def __getitem__(self, name: str) -> Value:
+        # No recursion over names: a chain of definitions may be long.
+        waiting = [name]
+        while waiting:
+            if waiting[-1] in self.known:
+                waiting.pop()
+            elif missing := [
+                n for n in self.layout.names.needs[waiting[-1]] if n not in self.known
+            ]:
+                waiting += missing
+            else:
+                self._define(waiting.pop())
+        return self.known[name]
+
+    def value(self, expression: Expression) -> Value:
+        return self._evaluate(expression.tree)
+
+    def dwell_arguments(self, compartment: str) -> dict[str, Value]:
+        return {k: self.value(e) for k, e in self.model.dwells[compartment].arguments.items()}
+
+    def stage_numbers(self, compartment: str) -> np.ndarray:
+        return delays.stage_numbers(self.layout.stages.get(compartment, 1), self._rank)
+
+    def set_population(self, sizes: Value) -> None:
+        self.known |= {"stratum_size": sizes, "N": self._total(sizes, None)}
+
+    def _define(self, name: str) -> None:
+        model = self.model
+        if name in model.derived:
+            self.known[name] = self.value(model.derived[name])
+        elif name in model.capacity.names:
+            beds = {p: at_least_zero(self.value(e)) for p, e in model.capacity.pools.items()}
+            if self.layout.stochastic:
+                beds = {pool: call("floor", size) for pool, size in beds.items()}
+            patients = {who: self[who] for who, _ in model.capacity.claims}
+            self.known |= triage.allocate(model, beds, patients)
+        else:
+            of = next(key for key in model.dwells if mean_days_name(key) == name)
+            arguments, stage = self.dwell_arguments(of), self.stage_numbers(of)
+            self.known[name] = delays.mean_stay(
+                model.dwells[of], arguments, stage, model.steps_per_day
+            )
+
+    def _evaluate(self, tree: Tree) -> Value:
+        if not isinstance(tree, Call):
+            return self[tree] if isinstance(tree, str) else np.float64(tree)
+        values = [self._evaluate(argument) for argument in tree.arguments]
+        match tree.function:
+            case "total":
+                return self._total(values[0], tree.over)
+            case "spread":
+                return self._spread(*values)
+            case "mix":
+                return mixing.mix(self.model, self._per_stratum(values[0]), self["stratum_size"])
+            case "dominant":
+                return mixing.dominant(self.model, values[0], self["stratum_size"])
+        return FUNCTIONS[tree.function](*values)
+
+    def _per_stratum(self, value: Value) -> Value:
+        return value * np.ones(self.model.shape) if np.ndim(value) == 0 else value
+
+    def _total(self, value: Value, over: str | None) -> Value:
+        strata = self.model.strata
+        axes = [i - len(strata) for i, name in enumerate(strata) if over in (None, name)]
+        return sum_over(value, self.model.shape, axes)
+
+    def _spread(self, amount: Value, weights: Value) -> Value:
+        shape = self.model.shape
+        axes = [a for a in range(-len(shape), 0) if shape[a] > 1 and not varies_over(amount, a)]
+        return amount * divide(weights, sum_over(weights, shape, axes)) if axes else amount

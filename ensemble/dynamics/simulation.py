@@ -1,0 +1,131 @@
+"""One draw from day 0 to the horizon, as a pure JAX function."""
+
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from ensemble.dynamics.arithmetic import Value
+from ensemble.dynamics.compartments import Compartments
+from ensemble.dynamics.interventions import Interventions
+from ensemble.dynamics.own_step import OwnStep
+from ensemble.dynamics.scope import Layout
+from ensemble.language.values import shape_of
+
+# read(name, by=()) is a name's value on one day, summed over the strata that are not in `by`.
+Read = Callable[..., Value]
+
+
+class Control(Protocol):
+    """What changes parameters during a run. Its memory is any tree of floats."""
+
+    @property
+    def varying(self) -> frozenset[str]: ...
+
+    def start(self) -> Any: ...
+
+    def react(self, memory: Any, total: Callable[[str], Value], day: Value) -> Any:
+        """The memory after seeing one day's outputs."""
+
+    def apply(self, memory: Any, parameters: Mapping[str, Value], t: Value) -> dict[str, Value]:
+        """The varying parameters for the step that starts at t."""
+
+
+class Run(NamedTuple):
+    notes: Any
+    rows: Any
+    read_last: Read
+    strain: Value
+
+
+def simulate(
+    layout: Layout,
+    parameters: Mapping[str, Value],
+    days: int,
+    watch: Callable[[Any, Read, Value], tuple[Any, Any]],
+    notes: Any = None,
+    control: Control | None = None,
+    key: jax.Array | None = None,
+) -> Run:
+    """Call `watch(notes, read, day)` on each day. It returns its new notes and a row to keep.
+
+    `parameters` has a value for every parameter. `key` is needed by a stochastic layout.
+    """
+    model, per_day = layout.model, layout.model.steps_per_day
+    steering: Control = control or Interventions(model, [])
+    system: Any = (
+        OwnStep(layout, parameters)
+        if model.functions
+        else Compartments(layout, parameters, steering.varying)
+    )
+
+    def look(state: Any, memory: Any, day: Value) -> Read:
+        view = system.view(state, steering.apply(memory, parameters, day), day)
+        return functools.partial(_read, layout, view)
+
+    def one_day(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
+        state, memory, notes, day = carry
+        read = look(state, memory, day)
+        notes, row = watch(notes, read, day)
+        memory = steering.react(memory, read, day)
+
+        def one_step(carry: tuple[Any, Value], _: None) -> tuple[tuple[Any, Value], None]:
+            state, done = carry
+            t = day + done / per_day
+            now = None if key is None else _key_for(key, day * per_day + done + 1)
+            return (
+                system.step(state, steering.apply(memory, parameters, t), t, now),
+                done + 1,
+            ), None
+
+        morning = system.new_day(state), 0.0
+        if per_day == 1:
+            (state, _), _ = one_step(morning, None)
+        else:
+            (state, _), _ = jax.lax.scan(one_step, _floats(morning), length=per_day)
+        return _floats((state, memory, notes, day + 1)), _floats(row)
+
+    first = system.start(None if key is None else _key_for(key, 0)), steering.start(), notes, 0.0
+    (state, memory, notes, day), rows = jax.lax.scan(one_day, _floats(first), length=days)
+    read = look(state, memory, day)
+    notes, last = watch(notes, read, day)
+    rows = jax.tree.map(
+        lambda before, row: jnp.concatenate([before, row[None]]), rows, _floats(last)
+    )
+    return Run(notes, rows, read, state.strain)
+
+
+def trajectories(
+    layout: Layout,
+    parameters: Mapping[str, Value],
+    days: int,
+    outputs: Sequence[str],
+    by: Collection[str] = (),
+    control: Control | None = None,
+    key: jax.Array | None = None,
+) -> dict[str, jax.Array]:
+    """Each output on days 0 to `days`, with an axis more for each stratification in `by`."""
+
+    def watch(notes: None, read: Read, day: Value) -> tuple[None, dict[str, Value]]:
+        return notes, {name: read(name, by) for name in outputs}
+
+    return simulate(layout, parameters, days, watch, None, control, key).rows
+
+
+def _read(layout: Layout, view: Any, name: str, by: Collection[str] = ()) -> Value:
+    strata, own = layout.model.strata, layout.names.strata_of(name)
+    value = jnp.asarray(view[name], float)
+    if not own:
+        return value.reshape(())
+    summed = tuple(i for i, key in enumerate(strata) if key not in own or key not in by)
+    return jnp.broadcast_to(value, shape_of(own, strata)).sum(summed)
+
+
+def _key_for(key: jax.Array, step: Value) -> jax.Array:
+    return jax.random.fold_in(key, jnp.asarray(step).astype(jnp.uint32))
+
+
+def _floats(tree: Any) -> Any:
+    return jax.tree.map(lambda value: jnp.asarray(value, jnp.result_type(float)), tree)

@@ -1,0 +1,185 @@
+"""Arithmetic in model files, parsed into a tree. Nothing here can run code."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from ensemble.errors import InputError, shorten, suggest
+from ensemble.inputs.numbers import parse_number
+from ensemble.inputs.place import Place
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 100
+
+NAME = re.compile(r"[^\W\d]\w*")
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>\.inf\b|(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?%?)"
+    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[<>=]=|[-+*/^(),<>]))"
+)
+_TYPESET_SIGNS = str.maketrans("\u2212\u00b7\u00d7", "-**")
+_BINDING = {"<": 1, "<=": 1, ">": 1, ">=": 1, "==": 1, "+": 2, "-": 2, "*": 3, "/": 3, "^": 5}
+_UNARY_BINDING = 4
+
+# The fewest and the most arguments of each function.
+FUNCTIONS = {
+    **dict.fromkeys(["abs", "arctan", "cos", "exp", "floor", "log", "sin", "sqrt", "tanh"], (1, 1)),
+    **dict.fromkeys(["min", "max"], (2, MAX_DEPTH)),
+    **dict.fromkeys(["mix", "dominant", "mean_days"], (1, 1)),
+    "if": (3, 3),
+    "total": (1, 2),
+    "spread": (2, 2),
+}
+
+
+@dataclass(frozen=True)
+class Call:
+    """An operator or a function. `over` is the stratification that `total` sums, if only one."""
+
+    function: str
+    arguments: tuple["Tree", ...]
+    over: str | None = None
+    depth: int = 1
+
+
+Tree = float | str | Call
+
+
+@dataclass(frozen=True)
+class Expression:
+    text: str
+    tree: Tree
+    place: Place = field(compare=False, repr=False)
+
+    def parts(self) -> Iterator[Tree]:
+        waiting = [self.tree]
+        while waiting:
+            yield (part := waiting.pop())
+            if isinstance(part, Call):
+                waiting.extend(part.arguments)
+
+    @property
+    def names(self) -> set[str]:
+        """The names that it reads, with `N` for the functions that read the population."""
+        parts = list(self.parts())
+        mixes = any(isinstance(p, Call) and p.function in ("mix", "dominant") for p in parts)
+        return {part for part in parts if isinstance(part, str)} | ({"N"} if mixes else set())
+
+
+def mean_days_name(compartment: str) -> str:
+    return f"mean_days({compartment})"
+
+
+def parse_expression(raw: object, place: Place) -> Expression:
+    if isinstance(raw, str):
+        return Expression(raw, _Parser(raw, place).parse(), place)
+    try:
+        return Expression(str(raw), parse_number(raw), place)
+    except ValueError:
+        found = "nothing" if raw is None else shorten(str(raw))
+        raise place.error(
+            f"expected a number or an expression, but found {found}",
+            "Inside [ ] or { }, put quotes around an expression that has a comma.",
+        ) from None
+
+
+class _Parser:
+    def __init__(self, text: str, place: Place) -> None:
+        self.text, self.place = text, place
+        if len(text) > MAX_LENGTH:
+            raise self._too_large(f"is longer than {MAX_LENGTH:,} characters")
+        self.tokens = self._split(text.translate(_TYPESET_SIGNS).strip())[::-1]
+
+    def parse(self) -> Tree:
+        tree = self._operation(0, 0)
+        if self._peek():
+            raise self._error(f'unexpected "{self._peek()}"', "Is an operator such as * missing?")
+        return tree
+
+    def _split(self, text: str) -> list[tuple[str, str]]:
+        tokens, position = [], 0
+        while position < len(text):
+            if not (match := _TOKEN.match(text, position)) or not match.lastgroup:
+                raise self._error(
+                    f"unexpected {text[position:].lstrip()[0]!r}",
+                    "An expression has numbers, names, + - * / ^, comparisons and functions.",
+                )
+            tokens.append((match.lastgroup, match[match.lastgroup].replace("**", "^")))
+            position = match.end()
+        return tokens
+
+    def _peek(self) -> str:
+        return self.tokens[-1][1] if self.tokens else ""
+
+    def _operation(self, weakest: int, nesting: int) -> Tree:
+        if nesting > MAX_DEPTH:
+            raise self._too_large(f"is nested more than {MAX_DEPTH} deep")
+        left, compared = self._operand(nesting + 1), False
+        while (binding := _BINDING.get(self._peek(), 0)) > weakest:
+            if binding == 1 and compared:
+                raise self._error("comparisons cannot be chained", "Write (a < b) * (b < c).")
+            sign, compared = self.tokens.pop()[1], binding == 1
+            right = self._operation(binding - (sign == "^"), nesting + 1)
+            left = self._call(sign, (left, right))
+        return left
+
+    def _operand(self, nesting: int) -> Tree:
+        if not self.tokens:
+            raise self._error("a number or a name is missing at the end")
+        kind, word = self.tokens.pop()
+        if kind == "number":
+            try:
+                return parse_number(word)
+            except ValueError as error:
+                raise self._error(str(error)) from None
+        if kind == "name":
+            if self._peek() == "(":
+                return self._function(word, nesting)
+            return math.pi if word == "pi" else word
+        if word in ("+", "-"):
+            operand = self._operation(_UNARY_BINDING, nesting)
+            return operand if word == "+" else self._call("negate", (operand,))
+        if word != "(":
+            raise self._error(f'unexpected "{word}"')
+        inside = self._operation(0, nesting)
+        self._close()
+        return inside
+
+    def _function(self, name: str, nesting: int) -> Tree:
+        if name not in FUNCTIONS:
+            raise self._error(f'unknown function "{name}"', suggest(name, FUNCTIONS))
+        arguments: list[Tree] = []
+        while self._peek() == ("," if arguments else "("):
+            self.tokens.pop()
+            arguments.append(self._operation(0, nesting))
+        self._close()
+        fewest, most = FUNCTIONS[name]
+        if not fewest <= len(arguments) <= most:
+            wanted = str(fewest) if fewest == most else f"{fewest} to {most}"
+            raise self._error(f"{name}() takes {wanted} argument(s), not {len(arguments)}")
+        if name == "mean_days" or (name == "total" and len(arguments) == 2):
+            if not isinstance(label := arguments.pop(), str):
+                raise self._error(f"the last argument of {name}() must be a plain name")
+            if name == "mean_days":
+                return mean_days_name(label)
+            return self._call(name, tuple(arguments), label)
+        return self._call(name, tuple(arguments))
+
+    def _close(self) -> None:
+        if self._peek() != ")":
+            raise self._error(
+                '")" is missing', "Inside [ ] or { }, put quotes around an expression with a comma."
+            )
+        self.tokens.pop()
+
+    def _call(self, function: str, arguments: tuple[Tree, ...], over: str | None = None) -> Call:
+        depth = 1 + max(a.depth if isinstance(a, Call) else 0 for a in arguments)
+        if depth > MAX_DEPTH:
+            raise self._too_large(f"is nested more than {MAX_DEPTH} deep")
+        return Call(function, arguments, over, depth)
+
+    def _too_large(self, how: str) -> InputError:
+        return self.place.error(f"this expression {how}", 'Name its parts under "derived".')
+
+    def _error(self, cause: str, mend: str = "") -> InputError:
+        return self.place.error(f'{cause} in the expression "{shorten(self.text)}"', mend)

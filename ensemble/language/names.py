@@ -1,0 +1,89 @@
+"""What each name in a model depends on, and which strata it varies over."""
+
+import graphlib
+from collections.abc import Iterable
+
+from ensemble.errors import suggest
+from ensemble.language.expressions import Call, Expression, Tree, mean_days_name
+from ensemble.language.model import Model
+
+POPULATION = frozenset({"N", "stratum_size"})
+BUILT_IN = POPULATION | {"t"}
+
+
+class Names:
+    """Building one refuses unknown names and circular definitions."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        definitions = {name: [expression] for name, expression in model.derived.items()}
+        for name, dwell in model.dwells.items():
+            definitions[mean_days_name(name)] = list(dwell.arguments.values())
+        definitions |= dict.fromkeys(model.capacity.names, list(model.capacity.pools.values()))
+        per_stratum = [*model.compartments, *model.counters, *model.flow_names, "stratum_size"]
+        self._strata = {name: parameter.by for name, parameter in model.parameters.items()}
+        self._strata |= dict.fromkeys(per_stratum, frozenset(model.strata))
+        self._strata |= dict.fromkeys(["t", "N"], frozenset())
+        if model.functions:
+            self._strata |= dict.fromkeys(model.outputs, frozenset())
+        self._roots = {name: frozenset([name]) for name in self._strata}
+        self._refuse_unknown({*self._roots, *definitions})
+
+        #: For each defined name, the names that it reads directly.
+        self.needs = {
+            name: sorted({need for expression in expressions for need in expression.names})
+            for name, expressions in definitions.items()
+        }
+        for name in model.capacity.names:
+            self.needs[name] += [who for who, _ in model.capacity.claims]
+        try:
+            order = list(graphlib.TopologicalSorter(self.needs).static_order())
+        except graphlib.CycleError as error:
+            circle = error.args[1][::-1]
+            raise definitions[circle[0]][0].place.error(
+                f'"{circle[0]}" is defined in a circle: {" -> ".join(circle)}',
+                "Define one of them without the others.",
+            ) from None
+        for name in filter(definitions.__contains__, order):
+            self._roots[name] = self.roots(self.needs[name])
+            parts = [self.strata_of(expression.tree) for expression in definitions[name]]
+            cared = name in model.capacity.care_names
+            self._strata[name] = frozenset(model.strata) if cared else frozenset().union(*parts)
+
+    def roots(self, names: Iterable[str]) -> frozenset[str]:
+        """The parameters, stocks, flows and built-in names that these are computed from."""
+        return frozenset().union(*(self._roots[name] for name in names))
+
+    def roots_of(self, expressions: Iterable[Expression]) -> frozenset[str]:
+        return self.roots(name for expression in expressions for name in expression.names)
+
+    def strata_of(self, tree: Tree) -> frozenset[str]:
+        if not isinstance(tree, Call):
+            return self._strata[tree] if isinstance(tree, str) else frozenset()
+        everything, contacts = frozenset(self._model.strata), self._model.contacts
+        match tree.function:
+            case "total":
+                return everything - {tree.over} if tree.over else frozenset()
+            case "mix":
+                return frozenset([contacts.over] if contacts else [])
+            case "dominant":
+                return frozenset()
+            case "spread":
+                return everything
+        return frozenset().union(*map(self.strata_of, tree.arguments))
+
+    def _refuse_unknown(self, known: set[str]) -> None:
+        model = self._model
+        for expression in model.expressions():
+            for name in sorted(expression.names - known):
+                if name.startswith("mean_days("):
+                    raise expression.place.error(
+                        f"{name} needs a compartment that has a dwell time",
+                        suggest(name, map(mean_days_name, model.dwells)),
+                    )
+                raise expression.place.error(f'unknown name "{name}"', suggest(name, known))
+            for part in expression.parts():
+                if isinstance(part, Call) and part.over and part.over not in model.strata:
+                    raise expression.place.error(
+                        f'unknown stratification "{part.over}"', suggest(part.over, model.strata)
+                    )

@@ -1,0 +1,207 @@
+"""From a model file, or a mapping with its keys, to a checked Model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import suggest
+from ensemble.inputs.place import Place
+from ensemble.inputs.schema import validate
+from ensemble.inputs.yaml_file import read_yaml
+from ensemble.language import schema
+from ensemble.language.checks import check_model, check_state_size, check_strata
+from ensemble.language.expressions import parse_expression
+from ensemble.language.model import (
+    Capacity,
+    Compartment,
+    Counter,
+    Dwell,
+    Flow,
+    Model,
+    Parameter,
+    Strata,
+)
+from ensemble.language.values import cells, checked_value, index_of, number_at, shape_of
+
+MAX_STEPS_PER_DAY = 1440
+BUILT_IN_FOLDER = Path(__file__).parent.parent / "models"
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN_FOLDER.glob("*.yaml"))
+
+
+def model_path(reference: str, folder: Path, place: Place) -> Path:
+    """The file of a built-in model's name, or of a path relative to `folder`."""
+    if reference in built_in_names():
+        return BUILT_IN_FOLDER / f"{reference}.yaml"
+    path = folder / reference.replace("\\", "/")
+    if not path.suffix and "/" not in reference:
+        raise place.error(
+            f'unknown model "{reference}"',
+            f"{suggest(reference, built_in_names())} Or give the path of a .yaml file.",
+        )
+    return path
+
+
+def read_model(path: Path) -> Model:
+    return build_model(*read_yaml(path), name=path.stem)
+
+
+def build_model(data: Any, place: Place, name: str) -> Model:
+    file = validate(schema.ModelFile, data, place)
+    strata = {key: tuple(labels) for key, labels in file.strata.items()}
+    check_strata(strata, place / "strata")
+    by_stratum = [frozenset(entry.by) for entry in file.parameters.values()]
+    check_state_size(
+        sum(math.prod(shape_of(by, strata)) for by in by_stratum), place / "parameters"
+    )
+    compartments, counters = place / "compartments", place / "counters"
+    model = Model(
+        name=name,
+        place=place,
+        about=file.about,
+        source=file.source,
+        days=file.days,
+        integrator=file.integrator,
+        steps_per_day=steps_per_day(file.step, place / "step"),
+        strata=strata,
+        parameters={
+            key: build_parameter(key, entry, strata, place / "parameters" / key)
+            for key, entry in file.parameters.items()
+        },
+        compartments={
+            key: Compartment(
+                parse_expression(entry.initial, compartments / key / "initial"),
+                build_dwell(entry.dwell, compartments / key / "dwell"),
+            )
+            for key, entry in file.compartments.items()
+        },
+        flows=tuple(_flow(entry, place / "flows" / i) for i, entry in enumerate(file.flows)),
+        counters={
+            key: Counter(
+                parse_expression(entry.initial, counters / key / "initial"),
+                parse_expression(entry.change, counters / key / "change"),
+            )
+            for key, entry in file.counters.items()
+        },
+        derived={k: parse_expression(v, place / "derived" / k) for k, v in file.derived.items()},
+        capacity=_capacity(file.capacity, place / "capacity"),
+        outputs=tuple(file.outputs or file.compartments),
+        labels=file.labels,
+        units=file.units,
+        data=data,
+    )
+    check_model(model)
+    return model
+
+
+def steps_per_day(step: float, place: Place) -> int:
+    count = round(1 / step) if 0.999 / MAX_STEPS_PER_DAY <= step <= 1 else 0
+    if not math.isclose(count * step, 1, rel_tol=1e-3):
+        raise place.error(
+            f"a step of {step:g} days does not divide a day into 1 to {MAX_STEPS_PER_DAY} steps",
+            "Use 1, 0.5, 1/3, 0.25, 0.1 or the like.",
+        )
+    return count
+
+
+def build_parameter(
+    name: str, entry: schema.ParameterEntry, strata: Strata, place: Place
+) -> Parameter:
+    for key in entry.by:
+        if key not in strata:
+            raise (place / "by").error(f'unknown stratification "{key}"', suggest(key, strata))
+    if list(entry.by) != [key for key in strata if key in entry.by]:
+        raise (place / "by").error('"by" must name strata once each, in the order of "strata"')
+    low = -math.inf if entry.min is None else entry.min
+    high = math.inf if entry.max is None else entry.max
+    if low > high:
+        raise place.error(f"the min of {name} is above its max", "Swap them.")
+    by = frozenset(entry.by)
+    default = np.full(shape_of(by, strata), np.nan)
+    parameter = Parameter(default, by, low, high, entry.max == math.inf, entry.whole, entry.about)
+    for cell, raw, where in cells(entry.default, entry.by, strata, place / "default"):
+        default[index_of(cell, strata)] = checked_value(name, parameter, raw, where)
+    if np.isnan(default).any():
+        raise place.error(f"{name} lacks a default for some strata", "Give one for each.")
+    return parameter
+
+
+def build_dwell(raw: Any, place: Place, replaced: Dwell | None = None) -> Dwell | None:
+    """An order given alone keeps the mean of the dwell time that it replaces."""
+    if raw is None:
+        return None
+    entry = validate(schema.DwellEntry, raw if isinstance(raw, dict) else {"mean": raw}, place)
+    given = entry.model_dump(exclude_none=True, exclude={"longest"})
+    kinds = {"erlang" if key in ("mean", "order") else key for key in given}
+    if len(kinds) != 1:
+        raise place.error(
+            "a dwell time needs exactly one kind",
+            "Give mean (with an order, if you like), fixed, uniform, gamma, lognormal or table.",
+        )
+    kind: Any = kinds.pop()
+    inside = place if kind in ("erlang", "fixed") else place / kind
+    values: Mapping[str, Any] = given if kind in ("erlang", "fixed") else given[kind]
+    if kind == "uniform":
+        values = dict(zip(("shortest", "longest"), values, strict=True))
+    arguments = {key: parse_expression(value, inside / key) for key, value in values.items()}
+    if kind == "table":
+        days = _table_days(list(arguments), inside)
+        arguments = dict(zip(days, arguments.values(), strict=True))
+    if kind == "erlang":
+        if entry.longest:
+            raise (place / "longest").error('"longest" applies only to a queue', "Remove it.")
+        if "mean" not in arguments and replaced and "mean" in replaced.arguments:
+            arguments["mean"] = replaced.arguments["mean"]
+        if "mean" not in arguments:
+            raise place.error("this dwell time lacks a mean", "Write {mean: 5, order: 3}.")
+        arguments.setdefault("order", parse_expression(1, place))
+    return Dwell(kind, arguments, place, entry.longest)
+
+
+def _table_days(keys: Sequence[str], place: Place) -> list[str]:
+    days = [number_at(key, place / key) for key in keys]
+    valid = all(1 <= day <= schema.MAX_DAYS and day == round(day) for day in days)
+    if not days or not valid or len(set(days)) < len(days):
+        raise place.error(
+            "a table needs different whole days from 1, each with its probability",
+            "Write {2: 0.25, 3: 0.75}.",
+        )
+    return [str(round(day)) for day in days]
+
+
+def _flow(entry: schema.FlowEntry, place: Place) -> Flow:
+    if sum(x is not None for x in (entry.rate, entry.people_per_day, entry.share)) > 1:
+        raise place.error("a flow takes only one of rate, people_per_day and share")
+    if entry.limit and (entry.people_per_day is None or entry.source is None):
+        raise (place / "limit").error('"limit" applies to people_per_day out of a compartment')
+    flow = Flow(entry.name, entry.source, entry.to, None, None, entry.limit == "fuzzy", {}, place)
+    if entry.rate is not None:
+        return replace(flow, rate=parse_expression(entry.rate, place / "rate"))
+    if entry.people_per_day is not None:
+        return replace(flow, asked=parse_expression(entry.people_per_day, place / "people_per_day"))
+    if isinstance(entry.share, dict) and entry.share:
+        shares = {k: parse_expression(v, place / "share" / k) for k, v in entry.share.items()}
+        return replace(flow, shares=shares)
+    if entry.share is not None:
+        return replace(flow, shares={None: parse_expression(entry.share, place / "share")})
+    return flow
+
+
+def _capacity(entry: schema.CapacityEntry | None, place: Place) -> Capacity:
+    if entry is None:
+        return Capacity()
+    if len(entry.order) > 1:
+        raise (place / "order").error("beds can be given out in order of one stratification only")
+    pools = {k: parse_expression(v, place / "pools" / k) for k, v in entry.pools.items()}
+    claims = tuple((claim.who, pool) for claim in entry.priority for pool in claim.gets)
+    capacity = Capacity(pools, claims, place=place)
+    for ranked, labels in entry.order.items():
+        keyword = labels in (["first_to_last"], ["last_to_first"])
+        return replace(capacity, ranked=ranked, ranking=labels[0] if keyword else tuple(labels))
+    return capacity

@@ -1,0 +1,98 @@
+"""The keys of a model file."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, WithJsonSchema
+
+from ensemble.inputs.schema import Flag, Names, Number, Strict, Text, Whole
+
+MAX_DAYS = 36_525
+
+Formula = Annotated[Any, WithJsonSchema({"type": ["string", "number"]})]
+Days = Annotated[Whole, Field(ge=1, le=MAX_DAYS)]
+Integrator = Literal["euler", "rk4"]
+
+
+def short_for(key: str) -> BeforeValidator:
+    """Let a bare value stand for a mapping with this one key."""
+
+    def expand(raw: Any) -> Any:
+        return raw if isinstance(raw, dict) else {} if raw is None else {key: raw}
+
+    return BeforeValidator(expand, json_schema_input_type=Any)
+
+
+class ParameterEntry(Strict):
+    default: Any
+    by: Names = Field(default_factory=list)
+    min: Number | None = None
+    max: Number | None = None
+    whole: Flag = False
+    about: Text = ""
+
+
+class MeanAndSd(Strict):
+    mean: Formula
+    sd: Formula
+
+
+class DwellEntry(Strict):
+    mean: Formula = None
+    order: Formula = None
+    fixed: Formula = None
+    uniform: Annotated[list[Formula], Field(min_length=2, max_length=2)] | None = None
+    gamma: MeanAndSd | None = None
+    lognormal: MeanAndSd | None = None
+    table: dict[Text, Formula] | None = None
+    longest: Days | None = None
+
+
+class CompartmentEntry(Strict):
+    initial: Formula = 0
+    dwell: Any = None
+
+
+class FlowEntry(Strict):
+    name: Text | None = None
+    source: Text | None = Field(None, alias="from")
+    to: Text | None = None
+    rate: Formula = None
+    people_per_day: Formula = None
+    limit: Literal["hard", "fuzzy"] | None = None
+    share: Any = None
+
+
+class CounterEntry(Strict):
+    initial: Formula = 0
+    change: Formula
+
+
+class ClaimEntry(Strict):
+    who: Text
+    gets: Names
+
+
+class CapacityEntry(Strict):
+    pools: dict[Text, Formula]
+    priority: list[ClaimEntry]
+    order: dict[Text, Names] = Field(default_factory=dict)
+
+
+class ModelFile(Strict):
+    about: Text = ""
+    source: Text = ""
+    days: Days = 365
+    integrator: Integrator = "euler"
+    step: Number = 1
+    strata: dict[Text, Names] = Field(default_factory=dict)
+    parameters: dict[Text, Annotated[ParameterEntry, short_for("default")]] = Field(
+        default_factory=dict
+    )
+    compartments: dict[Text, Annotated[CompartmentEntry, short_for("initial")]]
+    flows: list[FlowEntry]
+    capacity: CapacityEntry | None = None
+    counters: dict[Text, Annotated[CounterEntry, short_for("change")]] = Field(default_factory=dict)
+    derived: dict[Text, Formula] = Field(default_factory=dict)
+    outputs: Names = Field(default_factory=list)
+    labels: dict[Text, Text] = Field(default_factory=dict)
+    units: dict[Text, Text] = Field(default_factory=dict)
