@@ -1,0 +1,47 @@
+"""Compiling a program, and calling the kernel."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ensemble.engines import native
+from ensemble.engines.fused.emission import Kernel, needed_on_host
+from ensemble.engines.fused.graph import IN_NUMPY, Node
+from ensemble.engines.fused.lowering import Lowering
+from ensemble.engines.program import Program
+from ensemble.engines.tiled import TiledEngine
+
+
+class FusedEngine(TiledEngine):
+    """Building one raises UnsupportedError if the program is beyond the compiler."""
+
+    name = "fused"
+
+    def __init__(self, program: Program, lanes: int | None = None) -> None:
+        dtype = program.dtype
+        with program.precision():
+            jaxpr = jax.make_jaxpr(program.function)(program.example_input)
+            lowering = Lowering(dtype)
+            root = lowering.graph.root
+            inputs = [lowering.graph.leaf("input", root, i, False) for i in range(program.inputs)]
+            scalars, rows = lowering.evaluate(jaxpr, [np.array(inputs, object)])
+        self._kernel = Kernel(root, program.inputs, list(scalars), lowering.rows(rows))
+        if lanes is None:
+            # A small step waits on its own results, so several registers of draws go together.
+            together = 4 if self._kernel.carried <= 12 else 2 if self._kernel.carried <= 24 else 1
+            lanes = together * native.register_bytes() // dtype.itemsize
+        super().__init__(program, lanes, *(shape.shape for shape in jaxpr.out_avals))
+        self._call = native.compile_function(self._kernel.source(dtype, lanes), "kernel", "pppi")
+
+    def _prepare(self, inputs: np.ndarray) -> np.ndarray:
+        values: dict[Any, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in needed_on_host(self._kernel.from_host):
+                operands = [values[x] if isinstance(x, Node) else x for x in node.args]
+                is_input = node.op == "input"
+                values[node] = inputs[node.slot] if is_input else IN_NUMPY[node.op](*operands)
+        return np.vstack([inputs, *(values[node] for node in self._kernel.from_host)])
+
+    def _run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
+        self._call(inputs.ctypes.data, scalars.ctypes.data, rows.ctypes.data, len(inputs))

@@ -1,0 +1,65 @@
+"""Counts of many series' values by the leading 16 bits of their float32 form.
+
+Such counts merge exactly and in any order. The sign and exponent choose a page, and only pages
+in use are held; seven more bits choose a bin, whose middle is within 0.4% of any value in it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+BINS, PAGES = 128, 512
+NOT_FINITE = 255
+
+
+@dataclass
+class Histogram:
+    """`pages` are distinct values of series * PAGES + page, and `counts` has a row for each."""
+
+    pages: np.ndarray
+    counts: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    def add(self, other: "Histogram") -> None:
+        if len(new := np.setdiff1d(other.pages, self.pages, assume_unique=True)):
+            self.pages = np.concatenate([self.pages, new])
+            self.counts = np.concatenate([self.counts, np.zeros((len(new), BINS), np.uint32)])
+        order = np.argsort(self.pages)
+        self.counts[order[np.searchsorted(self.pages, other.pages, sorter=order)]] += other.counts
+        self.lowest = np.minimum(self.lowest, other.lowest)
+        self.highest = np.maximum(self.highest, other.highest)
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """(level, series), interpolated between order statistics as `numpy.quantile` does."""
+        series, page = np.divmod(self.pages, PAGES)
+        negative = page >= PAGES // 2
+        used = np.flatnonzero(page % (PAGES // 2) != NOT_FINITE)
+        used = used[
+            np.lexsort((np.where(negative, PAGES // 2 - 1 - page, page)[used], series[used]))
+        ]
+        if not len(used):
+            return np.full((len(levels), len(self.lowest)), np.nan)
+        sizes = self.counts.sum(1, dtype=np.int64)[used]
+        ends = np.cumsum(sizes)
+        totals = np.bincount(series[used], sizes, len(self.lowest)).astype(np.int64)
+        firsts = np.cumsum(totals) - totals
+
+        def value_at(rank: np.ndarray) -> np.ndarray:
+            at = np.minimum(np.searchsorted(ends, firsts + rank, side="right"), len(used) - 1)
+            counts, backwards = self.counts[used[at]], negative[used[at]]
+            counts = np.where(backwards[:, None], counts[:, ::-1], counts)
+            within = firsts + rank - (ends - sizes)[at]
+            position = (np.cumsum(counts, 1) <= within[:, None]).sum(1)
+            key = page[used[at]] * BINS + np.where(backwards, BINS - 1 - position, position)
+            middle = (key << 16 | 0x8000).astype(np.uint32).view(np.float32)
+            middle = np.where(page[used[at]] % (PAGES // 2) == 0, 0, middle)
+            return np.clip(middle.astype(float), self.lowest, self.highest)
+
+        rows = []
+        for level in levels:
+            rank = level * np.maximum(totals - 1, 0)
+            below, above = (value_at(side(rank).astype(np.int64)) for side in (np.floor, np.ceil))
+            with np.errstate(invalid="ignore"):
+                rows.append(np.where(totals > 0, below + (above - below) * (rank % 1), np.nan))
+        return np.array(rows)

@@ -1,0 +1,66 @@
+"""Machine code for this processor from LLVM IR, with no compiler installed."""
+
+import ctypes
+import functools
+import platform
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+
+_COMPILING = threading.Lock()
+_KINDS = {"p": ctypes.c_void_p, "i": ctypes.c_int64}
+
+
+@functools.cache
+def _features() -> str:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot list them on some systems; the processor's name will do.
+        return ""
+
+
+def register_bytes() -> int:
+    features = _features().split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+def flushing_denormals() -> tuple[str, str, str]:
+    """IR that declares, starts and ends flushing. Denormals are very slow on x86 alone."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return "", "", ""
+    return (
+        "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
+        """%csr.saved = alloca i32
+        %csr.flushing = alloca i32
+        call void @llvm.x86.sse.stmxcsr(ptr %csr.saved)
+        %csr.before = load i32, ptr %csr.saved
+        %csr.after = or i32 %csr.before, u0x8040
+        store i32 %csr.after, ptr %csr.flushing
+        call void @llvm.x86.sse.ldmxcsr(ptr %csr.flushing)""",
+        "call void @llvm.x86.sse.ldmxcsr(ptr %csr.saved)",
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def compile_function(
+    source: str, name: str, arguments: str, returns: bool = False
+) -> Callable[..., Any]:
+    """`arguments` has a p for each pointer and an i for each i64. A call releases the GIL."""
+    with _COMPILING:
+        features = _features()
+        target = llvm.Target.from_default_triple()
+        machine = target.create_target_machine(llvm.get_host_cpu_name(), features, opt=2, jit=True)
+        module = llvm.parse_assembly(source)
+        module.verify()
+        owner = llvm.create_mcjit_compiler(module, machine)
+        owner.finalize_object()
+        signature = ctypes.CFUNCTYPE(
+            _KINDS["i"] if returns else None, *map(_KINDS.__getitem__, arguments)
+        )
+        function: Any = signature(owner.get_function_address(name))
+    function.owner = owner  # The machine code lives as long as its engine.
+    return function
