@@ -1,1 +1,46 @@
-"""Uncertainty for epidemic models."""
+"""Uncertainty for epidemic models: Monte Carlo sweeps, sensitivity analysis and fits.
+
+The names below are the whole public interface. They load on first use, so importing the
+package is quick and leaves JAX alone.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ensemble.errors import EnsembleWarning, InputError, RunError
+from ensemble.version import __version__
+
+if TYPE_CHECKING:
+    from ensemble.api.functions import load, run, sensitivity
+    from ensemble.api.model import load_model
+    from ensemble.language.step_model import StepModel
+
+__all__ = [
+    "EnsembleWarning",
+    "InputError",
+    "RunError",
+    "StepModel",
+    "__version__",
+    "load",
+    "load_model",
+    "run",
+    "sensitivity",
+]
+
+_HOMES = {
+    "StepModel": "language.step_model",
+    "load": "api.functions",
+    "load_model": "api.model",
+    "run": "api.functions",
+    "sensitivity": "api.functions",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

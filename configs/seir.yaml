@@ -1,0 +1,10 @@
+# "ensemble models seir" lists the parameters and outputs. These ranges are illustrative.
+model: seir
+days: 365
+draws: 10000
+seed: 1
+
+parameters:  # the others keep the model's defaults
+  R0: {uniform: [1.8, 3.0]}
+  infectious_days: {triangular: [7, 10, 12]}
+  latent_days: {lognormal: {interval95: [2, 4]}}

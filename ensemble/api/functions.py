@@ -1,0 +1,65 @@
+"""The functions that users call from Python."""
+
+import json
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ensemble.api.jobs import sensitivity_job, sweep_job
+from ensemble.api.options import Options, read_options
+from ensemble.errors import EnsembleWarning
+from ensemble.results.store import open_result
+from ensemble.study.reading import Source
+
+
+def run(study: Source, **options: Any) -> xr.DataTree:
+    """Sweep a study, given as a path or as a mapping with a study file's keys.
+
+    The options are the command's flags: `output`, `draws`, `seed`, `engine`, `precision`,
+    `device`, `workers`, `scheduler`, `cluster`, `report`, `netcdf`, `overwrite` and `progress`.
+    Without `output` the result is held in memory, and no file is left.
+
+    >>> result = run({"model": "sir", "parameters": {"R0": {"uniform": [1.5, 3]}}}, draws=256)
+    >>> dict(result["metrics"]["infectious_peak"].sizes)
+    {'chain': 1, 'draw': 256, 'scenario': 1}
+    """
+    chosen = read_options(options)
+    return _delivered(sweep_job(study, chosen), chosen)
+
+
+def sensitivity(
+    study: Source,
+    *,
+    methods: str | Sequence[str] = (),
+    targets: str | Sequence[str] = (),
+    **options: Any,
+) -> xr.DataTree:
+    """Find which unknowns drive the targets. The options are those of `run`.
+
+    `methods` are among sobol (the default), morris, prcc, dgsm, elasticity and shapley.
+    `targets` are metrics, such as "dead_final".
+
+    >>> unknowns = {"R0": {"uniform": [1.5, 3]}, "infectious_days": {"uniform": [9, 11]}}
+    >>> result = sensitivity({"model": "sir", "parameters": unknowns}, targets="recovered_final")
+    >>> total = result["indices"]["ST"].sel(parameter="R0", statistic="estimate")
+    >>> round(total.item(), 1)
+    1.0
+    """
+    chosen = read_options(options)
+    methods, targets = ([x] if isinstance(x, str) else x for x in (methods, targets))
+    return _delivered(sensitivity_job(study, methods, targets, chosen), chosen)
+
+
+def load(folder: str | os.PathLike[str]) -> xr.DataTree:
+    """Open the result in a folder. Values are read from disk when they are used."""
+    return open_result(Path(folder))
+
+
+def _delivered(tree: xr.DataTree, options: Options) -> xr.DataTree:
+    for message in json.loads(tree.attrs["warnings"]):
+        warnings.warn(message, EnsembleWarning, stacklevel=3)
+    return open_result(options.output) if options.output else tree

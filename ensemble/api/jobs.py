@@ -1,0 +1,92 @@
+"""What every analysis shares: a folder that appears whole, a runner, a report and exports."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ensemble.api.options import Options
+from ensemble.engines.choice import devices_for
+from ensemble.results import store
+from ensemble.study.reading import Source, read_study
+from ensemble.study.study import Study, fingerprint
+from ensemble.sweep import monte_carlo
+from ensemble.sweep.folder import OutputFolder, temporary_folder
+from ensemble.sweep.runner import Placement, Runner
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def perform(
+    kind: str,
+    study: Study,
+    options: Options,
+    work: Any,
+    write: Callable[[Runner, Path], "xr.DataTree"],
+) -> "xr.DataTree":
+    """Let `write` fill a folder, and publish it. `work` is all else that shapes its chunks.
+
+    Returns what `write` does, or the whole result if there is no folder to leave it in.
+    """
+    if options.placement == Placement():
+        devices_for(options.device)
+    if options.netcdf:
+        from ensemble.results.exports import require_netcdf
+
+        require_netcdf()
+    work_id = fingerprint(
+        kind, study.identity, study.draws, study.seed, work, store.library_versions()
+    )
+    if options.output is None:
+        destination = temporary_folder()
+    else:
+        study_id = fingerprint(kind, study.identity)
+        destination = OutputFolder(options.output, study_id, work_id, options.overwrite)
+    with destination as folder:
+        # Nothing can tell that a user's step function is the one that made the saved chunks.
+        journal = None if study.model.functions else folder.journal
+        with Runner(options.placement, journal, options.progress) as runner:
+            overview = write(runner, folder.staging)
+        if options.output is None:
+            return store.open_result(folder.staging).load()
+        _add_extras(options, folder.staging)
+        folder.publish()
+    return overview
+
+
+def _add_extras(options: Options, staging: Path) -> None:
+    if options.netcdf:
+        from ensemble.results.exports import write_netcdf
+
+        write_netcdf(store.open_result(staging), staging / "result.nc")
+
+
+def sweep_job(source: Source, options: Options) -> "xr.DataTree":
+    study = read_study(source, options.draws, options.seed)
+    compute = options.compute(study.layout.stochastic)
+    monte_carlo.check_size(study, compute)
+    return perform(
+        "sweep",
+        study,
+        options,
+        compute,
+        lambda runner, folder: monte_carlo.sweep(study, compute, runner, folder),
+    )
+
+
+def sensitivity_job(
+    source: Source, methods: Sequence[str], targets: Sequence[str], options: Options
+) -> "xr.DataTree":
+    from ensemble.sensitivity_analysis.analysis import Analysis
+    from ensemble.sensitivity_analysis.request import read_request
+
+    study = read_study(source, options.draws, options.seed)
+    request = read_request(study, methods, targets, exact_draws=options.draws is not None)
+    compute = options.compute(study.layout.stochastic)
+    return perform(
+        "sensitivity",
+        study,
+        options,
+        (compute, request),
+        lambda runner, folder: Analysis(study, request, compute, runner).write(folder),
+    )

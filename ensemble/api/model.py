@@ -1,0 +1,125 @@
+"""A model as a pure function, for users' own JAX programs."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble.dynamics.arithmetic import Value, is_constant
+from ensemble.dynamics.feasibility import Feasibility, lay_out
+from ensemble.dynamics.scope import Layout
+from ensemble.dynamics.simulation import trajectories
+from ensemble.inputs.place import Place
+from ensemble.inputs.schema import validate
+from ensemble.inputs.yaml_file import plain
+from ensemble.language.checks import check_known
+from ensemble.language.model import Model
+from ensemble.language.names import Names
+from ensemble.language.values import fault_in, shape_of
+from ensemble.study.model_choice import choose_model
+from ensemble.study.schema import StudyFile
+from ensemble.study.settings import known_parameter
+
+
+def load_model(model: str | os.PathLike[str] | Mapping[str, Any]) -> "ModelFunction":
+    """A built-in model by name, a model file by path, or a mapping with a model file's keys.
+
+    >>> import jax
+    >>> model = load_model("sir")
+    >>> slope = jax.grad(lambda r0: model.simulate({"R0": r0})["recovered"][-1])(2.0)
+    >>> bool(slope > 0)
+    True
+    """
+    place = Place("model")
+    return ModelFunction(choose_model(plain(model, place), Path(), place))
+
+
+class ModelFunction:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def __repr__(self) -> str:
+        return f"<model {self._model.name}>"
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The defaults: a float, or an array over the parameter's strata."""
+        return {n: np.squeeze(p.default).copy()[()] for n, p in self._model.parameters.items()}
+
+    def simulate(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        days: int | None = None,
+        outputs: Sequence[str] | None = None,
+        by: Sequence[str] = (),
+    ) -> dict[str, jax.Array]:
+        """Each output on days 0 to `days`, for one set of parameters.
+
+        It is pure, so it works under `jax.jit`, `jax.vmap` and `jax.grad`. It computes in float64
+        where JAX does. Traced values cannot be checked against their ranges.
+        """
+        place, model = Place("simulate"), self._model
+        given = {"model": "", "days": days, "outputs": outputs, "by": by}
+        asked = validate(StudyFile, plain(given, place), place)
+        for name in asked.outputs:
+            check_known(name, model.observable, "output", place)
+        for name in asked.by:
+            check_known(name, model.strata, "stratification", place)
+        values = {name: parameter.default for name, parameter in model.parameters.items()}
+        for name, value in (parameters or {}).items():
+            values[name] = self._shaped(name, value, place / name)
+        layout = self._layout(values, place)
+        return trajectories(
+            layout, values, asked.days or model.days, asked.outputs or model.outputs, asked.by
+        )
+
+    def _shaped(self, name: str, value: Any, place: Place) -> Value:
+        parameter = known_parameter(self._model, name, place)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+            value = jnp.asarray(value, float)
+        else:
+            value = np.asarray(value, float)
+            for number in np.unique(value):
+                if fault := fault_in(name, parameter, number):
+                    raise place.error(*fault)
+        shape = shape_of(parameter.by, self._model.strata)
+        if value.ndim == 0:
+            return value * np.ones(shape) if shape else value
+        if value.shape != (wanted := np.squeeze(parameter.default).shape):
+            raise place.error(
+                f"{name} has the shape {value.shape}, not {wanted}", "For many draws, use jax.vmap."
+            )
+        return value.reshape(shape)
+
+    def _layout(self, values: Mapping[str, Value], place: Place) -> Layout:
+        model = self._model
+        traced = {name for name, value in values.items() if not is_constant(value)}
+        sample = {n: model.parameters[n].default if n in traced else v for n, v in values.items()}
+        names = Names(model)
+        for compartment, dwell in model.dwells.items():
+            for key, expression in dwell.arguments.items():
+                if expression not in dwell.shaping or dwell.longest or dwell.kind == "table":
+                    continue
+                # A traced value could be any in its range, so the delay gets room for them all.
+                for name in names.roots(expression.names) & traced:
+                    parameter = model.parameters[name]
+                    end = parameter.low if key == "shortest" else parameter.high
+                    if math.isinf(end):
+                        raise place.error(
+                            f'the length of the delay in "{compartment}" depends on the traced {name}',
+                            f'In the model, give {name} a range, or give the dwell time "longest".',
+                        )
+                    sample[name] = np.full_like(parameter.default, end)
+        places = dict.fromkeys(values, place)
+        layout = lay_out(model, [(sample, places)])
+        if not traced:
+            feasibility = Feasibility(layout, sample, places)
+            feasibility.check()
+            feasibility.check_step()
+        return layout

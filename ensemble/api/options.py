@@ -1,0 +1,48 @@
+"""How and where a job runs: the command's flags, and the keywords of the Python functions."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from ensemble.inputs.place import Place
+from ensemble.inputs.schema import Flag, Strict, Text, Whole, validate
+from ensemble.sweep.runner import Placement
+from ensemble.sweep.simulator import Compute
+
+
+class Options(Strict):
+    output: Path | None = None
+    draws: Whole | None = None
+    seed: Whole | None = None
+    engine: Literal["auto", "xla", "fused"] = "auto"
+    precision: Literal["float32", "float64"] | None = None
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    workers: Annotated[Whole, Field(ge=1, le=1024)] | None = None
+    scheduler: Text | None = None
+    cluster: Path | None = None
+    report: Flag = True
+    netcdf: Flag = False
+    overwrite: Flag = False
+    progress: Flag = True
+
+    @property
+    def placement(self) -> Placement:
+        return Placement(self.workers, self.scheduler, self.cluster)
+
+    def compute(self, stochastic: bool) -> Compute:
+        """Whole people need float64, whatever was asked for."""
+        return Compute(
+            self.engine, "float64" if stochastic else self.precision or "float32", self.device
+        )
+
+
+def read_options(keywords: Mapping[str, Any]) -> Options:
+    place = Place("options")
+    options = validate(Options, dict(keywords), place)
+    if options.engine == "fused" and options.device == "gpu":
+        raise place.error("the fused engine runs on a CPU", "Leave out the engine or the device.")
+    if options.netcdf and options.output is None:
+        raise place.error("netcdf needs an output folder", 'Add output="a/folder".')
+    return options

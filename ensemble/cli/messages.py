@@ -1,0 +1,164 @@
+"""What the commands print."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ensemble.results.wording import plain_number, plain_probability
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ensemble.api.doctor import Finding
+    from ensemble.language.model import Model
+    from ensemble.study.study import Study
+
+_MOST_RANKED = 20
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def say(text: str, err: bool = False) -> None:
+    click.echo(_CONTROL_CHARACTERS.sub("?", text), err=err)
+
+
+def warn(message: str) -> None:
+    say(f"Warning: {message}", err=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    """The first columns are text, and the others numbers."""
+    from rich.box import SIMPLE_HEAD
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    shown = Table(box=SIMPLE_HEAD, pad_edge=False)
+    for i, title in enumerate(header):
+        shown.add_column(
+            Text(title), justify="left" if i < text_columns else "right", overflow="fold"
+        )
+    for row in rows:
+        shown.add_row(*(Text(_CONTROL_CHARACTERS.sub("?", cell)) for cell in row))
+    console = Console()
+    console.width = console.width if console.is_terminal else 160
+    console.print(shown)
+
+
+def show_ending(tree: "xr.DataTree", folder: Path) -> None:
+    for message in json.loads(tree.attrs["warnings"]):
+        warn(message)
+    files = sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
+    say(f"In {folder}: {', '.join(files)}")
+
+
+def interval(statistics: Any) -> str:
+    low, high = (float(statistics.sel(statistic=end)) for end in ("eti95_lb", "eti95_ub"))
+    return "-" if math.isnan(low) else f"{plain_number(low)} to {plain_number(high)}"
+
+
+def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
+    facts, summary = tree.attrs, tree["summary"]
+    say(
+        f"{facts['model_name']}: {facts['draws']:,} draws on the {facts['engine']} engine "
+        f"({facts['device']}, {facts['precision']})"
+    )
+    totals = {
+        str(n): v for n, v in summary.data_vars.items() if v.dims == ("scenario", "statistic")
+    }
+    rows = []
+    for name in json.loads(summary.attrs["headline"]):
+        for scenario in summary["scenario"].values:
+            found = totals[name].sel(scenario=scenario)
+            if name.endswith("_exceeded"):
+                share = plain_probability(float(found.sel(statistic="mean")))
+                rows.append([name, scenario, f"{share} of draws", ""])
+            else:
+                median = plain_number(float(found.sel(statistic="median")))
+                rows.append([name, scenario, median, interval(found)])
+    table(["metric", "scenario", "median", "95% equal-tailed interval"], rows, text_columns=2)
+    show_ending(tree, folder)
+
+
+def show_sensitivity(tree: "xr.DataTree", folder: Path) -> None:
+    from ensemble.results.indices import ranked
+
+    say(f"{tree.attrs['model_name']}: indices with 95% bootstrap intervals, largest first")
+    for scenario, target, found in ranked(tree["indices"].to_dataset()):
+        rows = [
+            [str(name), *(_index(v.sel(parameter=name).values) for v in found.data_vars.values())]
+            for name in found["parameter"].values[:_MOST_RANKED]
+        ]
+        header = [f"{target}, {scenario}", *map(str, found.data_vars)]
+        table(header, rows or [["undefined"]])
+    show_ending(tree, folder)
+
+
+def _index(values: Sequence[float]) -> str:
+    if math.isnan(values[0]):
+        return "-"
+    small = max(map(abs, values)) < 10
+    estimate, low, high = (f"{x:z.3f}" if small else plain_number(x) for x in values)
+    return f"{estimate} ({low} to {high})"
+
+
+def show_check(path: Path, checked: "Study | Model") -> None:
+    from ensemble.study.study import Study
+
+    if not isinstance(checked, Study):
+        say(
+            f"{path} is a valid model: {len(checked.compartments)} compartments, {len(checked.flows)} flows."
+        )
+        return
+    say(
+        f"{path} is a valid study of {checked.model.name}: {checked.draws:,} draws, "
+        f"{checked.days:,} days, {len(checked.scenarios)} scenario(s)."
+    )
+    if checked.unknowns:
+        rows = [
+            [
+                unknown.name,
+                unknown.distribution.describe() if unknown.distribution else "given draws",
+            ]
+            for unknown in checked.unknowns
+        ]
+        table(["unknown", "drawn from"], rows, text_columns=2)
+    for message in checked.warnings:
+        warn(message)
+
+
+def show_models(models: Sequence["Model"]) -> None:
+    table(["model", "about"], [[model.name, model.about] for model in models], text_columns=2)
+    say('"ensemble models NAME" describes one, and "ensemble new NAME" prints an example study.')
+
+
+def show_model(model: "Model") -> None:
+    say(f"{model.name}: {model.about}" + (f"\nSource: {model.source}" if model.source else ""))
+    say(
+        f"Solved by {model.integrator} with {model.steps_per_day} step(s) a day, for {model.days} days."
+    )
+    for name, labels in model.strata.items():
+        say(f"{name}: {', '.join(labels)}")
+    rows = [
+        [name, ", ".join(f"{x:.10g}" for x in p.default.flat), f"{p.low:g} to {p.high:g}", p.about]
+        for name, p in model.parameters.items()
+    ]
+    table(["parameter", "default", "range", "meaning"], rows, text_columns=4)
+    say(f"Default outputs: {', '.join(model.outputs)}")
+    say(f"Other outputs: {', '.join(n for n in model.observable if n not in model.outputs)}")
+
+
+def show_doctor(machine: Sequence[str], findings: Iterable["Finding"]) -> bool:
+    say("\n".join(machine))
+    say("\nfloat32 against float64, as a share of each curve's peak. Speed includes the bands.\n")
+    line = "{:<18}{:<8}{:<12}{:>9}{:>16}  {}".format
+    say(line("model", "engine", "device", "error", "draws a second", ""))
+    passed = True
+    for found in findings:
+        verdict, passed = "ok" if found.passed else "WRONG", passed and found.passed
+        say(line(*found[:3], f"{found.error:.1e}", f"{found.draws_per_second:,.0f}", verdict))
+    return passed

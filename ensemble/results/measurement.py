@@ -1,0 +1,187 @@
+"""What is taken from each draw while it runs: daily series, and metrics of whole curves."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble.dynamics.arithmetic import Value, at_least_zero
+from ensemble.dynamics.simulation import Read, simulate
+from ensemble.engines.program import Program
+from ensemble.study.binding import Binding
+from ensemble.study.study import Study
+
+OF_OUTPUT = ("peak", "peak_day", "final")
+OF_THRESHOLD = ("exceeded", "first_day", "days", "longest", "excess")
+# The first scalars of a draw. The check is not finite if any of its values was not.
+CHECK, STRAIN = 0, 1
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A series if `statistic` is None, and else a metric. `source` is an output or a threshold."""
+
+    name: str
+    source: str
+    statistic: str | None = None
+    dims: tuple[str, ...] = ()
+    shape: tuple[int, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def _of_output(study: Study, name: str, output: str, by: Collection[str]) -> Variable:
+    own, strata = study.layout.names.strata_of(output), study.model.strata
+    dims = tuple(key for key in strata if key in own and key in by)
+    return Variable(name, output, None, dims, tuple(len(strata[key]) for key in dims))
+
+
+def all_series(study: Study) -> list[Variable]:
+    """An output that keeps its strata comes with its total, whose peak and bands are its own."""
+    series = []
+    for output in study.outputs:
+        series.append(_of_output(study, output, output, study.by))
+        if series[-1].dims:
+            series.append(Variable(f"{output}_total", output))
+    return series
+
+
+def all_metrics(study: Study) -> list[Variable]:
+    metrics = [
+        Variable(f"{v.name}_{statistic}", v.source, statistic, v.dims, v.shape)
+        for v in all_series(study)
+        for statistic in OF_OUTPUT
+    ]
+    metrics += [Variable(f"{n}_{s}", n, s) for n in study.thresholds for s in OF_THRESHOLD]
+    for names in ([v.name for v in metrics], [v.name for v in all_series(study)]):
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise study.place.error(f'two results would be named "{twice[0]}"', "Rename a source.")
+    return metrics
+
+
+def all_breakdowns(study: Study) -> list[Variable]:
+    """Each output's last value in every stratum."""
+    whole = [_of_output(study, output, output, study.model.strata) for output in study.outputs]
+    return [
+        Variable(f"{v.name}_final", v.source, "final", v.dims, v.shape) for v in whole if v.dims
+    ]
+
+
+def columns_of(variables: Sequence[Variable], first: int = 0) -> Iterator[tuple[Variable, slice]]:
+    """Where each variable lies when they are flattened one after another."""
+    for variable in variables:
+        yield variable, slice(first, first := first + variable.size)
+
+
+class Measurement:
+    """A study's draws as a program: scalars are the check, the strain, then `metrics`."""
+
+    def __init__(
+        self,
+        study: Study,
+        metrics: Sequence[Variable],
+        series: Sequence[Variable],
+        free: Collection[str] = (),
+    ) -> None:
+        self.study, self.metrics, self.series = study, list(metrics), list(series)
+        self.binding = Binding(study, free)
+
+    def program(self, dtype: np.dtype) -> Program:
+        return Program(self.function, len(self.binding.inputs) + 1, dtype)
+
+    def inputs(
+        self, scenario: int, values: Mapping[str, np.ndarray], noise: np.ndarray
+    ) -> np.ndarray:
+        """The binding's inputs, then the number that keys each draw's random stream."""
+        return np.vstack([self.binding.matrix(scenario, values, len(noise)), noise])
+
+    def function(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        study, key = self.study, None
+        if study.layout.stochastic:
+            seeded = jax.random.key(study.seed, impl="threefry2x32")
+            key = jax.random.fold_in(seeded, inputs[-1].astype(jnp.uint32))
+        parameters, interventions = self.binding.bind(inputs)
+        run = simulate(
+            study.layout,
+            parameters,
+            study.days,
+            self._watch,
+            self._first_notes(),
+            interventions,
+            key,
+        )
+        check, peaks, crossings = run.notes
+        values = [check, run.strain]
+        for metric in self.metrics:
+            if metric.statistic == "final":
+                values.append(run.read_last(metric.source, metric.dims))
+            elif metric.statistic in OF_OUTPUT:
+                values.append(peaks[metric.source, metric.dims][metric.statistic])
+            else:
+                values.append(_threshold_metric(crossings[metric.source], str(metric.statistic)))
+        return _flattened(values), run.rows
+
+    def _first_notes(self) -> tuple[Any, ...]:
+        peaks = {
+            (m.source, m.dims): {"peak": np.full(m.shape, -np.inf), "peak_day": np.zeros(m.shape)}
+            for m in self.metrics
+            if m.statistic in ("peak", "peak_day")
+        }
+        unseen = {"first_day": np.inf, "days": 0.0, "stretch": 0.0, "longest": 0.0, "excess": 0.0}
+        return 0.0, peaks, {m.source: unseen for m in self.metrics if m.statistic in OF_THRESHOLD}
+
+    def _watch(self, notes: tuple[Any, ...], read: Read, day: Value) -> tuple[Any, Value]:
+        check, peaks, crossings = notes
+        thresholds = self.study.thresholds
+        watched = {
+            v.source for v in [*self.series, *self.metrics] if v.statistic not in OF_THRESHOLD
+        }
+        for output in sorted(watched | {thresholds[name].output for name in crossings}):
+            check = check + read(output)
+        peaks = {key: _higher(before, read(*key), day) for key, before in peaks.items()}
+        crossings = dict(crossings)
+        for name, before in crossings.items():
+            level = thresholds[name].level
+            over = read(thresholds[name].output) - (
+                read(level) if isinstance(level, str) else level
+            )
+            crossings[name] = _crossed(before, over, day)
+        return (check, peaks, crossings), _flattened([read(v.source, v.dims) for v in self.series])
+
+
+def _higher(before: Mapping[str, Value], value: Value, day: Value) -> dict[str, Value]:
+    higher = before["peak"] < value
+    return {
+        "peak": jnp.where(higher, value, before["peak"]),
+        "peak_day": jnp.where(higher, day, before["peak_day"]),
+    }
+
+
+def _crossed(before: Mapping[str, Value], over: Value, day: Value) -> dict[str, Value]:
+    above = over > 0
+    stretch = jnp.where(above, before["stretch"] + 1, 0.0)
+    return {
+        "first_day": jnp.where(above & (day < before["first_day"]), day, before["first_day"]),
+        "days": before["days"] + jnp.where(above, 1.0, 0.0),
+        "stretch": stretch,
+        "longest": jnp.where(before["longest"] < stretch, stretch, before["longest"]),
+        "excess": before["excess"] + at_least_zero(over),
+    }
+
+
+def _threshold_metric(notes: Mapping[str, Value], statistic: str) -> Value:
+    if statistic == "exceeded":
+        return jnp.where(notes["days"] > 0, 1.0, 0.0)
+    if statistic == "first_day":
+        return jnp.where(notes["days"] > 0, notes["first_day"], jnp.nan)
+    return notes[statistic]
+
+
+def _flattened(values: Sequence[Value]) -> jax.Array:
+    return jnp.concatenate([jnp.ravel(value) for value in values]) if values else jnp.zeros(0)

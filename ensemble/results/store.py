@@ -1,0 +1,178 @@
+"""result.zarr: how it is written, what its root records, and how it is opened again."""
+
+import importlib.metadata
+import json
+import math
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numcodecs
+import numpy as np
+import zarr
+
+from ensemble.errors import InputError, Location
+from ensemble.version import __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ensemble.study.study import Study
+
+FORMAT_VERSION = 1
+STORE = "result.zarr"
+_CHUNK_BYTES = 4 * 2**20
+_COMPRESSOR = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE)
+_LIBRARIES = ("jax", "jaxlib", "llvmlite", "numpy", "scipy", "xarray", "zarr", "arviz-stats")
+
+
+class Store:
+    """A store being written. It is Zarr format 2, which every version of xarray reads quietly."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / STORE
+        self._root = zarr.open_group(self.path, mode="w", zarr_format=2)
+
+    def write(self, group: str, dataset: "xr.Dataset") -> None:
+        """Add a dataset, with its coordinates and attributes, to a group."""
+        import xarray as xr
+
+        self._root.require_group(group).attrs.update(dataset.attrs)
+        for name, variable in dataset.variables.items():
+            if variable.dtype.kind in "Mm":
+                variable = xr.coders.CFDatetimeCoder().encode(variable)
+            attributes = dict(variable.attrs)
+            if others := [str(c) for c in dataset[name].coords if c not in dataset.dims]:
+                attributes |= {"coordinates": " ".join(others)} if name in dataset.data_vars else {}
+            values = variable.values.astype(str) if variable.dtype.kind == "O" else variable.values
+            dims = [str(dim) for dim in variable.dims]
+            self._create(group, str(name), dims, values.shape, values.dtype, attributes)[...] = (
+                values
+            )
+
+    def column(
+        self,
+        group: str,
+        name: str,
+        dims: Sequence[str],
+        shape: Sequence[int],
+        dtype: Any,
+        attributes: Mapping[str, Any] | None = None,
+    ) -> "Column":
+        """An array with a `draw` dimension, to be filled in order without being held whole."""
+        return Column(
+            self._create(group, name, dims, shape, np.dtype(dtype), attributes or {}),
+            dims.index("draw"),
+        )
+
+    def blocks(self, group: str, name: str, draws: int) -> Iterator[np.ndarray]:
+        """Read a (chain, draw, ...) array back, so many draws at a time."""
+        array: Any = self._root[f"{group}/{name}"]
+        for first in range(0, array.shape[1], draws):
+            yield array[0, first : first + draws]
+
+    def finish(self, attributes: Mapping[str, Any]) -> None:
+        self._root.attrs.update({"format_version": FORMAT_VERSION, **attributes})
+        zarr.consolidate_metadata(self._root.store, zarr_format=2)
+
+    def _create(
+        self,
+        group: str,
+        name: str,
+        dims: Sequence[str],
+        shape: Sequence[int],
+        dtype: np.dtype,
+        attributes: Mapping[str, Any],
+    ) -> Any:
+        chunks = [max(1, size) for size in shape]
+        if chunks:
+            axis = dims.index("draw") if "draw" in dims else 0
+            row_bytes = math.prod(chunks) // chunks[axis] * dtype.itemsize
+            chunks[axis] = min(chunks[axis], max(1, _CHUNK_BYTES // row_bytes))
+        return self._root.require_group(group).create_array(
+            name,
+            shape=tuple(shape),
+            chunks=tuple(chunks),
+            dtype=dtype,
+            compressors=_COMPRESSOR,
+            fill_value=None,
+            attributes={**attributes, "_ARRAY_DIMENSIONS": list(dims)},
+            config={"write_empty_chunks": True},
+        )
+
+
+class Column:
+    def __init__(self, array: Any, axis: int) -> None:
+        self._array, self._before = array, (0,) * axis
+        self._chunk, self._length = array.chunks[axis], array.shape[axis]
+        self._waiting: list[np.ndarray] = []
+        self._written = 0
+
+    def append(self, values: np.ndarray) -> None:
+        """Add the next draws, on the first axis. Only whole chunks of the store are written."""
+        self._waiting.append(values)
+        held = sum(map(len, self._waiting))
+        ready = held if self._written + held == self._length else held - held % self._chunk
+        if ready:
+            joined = np.concatenate(self._waiting) if len(self._waiting) > 1 else values
+            self._array[(*self._before, slice(self._written, self._written + ready))] = joined[
+                :ready
+            ]
+            self._written += ready
+            self._waiting = [joined[ready:].copy()]
+        else:
+            self._waiting[-1] = values.copy()  # A view would keep its whole chunk alive.
+
+
+def library_versions() -> dict[str, str]:
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"ensemble": __version__, "python": platform.python_version(), **versions}
+
+
+def provenance(kind: str, study: "Study", warnings: Sequence[str], **facts: Any) -> dict[str, Any]:
+    """The root's attributes. Anything nested is JSON text, which netCDF can hold too."""
+    return {
+        "kind": kind,
+        "title": study.title or study.name,
+        "study_name": study.name,
+        "study_id": study.identity,
+        "study": json.dumps(study.data, default=str),
+        "model_name": study.model.name,
+        "model": json.dumps(study.model.data, default=str),
+        "seed": study.seed,
+        "steps_per_day": study.model.steps_per_day,
+        "versions": json.dumps(library_versions()),
+        "warnings": json.dumps(list(warnings)),
+        **facts,
+    }
+
+
+def open_result(folder: Path) -> "xr.DataTree":
+    """Open a result's folder, or its store. Values are read when they are used."""
+    import xarray as xr
+
+    path = folder if folder.name == STORE else folder / STORE
+    where = Location(str(folder))
+    try:
+        attributes = json.loads((path / ".zattrs").read_text(encoding="utf-8"))
+        version = int(attributes["format_version"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            "there is no finished result here",
+            "Give the folder that a run wrote. If it was cut short, the same command carries on.",
+            where,
+        ) from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"this result has format version {version}, and ensemble {__version__} reads up to "
+            f"version {FORMAT_VERSION}",
+            "Install a newer ensemble.",
+            where,
+        )
+    try:
+        return xr.open_datatree(path, engine="zarr", chunks=None, cache=False)
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"this result is damaged: {error}", "Run the study again.", where
+        ) from None

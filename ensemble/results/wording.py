@@ -1,0 +1,25 @@
+"""Numbers as people say them."""
+
+import math
+
+_SCALES = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
+
+
+def plain_number(value: float, digits: int = 3) -> str:
+    """10400713 is "10.4 million", 31482 is "31,500" and 0.02345 is "0.0235"."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else "unlimited"
+    rounded = float(f"{value:.{digits}g}")
+    for scale, word in _SCALES:
+        if abs(rounded) >= scale:
+            return f"{rounded / scale:,.{digits}g}{word}"
+    return f"{rounded:,.0f}" if abs(rounded) >= 10 ** (digits - 1) else f"{rounded:.{digits}g}"
+
+
+def plain_probability(value: float) -> str:
+    """Never rounds a rare event to 0%, nor a near certainty to 100%."""
+    if math.isnan(value):
+        return "-"
+    if 0 < value < 0.001 or 0.999 < value < 1:
+        return "under 0.1%" if value < 0.5 else "over 99.9%"
+    return f"{value:.1%}" if 0 < value < 0.01 or 0.99 < value < 1 else f"{value:.0%}"

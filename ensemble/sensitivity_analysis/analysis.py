@@ -1,0 +1,205 @@
+"""Runs the requested methods over a study's chunks, and writes their indices."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ensemble.inputs.csv_output import write_csv
+from ensemble.results.store import Store, provenance
+from ensemble.sensitivity_analysis import shapley
+from ensemble.sensitivity_analysis.experiment import Experiment
+from ensemble.sensitivity_analysis.method import BATCHES, CONFIDENCE, Estimate, Method, Sums
+from ensemble.sensitivity_analysis.methods import MOST_DOUBLED_DRAWS, sample, set_up
+from ensemble.sensitivity_analysis.request import DIFFERENTIATING, Request
+from ensemble.study.study import Draws, Study
+from ensemble.sweep.runner import Runner
+from ensemble.sweep.simulator import Compute, Simulator, Stamps, draws_a_chunk, split
+
+STATISTICS = ["estimate", "low", "high"]
+_WIDE_INTERVAL, _FEW_DRAWS = 0.2, 256
+_CHUNK_VALUES = 2**24
+_PROBED_DRAWS = 4096
+
+
+class _Task:
+    def __init__(self, simulator: Simulator, methods: Mapping[int, Method]) -> None:
+        self._simulator, self._methods = simulator, methods
+
+    def __call__(self, draws: range) -> Sums:
+        sums = {
+            f"{i}/{k}": v
+            for i, method in self._methods.items()
+            for k, v in method.chunk(draws).items()
+        }
+        return sums | {"stamp": self._simulator.stamp()}
+
+
+class Analysis:
+    def __init__(self, study: Study, request: Request, compute: Compute, runner: Runner) -> None:
+        self._study = study if study.given else replace(study, draws=request.draws)
+        self._request, self._compute, self._runner = request, compute, runner
+        self._stamps, self._warnings = Stamps(compute), list(study.warnings)
+        self._draws: dict[str, int] = {}
+        # (scenario, index) -> the estimate, and the names of its first targets.
+        self._found: dict[tuple[int, str], tuple[Estimate, list[str]]] = {}
+
+    def write(self, folder: Path) -> xr.DataTree:
+        for name in self._request.methods:
+            self._run(name)
+        if not self._found:
+            raise self._study.place.error(
+                "no unknown of this study is continuous, so there is no derivative to take",
+                "Use the method sobol.",
+            )
+        rows = list(self._rows())
+        header = ["scenario", "target", "parameter", "index", *STATISTICS]
+        write_csv(folder / "indices.csv", header, rows)
+        groups, store = self._groups(rows), Store(folder)
+        for name, dataset in groups.items():
+            store.write(name, dataset)
+        warnings = [*dict.fromkeys(self._warnings), *self._stamps.notes]
+        draws = {f"{name}_draws": count for name, count in self._draws.items()}
+        facts = {"methods": " ".join(self._draws), **draws, **self._stamps.facts}
+        attributes = provenance("sensitivity", self._study, warnings, **facts)
+        store.finish(attributes)
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+
+    def _run(self, name: str) -> None:
+        study, request = self._study, self._request
+        simulator, methods = set_up(study, request, name, self._compute)
+        if not methods:
+            return
+        targets = [target.name for target in request.targets_of(name)]
+        task, size = _Task(simulator, methods), self._chunk_size(name, methods)
+        own_draws = name in ("prcc", *DIFFERENTIATING)
+        done, wanted = 0, study.draws if own_draws else request.draws
+        if name == "shapley" and study.given:
+            wanted = max(wanted, 4 * _PROBED_DRAWS)
+        width = request.interval_width if name == "sobol" else None
+        wanted = -(-wanted // BATCHES) * BATCHES if width else wanted
+        totals: dict[int, Sums] = {}
+        while done < wanted:
+            for result in self._runner.map(task, split(range(done, wanted), size), name):
+                self._stamps.add(result["stamp"])
+                for i, method in methods.items():
+                    own = {
+                        k.partition("/")[2]: v for k, v in result.items() if k.startswith(f"{i}/")
+                    }
+                    totals[i] = method.merge(totals.get(i), own)
+            found = {
+                (i, k): e for i, m in methods.items() for k, e in m.estimates(totals[i]).items()
+            }
+            ends = np.concatenate(
+                [e.values[:, : len(targets), 1:].reshape(-1, 2) for e in found.values()]
+            )
+            widest, done = np.nanmax(np.diff(ends), initial=0), wanted
+            if width and widest > width and 2 * wanted <= MOST_DOUBLED_DRAWS:
+                wanted *= 2
+        self._draws[name] = done
+        self._found |= {key: (estimate, targets) for key, estimate in found.items()}
+        if name in ("sobol", "shapley") and (
+            widest > (width or _WIDE_INTERVAL) or done < _FEW_DRAWS
+        ):
+            self._warnings.append(
+                f"With {done:,} draws the {name} intervals are up to {widest:.2g} wide: too few draws "
+                "to trust the indices. Raise --draws."
+            )
+        for i, total in totals.items():
+            self._caution(name, i, total, done, targets)
+
+    def _chunk_size(self, name: str, methods: Mapping[int, Method]) -> int:
+        study, request = self._study, self._request
+        runs = [method.runs_a_draw for method in methods.values()]
+        columns = len(request.targets) + len(request.daily) * (study.days + 1) * (name == "sobol")
+        held = max(runs) * max(columns, max(runs) if name == "shapley" else 1)
+        limits = draws_a_chunk(study, self._compute, sum(runs)), _CHUNK_VALUES // held
+        return max(1, min(*limits, max(1024, request.draws // 8)) // BATCHES) * BATCHES
+
+    def _caution(
+        self, name: str, scenario: int, total: Sums, draws: int, targets: list[str]
+    ) -> None:
+        label = self._study.scenarios[scenario].name
+        used = total["count"].sum(0) if "count" in total else np.isfinite(total["targets"]).sum(1)
+        if left_out := draws - int(used.min()):
+            self._warnings.append(
+                f'{left_out:,} of {draws:,} draws of "{label}" gave a value that is not a finite '
+                f"number, and are left out of the {name} indices.{self._failed_example(scenario)}"
+            )
+        for (i, index), (estimate, of) in self._found.items():
+            constant = np.isnan(estimate.values[:, : len(of), 0]).all(0)
+            if i == scenario and constant.any() and index != "sigma":
+                names = ", ".join(np.array(of)[constant])
+                self._warnings.append(
+                    f'In "{label}", {names} does not vary: its indices are undefined.'
+                )
+        if name == "shapley" and self._study.given:
+            ratio = shapley.variance_of(total) / np.maximum(
+                np.nanvar(self._probe(scenario)[1], 1), 1e-300
+            )
+            if poor := [
+                t for t, r in zip(targets, ratio, strict=True) if r and not 0.75 < r < 1.33
+            ]:
+                self._warnings.append(
+                    f"A Gaussian copula describes the given draws poorly: it misses the variance of "
+                    f'{", ".join(poor)} in "{label}" by over a quarter. Treat their Shapley effects as rough.'
+                )
+
+    def _probe(self, scenario: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first of the study's own draws, run here."""
+        study = self._study
+        experiment = Experiment(study, self._request.targets, [], self._compute)
+        return sample(experiment, Draws(study), scenario, range(min(study.draws, _PROBED_DRAWS)))
+
+    def _failed_example(self, scenario: int) -> str:
+        values, targets = self._probe(scenario)
+        for draw in np.flatnonzero(np.isnan(targets).any(0)):
+            pairs = zip(self._study.scenarios[scenario].unknowns, values[:, draw], strict=True)
+            return f" For example: {', '.join(f'{u.name} = {x:.6g}' for u, x in pairs)}."
+        return ""
+
+    def _rows(self) -> Iterator[list[object]]:
+        for (i, index), (estimate, targets) in sorted(
+            self._found.items(), key=lambda item: item[0][0]
+        ):
+            for t, target in enumerate(targets):
+                for parameter, values in zip(
+                    estimate.rows, estimate.values[:, t].tolist(), strict=True
+                ):
+                    yield [self._study.scenarios[i].name, target, parameter, index, *values]
+
+    def _groups(self, rows: list[list[object]]) -> dict[str, xr.Dataset]:
+        study, request = self._study, self._request
+        scenarios = [scenario.name for scenario in study.scenarios]
+        targets = [target.name for target in request.targets]
+        labels = {
+            dim: list(
+                dict.fromkeys(str(row[2]) for row in rows if (row[3] == "S2") == (dim == "pair"))
+            )
+            for dim in ("parameter", "pair")
+        }
+        days = np.arange(study.days + 1)
+        coordinates = {"scenario": scenarios, "target": targets, **labels, "statistic": STATISTICS}
+        coordinates |= {"output": list(request.daily), "day": days}  # type: ignore[dict-item]
+        groups: dict[str, dict[str, xr.DataArray]] = {"indices": {}, "daily": {}}
+
+        def array(group: str, index: str, *dims: str) -> np.ndarray:
+            if index not in groups[group]:
+                blank = np.full([len(coordinates[dim]) for dim in dims], np.nan)
+                groups[group][index] = xr.DataArray(
+                    blank, {dim: coordinates[dim] for dim in dims}, dims
+                )
+            return groups[group][index].values
+
+        for (i, index), (estimate, of) in self._found.items():
+            dim = "pair" if index == "S2" else "parameter"
+            at = [labels[dim].index(row) for row in estimate.rows]
+            scalars, daily = np.split(estimate.values.swapaxes(0, 1), [len(of)])
+            cells = np.ix_([targets.index(target) for target in of], at)
+            array("indices", index, "scenario", "target", dim, "statistic")[i][cells] = scalars
+            if len(daily):
+                by_day = array("daily", index, "scenario", "output", "day", dim, "statistic")
+                by_day[i][:, :, at] = daily.reshape(len(request.daily), len(days), *daily.shape[1:])
+        return {k: xr.Dataset(v, attrs={"confidence": CONFIDENCE}) for k, v in groups.items() if v}

@@ -1,0 +1,111 @@
+"""Indices from derivatives: elasticities, and an upper bound on the total Sobol index."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.sensitivity_analysis.method import (
+    Batches,
+    Estimate,
+    Summing,
+    Sums,
+    bootstrap,
+    variance_or_nan,
+)
+from ensemble.study.distributions import Distribution
+
+
+class Slopes(NamedTuple):
+    """`at` is (parameter, draw), `targets` (target, draw), `slopes` (parameter, target, draw)."""
+
+    at: np.ndarray
+    targets: np.ndarray
+    slopes: np.ndarray
+
+
+class _Differentiating(Summing):
+    def __init__(
+        self, differentiate: Callable[[range], Slopes], names: Sequence[str], seed: int
+    ) -> None:
+        self._differentiate, self._names, self._seed = differentiate, list(names), seed
+        self.runs_a_draw = 3 * len(names)
+
+    def _estimates(self, total: Sums, statistic: Callable[[Sums], Sums]) -> dict[str, Estimate]:
+        return {
+            k: Estimate(self._names, v) for k, v in bootstrap(total, statistic, self._seed).items()
+        }
+
+
+class Elasticity(_Differentiating):
+    """Means over the draws of dy/dx, and of (x / y) dy/dx where y is not 0."""
+
+    def chunk(self, draws: range) -> Sums:
+        at, targets, slopes = self._differentiate(draws)
+        batches = Batches(self._seed, draws, np.isfinite(targets) & np.isfinite(slopes).all(0))
+        relative = slopes * at[:, None] / np.where(targets == 0, np.inf, targets)
+        return {
+            "count": batches.count(),
+            "not_zero": batches.sum(targets != 0),
+            "slope": batches.sums(slopes),
+            "relative": batches.sums(relative),
+        }
+
+    def estimates(self, total: Sums) -> dict[str, Estimate]:
+        return self._estimates(
+            total,
+            lambda sums: {
+                "elasticity": sums["relative"] / sums["not_zero"][:, None],
+                "derivative": sums["slope"] / sums["count"][:, None],
+            },
+        )
+
+
+class DerivativeBound(_Differentiating):
+    """ST <= E[w(x) (dy/dx)^2] / Var(y), by Poincare's inequality."""
+
+    def __init__(
+        self,
+        differentiate: Callable[[range], Slopes],
+        names: Sequence[str],
+        seed: int,
+        distributions: Sequence[Distribution],
+        rounding: float = 1e-14,
+    ) -> None:
+        super().__init__(differentiate, names, seed)
+        self._distributions, self._rounding = distributions, rounding
+
+    def chunk(self, draws: range) -> Sums:
+        at, targets, slopes = self._differentiate(draws)
+        batches = Batches(self._seed, draws, np.isfinite(targets) & np.isfinite(slopes).all(0))
+        weights = np.array(
+            [poincare_weight(*pair) for pair in zip(self._distributions, at, strict=True)]
+        )
+        return {
+            "count": batches.count(),
+            "moments": batches.sums([targets, targets**2]),
+            "energy": batches.sums(weights[:, None] * slopes**2),
+        }
+
+    def estimates(self, total: Sums) -> dict[str, Estimate]:
+        def bound(sums: Sums) -> Sums:
+            count = sums["count"][:, None]
+            mean, square = np.split(sums["moments"] / count, 2, axis=1)
+            variance = variance_or_nan(mean, square, 0 * mean, self._rounding)
+            return {"dgsm_bound": sums["energy"] / count / variance}
+
+        return self._estimates(total, bound)
+
+
+def poincare_weight(distribution: Distribution, x: np.ndarray) -> np.ndarray:
+    """Writes x as a function of a uniform or a normal variable, whose constants are known.
+
+    That gives (b - a)^2 / pi^2 for a uniform, sd^2 for a normal and (sigma x)^2 for a lognormal,
+    and holds for any other continuous distribution, cut or not.
+    """
+    from scipy.special import ndtri
+
+    if distribution.kind in ("uniform", "loguniform"):
+        return (np.pi * distribution.pdf(x)) ** -2.0
+    score = ndtri(distribution.cdf(x))
+    return np.exp(-(score**2)) / (2 * np.pi) / distribution.pdf(x) ** 2

@@ -1,0 +1,83 @@
+"""A study's model as the methods see it: from values of the unknowns to the targets."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble.engines.program import Program
+from ensemble.results.measurement import CHECK, STRAIN, Measurement, Variable
+from ensemble.sensitivity_analysis.derivatives import Slopes
+from ensemble.study.study import Study, Unknown
+from ensemble.sweep.simulator import Compute, Simulator
+
+Values = Mapping[str, np.ndarray]
+
+
+class Experiment:
+    """All scenarios share its kernel. The targets are the metrics, then each day of each series."""
+
+    def __init__(
+        self,
+        study: Study,
+        metrics: Sequence[Variable],
+        series: Sequence[Variable],
+        compute: Compute,
+    ) -> None:
+        self.study, self._measurement = study, Measurement(study, metrics, series)
+        self.simulator = Simulator(self._measurement.program(compute.dtype), compute)
+
+    def at_values(self, scenario: int, values: Values, noise: np.ndarray) -> np.ndarray:
+        inputs = self._measurement.inputs(scenario, values, noise)
+        batch = self.simulator.run(inputs, keep=bool(self._measurement.series))
+        # A level that is never passed counts as passed on the day after the last.
+        targets = np.nan_to_num(batch.scalars[STRAIN + 1 :], nan=self.study.days + 1)
+        if batch.rows is not None:
+            targets = np.vstack([targets, batch.rows.transpose(2, 1, 0).reshape(-1, len(noise))])
+        failed = ~np.isfinite(batch.scalars[CHECK])
+        targets[:, failed] = np.nan
+        return targets
+
+
+def values_at(study: Study, unknowns: Sequence[Unknown], unit: np.ndarray) -> dict[str, np.ndarray]:
+    """The unknowns at these quantiles. Given draws stand for their own distribution."""
+    return {
+        unknown.name: unknown.distribution.quantile(row)
+        if unknown.distribution
+        else np.quantile(study.given[unknown.name][: study.draws], row, method="inverted_cdf")
+        for unknown, row in zip(unknowns, unit, strict=True)
+    }
+
+
+class Tangents:
+    """Forward derivatives of metrics. The direction is an input, so one kernel serves them all."""
+
+    def __init__(
+        self, study: Study, metrics: Sequence[Variable], fixed: Collection[str], compute: Compute
+    ) -> None:
+        self.study, self._measurement = study, Measurement(study, metrics, [], fixed)
+        inputs = self._measurement.program(compute.dtype).inputs
+        self.simulator = Simulator(Program(self._function, 2 * inputs, compute.dtype), compute)
+
+    def _function(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        point, direction = jnp.split(inputs, 2)
+        values, slopes = jax.jvp(lambda x: self._measurement.function(x)[0], (point,), (direction,))
+        return jnp.concatenate([values, slopes]), jnp.zeros((1, 0))
+
+    def slopes(self, scenario: int, values: Values, draws: int, names: Sequence[str]) -> Slopes:
+        """`names` are those of unknowns, or of fixed parameters that were set free."""
+        point = self._measurement.inputs(scenario, values, np.zeros(draws))
+        labels = []
+        for entry in self._measurement.binding.inputs:
+            setting = entry.settings[scenario]
+            labels.append(setting.name if isinstance(setting, Unknown) else entry.freed)
+        at, slopes = [], []
+        for name in names:
+            along = np.array([label == name for label in [*labels, None]])
+            direction = np.broadcast_to(along[:, None], point.shape)
+            found, slope = np.split(self.simulator.run(np.vstack([point, direction])).scalars, 2)
+            at.append(point[along.argmax()])
+            slopes.append(slope[STRAIN + 1 :])
+        targets = np.where(np.isfinite(found[CHECK]), found[STRAIN + 1 :], np.nan)
+        return Slopes(np.array(at), targets.astype(float), np.array(slopes, float))

@@ -1,0 +1,153 @@
+"""Each method, set up for each scenario of a study."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ensemble.results.measurement import Variable
+from ensemble.sensitivity_analysis import shapley
+from ensemble.sensitivity_analysis.derivatives import DerivativeBound, Elasticity, Slopes
+from ensemble.sensitivity_analysis.experiment import Experiment, Tangents, values_at
+from ensemble.sensitivity_analysis.method import Method
+from ensemble.sensitivity_analysis.morris import Morris
+from ensemble.sensitivity_analysis.prcc import Prcc
+from ensemble.sensitivity_analysis.request import DIFFERENTIATING, Request
+from ensemble.sensitivity_analysis.sobol import Sobol
+from ensemble.study.sampling import EDGE, Sampler
+from ensemble.study.study import Draws, Study, Unknown
+from ensemble.sweep.simulator import Compute, Simulator
+
+MOST_DOUBLED_DRAWS = 2**20
+_MORRIS_TAIL = 0.025
+# A target that varies by less than this many roundings is constant.
+_ROUNDINGS = 30
+
+
+def set_up(
+    study: Study, request: Request, name: str, compute: Compute
+) -> tuple[Simulator, dict[int, Method]]:
+    """The method for each scenario that has something to vary, and the simulator they share."""
+    targets, scenarios = request.targets_of(name), range(len(study.scenarios))
+    rounding = _ROUNDINGS * float(np.finfo(compute.dtype).eps)
+    methods: dict[int, Method | None]
+    if name in DIFFERENTIATING:
+        fixed = _fixed_parameters(study) if name == "elasticity" else {}
+        tangents = Tangents(study, targets, set().union(*fixed.values()), compute)
+        draws, simulator = Draws(study), tangents.simulator
+        methods = {
+            i: _differentiating(tangents, draws, name, i, fixed.get(i, []), rounding)
+            for i in scenarios
+        }
+    else:
+        series = [Variable(output, output) for output in request.daily if name == "sobol"]
+        experiment = Experiment(study, targets, series, compute)
+        simulator = experiment.simulator
+        methods = {i: _sampling(experiment, request, name, i, rounding) for i in scenarios}
+    return simulator, {i: method for i, method in methods.items() if method}
+
+
+def sample(
+    experiment: Experiment, draws: Draws, scenario: int, chunk: range
+) -> tuple[np.ndarray, np.ndarray]:
+    """The study's own draws: the scenario's unknowns, and its targets."""
+    values, unknowns = draws(chunk), experiment.study.scenarios[scenario].unknowns
+    targets = experiment.at_values(scenario, values, np.arange(chunk.start, chunk.stop))
+    return np.array([values[unknown.name] for unknown in unknowns]), targets
+
+
+def _sampling(
+    experiment: Experiment, request: Request, name: str, scenario: int, rounding: float
+) -> Method | None:
+    study = experiment.study
+    if not (unknowns := study.scenarios[scenario].unknowns):
+        return None
+    names, seed = [unknown.factor for unknown in unknowns], study.seed
+
+    def evaluate(unit: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return experiment.at_values(scenario, values_at(study, unknowns, unit), noise)
+
+    def sampler(dimensions_each: int) -> Sampler:
+        most = max(request.draws, MOST_DOUBLED_DRAWS if request.interval_width else 1)
+        kind = "random" if study.sampling == "random" else "sobol"
+        return Sampler(kind, dimensions_each * len(names), most, seed)
+
+    match name:
+        case "sobol":
+            groups = {
+                g: [i for i, n in enumerate(names) if n in of] for g, of in request.groups.items()
+            }
+            return Sobol(evaluate, names, sampler(2), seed, groups, request.second_order, rounding)
+        case "morris":
+            return Morris(
+                evaluate, names, sampler(2), seed, np.array([*map(_morris_tail, unknowns)])
+            )
+        case "shapley":
+            return shapley.Shapley(
+                evaluate, names, sampler(3), seed, _copula(study, unknowns), rounding
+            )
+    return Prcc(functools.partial(sample, experiment, Draws(study), scenario), names, seed)
+
+
+def _morris_tail(unknown: Unknown) -> float:
+    assert unknown.distribution
+    flat = unknown.distribution.discrete or unknown.distribution.kind in ("uniform", "loguniform")
+    return EDGE if flat else _MORRIS_TAIL
+
+
+def _copula(study: Study, unknowns: Sequence[Unknown]) -> np.ndarray:
+    stated = study.correlation([unknown.factor for unknown in unknowns])
+    correlation = np.eye(len(unknowns)) if stated is None else stated
+    if given := [i for i, unknown in enumerate(unknowns) if not unknown.distribution]:
+        values = np.array([study.given[unknowns[i].name][: study.draws] for i in given])
+        correlation[np.ix_(given, given)] = shapley.fitted_copula(values)
+    return correlation
+
+
+def _differentiating(
+    tangents: Tangents,
+    draws: Draws,
+    name: str,
+    scenario: int,
+    fixed: Sequence[str],
+    rounding: float,
+) -> Method | None:
+    study = tangents.study
+    stepped = {n for n, parameter in study.model.parameters.items() if parameter.whole}
+    smooth = [
+        unknown
+        for unknown in study.scenarios[scenario].unknowns
+        if not (unknown.distribution and unknown.distribution.discrete)
+        and unknown.factor.partition("[")[0] not in stepped
+        # An intervention starts and ends on a whole step, and a trigger on a whole day.
+        and not {"from_day", "until_day", "above", "off_below"} & set(unknown.factor.split(".")[1:])
+    ]
+    along, names = [*(u.name for u in smooth), *fixed], [*(u.factor for u in smooth), *fixed]
+    if not names:
+        return None
+
+    def differentiate(chunk: range) -> Slopes:
+        return tangents.slopes(scenario, draws(chunk), len(chunk), along)
+
+    if name == "elasticity":
+        return Elasticity(differentiate, names, study.seed)
+    distributions = [unknown.distribution for unknown in smooth if unknown.distribution]
+    return DerivativeBound(differentiate, names, study.seed, distributions, rounding)
+
+
+def _fixed_parameters(study: Study) -> dict[int, list[str]]:
+    """For each scenario, the finite single numbers that can be nudged, such as the beds."""
+    model = study.model
+    shaping = study.layout.names.roots_of(
+        e for dwell in model.dwells.values() for e in dwell.shaping
+    )
+    single = [n for n, p in model.parameters.items() if not (p.by or p.whole or n in shaping)]
+    return {
+        i: [
+            n
+            for n in single
+            if isinstance(x := scenario.parameters[n].item(), float) and math.isfinite(x)
+        ]
+        for i, scenario in enumerate(study.scenarios)
+    }

@@ -1,0 +1,61 @@
+"""Partial rank correlation: each unknown's monotone effect, with the others' taken out."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ensemble.sensitivity_analysis.method import BATCHES, Estimate, Sums, bootstrap
+
+# Ranks need every draw at once.
+MAX_DRAWS = 2**20
+
+
+class Prcc:
+    """`sample(draws)` gives the unknowns and the targets, each as (row, draw)."""
+
+    runs_a_draw = 1
+
+    def __init__(
+        self,
+        sample: Callable[[range], tuple[np.ndarray, np.ndarray]],
+        names: Sequence[str],
+        seed: int,
+    ) -> None:
+        self._sample, self._names, self._seed = sample, list(names), seed
+
+    def chunk(self, draws: range) -> Sums:
+        return dict(zip(("unknowns", "targets"), self._sample(draws), strict=True))
+
+    def merge(self, total: Sums | None, chunk: Sums) -> Sums:
+        return chunk if total is None else {k: np.hstack([total[k], chunk[k]]) for k in chunk}
+
+    def estimates(self, total: Sums) -> dict[str, Estimate]:
+        found = [self._of_target(total["unknowns"], target) for target in total["targets"]]
+        return {"prcc": Estimate(self._names, np.concatenate(found, axis=1))}
+
+    def _of_target(self, unknowns: np.ndarray, target: np.ndarray) -> np.ndarray:
+        from scipy.stats import rankdata
+
+        values = np.vstack([unknowns, target])[:, np.isfinite(target)]
+        draws = values.shape[1]
+        found = np.full((len(unknowns), 1, 3), np.nan)
+        varied = np.ptp(values, axis=1) > 0 if draws else np.zeros(len(values), bool)
+        if not varied[-1] or draws < varied.sum() + 2:
+            return found
+        ranks = np.vstack([np.ones(draws), rankdata(values[varied], axis=1) / draws - 0.5])
+        dealt = np.array_split(np.random.default_rng(self._seed).permutation(draws), BATCHES)
+        products = np.array([ranks[:, members] @ ranks[:, members].T for members in dealt])[
+            ..., None
+        ]
+        sums = {"count": products[:, 0, 0], "products": products}
+        found[varied[:-1]] = bootstrap(sums, _partial_correlations, self._seed)["prcc"]
+        return found
+
+
+def _partial_correlations(sums: Sums) -> dict[str, np.ndarray]:
+    products = sums["products"][..., 0]
+    # The ridge gives a target that one unknown fixes exactly a correlation of 1, not an error.
+    precision = np.linalg.inv(products / products[:, :1, :1] + 1e-14 * np.eye(products.shape[1]))
+    diagonal = np.diagonal(precision, axis1=1, axis2=2)
+    partial = -precision[:, 1:-1, -1] / np.sqrt(diagonal[:, 1:-1] * diagonal[:, -1:])
+    return {"prcc": np.clip(partial, -1, 1)[..., None]}

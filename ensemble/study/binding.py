@@ -1,0 +1,83 @@
+"""Between a study's settings and the one vector of inputs that an engine takes.
+
+A setting that is the same number in every scenario is compiled in. The others are inputs, so
+all scenarios share one kernel, and those with equal numbers give equal results.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.dynamics.arithmetic import Value, library
+from ensemble.dynamics.interventions import Interventions
+from ensemble.study.settings import cell_names
+from ensemble.study.study import Setting, Study, Unknown
+
+
+class Input(NamedTuple):
+    """One entry of the vector: its setting in each scenario, and its name if it was set free."""
+
+    settings: tuple[Setting, ...]
+    freed: str | None = None
+
+
+class Binding:
+    """`free` names parameters, or cells like "p[label]", that stay inputs though they are fixed."""
+
+    def __init__(self, study: Study, free: Collection[str] = ()) -> None:
+        self._model, self._forms = study.model, study.forms
+        self._positions: dict[Input, int] = {}
+        self._parameters = {}
+        for name, parameter in study.model.parameters.items():
+            across = zip(*(scenario.parameters[name].flat for scenario in study.scenarios), strict=True)
+            cells = cell_names(name, parameter.by, study.model.strata)
+            self._parameters[name] = [
+                self._source(Input(settings, name if name in free else cell if cell in free else None))
+                for cell, settings in zip(cells, across, strict=True)
+            ]
+        self._interventions = [
+            {key: self._source(Input(tuple(n[key] for n in across))) for key in across[0]}
+            for across in zip(*(scenario.interventions for scenario in study.scenarios), strict=True)
+        ]
+        self.inputs = list(self._positions)
+
+    def _source(self, entry: Input) -> Input | float:
+        first = entry.settings[0]
+        if entry.freed or isinstance(first, Unknown) or len(set(entry.settings)) > 1:
+            self._positions.setdefault(entry, len(self._positions))
+            return entry
+        return first
+
+    def matrix(self, scenario: int, values: Mapping[str, np.ndarray], draws: int) -> np.ndarray:
+        """(input, draw) for one scenario, from the values of its unknowns."""
+        matrix = np.empty((len(self.inputs), draws))
+        for row, entry in zip(matrix, self.inputs, strict=True):
+            setting = entry.settings[scenario]
+            row[:] = values[setting.name] if isinstance(setting, Unknown) else setting
+        return matrix
+
+    def bind(self, vector: Any) -> tuple[dict[str, Value], Interventions]:
+        """Parameters and interventions from one draw's inputs, or in NumPy from a matrix."""
+        strata = len(self._model.shape)
+        batch = np.shape(vector)[1:]
+
+        def value(source: Input | float) -> Value:
+            return vector[self._positions[source]] if isinstance(source, Input) else np.float64(source)
+
+        def shaped(sources: list[Input | float], shape: tuple[int, ...]) -> Value:
+            cells = [value(source) for source in sources]
+            if not any(isinstance(source, Input) for source in sources):
+                return np.reshape(cells, shape)
+            if not batch and not shape:
+                return cells[0]
+            xp = library(*cells)
+            stacked = xp.stack([xp.broadcast_to(cell, batch) for cell in cells], axis=-1)
+            return stacked.reshape(*batch, *(shape or [1] * strata))
+
+        parameters = {
+            name: shaped(sources, self._model.parameters[name].default.shape)
+            for name, sources in self._parameters.items()
+        }
+        numbers = [{k: shaped([s], ()) for k, s in entry.items()} for entry in self._interventions]
+        return parameters, Interventions(self._model, list(zip(self._forms, numbers, strict=True)))

@@ -1,0 +1,55 @@
+"""Draws that the user brings: a column a parameter, a row a draw."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ensemble.errors import InputError, suggest
+from ensemble.inputs.place import Place
+from ensemble.inputs.tables import read_table
+from ensemble.language.model import Model
+from ensemble.language.values import Cell, fault_in
+from ensemble.study.settings import Entry, all_cells, cell_name
+from ensemble.study.study import Unknown
+
+_ROW_NUMBERS = ("chain", "draw")
+
+
+def read_given(path: Path, model: Model) -> tuple[dict[str, np.ndarray], list[Entry]]:
+    table = read_table(path)
+    if not len(table):
+        raise InputError("the table has no draws", "Add a row a draw.", table.header_location)
+    targets = column_targets(model)
+    names = {column: name for name in targets if (column := table.find(name))}
+    names |= {column: column for column in table.columns if column in targets}
+    row_numbers = {table.find(name) for name in _ROW_NUMBERS}
+    given, entries = {}, []
+    for column in table.columns:
+        if column in row_numbers:
+            continue
+        if column not in names:
+            raise InputError(
+                f'the column "{column}" is not a parameter of the model {model.name}',
+                f"{suggest(column, targets)} Remove columns that are not parameters.",
+                table.header_location,
+            )
+        name = names[column]
+        parameter, cell = targets[name]
+        values = given[name] = table.numbers(column)
+        for row in (values.argmin(), values.argmax(), np.argmax(values != np.round(values))):
+            if fault := fault_in(parameter, model.parameters[parameter], values[row]):
+                raise InputError(*fault, table.where(int(row)))
+        place = Place.at(table.header_location)
+        entries.append(Entry(parameter, cell, Unknown(name, name, None), place))
+    if not given:
+        raise InputError("no column is a parameter", suggest("", targets), table.header_location)
+    return given, sorted(entries, key=lambda entry: len(entry.cell))
+
+
+def column_targets(model: Model) -> dict[str, tuple[str, Cell]]:
+    """The parameter and cell for each name that a column may have."""
+    targets: dict[str, tuple[str, Cell]] = {}
+    for name, parameter in model.parameters.items():
+        for cell in [{}, *all_cells(parameter.by or list(model.strata)[:1], model.strata)]:
+            targets[cell_name(name, cell, model.strata)] = name, cell
+    return targets

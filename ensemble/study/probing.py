@@ -1,0 +1,98 @@
+"""Tries a study's extreme values on its model, to refuse before a run what would fail in it."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ensemble.dynamics.arithmetic import Value, add
+from ensemble.dynamics.feasibility import Feasibility, lay_out
+from ensemble.dynamics.scope import Scope
+from ensemble.inputs.place import Place
+from ensemble.language.reading import MAX_STEPS_PER_DAY
+from ensemble.language.values import fault_in
+from ensemble.study.binding import Binding
+from ensemble.study.sampling import EDGE
+from ensemble.study.study import Scenario, Study, Unknown
+
+_CORNERS, _INSIDE, _GIVEN_ROWS = 384, 128, 8192
+# RK4 solves equations, so its step can be shortened unasked, up to this many times.
+_MOST_SUBSTEPS = 16
+
+Sample = tuple[dict[str, Value], Mapping[str, Place]]
+
+
+def settle(study: Study, may_shorten_step: bool) -> Study:
+    """The study with room for its delays, and a step that its rates allow."""
+    model, stochastic = study.model, study.layout.stochastic
+    layout = lay_out(model, _samples(study), stochastic)
+    if may_shorten_step:
+        fastest = max(Feasibility(layout, *sample).fastest_rate() for sample in _samples(study))
+        most = min(_MOST_SUBSTEPS * model.steps_per_day, MAX_STEPS_PER_DAY)
+        if model.steps_per_day < fastest - 1e-9 <= most:
+            model = replace(model, steps_per_day=math.ceil(fastest - 1e-9))
+            layout = lay_out(model, _samples(study), stochastic)
+    for sample in _samples(study):
+        feasibility = Feasibility(layout, *sample)
+        feasibility.check()
+        feasibility.check_step()
+    return replace(study, layout=layout)
+
+
+def central_parameters(study: Study, scenario: int = 0) -> dict[str, Value]:
+    """Every parameter with each unknown at its median."""
+    binding = Binding(study)
+    medians = {
+        u.name: u.distribution.quantile(np.array([0.5])) if u.distribution else np.median(study.given[u.name])
+        for u in study.unknowns
+    }
+    return binding.bind(binding.matrix(scenario, medians, 1)[:, 0])[0]
+
+
+def stratum_sizes(study: Study) -> np.ndarray:
+    scope, model = Scope(study.layout, central_parameters(study)), study.model
+    return add(scope.value(c.initial) for c in model.compartments.values()) * np.ones(model.shape)
+
+
+def _samples(study: Study) -> Iterator[Sample]:
+    binding = Binding(study)
+    for values, draws in _extremes(study):
+        for index, scenario in enumerate(study.scenarios):
+            parameters, interventions = binding.bind(binding.matrix(index, values, draws))
+            yield parameters, scenario.places
+            triggered = dict.fromkeys(interventions.start(), -np.inf)
+            for slot, moment in interventions.turning_points(scenario.intervention_places):
+                changed = interventions.apply(triggered, parameters, moment)
+                place = scenario.intervention_places[slot]
+                name = study.forms[slot].parameter
+                for value in (np.min(changed[name]), np.max(changed[name])):
+                    parameter = replace(study.model.parameters[name], whole=False)
+                    if fault := fault_in(name, parameter, value):
+                        raise place.error(f"after this intervention, {fault[0]}", "Change it less.")
+                yield parameters | changed, _blaming(scenario, name, place)
+
+
+def _blaming(scenario: Scenario, parameter: str, place: Place) -> dict[str, Place]:
+    return {**dict.fromkeys(scenario.places, place), parameter: place}
+
+
+def _extremes(study: Study) -> Iterator[tuple[dict[str, np.ndarray], int]]:
+    """Corners of the box of unknowns, points inside it, and every given draw."""
+    factors, random = study.factors, np.random.default_rng(0)
+    corners = random.choice([EDGE, 1 - EDGE], (len(factors), _CORNERS))
+    corners[:, :2] = EDGE, 1 - EDGE
+    inside = random.uniform(EDGE, 1 - EDGE, (len(factors), _INSIDE))
+    unit = dict(zip(factors, np.hstack([corners, inside]), strict=True))
+    drawn = {u.name: _quantiles(u, unit) for u in study.unknowns if u.distribution}
+    points = _CORNERS + _INSIDE if drawn else 1
+    rows = max((len(values) for values in study.given.values()), default=1)
+    for first in range(0, rows, _GIVEN_ROWS):
+        given = {name: values[first : first + _GIVEN_ROWS] for name, values in study.given.items()}
+        draws = max(points, min(_GIVEN_ROWS, rows - first))
+        yield {name: np.resize(values, draws) for name, values in (drawn | given).items()}, draws
+
+
+def _quantiles(unknown: Unknown, unit: Mapping[str, np.ndarray]) -> np.ndarray:
+    assert unknown.distribution
+    return unknown.distribution.quantile(unit[unknown.factor])

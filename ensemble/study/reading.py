@@ -1,0 +1,186 @@
+"""From a study file, or a mapping with its keys, to a checked Study."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.dynamics.scope import Layout
+from ensemble.errors import suggest
+from ensemble.inputs.place import Place
+from ensemble.inputs.schema import validate
+from ensemble.inputs.yaml_file import plain, read_yaml
+from ensemble.language.checks import check_known, check_model, check_name
+from ensemble.language.expressions import NAME
+from ensemble.language.model import Model
+from ensemble.language.names import Names
+from ensemble.language.values import number_at
+from ensemble.study import population, probing, settings
+from ensemble.study.given import read_given
+from ensemble.study.model_choice import adjust_model, choose_model
+from ensemble.study.scenarios import read_scenarios
+from ensemble.study.schema import StudyFile
+from ensemble.study.study import Study, Threshold, fingerprint
+
+DEFAULT_DRAWS = 10_000
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_study(source: Source, draws: int | None = None, seed: int | None = None) -> Study:
+    """`draws` and `seed` replace the study's own."""
+    if isinstance(source, Mapping):
+        place = Place("study")
+        return build_study(plain(source, place), place, "study", Path(), draws, seed)
+    path = Path(source)
+    return build_study(*read_yaml(path), path.stem, path.parent, draws, seed)
+
+
+def build_study(
+    data: Any,
+    place: Place,
+    name: str,
+    folder: Path,
+    draws: int | None = None,
+    seed: int | None = None,
+) -> Study:
+    file = validate(StudyFile, data, place)
+    flags = validate(StudyFile, {"model": "", "draws": draws, "seed": seed}, Place("option"))
+    model = choose_model(file.model, folder, place / "model")
+    resolved = {**data, "model": dict(model.data)}
+    model, in_dwells = adjust_model(model, file, place)
+    model, shared, resolved["strata"] = population.with_strata(
+        model, file.strata, folder, place / "strata"
+    )
+    shared += in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
+    given: dict[str, np.ndarray] = {}
+    if file.draws_from:
+        path = population.beside(folder, file.draws_from)
+        given, from_table = read_given(path, model)
+        for parameter in {entry.parameter for entry in from_table if not entry.cell}:
+            if parameter in file.parameters:
+                raise (place / "parameters" / parameter).error(
+                    f"{parameter} also has a column in {file.draws_from}", "Remove one of the two."
+                )
+        shared += from_table
+    model, scenarios, forms = read_scenarios(file, model, shared, place)
+    outputs = _outputs(file, model, place)
+
+    study = Study(
+        name=name,
+        title=file.title,
+        place=place,
+        folder=folder,
+        layout=Layout(model, check_model(model), {}, file.stochastic),
+        days=file.days or model.days,
+        start_date=file.start_date,
+        draws=1,
+        keep=file.keep,
+        seed=file.seed if seed is None else flags.seed,
+        sampling=file.sampling,
+        outputs=outputs,
+        by=tuple(key for key in model.strata if key in file.by),
+        thresholds=_thresholds(file, model, place / "thresholds"),
+        scenarios=scenarios,
+        forms=forms,
+        correlations={},
+        given=given,
+        data=resolved,
+        identity="",
+    )
+    if file.contacts:
+        sizes = probing.stratum_sizes(study)
+        contacts, warnings = population.read_contacts(
+            file.contacts, model, sizes, folder, place / "contacts"
+        )
+        model = replace(model, contacts=contacts)
+        study = replace(study, layout=replace(study.layout, model=model, names=check_model(model)))
+        study.warnings.extend(warnings)
+        resolved["contacts"] = {"matrix": contacts.matrix.tolist(), "over": contacts.over}
+    study = probing.settle(study, may_shorten_step=file.step is None and _is_continuous(file, model))
+    study.warnings.extend(_idle_parameters(study))
+
+    identity = fingerprint({**resolved, "draws_from": given})
+    count = _draw_count(study, file, flags.draws)
+    resolved |= {"days": study.days, "draws": count, "seed": study.seed, "outputs": list(outputs)}
+    if file.draws_from:
+        resolved["draws_from"] = str(path.absolute())
+    correlations = _correlations(file, study, place / "correlations")
+    return replace(
+        study, draws=count, keep=min(file.keep, count), correlations=correlations, identity=identity
+    )
+
+
+def _is_continuous(file: StudyFile, model: Model) -> bool:
+    return (file.integrator or model.data.get("integrator")) == "rk4"
+
+
+def _draw_count(study: Study, file: StudyFile, asked: int | None) -> int:
+    if not study.given:
+        return asked or file.draws or (DEFAULT_DRAWS if study.unknowns or file.stochastic else 1)
+    rows = len(next(iter(study.given.values())))
+    if asked and asked > rows:
+        raise (study.place / "draws_from").error(
+            f"{asked:,} draws were asked for, but there are {rows:,}", f"Ask for at most {rows:,}."
+        )
+    if not asked and file.draws not in (None, rows):
+        study.warnings.append(f'"draws" is ignored: "draws_from" gives {rows:,} draws.')
+    return asked or rows
+
+
+def _outputs(file: StudyFile, model: Model, place: Place) -> tuple[str, ...]:
+    for i, output in enumerate(file.outputs):
+        check_known(output, model.observable, "output", place / "outputs" / i)
+        if output in file.outputs[:i]:
+            raise (place / "outputs" / i).error(f'the output "{output}" is listed twice')
+    for i, key in enumerate(file.by):
+        check_known(key, model.strata, "stratification", place / "by" / i)
+    return tuple(file.outputs or model.outputs)
+
+
+def _thresholds(file: StudyFile, model: Model, place: Place) -> dict[str, Threshold]:
+    thresholds = {}
+    for name, entry in file.thresholds.items():
+        check_name(name, place / name)
+        check_known(entry.output, model.observable, "output", place / name / "output")
+        level, here = entry.above, place / name / "above"
+        if isinstance(level, str) and NAME.fullmatch(level):
+            if settings.known_parameter(model, level, here).by:
+                raise here.error(f"{level} differs by stratum, so it cannot be a level")
+        else:
+            level = number_at(level, here)
+        thresholds[name] = Threshold(entry.output, level)
+    return thresholds
+
+
+def _correlations(file: StudyFile, study: Study, place: Place) -> dict[tuple[str, str], float]:
+    found: dict[tuple[str, str], float] = {}
+    for i, entry in enumerate(file.correlations):
+        for name in entry.between:
+            if name not in study.factors:
+                raise (place / i).error(
+                    f'"{name}" is not drawn from a distribution', suggest(name, study.factors)
+                )
+        first, second = sorted(entry.between)
+        if first == second or (first, second) in found:
+            raise (place / i).error("a correlation needs a pair of different names, given once")
+        found[first, second] = entry.correlation
+    matrix = replace(study, correlations=found).correlation(study.factors)
+    if matrix is not None and np.linalg.eigvalsh(matrix).min() < 1e-9:
+        raise place.error(
+            "these correlations contradict each other",
+            "Weaken them, or add the missing pairs: a pair that is not listed has correlation 0.",
+        )
+    return found
+
+
+def _idle_parameters(study: Study) -> list[str]:
+    model = study.model
+    if model.functions:
+        return []
+    used = Names(model).roots_of(model.expressions()) | {t.level for t in study.thresholds.values()}
+    named = {name for scenario in study.scenarios for name in scenario.places}
+    return [f"{name} is set, but nothing in the model uses it." for name in sorted(named - used)]

@@ -1,0 +1,184 @@
+"""Scenarios, and their interventions fitted to forms that all scenarios share."""
+
+import datetime
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.dynamics.interventions import OFF, Form
+from ensemble.inputs.place import Place
+from ensemble.language.checks import check_known
+from ensemble.language.model import Model, Parameter
+from ensemble.language.names import Names
+from ensemble.language.values import label_index
+from ensemble.study import settings
+from ensemble.study.distributions import Distribution
+from ensemble.study.schema import InterventionEntry, StudyFile
+from ensemble.study.settings import Entry
+from ensemble.study.study import Scenario
+
+BASELINE = "baseline"
+_ANY = Parameter(np.zeros(()), may_be_infinite=True)
+_NOT_NEGATIVE = Parameter(np.zeros(()), low=0)
+
+
+class Intervention(NamedTuple):
+    form: Form
+    numbers: dict[str, float | Distribution]
+    place: Place
+
+
+def read_scenarios(
+    file: StudyFile, model: Model, shared: Sequence[Entry], place: Place
+) -> tuple[Model, tuple[Scenario, ...], tuple[Form, ...]]:
+    """Also gives the model, with its parameters stratified as the scenarios need."""
+    names = sorted(file.scenarios, key=lambda name: name != BASELINE) or [BASELINE]
+    entries: dict[str, list[Entry]] = {name: [] for name in names}
+    planned: dict[str, list[Intervention]] = {name: [] for name in names}
+    for name, entry in file.scenarios.items():
+        here = place / "scenarios" / name
+        entries[name] = settings.read_entries(model, entry.parameters, here / "parameters")
+        planned[name] = [
+            _intervention(model, file.start_date, item, here / "interventions" / i)
+            for i, item in enumerate(entry.interventions)
+        ]
+    told_apart: list[Any] = [(e.parameter, e.cell, e.place) for n in names for e in entries[n]]
+    told_apart += [(i.form.parameter, dict(i.form.strata), i.place) for n in names for i in planned[n]]
+    model = settings.stratify(model, shared, told_apart)
+
+    unknowns = settings.Unknowns()
+    defaults = {name: parameter.default for name, parameter in model.parameters.items()}
+    common = settings.apply_entries(model, defaults, shared, unknowns, "")
+    settings.refuse_gaps(common, place / "strata")
+    # Sorted, so that the order of the scenarios changes no unknown's name and no draw.
+    forms: list[Form] = []
+    placed = {name: _place_in(forms, planned[name]) for name in sorted(names)}
+    scenarios = {}
+    for name, slots in placed.items():
+        numbers = [
+            {
+                key: unknowns.setting(_factor(forms, i, key), value, name)
+                for key, value in (OFF | slots[i].numbers if i in slots else OFF).items()
+            }
+            for i in range(len(forms))
+        ]
+        scenarios[name] = Scenario(
+            name,
+            settings.apply_entries(model, common, entries[name], unknowns, name),
+            tuple(numbers),
+            {entry.parameter: entry.place for entry in [*shared, *entries[name]]},
+            {i: intervention.place for i, intervention in slots.items()},
+        )
+    return model, tuple(scenarios[name] for name in names), tuple(forms)
+
+
+def _place_in(forms: list[Form], interventions: Sequence[Intervention]) -> dict[int, Intervention]:
+    """Find each a form, adding one where needed. Those on one parameter stay in order."""
+    slots: dict[int, Intervention] = {}
+    for intervention in interventions:
+        form = intervention.form
+        after = max((i + 1 for i in slots if forms[i].parameter == form.parameter), default=0)
+        if form not in forms[after:]:
+            forms.append(form)
+        slots[forms.index(form, after)] = intervention
+    return slots
+
+
+def _factor(forms: Sequence[Form], index: int, key: str) -> str:
+    form = forms[index]
+    earlier = sum(other.parameter == form.parameter for other in forms[:index])
+    return f"{form.parameter}.{form.action if key == 'size' else key}" + (f".{earlier + 1}" * bool(earlier))
+
+
+def _intervention(
+    model: Model, start: datetime.date | None, entry: InterventionEntry, place: Place
+) -> Intervention:
+    name = entry.parameter
+    parameter = settings.known_parameter(model, name, place / "parameter")
+    _check_changeable(model, name, place / "parameter")
+    if (entry.set is None) == (entry.scale is None):
+        raise place.error('an intervention needs either "set" or "scale"', "Give exactly one.")
+    action: Any = "set" if entry.scale is None else "scale"
+    if entry.scale is None:
+        size = settings.read_value(name, parameter, entry.set, place / "set")
+    else:
+        size = settings.read_value("scale", _NOT_NEGATIVE, entry.scale, place / "scale")
+    numbers = {
+        "size": size,
+        "from_day": _day("from", entry.from_day, entry.from_date, start, place, 0.0),
+        "until_day": _day("until", entry.until_day, entry.until_date, start, place, math.inf),
+    }
+    if _ends(numbers["until_day"])[1] <= _ends(numbers["from_day"])[0]:
+        raise place.error("this intervention ends before it starts", "Swap the days, or remove it.")
+    if entry.ramp_days is not None:
+        where = place / "ramp_days"
+        numbers["ramp_days"] = settings.read_value("ramp_days", _NOT_NEGATIVE, entry.ramp_days, where)
+    if when := entry.when:
+        check_known(when.output, model.observable, "output", place / "when" / "output")
+        for key, raw in (("above", when.above), ("off_below", when.off_below)):
+            if raw is not None:
+                numbers[key] = settings.read_value(key, _ANY, raw, place / "when" / key)
+        if _ends(numbers.get("off_below", -math.inf))[1] > _ends(numbers["above"])[0]:
+            raise (place / "when").error('"off_below" can be higher than "above"', "Lower it.")
+    form = Form(
+        name,
+        action,
+        _chosen_strata(model, entry.strata, place / "strata"),
+        entry.ramp_days is not None,
+        when.output if when else None,
+    )
+    return Intervention(form, numbers, place)
+
+
+def _ends(value: float | Distribution) -> tuple[float, float]:
+    return (value.low, value.high) if isinstance(value, Distribution) else (value, value)
+
+
+def _day(
+    side: str,
+    day: Any,
+    date: datetime.date | None,
+    start: datetime.date | None,
+    place: Place,
+    default: float,
+) -> float | Distribution:
+    if date is None:
+        key = f"{side}_day"
+        return default if day is None else settings.read_value(key, _ANY, day, place / key)
+    if day is not None:
+        raise place.error(f'give either "{side}_day" or "{side}_date", not both')
+    if start is None:
+        raise (place / f"{side}_date").error(
+            "a date needs the study's start_date", 'Add "start_date: YYYY-MM-DD", the date of day 0.'
+        )
+    return float((date - start).days)
+
+
+def _chosen_strata(
+    model: Model, chosen: Mapping[str, Sequence[str]], place: Place
+) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    found = []
+    for key, labels in sorted(chosen.items()):
+        check_known(key, model.strata, "stratification", place / key)
+        indices = {label_index(label, key, model.strata, place / key) for label in labels}
+        found.append((key, tuple(sorted(indices))))
+    return tuple(found)
+
+
+def _check_changeable(model: Model, name: str, place: Place) -> None:
+    if model.functions:
+        return
+    names = Names(model)
+    if name in names.roots_of(e for dwell in model.dwells.values() for e in dwell.shaping):
+        raise place.error(
+            f"{name} sets the stages of a delay, which cannot change during a run",
+            'Set it under the scenario\'s "parameters".',
+        )
+    running = [*model.drivers(), *(counter.change for counter in model.counters.values())]
+    if name not in names.roots_of(running):
+        raise place.error(
+            f"changing {name} during a run would move nobody",
+            'Set it under the scenario\'s "parameters".',
+        )

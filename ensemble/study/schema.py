@@ -1,0 +1,93 @@
+"""The keys of a study file."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from ensemble.inputs.schema import Day, Flag, Names, Number, Strict, Text, Whole
+from ensemble.language.schema import Days, Integrator, short_for
+from ensemble.study.sampling import MAX_DRAWS
+
+MAX_SCENARIOS = 200
+MAX_INTERVENTIONS = 200
+
+
+class StrataEntry(Strict):
+    table: Text | None = None
+    sheet: Text | None = None
+    columns: dict[Text, Text] | None = None
+    labels: Names | None = None
+    values: dict[Text, list[Number]] = Field(default_factory=dict)
+
+
+class ContactsEntry(Strict):
+    matrix: Any
+    sheet: Text | None = None
+    over: Text | None = None
+    transpose: Flag = False
+    reciprocal: Flag = False
+    bands: Any = None
+    band_years: Annotated[Number, Field(gt=0)] | None = None
+
+
+class TriggerEntry(Strict):
+    output: Text
+    above: Any
+    off_below: Any = None
+
+
+class InterventionEntry(Strict):
+    parameter: Text
+    set: Any = None
+    scale: Any = None
+    strata: dict[Text, Names] = Field(default_factory=dict)
+    from_day: Any = None
+    until_day: Any = None
+    from_date: Day | None = None
+    until_date: Day | None = None
+    ramp_days: Any = None
+    when: TriggerEntry | None = None
+
+
+class ScenarioEntry(Strict):
+    parameters: dict[Text, Any] = Field(default_factory=dict)
+    interventions: list[InterventionEntry] = Field([], max_length=MAX_INTERVENTIONS)
+
+
+class ThresholdEntry(Strict):
+    output: Text
+    above: Any
+
+
+class CorrelationEntry(Strict):
+    between: Annotated[list[Text], Field(min_length=2, max_length=2)]
+    correlation: Annotated[Number, Field(gt=-1, lt=1)]
+
+
+class StudyFile(Strict):
+    model: Any
+    title: Text = ""
+    days: Days | None = None
+    start_date: Day | None = None
+    draws: Annotated[Whole, Field(ge=1, le=MAX_DRAWS)] | None = None
+    keep: Annotated[Whole, Field(ge=0)] = 10_000
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    sampling: Literal["sobol", "random", "latin_hypercube"] = "sobol"
+    stochastic: Flag = False
+    integrator: Integrator | None = None
+    step: Number | None = None
+    dwell: dict[Text, Any] = Field(default_factory=dict)
+    strata: dict[Text, Any] = Field(default_factory=dict)
+    contacts: Annotated[ContactsEntry, short_for("matrix")] | None = None
+    parameters: dict[Text, Any] = Field(default_factory=dict)
+    correlations: list[CorrelationEntry] = Field(default_factory=list)
+    draws_from: Text | None = None
+    outputs: Names = Field(default_factory=list)
+    by: Names = Field(default_factory=list)
+    thresholds: dict[Text, ThresholdEntry] = Field(default_factory=dict)
+    scenarios: dict[Text, Annotated[ScenarioEntry, short_for("parameters")]] = Field(
+        {}, max_length=MAX_SCENARIOS
+    )
+    # These two are read by the analyses that they belong to.
+    sensitivity: Any = None
+    fit: Any = None

@@ -1,0 +1,203 @@
+"""What a study says of each parameter: a number or a distribution, for all or by stratum."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.errors import suggest
+from ensemble.inputs.place import Place
+from ensemble.language.expressions import Call, Expression
+from ensemble.language.model import Model, Parameter, Strata
+from ensemble.language.names import Names
+from ensemble.language.values import Cell, cells, checked_value, fault_in, index_of, shape_of
+from ensemble.study.distributions import KINDS, Distribution, is_distribution, parse_distribution
+from ensemble.study.study import Setting, Unknown
+
+_UNSAFE_IN_PATHS = re.compile(r'[\x00-\x1f/\\:*?"<>|%]')
+
+
+class Entry(NamedTuple):
+    """One value from a file, for one cell of a parameter or for all of it."""
+
+    parameter: str
+    cell: Cell
+    value: float | Distribution | Unknown
+    place: Place
+
+
+def safe(name: str) -> str:
+    """The store makes a folder of each name, and labels are users' text."""
+    return _UNSAFE_IN_PATHS.sub(lambda match: f"%{ord(match[0]):02X}", name)
+
+
+def cell_name(parameter: str, cell: Cell, strata: Strata) -> str:
+    labels = [strata[key][cell[key]] for key in strata if key in cell]
+    return safe(f"{parameter}[{','.join(labels)}]") if cell else parameter
+
+
+def all_cells(by: Iterable[str], strata: Strata) -> list[Cell]:
+    keys = [key for key in strata if key in by]
+    indices = itertools.product(*(range(len(strata[key])) for key in keys))
+    return [dict(zip(keys, index, strict=True)) for index in indices]
+
+
+def cell_names(parameter: str, by: Iterable[str], strata: Strata) -> list[str]:
+    return [cell_name(parameter, cell, strata) for cell in all_cells(by, strata)]
+
+
+def known_parameter(model: Model, name: str, place: Place) -> Parameter:
+    if name not in model.parameters:
+        lister = "" if model.functions else f' "ensemble models {model.name}" lists them all.'
+        raise place.error(
+            f'unknown parameter "{name}" for the model {model.name}',
+            suggest(name, model.parameters) + lister,
+        )
+    return model.parameters[name]
+
+
+def read_value(name: str, parameter: Parameter, raw: Any, place: Place) -> float | Distribution:
+    if isinstance(raw, list):
+        raise place.error(f"{name} takes one value", "A range is written {uniform: [low, high]}.")
+    if not isinstance(raw, dict):
+        return checked_value(name, parameter, raw, place)
+    distribution = parse_distribution(raw, place)
+    if parameter.whole and not distribution.whole:
+        raise place.error(f"{name} must be a whole number", "Draw it with integers or choice.")
+    for side, end, limit in (
+        ("min", distribution.low, parameter.low),
+        ("max", distribution.high, parameter.high),
+    ):
+        if not parameter.low <= end <= parameter.high:
+            fault = fault_in(name, parameter, end)
+            percent = fault[1] if fault and "percent" in fault[1] else ""
+            raise place.error(
+                f"this distribution can give {name} values "
+                + (f"below {parameter.low:g}" if end < parameter.low else f"above {parameter.high:g}"),
+                percent or f'Narrow it, or cut it with "{side}: {limit:g}" or a tighter limit.',
+            )
+    return distribution
+
+
+def read_entries(model: Model, section: Mapping[str, Any], place: Place) -> list[Entry]:
+    entries = []
+    for name, raw in section.items():
+        parameter = known_parameter(model, name, place / name)
+        by = [key for key in model.strata if key in parameter.by] or _implied_by(model, raw)
+        for cell, value, where in cells(raw, by, model.strata, place / name, _is_one_value(model)):
+            entries.append(Entry(name, cell, read_value(name, parameter, value, where), where))
+    return entries
+
+
+def _is_one_value(model: Model) -> Any:
+    labels = {label for stratification in model.strata.values() for label in stratification}
+
+    def check(raw: Any) -> bool:
+        """A mapping with no label in it is most likely a misspelt distribution."""
+        if not isinstance(raw, dict):
+            return False
+        near_a_kind = any(suggest(key, KINDS).startswith("Did") for key in raw.keys() - labels)
+        return is_distribution(raw) or not labels or (near_a_kind and not labels & raw.keys())
+
+    return check
+
+
+def _implied_by(model: Model, raw: Any) -> list[str]:
+    """The stratification that values for a parameter without one are meant for."""
+    if isinstance(raw, dict):
+        for key, labels in model.strata.items():
+            if raw.keys() & set(labels):
+                return [key]
+    return list(model.strata)[:1]
+
+
+def stratify(
+    model: Model, shared: Sequence[Entry], others: Iterable[tuple[str, Iterable[str], Place]]
+) -> Model:
+    """Give each parameter the strata that the study tells it apart by.
+
+    A total that the model spreads over strata is either one number or given for all of them.
+    """
+    totals, parameters = _spread_parameters(model), dict(model.parameters)
+
+    def widen(name: str, by: frozenset[str], default: Any) -> None:
+        default = np.broadcast_to(default, shape_of(by, model.strata))
+        parameters[name] = replace(parameters[name], by=by, default=default)
+
+    for entry in shared:
+        old = parameters[entry.parameter]
+        if entry.parameter in totals and not (entry.cell and entry.cell.keys() <= old.by):
+            widen(entry.parameter, frozenset(entry.cell), np.nan)
+        else:
+            widen(entry.parameter, old.by | set(entry.cell), old.default)
+    for name, by, place in others:
+        old = parameters[name]
+        if name in totals and not set(by) <= old.by:
+            raise place.error(
+                f"{name} is a total for all strata, so it cannot be changed for some of them",
+                'Give it a value for each stratum under the study\'s "parameters" first.',
+            )
+        widen(name, old.by | set(by), old.default)
+    return replace(model, parameters=parameters)
+
+
+def _spread_parameters(model: Model) -> frozenset[str]:
+    amounts = [
+        Expression("", part.arguments[0], expression.place)
+        for expression in model.expressions()
+        for part in expression.parts()
+        if isinstance(part, Call) and part.function == "spread"
+    ]
+    return Names(model).roots_of(amounts)
+
+
+class Unknowns:
+    """Gives equal distributions of one factor the same unknown, in whichever scenario."""
+
+    def __init__(self) -> None:
+        self._made: dict[tuple[str, Distribution], Unknown] = {}
+
+    def setting(self, factor: str, value: float | Distribution | Unknown, scenario: str) -> Setting:
+        if not isinstance(value, Distribution):
+            return value
+        if (factor, value) not in self._made:
+            taken = any(other == factor for other, _ in self._made)
+            name = safe(f"{factor}@{scenario}") if taken else factor
+            self._made[factor, value] = Unknown(name, factor, value)
+        return self._made[factor, value]
+
+    def reserve(self, unknown: Unknown) -> None:
+        self._made[unknown.factor, None] = unknown  # type: ignore[index]
+
+
+def apply_entries(
+    model: Model,
+    before: Mapping[str, np.ndarray],
+    entries: Iterable[Entry],
+    unknowns: Unknowns,
+    scenario: str,
+) -> dict[str, np.ndarray]:
+    after = {name: values.astype(object) for name, values in before.items()}
+    for name, cell, value, _ in entries:
+        if isinstance(value, Unknown):
+            unknowns.reserve(value)
+        factor = cell_name(name, cell, model.strata)
+        after[name][index_of(cell, model.strata)] = unknowns.setting(factor, value, scenario)
+    return after
+
+
+def refuse_gaps(values: Mapping[str, np.ndarray], place: Place) -> None:
+    lacking = [
+        name
+        for name, settings in values.items()
+        if any(isinstance(value, float) and math.isnan(value) for value in settings.flat)
+    ]
+    if lacking:
+        raise place.error(
+            f"these parameters lack a value for some of the strata: {', '.join(lacking)}",
+            'Give each a column in the table of strata, or a value under "parameters".',
+        )

@@ -1,0 +1,145 @@
+"""A checked study: a model, what is unknown about it, and what to measure."""
+
+import datetime
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.dynamics.interventions import Form
+from ensemble.dynamics.scope import Layout
+from ensemble.inputs.place import Place
+from ensemble.language.model import Model
+from ensemble.study.distributions import Distribution
+from ensemble.study.sampling import Sampler
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A value that differs between draws. Without a distribution it comes from `draws_from`.
+
+    Unknowns with one `factor` stand for the same thing in different scenarios, and are drawn
+    at the same quantile.
+    """
+
+    name: str
+    factor: str
+    distribution: Distribution | None
+
+
+Setting = float | Unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """`parameters` are arrays of settings. `interventions` has the numbers of each study form."""
+
+    name: str
+    parameters: Mapping[str, np.ndarray]
+    interventions: tuple[Mapping[str, Setting], ...]
+    places: Mapping[str, Place]
+    intervention_places: Mapping[int, Place]
+
+    def settings(self) -> Iterator[Setting]:
+        for values in self.parameters.values():
+            yield from values.flat
+        for numbers in self.interventions:
+            yield from numbers.values()
+
+    @property
+    def unknowns(self) -> list[Unknown]:
+        found = {setting for setting in self.settings() if isinstance(setting, Unknown)}
+        return sorted(found, key=lambda unknown: unknown.name)
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """`level` is a number or a parameter's name."""
+
+    output: str
+    level: float | str
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The first scenario is the baseline. `data` is a study mapping that gives this one again."""
+
+    name: str
+    title: str
+    place: Place
+    folder: Path
+    layout: Layout
+    days: int
+    start_date: datetime.date | None
+    draws: int
+    keep: int
+    seed: int
+    sampling: str
+    outputs: tuple[str, ...]
+    by: tuple[str, ...]
+    thresholds: Mapping[str, Threshold]
+    scenarios: tuple[Scenario, ...]
+    forms: tuple[Form, ...]
+    correlations: Mapping[tuple[str, str], float]
+    given: Mapping[str, np.ndarray]
+    data: Mapping[str, Any]
+    #: The same for every run of one study, whatever the flags.
+    identity: str
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def model(self) -> Model:
+        return self.layout.model
+
+    @property
+    def unknowns(self) -> list[Unknown]:
+        found = {unknown for scenario in self.scenarios for unknown in scenario.unknowns}
+        return sorted(found, key=lambda unknown: unknown.name)
+
+    @property
+    def factors(self) -> list[str]:
+        """Sorted, so that the order of keys in a file changes nothing."""
+        return sorted({unknown.factor for unknown in self.unknowns if unknown.distribution})
+
+    def correlation(self, factors: list[str]) -> np.ndarray | None:
+        """The Gaussian copula's matrix for these factors, or None if they are independent."""
+        matrix = np.eye(len(factors))
+        for (a, b), value in self.correlations.items():
+            if a in factors and b in factors:
+                i, j = factors.index(a), factors.index(b)
+                matrix[i, j] = matrix[j, i] = value
+        return matrix if np.count_nonzero(matrix) > len(factors) else None
+
+
+class Draws:
+    """The value of each unknown in any range of draws."""
+
+    def __init__(self, study: Study) -> None:
+        self._unknowns, self._factors, self._given = study.unknowns, study.factors, study.given
+        correlation = study.correlation(self._factors)
+        dimensions = len(self._factors)
+        self._sampler = Sampler(study.sampling, dimensions, study.draws, study.seed, correlation)
+
+    def __call__(self, draws: range) -> dict[str, np.ndarray]:
+        unit = dict(zip(self._factors, self._sampler.unit(draws.start, draws.stop), strict=True))
+        return {
+            unknown.name: unknown.distribution.quantile(unit[unknown.factor])
+            if unknown.distribution
+            else self._given[unknown.name][draws.start : draws.stop]
+            for unknown in self._unknowns
+        }
+
+
+def fingerprint(*parts: Any) -> str:
+    """A hash of plain data and arrays."""
+
+    def encode(value: Any) -> str:
+        if isinstance(value, np.ndarray):
+            return hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
+        return repr(value)
+
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=encode).encode()).hexdigest()

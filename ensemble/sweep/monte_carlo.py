@@ -1,0 +1,111 @@
+"""The sweep: every draw through every scenario, a chunk at a time."""
+
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ensemble.engines.histogram import Histogram
+from ensemble.results.measurement import CHECK, Measurement, all_breakdowns, all_metrics, all_series
+from ensemble.study.study import Draws, Study
+from ensemble.sweep.cores import usable_cores
+from ensemble.sweep.runner import Runner
+from ensemble.sweep.simulator import Compute, Simulator, Stamps, draws_a_chunk, split
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MAX_KEPT_BYTES = 8 * 2**30
+MAX_SERIES = 1_000_000
+_KEPT_CHUNK_BYTES = 12 * 2**20
+_HISTOGRAM_FIELDS = [field.name for field in dataclasses.fields(Histogram)]
+
+
+def check_size(study: Study, compute: Compute) -> None:
+    all_metrics(study)
+    values = _values_a_draw(study)
+    if values > MAX_SERIES:
+        raise study.place.error(
+            f"outputs x strata x days x scenarios is {values:,}, above the limit of {MAX_SERIES:,}",
+            'Ask for fewer of them, or leave out "by".',
+        )
+    fitting = MAX_KEPT_BYTES // (values * compute.dtype.itemsize)
+    if study.keep > fitting:
+        raise (study.place / "keep").error(
+            f"{study.keep:,} kept trajectories would take more than {MAX_KEPT_BYTES >> 30} GB",
+            f'Set "keep: {fitting}" or less. Bands and metrics still cover every draw.',
+        )
+
+
+def _values_a_draw(study: Study) -> int:
+    return sum(v.size for v in all_series(study)) * (study.days + 1) * len(study.scenarios)
+
+
+class SweepTask:
+    """Runs one chunk. It carries all that it needs, so a worker reads no file."""
+
+    def __init__(self, study: Study, compute: Compute) -> None:
+        metrics = all_metrics(study) + (all_breakdowns(study) if study.keep else [])
+        self._study, self._draws = study, Draws(study)
+        self._measurement = Measurement(study, metrics, all_series(study))
+        self._simulator = Simulator(self._measurement.program(compute.dtype), compute)
+        self._metrics = 2 + sum(metric.size for metric in all_metrics(study))
+
+    def __call__(self, draws: range) -> dict[str, np.ndarray]:
+        study, values = self._study, self._draws(draws)
+        keep, count = draws.start < study.keep, study.draws > study.keep
+        result = {f"value/{name}": drawn for name, drawn in values.items()}
+        scalars, numbers = [], np.arange(draws.start, draws.stop)
+        for i in range(len(study.scenarios)):
+            batch = self._simulator.run(self._measurement.inputs(i, values, numbers), keep, count)
+            failed = ~np.isfinite(batch.scalars[CHECK])
+            scalars.append(_without(failed, batch.scalars[: None if keep else self._metrics].T).T)
+            if batch.rows is not None:
+                result[f"rows/{i}"] = _without(failed, batch.rows)
+            if batch.histogram:
+                result |= {f"{f}/{i}": getattr(batch.histogram, f) for f in _HISTOGRAM_FIELDS}
+        return result | {"scalars": np.stack(scalars), "stamp": self._simulator.stamp()}
+
+
+def _without(failed: np.ndarray, by_draw: np.ndarray) -> np.ndarray:
+    if failed.any():
+        by_draw = by_draw.copy()
+        by_draw[failed] = np.nan
+    return by_draw
+
+
+def plan_chunks(study: Study, compute: Compute) -> list[range]:
+    size = draws_a_chunk(study, compute, len(study.scenarios))
+    kept = _KEPT_CHUNK_BYTES // (_values_a_draw(study) * compute.dtype.itemsize)
+    # Enough chunks that a small run still uses every core.
+    shared_out = max(2048, study.draws // 16)
+    sizes = (max(128, min(size, shared_out, other) // 128 * 128) for other in (kept, size))
+    parts = range(study.keep), range(study.keep, study.draws)
+    return [chunk for part, n in zip(parts, sizes, strict=True) for chunk in split(part, n)]
+
+
+def sweep(study: Study, compute: Compute, runner: Runner, folder: Path) -> "xr.DataTree":
+    """Write the store and the tables. Returns the small groups, with the root's attributes."""
+    chunks, stamps = plan_chunks(study, compute), Stamps(compute)
+    results = runner.map(SweepTask(study, compute), chunks, "draws")
+    from ensemble.results.collector import Collector
+
+    collector = Collector(study, compute.dtype, folder)
+    scenarios = range(len(study.scenarios))
+    for draws, result in zip(chunks, results, strict=True):
+        stamps.add(result["stamp"])
+        collector.add(
+            draws,
+            {unknown.name: result[f"value/{unknown.name}"] for unknown in study.unknowns},
+            result["scalars"],
+            [result[f"rows/{i}"] for i in scenarios if f"rows/{i}" in result],
+            [
+                Histogram(*(result[f"{field}/{i}"] for field in _HISTOGRAM_FIELDS))
+                for i in scenarios
+                if f"pages/{i}" in result
+            ],
+        )
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return collector.finish(pool, stamps.notes, **stamps.facts)

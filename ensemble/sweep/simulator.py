@@ -1,0 +1,88 @@
+"""A program with its engine, compiled on first use in whichever process runs it."""
+
+import json
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ensemble.engines.choice import choose_engine
+from ensemble.engines.program import Batch, Engine, Program
+from ensemble.study.study import Study
+
+# About this many updates of one state value make half a second on a core with `fused`.
+_CHUNK_WORK = 3.1e9
+_SLOWDOWN = {"xla": 4, "stochastic": 400}
+_LARGEST_CHUNK, _CHUNK_MULTIPLE = 65_536, 128
+
+
+@dataclass(frozen=True)
+class Compute:
+    engine: str = "auto"
+    precision: str = "float32"
+    device: str = "auto"
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.precision)
+
+
+class Simulator:
+    def __init__(self, program: Program, compute: Compute) -> None:
+        self._program, self._compute = program, compute
+        self._chosen: tuple[Engine, str] | None = None
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Simulator, (self._program, self._compute)
+
+    def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
+        return self._choice()[0].run(inputs, keep, count)
+
+    def stamp(self) -> np.ndarray:
+        """The engine, the device, and why `fused` was passed over, to send back with a chunk."""
+        engine, why = self._choice()
+        return np.frombuffer(json.dumps([engine.name, engine.device, why]).encode(), np.uint8)
+
+    def _choice(self) -> tuple[Engine, str]:
+        with self._lock:
+            if self._chosen is None:
+                self._chosen = choose_engine(self._program, self._compute.engine, self._compute.device)
+            return self._chosen
+
+
+class Stamps:
+    """What ran the chunks, for a result's attributes. Workers of a cluster may differ."""
+
+    def __init__(self, compute: Compute) -> None:
+        self._precision = compute.precision
+        self._seen: set[tuple[str, ...]] = set()
+
+    def add(self, stamp: np.ndarray) -> None:
+        self._seen.add(tuple(json.loads(stamp.tobytes())))
+
+    @property
+    def facts(self) -> dict[str, str]:
+        engine, device = (", ".join(sorted({stamp[i] for stamp in self._seen})) for i in (0, 1))
+        return {"engine": engine, "device": device, "precision": self._precision}
+
+    @property
+    def notes(self) -> list[str]:
+        return sorted({f"The xla engine was used: {why}." for *_, why in self._seen if why})
+
+
+def draws_a_chunk(study: Study, compute: Compute, runs_a_draw: int) -> int:
+    """About half a second of work. It depends on no machine, so saved chunks fit anywhere."""
+    model = study.model
+    stages = sum(study.layout.stages.get(name, 1) for name in model.compartments) or 64
+    work = (stages + len(model.counters)) * np.prod(model.shape)
+    work += model.contacts.matrix.size / 4 if model.contacts else 0
+    work *= study.days * model.steps_per_day * (4 if model.integrator == "rk4" else 1) * runs_a_draw
+    work *= _SLOWDOWN.get("stochastic" if study.layout.stochastic else compute.engine, 1)
+    multiples = min(_LARGEST_CHUNK, _CHUNK_WORK / work) // _CHUNK_MULTIPLE
+    return _CHUNK_MULTIPLE * max(1, int(multiples))
+
+
+def split(draws: range, size: int) -> list[range]:
+    return [draws[first : first + size] for first in range(0, len(draws), size)]

@@ -1,0 +1,53 @@
+"""Short ways to run studies in tests."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from ensemble.engines.choice import choose_engine
+from ensemble.results.measurement import Measurement, all_series, columns_of
+from ensemble.study.reading import read_study
+from ensemble.study.study import Draws
+
+ROOT = Path(__file__).parent.parent
+CONFIGS = ROOT / "configs"
+ENGINES = ["fused", "xla"]
+COMMAND = [sys.executable, "-m", "ensemble"]
+
+
+def curves(study, engine="fused", precision="float64"):
+    """Each output as (scenario, draw, day, ...), straight from an engine, with no store."""
+    study = read_study(study)
+    series, draws = all_series(study), range(study.draws)
+    measurement = Measurement(study, [], series)
+    runner, _ = choose_engine(measurement.program(np.dtype(precision)), engine, "cpu")
+    values = Draws(study)(draws)
+    rows = np.array(
+        [
+            runner.run(measurement.inputs(i, values, np.array(draws)), keep=True).rows
+            for i in range(len(study.scenarios))
+        ]
+    )
+    return {v.name: rows[..., at].reshape(*rows.shape[:3], *v.shape) for v, at in columns_of(series)}
+
+
+def curve(study, engine="fused", precision="float64"):
+    """Each output of a study that has one scenario and one draw."""
+    return {name: values[0, 0] for name, values in curves(study, engine, precision).items()}
+
+
+def cases(*parameter_sets):
+    """Scenarios for these parameters, in order. They share one compiled kernel."""
+    return {f"case {i:02}": {"parameters": values} for i, values in enumerate(parameter_sets)}
+
+
+def assert_close_to_peak(found, expected, tolerance):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+def command(*arguments, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, check=False, **options
+    )
