@@ -11,7 +11,7 @@ from ensemble.errors import EnsembleWarning, InputError, RunError
 from ensemble.version import __version__
 
 if TYPE_CHECKING:
-    from ensemble.api.functions import load, run, sensitivity
+    from ensemble.api.functions import fit, load, run, sensitivity
     from ensemble.api.model import load_model
     from ensemble.language.step_model import StepModel
 
@@ -21,6 +21,7 @@ __all__ = [
     "RunError",
     "StepModel",
     "__version__",
+    "fit",
     "load",
     "load_model",
     "run",
@@ -29,6 +30,7 @@ __all__ = [
 
 _HOMES = {
     "StepModel": "language.step_model",
+    "fit": "api.functions",
     "load": "api.functions",
     "load_model": "api.model",
     "run": "api.functions",

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ensemble.api.options import Options
+from ensemble.inference import request as fit_request
 from ensemble.inputs.yaml_file import read_yaml
 from ensemble.language.model import Model
 from ensemble.language.reading import build_model
@@ -22,4 +23,6 @@ def check_file(path: Path) -> Study | Model:
     check_size(study, Options().compute(study.layout.stochastic))
     if study.data.get("sensitivity"):
         read_request(study)
+    if study.data.get("fit") and not study.given:
+        fit_request.read_request(study)
     return study

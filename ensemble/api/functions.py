@@ -1,5 +1,6 @@
 """The functions that users call from Python."""
 
+import datetime
 import json
 import os
 import warnings
@@ -9,10 +10,10 @@ from typing import Any
 
 import xarray as xr
 
-from ensemble.api.jobs import sensitivity_job, sweep_job
+from ensemble.api.jobs import fit_job, sensitivity_job, sweep_job
 from ensemble.api.options import Options, read_options
-from ensemble.errors import EnsembleWarning
-from ensemble.results.store import open_result
+from ensemble.errors import EnsembleWarning, InputError
+from ensemble.inputs.stored import open_result
 from ensemble.study.reading import Source
 
 
@@ -52,6 +53,24 @@ def sensitivity(
     chosen = read_options(options)
     methods, targets = ([x] if isinstance(x, str) else x for x in (methods, targets))
     return _delivered(sensitivity_job(study, methods, targets, chosen), chosen)
+
+
+def fit(
+    study: Source,
+    *,
+    data: str | os.PathLike[str] | None = None,
+    until: str | datetime.date | None = None,
+    **options: Any,
+) -> xr.DataTree:
+    """Fit a study's model to data. `data` and `until` replace those in its `fit` section.
+
+    The options are those of `run`, but for `engine`, `precision` and `device`: a fit always runs
+    in float64, through XLA, on CPUs.
+    """
+    for name in options.keys() & {"engine", "precision", "device"}:
+        raise InputError(f'the option "{name}" does not apply to a fit', "Leave it out.")
+    chosen = read_options(options)
+    return _delivered(fit_job(study, Path(data) if data else None, until, chosen), chosen)
 
 
 def load(folder: str | os.PathLike[str]) -> xr.DataTree:

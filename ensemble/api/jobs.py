@@ -1,11 +1,13 @@
 """What every analysis shares: a folder that appears whole, a runner, a report and exports."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ensemble.api.options import Options
 from ensemble.engines.choice import devices_for
+from ensemble.inputs.stored import open_result
 from ensemble.results import store
 from ensemble.study.reading import Source, read_study
 from ensemble.study.study import Study, fingerprint
@@ -48,7 +50,7 @@ def perform(
         with Runner(options.placement, journal, options.progress) as runner:
             overview = write(runner, folder.staging)
         if options.output is None:
-            return store.open_result(folder.staging).load()
+            return open_result(folder.staging).load()
         _add_extras(options, folder.staging)
         folder.publish()
     return overview
@@ -58,7 +60,7 @@ def _add_extras(options: Options, staging: Path) -> None:
     if options.netcdf:
         from ensemble.results.exports import write_netcdf
 
-        write_netcdf(store.open_result(staging), staging / "result.nc")
+        write_netcdf(open_result(staging), staging / "result.nc")
 
 
 def sweep_job(source: Source, options: Options) -> "xr.DataTree":
@@ -90,3 +92,22 @@ def sensitivity_job(
         (compute, request),
         lambda runner, folder: Analysis(study, request, compute, runner).write(folder),
     )
+
+
+def fit_job(source: Source, data: Path | None, until: Any, options: Options) -> "xr.DataTree":
+    from ensemble.inference import fitting, nuts
+    from ensemble.inference.regions import read_regions
+    from ensemble.inference.request import read_request
+
+    study = read_study(source, options.draws, options.seed)
+    request = read_request(study, data, until, options.draws)
+    if request.section.method == "nuts":
+        nuts.require_sampler()
+    regions = read_regions(study, request)
+    posterior = fitting.prepare(study, request, regions)
+    # A fit to other data is another result, and must not replace this one unasked.
+    seen = [(r.name, str(r.day_zero), r.constants, r.reported) for r in regions]
+    resolved = {**study.data, "draws": request.chains * request.draws_a_chain}
+    resolved["fit"] = {**resolved["fit"], "data": str(Path(str(request.data)).absolute()), "until": request.until}
+    posterior.study = study = replace(study, data=resolved, identity=fingerprint(study.identity, seen))
+    return perform("fit", study, options, None, lambda runner, folder: fitting.fit(posterior, regions, runner, folder))

@@ -55,6 +55,52 @@ def sensitivity(
 
 
 @ensemble.command()
+@click.option("--data", type=PATH, metavar="FILE", help="Replaces the study's data file.")
+@click.option("--until", metavar="DATE", help="Use nothing after this date (YYYY-MM-DD).")
+@job_flags("engine", "precision", "device")
+def fit(study: Path, data: Path | None, until: str | None, **flags: Any) -> None:
+    """Fit a study to data: a posterior, and a forecast."""
+    from ensemble.api.jobs import fit_job
+    from ensemble.cli.messages import show_fit
+
+    options = job_options(study, flags, "fit")
+    show_fit(fit_job(study, data, until, options), options.output)
+
+
+@ensemble.command()
+@click.argument("file", type=PATH)
+@click.option("--column", required=True, metavar="NAME", help="The column of values.")
+@click.option("--date", metavar="NAME", help="The column of dates, if it is not plain which.")
+@click.option("--where", multiple=True, metavar="NAME=VALUE", help="Keep only these rows.")
+@click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates like 03/04/2020.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--add-rows", is_flag=True, help="Add up rows of one date, such as provinces.")
+def data(file: Path, column: str, where: tuple[str, ...], **choices: Any) -> None:
+    """Print a series from a data file as it was understood."""
+    from ensemble.cli.messages import show_series
+    from ensemble.inputs.series import read_series
+
+    conditions = dict(condition.partition("=")[::2] for condition in where)
+    if len(conditions) < len(where) or not all("=" in condition for condition in where):
+        raise click.UsageError("--where takes NAME=VALUE, once for each NAME.")
+    (series,) = read_series(file, [column], where=conditions, **choices)
+    show_series(series, column)
+
+
+@ensemble.command()
+@click.argument("forecast", type=PATH)
+@click.argument("observed", type=PATH)
+@click.option("--target", metavar="T", help="Which of the forecast's targets, if it has several.")
+@click.option("--column", metavar="NAME", help="The column of observations.")
+def score(forecast: Path, observed: Path, target: str | None, column: str | None) -> None:
+    """Score a hubverse forecast: WIS, MAE and coverage."""
+    from ensemble.cli.messages import show_scores
+    from ensemble.inference import scoring
+
+    show_scores(*scoring.score(forecast, observed, target, column))
+
+
+@ensemble.command()
 @click.argument("file", type=PATH)
 def check(file: Path) -> None:
     """Check a study file or a model file without running it."""

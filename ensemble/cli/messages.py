@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from ensemble.api.doctor import Finding
+    from ensemble.inference.scoring import Score
+    from ensemble.inputs.series import Series
     from ensemble.language.model import Model
     from ensemble.study.study import Study
 
@@ -104,6 +106,48 @@ def _index(values: Sequence[float]) -> str:
     small = max(map(abs, values)) < 10
     estimate, low, high = (f"{x:z.3f}" if small else plain_number(x) for x in values)
     return f"{estimate} ({low} to {high})"
+
+
+def show_fit(tree: "xr.DataTree", folder: Path) -> None:
+    facts, summary = tree.attrs, tree["summary"].to_dataset()
+    how = "NUTS" if facts["method"] == "nuts" else "an approximate (Laplace) posterior"
+    say(f"{facts['model_name']}: {facts['draws']:,} draws by {how}, on data up to {facts['until']}")
+    single = {str(n): v for n, v in summary.data_vars.items() if set(v.dims) <= {"region", "statistic"}}
+    if (regions := summary.sizes.get("region", 1)) > 1:
+        means = {name: v.sel(statistic="mean").quantile([0, 0.5, 1]).values for name, v in single.items()}
+        rows = [[name, *map(plain_number, values)] for name, values in means.items()]
+        table([f"posterior mean over {regions} regions", "lowest", "median", "highest"], rows)
+    else:
+        checks = [name for name in ("r_hat", "ess_bulk") if name in summary["statistic"]]
+        rows = [
+            [
+                name,
+                *(plain_number(v.sel(statistic=s).item()) for s in ("mean", "sd")),
+                interval(v.squeeze()),
+                *(plain_number(v.sel(statistic=s).item(), 4) for s in checks),
+            ]
+            for name, v in single.items()
+        ]
+        table(["parameter", "mean", "sd", "95% equal-tailed interval", *checks], rows)
+    show_ending(tree, folder)
+
+
+def show_series(series: "Series", column: str) -> None:
+    values = [str(value).removesuffix(".0") for value in series.values[column].tolist()]
+    lines = [f"{date},{value}" for date, value in zip(series.dates, values, strict=True) if value != "nan"]
+    say("\n".join(["date,value", *lines]))
+    for note in series.notes:
+        say(f"Note: {note}", err=True)
+
+
+def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
+    rows = [
+        [s.target, s.horizon, f"{s.forecasts:,}", *("-" if math.isnan(x) else f"{x:.3f}" for x in s[3:])]
+        for s in scores
+    ]
+    table(["target", "horizon", "forecasts", "WIS", "MAE", "50% coverage", "95% coverage"], rows, 2)
+    if unmatched:
+        warn(f"{unmatched:,} forecasts have no observation, and are not scored.")
 
 
 def show_check(path: Path, checked: "Study | Model") -> None:

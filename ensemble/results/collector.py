@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from ensemble.engines.histogram import Histogram
+from ensemble.language.expressions import Expression
 from ensemble.results import bands, summary
-from ensemble.results.cautions import Cautions, headline_metrics
+from ensemble.results.cautions import Cautions, accumulates, headline_metrics
 from ensemble.results.exports import write_table
 from ensemble.results.measurement import (
     STRAIN,
@@ -22,6 +23,8 @@ from ensemble.results.measurement import (
     columns_of,
 )
 from ensemble.results.store import Column, Store, provenance
+from ensemble.study.description import captions
+from ensemble.study.probing import daily_values
 from ensemble.study.study import Study
 
 
@@ -101,16 +104,16 @@ class Collector:
                 cautions.messages({})[0], "Check the model's expressions there."
             )
         daily = self._daily_bands(pool)
-        groups = {"bands": daily, "curve_bands": self._curve_bands(pool)}
+        groups = {"bands": daily, "curve_bands": self._curve_bands(pool), "thresholds": self._levels()}
         groups["summary"] = self._described(pool, paired=False)
         if len(study.scenarios) > 1:
             groups["comparison"] = self._described(pool, paired=True)
         for name, dataset in groups.items():
             if dataset.data_vars:
                 self._store.write(name, dataset)
-        write_table(self._folder / "bands.csv", _named(daily), "output")
+        write_table(self._folder / "bands.csv", daily, "output")
         for name in groups.keys() & {"summary", "comparison"}:
-            write_table(self._folder / f"{name}.csv", _named(groups[name]), "variable", "statistic")
+            write_table(self._folder / f"{name}.csv", groups[name], "variable", "statistic")
 
         totals = [variable for variable in self._series if not variable.dims]
         medians = {v.source: daily[v.name].sel(quantile=0.5).values for v in totals}
@@ -168,7 +171,7 @@ class Collector:
             v.name: (
                 ("scenario", "quantile", "day", *v.dims),
                 found[..., columns].reshape(*found.shape[:3], *v.shape),
-                attributes,
+                attributes | captions(study, v.source) | {"accumulates": int(accumulates(study, v.source))},
             )
             for v, columns in columns_of(self._series)
         }
@@ -185,6 +188,21 @@ class Collector:
         return xr.Dataset(
             variables if self._study.keep else {}, coordinates, {"draws": self._study.keep}
         )
+
+    def _levels(self) -> xr.Dataset:
+        """Each threshold's level, with unknowns at their medians and triggers off."""
+        study, variables = self._study, {}
+        for name, threshold in study.thresholds.items():
+            level, days = Expression("", threshold.level, study.place), np.arange(study.days + 1)
+            values = [daily_values(study, i, level, days) for i in range(len(study.scenarios))]
+            named = isinstance(threshold.level, str)
+            facts = {
+                "output": threshold.output,
+                "output_name": captions(study, threshold.output)["long_name"],
+                "long_name": captions(study, str(threshold.level) if named else name)["long_name"],
+            }
+            variables[name] = ("scenario", "day"), np.array(values), facts
+        return xr.Dataset(variables, self._coordinates([], "day", chain=False))
 
     def _described(self, pool: Executor, paired: bool) -> xr.Dataset:
         """Statistics of each metric and unknown, or of each metric's difference from the baseline."""
@@ -210,7 +228,3 @@ class Collector:
         if paired:
             attributes["baseline"], *coordinates["scenario"] = coordinates["scenario"]
         return xr.Dataset(dict(described), coordinates, attributes)
-
-
-def _named(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
-    return {str(name): variable for name, variable in dataset.data_vars.items()}

@@ -1,7 +1,6 @@
 """A result's tables as CSV, and its tree as netCDF."""
 
 import itertools
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,25 +11,28 @@ from ensemble.inputs.csv_output import write_csv
 
 
 def write_table(
-    path: Path, variables: Mapping[str, xr.DataArray], first: str, across: str | None = None
+    path: Path, dataset: xr.Dataset, first: str, across: str | None = None
 ) -> None:
     """A row for each variable and cell. The dimension `across` gives the columns of values."""
+    variables = dataset.data_vars
     dims = [d for d in dict.fromkeys(d for v in variables.values() for d in v.dims) if d != across]
-    dims.sort(key=lambda dim: dim != "scenario")
-    sample = next(iter(variables.values()))
-    dated = "date" in sample.coords
+    dims.sort(key=lambda dim: dim not in ("scenario", "region"))
+    labels = {
+        name: np.datetime_as_string(c.values, "D").tolist() if c.dtype.kind == "M" else c.values.tolist()
+        for name, c in dataset.coords.items()
+    }
+    dated = "date" in labels and "date" not in dims
     rows = []
     for name, variable in variables.items():
         own = [dim for dim in dims if dim in variable.dims]
-        labels = [variable[dim].values.tolist() if dim in own else [""] for dim in dims]
         values = variable.transpose(*own, ...).values
         values = values.reshape(-1, variable.sizes[across] if across else 1).tolist()
-        dates = np.datetime_as_string(variable["date"].values, "D").tolist() if dated else []
-        for cell, numbers in zip(itertools.product(*labels), values, strict=True):
-            date = [dates[cell[dims.index("day")]]] if dated else []
+        cells = itertools.product(*(labels[dim] if dim in own else [""] for dim in dims))
+        for cell, numbers in zip(cells, values, strict=True):
+            date = [labels["date"][cell[dims.index("day")]]] if dated else []
             rows.append([name, *cell, *date, *numbers])
-    columns = sample[across].values.tolist() if across else ["value"]
-    write_csv(path, [first, *map(str, dims), *(["date"] if dated else []), *columns], rows)
+    columns = labels[across] if across else ["value"]
+    write_csv(path, [first, *dims, *(["date"] if dated else []), *columns], rows)
 
 
 def require_netcdf() -> None:

@@ -1,4 +1,4 @@
-"""result.zarr: how it is written, what its root records, and how it is opened again."""
+"""result.zarr: how it is written, and what its root records."""
 
 import importlib.metadata
 import json
@@ -12,7 +12,8 @@ import numcodecs
 import numpy as np
 import zarr
 
-from ensemble.errors import InputError, Location
+from ensemble.inputs.stored import FORMAT_VERSION, STORE
+from ensemble.study.description import describe
 from ensemble.version import __version__
 
 if TYPE_CHECKING:
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
 
     from ensemble.study.study import Study
 
-FORMAT_VERSION = 1
-STORE = "result.zarr"
 _CHUNK_BYTES = 4 * 2**20
 _COMPRESSOR = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE)
 _LIBRARIES = ("jax", "jaxlib", "llvmlite", "numpy", "scipy", "xarray", "zarr", "arviz-stats")
@@ -140,39 +139,10 @@ def provenance(kind: str, study: "Study", warnings: Sequence[str], **facts: Any)
         "study": json.dumps(study.data, default=str),
         "model_name": study.model.name,
         "model": json.dumps(study.model.data, default=str),
+        "description": json.dumps(describe(study)),
         "seed": study.seed,
         "steps_per_day": study.model.steps_per_day,
         "versions": json.dumps(library_versions()),
         "warnings": json.dumps(list(warnings)),
         **facts,
     }
-
-
-def open_result(folder: Path) -> "xr.DataTree":
-    """Open a result's folder, or its store. Values are read when they are used."""
-    import xarray as xr
-
-    path = folder if folder.name == STORE else folder / STORE
-    where = Location(str(folder))
-    try:
-        attributes = json.loads((path / ".zattrs").read_text(encoding="utf-8"))
-        version = int(attributes["format_version"])
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(
-            "there is no finished result here",
-            "Give the folder that a run wrote. If it was cut short, the same command carries on.",
-            where,
-        ) from None
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"this result has format version {version}, and ensemble {__version__} reads up to "
-            f"version {FORMAT_VERSION}",
-            "Install a newer ensemble.",
-            where,
-        )
-    try:
-        return xr.open_datatree(path, engine="zarr", chunks=None, cache=False)
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(
-            f"this result is damaged: {error}", "Run the study again.", where
-        ) from None

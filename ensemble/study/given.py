@@ -1,5 +1,7 @@
 """Draws that the user brings: a column a parameter, a row a draw."""
 
+import datetime
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +11,27 @@ from ensemble.inputs.place import Place
 from ensemble.inputs.tables import read_table
 from ensemble.language.model import Model
 from ensemble.language.values import Cell, fault_in
+from ensemble.study.scenarios import Intervention
 from ensemble.study.settings import Entry, all_cells, cell_name
 from ensemble.study.study import Unknown
 
 _ROW_NUMBERS = ("chain", "draw")
 
 
-def read_given(path: Path, model: Model) -> tuple[dict[str, np.ndarray], list[Entry]]:
-    table = read_table(path)
+@dataclass
+class Given:
+    """`entries` set parameters to the drawn `values`. The other fields come from a fit alone."""
+
+    values: dict[str, np.ndarray] = field(default_factory=dict)
+    entries: list[Entry] = field(default_factory=list)
+    fixed: list[Entry] = field(default_factory=list)
+    walks: list[Intervention] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    start_date: datetime.date | None = None
+
+
+def read_given(path: Path, sheet: str | None, model: Model) -> Given:
+    table = read_table(path, sheet)
     if not len(table):
         raise InputError("the table has no draws", "Add a row a draw.", table.header_location)
     targets = column_targets(model)
@@ -43,7 +58,7 @@ def read_given(path: Path, model: Model) -> tuple[dict[str, np.ndarray], list[En
         entries.append(Entry(parameter, cell, Unknown(name, name, None), place))
     if not given:
         raise InputError("no column is a parameter", suggest("", targets), table.header_location)
-    return given, sorted(entries, key=lambda entry: len(entry.cell))
+    return Given(given, sorted(entries, key=lambda entry: len(entry.cell)))
 
 
 def column_targets(model: Model) -> dict[str, tuple[str, Cell]]:

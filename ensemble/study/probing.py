@@ -8,8 +8,10 @@ import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, add
 from ensemble.dynamics.feasibility import Feasibility, lay_out
+from ensemble.dynamics.interventions import Interventions
 from ensemble.dynamics.scope import Scope
 from ensemble.inputs.place import Place
+from ensemble.language.expressions import Expression
 from ensemble.language.reading import MAX_STEPS_PER_DAY
 from ensemble.language.values import fault_in
 from ensemble.study.binding import Binding
@@ -40,19 +42,39 @@ def settle(study: Study, may_shorten_step: bool) -> Study:
     return replace(study, layout=layout)
 
 
-def central_parameters(study: Study, scenario: int = 0) -> dict[str, Value]:
-    """Every parameter with each unknown at its median."""
+def _at_quantile(study: Study, scenario: int, level: float, count: int) -> tuple[dict[str, Value], Interventions]:
+    """A batch of `count` equal draws, with every unknown at one quantile."""
     binding = Binding(study)
-    medians = {
-        u.name: u.distribution.quantile(np.array([0.5])) if u.distribution else np.median(study.given[u.name])
+    values = {
+        u.name: u.distribution.quantile(level) if u.distribution else np.quantile(study.given[u.name], level)
         for u in study.unknowns
     }
-    return binding.bind(binding.matrix(scenario, medians, 1)[:, 0])[0]
+    return binding.bind(binding.matrix(scenario, values, count))
 
 
 def stratum_sizes(study: Study) -> np.ndarray:
-    scope, model = Scope(study.layout, central_parameters(study)), study.model
-    return add(scope.value(c.initial) for c in model.compartments.values()) * np.ones(model.shape)
+    """On day 0, with each unknown at its median."""
+    scope, model = Scope(study.layout, _at_quantile(study, 0, 0.5, 1)[0], batched=True), study.model
+    return (add(scope.value(c.initial) for c in model.compartments.values()) * np.ones((1, *model.shape)))[0]
+
+
+def daily_values(
+    study: Study,
+    scenario: int,
+    expression: Expression,
+    days: np.ndarray,
+    level: float = 0.5,
+    constants: Mapping[str, float] | None = None,
+) -> np.ndarray:
+    """A level such as the beds on these days, with triggers off. NaN if it depends on the state."""
+    parameters, interventions = _at_quantile(study, scenario, level, len(days))
+    if not study.layout.names.roots(expression.names) <= {*parameters, "t"}:
+        return np.full(len(days), np.nan)
+    t = np.reshape(days, (-1, *[1] * len(study.model.shape))).astype(float)
+    parameters |= constants or {}
+    changed = interventions.apply(interventions.start(), parameters, t)
+    value = Scope(study.layout, {**parameters, **changed, "t": t}, batched=True).value(expression)
+    return np.broadcast_to(value, t.shape).ravel()
 
 
 def _samples(study: Study) -> Iterator[Sample]:

@@ -19,7 +19,8 @@ from ensemble.language.model import Model
 from ensemble.language.names import Names
 from ensemble.language.values import number_at
 from ensemble.study import population, probing, settings
-from ensemble.study.given import read_given
+from ensemble.study.from_fit import read_fit
+from ensemble.study.given import Given, read_given
 from ensemble.study.model_choice import adjust_model, choose_model
 from ensemble.study.scenarios import read_scenarios
 from ensemble.study.schema import StudyFile
@@ -56,17 +57,10 @@ def build_study(
         model, file.strata, folder, place / "strata"
     )
     shared += in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
-    given: dict[str, np.ndarray] = {}
-    if file.draws_from:
-        path = population.beside(folder, file.draws_from)
-        given, from_table = read_given(path, model)
-        for parameter in {entry.parameter for entry in from_table if not entry.cell}:
-            if parameter in file.parameters:
-                raise (place / "parameters" / parameter).error(
-                    f"{parameter} also has a column in {file.draws_from}", "Remove one of the two."
-                )
-        shared += from_table
-    model, scenarios, forms = read_scenarios(file, model, shared, place)
+    given = _given(file, model, resolved, folder, place / "draws_from")
+    file = file.model_copy(update={"start_date": file.start_date or given.start_date})
+    shared = given.fixed + shared + given.entries
+    model, scenarios, forms = read_scenarios(file, model, shared, given.walks, place)
     outputs = _outputs(file, model, place)
 
     study = Study(
@@ -87,9 +81,11 @@ def build_study(
         scenarios=scenarios,
         forms=forms,
         correlations={},
-        given=given,
+        given=given.values,
         data=resolved,
         identity="",
+        states_draws=file.draws is not None,
+        warnings=given.warnings,
     )
     if file.contacts:
         sizes = probing.stratum_sizes(study)
@@ -103,15 +99,31 @@ def build_study(
     study = probing.settle(study, may_shorten_step=file.step is None and _is_continuous(file, model))
     study.warnings.extend(_idle_parameters(study))
 
-    identity = fingerprint({**resolved, "draws_from": given})
+    identity = fingerprint({**resolved, "draws_from": given.values})
     count = _draw_count(study, file, flags.draws)
     resolved |= {"days": study.days, "draws": count, "seed": study.seed, "outputs": list(outputs)}
-    if file.draws_from:
-        resolved["draws_from"] = str(path.absolute())
     correlations = _correlations(file, study, place / "correlations")
     return replace(
         study, draws=count, keep=min(file.keep, count), correlations=correlations, identity=identity
     )
+
+
+def _given(file: StudyFile, model: Model, resolved: dict[str, Any], folder: Path, place: Place) -> Given:
+    if not (source := file.draws_from):
+        return Given()
+    path = population.beside(folder, source.path)
+    resolved["draws_from"] = source.model_dump(exclude_none=True) | {"path": str(path.absolute())}
+    if path.is_dir():
+        given = read_fit(path, source.region, model, resolved, place)
+        if file.start_date not in (None, given.start_date):
+            raise place.error(f"day 0 of the fit is {given.start_date}", "Use that start_date, or none.")
+        return given
+    if source.region is not None:
+        raise place.error('"region" applies to the folder of a fit', "Remove it.")
+    given = read_given(path, source.sheet, model)
+    if replaced := [entry.parameter for entry in given.entries if entry.parameter in file.parameters and not entry.cell]:
+        given.warnings.append(f'The given draws replace {", ".join(replaced)} under "parameters".')
+    return given
 
 
 def _is_continuous(file: StudyFile, model: Model) -> bool:
@@ -126,7 +138,7 @@ def _draw_count(study: Study, file: StudyFile, asked: int | None) -> int:
         raise (study.place / "draws_from").error(
             f"{asked:,} draws were asked for, but there are {rows:,}", f"Ask for at most {rows:,}."
         )
-    if not asked and file.draws not in (None, rows):
+    if not asked and file.draws not in (None, rows) and not file.fit:
         study.warnings.append(f'"draws" is ignored: "draws_from" gives {rows:,} draws.')
     return asked or rows
 

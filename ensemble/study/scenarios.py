@@ -26,21 +26,21 @@ _NOT_NEGATIVE = Parameter(np.zeros(()), low=0)
 
 class Intervention(NamedTuple):
     form: Form
-    numbers: dict[str, float | Distribution]
+    numbers: dict[str, Any]
     place: Place
 
 
 def read_scenarios(
-    file: StudyFile, model: Model, shared: Sequence[Entry], place: Place
+    file: StudyFile, model: Model, shared: Sequence[Entry], walks: Sequence[Intervention], place: Place
 ) -> tuple[Model, tuple[Scenario, ...], tuple[Form, ...]]:
     """Also gives the model, with its parameters stratified as the scenarios need."""
     names = sorted(file.scenarios, key=lambda name: name != BASELINE) or [BASELINE]
     entries: dict[str, list[Entry]] = {name: [] for name in names}
-    planned: dict[str, list[Intervention]] = {name: [] for name in names}
+    planned: dict[str, list[Intervention]] = {name: list(walks) for name in names}
     for name, entry in file.scenarios.items():
         here = place / "scenarios" / name
         entries[name] = settings.read_entries(model, entry.parameters, here / "parameters")
-        planned[name] = [
+        planned[name] += [
             _intervention(model, file.start_date, item, here / "interventions" / i)
             for i, item in enumerate(entry.interventions)
         ]
@@ -97,7 +97,7 @@ def _intervention(
 ) -> Intervention:
     name = entry.parameter
     parameter = settings.known_parameter(model, name, place / "parameter")
-    _check_changeable(model, name, place / "parameter")
+    check_changeable(model, name, place / "parameter")
     if (entry.set is None) == (entry.scale is None):
         raise place.error('an intervention needs either "set" or "scale"', "Give exactly one.")
     action: Any = "set" if entry.scale is None else "scale"
@@ -167,7 +167,7 @@ def _chosen_strata(
     return tuple(found)
 
 
-def _check_changeable(model: Model, name: str, place: Place) -> None:
+def check_changeable(model: Model, name: str, place: Place) -> None:
     if model.functions:
         return
     names = Names(model)

@@ -64,6 +64,12 @@ class CorrelationEntry(Strict):
     correlation: Annotated[Number, Field(gt=-1, lt=1)]
 
 
+class DrawsFromEntry(Strict):
+    path: Text
+    sheet: Text | None = None
+    region: Text | None = None
+
+
 class StudyFile(Strict):
     model: Any
     title: Text = ""
@@ -81,7 +87,7 @@ class StudyFile(Strict):
     contacts: Annotated[ContactsEntry, short_for("matrix")] | None = None
     parameters: dict[Text, Any] = Field(default_factory=dict)
     correlations: list[CorrelationEntry] = Field(default_factory=list)
-    draws_from: Text | None = None
+    draws_from: Annotated[DrawsFromEntry, short_for("path")] | None = None
     outputs: Names = Field(default_factory=list)
     by: Names = Field(default_factory=list)
     thresholds: dict[Text, ThresholdEntry] = Field(default_factory=dict)

@@ -89,6 +89,7 @@ class Study:
     data: Mapping[str, Any]
     #: The same for every run of one study, whatever the flags.
     identity: str
+    states_draws: bool
     warnings: list[str] = field(default_factory=list)
 
     @property

@@ -18,9 +18,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from ensemble.errors import InputError, RunError
+from ensemble.inputs.stored import STORE
 from ensemble.sweep.journal import Journal
 
-STORE = "result.zarr"
 OUTPUT_NAMES = (
     STORE,
     "result.nc",
@@ -28,7 +28,6 @@ OUTPUT_NAMES = (
     "bands.csv",
     "bands.png",
     "comparison.csv",
-    "thresholds.csv",
     "indices.csv",
     "forecast.csv",
     "report.html",

@@ -1,0 +1,103 @@
+"""ArviZ's view of a fit, and plain warnings from it."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from ensemble.inference.regions import Region
+from ensemble.inference.request import Request
+from ensemble.language.model import care_name, occupancy_name
+from ensemble.results.summary import INTERVAL
+from ensemble.study.probing import daily_values
+from ensemble.study.study import Study
+
+MOST_R_HAT = 1.01
+LEAST_ESS_A_CHAIN = 100
+_LEAST_ACCEPTANCE = 0.05
+_REGIONS_NAMED = 5
+
+
+def summarise(posterior: xr.Dataset, sampled: bool) -> xr.Dataset:
+    """R-hat and ESS are given only for draws from chains."""
+    import arviz_stats
+
+    kind = "all" if sampled else "stats"
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        table = arviz_stats.summary(
+            posterior, kind=kind, fmt="xarray", ci_prob=INTERVAL, ci_kind="eti", round_to="none"
+        )
+    table = table.rename(summary="statistic").transpose(..., "statistic")
+    return table.assign_coords(statistic=table["statistic"].values.tolist()).drop_attrs()
+
+
+def in_regions(names: Sequence[str]) -> str:
+    if list(names) == [""]:
+        return ""
+    more = f" and {len(names) - _REGIONS_NAMED} more" if len(names) > _REGIONS_NAMED else ""
+    return f" ({', '.join(names[:_REGIONS_NAMED])}{more})"
+
+
+def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
+    names = summary["region"].values
+
+    def worst(statistics: list[str], extreme: str) -> np.ndarray:
+        each = [v.sel(statistic=statistics) for v in summary.data_vars.values()]
+        by_variable = [getattr(v, extreme)([d for d in v.dims if d != "region"]).values for v in each]
+        return getattr(np, extreme)(by_variable, axis=0)
+
+    if "diverging" not in stats:
+        yield (
+            "The posterior is approximate: a normal distribution around the best fit. Its intervals "
+            'can be too narrow; "method: nuts" samples the true one.'
+        )
+        poor = stats["acceptance_rate"].mean(["chain", "draw"]).values < _LEAST_ACCEPTANCE
+        if poor.any():
+            yield f"The posterior is far from normal{in_regions(names[poor])}, so its intervals are rough."
+        return
+    r_hat, ess = worst(["r_hat"], "max"), worst(["ess_bulk", "ess_tail"], "min")
+    if (poor := ~(r_hat <= MOST_R_HAT)).any():
+        yield (
+            f"The chains disagree{in_regions(names[poor])}: R-hat reaches {r_hat.max():.3f}, and should "
+            f'be under {MOST_R_HAT}. Raise "warmup" and "draws", or narrow the priors.'
+        )
+    if (poor := ess < LEAST_ESS_A_CHAIN * stats.sizes["chain"]).any():
+        yield (
+            f"The draws are worth as few as {ess.min():.0f} independent ones{in_regions(names[poor])}, "
+            'so the ends of intervals are rough. Raise "draws".'
+        )
+    divergent = stats["diverging"].sum(["chain", "draw"]).values
+    if divergent.any():
+        yield (
+            f"{divergent.sum():,} draws diverged{in_regions(names[divergent > 0])}: the sampler may have "
+            "missed part of the posterior. Narrower priors often help."
+        )
+
+
+def of_data(study: Study, request: Request, regions: Sequence[Region]) -> Iterator[str]:
+    by_message: dict[str, list[str]] = {}
+    for region in regions:
+        notes = [f"No fit, because {region.failure}"] if region.failure else []
+        notes += [note[0].upper() + note[1:] for note in region.notes]
+        for message in [*notes, *_over_capacity(study, request, region)]:
+            by_message.setdefault(message, []).append(region.name)
+    return (f"{message}{in_regions(names)}." for message, names in by_message.items())
+
+
+def _over_capacity(study: Study, request: Request, region: Region) -> Iterator[str]:
+    capacity = study.model.capacity
+    pool_of: Mapping[str, str] = {
+        **{care_name(who, pool): pool for who, pool in capacity.claims},
+        **{occupancy_name(pool): pool for pool in capacity.pools},
+    }
+    for column, (days, values) in region.reported.items():
+        entry = request.section.observe[column]
+        if entry.output in pool_of and entry.values == "levels":
+            size = capacity.pools[pool_of[entry.output]]
+            beds = daily_values(study, 0, size, days, 0.999, region.constants)
+            if (values > beds).any():
+                yield (
+                    f'The data contradict the capacity: "{column}" is above the beds that the model has '
+                    f'in "{pool_of[entry.output]}". Raise {size.text}, or add the surge as an intervention'
+                )

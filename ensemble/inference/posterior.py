@@ -1,0 +1,181 @@
+"""The posterior density of a study, as a JAX function of unbounded values and one region's data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble.dynamics.arithmetic import Value
+from ensemble.dynamics.interventions import Interventions
+from ensemble.dynamics.simulation import trajectories
+from ensemble.inference import priors
+from ensemble.inference.likelihoods import log_likelihood
+from ensemble.inference.regions import Region
+from ensemble.inference.request import Request
+from ensemble.study.binding import Binding
+from ensemble.study.distributions import Distribution
+from ensemble.study.sampling import Sampler
+from ensemble.study.settings import safe
+from ensemble.study.study import Study, Unknown
+
+MAX_DIMENSIONS = 1000
+_WEEKDAY_SD = 0.3
+
+
+class Padded(NamedTuple):
+    """A column's observations at the one length that all regions share, so that they share code."""
+
+    start: Any
+    end: Any
+    value: Any
+    spans: Any
+    present: Any
+
+
+class Data(NamedTuple):
+    constants: dict[str, Any]
+    first_weekday: Any
+    columns: dict[str, Padded]
+
+
+class _Walking:
+    """The baseline's interventions, on parameters that follow a path with a value for each step."""
+
+    def __init__(self, inner: Interventions, paths: Mapping[str, Value], steps_per_day: int) -> None:
+        self._inner, self._paths, self._steps_per_day = inner, paths, steps_per_day
+        self.varying = inner.varying | set(paths)
+
+    def start(self) -> Any:
+        return self._inner.start()
+
+    def react(self, memory: Any, total: Callable[[str], Value], day: Value) -> Any:
+        return self._inner.react(memory, total, day)
+
+    def apply(self, memory: Any, parameters: Mapping[str, Value], t: Value) -> dict[str, Value]:
+        step = jnp.round(t * self._steps_per_day).astype(int)
+        walked = {name: parameters[name] * path[step] for name, path in self._paths.items()}
+        return walked | self._inner.apply(memory, {**parameters, **walked}, t)
+
+
+class Posterior:
+    """A position holds one value for each prior, then standard normals for each of `vectors`."""
+
+    def __init__(self, study: Study, request: Request, regions: Sequence[Region]) -> None:
+        self.study, self.request, section = study, request, request.section
+        self.data_days = max(region.last_day for region in regions)
+        self.days = self.data_days + request.days_ahead
+        unknowns = study.scenarios[0].unknowns
+        self.priors = {u.name: u.distribution for u in unknowns if u.distribution}
+        self.priors |= {k: v for k, v in request.extras.items() if isinstance(v, Distribution)}
+        self._correlation = study.correlation([unknown.factor for unknown in unknowns])
+        self._binding = Binding(study, section.from_data)
+        self.vectors = {f"{name}.walk": -(-self.days // w.every_days) for name, w in section.random_walk.items()}
+        self.vectors |= {f"{safe(c)}.weekday": 7 for c, e in section.observe.items() if e.weekday_effects}
+        self.dimensions = len(self.priors) + sum(self.vectors.values())
+        if self.dimensions > MAX_DIMENSIONS:
+            raise request.place.error(
+                f"this fit has {self.dimensions:,} unknowns, above the limit of {MAX_DIMENSIONS:,}",
+                'Raise "every_days" of the random walks, or set "window_days".',
+            )
+        self._lengths = {
+            column: max(len(region.observations[column].value) for region in regions)
+            for column in section.observe
+        }
+
+    def data_of(self, region: Region) -> Data:
+        columns = {}
+        for column, (start, end, value, period) in region.observations.items():
+            spans, spare = np.maximum(end - start, 1) / period, (0, self._lengths[column] - len(value))
+            columns[column] = Padded(
+                np.pad(start, spare),
+                np.pad(end, spare),
+                np.pad(value, spare, constant_values=1),
+                np.pad(spans, spare, constant_values=1),
+                np.pad(np.ones(len(value), bool), spare),
+            )
+        return Data(region.constants, region.first_weekday, columns)
+
+    def candidates(self, count: int) -> np.ndarray:
+        """(count, dimension) positions spread over the priors, with flat walks."""
+        unit = Sampler("sobol", len(self.priors), count, self.study.seed).unit(0, count)
+        spread = [
+            priors.unconstrain(prior, prior.quantile(0.01 + 0.98 * row))
+            for prior, row in zip(self.priors.values(), unit, strict=True)
+        ]
+        return np.pad(np.transpose(spread), [(0, 0), (0, sum(self.vectors.values()))])
+
+    def values(self, position: Any) -> tuple[dict[str, Value], Value]:
+        """Every value by name, and the log prior density."""
+        values: dict[str, Value] = dict(self.request.extras)
+        used = len(self.priors)
+        density = -jnp.sum(position[used:] ** 2) / 2
+        for i, (name, prior) in enumerate(self.priors.items()):
+            values[name], own = priors.constrain(prior, position[i])
+            density += own
+        for name, size in self.vectors.items():
+            normals = position[used : (used := used + size)]
+            if name.endswith(".walk"):
+                values[name] = jnp.exp(values[f"{name}_sd"] * normals)
+            else:
+                effects = jnp.exp(_WEEKDAY_SD * normals)
+                values[name] = effects / effects.mean()
+        if self._correlation is not None:
+            own_priors = list(self.priors.items())[: len(self._correlation)]
+            scores = jnp.stack([priors.normal_score(prior, values[name]) for name, prior in own_priors])
+            excess = np.linalg.inv(self._correlation) - np.eye(len(scores))
+            density -= scores @ excess @ scores / 2
+        return values, density
+
+    def outputs(self, values: Mapping[str, Value], data: Data, days: int, names: Sequence[str]) -> dict[str, Value]:
+        settings = [(entry.freed, entry.settings[0]) for entry in self._binding.inputs]
+        inputs = [
+            data.constants[freed] if freed else values[s.name] if isinstance(s, Unknown) else s
+            for freed, s in settings
+        ]
+        parameters, interventions = self._binding.bind(jnp.array(inputs))
+        per_day, paths = self.study.model.steps_per_day, {}
+        for name, walk in self.request.section.random_walk.items():
+            knots = jnp.cumprod(jnp.append(1.0, values[f"{name}.walk"]))
+            times = np.arange(days * per_day + 1) / per_day / walk.every_days
+            paths[name] = jnp.interp(times, np.arange(len(knots), dtype=float), knots)
+        control = _Walking(interventions, paths, per_day)
+        return trajectories(self.study.layout, parameters, days, names, control=control)
+
+    def expected(self, values: Mapping[str, Value], data: Data, outputs: Mapping[str, Value]) -> dict[str, Value]:
+        """By column and day: the expected report of a level, or of the day's new count."""
+        found, model = {}, self.study.model
+        for column, entry in self.request.section.observe.items():
+            curve = outputs[entry.output]
+            is_flow = self.study.layout.names.roots([entry.output]) & set(model.flow_names)
+            if entry.values != "levels" and not is_flow:
+                curve = jnp.diff(curve, prepend=curve[0])
+            if entry.weekday_effects:
+                weekday = (data.first_weekday + np.arange(len(curve))) % 7
+                curve = curve * values[f"{safe(column)}.weekday"][weekday]
+            found[column] = curve * values[f"{safe(column)}.reporting"]
+        return found
+
+    def log_likelihoods(self, values: Mapping[str, Value], data: Data, expected: Mapping[str, Value]) -> dict[str, Value]:
+        found = {}
+        for column, entry in self.request.section.observe.items():
+            seen = data.columns[column]
+            mean = over_spans(entry.values, expected[column], seen.start, seen.end)
+            noise = values.get(f"{safe(column)}.noise")
+            each = log_likelihood(entry.errors, seen.value, mean, noise, seen.spans)
+            found[column] = jnp.where(seen.present, each, 0.0)
+        return found
+
+    def log_density(self, position: Any, data: Data) -> Value:
+        values, density = self.values(position)
+        names = sorted({entry.output for entry in self.request.section.observe.values()})
+        expected = self.expected(values, data, self.outputs(values, data, self.data_days, names))
+        return density + sum(each.sum() for each in self.log_likelihoods(values, data, expected).values())
+
+
+def over_spans(kind: str, expected: Any, start: Any, end: Any) -> Any:
+    """The expected reports, from expected days on the last axis."""
+    if kind == "levels":
+        return expected[..., end]
+    running = expected.cumsum(-1)
+    return running[..., end] - running[..., start]

@@ -1,0 +1,85 @@
+"""A study's distributions as densities on the whole real line, where samplers work."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special, stats
+
+from ensemble.study.distributions import Distribution
+
+
+def constrain(prior: Distribution, z: Any) -> tuple[Any, Any]:
+    """The value for an unbounded z, and the log density of z up to a constant."""
+    low, high = prior.low, prior.high
+    if prior.kind == "loguniform":
+        low, high = math.log(low), math.log(high)
+    if math.isfinite(high - low):
+        x = low + (high - low) * jax.nn.sigmoid(z)
+        stretch = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+    elif math.isinf(low) and math.isinf(high):
+        x, stretch = prior.arguments[0] + prior.arguments[1] * z, 0.0
+    else:
+        x, stretch = low + jnp.exp(z) if math.isfinite(low) else high - jnp.exp(z), z
+    if prior.kind in ("uniform", "loguniform"):
+        return jnp.exp(x) if prior.kind == "loguniform" else x, stretch
+    return x, stretch + _log_density(prior, x)
+
+
+def unconstrain(prior: Distribution, x: np.ndarray) -> np.ndarray:
+    low, high = prior.low, prior.high
+    if prior.kind == "loguniform":
+        x, low, high = np.log(x), math.log(low), math.log(high)
+    if math.isfinite(high - low):
+        return np.log(x - low) - np.log(high - x)
+    if math.isinf(low) and math.isinf(high):
+        return (x - prior.arguments[0]) / prior.arguments[1]
+    return np.log(x - low if math.isfinite(low) else high - x)
+
+
+def _log_density(prior: Distribution, x: Any) -> Any:
+    first, last = prior.arguments[0], prior.arguments[-1]
+    match prior.kind:
+        case "normal":
+            return stats.norm.logpdf(x, first, last)
+        case "lognormal":
+            return stats.norm.logpdf(jnp.log(x), math.log(first), last) - jnp.log(x)
+        case "gamma":
+            return stats.gamma.logpdf(x, first, scale=last)
+        case "beta":
+            return stats.beta.logpdf(x, first, last)
+        case "exponential":
+            return -x / first
+    return jnp.log(jnp.interp(x, np.array(prior.arguments), np.array([0.0, 1.0, 0.0])))
+
+
+def normal_score(prior: Distribution, x: Any) -> Any:
+    """The standard normal value at the same quantile, for a Gaussian copula."""
+    with jax.ensure_compile_time_eval():
+        low, high = (float(_uncut_cdf(prior, np.float64(end))) for end in (prior.low, prior.high))
+    return special.ndtri(jnp.clip((_uncut_cdf(prior, x) - low) / (high - low), 1e-15, 1 - 1e-15))
+
+
+def _uncut_cdf(prior: Distribution, x: Any) -> Any:
+    """Up to a scale and a shift."""
+    first, last = prior.arguments[0], prior.arguments[-1]
+    match prior.kind:
+        case "uniform":
+            return x
+        case "loguniform":
+            return jnp.log(x)
+        case "normal":
+            return stats.norm.cdf(x, first, last)
+        case "lognormal":
+            return stats.norm.cdf(jnp.log(x), math.log(first), last)
+        case "gamma":
+            return special.gammainc(first, x / last)
+        case "beta":
+            return special.betainc(first, last, x)
+        case "exponential":
+            return -jnp.exp(-x / first)
+    mode = prior.arguments[1]
+    rising = (jnp.minimum(x, mode) - first) ** 2 / (mode - first or 1)
+    return rising - (last - jnp.maximum(x, mode)) ** 2 / (last - mode or 1)

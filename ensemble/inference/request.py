@@ -1,0 +1,181 @@
+"""The `fit` section of a study, checked against its model."""
+
+import datetime
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from ensemble.inputs.place import Place
+from ensemble.inputs.schema import Day, Flag, Strict, Text, Whole, validate
+from ensemble.language.checks import check_known
+from ensemble.language.model import Parameter
+from ensemble.language.schema import short_for
+from ensemble.study import settings
+from ensemble.study.distributions import Distribution
+from ensemble.study.population import beside
+from ensemble.study.scenarios import check_changeable
+from ensemble.study.study import Study
+
+DEFAULT_DRAWS = 2000
+MAX_DRAWS = 100_000
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
+_POSITIVE = Parameter(np.zeros(()), low=0)
+_DEFAULT_NOISE = {
+    "negative_binomial": {"exponential": {"mean": 0.2}},
+    "lognormal": {"exponential": {"mean": 0.3}},
+}
+_DEFAULT_WALK_SD = {"lognormal": {"median": 0.1, "sigma": 0.5}}
+
+Count = Annotated[Whole, Field(ge=1, le=10_000)]
+
+
+class ObserveEntry(Strict):
+    output: Text
+    values: Literal["levels", "cumulative", "counts"] = "levels"
+    errors: Literal["poisson", "negative_binomial", "normal", "lognormal"] = "negative_binomial"
+    noise: Any = None
+    reporting: Any = 1
+    weekday_effects: Flag = False
+    every_days: Count | None = None
+    forecast_as: Text | None = None
+
+
+class WalkEntry(Strict):
+    every_days: Count = 7
+    sd: Any = None
+
+
+class FromDataEntry(Strict):
+    column: Text | None = None
+    first: Text | None = None
+
+
+class ForecastEntry(Strict):
+    days: Annotated[Whole, Field(ge=1, le=1000)] | None = None
+    weeks: Annotated[Whole, Field(ge=1, le=150)] | None = None
+    ending: Weekday = "saturday"
+
+
+class FitSection(Strict):
+    data: Text | None = None
+    sheet: Text | None = None
+    date: Text | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    region: Text | None = None
+    where: dict[Text, Text | None] = Field({})
+    add_rows: Flag = False
+    until: Day | None = None
+    window_days: Count | None = None
+    from_data: dict[Text, Annotated[FromDataEntry, short_for("column")]] = Field({})
+    observe: dict[Text, Annotated[ObserveEntry, short_for("output")]] = Field(min_length=1)
+    random_walk: dict[Text, Annotated[WalkEntry, short_for("sd")]] = Field({})
+    method: Literal["nuts", "laplace"] = "nuts"
+    chains: Annotated[Whole, Field(ge=2, le=64)] = 4
+    warmup: Annotated[Whole, Field(ge=100, le=100_000)] = 500
+    starts: Annotated[Whole, Field(ge=1, le=256)] = 8
+    forecast: ForecastEntry | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`extras` are the values that are not the model's own: a number, or a prior."""
+
+    section: FitSection
+    place: Place
+    data: Path | None
+    until: datetime.date | None
+    extras: dict[str, float | Distribution]
+    chains: int
+    draws_a_chain: int
+
+    @property
+    def days_ahead(self) -> int:
+        forecast = self.section.forecast
+        return 0 if forecast is None else forecast.days or 7 * (forecast.weeks or 0)
+
+
+def read_request(
+    study: Study, data: Path | None = None, until: Any = None, draws: int | None = None
+) -> Request:
+    """`data`, `until` and `draws` replace the study's own."""
+    place = study.place / "fit"
+    if not study.data.get("fit"):
+        raise study.place.error(
+            'this study has no "fit" section',
+            "Add one that maps a data column to an output: fit: {observe: {COLUMN: OUTPUT}}.",
+        )
+    section = validate(FitSection, study.data["fit"], place)
+    _check_study(study, section, place)
+    flags = validate(FitSection, {"observe": {"_": "_"}, "until": until}, Place("option"))
+    extras: dict[str, float | Distribution] = {}
+
+    def add(name: str, raw: Any, here: Place) -> None:
+        extras[name] = value = settings.read_value(name, _POSITIVE, raw, here)
+        if value == 0 or (isinstance(value, Distribution) and value.discrete):
+            raise here.error(f"{name} must be above 0, or have a continuous distribution")
+
+    for column, entry in section.observe.items():
+        here, name = place / "observe" / column, settings.safe(column)
+        check_known(entry.output, study.model.observable, "output", here / "output")
+        if name.strip(".") in ("", "chain", "draw", "region") or name.startswith("."):
+            raise here.error(f'a column named "{column}" cannot be stored', "Rename it.")
+        if entry.every_days and entry.values == "levels":
+            raise (here / "every_days").error("levels cannot be added up over days", "Remove it.")
+        if entry.errors == "poisson" and entry.noise is not None:
+            raise (here / "noise").error("Poisson errors have no noise to set", "Remove it.")
+        if entry.errors == "normal" and entry.noise is None:
+            raise here.error('normal errors need "noise": their sd, or a prior for it')
+        if entry.errors != "poisson":
+            noise = _DEFAULT_NOISE[entry.errors] if entry.noise is None else entry.noise
+            add(f"{name}.noise", noise, here / "noise")
+        add(f"{name}.reporting", entry.reporting, here / "reporting")
+    for name, walk in section.random_walk.items():
+        here = place / "random_walk" / name
+        settings.known_parameter(study.model, name, here)
+        check_changeable(study.model, name, here)
+        add(f"{name}.walk_sd", _DEFAULT_WALK_SD if walk.sd is None else walk.sd, here / "sd")
+
+    total = draws or (study.draws if study.states_draws else DEFAULT_DRAWS)
+    chains = section.chains if section.method == "nuts" else 1
+    if not 4 * chains <= total <= MAX_DRAWS:
+        raise (study.place / "draws").error(f"a fit takes {4 * chains} to {MAX_DRAWS:,} draws")
+    path = data or (beside(study.folder, section.data) if section.data else None)
+    return Request(section, place, path, flags.until or section.until, extras, chains, -(-total // chains))
+
+
+def _check_study(study: Study, section: FitSection, place: Place) -> None:
+    if study.layout.stochastic:
+        raise (study.place / "stochastic").error("a fit needs a deterministic model", "Remove this.")
+    if study.given:
+        raise (study.place / "draws_from").error("a fit takes priors, not given draws", "Remove this.")
+    baseline = study.scenarios[0]
+    for unknown in baseline.unknowns:
+        if unknown.distribution and unknown.distribution.discrete:
+            here = baseline.places.get(unknown.factor.partition("[")[0], study.place)
+            raise here.error(
+                f"{unknown.name} has a discrete prior, and a fit follows gradients",
+                "Fix it at one value, or give it a continuous prior.",
+            )
+    if not baseline.unknowns:
+        raise (study.place / "parameters").error("nothing is left to fit", "Give a parameter a prior.")
+    for name, entry in section.from_data.items():
+        here = place / "from_data" / name
+        if settings.known_parameter(study.model, name, here).by or name in baseline.places:
+            raise here.error(f"{name} is set elsewhere, or differs by stratum", "Set it in one place.")
+        if (entry.column is None) == (entry.first is None):
+            raise here.error("give a column's name, or {first: COLUMN} for its value on day 0")
+        shaping = [e for dwell in study.model.dwells.values() for e in dwell.shaping]
+        if name in study.layout.names.roots_of(shaping):
+            raise here.error(f"{name} sets the stages of a delay, so it cannot differ by region")
+    if section.window_days and study.start_date:
+        raise (place / "window_days").error('"window_days" and "start_date" both set day 0', "Keep one.")
+    if forecast := section.forecast:
+        if (forecast.days is None) == (forecast.weeks is None):
+            raise (place / "forecast").error('a forecast needs either "days" or "weeks"')
+        targets = [entry.forecast_as for entry in section.observe.values() if entry.forecast_as]
+        if len(set(targets)) < len(targets):
+            raise (place / "observe").error("two columns are forecast under one name", "Rename one.")

@@ -1,0 +1,117 @@
+"""Scores of a hubverse forecast against what was later observed."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError, Location, suggest
+from ensemble.inputs.dates import parse_dates
+from ensemble.inputs.tables import Table, read_table
+
+_LOCATIONS = ("location", "region")
+_DATES = ("target_end_date", "date")
+_VALUES = ("observed", "observation", "oracle_value", "value")
+Key = tuple[str, str]
+
+
+class Score(NamedTuple):
+    """Means over `forecasts` pairs of a location and a date. Coverage is NaN without its levels."""
+
+    target: str
+    horizon: str
+    forecasts: int
+    wis: float
+    mae: float
+    coverage50: float
+    coverage95: float
+
+
+def score(forecast: Path, observed: Path, target: str | None, column: str | None) -> tuple[list[Score], int]:
+    """Scores by horizon and overall, and the number of forecasts that had no observation."""
+    table, truth_table = read_table(forecast), read_table(observed)
+    table = table.take(np.array([kind.lower() == "quantile" for kind in table.texts("output_type")], bool))
+    target, table = _of_one_target(table, target)
+    if target and truth_table.find("target"):
+        _, truth_table = _of_one_target(truth_table, target)
+    truth = _observations(truth_table, column)
+    levels, values = table.numbers("output_type_id").round(6), table.numbers("value")
+    horizons = table.texts("horizon") if table.find("horizon") else [""] * len(table)
+    forecasts: dict[tuple[str, Key], dict[float, float]] = defaultdict(dict)
+    for row, key in enumerate(zip(horizons, _keys(table), strict=True)):
+        if levels[row] in forecasts[key] or not 0 < levels[row] < 1:
+            raise InputError(
+                "this quantile level is repeated, or is not between 0 and 1",
+                "Give each location, date and horizon each level once.",
+                table.where(row),
+            )
+        forecasts[key][levels[row]] = values[row]
+
+    by_horizon: dict[str, list[list[float]]] = defaultdict(list)
+    for (horizon, place), quantiles in forecasts.items():
+        if place in truth:
+            by_horizon[horizon].append(_scores(quantiles, truth[place]))
+    every = [row for rows in by_horizon.values() for row in rows]
+    if not every:
+        raise InputError(
+            "no location and date of the forecast has an observation",
+            "Check that the two files name locations alike, and that the dates have passed.",
+            Location(str(observed)),
+        )
+    groups = {**{h: rows for h, rows in by_horizon.items() if h}, "all": every}
+    found = [Score(target or "", h, len(rows), *np.mean(rows, axis=0).tolist()) for h, rows in groups.items()]
+    return found, len(forecasts) - len(every)
+
+
+def _scores(quantiles: dict[float, float], seen: float) -> list[float]:
+    """Twice the mean quantile loss equals the weighted interval score (Bracher et al., 2021)."""
+    losses = [((seen < value) - level) * (value - seen) for level, value in quantiles.items()]
+
+    def covers(low: float, high: float) -> float:
+        return float(quantiles[low] <= seen <= quantiles[high]) if {low, high} <= quantiles.keys() else np.nan
+
+    error = abs(quantiles.get(0.5, np.nan) - seen)
+    return [2 * float(np.mean(losses)), error, covers(0.25, 0.75), covers(0.025, 0.975)]
+
+
+def _of_one_target(table: Table, target: str | None) -> tuple[str | None, Table]:
+    if not table.find("target"):
+        return target, table
+    texts = table.texts("target")
+    targets = {text.casefold(): text for text in texts}
+    if target is None and len(targets) <= 1:
+        return next(iter(texts), None), table
+    if target is None or target.casefold() not in targets:
+        cause = "there are several targets" if target is None else f'there is no target "{target}"'
+        mend = f"Name one with --target. {suggest(target or '', targets.values())}"
+        raise InputError(cause, mend, table.header_location)
+    return target, table.take(np.array([text.casefold() == target.casefold() for text in texts]))
+
+
+def _first_of(table: Table, names: tuple[str, ...], mend: str) -> str:
+    for name in names:
+        if table.find(name):
+            return name
+    raise InputError(f"no column is named {' or '.join(names)}", mend, table.header_location)
+
+
+def _keys(table: Table) -> list[Key]:
+    column = _first_of(table, _DATES, "Rename the column of dates.")
+    try:
+        dates = parse_dates(table.texts(column))
+    except ValueError as error:
+        raise InputError(str(error.args[0]), "Write dates as 2020-05-16.", table.header_location) from None
+    named = next(filter(table.find, _LOCATIONS), None)
+    # A spreadsheet turns the code 01 into 1.
+    places = [text.casefold().lstrip("0") for text in table.texts(named)] if named else ["all"] * len(table)
+    return list(zip(places, map(str, dates), strict=True))
+
+
+def _observations(table: Table, column: str | None) -> dict[Key, float]:
+    column = column or _first_of(table, _VALUES, "Name the column of observations with --column.")
+    truth: dict[Key, float] = {}
+    for row, (key, value) in enumerate(zip(_keys(table), table.numbers(column, allow_missing=True), strict=True)):
+        if not np.isnan(value) and truth.setdefault(key, value) != value:
+            raise InputError("this location and date has another value above", "Keep one.", table.where(row))
+    return truth

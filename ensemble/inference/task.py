@@ -1,0 +1,77 @@
+"""Fits one region, wherever it is sent. All regions share the compiled code."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ensemble.inference.forecasts import draw_forecast
+from ensemble.inference.laplace import NoModeError, Optimiser
+from ensemble.inference.likelihoods import draw_reports
+from ensemble.inference.nuts import Nuts
+from ensemble.inference.posterior import Data, Posterior, over_spans
+from ensemble.inference.regions import Region
+from ensemble.results.bands import LEVELS
+from ensemble.study.settings import safe
+
+
+class FitTask:
+    """Results are keyed "group/name". A region that fails gives its reason under "failure"."""
+
+    def __init__(self, posterior: Posterior, regions: Sequence[Region]) -> None:
+        self._posterior, self._regions = posterior, regions
+        self._optimiser, self._nuts = Optimiser(posterior), Nuts(posterior)
+        self._describe = jax.jit(lambda positions, data: jax.lax.map(lambda p: self._one(p, data), positions))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FitTask, (self._posterior, self._regions)
+
+    def __call__(self, chunk: range) -> dict[str, np.ndarray]:
+        # One small draw at a time would leave a GPU idle.
+        with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+            try:
+                return self._fit(self._regions[chunk.start])
+            except NoModeError as error:
+                return {"failure": np.frombuffer(str(error).encode(), np.uint8)}
+
+    def _one(self, position: Any, data: Data) -> tuple[dict[str, Any], ...]:
+        posterior = self._posterior
+        values, _ = posterior.values(position)
+        observed = [entry.output for entry in posterior.request.section.observe.values()]
+        outputs = posterior.outputs(values, data, posterior.days, [*posterior.study.outputs, *observed])
+        expected = posterior.expected(values, data, outputs)
+        return values, outputs, expected, posterior.log_likelihoods(values, data, expected)
+
+    def _fit(self, region: Region) -> dict[str, np.ndarray]:
+        posterior, request = self._posterior, self._posterior.request
+        # Keyed by the region's name, so that its result does not depend on its place in the file.
+        random = np.random.default_rng([posterior.study.seed, zlib.crc32(region.name.encode())])
+        data = jax.device_put(posterior.data_of(region))
+        mode = self._optimiser.mode(data)
+        if request.section.method == "nuts":
+            positions, stats = self._nuts.draws(mode, data, self._optimiser, random)
+        else:
+            positions, stats = self._optimiser.draws(mode, data, request.draws_a_chain, random)
+        described = self._describe(positions.reshape(-1, posterior.dimensions), data)
+        values, outputs, expected, likelihoods = jax.tree.map(np.asarray, described)
+        if not all(np.isfinite(curves).all() for curves in expected.values()):
+            raise NoModeError("the model gives values that are not finite within the forecast")
+
+        drawn = {f"posterior/{name}": values[name] for name in [*posterior.priors, *posterior.vectors]}
+        for column, entry in request.section.observe.items():
+            seen, noise = region.observations[column], values.get(f"{safe(column)}.noise")
+            noise = None if noise is None else noise[:, None]
+            mean = over_spans(entry.values, expected[column], seen.start, seen.end)
+            spans = np.maximum(seen.end - seen.start, 1) / seen.period
+            drawn[f"posterior_predictive/{column}"] = draw_reports(entry.errors, random, mean, noise, spans)
+            drawn[f"log_likelihood/{column}"] = likelihoods[column][:, : len(seen.end)]
+            if forecast := request.section.forecast:
+                drawn[f"predictions/{column}"] = draw_forecast(
+                    column, entry, forecast, region, expected[column], noise, random
+                )
+        result = {k: v.reshape(*positions.shape[:2], *v.shape[1:]) for k, v in drawn.items()}
+        result |= {f"sample_stats/{name}": values for name, values in stats.items()}
+        shown = region.last_day + request.days_ahead + 1
+        return result | {f"bands/{k}": np.quantile(v[:, :shown], LEVELS, axis=0) for k, v in outputs.items()}

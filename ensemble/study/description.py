@@ -1,0 +1,101 @@
+"""A study in words and plain data, stored with its result so that a report needs nothing else."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ensemble.dynamics.interventions import OFF, Form
+from ensemble.language.expressions import Call, Tree
+from ensemble.study.settings import cell_names
+from ensemble.study.study import Scenario, Setting, Study, Unknown
+
+
+def captions(study: Study, name: str) -> dict[str, str]:
+    """`long_name` and `units` of an output or a parameter."""
+    model = study.model
+    spoken = name if name != name.lower() else name.replace("_", " ")
+    return {"long_name": model.labels.get(name, spoken), "units": model.units.get(name) or _units(study, name)}
+
+
+def _units(study: Study, tree: Tree, depth: int = 0) -> str:
+    """Known for stocks and flows, and for their sums."""
+    model = study.model
+    if isinstance(tree, Call):
+        units = {_units(study, argument, depth + 1) for argument in tree.arguments}
+        return units.pop() if tree.function in ("+", "-", "total") and len(units) == 1 else ""
+    if tree in model.derived and depth < 50:
+        return _units(study, model.derived[str(tree)].tree, depth + 1)
+    if tree in model.flow_names:
+        return "people a day"
+    return "people" if tree in [*model.compartments, *model.counters, *model.capacity.names] else ""
+
+
+def describe(study: Study) -> dict[str, Any]:
+    model, baseline = study.model, study.scenarios[0]
+    return {
+        "about": model.about,
+        "source": model.source,
+        "days": study.days,
+        "sampling": study.sampling,
+        "stochastic": study.layout.stochastic,
+        "parameters": [
+            {
+                "name": name,
+                "about": parameter.about,
+                "value": _values(study, name, baseline.parameters[name]),
+                "uncertain": any(isinstance(x, Unknown) for x in baseline.parameters[name].flat),
+            }
+            for name, parameter in model.parameters.items()
+        ],
+        "correlations": [[*pair, value] for pair, value in study.correlations.items()],
+        "scenarios": {scenario.name: _changes(study, scenario) for scenario in study.scenarios},
+        "compartments": list(model.compartments),
+        "flows": list(dict.fromkeys((flow.source, flow.target) for flow in model.flows)),
+        "limited": list(dict.fromkeys(who for who, _ in model.capacity.claims)),
+    }
+
+
+def _spoken(setting: Setting) -> str:
+    if isinstance(setting, Unknown):
+        return setting.distribution.describe() if setting.distribution else "from given draws"
+    return "unlimited" if setting == np.inf else f"{setting:,.10g}"
+
+
+def _values(study: Study, name: str, settings: np.ndarray) -> str:
+    if len(set(settings.flat)) == 1:
+        return _spoken(settings.flat[0])
+    cells = cell_names(name, study.model.parameters[name].by, study.model.strata)
+    return "; ".join(f"{cell[len(name) + 1 : -1]}: {_spoken(x)}" for cell, x in zip(cells, settings.flat, strict=True))
+
+
+def _changes(study: Study, scenario: Scenario) -> list[str]:
+    baseline = study.scenarios[0]
+    changes = [
+        f"{name} is {_values(study, name, settings)}"
+        for name, settings in scenario.parameters.items()
+        if list(settings.flat) != list(baseline.parameters[name].flat)
+    ]
+    acting = sorted(scenario.intervention_places)
+    return changes + [_intervention(study, study.forms[i], scenario.interventions[i]) for i in acting]
+
+
+def _intervention(study: Study, form: Form, numbers: Mapping[str, Setting]) -> str:
+    def said(key: str, words: str) -> str:
+        if numbers[key] == OFF[key]:
+            return ""
+        text = _spoken(numbers[key])
+        return words.format(f"({text})" if isinstance(numbers[key], Unknown) else text)
+
+    strata = "".join(
+        f" for {key} {', '.join(study.model.strata[key][i] for i in chosen)}" for key, chosen in form.strata
+    )
+    size = f"{'is set to' if form.action == 'set' else 'is multiplied by'} {_spoken(numbers['size'])}"
+    return (
+        f"{form.parameter} {size}{strata}"
+        + said("from_day", ", from day {}") * (numbers["from_day"] != 0)
+        + said("until_day", " until day {}")
+        + said("ramp_days", ", phased in over {} days")
+        + said("above", f", once {form.trigger} is above {{}}")
+        + said("off_below", " and until it is below {}")
+    )
