@@ -14,7 +14,7 @@ from ensemble.engines.program import Engine, Program
 from ensemble.engines.xla import XlaEngine
 from ensemble.language.reading import BUILT_IN_FOLDER, built_in_names
 from ensemble.results.measurement import Measurement, all_metrics, all_series
-from ensemble.results.store import library_versions
+from ensemble.results.provenance import library_versions
 from ensemble.study.reading import read_study
 from ensemble.study.study import Draws
 from ensemble.sweep.cores import usable_cores

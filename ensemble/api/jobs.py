@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ensemble.api.options import Options
 from ensemble.engines.choice import devices_for
 from ensemble.inputs.stored import open_result
-from ensemble.results import store
+from ensemble.results.provenance import library_versions
 from ensemble.study.reading import Source, read_study
 from ensemble.study.study import Study, fingerprint
 from ensemble.sweep import monte_carlo
@@ -37,7 +37,7 @@ def perform(
 
         require_netcdf()
     work_id = fingerprint(
-        kind, study.identity, study.draws, study.seed, work, store.library_versions()
+        kind, study.identity, study.draws, study.seed, work, library_versions()
     )
     if options.output is None:
         destination = temporary_folder()

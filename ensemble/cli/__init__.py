@@ -1,5 +1,6 @@
 """The `ensemble` command: arguments in, messages out. Nothing heavy loads before it is needed."""
 
+import gc
 import os
 import sys
 import warnings
@@ -8,7 +9,21 @@ from typing import Any, NoReturn
 from ensemble.errors import EnsembleWarning, InputError, RunError
 
 
+def _start_quickly() -> None:
+    """Settings for a process that is ours alone. Together they save about a second."""
+    # Importing makes many objects and no garbage.
+    gc.set_threshold(200_000, 100, 100)
+    # A kernel that has ended should not wait long for an importing thread to yield.
+    sys.setswitchinterval(0.001)
+    # The draws already fill the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # xarray imports Dask, where it is installed, only to ask whether an array is one of Dask's.
+    if not any(word.startswith(("--workers", "--scheduler", "--cluster")) for word in sys.argv):
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+
+
 def main() -> NoReturn:
+    _start_quickly()
     import click
 
     from ensemble.cli.commands import ensemble
@@ -40,4 +55,5 @@ def main() -> NoReturn:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 1
+    gc.freeze()  # Otherwise Python would sweep every module's objects on its way out.
     sys.exit(status)

@@ -1,6 +1,6 @@
-"""jit(vmap(program)) on one or more GPUs, in batches as large as their memory allows.
+"""The program, batched and compiled by XLA on one or more GPUs.
 
-Histograms are counted on the device, so only metrics, counts and kept rows come back.
+Batches are as large as their memory allows. Histograms are counted on the device, so only metrics, counts and kept rows come back.
 """
 
 import functools
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ensemble.engines.batching import over_last_axis
 from ensemble.engines.histogram import BINS, PAGES, Histogram
 from ensemble.engines.program import Batch, Program
 from ensemble.errors import RunError
@@ -34,8 +35,8 @@ class AcceleratorEngine:
         for device in list(devices) * _BATCHES_A_DEVICE:
             self._free.put(device)
         self.simulate = jax.jit(self._simulate, static_argnames="count")
-        with program.precision():
-            scalars, rows = jax.eval_shape(program.function, program.example_input)
+        self._jaxpr = program.trace()
+        scalars, rows = self._jaxpr.out_avals
         # The rows, a transposed copy, and an index and a key for each value.
         draw_bytes = (math.prod(rows.shape) + scalars.size) * (2 * program.dtype.itemsize + 16)
         memory = min((d.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY) for d in devices)
@@ -87,7 +88,7 @@ class AcceleratorEngine:
         return Batch(np.asarray(scalars)[:, :draws], kept, histogram)
 
     def _simulate(self, inputs: jax.Array, draws: jax.Array, count: bool) -> tuple[Any, ...]:
-        scalars, rows = jax.vmap(self._program.function, -1, -1)(inputs)
+        scalars, rows = over_last_axis(self._jaxpr)(inputs)
         if not count:
             return scalars, rows, None
         counted = jnp.isfinite(scalars[0]) & (jnp.arange(inputs.shape[1]) < draws)

@@ -2,13 +2,16 @@
 
 import ctypes
 import functools
+import math
 import platform
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 
+_CACHE_LINE = 64
 _COMPILING = threading.Lock()
 _KINDS = {"p": ctypes.c_void_p, "i": ctypes.c_int64}
 
@@ -64,3 +67,15 @@ def compile_function(
         function: Any = signature(owner.get_function_address(name))
     function.owner = owner  # The machine code lives as long as its engine.
     return function
+
+
+def address_of(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that starts on a cache line."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(shape)

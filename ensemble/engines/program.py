@@ -21,14 +21,15 @@ class Program:
     function: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
     inputs: int
     dtype: np.dtype
+    random: bool = False
 
     def precision(self) -> AbstractContextManager[Any]:
         """Holds for one thread and one block, so a user's own JAX settings are untouched."""
         return jax.enable_x64(self.dtype == np.float64)
 
-    @property
-    def example_input(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((self.inputs,), self.dtype)
+    def trace(self) -> Any:
+        with self.precision():
+            return jax.make_jaxpr(self.function)(jax.ShapeDtypeStruct((self.inputs,), self.dtype))
 
 
 class Batch(NamedTuple):

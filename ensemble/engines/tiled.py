@@ -5,11 +5,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ensemble.engines.counter import Counter
+from ensemble.engines import native
+from ensemble.engines.counter import GROUP_DRAWS, Counter
 from ensemble.engines.program import Batch, Program
 
-_BLOCK_BYTES = 16 * 2**20
-_CACHE_LINE = 64
+# The values in a block: many when only their keys are held, so that each pass over the counts
+# serves many draws, and few when they are held whole, so that they stay in cache.
+_KEYS_A_BLOCK, _ROWS_A_BLOCK = 2**25, 2**21
 
 
 class TiledEngine(ABC):
@@ -17,6 +19,8 @@ class TiledEngine(ABC):
 
     name: str
     device = "cpu"
+    #: The address of native code that does what `_run_tiles` does, if there is any.
+    _address = 0
 
     def __init__(
         self, program: Program, lanes: int, scalars: tuple[int, ...], rows: tuple[int, ...]
@@ -33,36 +37,32 @@ class TiledEngine(ABC):
 
     def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
         draws, lanes, dtype = inputs.shape[1], self.lanes, self._dtype
-        tiles, series = -(-draws // lanes), math.prod(self._row_shape)
+        group, series = max(1, GROUP_DRAWS // lanes), math.prod(self._row_shape)
+        tiles = -(-draws // (group * lanes)) * group
         padded = np.pad(self._prepare(inputs), [(0, 0), (0, tiles * lanes - draws)], "edge")
         padded = padded.reshape(len(padded), tiles, lanes).transpose(1, 0, 2)
         with np.errstate(over="ignore"):
             padded = np.ascontiguousarray(padded, dtype)
         scalars = np.empty((tiles, self._scalars, lanes), dtype)
         kept = np.empty((tiles, lanes, series), dtype) if keep else None
-        counter = Counter(series, lanes, dtype) if count else None
-        block = min(tiles, max(1, _BLOCK_BYTES // max(1, series * lanes * dtype.itemsize)))
-        buffer = _aligned((block, series, lanes), dtype)
+
+        kernel = self._address if count and not keep else 0
+        values = _KEYS_A_BLOCK if kernel else _ROWS_A_BLOCK * (4 if count else 1)
+        block = min(tiles, max(1, values // max(1, series * lanes * group)) * group)
+        counter = Counter(series, lanes, dtype, block * lanes) if count else None
+        buffer = native.aligned((group if kernel else block, series, lanes), dtype)
         for first in range(0, tiles, block):
             part = slice(first, min(first + block, tiles))
             rows = buffer[: part.stop - first]
-            self._run_tiles(padded[part], scalars[part], rows)
+            if not kernel:
+                self._run_tiles(padded[part], scalars[part], rows)
             if kept is not None:
                 kept[part] = rows.transpose(0, 2, 1)
             if counter:
-                left_out = ~np.isfinite(scalars[part, 0])
-                left_out.reshape(-1)[draws - first * lanes :] = True
-                rows.transpose(0, 2, 1)[np.nonzero(left_out)] = np.nan
-                counter.add(rows)
+                real = min(draws, part.stop * lanes) - first * lanes
+                counter.add(padded[part], scalars[part], rows, real, kernel)
         return Batch(
             scalars.transpose(1, 0, 2).reshape(self._scalars, -1)[:, :draws],
             None if kept is None else kept.reshape(tiles * lanes, *self._row_shape)[:draws],
             counter.histogram() if counter else None,
         )
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % _CACHE_LINE
-    return raw[skip : skip + size].view(dtype).reshape(shape)

@@ -1,26 +1,34 @@
-"""jit(vmap(program)) on a CPU, over tiles small enough for the cache."""
+"""The program, batched and compiled by XLA on a CPU, over tiles small enough for the cache."""
+
+import math
 
 import jax
 import numpy as np
 
+from ensemble.engines.batching import over_last_axis
+from ensemble.engines.jaxprs import state_size
 from ensemble.engines.program import Program
 from ensemble.engines.tiled import TiledEngine
 
-_LANES = 128
+# Wide tiles spread the cost of starting each of XLA's small loops, until the cache runs out.
+_LANES = (32, 512)
+_STATE_BYTES, _ROW_BYTES = 2**18, 2**25
 
 
 class XlaEngine(TiledEngine):
     name = "xla"
 
-    def __init__(self, program: Program, lanes: int = _LANES) -> None:
-        self._program = program
+    def __init__(self, program: Program, lanes: int | None = None) -> None:
+        self._program, jaxpr = program, program.trace()
+        scalars, rows = (aval.shape for aval in jaxpr.out_avals)
+        fitting = min(_STATE_BYTES / (1 + state_size(jaxpr)), _ROW_BYTES / (1 + math.prod(rows)))
+        fitting = 0 if program.random else fitting  # Every lane waits for the unluckiest one.
+        lanes = lanes or 2 ** int(math.log2(np.clip(fitting / program.dtype.itemsize, *_LANES)))
+        super().__init__(program, lanes, scalars, rows)
         with program.precision():
-            tile = jax.device_put(
-                np.zeros((program.inputs, lanes), program.dtype), jax.devices("cpu")[0]
-            )
-            lowered = jax.jit(jax.vmap(program.function, -1, -1)).lower(tile)
-            self._compiled = lowered.compile()
-        super().__init__(program, lanes, *(shape.shape[:-1] for shape in lowered.out_info))
+            tile = np.zeros((program.inputs, lanes), program.dtype)
+            on_cpu = jax.device_put(tile, jax.devices("cpu")[0])
+            self._compiled = jax.jit(over_last_axis(jaxpr)).lower(on_cpu).compile()
 
     def _run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
         with self._program.precision():

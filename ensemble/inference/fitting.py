@@ -17,7 +17,8 @@ from ensemble.inference.task import FitTask
 from ensemble.inputs.csv_output import write_csv
 from ensemble.results.bands import LEVELS
 from ensemble.results.exports import write_table
-from ensemble.results.store import Store, provenance
+from ensemble.results.provenance import provenance
+from ensemble.results.store import Store
 from ensemble.study.description import captions
 from ensemble.study.settings import safe
 from ensemble.study.study import Study

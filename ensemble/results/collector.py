@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.engines.counter import count_rows
 from ensemble.engines.histogram import Histogram
 from ensemble.language.expressions import Expression
 from ensemble.results import bands, summary
@@ -22,7 +23,8 @@ from ensemble.results.measurement import (
     all_series,
     columns_of,
 )
-from ensemble.results.store import Column, Store, provenance
+from ensemble.results.provenance import provenance
+from ensemble.results.store import Column, Store
 from ensemble.study.description import captions
 from ensemble.study.probing import daily_values
 from ensemble.study.study import Study
@@ -160,6 +162,8 @@ class Collector:
     def _daily_bands(self, pool: Executor) -> xr.Dataset:
         study, width = self._study, len(self._kept)
         if self._histograms:
+            for scenario, histogram in self._histograms.items() if study.keep else ():
+                histogram.add(count_rows(np.moveaxis(self._kept[:, scenario], 0, -1)))
             found = np.array([h.quantiles(bands.LEVELS) for h in self._histograms.values()])
             found = found.reshape(*found.shape[:2], study.days + 1, width)
             method = {"method": "histogram", "relative_error": 0.004}

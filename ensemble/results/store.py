@@ -1,9 +1,6 @@
-"""result.zarr: how it is written, and what its root records."""
+"""result.zarr, as it is being written."""
 
-import importlib.metadata
-import json
 import math
-import platform
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,17 +10,13 @@ import numpy as np
 import zarr
 
 from ensemble.inputs.stored import FORMAT_VERSION, STORE
-from ensemble.study.description import describe
-from ensemble.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ensemble.study.study import Study
 
 _CHUNK_BYTES = 4 * 2**20
 _COMPRESSOR = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE)
-_LIBRARIES = ("jax", "jaxlib", "llvmlite", "numpy", "scipy", "xarray", "zarr", "arviz-stats")
 
 
 class Store:
@@ -122,27 +115,3 @@ class Column:
             self._waiting = [joined[ready:].copy()]
         else:
             self._waiting[-1] = values.copy()  # A view would keep its whole chunk alive.
-
-
-def library_versions() -> dict[str, str]:
-    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    return {"ensemble": __version__, "python": platform.python_version(), **versions}
-
-
-def provenance(kind: str, study: "Study", warnings: Sequence[str], **facts: Any) -> dict[str, Any]:
-    """The root's attributes. Anything nested is JSON text, which netCDF can hold too."""
-    return {
-        "kind": kind,
-        "title": study.title or study.name,
-        "study_name": study.name,
-        "study_id": study.identity,
-        "study": json.dumps(study.data, default=str),
-        "model_name": study.model.name,
-        "model": json.dumps(study.model.data, default=str),
-        "description": json.dumps(describe(study)),
-        "seed": study.seed,
-        "steps_per_day": study.model.steps_per_day,
-        "versions": json.dumps(library_versions()),
-        "warnings": json.dumps(list(warnings)),
-        **facts,
-    }

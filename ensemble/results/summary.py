@@ -31,7 +31,7 @@ def describe(blocks: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
         columns = np.ascontiguousarray(block.T)
         present = ~np.isnan(columns)
         counts = [np.count_nonzero(mask, axis=1) for mask in (present, columns < 0, columns > 0)]
-        sums = sums + np.array([*counts, columns.sum(1, dtype=float, where=present)])
+        sums = sums + np.array([*counts, _sums(columns, present)])
         first = columns if first is None else first
     assert first is not None
     count, below, above, total = sums
@@ -50,6 +50,10 @@ def describe(blocks: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
             "probability_higher": above / count,
             "mcse_probability": np.sqrt(lower * (1 - lower) / count),
         }
+
+
+def _sums(columns: np.ndarray, present: np.ndarray) -> np.ndarray:
+    return (columns if present.all() else np.where(present, columns, 0)).sum(1, dtype=float)
 
 
 def _spread(ordered: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ensemble.inputs.csv_output import write_csv
-from ensemble.results.store import Store, provenance
+from ensemble.results.provenance import provenance
+from ensemble.results.store import Store
 from ensemble.sensitivity_analysis import shapley
 from ensemble.sensitivity_analysis.experiment import Experiment
 from ensemble.sensitivity_analysis.method import BATCHES, CONFIDENCE, Estimate, Method, Sums
@@ -115,8 +116,8 @@ class Analysis:
         runs = [method.runs_a_draw for method in methods.values()]
         columns = len(request.targets) + len(request.daily) * (study.days + 1) * (name == "sobol")
         held = max(runs) * max(columns, max(runs) if name == "shapley" else 1)
-        limits = draws_a_chunk(study, self._compute, sum(runs)), _CHUNK_VALUES // held
-        return max(1, min(*limits, max(1024, request.draws // 8)) // BATCHES) * BATCHES
+        limits = _CHUNK_VALUES / held, max(1024, request.draws // 8)
+        return draws_a_chunk(study, self._compute, sum(runs), *limits)
 
     def _caution(
         self, name: str, scenario: int, total: Sums, draws: int, targets: list[str]

@@ -1,6 +1,8 @@
 """The sweep: every draw through every scenario, a chunk at a time."""
 
 import dataclasses
+import itertools
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 MAX_KEPT_BYTES = 8 * 2**30
 MAX_SERIES = 1_000_000
 _KEPT_CHUNK_BYTES = 12 * 2**20
+_EARLY_CHUNKS = 16
 _HISTOGRAM_FIELDS = [field.name for field in dataclasses.fields(Histogram)]
 
 
@@ -55,11 +58,11 @@ class SweepTask:
 
     def __call__(self, draws: range) -> dict[str, np.ndarray]:
         study, values = self._study, self._draws(draws)
-        keep, count = draws.start < study.keep, study.draws > study.keep
+        keep = draws.start < study.keep
         result = {f"value/{name}": drawn for name, drawn in values.items()}
         scalars, numbers = [], np.arange(draws.start, draws.stop)
         for i in range(len(study.scenarios)):
-            batch = self._simulator.run(self._measurement.inputs(i, values, numbers), keep, count)
+            batch = self._simulator.run(self._measurement.inputs(i, values, numbers), keep, not keep)
             failed = ~np.isfinite(batch.scalars[CHECK])
             scalars.append(_without(failed, batch.scalars[: None if keep else self._metrics].T).T)
             if batch.rows is not None:
@@ -77,11 +80,10 @@ def _without(failed: np.ndarray, by_draw: np.ndarray) -> np.ndarray:
 
 
 def plan_chunks(study: Study, compute: Compute) -> list[range]:
-    size = draws_a_chunk(study, compute, len(study.scenarios))
     kept = _KEPT_CHUNK_BYTES // (_values_a_draw(study) * compute.dtype.itemsize)
-    # Enough chunks that a small run still uses every core.
-    shared_out = max(2048, study.draws // 16)
-    sizes = (max(128, min(size, shared_out, other) // 128 * 128) for other in (kept, size))
+    # Enough chunks that a small run still uses every core. They change no result.
+    shared_out = max(2048, study.draws // (4 * usable_cores()))
+    sizes = (draws_a_chunk(study, compute, len(study.scenarios), shared_out, n) for n in (kept, np.inf))
     parts = range(study.keep), range(study.keep, study.draws)
     return [chunk for part, n in zip(parts, sizes, strict=True) for chunk in split(part, n)]
 
@@ -90,11 +92,16 @@ def sweep(study: Study, compute: Compute, runner: Runner, folder: Path) -> "xr.D
     """Write the store and the tables. Returns the small groups, with the root's attributes."""
     chunks, stamps = plan_chunks(study, compute), Stamps(compute)
     results = runner.map(SweepTask(study, compute), chunks, "draws")
+    # With the threads under way, the slow imports no longer leave cores idle.
+    early = deque(itertools.islice(results, min(_EARLY_CHUNKS, sum(c.start < study.keep for c in chunks) or 1)))
+    import arviz_stats  # noqa: F401
+
     from ensemble.results.collector import Collector
 
     collector = Collector(study, compute.dtype, folder)
     scenarios = range(len(study.scenarios))
-    for draws, result in zip(chunks, results, strict=True):
+    for draws in chunks:
+        result = early.popleft() if early else next(results)
         stamps.add(result["stamp"])
         collector.add(
             draws,
@@ -107,5 +114,6 @@ def sweep(study: Study, compute: Compute, runner: Runner, folder: Path) -> "xr.D
                 if f"pages/{i}" in result
             ],
         )
+    next(results, None)  # Ends the progress bar.
     with ThreadPoolExecutor(usable_cores()) as pool:
         return collector.finish(pool, stamps.notes, **stamps.facts)

@@ -1,6 +1,7 @@
 """A program with its engine, compiled on first use in whichever process runs it."""
 
 import json
+import math
 import threading
 from dataclasses import dataclass
 from typing import Any
@@ -11,10 +12,10 @@ from ensemble.engines.choice import choose_engine
 from ensemble.engines.program import Batch, Engine, Program
 from ensemble.study.study import Study
 
-# About this many updates of one state value make half a second on a core with `fused`.
-_CHUNK_WORK = 3.1e9
-_SLOWDOWN = {"xla": 4, "stochastic": 400}
-_LARGEST_CHUNK, _CHUNK_MULTIPLE = 65_536, 128
+# About this many updates of one state value make most of a second on a core with `fused`.
+_CHUNK_WORK = 6.1e9
+_SLOWDOWN = {"xla": 4, "stochastic": 8000}
+_CHUNK_DRAWS = (128, 131_072)
 
 
 @dataclass(frozen=True)
@@ -72,16 +73,15 @@ class Stamps:
         return sorted({f"The xla engine was used: {why}." for *_, why in self._seen if why})
 
 
-def draws_a_chunk(study: Study, compute: Compute, runs_a_draw: int) -> int:
-    """About half a second of work. It depends on no machine, so saved chunks fit anywhere."""
+def draws_a_chunk(study: Study, compute: Compute, runs_a_draw: int, *limits: float) -> int:
+    """About a second of work within `limits`, as a power of two so that whole tiles fill it."""
     model = study.model
     stages = sum(study.layout.stages.get(name, 1) for name in model.compartments) or 64
     work = (stages + len(model.counters)) * np.prod(model.shape)
     work += model.contacts.matrix.size / 4 if model.contacts else 0
     work *= study.days * model.steps_per_day * (4 if model.integrator == "rk4" else 1) * runs_a_draw
     work *= _SLOWDOWN.get("stochastic" if study.layout.stochastic else compute.engine, 1)
-    multiples = min(_LARGEST_CHUNK, _CHUNK_WORK / work) // _CHUNK_MULTIPLE
-    return _CHUNK_MULTIPLE * max(1, int(multiples))
+    return 2 ** int(math.log2(np.clip(min([_CHUNK_WORK / work, *limits]), *_CHUNK_DRAWS)))
 
 
 def split(draws: range, size: int) -> list[range]:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ensemble.engines.accelerator import AcceleratorEngine
-from ensemble.engines.counter import Counter
+from ensemble.engines.counter import count_rows
 from ensemble.engines.fused.engine import FusedEngine
 from ensemble.engines.program import Program
 
@@ -17,9 +17,7 @@ LEVELS = np.array([0, 0.025, 0.25, 0.5, 0.975, 1])
 
 def counted(values):
     """The histogram of (series, draw) values."""
-    counter = Counter(len(values), 1, values.dtype)
-    counter.add(np.ascontiguousarray(values.T[:, :, None]))
-    return counter.histogram()
+    return count_rows(values.T)
 
 
 def samples(seed, draws):

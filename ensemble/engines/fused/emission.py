@@ -13,6 +13,7 @@ import numpy as np
 from ensemble.engines import native
 from ensemble.engines.fused.graph import HOST_ONLY, Loop, Node, Scalar, UnsupportedError
 from ensemble.engines.fused.lowering import Rows
+from ensemble.engines.fused.scheduling import schedule
 
 _INSTRUCTIONS = {
     **{op: f"f{op} contract" for op in ("add", "sub", "mul")},
@@ -98,12 +99,13 @@ class _Writer:
         self._body(kernel.root, "0")
         for i, value in enumerate(kernel.scalars):
             self._store(value, "%scalars", i)
+        # Left to itself, LLVM spills vectors across cache lines, which halves the speed.
         declare, enter, leave = native.flushing_denormals()
         return "\n".join([
             *sorted(self.declarations),
             declare,
             "define void @kernel(ptr noalias %all_inputs, ptr noalias %all_scalars,",
-            "                    ptr noalias %all_rows, i64 %tiles) {",
+            "                    ptr noalias %all_rows, i64 %tiles) alignstack(64) {",
             "entry:", enter, "br label %tile",
             "tile:", f"%t = phi i64 [0, %entry], [%t.next, %{self.block}]",
             *self.lines,
@@ -113,7 +115,9 @@ class _Writer:
         ])  # fmt: skip
 
     def _body(self, loop: Loop, passes: str) -> None:
-        for node in self.members[loop]:
+        members = self.members[loop]
+        straight = loop.parent and not any(node.op == "result" for node in members)
+        for node in schedule(loop, members) if straight else members:
             self._node(node)
         for inner in list(self.first_value):
             if inner.parent is loop:

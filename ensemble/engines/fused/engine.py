@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from ensemble.engines import native
 from ensemble.engines.fused.emission import Kernel, needed_on_host
-from ensemble.engines.fused.graph import IN_NUMPY, Node
+from ensemble.engines.fused.graph import IN_NUMPY, Node, UnsupportedError
 from ensemble.engines.fused.lowering import Lowering
 from ensemble.engines.program import Program
 from ensemble.engines.tiled import TiledEngine
@@ -19,9 +18,10 @@ class FusedEngine(TiledEngine):
     name = "fused"
 
     def __init__(self, program: Program, lanes: int | None = None) -> None:
-        dtype = program.dtype
+        if program.random:
+            raise UnsupportedError("it draws random numbers")
+        dtype, jaxpr = program.dtype, program.trace()
         with program.precision():
-            jaxpr = jax.make_jaxpr(program.function)(program.example_input)
             lowering = Lowering(dtype)
             root = lowering.graph.root
             inputs = [lowering.graph.leaf("input", root, i, False) for i in range(program.inputs)]
@@ -33,6 +33,7 @@ class FusedEngine(TiledEngine):
             lanes = together * native.register_bytes() // dtype.itemsize
         super().__init__(program, lanes, *(shape.shape for shape in jaxpr.out_avals))
         self._call = native.compile_function(self._kernel.source(dtype, lanes), "kernel", "pppi")
+        self._address = native.address_of(self._call)
 
     def _prepare(self, inputs: np.ndarray) -> np.ndarray:
         values: dict[Any, Any] = {}

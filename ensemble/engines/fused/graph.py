@@ -27,6 +27,8 @@ class Loop:
     depth: int = 0
     starts: list["Scalar"] = field(default_factory=list)
     carried: list["Node"] = field(default_factory=list)
+    #: How far along its array each carried value lies, from 0 to 1.
+    positions: list[float] = field(default_factory=list)
     nexts: list["Scalar"] = field(default_factory=list)
 
 
@@ -116,6 +118,10 @@ class Graph:
                 return a
             case "sub" if a is b:
                 return 0.0
+            case "sub" if isinstance(b, Node) and b.op == "mul" and b.args[0] is a:
+                # Rounding 1 - share would blur a small share.
+                if isinstance(share := b.args[1], float) and 1 / 32 <= share <= 1:
+                    return self.apply("mul", a, 1 - share)
             case "mul" if b == 0:
                 return 0.0
             case "mul" | "div" if b == 1:

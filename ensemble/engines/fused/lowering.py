@@ -20,8 +20,8 @@ from ensemble.engines.fused.graph import (
     UnsupportedError,
     is_boolean,
 )
+from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
 
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 # For primitives that only move elements: which operands are data. The rest must be constant.
 _MOVED_OPERANDS = {
@@ -57,7 +57,7 @@ class Lowering:
         self._rules = elementary.rules(self.graph, dtype)
 
     def evaluate(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr = body_of(closed)
         constants = map(_constants, getattr(closed, "consts", ()))
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
@@ -71,7 +71,7 @@ class Lowering:
 
     def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, options = equation.primitive.name, equation.params
-        if name in _CALLS:
+        if is_inlined(equation):
             return self.evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands)
         if any(isinstance(operand, Rows) for operand in operands):
             if name != "concatenate" or options["dimension"]:
@@ -183,17 +183,9 @@ class Lowering:
         return total.reshape(shape)
 
     def _scan(self, equation: Any, operands: list[np.ndarray]) -> list[Any]:
-        # Shapes tell the kinds of operand apart; the parameters that say so differ by JAX version.
         body, length = equation.params["jaxpr"], equation.params["length"]
-        inner = getattr(body, "jaxpr", body)
-        carries = sum(
-            a.aval.shape == b.aval.shape
-            for a, b in zip(equation.outvars, inner.outvars, strict=True)
-        )
-        if any(x.shape != var.aval.shape for x, var in zip(operands, inner.invars, strict=True)):
+        if (carries := carry_count(equation)) is None:
             raise UnsupportedError("it scans over an array")
-        if equation.params["reverse"] or not length:
-            raise UnsupportedError("it has a loop that is empty or runs backwards")
         shared, starts = operands[: len(operands) - carries], operands[len(operands) - carries :]
         outer, graph = self._loop, self.graph
         loop = self._loop = Loop(outer, length, outer.depth + 1)
@@ -206,6 +198,7 @@ class Lowering:
             return loop.carried[-1]
 
         carried = [self._each(carry, start) for start in starts]
+        loop.positions = [i / start.size for start in starts for i in range(start.size)]
         results = self.evaluate(body, [*shared, *carried])
         self._loop = outer
         if any(isinstance(result, Rows) for result in results):

@@ -1,0 +1,98 @@
+"""`jax.vmap` that keeps the draws on the last axis of every array, a loop's state included.
+
+Plain `vmap` moves them to the front, and XLA then vectorises over a handful of strata instead of
+over the draws. So each operation is mapped by itself; XLA cancels the transposes in between.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+
+from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
+
+_ELEMENTWISE = {
+    *("add", "add_any", "sub", "mul", "div", "max", "min", "select_n"),
+    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or"),
+}
+
+
+def over_last_axis(closed: Any) -> Callable[[jax.Array], tuple[Any, ...]]:
+    """For the jaxpr of a function from one vector to a tuple of arrays."""
+
+    def mapped(inputs: jax.Array) -> tuple[Any, ...]:
+        results = _evaluate(closed, [inputs], inputs.shape[1])
+        pairs = zip(results, body_of(closed).outvars, strict=True)
+        return tuple(_for_every_draw(value, atom, inputs.shape[1]) for value, atom in pairs)
+
+    return mapped
+
+
+def _has_draws(value: Any, atom: Any) -> bool:
+    return jnp.ndim(value) > atom.aval.ndim
+
+
+def _for_every_draw(value: Any, atom: Any, draws: int) -> jax.Array:
+    if _has_draws(value, atom):
+        return value
+    return jnp.broadcast_to(jnp.asarray(value, atom.aval.dtype)[..., None], (*atom.aval.shape, draws))
+
+
+def _evaluate(closed: Any, arguments: Sequence[Any], draws: int) -> list[Any]:
+    jaxpr = body_of(closed)
+    given = [*getattr(closed, "consts", ()), *arguments]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = _equation(equation, [read(atom) for atom in equation.invars], draws)
+        values |= zip(equation.outvars, results, strict=True)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _equation(equation: Any, operands: list[Any], draws: int) -> list[Any]:
+    name, options = equation.primitive.name, equation.params
+    if is_inlined(equation):
+        return _evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands, draws)
+    if name == "scan" and (carries := carry_count(equation)) is not None:
+        return _scan(equation, operands, carries, draws)
+
+    def apply(*values: Any) -> list[Any]:
+        result = equation.primitive.bind(*values, **options)
+        return result if equation.primitive.multiple_results else [result]
+
+    axes = [-1 if _has_draws(*pair) else None for pair in zip(operands, equation.invars, strict=True)]
+    if not any(axes):
+        return apply(*operands)
+    shape = equation.outvars[0].aval.shape
+    if name == "broadcast_in_dim":
+        kept = (*options["broadcast_dimensions"], len(shape))
+        return [jax.lax.broadcast_in_dim(operands[0], (*shape, draws), kept)]
+    if name == "reshape" and options["dimensions"] is None:
+        return [operands[0].reshape(*shape, draws)]
+    if name == "concatenate":
+        whole = [_for_every_draw(*pair, draws) for pair in zip(operands, equation.invars, strict=True)]
+        return [jax.lax.concatenate(whole, options["dimension"])]
+    if name in _ELEMENTWISE:
+        whole = [_for_every_draw(*pair, draws) for pair in zip(operands, equation.invars, strict=True)]
+        return apply(*(jnp.broadcast_to(value, (*shape, draws)) for value in whole))
+    return jax.vmap(apply, tuple(axes), -1)(*operands)
+
+
+def _scan(equation: Any, operands: list[Any], carries: int, draws: int) -> list[Any]:
+    body, first = equation.params["jaxpr"], len(operands) - carries
+
+    def with_draws(values: Sequence[Any], atoms: Sequence[Any]) -> list[jax.Array]:
+        return [_for_every_draw(value, atom, draws) for value, atom in zip(values, atoms, strict=True)]
+
+    def step(carried: list[Any], _: None) -> tuple[list[Any], list[Any]]:
+        results = with_draws(_evaluate(body, [*operands[:first], *carried], draws), body_of(body).outvars)
+        return results[:carries], results[carries:]
+
+    starts = with_draws(operands[first:], equation.invars[first:])
+    finals, rows = jax.lax.scan(step, starts, length=equation.params["length"])
+    return [*finals, *rows]

@@ -1,0 +1,39 @@
+"""What a result records about how it was made: enough to run it again."""
+
+import functools
+import importlib.metadata
+import json
+import platform
+from collections.abc import Sequence
+from typing import Any
+
+from ensemble.study.description import describe
+from ensemble.study.study import Study
+from ensemble.version import __version__
+
+_LIBRARIES = ("jax", "jaxlib", "llvmlite", "numpy", "scipy", "xarray", "zarr", "arviz-stats")
+
+
+@functools.cache
+def library_versions() -> dict[str, str]:
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"ensemble": __version__, "python": platform.python_version(), **versions}
+
+
+def provenance(kind: str, study: Study, warnings: Sequence[str], **facts: Any) -> dict[str, Any]:
+    """The root's attributes. Anything nested is JSON text, which netCDF can hold too."""
+    return {
+        "kind": kind,
+        "title": study.title or study.name,
+        "study_name": study.name,
+        "study_id": study.identity,
+        "study": json.dumps(study.data, default=str),
+        "model_name": study.model.name,
+        "model": json.dumps(study.model.data, default=str),
+        "description": json.dumps(describe(study)),
+        "seed": study.seed,
+        "steps_per_day": study.model.steps_per_day,
+        "versions": json.dumps(library_versions()),
+        "warnings": json.dumps(list(warnings)),
+        **facts,
+    }
