@@ -7,4 +7,4 @@ seed: 1
 parameters:  # the others keep the model's defaults
   R0: {uniform: [1.8, 3.0]}
   infectious_days: {triangular: [7, 10, 12]}
-  latent_days: {lognormal: {interval95: [2, 4]}}
+  latent_days: {lognormal: {interval95: [2, 4]}, min: 1}

@@ -10,11 +10,13 @@ import numpy as np
 
 BINS, PAGES = 128, 512
 NOT_FINITE = 255
+RELATIVE_ERROR = 0.004
+_ROWS_IN_CACHE = 256
 
 
 @dataclass
 class Histogram:
-    """`pages` are distinct values of series * PAGES + page, and `counts` has a row for each."""
+    """`pages` are distinct values of series * PAGES + page, for the first rows of `counts`."""
 
     pages: np.ndarray
     counts: np.ndarray
@@ -22,11 +24,17 @@ class Histogram:
     highest: np.ndarray
 
     def add(self, other: "Histogram") -> None:
-        if len(new := np.setdiff1d(other.pages, self.pages, assume_unique=True)):
-            self.pages = np.concatenate([self.pages, new])
-            self.counts = np.concatenate([self.counts, np.zeros((len(new), BINS), np.uint32)])
+        used, new = len(self.pages), np.setdiff1d(other.pages, self.pages, assume_unique=True)
+        self.pages = np.concatenate([self.pages, new])
+        if len(self.pages) > len(self.counts):
+            roomier = np.zeros((2 * len(self.pages), BINS), np.uint32)
+            roomier[:used] = self.counts[:used]
+            self.counts = roomier
         order = np.argsort(self.pages)
-        self.counts[order[np.searchsorted(self.pages, other.pages, sorter=order)]] += other.counts
+        rows = order[np.searchsorted(self.pages, other.pages, sorter=order)]
+        for first in range(0, len(rows), _ROWS_IN_CACHE):
+            some = rows[first : first + _ROWS_IN_CACHE]
+            self.counts[some] += other.counts[first : first + len(some)]
         self.lowest = np.minimum(self.lowest, other.lowest)
         self.highest = np.maximum(self.highest, other.highest)
 
@@ -40,7 +48,7 @@ class Histogram:
         ]
         if not len(used):
             return np.full((len(levels), len(self.lowest)), np.nan)
-        sizes = self.counts.sum(1, dtype=np.int64)[used]
+        sizes = self.counts[: len(self.pages)].sum(1, dtype=np.int64)[used]
         ends = np.cumsum(sizes)
         totals = np.bincount(series[used], sizes, len(self.lowest)).astype(np.int64)
         firsts = np.cumsum(totals) - totals

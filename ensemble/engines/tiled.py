@@ -19,7 +19,7 @@ class TiledEngine(ABC):
 
     name: str
     device = "cpu"
-    #: The address of native code that does what `_run_tiles` does, if there is any.
+    #: The address of native code that does what `run_tiles` does, if there is any.
     _address = 0
 
     def __init__(
@@ -29,20 +29,24 @@ class TiledEngine(ABC):
         self._scalars, self._row_shape = scalars[0], rows
 
     @abstractmethod
-    def _run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
+    def run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
         """Fill `scalars` and `rows`. All three are (tile, value, lane)."""
 
     def _prepare(self, inputs: np.ndarray) -> np.ndarray:
         return inputs
 
+    def tiles_of(self, inputs: np.ndarray) -> np.ndarray:
+        """(tile, input, lane), filled up to whole groups with copies of the last draw."""
+        spare = -inputs.shape[1] % max(GROUP_DRAWS, self.lanes)
+        padded = np.pad(self._prepare(inputs), [(0, 0), (0, spare)], "edge")
+        tiled = padded.reshape(len(padded), -1, self.lanes).transpose(1, 0, 2)
+        with np.errstate(over="ignore"):
+            return np.ascontiguousarray(tiled, self._dtype)
+
     def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
         draws, lanes, dtype = inputs.shape[1], self.lanes, self._dtype
         group, series = max(1, GROUP_DRAWS // lanes), math.prod(self._row_shape)
-        tiles = -(-draws // (group * lanes)) * group
-        padded = np.pad(self._prepare(inputs), [(0, 0), (0, tiles * lanes - draws)], "edge")
-        padded = padded.reshape(len(padded), tiles, lanes).transpose(1, 0, 2)
-        with np.errstate(over="ignore"):
-            padded = np.ascontiguousarray(padded, dtype)
+        tiles = len(padded := self.tiles_of(inputs))
         scalars = np.empty((tiles, self._scalars, lanes), dtype)
         kept = np.empty((tiles, lanes, series), dtype) if keep else None
 
@@ -55,7 +59,7 @@ class TiledEngine(ABC):
             part = slice(first, min(first + block, tiles))
             rows = buffer[: part.stop - first]
             if not kernel:
-                self._run_tiles(padded[part], scalars[part], rows)
+                self.run_tiles(padded[part], scalars[part], rows)
             if kept is not None:
                 kept[part] = rows.transpose(0, 2, 1)
             if counter:

@@ -30,7 +30,7 @@ class XlaEngine(TiledEngine):
             on_cpu = jax.device_put(tile, jax.devices("cpu")[0])
             self._compiled = jax.jit(over_last_axis(jaxpr)).lower(on_cpu).compile()
 
-    def _run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
+    def run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
         with self._program.precision():
             for i, tile in enumerate(inputs):
                 tile_scalars, tile_rows = self._compiled(tile)

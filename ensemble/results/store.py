@@ -1,5 +1,6 @@
 """result.zarr, as it is being written."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -25,12 +26,14 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.path = folder / STORE
         self._root = zarr.open_group(self.path, mode="w", zarr_format=2)
+        self._group = functools.cache(self._root.require_group)
 
     def write(self, group: str, dataset: "xr.Dataset") -> None:
         """Add a dataset, with its coordinates and attributes, to a group."""
         import xarray as xr
 
-        self._root.require_group(group).attrs.update(dataset.attrs)
+        if dataset.attrs:
+            self._group(group).attrs.update(dataset.attrs)
         for name, variable in dataset.variables.items():
             if variable.dtype.kind in "Mm":
                 variable = xr.coders.CFDatetimeCoder().encode(variable)
@@ -82,7 +85,7 @@ class Store:
             axis = dims.index("draw") if "draw" in dims else 0
             row_bytes = math.prod(chunks) // chunks[axis] * dtype.itemsize
             chunks[axis] = min(chunks[axis], max(1, _CHUNK_BYTES // row_bytes))
-        return self._root.require_group(group).create_array(
+        return self._group(group).create_array(
             name,
             shape=tuple(shape),
             chunks=tuple(chunks),

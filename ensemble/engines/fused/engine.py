@@ -44,5 +44,5 @@ class FusedEngine(TiledEngine):
                 values[node] = inputs[node.slot] if is_input else IN_NUMPY[node.op](*operands)
         return np.vstack([inputs, *(values[node] for node in self._kernel.from_host)])
 
-    def _run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
+    def run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
         self._call(inputs.ctypes.data, scalars.ctypes.data, rows.ctypes.data, len(inputs))

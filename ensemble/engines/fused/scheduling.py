@@ -34,7 +34,7 @@ def schedule(loop: Loop, members: Sequence[Node]) -> list[Node]:
             if node in done:
                 waiting.pop()
             elif missing := [a for a in operands[node] if a not in done]:
-                waiting.append(max(missing, key=lambda a: a.number))
+                waiting.append(min(missing, key=lambda a: a.number))
             else:
                 done[waiting.pop()] = None
                 uses_left.subtract(operands[node])
