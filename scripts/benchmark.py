@@ -212,9 +212,10 @@ def cluster() -> None:
 def scenarios() -> None:
     study = read_study(CONFIGS / "interventions.yaml")
     single = {key: value for key, value in study.data.items() if key != "scenarios"}
-    seconds = [timed(lambda s=s: ensemble.run({**s, "keep": 0}, draws=2**17, progress=False), 3)[0] for s in (single, study.data)]  # type: ignore[misc]
-    each = seconds[1] / len(study.scenarios)
-    table("131,072 draws | Seconds a scenario", [["no interventions", f"{seconds[0]:.2f}"], ["`configs/interventions.yaml`", f"{each:.2f}"]])
+    (bare, expected), (shared, found) = (Job(source, []).ours() for source in (single, study.data))
+    check_equal(found, expected)
+    rows = [["compiled without interventions", bare], ["in the kernel that all six scenarios share", shared]]
+    table("No control | Draws a second | Ratio", [[n, f"{DRAWS / s:,.0f}", f"{bare / s:.2f}"] for n, s in rows])
 
 
 @part

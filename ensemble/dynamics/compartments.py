@@ -77,7 +77,7 @@ class Compartments:
         queues = {name: state.contents[name] for name in dwells if dwells[name].kind != "erlang"}
         slopes: list[flows.Moves] = []
         for ahead in (0.0, 0.5, 0.5, 1.0):
-            trial = self._moved(state, slopes[-1], ahead) if slopes else state
+            trial = self._moved(state, slopes[-1], ahead, safe=len(slopes) == 1) if slopes else state
             scope = self._scope(trial, changed, t + ahead / self._model.steps_per_day)
             slope, strain = flows.moves(
                 scope, trial.contents | queues, self._entries, Proportions()
@@ -86,22 +86,25 @@ class Compartments:
         mean = jax.tree.map(lambda a, b, c, d: (a + d + 2 * (b + c)) / 6, *slopes)
         return mean._replace(lost=mean.lost | queues), strain
 
-    def _moved(self, state: State, moves: flows.Moves, part: float) -> State:
+    def _moved(self, state: State, moves: flows.Moves, part: float, safe: bool = False) -> State:
+        """The state after this part of the moves. `safe` says that they cannot overdraw it."""
         contents = {}
         for name, content in state.contents.items():
             lost, gained = moves.lost[name], moves.gained[name]
-            if self._model.integrator == "euler" and self._ways_out(name) < 2:
-                contents[name] = content - lost + gained
-            else:
-                # For a whole step this removes rounding alone. In RK4's trial states it keeps
-                # every flow positive, and then no compartment can be overdrawn.
-                contents[name] = at_least_zero(content + part * (gained - lost))
+            euler = self._model.integrator == "euler"
+            after = content - lost + gained if euler else content + part * (gained - lost)
+            # For a whole step the floor removes rounding alone. In RK4's trial states it keeps
+            # every flow positive, and then no compartment can be overdrawn.
+            contents[name] = after if safe or not self._may_overdraw(name) else at_least_zero(after)
         counters = {name: n + part * moves.counted[name] for name, n in state.counters.items()}
         return state._replace(contents=contents, counters=counters)
 
-    def _ways_out(self, name: str) -> int:
-        beside_dwell = sum(f.source == name and not f.ends_dwell for f in self._model.flows)
-        return beside_dwell + (name in self._model.dwells)
+    def _may_overdraw(self, name: str) -> bool:
+        model = self._model
+        beside_dwell = sum(f.source == name and not f.ends_dwell for f in model.flows)
+        ways_out = beside_dwell + (name in model.dwells)
+        refilled = name in model.dwells or any(flow.target == name for flow in model.flows)
+        return ways_out > 1 or (ways_out == 1 and refilled and model.integrator == "rk4")
 
     def _scope(self, state: State, changed: Values, t: Value) -> Scope:
         stocks = {name: content.sum(0) for name, content in state.contents.items()}

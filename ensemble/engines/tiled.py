@@ -8,10 +8,11 @@ import numpy as np
 from ensemble.engines import native
 from ensemble.engines.counter import GROUP_DRAWS, Counter
 from ensemble.engines.program import Batch, Program
+from ensemble.engines.untiling import untile
 
 # The values in a block: many when only their keys are held, so that each pass over the counts
 # serves many draws, and few when they are held whole, so that they stay in cache.
-_KEYS_A_BLOCK, _ROWS_A_BLOCK = 2**25, 2**21
+_KEYS_A_BLOCK, _ROWS_A_BLOCK = 2**25, 2**19
 
 
 class TiledEngine(ABC):
@@ -51,7 +52,7 @@ class TiledEngine(ABC):
         kept = np.empty((tiles, lanes, series), dtype) if keep else None
 
         kernel = self._address if count and not keep else 0
-        values = _KEYS_A_BLOCK if kernel else _ROWS_A_BLOCK * (4 if count else 1)
+        values = _KEYS_A_BLOCK if kernel else _ROWS_A_BLOCK * (16 if count else 1)
         block = min(tiles, max(1, values // max(1, series * lanes * group)) * group)
         counter = Counter(series, lanes, dtype, block * lanes) if count else None
         buffer = native.aligned((group if kernel else block, series, lanes), dtype)
@@ -61,7 +62,7 @@ class TiledEngine(ABC):
             if not kernel:
                 self.run_tiles(padded[part], scalars[part], rows)
             if kept is not None:
-                kept[part] = rows.transpose(0, 2, 1)
+                untile(rows, kept[part])
             if counter:
                 real = min(draws, part.stop * lanes) - first * lanes
                 counter.add(padded[part], scalars[part], rows, real, kernel)

@@ -21,7 +21,7 @@ from ensemble.sweep.simulator import Compute, Simulator, Stamps, draws_a_chunk, 
 
 STATISTICS = ["estimate", "low", "high"]
 _WIDE_INTERVAL, _FEW_DRAWS = 0.2, 256
-_CHUNK_VALUES = 2**24
+_CHUNK_VALUES = 2**25
 _PROBED_DRAWS = 4096
 
 

@@ -34,7 +34,8 @@ class Experiment:
         # A level that is never passed counts as passed on the day after the last.
         targets = np.nan_to_num(batch.scalars[STRAIN + 1 :], nan=self.study.days + 1)
         if batch.rows is not None:
-            targets = np.vstack([targets, batch.rows.transpose(2, 1, 0).reshape(-1, len(noise))])
+            # Held draw by draw, the order in which batches are summed.
+            targets = np.hstack([targets.T, *np.moveaxis(batch.rows, -1, 0)]).T
         failed = ~np.isfinite(batch.scalars[CHECK])
         targets[:, failed] = np.nan
         return targets

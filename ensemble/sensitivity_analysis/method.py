@@ -1,6 +1,6 @@
 """What the methods share: how they reach a model, and how they get their intervals.
 
-A chunk of draws is reduced to sums over 128 random batches. Sums merge by adding, and the
+A chunk of draws is reduced to sums over 64 random batches. Sums merge by adding, and the
 bootstrap resamples batches, so memory does not grow with the draws.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-BATCHES = 128
+BATCHES = 64
 RESAMPLES = 500
 CONFIDENCE = 0.95
 _RESAMPLED_AT_ONCE = 2**22
@@ -43,14 +43,16 @@ class Summing:
     """For methods whose chunks are sums with the shape (batch, ..., target)."""
 
     def merge(self, total: Sums | None, chunk: Sums) -> Sums:
-        return chunk if total is None else {name: total[name] + chunk[name] for name in chunk}
+        for name in total or ():
+            chunk[name] += total[name]  # type: ignore[index]
+        return chunk
 
 
 class Batches:
-    """Each run of 128 draws is dealt at random, one to a batch.
+    """Each run of 64 draws is dealt at random, one to a batch.
 
     Dealing at random gives the intervals of independent draws, which for Sobol points are on the
-    safe side. Chunks must start at a multiple of 128.
+    safe side. Chunks must start at a multiple of 64.
     """
 
     def __init__(self, seed: int, draws: range, usable: np.ndarray) -> None:

@@ -10,7 +10,9 @@ import numpy as np
 BANDS = 16
 BAND_SIZES = np.linspace(4e6, 1e6, BANDS)
 # Made up: mostly with one's own age, and in proportion to each band's size.
-CONTACTS = np.exp(-np.abs(np.subtract.outer(range(BANDS), range(BANDS))) / 2) * BAND_SIZES / 1e6
+_AGE_GAPS = np.abs(np.subtract.outer(range(BANDS), range(BANDS)))
+_ACTIVITY = np.random.default_rng(0).uniform(0.5, 1.5, BANDS)
+CONTACTS = (0.1 + np.exp(-_AGE_GAPS / 2)) * np.outer(_ACTIVITY, _ACTIVITY * BAND_SIZES / 1e6)
 
 
 def _rk4(slope: Callable[[Any, Any], Any], start: Any, seen: Callable[[Any], Any], days: int) -> Any:
