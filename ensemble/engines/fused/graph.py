@@ -4,7 +4,8 @@ An operation belongs to the innermost loop that it depends on, so whatever does 
 day to day falls outside the loop by itself.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,6 +44,7 @@ class Node:
     boolean: bool
     slot: int = 0
     of: Loop | None = None
+    group: list["Node"] | None = None
 
 
 Scalar = Node | float | int | bool
@@ -86,6 +88,14 @@ class Graph:
         self.root = Loop()
         self._known: dict[tuple[Any, ...], Node] = {}
         self._count = 0
+        self._group: list[Node] | None = None
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """The operations made in this block will run in the order in which they were made."""
+        self._group = []
+        yield
+        self._group = None
 
     def leaf(self, op: str, loop: Loop, slot: int, boolean: bool, of: Loop | None = None) -> Node:
         return Node(self._next_number(), op, (), loop, boolean, slot, of)
@@ -102,7 +112,10 @@ class Graph:
         boolean = op in COMPARISONS or op in LOGIC or (op == "select" and is_boolean(args[1]))
         if (key := (op, boolean, *args)) not in self._known:
             loop = max(loops, key=lambda loop: loop.depth)
-            self._known[key] = Node(self._next_number(), op, args, loop, boolean)
+            node = Node(self._next_number(), op, args, loop, boolean, group=self._group)
+            self._known[key] = node
+            if self._group is not None:
+                self._group.append(node)
         return self._known[key]
 
     def _next_number(self) -> int:

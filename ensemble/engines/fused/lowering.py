@@ -22,6 +22,8 @@ from ensemble.engines.fused.graph import (
 )
 from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
 
+# So many sums of a matrix product advance in turn, which hides how long each addition takes.
+_SUMS_AT_ONCE = 8
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 # For primitives that only move elements: which operands are data. The rest must be constant.
 _MOVED_OPERANDS = {
@@ -177,10 +179,18 @@ class Lowering:
 
         (summed_a, summed_b), (batch_a, batch_b) = numbers
         left, right = as_batches(a, summed_a, batch_a), as_batches(b, summed_b, batch_b)
-        total = _scalars(0.0)
-        for x, y in zip(left, right, strict=True):
-            total = self._each("add", total, self._each("mul", x[:, :, None], y[:, None, :]))
-        return total.reshape(shape)
+        left, right = (x.reshape(len(x), -1) for x in np.broadcast_arrays(left[..., None], right[:, :, None]))
+        totals = []
+        for first in range(0, left.shape[1], _SUMS_AT_ONCE):
+            total, some = _scalars(0.0), slice(first, first + _SUMS_AT_ONCE)
+            with self.graph.together():
+                for x, y in zip(left[:, some], right[:, some], strict=True):
+                    total = self._each(self._add_product, total, x, y)
+            totals.append(total)
+        return np.concatenate(totals).reshape(shape)
+
+    def _add_product(self, total: Scalar, x: Scalar, y: Scalar) -> Scalar:
+        return self.graph.apply("add", total, self.graph.apply("mul", x, y))
 
     def _scan(self, equation: Any, operands: list[np.ndarray]) -> list[Any]:
         body, length = equation.params["jaxpr"], equation.params["length"]

@@ -23,7 +23,7 @@ def schedule(loop: Loop, members: Sequence[Node]) -> list[Node]:
 
     def is_cheap(node: Node) -> bool:
         """Whether it can run now without lengthening the list of live values."""
-        if not all(a in done or a.op == "carried" for a in operands[node]):
+        if node.group or not all(a in done or a.op == "carried" for a in operands[node]):
             return False
         return any(a.op != "carried" and uses_left[a] == 1 for a in operands[node])
 
@@ -33,13 +33,18 @@ def schedule(loop: Loop, members: Sequence[Node]) -> list[Node]:
             node = waiting[-1]
             if node in done:
                 waiting.pop()
-            elif missing := [a for a in operands[node] if a not in done]:
-                waiting.append(min(missing, key=lambda a: a.number))
-            else:
-                done[waiting.pop()] = None
-                uses_left.subtract(operands[node])
-                near = [*users[node], *(u for a in operands[node] if uses_left[a] == 1 for u in users[a])]
-                waiting += [user for user in near if user not in done and is_cheap(user)]
+                continue
+            group = [member for member in node.group or [node] if member in inside]
+            own = set(group)
+            missing = {a for m in group for a in operands[m] if a not in done and a not in own}
+            if missing:
+                waiting += sorted(missing, key=lambda a: -a.number)
+                continue
+            for member in group:
+                done[member] = None
+                uses_left.subtract(operands[member])
+            near = [u for m in group for a in (m, *operands[m]) if a is m or uses_left[a] == 1 for u in users[a]]
+            waiting += [user for user in near if user not in done and is_cheap(user)]
 
     carried = [node.slot for node in members if node.op == "carried"]
     nexts = [loop.nexts[slot] for slot in sorted(carried, key=loop.positions.__getitem__)]
