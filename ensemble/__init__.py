@@ -11,6 +11,7 @@ from ensemble.errors import EnsembleWarning, InputError, RunError
 from ensemble.version import __version__
 
 if TYPE_CHECKING:
+    from ensemble import plots
     from ensemble.api.functions import fit, load, run, sensitivity
     from ensemble.api.model import load_model
     from ensemble.language.step_model import StepModel
@@ -24,6 +25,7 @@ __all__ = [
     "fit",
     "load",
     "load_model",
+    "plots",
     "run",
     "sensitivity",
 ]
@@ -39,6 +41,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(f"{__name__}.plots")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -72,12 +72,17 @@ class Job:
         self.values = Draws(self.study)(range(draws))
         self.parameters = np.array([self.values[name] for name in names])
         measurement = Measurement(self.study, [], all_series(self.study))
-        self.program = measurement.program(np.dtype(float if self.study.layout.stochastic else "f4"))
+        self.program = measurement.program(
+            np.dtype(float if self.study.layout.stochastic else "f4")
+        )
         self.inputs = measurement.inputs(0, self.values, np.arange(draws))
 
     def ours(self, engine: str = "auto") -> tuple[float, np.ndarray]:
         """Every daily output of every draw, in fresh arrays ordered by draw."""
-        runner, shares = choose_engine(self.program, engine, "cpu")[0], np.array_split(self.inputs, CORES, 1)
+        runner, shares = (
+            choose_engine(self.program, engine, "cpu")[0],
+            np.array_split(self.inputs, CORES, 1),
+        )
         seconds, batches = timed(lambda: list(POOL.map(lambda x: runner.run(x, keep=True), shares)))
         return seconds, np.concatenate([batch.rows for batch in batches])[:, 1:]
 
@@ -85,11 +90,12 @@ class Job:
         """As the C++ kernel does it: into an array that exists already, ordered by tile."""
         runner: Any = choose_engine(self.program, engine, "cpu")[0]
         tiles = runner.tiles_of(self.inputs)
-        rows = native.aligned((len(tiles), 3 * (triage.DAYS + 1), runner.lanes), tiles.dtype)
+        shape = len(tiles), self.study.days + 1, len(self.study.outputs), runner.lanes
+        rows = native.aligned(shape, tiles.dtype).reshape(len(tiles), -1, runner.lanes)
         scalars = np.zeros((len(tiles), 2, runner.lanes), tiles.dtype)
         shares = [np.array_split(array, CORES) for array in (tiles, scalars, rows)]
         seconds, _ = timed(lambda: list(POOL.map(runner.run_tiles, *shares)), 15)
-        return seconds, by_draw(rows.reshape(len(tiles), -1, 3, runner.lanes))[:, 1:]
+        return seconds, by_draw(rows.reshape(shape))[:, 1:]
 
 
 def by_draw(tiles: np.ndarray) -> np.ndarray:
@@ -112,12 +118,19 @@ def engines() -> None:
     job = triage_job()
     found = {"ensemble, fused": job.in_tiles("fused"), "ensemble, xla": job.in_tiles("xla")}
     found["hand-vectorised C++"] = ceiling(job)
-    for name, peer in (("Numba", triage.numba()), ("diffrax", triage.diffrax()), ("plain vmap", triage.plain_vmap())):
+    for name, peer in (
+        ("Numba", triage.numba()),
+        ("diffrax", triage.diffrax()),
+        ("plain vmap", triage.plain_vmap()),
+    ):
         found[name] = timed(lambda peer=peer: peer(job.parameters))  # type: ignore[misc]
     vmap, cpp = (found[name][0] for name in ("plain vmap", "hand-vectorised C++"))
     for _, answer in found.values():
         check_equal(answer, found["Numba"][1])
-    rows = [[name, f"{DRAWS / s:,.0f}", f"{vmap / s:.1f}", f"{cpp / s:.2f}"] for name, (s, _) in found.items()]
+    rows = [
+        [name, f"{DRAWS / s:,.0f}", f"{vmap / s:.1f}", f"{cpp / s:.2f}"]
+        for name, (s, _) in found.items()
+    ]
     table("Way | Draws a second | x plain vmap | x C++", rows)
 
 
@@ -129,10 +142,18 @@ def models() -> None:
         rows.append([name, f"{draws / ours:,.0f}", f"{draws / plain:,.0f}", f"{plain / ours:.1f}"])
 
     names = ["R0", "infectious_days", "latent_days"]
-    seir = {"model": "seir", "parameters": dict(read_study(CONFIGS / "seir.yaml").data["parameters"])}
+    seir = {
+        "model": "seir",
+        "parameters": dict(read_study(CONFIGS / "seir.yaml").data["parameters"]),
+    }
     banded = {
         **seir,
-        "strata": {"age": {"labels": list(range(others.BANDS)), "values": {"population": others.BAND_SIZES}}},
+        "strata": {
+            "age": {
+                "labels": list(range(others.BANDS)),
+                "values": {"population": others.BAND_SIZES},
+            }
+        },
         "contacts": {"matrix": others.CONTACTS},
     }
     response = ["infection_rate", "mortality", "response_day", "response_width_days"]
@@ -150,10 +171,14 @@ def models() -> None:
         add(name, DRAWS, ours, plain)
 
     job = Job(TRIAGE, list(triage.DEFAULTS)[:3], 1024)
-    tangents = Tangents(job.study, [Variable("dead_final", "dead", "final")], [], Compute(device="cpu"))
+    tangents = Tangents(
+        job.study, [Variable("dead_final", "dead", "final")], [], Compute(device="cpu")
+    )
     shares = [{k: v[i::CORES] for k, v in job.values.items()} for i in range(CORES)]
     three = list(triage.DEFAULTS)[:3]
-    ours, slopes = timed(lambda: list(POOL.map(lambda v: tangents.slopes(0, v, len(v["R0"]), three), shares)))
+    ours, slopes = timed(
+        lambda: list(POOL.map(lambda v: tangents.slopes(0, v, len(v["R0"]), three), shares))
+    )
     batched = jax.jit(jax.vmap(jax.grad(lambda x: triage.one_draw(x)[-1, 2]), 1, 1))
     plain, expected = timed(lambda: np.asarray(batched(job.parameters)), 3)
     check_equal(slopes[0].slopes[:, 0], expected[:, ::CORES], 5e-3)
@@ -162,7 +187,10 @@ def models() -> None:
     job = Job({**seir, "stochastic": True, "step": 1}, names, 1024)
     ours, answer = job.ours()
     with jax.enable_x64():
-        batched, keys = jax.jit(jax.vmap(others.random_seir, (1, 0))), jax.random.split(jax.random.key(0), 1024)
+        batched, keys = (
+            jax.jit(jax.vmap(others.random_seir, (1, 0))),
+            jax.random.split(jax.random.key(0), 1024),
+        )
         plain, expected = timed(lambda: np.asarray(batched(job.parameters, keys)))
     check_equal(answer.mean(0).T, expected.mean(0).T, 0.04)
     add("`seir`, stochastic", 1024, ours, plain)
@@ -175,9 +203,16 @@ def process(*arguments: Any, repeats: int = 3) -> tuple[float, float]:
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as folder:
             start, quiet = time.perf_counter(), subprocess.DEVNULL
-            child = subprocess.Popen([sys.executable, *map(str, arguments)], cwd=folder, stdout=quiet, stderr=quiet)
+            child = subprocess.Popen(
+                [sys.executable, *map(str, arguments)], cwd=folder, stdout=quiet, stderr=quiet
+            )
             _, child.returncode, usage = os.wait4(child.pid, 0)
-            found.append((time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)))
+            found.append(
+                (
+                    time.perf_counter() - start,
+                    usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6),
+                )
+            )
             if child.returncode:
                 sys.exit(f"{arguments} failed.")
     seconds, gigabytes = np.median(found, axis=0)
@@ -185,7 +220,17 @@ def process(*arguments: Any, repeats: int = 3) -> tuple[float, float]:
 
 
 def sweep(draws: int, *flags: Any, repeats: int = 3) -> tuple[float, float]:
-    return process("-m", "ensemble", "run", TRIAGE.absolute(), "--draws", draws, "--no-report", *flags, repeats=repeats)
+    return process(
+        "-m",
+        "ensemble",
+        "run",
+        TRIAGE.absolute(),
+        "--draws",
+        draws,
+        "--no-report",
+        *flags,
+        repeats=repeats,
+    )
 
 
 @part
@@ -196,15 +241,25 @@ def command() -> None:
     rows = [
         ("10,000 draws", small, f"{small[0] / imports[0]:.2f} x the imports ({imports[0]:.1f} s)"),
         ("1,048,576 draws", million, f"{million[0] / cpp:.2f} x the C++ kernel ({cpp:.2f} s)"),
-        ("10,485,760 draws", ten, f"{ten[0] / million[0]:.1f} x the time and {ten[1] / million[1]:.2f} x the memory"),
+        (
+            "10,485,760 draws",
+            ten,
+            f"{ten[0] / million[0]:.1f} x the time and {ten[1] / million[1]:.2f} x the memory",
+        ),
     ]
-    table("Whole command | Seconds | Peak GB | Ratio", [[n, f"{s:.1f}", f"{g:.2f}", r] for n, (s, g), r in rows])
+    table(
+        "Whole command | Seconds | Peak GB | Ratio",
+        [[n, f"{s:.1f}", f"{g:.2f}", r] for n, (s, g), r in rows],
+    )
 
 
 @part
 def cluster() -> None:
     alone, shared = (sweep(4 * MILLION, *flags)[0] for flags in ((), ("--workers", CORES)))
-    rows = [[name, f"{s:.1f}", f"{alone / s:.2f}"] for name, s in (("one process", alone), (f"{CORES} one-core workers", shared))]
+    rows = [
+        [name, f"{s:.1f}", f"{alone / s:.2f}"]
+        for name, s in (("one process", alone), (f"{CORES} one-core workers", shared))
+    ]
     table("4,194,304 draws | Seconds | Share of the one-process rate", rows)
 
 
@@ -212,10 +267,18 @@ def cluster() -> None:
 def scenarios() -> None:
     study = read_study(CONFIGS / "interventions.yaml")
     single = {key: value for key, value in study.data.items() if key != "scenarios"}
-    (bare, expected), (shared, found) = (Job(source, []).ours() for source in (single, study.data))
+    alone, together = Job(single, []), Job(study.data, [])
+    alone.inputs = Measurement(alone.study, [], []).inputs(0, together.values, np.arange(DRAWS))
+    (bare, expected), (shared, found) = alone.in_tiles("fused"), together.in_tiles("fused")
     check_equal(found, expected)
-    rows = [["compiled without interventions", bare], ["in the kernel that all six scenarios share", shared]]
-    table("No control | Draws a second | Ratio", [[n, f"{DRAWS / s:,.0f}", f"{bare / s:.2f}"] for n, s in rows])
+    rows = [
+        ("compiled without interventions", bare),
+        ("in the kernel that all six scenarios share", shared),
+    ]
+    table(
+        "No control | Draws a second | Ratio",
+        [[n, f"{DRAWS / s:,.0f}", f"{bare / s:.2f}"] for n, s in rows],
+    )
 
 
 @part
@@ -225,25 +288,50 @@ def sensitivity() -> None:
 
     bounds = {name: [0.8 * value, 1.2 * value or 0.2] for name, value in triage.DEFAULTS.items()}
     problem = {"num_vars": len(bounds), "names": list(bounds), "bounds": list(bounds.values())}
-    study = {"model": "age_triage", "draws": 16_384, "parameters": {k: {"uniform": v} for k, v in bounds.items()}}
+    study = {
+        "model": "age_triage",
+        "draws": 16_384,
+        "parameters": {k: {"uniform": v} for k, v in bounds.items()},
+    }
 
     def ours() -> np.ndarray:
         result = ensemble.sensitivity(study, targets="dead_final", progress=False)
-        return result["indices"]["ST"].sel(parameter=list(bounds), statistic="estimate").values.ravel()
+        return (
+            result["indices"]
+            .dataset["ST"]
+            .sel(parameter=list(bounds), statistic="estimate")
+            .values.ravel()
+        )
 
     def with_salib(peer: triage.Peer) -> np.ndarray:
         samples = design.sample(problem, 16_384, calc_second_order=False, seed=0).T
-        deaths = [peer(some)[:, -1, 2].astype(float) for some in np.split(samples, samples.shape[1] // DRAWS, 1)]
-        return analyse.analyze(problem, np.concatenate(deaths), calc_second_order=False, seed=0)["ST"]
+        deaths = [
+            peer(some)[:, -1, 2].astype(float)
+            for some in np.split(samples, samples.shape[1] // DRAWS, 1)
+        ]
+        return analyse.analyze(problem, np.concatenate(deaths), calc_second_order=False, seed=0)[
+            "ST"
+        ]
 
     found = {"ensemble": timed(ours)}
-    for name, peer in (("SALib with Numba", triage.numba()), ("SALib with plain vmap", triage.plain_vmap())):
+    for name, peer in (
+        ("SALib with Numba", triage.numba()),
+        ("SALib with plain vmap", triage.plain_vmap()),
+    ):
         found[name] = timed(lambda peer=peer: with_salib(peer), 1)  # type: ignore[misc]
         check_equal(found["ensemble"][1][None], found[name][1][None], 0.02)
-    table("Sobol indices | Seconds | x ensemble's time", [[n, f"{s:.2f}", f"{s / found['ensemble'][0]:.1f}"] for n, (s, _) in found.items()])
+    table(
+        "Sobol indices | Seconds | x ensemble's time",
+        [[n, f"{s:.2f}", f"{s / found['ensemble'][0]:.1f}"] for n, (s, _) in found.items()],
+    )
     daily = {**study, "sensitivity": {"daily": ["nonsevere", "severe", "dead"]}}
-    seconds, gigabytes = process("-c", f"import ensemble; ensemble.sensitivity({daily!r})", repeats=1)
-    print(f"With day-by-day indices of three outputs, as a whole process: {seconds:.0f} s, {gigabytes:.2f} GB.\n")
+    seconds, gigabytes = process(
+        "-c", f"import ensemble; ensemble.sensitivity({daily!r})", repeats=1
+    )
+    print(
+        f"With day-by-day indices of three outputs, as a whole process: {seconds:.0f} s, "
+        f"{gigabytes:.2f} GB.\n"
+    )
 
 
 @click.command(help=__doc__)

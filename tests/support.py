@@ -30,7 +30,9 @@ def curves(study, engine="fused", precision="float64"):
             for i in range(len(study.scenarios))
         ]
     )
-    return {v.name: rows[..., at].reshape(*rows.shape[:3], *v.shape) for v, at in columns_of(series)}
+    return {
+        v.name: rows[..., at].reshape(*rows.shape[:3], *v.shape) for v, at in columns_of(series)
+    }
 
 
 def curve(study, engine="fused", precision="float64"):

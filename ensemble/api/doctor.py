@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,9 @@ def examine() -> Iterator[Finding]:
         draws = range(_TIMED_ON_GPU)
         inputs = measurement.inputs(0, Draws(study)(draws), np.array(draws))
         compared = inputs[:, :_COMPARED]
-        exact = XlaEngine(measurement.program(np.dtype("float64"))).run(compared, keep=True).rows
+        exact: Any = (
+            XlaEngine(measurement.program(np.dtype("float64"))).run(compared, keep=True).rows
+        )
         peaks = np.maximum(np.abs(exact).max(1, keepdims=True), np.finfo(float).tiny)
         for engine, device, timed in _engines(measurement.program(np.dtype("float32"))):
             error = (np.abs(engine.run(compared, keep=True).rows - exact) / peaks).max()

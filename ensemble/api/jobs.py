@@ -1,22 +1,25 @@
 """What every analysis shares: a folder that appears whole, a runner, a report and exports."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ensemble.api.options import Options
 from ensemble.engines.choice import devices_for
-from ensemble.inputs.stored import open_result
+from ensemble.inputs.stored import STORE, open_result
 from ensemble.results.provenance import library_versions
 from ensemble.study.reading import Source, read_study
 from ensemble.study.study import Study, fingerprint
 from ensemble.sweep import monte_carlo
-from ensemble.sweep.folder import OutputFolder, temporary_folder
+from ensemble.sweep.folder import OutputFolder, add_file, temporary_folder
 from ensemble.sweep.runner import Placement, Runner
 
 if TYPE_CHECKING:
     import xarray as xr
+
+REPORT, NETCDF, SENSITIVITY_FOLDER = "report.html", "result.nc", "sensitivity"
 
 
 def perform(
@@ -36,9 +39,8 @@ def perform(
         from ensemble.results.exports import require_netcdf
 
         require_netcdf()
-    work_id = fingerprint(
-        kind, study.identity, study.draws, study.seed, work, library_versions()
-    )
+    work_id = fingerprint(kind, study.identity, study.draws, study.seed, work, library_versions())
+    destination: AbstractContextManager[OutputFolder]
     if options.output is None:
         destination = temporary_folder()
     else:
@@ -51,16 +53,52 @@ def perform(
             overview = write(runner, folder.staging)
         if options.output is None:
             return open_result(folder.staging).load()
-        _add_extras(options, folder.staging)
+        _add_extras(options, folder.staging, folder.path)
         folder.publish()
     return overview
 
 
-def _add_extras(options: Options, staging: Path) -> None:
+def _add_extras(options: Options, staging: Path, folder: Path) -> None:
+    if options.report:
+        from ensemble.report.page import write_bands, write_report
+
+        result = open_result(staging)
+        write_report(result, staging / REPORT, _sensitivity_beside(result, folder))
+        if result.attrs["kind"] == "sweep":
+            write_bands(result, staging / "bands.png")
     if options.netcdf:
         from ensemble.results.exports import write_netcdf
 
-        write_netcdf(open_result(staging), staging / "result.nc")
+        write_netcdf(open_result(staging), staging / NETCDF)
+
+
+def _sensitivity_beside(result: "xr.DataTree", folder: Path) -> "xr.DataTree | None":
+    """An analysis of the same study, where `ensemble sensitivity` puts it by default."""
+    if not (folder / SENSITIVITY_FOLDER / STORE).is_dir():
+        return None
+    analysis = open_result(folder / SENSITIVITY_FOLDER)
+    same = (
+        analysis.attrs["kind"] == "sensitivity"
+        and analysis.attrs["study_id"] == result.attrs["study_id"]
+    )
+    return analysis if same else None
+
+
+def report_job(folder: Path, netcdf: bool, overwrite: bool) -> list[Path]:
+    """Write the page, and the netCDF file if it is asked for, beside a finished result."""
+    from ensemble.report.page import write_report
+    from ensemble.results.exports import write_netcdf
+
+    result = open_result(folder)
+    folder = folder.parent if folder.name == STORE else folder
+    writers: dict[str, Callable[[Path], None]] = {
+        REPORT: lambda path: write_report(result, path, _sensitivity_beside(result, folder))
+    }
+    if netcdf:
+        writers[NETCDF] = lambda path: write_netcdf(result, path)
+    for name, write in writers.items():
+        add_file(folder, name, write, overwrite)
+    return [folder / name for name in writers]
 
 
 def sweep_job(source: Source, options: Options) -> "xr.DataTree":
@@ -104,10 +142,20 @@ def fit_job(source: Source, data: Path | None, until: Any, options: Options) -> 
     if request.section.method == "nuts":
         nuts.require_sampler()
     regions = read_regions(study, request)
-    posterior = fitting.prepare(study, request, regions)
     # A fit to other data is another result, and must not replace this one unasked.
     seen = [(r.name, str(r.day_zero), r.constants, r.reported) for r in regions]
     resolved = {**study.data, "draws": request.chains * request.draws_a_chain}
-    resolved["fit"] = {**resolved["fit"], "data": str(Path(str(request.data)).absolute()), "until": request.until}
-    posterior.study = study = replace(study, data=resolved, identity=fingerprint(study.identity, seen))
-    return perform("fit", study, options, None, lambda runner, folder: fitting.fit(posterior, regions, runner, folder))
+    resolved["fit"] = {
+        **resolved["fit"],
+        "data": str(Path(str(request.data)).absolute()),
+        "until": request.until,
+    }
+    study = replace(study, data=resolved, identity=fingerprint(study.identity, seen))
+    posterior = fitting.prepare(study, request, regions)
+    return perform(
+        "fit",
+        study,
+        options,
+        None,
+        lambda runner, folder: fitting.fit(posterior, regions, runner, folder),
+    )

@@ -112,7 +112,8 @@ class ModelFunction:
                     end = parameter.low if key == "shortest" else parameter.high
                     if math.isinf(end):
                         raise place.error(
-                            f'the length of the delay in "{compartment}" depends on the traced {name}',
+                            f'the length of the delay in "{compartment}" depends on the traced '
+                            f"{name}",
                             f'In the model, give {name} a range, or give the dwell time "longest".',
                         )
                     sample[name] = np.full_like(parameter.default, end)

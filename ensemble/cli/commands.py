@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ensemble.cli.flags import PATH, job_flags, job_options
+from ensemble.cli.flags import FLAGS, PATH, job_flags, job_options
 from ensemble.version import __version__
 
 
@@ -47,10 +47,10 @@ def sensitivity(
     study: Path, methods: tuple[str, ...], targets: tuple[str, ...], **flags: Any
 ) -> None:
     """Find which unknowns drive the outcome."""
-    from ensemble.api.jobs import sensitivity_job
+    from ensemble.api.jobs import SENSITIVITY_FOLDER, sensitivity_job
     from ensemble.cli.messages import show_sensitivity
 
-    options = job_options(study, flags, "sensitivity")
+    options = job_options(study, flags, SENSITIVITY_FOLDER)
     show_sensitivity(sensitivity_job(study, methods, targets, options), options.output)
 
 
@@ -98,6 +98,18 @@ def score(forecast: Path, observed: Path, target: str | None, column: str | None
     from ensemble.inference import scoring
 
     show_scores(*scoring.score(forecast, observed, target, column))
+
+
+@ensemble.command()
+@click.argument("folder", metavar="DIR", type=PATH)
+@FLAGS["netcdf"]
+@click.option("--overwrite", is_flag=True, help="Replace a file that you have changed.")
+def report(folder: Path, netcdf: bool, overwrite: bool) -> None:
+    """Write report.html for a finished result."""
+    from ensemble.api.jobs import report_job
+    from ensemble.cli.messages import say
+
+    say(f"Wrote {' and '.join(map(str, report_job(folder, netcdf, overwrite)))}")
 
 
 @ensemble.command()

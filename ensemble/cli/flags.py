@@ -8,7 +8,7 @@ import click
 
 PATH = click.Path(path_type=Path)
 
-_FLAGS = {
+FLAGS = {
     "output": click.option("-o", "--output", type=PATH, metavar="DIR", help="Where results go."),
     "draws": click.option("--draws", metavar="N", help="Replaces the study's number of draws."),
     "seed": click.option("--seed", metavar="N", help="Replaces the study's seed."),
@@ -36,7 +36,7 @@ _FLAGS = {
 
 def job_flags(*without: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        for name, flag in reversed(_FLAGS.items()):
+        for name, flag in reversed(FLAGS.items()):
             command = command if name in without else flag(command)
         return click.argument("study", type=PATH)(command)
 

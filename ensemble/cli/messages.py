@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ensemble.results.wording import plain_number, plain_probability
+from ensemble.results.wording import plain_number, plain_probability, plain_range
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,11 +60,11 @@ def show_ending(tree: "xr.DataTree", folder: Path) -> None:
 
 def interval(statistics: Any) -> str:
     low, high = (float(statistics.sel(statistic=end)) for end in ("eti95_lb", "eti95_ub"))
-    return "-" if math.isnan(low) else f"{plain_number(low)} to {plain_number(high)}"
+    return "-" if math.isnan(low) else plain_range(low, high)
 
 
 def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
-    facts, summary = tree.attrs, tree["summary"]
+    facts, summary = tree.attrs, tree["summary"].to_dataset()
     say(
         f"{facts['model_name']}: {facts['draws']:,} draws on the {facts['engine']} engine "
         f"({facts['device']}, {facts['precision']})"
@@ -100,7 +100,7 @@ def show_sensitivity(tree: "xr.DataTree", folder: Path) -> None:
     show_ending(tree, folder)
 
 
-def _index(values: Sequence[float]) -> str:
+def _index(values: Any) -> str:
     if math.isnan(values[0]):
         return "-"
     small = max(map(abs, values)) < 10
@@ -112,9 +112,13 @@ def show_fit(tree: "xr.DataTree", folder: Path) -> None:
     facts, summary = tree.attrs, tree["summary"].to_dataset()
     how = "NUTS" if facts["method"] == "nuts" else "an approximate (Laplace) posterior"
     say(f"{facts['model_name']}: {facts['draws']:,} draws by {how}, on data up to {facts['until']}")
-    single = {str(n): v for n, v in summary.data_vars.items() if set(v.dims) <= {"region", "statistic"}}
+    single = {
+        str(n): v for n, v in summary.data_vars.items() if set(v.dims) <= {"region", "statistic"}
+    }
     if (regions := summary.sizes.get("region", 1)) > 1:
-        means = {name: v.sel(statistic="mean").quantile([0, 0.5, 1]).values for name, v in single.items()}
+        means = {
+            name: v.sel(statistic="mean").quantile([0, 0.5, 1]).values for name, v in single.items()
+        }
         rows = [[name, *map(plain_number, values)] for name, values in means.items()]
         table([f"posterior mean over {regions} regions", "lowest", "median", "highest"], rows)
     else:
@@ -134,7 +138,11 @@ def show_fit(tree: "xr.DataTree", folder: Path) -> None:
 
 def show_series(series: "Series", column: str) -> None:
     values = [str(value).removesuffix(".0") for value in series.values[column].tolist()]
-    lines = [f"{date},{value}" for date, value in zip(series.dates, values, strict=True) if value != "nan"]
+    lines = [
+        f"{date},{value}"
+        for date, value in zip(series.dates, values, strict=True)
+        if value != "nan"
+    ]
     say("\n".join(["date,value", *lines]))
     for note in series.notes:
         say(f"Note: {note}", err=True)
@@ -142,7 +150,12 @@ def show_series(series: "Series", column: str) -> None:
 
 def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
     rows = [
-        [s.target, s.horizon, f"{s.forecasts:,}", *("-" if math.isnan(x) else f"{x:.3f}" for x in s[3:])]
+        [
+            s.target,
+            s.horizon,
+            f"{s.forecasts:,}",
+            *("-" if math.isnan(x) else f"{x:.3f}" for x in s[3:]),
+        ]
         for s in scores
     ]
     table(["target", "horizon", "forecasts", "WIS", "MAE", "50% coverage", "95% coverage"], rows, 2)
@@ -155,7 +168,8 @@ def show_check(path: Path, checked: "Study | Model") -> None:
 
     if not isinstance(checked, Study):
         say(
-            f"{path} is a valid model: {len(checked.compartments)} compartments, {len(checked.flows)} flows."
+            f"{path} is a valid model: {len(checked.compartments)} compartments, "
+            f"{len(checked.flows)} flows."
         )
         return
     say(
@@ -183,7 +197,8 @@ def show_models(models: Sequence["Model"]) -> None:
 def show_model(model: "Model") -> None:
     say(f"{model.name}: {model.about}" + (f"\nSource: {model.source}" if model.source else ""))
     say(
-        f"Solved by {model.integrator} with {model.steps_per_day} step(s) a day, for {model.days} days."
+        f"Solved by {model.integrator} with {model.steps_per_day} step(s) a day, for {model.days} "
+        "days."
     )
     for name, labels in model.strata.items():
         say(f"{name}: {', '.join(labels)}")

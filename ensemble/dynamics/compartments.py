@@ -77,7 +77,9 @@ class Compartments:
         queues = {name: state.contents[name] for name in dwells if dwells[name].kind != "erlang"}
         slopes: list[flows.Moves] = []
         for ahead in (0.0, 0.5, 0.5, 1.0):
-            trial = self._moved(state, slopes[-1], ahead, safe=len(slopes) == 1) if slopes else state
+            trial = (
+                self._moved(state, slopes[-1], ahead, safe=len(slopes) == 1) if slopes else state
+            )
             scope = self._scope(trial, changed, t + ahead / self._model.steps_per_day)
             slope, strain = flows.moves(
                 scope, trial.contents | queues, self._entries, Proportions()

@@ -1,6 +1,7 @@
 """The program, batched and compiled by XLA on one or more GPUs.
 
-Batches are as large as their memory allows. Histograms are counted on the device, so only metrics, counts and kept rows come back.
+Batches are as large as their memory allows. Histograms are counted on the device, so only
+metrics, counts and kept rows come back.
 """
 
 import functools

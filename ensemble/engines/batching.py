@@ -4,6 +4,8 @@ Plain `vmap` moves them to the front, and XLA then vectorises over a handful of 
 over the draws. So each operation is mapped by itself; XLA cancels the transposes in between.
 """
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +15,7 @@ from jax.extend.core import Literal
 
 from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
 
+_LONGEST_SPELT_SUM = 32
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "max", "min", "select_n"),
     *("lt", "le", "gt", "ge", "eq", "ne", "and", "or"),
@@ -37,7 +40,9 @@ def _has_draws(value: Any, atom: Any) -> bool:
 def _for_every_draw(value: Any, atom: Any, draws: int) -> jax.Array:
     if _has_draws(value, atom):
         return value
-    return jnp.broadcast_to(jnp.asarray(value, atom.aval.dtype)[..., None], (*atom.aval.shape, draws))
+    return jnp.broadcast_to(
+        jnp.asarray(value, atom.aval.dtype)[..., None], (*atom.aval.shape, draws)
+    )
 
 
 def _evaluate(closed: Any, arguments: Sequence[Any], draws: int) -> list[Any]:
@@ -65,7 +70,9 @@ def _equation(equation: Any, operands: list[Any], draws: int) -> list[Any]:
         result = equation.primitive.bind(*values, **options)
         return result if equation.primitive.multiple_results else [result]
 
-    axes = [-1 if _has_draws(*pair) else None for pair in zip(operands, equation.invars, strict=True)]
+    axes = [
+        -1 if _has_draws(*pair) else None for pair in zip(operands, equation.invars, strict=True)
+    ]
     if not any(axes):
         return apply(*operands)
     shape = equation.outvars[0].aval.shape
@@ -75,10 +82,22 @@ def _equation(equation: Any, operands: list[Any], draws: int) -> list[Any]:
     if name == "reshape" and options["dimensions"] is None:
         return [operands[0].reshape(*shape, draws)]
     if name == "concatenate":
-        whole = [_for_every_draw(*pair, draws) for pair in zip(operands, equation.invars, strict=True)]
+        whole = [
+            _for_every_draw(*pair, draws) for pair in zip(operands, equation.invars, strict=True)
+        ]
         return [jax.lax.concatenate(whole, options["dimension"])]
+    if (
+        name == "reduce_sum"
+        and 0 < operands[0].size <= _LONGEST_SPELT_SUM * math.prod(shape) * draws
+    ):
+        # XLA would choose the order of the terms, and so their rounding, by the size of the batch.
+        summed = list(options["axes"])
+        terms = jnp.moveaxis(operands[0], summed, range(len(summed))).reshape(-1, *shape, draws)
+        return [functools.reduce(jnp.add, [terms[i] for i in range(len(terms))])]
     if name in _ELEMENTWISE:
-        whole = [_for_every_draw(*pair, draws) for pair in zip(operands, equation.invars, strict=True)]
+        whole = [
+            _for_every_draw(*pair, draws) for pair in zip(operands, equation.invars, strict=True)
+        ]
         return apply(*(jnp.broadcast_to(value, (*shape, draws)) for value in whole))
     return jax.vmap(apply, tuple(axes), -1)(*operands)
 
@@ -87,10 +106,14 @@ def _scan(equation: Any, operands: list[Any], carries: int, draws: int) -> list[
     body, first = equation.params["jaxpr"], len(operands) - carries
 
     def with_draws(values: Sequence[Any], atoms: Sequence[Any]) -> list[jax.Array]:
-        return [_for_every_draw(value, atom, draws) for value, atom in zip(values, atoms, strict=True)]
+        return [
+            _for_every_draw(value, atom, draws) for value, atom in zip(values, atoms, strict=True)
+        ]
 
     def step(carried: list[Any], _: None) -> tuple[list[Any], list[Any]]:
-        results = with_draws(_evaluate(body, [*operands[:first], *carried], draws), body_of(body).outvars)
+        results = with_draws(
+            _evaluate(body, [*operands[:first], *carried], draws), body_of(body).outvars
+        )
         return results[:carries], results[carries:]
 
     starts = with_draws(operands[first:], equation.invars[first:])

@@ -24,7 +24,11 @@ def carry_count(scan: Any) -> int | None:
     def alike(outer: Any, inner: Any) -> list[bool]:
         return [a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True)]
 
-    if scan.params["reverse"] or not scan.params["length"] or not all(alike(scan.invars, body.invars)):
+    if (
+        scan.params["reverse"]
+        or not scan.params["length"]
+        or not all(alike(scan.invars, body.invars))
+    ):
         return None
     return sum(alike(scan.outvars, body.outvars))
 

@@ -36,10 +36,15 @@ def _transposer(width: int, dtype: np.dtype) -> Callable[..., None]:
         half, kind = len(names) // 2, f"<{size} x {element}>"
         mask = ", ".join(f"i32 {i}, i32 {size + i}" for i in range(size))
         for a, b in zip(names[:half], names[half:], strict=True):
-            lines.append(f"{a}.z = shufflevector {kind} {a}, {kind} {b}, <{2 * size} x i32> <{mask}>")
+            lines.append(
+                f"{a}.z = shufflevector {kind} {a}, {kind} {b}, <{2 * size} x i32> <{mask}>"
+            )
         names, size = [f"{name}.z" for name in names[:half]], 2 * size
     for lane in range(width):
-        kind, mask = f"<{size} x {element}>", ", ".join(f"i32 {lane * _SIDE + i}" for i in range(_SIDE))
+        kind, mask = (
+            f"<{size} x {element}>",
+            ", ".join(f"i32 {lane * _SIDE + i}" for i in range(_SIDE)),
+        )
         lines += [
             f"%y{lane} = shufflevector {kind} {names[0]}, {kind} poison, <{_SIDE} x i32> <{mask}>",
             f"%to{lane}.index = mul i64 %series, {lane}",
@@ -48,7 +53,8 @@ def _transposer(width: int, dtype: np.dtype) -> Callable[..., None]:
         ]
     body = "\n".join(lines)
     source = f"""
-    define void @transpose(ptr noalias %rows, ptr noalias %out, i64 %tiles, i64 %series, i64 %lanes) {{
+    define void @transpose(ptr noalias %rows, ptr noalias %out,
+                           i64 %tiles, i64 %series, i64 %lanes) {{
     entry:
       %draws = mul i64 %tiles, %lanes
       %last = sub i64 %series, {_SIDE}

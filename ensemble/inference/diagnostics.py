@@ -32,7 +32,7 @@ def summarise(posterior: xr.Dataset, sampled: bool) -> xr.Dataset:
     return table.assign_coords(statistic=table["statistic"].values.tolist()).drop_attrs()
 
 
-def in_regions(names: Sequence[str]) -> str:
+def in_regions(names: Sequence[str] | np.ndarray) -> str:
     if list(names) == [""]:
         return ""
     more = f" and {len(names) - _REGIONS_NAMED} more" if len(names) > _REGIONS_NAMED else ""
@@ -44,34 +44,39 @@ def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
 
     def worst(statistics: list[str], extreme: str) -> np.ndarray:
         each = [v.sel(statistic=statistics) for v in summary.data_vars.values()]
-        by_variable = [getattr(v, extreme)([d for d in v.dims if d != "region"]).values for v in each]
+        by_variable = [
+            getattr(v, extreme)([d for d in v.dims if d != "region"]).values for v in each
+        ]
         return getattr(np, extreme)(by_variable, axis=0)
 
     if "diverging" not in stats:
         yield (
-            "The posterior is approximate: a normal distribution around the best fit. Its intervals "
+            "The posterior is approximate: a normal distribution around the best fit. Its "
+            "intervals "
             'can be too narrow; "method: nuts" samples the true one.'
         )
         poor = stats["acceptance_rate"].mean(["chain", "draw"]).values < _LEAST_ACCEPTANCE
         if poor.any():
-            yield f"The posterior is far from normal{in_regions(names[poor])}, so its intervals are rough."
+            yield f"The posterior is far from normal{in_regions(names[poor])}: intervals are rough."
         return
     r_hat, ess = worst(["r_hat"], "max"), worst(["ess_bulk", "ess_tail"], "min")
     if (poor := ~(r_hat <= MOST_R_HAT)).any():
         yield (
-            f"The chains disagree{in_regions(names[poor])}: R-hat reaches {r_hat.max():.3f}, and should "
+            f"The chains disagree{in_regions(names[poor])}: R-hat reaches {r_hat.max():.3f}, and "
+            "should "
             f'be under {MOST_R_HAT}. Raise "warmup" and "draws", or narrow the priors.'
         )
     if (poor := ess < LEAST_ESS_A_CHAIN * stats.sizes["chain"]).any():
         yield (
-            f"The draws are worth as few as {ess.min():.0f} independent ones{in_regions(names[poor])}, "
+            f"The draws are worth as few as {ess.min():.0f} independent "
+            f"ones{in_regions(names[poor])}, "
             'so the ends of intervals are rough. Raise "draws".'
         )
     divergent = stats["diverging"].sum(["chain", "draw"]).values
     if divergent.any():
         yield (
-            f"{divergent.sum():,} draws diverged{in_regions(names[divergent > 0])}: the sampler may have "
-            "missed part of the posterior. Narrower priors often help."
+            f"{divergent.sum():,} draws diverged{in_regions(names[divergent > 0])}: the sampler "
+            "may have missed part of the posterior. Narrower priors often help."
         )
 
 
@@ -98,6 +103,7 @@ def _over_capacity(study: Study, request: Request, region: Region) -> Iterator[s
             beds = daily_values(study, 0, size, days, 0.999, region.constants)
             if (values > beds).any():
                 yield (
-                    f'The data contradict the capacity: "{column}" is above the beds that the model has '
-                    f'in "{pool_of[entry.output]}". Raise {size.text}, or add the surge as an intervention'
+                    f'The data contradict the capacity: "{column}" is above the beds that the '
+                    f'model has in "{pool_of[entry.output]}". Raise {size.text}, or add the surge '
+                    "as an intervention"
                 )

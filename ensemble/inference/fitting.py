@@ -32,7 +32,9 @@ def prepare(study: Study, request: Request, regions: Sequence[Region]) -> Poster
     usable = _usable(study, request, regions)
     posterior = Posterior(study, request, usable)
     reports = sum(len(seen.value) for region in usable for seen in region.observations.values())
-    values = (2 * reports + len(usable) * posterior.dimensions) * request.chains * request.draws_a_chain
+    values = (
+        (2 * reports + len(usable) * posterior.dimensions) * request.chains * request.draws_a_chain
+    )
     if 8 * values > MAX_RESULT_BYTES:
         raise request.place.error(
             f"this fit's draws would take more than {MAX_RESULT_BYTES >> 30} GB",
@@ -47,12 +49,16 @@ def _usable(study: Study, request: Request, regions: Sequence[Region]) -> list[R
     raise request.place.error(" ".join(diagnostics.of_data(study, request, regions)))
 
 
-def fit(posterior: Posterior, regions: Sequence[Region], runner: Runner, folder: Path) -> xr.DataTree:
+def fit(
+    posterior: Posterior, regions: Sequence[Region], runner: Runner, folder: Path
+) -> xr.DataTree:
     study, request = posterior.study, posterior.request
     tried = _usable(study, request, regions)
     chunks = [range(i, i + 1) for i in range(len(tried))]
     results = []
-    for region, result in zip(tried, runner.map(FitTask(posterior, tried), chunks, "regions"), strict=True):
+    for region, result in zip(
+        tried, runner.map(FitTask(posterior, tried), chunks, "regions"), strict=True
+    ):
         if "failure" in result:
             region.failure = result["failure"].tobytes().decode()
         else:
@@ -92,7 +98,9 @@ def fit(posterior: Posterior, regions: Sequence[Region], runner: Runner, folder:
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "summary": groups["summary"]})
 
 
-def _write_forecast(path: Path, request: Request, regions: Sequence[Region], results: Sequence[Arrays]) -> None:
+def _write_forecast(
+    path: Path, request: Request, regions: Sequence[Region], results: Sequence[Arrays]
+) -> None:
     forecast, observe = request.section.forecast, request.section.observe
     assert forecast
     named = {column: entry.forecast_as for column, entry in observe.items() if entry.forecast_as}
@@ -107,7 +115,9 @@ def _write_forecast(path: Path, request: Request, regions: Sequence[Region], res
 class _Groups:
     """The regions' arrays side by side, with NaN on the dates that a region lacks."""
 
-    def __init__(self, posterior: Posterior, regions: Sequence[Region], results: Sequence[Arrays]) -> None:
+    def __init__(
+        self, posterior: Posterior, regions: Sequence[Region], results: Sequence[Arrays]
+    ) -> None:
         self._posterior, self._regions, self._results = posterior, regions, results
         self._section = posterior.request.section
 
@@ -115,8 +125,12 @@ class _Groups:
         request, drawn = self._posterior.request, ("chain", "draw")
         observe, regions = self._section.observe, self._regions
         groups: dict[str, dict[str, xr.DataArray]] = {
-            "posterior": {name: self._posterior_variable(name) for name in self._names("posterior")},
-            "sample_stats": {n: self._stacked(f"sample_stats/{n}", drawn) for n in self._names("sample_stats")},
+            "posterior": {
+                name: self._posterior_variable(name) for name in self._names("posterior")
+            },
+            "sample_stats": {
+                n: self._stacked(f"sample_stats/{n}", drawn) for n in self._names("sample_stats")
+            },
             "constant_data": self._constants(),
             "bands": {},
         }
@@ -132,19 +146,27 @@ class _Groups:
             facts["period_days"] = max(observations.period for observations in seen)  # type: ignore[assignment]
             found = {
                 "observed_data": self._dated([o.value for o in seen], (), dim, ends),
-                "posterior_predictive": self._dated(self._of(f"posterior_predictive/{column}"), drawn, dim, ends),
-                "log_likelihood": self._dated(self._of(f"log_likelihood/{column}"), drawn, dim, ends),
+                "posterior_predictive": self._dated(
+                    self._of(f"posterior_predictive/{column}"), drawn, dim, ends
+                ),
+                "log_likelihood": self._dated(
+                    self._of(f"log_likelihood/{column}"), drawn, dim, ends
+                ),
             }
             days, values = zip(*(region.reported[column] for region in regions), strict=True)
             found["reported"] = self._dated(values, (), dim, days)
             if forecast := self._section.forecast:
                 ahead = [target_days(forecast, region) for region in regions]
-                found["predictions"] = self._dated(self._of(f"predictions/{column}"), drawn, "date", ahead)
+                found["predictions"] = self._dated(
+                    self._of(f"predictions/{column}"), drawn, "date", ahead
+                )
             for group, array in found.items():
                 groups.setdefault(group, {})[name] = array.assign_attrs(facts)
         numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws_a_chain)}
         datasets = {name: xr.Dataset(variables) for name, variables in groups.items()}
-        return {k: d.assign_coords(numbers) if "chain" in d.dims else d for k, d in datasets.items()}
+        return {
+            k: d.assign_coords(numbers) if "chain" in d.dims else d for k, d in datasets.items()
+        }
 
     def _names(self, group: str) -> list[str]:
         return [key.partition("/")[2] for key in self._results[0] if key.startswith(f"{group}/")]
@@ -173,15 +195,23 @@ class _Groups:
 
     def _constants(self) -> dict[str, xr.DataArray]:
         regions, baseline = self._regions, self._posterior.study.scenarios[0]
-        found = {name: [region.constants[name] for region in regions] for name in self._section.from_data}
+        found = {
+            name: [region.constants[name] for region in regions] for name in self._section.from_data
+        }
         for name in baseline.places:
             if isinstance(value := baseline.parameters[name][()], float):
                 found[name] = [value] * len(regions)
         starts = np.array([region.day_zero for region in regions], "M8[s]")
-        return {name: self._by_region(values) for name, values in (found | {"day.0": starts}).items()}
+        return {
+            name: self._by_region(values) for name, values in (found | {"day.0": starts}).items()
+        }
 
     def _dated(
-        self, values: Sequence[np.ndarray], before: Sequence[str], dim: str, days: Sequence[np.ndarray]
+        self,
+        values: Sequence[np.ndarray],
+        before: Sequence[str],
+        dim: str,
+        days: Sequence[np.ndarray],
     ) -> xr.DataArray:
         dates = [region.day_zero + own for region, own in zip(self._regions, days, strict=True)]
         calendar = np.unique(np.concatenate(dates))

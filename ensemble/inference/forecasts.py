@@ -34,24 +34,39 @@ def draw_forecast(
     noise: Any,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """(draw, horizon), in the form of the column. A running total carries on from its last report."""
+    """(draw, horizon), in the column's form. A running total goes on from its last report."""
     ends, (days, reported) = target_days(forecast, region), region.reported[column]
     if entry.values == "levels":
         return draw_reports(entry.errors, random, expected[:, ends], noise, np.ones(len(ends)))
     if entry.values == "cumulative" and not len(days):
         return np.full((len(expected), len(ends)), np.nan)
-    first = days[-1] if entry.values == "cumulative" else max(0, ends[0] - (1 if forecast.days else 7))
+    first = (
+        days[-1] if entry.values == "cumulative" else max(0, ends[0] - (1 if forecast.days else 7))
+    )
     starts = np.append(first, ends[:-1])
     spans = (ends - starts) / region.observations[column].period
-    counts = draw_reports(entry.errors, random, over_spans("counts", expected, starts, ends), noise, spans)
+    counts = draw_reports(
+        entry.errors, random, over_spans("counts", expected, starts, ends), noise, spans
+    )
     return reported[-1] + counts.cumsum(1) if entry.values == "cumulative" else counts
 
 
-def hub_rows(target: str, region: Region, ends: np.ndarray, quantiles: np.ndarray) -> Iterator[list[object]]:
+def hub_rows(
+    target: str, region: Region, ends: np.ndarray, quantiles: np.ndarray
+) -> Iterator[list[object]]:
     """`quantiles` is (level, horizon)."""
     reference = str(region.day_zero + region.last_day)
     for horizon, (end, values) in enumerate(zip(ends, quantiles.T, strict=True), start=1):
         for level, value in zip(HUB_LEVELS, values, strict=True):
             if np.isfinite(value):
                 date, location = str(region.day_zero + end), region.name or "all"
-                yield [reference, target, horizon, date, location, "quantile", level, round(value, 3)]
+                yield [
+                    reference,
+                    target,
+                    horizon,
+                    date,
+                    location,
+                    "quantile",
+                    level,
+                    round(value, 3),
+                ]

@@ -50,13 +50,17 @@ class Optimiser:
             return minimize(cost, position, jac=True, method="L-BFGS-B", options=options)
 
         order = np.argsort(-self.densities(self._candidates, data))[: self._starts]
-        scouted = sorted((descend(self._candidates[i], _SCOUTING_STEPS) for i in order), key=lambda r: r.fun)
+        scouted = sorted(
+            (descend(self._candidates[i], _SCOUTING_STEPS) for i in order), key=lambda r: r.fun
+        )
         best = min((descend(result.x, _MOST_STEPS) for result in scouted[:2]), key=lambda r: r.fun)
         if best.fun >= 1e300:
             raise NoModeError("the model gives no finite likelihood at any start")
         # Differences of exact gradients need no further compilation.
         nudges = _DIFFERENCE * np.eye(len(best.x))
-        curvature = np.array([cost(best.x + d)[1] - cost(best.x - d)[1] for d in nudges]) / (2 * _DIFFERENCE)
+        curvature = np.array([cost(best.x + d)[1] - cost(best.x - d)[1] for d in nudges]) / (
+            2 * _DIFFERENCE
+        )
         sizes, directions = np.linalg.eigh((curvature + curvature.T) / 2)
         return Mode(best.x, directions / np.sqrt(np.maximum(sizes, _WIDEST_SD**-2)), -best.fun)
 

@@ -29,13 +29,19 @@ class Nuts:
         # Of twice as many starts as are needed, those that fit worst may not be finite at all.
         scatter = _SCATTER * random.standard_normal((2 * count, len(mode.position)))
         densities = optimiser.densities(mode.position + scatter @ mode.root.T, data)
-        scatter = np.where(np.isfinite(densities)[:, None], scatter, 0)[np.argsort(-densities)[:count]]
+        scatter = np.where(np.isfinite(densities)[:, None], scatter, 0)[
+            np.argsort(-densities)[:count]
+        ]
         keys = random.integers(2**31, size=len(scatter))
-        chains = [self._chain(key, start, mode, data) for key, start in zip(keys, scatter, strict=True)]
+        chains = [
+            self._chain(key, start, mode, data) for key, start in zip(keys, scatter, strict=True)
+        ]
         rounds, stats = jax.tree.map(lambda *parts: np.stack(parts), *chains)
         return mode.position + rounds @ mode.root.T, stats
 
-    def _run_chain(self, seed: Any, start: Any, mode: Mode, data: Data) -> tuple[Any, dict[str, Any]]:
+    def _run_chain(
+        self, seed: Any, start: Any, mode: Mode, data: Data
+    ) -> tuple[Any, dict[str, Any]]:
         blackjax, request = require_sampler(), self._posterior.request
 
         def log_density(position: Any) -> Any:

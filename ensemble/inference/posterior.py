@@ -42,7 +42,9 @@ class Data(NamedTuple):
 class _Walking:
     """The baseline's interventions, on parameters that follow a path with a value for each step."""
 
-    def __init__(self, inner: Interventions, paths: Mapping[str, Value], steps_per_day: int) -> None:
+    def __init__(
+        self, inner: Interventions, paths: Mapping[str, Value], steps_per_day: int
+    ) -> None:
         self._inner, self._paths, self._steps_per_day = inner, paths, steps_per_day
         self.varying = inner.varying | set(paths)
 
@@ -70,8 +72,12 @@ class Posterior:
         self.priors |= {k: v for k, v in request.extras.items() if isinstance(v, Distribution)}
         self._correlation = study.correlation([unknown.factor for unknown in unknowns])
         self._binding = Binding(study, section.from_data)
-        self.vectors = {f"{name}.walk": -(-self.days // w.every_days) for name, w in section.random_walk.items()}
-        self.vectors |= {f"{safe(c)}.weekday": 7 for c, e in section.observe.items() if e.weekday_effects}
+        self.vectors = {
+            f"{name}.walk": -(-self.days // w.every_days) for name, w in section.random_walk.items()
+        }
+        self.vectors |= {
+            f"{safe(c)}.weekday": 7 for c, e in section.observe.items() if e.weekday_effects
+        }
         self.dimensions = len(self.priors) + sum(self.vectors.values())
         if self.dimensions > MAX_DIMENSIONS:
             raise request.place.error(
@@ -86,7 +92,10 @@ class Posterior:
     def data_of(self, region: Region) -> Data:
         columns = {}
         for column, (start, end, value, period) in region.observations.items():
-            spans, spare = np.maximum(end - start, 1) / period, (0, self._lengths[column] - len(value))
+            spans, spare = (
+                np.maximum(end - start, 1) / period,
+                (0, self._lengths[column] - len(value)),
+            )
             columns[column] = Padded(
                 np.pad(start, spare),
                 np.pad(end, spare),
@@ -122,12 +131,16 @@ class Posterior:
                 values[name] = effects / effects.mean()
         if self._correlation is not None:
             own_priors = list(self.priors.items())[: len(self._correlation)]
-            scores = jnp.stack([priors.normal_score(prior, values[name]) for name, prior in own_priors])
+            scores = jnp.stack(
+                [priors.normal_score(prior, values[name]) for name, prior in own_priors]
+            )
             excess = np.linalg.inv(self._correlation) - np.eye(len(scores))
             density -= scores @ excess @ scores / 2
         return values, density
 
-    def outputs(self, values: Mapping[str, Value], data: Data, days: int, names: Sequence[str]) -> dict[str, Value]:
+    def outputs(
+        self, values: Mapping[str, Value], data: Data, days: int, names: Sequence[str]
+    ) -> dict[str, Value]:
         settings = [(entry.freed, entry.settings[0]) for entry in self._binding.inputs]
         inputs = [
             data.constants[freed] if freed else values[s.name] if isinstance(s, Unknown) else s
@@ -142,7 +155,9 @@ class Posterior:
         control = _Walking(interventions, paths, per_day)
         return trajectories(self.study.layout, parameters, days, names, control=control)
 
-    def expected(self, values: Mapping[str, Value], data: Data, outputs: Mapping[str, Value]) -> dict[str, Value]:
+    def expected(
+        self, values: Mapping[str, Value], data: Data, outputs: Mapping[str, Value]
+    ) -> dict[str, Value]:
         """By column and day: the expected report of a level, or of the day's new count."""
         found, model = {}, self.study.model
         for column, entry in self.request.section.observe.items():
@@ -156,7 +171,9 @@ class Posterior:
             found[column] = curve * values[f"{safe(column)}.reporting"]
         return found
 
-    def log_likelihoods(self, values: Mapping[str, Value], data: Data, expected: Mapping[str, Value]) -> dict[str, Value]:
+    def log_likelihoods(
+        self, values: Mapping[str, Value], data: Data, expected: Mapping[str, Value]
+    ) -> dict[str, Value]:
         found = {}
         for column, entry in self.request.section.observe.items():
             seen = data.columns[column]
@@ -170,7 +187,9 @@ class Posterior:
         values, density = self.values(position)
         names = sorted({entry.output for entry in self.request.section.observe.values()})
         expected = self.expected(values, data, self.outputs(values, data, self.data_days, names))
-        return density + sum(each.sum() for each in self.log_likelihoods(values, data, expected).values())
+        return density + sum(
+            each.sum() for each in self.log_likelihoods(values, data, expected).values()
+        )
 
 
 def over_spans(kind: str, expected: Any, start: Any, end: Any) -> Any:

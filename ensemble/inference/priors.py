@@ -14,6 +14,7 @@ from ensemble.study.distributions import Distribution
 def constrain(prior: Distribution, z: Any) -> tuple[Any, Any]:
     """The value for an unbounded z, and the log density of z up to a constant."""
     low, high = prior.low, prior.high
+    stretch: Any
     if prior.kind == "loguniform":
         low, high = math.log(low), math.log(high)
     if math.isfinite(high - low):

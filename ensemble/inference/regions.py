@@ -13,7 +13,7 @@ from ensemble.study.study import Study
 
 
 class Observations(NamedTuple):
-    """Each covers the days after `start`, up to and including `end`. `period` is the usual length."""
+    """Each covers the days after `start`, up to and including `end`. Most last `period`."""
 
     start: np.ndarray
     end: np.ndarray
@@ -23,7 +23,7 @@ class Observations(NamedTuple):
 
 @dataclass
 class Region:
-    """`reported` has each column's days and values as published. `failure` says why it cannot fit."""
+    """`reported` has each column's days and values as published."""
 
     name: str
     day_zero: np.datetime64 = field(default_factory=lambda: np.datetime64("NaT", "D"))
@@ -47,7 +47,9 @@ class _UnusableError(Exception):
 def read_regions(study: Study, request: Request) -> list[Region]:
     section = request.section
     if request.data is None:
-        raise request.place.error("no data file is named", 'Give --data FILE, or "data" under "fit".')
+        raise request.place.error(
+            "no data file is named", 'Give --data FILE, or "data" under "fit".'
+        )
     firsts = [entry.first for entry in section.from_data.values() if entry.first]
     found = read_series(
         request.data,
@@ -75,7 +77,9 @@ def _region(study: Study, request: Request, series: Series) -> Region:
     if request.until:
         known &= series.dates <= np.datetime64(request.until)
     if not known.any():
-        raise _UnusableError("it has no data" + (f" up to {request.until}" if request.until else ""))
+        raise _UnusableError(
+            "it has no data" + (f" up to {request.until}" if request.until else "")
+        )
     dates = series.dates[known]
     day_zero = np.datetime64(study.start_date) if study.start_date else dates[0]
     if section.window_days:
@@ -100,7 +104,9 @@ def _region(study: Study, request: Request, series: Series) -> Region:
         values = series.values[column][known]
         present = np.isfinite(values) & (days >= 0)
         region.reported[column] = days[present], values[present]
-        region.observations[column] = _observations(column, entry, *region.reported[column], region.notes)
+        region.observations[column] = _observations(
+            column, entry, *region.reported[column], region.notes
+        )
     if not any(len(observed.value) for observed in region.observations.values()):
         raise _UnusableError("it has too few reports to fit")
     return region
@@ -116,9 +122,9 @@ def _observations(
     elif entry.values == "cumulative":
         found = Observations(days[:-1], days[1:], np.diff(values), period)
     else:
-        after_day_zero = days >= period
+        late = days >= period
         starts = np.maximum(days - period, np.concatenate([[0], days])[:-1])
-        found = Observations(*(x[after_day_zero] for x in (starts, days, values)), period)
+        found = Observations(starts[late], days[late], values[late], period)
     if entry.every_days:
         found = _added_up(found, entry.every_days)
     if entry.errors == "normal":
@@ -135,7 +141,9 @@ def _observations(
 def _merged(found: Observations, first_of_each: np.ndarray, period: int) -> Observations:
     firsts = np.flatnonzero(first_of_each)
     lasts = np.append(firsts[1:], len(found.end)) - 1
-    return Observations(found.start[firsts], found.end[lasts], np.add.reduceat(found.value, firsts), period)
+    return Observations(
+        found.start[firsts], found.end[lasts], np.add.reduceat(found.value, firsts), period
+    )
 
 
 def _added_up(found: Observations, days: int) -> Observations:

@@ -144,14 +144,20 @@ def read_request(
     if not 4 * chains <= total <= MAX_DRAWS:
         raise (study.place / "draws").error(f"a fit takes {4 * chains} to {MAX_DRAWS:,} draws")
     path = data or (beside(study.folder, section.data) if section.data else None)
-    return Request(section, place, path, flags.until or section.until, extras, chains, -(-total // chains))
+    return Request(
+        section, place, path, flags.until or section.until, extras, chains, -(-total // chains)
+    )
 
 
 def _check_study(study: Study, section: FitSection, place: Place) -> None:
     if study.layout.stochastic:
-        raise (study.place / "stochastic").error("a fit needs a deterministic model", "Remove this.")
+        raise (study.place / "stochastic").error(
+            "a fit needs a deterministic model", "Remove this."
+        )
     if study.given:
-        raise (study.place / "draws_from").error("a fit takes priors, not given draws", "Remove this.")
+        raise (study.place / "draws_from").error(
+            "a fit takes priors, not given draws", "Remove this."
+        )
     baseline = study.scenarios[0]
     for unknown in baseline.unknowns:
         if unknown.distribution and unknown.distribution.discrete:
@@ -161,21 +167,29 @@ def _check_study(study: Study, section: FitSection, place: Place) -> None:
                 "Fix it at one value, or give it a continuous prior.",
             )
     if not baseline.unknowns:
-        raise (study.place / "parameters").error("nothing is left to fit", "Give a parameter a prior.")
+        raise (study.place / "parameters").error(
+            "nothing is left to fit", "Give a parameter a prior."
+        )
     for name, entry in section.from_data.items():
         here = place / "from_data" / name
         if settings.known_parameter(study.model, name, here).by or name in baseline.places:
-            raise here.error(f"{name} is set elsewhere, or differs by stratum", "Set it in one place.")
+            raise here.error(
+                f"{name} is set elsewhere, or differs by stratum", "Set it in one place."
+            )
         if (entry.column is None) == (entry.first is None):
             raise here.error("give a column's name, or {first: COLUMN} for its value on day 0")
         shaping = [e for dwell in study.model.dwells.values() for e in dwell.shaping]
         if name in study.layout.names.roots_of(shaping):
             raise here.error(f"{name} sets the stages of a delay, so it cannot differ by region")
     if section.window_days and study.start_date:
-        raise (place / "window_days").error('"window_days" and "start_date" both set day 0', "Keep one.")
+        raise (place / "window_days").error(
+            '"window_days" and "start_date" both set day 0', "Keep one."
+        )
     if forecast := section.forecast:
         if (forecast.days is None) == (forecast.weeks is None):
             raise (place / "forecast").error('a forecast needs either "days" or "weeks"')
         targets = [entry.forecast_as for entry in section.observe.values() if entry.forecast_as]
         if len(set(targets)) < len(targets):
-            raise (place / "observe").error("two columns are forecast under one name", "Rename one.")
+            raise (place / "observe").error(
+                "two columns are forecast under one name", "Rename one."
+            )

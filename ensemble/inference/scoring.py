@@ -28,10 +28,14 @@ class Score(NamedTuple):
     coverage95: float
 
 
-def score(forecast: Path, observed: Path, target: str | None, column: str | None) -> tuple[list[Score], int]:
+def score(
+    forecast: Path, observed: Path, target: str | None, column: str | None
+) -> tuple[list[Score], int]:
     """Scores by horizon and overall, and the number of forecasts that had no observation."""
     table, truth_table = read_table(forecast), read_table(observed)
-    table = table.take(np.array([kind.lower() == "quantile" for kind in table.texts("output_type")], bool))
+    table = table.take(
+        np.array([kind.lower() == "quantile" for kind in table.texts("output_type")], bool)
+    )
     target, table = _of_one_target(table, target)
     if target and truth_table.find("target"):
         _, truth_table = _of_one_target(truth_table, target)
@@ -60,7 +64,10 @@ def score(forecast: Path, observed: Path, target: str | None, column: str | None
             Location(str(observed)),
         )
     groups = {**{h: rows for h, rows in by_horizon.items() if h}, "all": every}
-    found = [Score(target or "", h, len(rows), *np.mean(rows, axis=0).tolist()) for h, rows in groups.items()]
+    found = [
+        Score(target or "", h, len(rows), *np.mean(rows, axis=0).tolist())
+        for h, rows in groups.items()
+    ]
     return found, len(forecasts) - len(every)
 
 
@@ -69,7 +76,11 @@ def _scores(quantiles: dict[float, float], seen: float) -> list[float]:
     losses = [((seen < value) - level) * (value - seen) for level, value in quantiles.items()]
 
     def covers(low: float, high: float) -> float:
-        return float(quantiles[low] <= seen <= quantiles[high]) if {low, high} <= quantiles.keys() else np.nan
+        return (
+            float(quantiles[low] <= seen <= quantiles[high])
+            if {low, high} <= quantiles.keys()
+            else np.nan
+        )
 
     error = abs(quantiles.get(0.5, np.nan) - seen)
     return [2 * float(np.mean(losses)), error, covers(0.25, 0.75), covers(0.025, 0.975)]
@@ -101,17 +112,27 @@ def _keys(table: Table) -> list[Key]:
     try:
         dates = parse_dates(table.texts(column))
     except ValueError as error:
-        raise InputError(str(error.args[0]), "Write dates as 2020-05-16.", table.header_location) from None
+        raise InputError(
+            str(error.args[0]), "Write dates as 2020-05-16.", table.header_location
+        ) from None
     named = next(filter(table.find, _LOCATIONS), None)
     # A spreadsheet turns the code 01 into 1.
-    places = [text.casefold().lstrip("0") for text in table.texts(named)] if named else ["all"] * len(table)
+    places = (
+        [text.casefold().lstrip("0") for text in table.texts(named)]
+        if named
+        else ["all"] * len(table)
+    )
     return list(zip(places, map(str, dates), strict=True))
 
 
 def _observations(table: Table, column: str | None) -> dict[Key, float]:
     column = column or _first_of(table, _VALUES, "Name the column of observations with --column.")
     truth: dict[Key, float] = {}
-    for row, (key, value) in enumerate(zip(_keys(table), table.numbers(column, allow_missing=True), strict=True)):
+    for row, (key, value) in enumerate(
+        zip(_keys(table), table.numbers(column, allow_missing=True), strict=True)
+    ):
         if not np.isnan(value) and truth.setdefault(key, value) != value:
-            raise InputError("this location and date has another value above", "Keep one.", table.where(row))
+            raise InputError(
+                "this location and date has another value above", "Keep one.", table.where(row)
+            )
     return truth

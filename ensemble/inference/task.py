@@ -23,7 +23,9 @@ class FitTask:
     def __init__(self, posterior: Posterior, regions: Sequence[Region]) -> None:
         self._posterior, self._regions = posterior, regions
         self._optimiser, self._nuts = Optimiser(posterior), Nuts(posterior)
-        self._describe = jax.jit(lambda positions, data: jax.lax.map(lambda p: self._one(p, data), positions))
+        self._describe = jax.jit(
+            lambda positions, data: jax.lax.map(lambda p: self._one(p, data), positions)
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FitTask, (self._posterior, self._regions)
@@ -40,7 +42,9 @@ class FitTask:
         posterior = self._posterior
         values, _ = posterior.values(position)
         observed = [entry.output for entry in posterior.request.section.observe.values()]
-        outputs = posterior.outputs(values, data, posterior.days, [*posterior.study.outputs, *observed])
+        outputs = posterior.outputs(
+            values, data, posterior.days, [*posterior.study.outputs, *observed]
+        )
         expected = posterior.expected(values, data, outputs)
         return values, outputs, expected, posterior.log_likelihoods(values, data, expected)
 
@@ -59,13 +63,17 @@ class FitTask:
         if not all(np.isfinite(curves).all() for curves in expected.values()):
             raise NoModeError("the model gives values that are not finite within the forecast")
 
-        drawn = {f"posterior/{name}": values[name] for name in [*posterior.priors, *posterior.vectors]}
+        drawn = {
+            f"posterior/{name}": values[name] for name in [*posterior.priors, *posterior.vectors]
+        }
         for column, entry in request.section.observe.items():
             seen, noise = region.observations[column], values.get(f"{safe(column)}.noise")
             noise = None if noise is None else noise[:, None]
             mean = over_spans(entry.values, expected[column], seen.start, seen.end)
             spans = np.maximum(seen.end - seen.start, 1) / seen.period
-            drawn[f"posterior_predictive/{column}"] = draw_reports(entry.errors, random, mean, noise, spans)
+            drawn[f"posterior_predictive/{column}"] = draw_reports(
+                entry.errors, random, mean, noise, spans
+            )
             drawn[f"log_likelihood/{column}"] = likelihoods[column][:, : len(seen.end)]
             if forecast := request.section.forecast:
                 drawn[f"predictions/{column}"] = draw_forecast(
@@ -74,4 +82,6 @@ class FitTask:
         result = {k: v.reshape(*positions.shape[:2], *v.shape[1:]) for k, v in drawn.items()}
         result |= {f"sample_stats/{name}": values for name, values in stats.items()}
         shown = region.last_day + request.days_ahead + 1
-        return result | {f"bands/{k}": np.quantile(v[:, :shown], LEVELS, axis=0) for k, v in outputs.items()}
+        return result | {
+            f"bands/{k}": np.quantile(v[:, :shown], LEVELS, axis=0) for k, v in outputs.items()
+        }

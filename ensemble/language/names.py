@@ -19,7 +19,7 @@ class Names:
         definitions = {name: [expression] for name, expression in model.derived.items()}
         for name, dwell in model.dwells.items():
             definitions[mean_days_name(name)] = list(dwell.arguments.values())
-        definitions |= dict.fromkeys(model.capacity.names, list(model.capacity.pools.values()))
+        definitions |= {name: [*model.capacity.pools.values()] for name in model.capacity.names}
         per_stratum = [*model.compartments, *model.counters, *model.flow_names, "stratum_size"]
         self._strata = {name: parameter.by for name, parameter in model.parameters.items()}
         self._strata |= dict.fromkeys(per_stratum, frozenset(model.strata))

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ensemble.results.measurement import CHECK, STRAIN, Variable, all_series, columns_of
+from ensemble.study.description import accumulates
 from ensemble.study.study import Study
 
 _EXAMPLES = 3
@@ -47,12 +48,14 @@ class Cautions:
             runs = study.draws * len(study.scenarios)
             found.append(
                 f"{self.failed.sum():,} of {runs:,} runs gave a value that is not a finite number, "
-                f"and are left out of the bands and summaries. For example: {'; '.join(self._examples)}."
+                "and are left out of the bands and summaries. For example: "
+                f"{'; '.join(self._examples)}."
             )
         if self._strained:
             needed = np.ceil(self._strain * study.model.steps_per_day)
             found.append(
-                f"In {self._strained:,} draws a rate would have emptied a compartment in less than a "
+                f"In {self._strained:,} draws a rate would have emptied a compartment in less than "
+                "a "
                 f'step, and was capped. "step: 1/{needed:.0f}" would follow it.'
             )
         late = [f"{name} in {count:,} draws" for name, count in self._cut_off.items() if count]
@@ -74,14 +77,6 @@ class Cautions:
         growth = np.diff(median)
         latest = growth[:, -1] > growth[:, :-1].max(1, initial=0)
         return accumulates(self._study, output) and bool(latest.any())
-
-
-def accumulates(study: Study, output: str) -> bool:
-    """Whether nobody ever leaves it, so that its peak is its last value."""
-    model = study.model
-    if output in model.counters:
-        return output not in study.layout.names.roots(model.counters[output].change.names)
-    return output in model.compartments and all(flow.source != output for flow in model.flows)
 
 
 def headline_metrics(study: Study) -> list[str]:

@@ -67,7 +67,7 @@ class Collector:
         rows: Sequence[np.ndarray],
         histograms: Sequence[Histogram],
     ) -> None:
-        """`scalars` is (scenario, scalar, draw). `rows` and `histograms` are by scenario, or empty."""
+        """`scalars` is (scenario, scalar, draw). The lists are by scenario, or empty."""
         self._cautions.add(draws, values, scalars)
         for column, length in self._numbers.values():
             if draws.start < length:

@@ -10,23 +10,23 @@ from ensemble.errors import import_extra
 from ensemble.inputs.csv_output import write_csv
 
 
-def write_table(
-    path: Path, dataset: xr.Dataset, first: str, across: str | None = None
-) -> None:
+def write_table(path: Path, dataset: xr.Dataset, first: str, across: str | None = None) -> None:
     """A row for each variable and cell. The dimension `across` gives the columns of values."""
     variables = dataset.data_vars
     dims = [d for d in dict.fromkeys(d for v in variables.values() for d in v.dims) if d != across]
     dims.sort(key=lambda dim: dim not in ("scenario", "region"))
     labels = {
-        name: np.datetime_as_string(c.values, "D").tolist() if c.dtype.kind == "M" else c.values.tolist()
+        name: np.datetime_as_string(c.values, "D").tolist()
+        if c.dtype.kind == "M"
+        else c.values.tolist()
         for name, c in dataset.coords.items()
     }
     dated = "date" in labels and "date" not in dims
     rows = []
     for name, variable in variables.items():
         own = [dim for dim in dims if dim in variable.dims]
-        values = variable.transpose(*own, ...).values
-        values = values.reshape(-1, variable.sizes[across] if across else 1).tolist()
+        ordered = variable.transpose(*own, ...).values
+        values = ordered.reshape(-1, variable.sizes[across] if across else 1).tolist()
         cells = itertools.product(*(labels[dim] if dim in own else [""] for dim in dims))
         for cell, numbers in zip(cells, values, strict=True):
             date = [labels["date"][cell[dims.index("day")]]] if dated else []

@@ -11,10 +11,10 @@ import xarray as xr
 from ensemble.engines.histogram import RELATIVE_ERROR, Histogram
 from ensemble.language.expressions import Expression
 from ensemble.results import bands, summary
-from ensemble.results.cautions import accumulates, headline_metrics
+from ensemble.results.cautions import headline_metrics
 from ensemble.results.measurement import Variable, all_metrics, all_series, columns_of
 from ensemble.results.store import Store
-from ensemble.study.description import captions
+from ensemble.study.description import accumulates, captions, metric_in_words
 from ensemble.study.probing import daily_values
 from ensemble.study.study import Study
 
@@ -29,7 +29,10 @@ def coordinates(study: Study, variables: Sequence[Variable], daily: bool) -> dic
 
 
 def _over_curves(
-    pool: Executor, reduce: Callable[[np.ndarray], np.ndarray], kept: np.ndarray, columns: Sequence[int]
+    pool: Executor,
+    reduce: Callable[[np.ndarray], np.ndarray],
+    kept: np.ndarray,
+    columns: Sequence[int],
 ) -> np.ndarray:
     """(column, scenario, ...) from kept (column, scenario, draw, day), without failed draws."""
 
@@ -58,11 +61,18 @@ def daily_bands(
         v.name: (
             ("scenario", "quantile", "day", *v.dims),
             found[..., columns].reshape(*found.shape[:3], *v.shape),
-            {**method, **captions(study, v.source), "output": v.source, "accumulates": int(accumulates(study, v.source))},
+            {
+                **method,
+                **captions(study, v.source),
+                "output": v.source,
+                "accumulates": int(accumulates(study, v.source)),
+            },
         )
         for v, columns in columns_of(series)
     }
-    return xr.Dataset(variables, coordinates(study, series, True) | {"quantile": bands.LEVELS}, method)
+    return xr.Dataset(
+        variables, coordinates(study, series, True) | {"quantile": bands.LEVELS}, method
+    )
 
 
 def curve_bands(study: Study, pool: Executor, kept: np.ndarray) -> xr.Dataset:
@@ -86,14 +96,17 @@ def threshold_levels(study: Study) -> xr.Dataset:
         values = [daily_values(study, i, level, days) for i in range(len(study.scenarios))]
         facts = {
             "output": threshold.output,
-            "output_name": captions(study, threshold.output)["long_name"],
-            "long_name": captions(study, threshold.level)["long_name"] if isinstance(threshold.level, str) else "threshold",
+            "long_name": captions(study, threshold.level)["long_name"]
+            if isinstance(threshold.level, str)
+            else "threshold",
         }
         variables[name] = ("scenario", "day"), np.array(values), facts
     return xr.Dataset(variables, coordinates(study, [], True))
 
 
-def start_describing(study: Study, pool: Executor, store: Store, paired: bool) -> Callable[[], xr.Dataset]:
+def start_describing(
+    study: Study, pool: Executor, store: Store, paired: bool
+) -> Callable[[], xr.Dataset]:
     """Statistics of each metric and unknown, or of each metric's difference from the baseline.
 
     The work starts now, and the function that is returned waits for it.
@@ -108,7 +121,13 @@ def start_describing(study: Study, pool: Executor, store: Store, paired: bool) -
         values = np.stack([found[name] for name in statistics], axis=-1)
         if not v.statistic:
             return "statistic", values[0]
-        return ("scenario", *v.dims, "statistic"), values.reshape(-1, *v.shape, len(statistics))
+        name, units = metric_in_words(study, v.source, v.statistic)
+        facts = {"long_name": name, "units": units, "source": v.source, "metric": v.statistic}
+        return (
+            ("scenario", *v.dims, "statistic"),
+            values.reshape(-1, *v.shape, len(statistics)),
+            facts,
+        )
 
     metrics = all_metrics(study)
     variables = metrics + [Variable(u.name, u.name) for u in study.unknowns if not paired]

@@ -93,7 +93,9 @@ class Measurement:
         self.binding = Binding(study, free)
 
     def program(self, dtype: np.dtype) -> Program:
-        return Program(self.function, len(self.binding.inputs) + 1, dtype, self.study.layout.stochastic)
+        return Program(
+            self.function, len(self.binding.inputs) + 1, dtype, self.study.layout.stochastic
+        )
 
     def inputs(
         self, scenario: int, values: Mapping[str, np.ndarray], noise: np.ndarray

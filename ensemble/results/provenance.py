@@ -25,7 +25,7 @@ def provenance(kind: str, study: Study, warnings: Sequence[str], **facts: Any) -
     return {
         "kind": kind,
         "title": study.title or study.name,
-        "study_name": study.name,
+        "study_file": study.place.file if study.place.lines else "",
         "study_id": study.identity,
         "study": json.dumps(study.data, default=str),
         "model_name": study.model.name,

@@ -9,7 +9,7 @@ def plain_number(value: float, digits: int = 3) -> str:
     """10400713 is "10.4 million", 31482 is "31,500" and 0.02345 is "0.0235"."""
     if not math.isfinite(value):
         return "-" if math.isnan(value) else "unlimited"
-    rounded = float(f"{value:.{digits}g}")
+    rounded = float(f"{value:z.{digits}g}")
     for scale, word in _SCALES:
         if abs(rounded) >= scale:
             return f"{rounded / scale:,.{digits}g}{word}"
@@ -23,3 +23,10 @@ def plain_probability(value: float) -> str:
     if 0 < value < 0.001 or 0.999 < value < 1:
         return "under 0.1%" if value < 0.5 else "over 99.9%"
     return f"{value:.1%}" if 0 < value < 0.01 or 0.99 < value < 1 else f"{value:.0%}"
+
+
+def plain_range(low: float, high: float) -> str:
+    """Like "9.99 to 20 million"."""
+    first, last = plain_number(low), plain_number(high)
+    scale = last.partition(" ")[2]
+    return f"{first.removesuffix(' ' + scale) if scale else first} to {last}"

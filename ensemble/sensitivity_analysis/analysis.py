@@ -1,5 +1,6 @@
 """Runs the requested methods over a study's chunks, and writes their indices."""
 
+import json
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from ensemble.sensitivity_analysis.experiment import Experiment
 from ensemble.sensitivity_analysis.method import BATCHES, CONFIDENCE, Estimate, Method, Sums
 from ensemble.sensitivity_analysis.methods import MOST_DOUBLED_DRAWS, sample, set_up
 from ensemble.sensitivity_analysis.request import DIFFERENTIATING, Request
+from ensemble.study.description import metric_in_words
 from ensemble.study.study import Draws, Study
 from ensemble.sweep.runner import Runner
 from ensemble.sweep.simulator import Compute, Simulator, Stamps, draws_a_chunk, split
@@ -40,7 +42,11 @@ class _Task:
 
 class Analysis:
     def __init__(self, study: Study, request: Request, compute: Compute, runner: Runner) -> None:
-        self._study = study if study.given else replace(study, draws=request.draws)
+        self._study = (
+            study
+            if study.given
+            else replace(study, draws=request.draws, data={**study.data, "draws": request.draws})
+        )
         self._request, self._compute, self._runner = request, compute, runner
         self._stamps, self._warnings = Stamps(compute), list(study.warnings)
         self._draws: dict[str, int] = {}
@@ -63,7 +69,12 @@ class Analysis:
             store.write(name, dataset)
         warnings = [*dict.fromkeys(self._warnings), *self._stamps.notes]
         draws = {f"{name}_draws": count for name, count in self._draws.items()}
-        facts = {"methods": " ".join(self._draws), **draws, **self._stamps.facts}
+        facts = {
+            "methods": " ".join(self._draws),
+            "chosen_targets": json.dumps(self._request.chosen),
+            **draws,
+            **self._stamps.facts,
+        }
         attributes = provenance("sensitivity", self._study, warnings, **facts)
         store.finish(attributes)
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
@@ -77,8 +88,6 @@ class Analysis:
         task, size = _Task(simulator, methods), self._chunk_size(name, methods)
         own_draws = name in ("prcc", *DIFFERENTIATING)
         done, wanted = 0, study.draws if own_draws else request.draws
-        if name == "shapley" and study.given:
-            wanted = max(wanted, 4 * _PROBED_DRAWS)
         width = request.interval_width if name == "sobol" else None
         wanted = -(-wanted // BATCHES) * BATCHES if width else wanted
         totals: dict[int, Sums] = {}
@@ -105,8 +114,8 @@ class Analysis:
             widest > (width or _WIDE_INTERVAL) or done < _FEW_DRAWS
         ):
             self._warnings.append(
-                f"With {done:,} draws the {name} intervals are up to {widest:.2g} wide: too few draws "
-                "to trust the indices. Raise --draws."
+                f"With {done:,} draws the {name} intervals are up to {widest:.2g} wide: too few "
+                "draws to trust the indices. Raise --draws."
             )
         for i, total in totals.items():
             self._caution(name, i, total, done, targets)
@@ -144,8 +153,10 @@ class Analysis:
                 t for t, r in zip(targets, ratio, strict=True) if r and not 0.75 < r < 1.33
             ]:
                 self._warnings.append(
-                    f"A Gaussian copula describes the given draws poorly: it misses the variance of "
-                    f'{", ".join(poor)} in "{label}" by over a quarter. Treat their Shapley effects as rough.'
+                    "A Gaussian copula describes the given draws poorly: it misses the variance "
+                    "of "
+                    f'{", ".join(poor)} in "{label}" by over a quarter. Treat their Shapley '
+                    "effects as rough."
                 )
 
     def _probe(self, scenario: int) -> tuple[np.ndarray, np.ndarray]:
@@ -203,4 +214,8 @@ class Analysis:
             if len(daily):
                 by_day = array("daily", index, "scenario", "output", "day", dim, "statistic")
                 by_day[i][:, :, at] = daily.reshape(len(request.daily), len(days), *daily.shape[1:])
+        words = [metric_in_words(study, t.source, str(t.statistic))[0] for t in request.targets]
+        groups["indices"] = {
+            k: v.assign_coords(target_name=("target", words)) for k, v in groups["indices"].items()
+        }
         return {k: xr.Dataset(v, attrs={"confidence": CONFIDENCE}) for k, v in groups.items() if v}

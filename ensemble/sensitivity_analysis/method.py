@@ -6,7 +6,7 @@ bootstrap resamples batches, so memory does not grow with the draws.
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class Batches:
     safe side. Chunks must start at a multiple of 64.
     """
 
-    def __init__(self, seed: int, draws: range, usable: np.ndarray) -> None:
+    def __init__(self, seed: int, draws: range, usable: Any) -> None:
         """`usable` is (target, draw): the draws that count for each target."""
         runs = range(draws.start // BATCHES, -(-draws.stop // BATCHES))
         dealt = np.array([np.random.default_rng([seed, run]).permutation(BATCHES) for run in runs])

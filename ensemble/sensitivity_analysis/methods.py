@@ -70,8 +70,12 @@ def _sampling(
 
     def sampler(dimensions_each: int) -> Sampler:
         most = max(request.draws, MOST_DOUBLED_DRAWS if request.interval_width else 1)
-        kind = "random" if study.sampling == "random" else "sobol"
-        return Sampler(kind, dimensions_each * len(names), most, seed)
+        return Sampler(
+            "random" if study.sampling == "random" else "sobol",
+            dimensions_each * len(names),
+            most,
+            seed,
+        )
 
     match name:
         case "sobol":

@@ -19,7 +19,7 @@ _JUMP = LEVELS // 2
 
 
 class Morris(Summing):
-    """`sampler` has two dimensions an unknown. The grid leaves out `tails` of each at either end."""
+    """`sampler` has two dimensions an unknown. The grid leaves out `tails` at both ends."""
 
     def __init__(
         self,

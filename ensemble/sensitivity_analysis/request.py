@@ -19,6 +19,8 @@ METHODS = get_args(MethodName)
 DIFFERENTIATING = ("dgsm", "elasticity")
 SMOOTH = ("peak", "final", "excess")
 MAX_UNKNOWNS = 500
+# Given draws are resampled for Shapley effects, however few they are.
+_LEAST_RESAMPLED = 16_384
 
 
 class SensitivitySection(Strict):
@@ -39,6 +41,8 @@ class Request:
     daily: tuple[str, ...]
     interval_width: float | None
     draws: int
+    #: The targets that were named, if any were.
+    chosen: tuple[str, ...]
 
     def targets_of(self, method: str) -> list[Variable]:
         return [t for t in self.targets if method not in DIFFERENTIATING or t.statistic in SMOOTH]
@@ -75,14 +79,15 @@ def read_request(
                 f"{name} moves in jumps, so its derivative says nothing and bounds nothing",
                 "Use the method sobol for it.",
             )
-    chosen = chosen or headline_metrics(replace(study, by=(), thresholds={}))
+    names = chosen or headline_metrics(replace(study, by=(), thresholds={}))
     for output in section.daily:
         check_known(output, study.model.observable, "output", place / "daily")
     # Sobol points are balanced in powers of two.
     draws = study.draws if exact_draws else 1 << (study.draws - 1).bit_length()
+    draws = max(draws, _LEAST_RESAMPLED) if study.given else draws
     return Request(
         methods,
-        tuple(Variable(name, *catalogue[name]) for name in chosen),
+        tuple(Variable(name, *catalogue[name]) for name in names),
         {
             name: _members(study, name, section.groups[name], place / "groups" / name)
             for name in section.groups
@@ -91,6 +96,7 @@ def read_request(
         tuple(dict.fromkeys(section.daily)),
         section.interval_width,
         draws,
+        tuple(chosen),
     )
 
 

@@ -30,15 +30,21 @@ class Binding:
         self._positions: dict[Input, int] = {}
         self._parameters = {}
         for name, parameter in study.model.parameters.items():
-            across = zip(*(scenario.parameters[name].flat for scenario in study.scenarios), strict=True)
+            across = zip(
+                *(scenario.parameters[name].flat for scenario in study.scenarios), strict=True
+            )
             cells = cell_names(name, parameter.by, study.model.strata)
             self._parameters[name] = [
-                self._source(Input(settings, name if name in free else cell if cell in free else None))
+                self._source(
+                    Input(settings, name if name in free else cell if cell in free else None)
+                )
                 for cell, settings in zip(cells, across, strict=True)
             ]
         self._interventions = [
             {key: self._source(Input(tuple(n[key] for n in across))) for key in across[0]}
-            for across in zip(*(scenario.interventions for scenario in study.scenarios), strict=True)
+            for across in zip(
+                *(scenario.interventions for scenario in study.scenarios), strict=True
+            )
         ]
         self.inputs = list(self._positions)
 
@@ -63,7 +69,9 @@ class Binding:
         batch = np.shape(vector)[1:]
 
         def value(source: Input | float) -> Value:
-            return vector[self._positions[source]] if isinstance(source, Input) else np.float64(source)
+            return (
+                vector[self._positions[source]] if isinstance(source, Input) else np.float64(source)
+            )
 
         def shaped(sources: list[Input | float], shape: tuple[int, ...]) -> Value:
             cells = [value(source) for source in sources]

@@ -11,11 +11,17 @@ from ensemble.study.settings import cell_names
 from ensemble.study.study import Scenario, Setting, Study, Unknown
 
 
+def spoken(name: str) -> str:
+    return name if name != name.lower() else name.replace("_", " ")
+
+
 def captions(study: Study, name: str) -> dict[str, str]:
     """`long_name` and `units` of an output or a parameter."""
     model = study.model
-    spoken = name if name != name.lower() else name.replace("_", " ")
-    return {"long_name": model.labels.get(name, spoken), "units": model.units.get(name) or _units(study, name)}
+    return {
+        "long_name": model.labels.get(name, spoken(name)),
+        "units": model.units.get(name) or _units(study, name),
+    }
 
 
 def _units(study: Study, tree: Tree, depth: int = 0) -> str:
@@ -56,7 +62,7 @@ def describe(study: Study) -> dict[str, Any]:
     }
 
 
-def _spoken(setting: Setting) -> str:
+def _setting(setting: Setting) -> str:
     if isinstance(setting, Unknown):
         return setting.distribution.describe() if setting.distribution else "from given draws"
     return "unlimited" if setting == np.inf else f"{setting:,.10g}"
@@ -64,9 +70,12 @@ def _spoken(setting: Setting) -> str:
 
 def _values(study: Study, name: str, settings: np.ndarray) -> str:
     if len(set(settings.flat)) == 1:
-        return _spoken(settings.flat[0])
+        return _setting(settings.flat[0])
     cells = cell_names(name, study.model.parameters[name].by, study.model.strata)
-    return "; ".join(f"{cell[len(name) + 1 : -1]}: {_spoken(x)}" for cell, x in zip(cells, settings.flat, strict=True))
+    return "; ".join(
+        f"{cell[len(name) + 1 : -1]}: {_setting(x)}"
+        for cell, x in zip(cells, settings.flat, strict=True)
+    )
 
 
 def _changes(study: Study, scenario: Scenario) -> list[str]:
@@ -77,20 +86,24 @@ def _changes(study: Study, scenario: Scenario) -> list[str]:
         if list(settings.flat) != list(baseline.parameters[name].flat)
     ]
     acting = sorted(scenario.intervention_places)
-    return changes + [_intervention(study, study.forms[i], scenario.interventions[i]) for i in acting]
+    return changes + [
+        _intervention(study, study.forms[i], scenario.interventions[i]) for i in acting
+    ]
 
 
 def _intervention(study: Study, form: Form, numbers: Mapping[str, Setting]) -> str:
+    def number(key: str) -> str:
+        text = _setting(numbers[key])
+        return f"a drawn value ({text})" if isinstance(numbers[key], Unknown) else text
+
     def said(key: str, words: str) -> str:
-        if numbers[key] == OFF[key]:
-            return ""
-        text = _spoken(numbers[key])
-        return words.format(f"({text})" if isinstance(numbers[key], Unknown) else text)
+        return "" if numbers[key] == OFF[key] else words.replace("{}", number(key))
 
     strata = "".join(
-        f" for {key} {', '.join(study.model.strata[key][i] for i in chosen)}" for key, chosen in form.strata
+        f" for {key} {', '.join(study.model.strata[key][i] for i in chosen)}"
+        for key, chosen in form.strata
     )
-    size = f"{'is set to' if form.action == 'set' else 'is multiplied by'} {_spoken(numbers['size'])}"
+    size = f"{'is set to' if form.action == 'set' else 'is multiplied by'} {number('size')}"
     return (
         f"{form.parameter} {size}{strata}"
         + said("from_day", ", from day {}") * (numbers["from_day"] != 0)
@@ -99,3 +112,39 @@ def _intervention(study: Study, form: Form, numbers: Mapping[str, Setting]) -> s
         + said("above", f", once {form.trigger} is above {{}}")
         + said("off_below", " and until it is below {}")
     )
+
+
+def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str]:
+    """A metric's name and units. `source` is an output, or for its statistics a threshold."""
+    if statistic in ("final", "peak", "peak_day"):
+        name, units = captions(study, source).values()
+        return {
+            "final": (
+                f"{name} {'by' if accumulates(study, source) else 'on'} day {study.days:,}",
+                units,
+            ),
+            "peak": (f"{name}, at the peak", units),
+            "peak_day": (f"{name}, day of the peak", "days"),
+        }[statistic]
+    threshold = study.thresholds[source]
+    level = (
+        captions(study, threshold.level)["long_name"]
+        if isinstance(threshold.level, str)
+        else _setting(threshold.level)
+    )
+    ending, units = {
+        "exceeded": ("share of draws", ""),
+        "first_day": ("first day", "days"),
+        "days": ("number of days", "days"),
+        "longest": ("longest stretch in days", "days"),
+        "excess": ("unmet person-days", "person-days"),
+    }[statistic]
+    return f"{captions(study, threshold.output)['long_name']} above {level}: {ending}", units
+
+
+def accumulates(study: Study, output: str) -> bool:
+    """Whether nobody ever leaves it, so that its peak is its last value."""
+    model = study.model
+    if output in model.counters:
+        return output not in study.layout.names.roots(model.counters[output].change.names)
+    return output in model.compartments and all(flow.source != output for flow in model.flows)

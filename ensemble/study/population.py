@@ -74,7 +74,9 @@ def with_strata(
 ) -> tuple[Model, list[Entry], dict[str, Any]]:
     """The model with the study's strata, the values that came with them, and both as data."""
     wanted = list(model.parameters)
-    groups = {key: read_groups(section[key], wanted, folder, place / key) for key in sorted(section)}
+    groups = {
+        key: read_groups(section[key], wanted, folder, place / key) for key in sorted(section)
+    }
     strata = {**model.strata, **{key: group.labels for key, group in groups.items()}}
     check_strata(strata, place)
     changed = {key for key in model.strata if strata[key] != model.strata[key]}
@@ -135,7 +137,9 @@ def read_contacts(
     return Contacts(over, matrix), warnings
 
 
-def _matrix(entry: ContactsEntry, labels: tuple[str, ...], folder: Path, place: Place) -> np.ndarray:
+def _matrix(
+    entry: ContactsEntry, labels: tuple[str, ...], folder: Path, place: Place
+) -> np.ndarray:
     raw, here, named = entry.matrix, place / "matrix", None
     if isinstance(raw, str):
         matrix, named = read_matrix(beside(folder, raw), entry.sheet)
@@ -157,7 +161,8 @@ def _matrix(entry: ContactsEntry, labels: tuple[str, ...], folder: Path, place: 
             matrix = matrix[np.ix_(order, order)]
         elif (brackets.age_edges(named) or named) != (brackets.age_edges(labels) or labels):
             raise here.error(
-                f"the matrix is labelled {', '.join(named)}, but the strata are {', '.join(labels)}",
+                f"the matrix is labelled {', '.join(named)}, but the strata are "
+                f"{', '.join(labels)}",
                 'Use the same labels, or give "bands" with the matrix\'s own.',
             )
     return matrix.T if entry.transpose else matrix

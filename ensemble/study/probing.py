@@ -42,11 +42,15 @@ def settle(study: Study, may_shorten_step: bool) -> Study:
     return replace(study, layout=layout)
 
 
-def _at_quantile(study: Study, scenario: int, level: float, count: int) -> tuple[dict[str, Value], Interventions]:
+def _at_quantile(
+    study: Study, scenario: int, level: float, count: int
+) -> tuple[dict[str, Value], Interventions]:
     """A batch of `count` equal draws, with every unknown at one quantile."""
     binding = Binding(study)
     values = {
-        u.name: u.distribution.quantile(level) if u.distribution else np.quantile(study.given[u.name], level)
+        u.name: u.distribution.quantile(level)
+        if u.distribution
+        else np.quantile(study.given[u.name], level)
         for u in study.unknowns
     }
     return binding.bind(binding.matrix(scenario, values, count))
@@ -55,7 +59,10 @@ def _at_quantile(study: Study, scenario: int, level: float, count: int) -> tuple
 def stratum_sizes(study: Study) -> np.ndarray:
     """On day 0, with each unknown at its median."""
     scope, model = Scope(study.layout, _at_quantile(study, 0, 0.5, 1)[0], batched=True), study.model
-    return (add(scope.value(c.initial) for c in model.compartments.values()) * np.ones((1, *model.shape)))[0]
+    return (
+        add(scope.value(c.initial) for c in model.compartments.values())
+        * np.ones((1, *model.shape))
+    )[0]
 
 
 def daily_values(

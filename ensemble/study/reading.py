@@ -96,10 +96,12 @@ def build_study(
         study = replace(study, layout=replace(study.layout, model=model, names=check_model(model)))
         study.warnings.extend(warnings)
         resolved["contacts"] = {"matrix": contacts.matrix.tolist(), "over": contacts.over}
-    study = probing.settle(study, may_shorten_step=file.step is None and _is_continuous(file, model))
+    study = probing.settle(
+        study, may_shorten_step=file.step is None and _is_continuous(file, model)
+    )
     study.warnings.extend(_idle_parameters(study))
 
-    identity = fingerprint({**resolved, "draws_from": given.values})
+    identity = fingerprint({**resolved, "draws_from": given.values, "sensitivity": None})
     count = _draw_count(study, file, flags.draws)
     resolved |= {"days": study.days, "draws": count, "seed": study.seed, "outputs": list(outputs)}
     correlations = _correlations(file, study, place / "correlations")
@@ -108,7 +110,9 @@ def build_study(
     )
 
 
-def _given(file: StudyFile, model: Model, resolved: dict[str, Any], folder: Path, place: Place) -> Given:
+def _given(
+    file: StudyFile, model: Model, resolved: dict[str, Any], folder: Path, place: Place
+) -> Given:
     if not (source := file.draws_from):
         return Given()
     path = population.beside(folder, source.path)
@@ -116,12 +120,18 @@ def _given(file: StudyFile, model: Model, resolved: dict[str, Any], folder: Path
     if path.is_dir():
         given = read_fit(path, source.region, model, resolved, place)
         if file.start_date not in (None, given.start_date):
-            raise place.error(f"day 0 of the fit is {given.start_date}", "Use that start_date, or none.")
+            raise place.error(
+                f"day 0 of the fit is {given.start_date}", "Use that start_date, or none."
+            )
         return given
     if source.region is not None:
         raise place.error('"region" applies to the folder of a fit', "Remove it.")
     given = read_given(path, source.sheet, model)
-    if replaced := [entry.parameter for entry in given.entries if entry.parameter in file.parameters and not entry.cell]:
+    if replaced := [
+        entry.parameter
+        for entry in given.entries
+        if entry.parameter in file.parameters and not entry.cell
+    ]:
         given.warnings.append(f'The given draws replace {", ".join(replaced)} under "parameters".')
     return given
 

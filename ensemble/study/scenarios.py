@@ -2,7 +2,8 @@
 
 import datetime
 import math
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,11 @@ class Intervention(NamedTuple):
 
 
 def read_scenarios(
-    file: StudyFile, model: Model, shared: Sequence[Entry], walks: Sequence[Intervention], place: Place
+    file: StudyFile,
+    model: Model,
+    shared: Sequence[Entry],
+    walks: Sequence[Intervention],
+    place: Place,
 ) -> tuple[Model, tuple[Scenario, ...], tuple[Form, ...]]:
     """Also gives the model, with its parameters stratified as the scenarios need."""
     names = sorted(file.scenarios, key=lambda name: name != BASELINE) or [BASELINE]
@@ -45,7 +50,9 @@ def read_scenarios(
             for i, item in enumerate(entry.interventions)
         ]
     told_apart: list[Any] = [(e.parameter, e.cell, e.place) for n in names for e in entries[n]]
-    told_apart += [(i.form.parameter, dict(i.form.strata), i.place) for n in names for i in planned[n]]
+    told_apart += [
+        (i.form.parameter, dict(i.form.strata), i.place) for n in names for i in planned[n]
+    ]
     model = settings.stratify(model, shared, told_apart)
 
     unknowns = settings.Unknowns()
@@ -55,11 +62,11 @@ def read_scenarios(
     # Sorted, so that the order of the scenarios changes no unknown's name and no draw.
     forms: list[Form] = []
     placed = {name: _place_in(forms, planned[name]) for name in sorted(names)}
-    scenarios = {}
+    factors, scenarios = _factors(forms, placed.values()), {}
     for name, slots in placed.items():
         numbers = [
             {
-                key: unknowns.setting(_factor(forms, i, key), value, name)
+                key: unknowns.setting(factors.get((i, key), ""), value, name)
                 for key, value in (OFF | slots[i].numbers if i in slots else OFF).items()
             }
             for i in range(len(forms))
@@ -86,10 +93,23 @@ def _place_in(forms: list[Form], interventions: Sequence[Intervention]) -> dict[
     return slots
 
 
-def _factor(forms: Sequence[Form], index: int, key: str) -> str:
-    form = forms[index]
-    earlier = sum(other.parameter == form.parameter for other in forms[:index])
-    return f"{form.parameter}.{form.action if key == 'size' else key}" + (f".{earlier + 1}" * bool(earlier))
+def _factors(
+    forms: Sequence[Form], placed: Iterable[Mapping[int, Intervention]]
+) -> dict[tuple[int, str], str]:
+    """A name, such as R0.scale, for each number of a form that some scenario draws."""
+    drawn = {
+        (i, key)
+        for slots in placed
+        for i, intervention in slots.items()
+        for key, value in intervention.numbers.items()
+        if isinstance(value, Distribution)
+    }
+    names, uses = {}, Counter[str]()
+    for i, key in sorted(drawn):
+        name = f"{forms[i].parameter}.{forms[i].action if key == 'size' else key}"
+        uses[name] += 1
+        names[i, key] = name if uses[name] == 1 else f"{name}.{uses[name]}"
+    return names
 
 
 def _intervention(
@@ -114,7 +134,9 @@ def _intervention(
         raise place.error("this intervention ends before it starts", "Swap the days, or remove it.")
     if entry.ramp_days is not None:
         where = place / "ramp_days"
-        numbers["ramp_days"] = settings.read_value("ramp_days", _NOT_NEGATIVE, entry.ramp_days, where)
+        numbers["ramp_days"] = settings.read_value(
+            "ramp_days", _NOT_NEGATIVE, entry.ramp_days, where
+        )
     if when := entry.when:
         check_known(when.output, model.observable, "output", place / "when" / "output")
         for key, raw in (("above", when.above), ("off_below", when.off_below)):
@@ -151,7 +173,8 @@ def _day(
         raise place.error(f'give either "{side}_day" or "{side}_date", not both')
     if start is None:
         raise (place / f"{side}_date").error(
-            "a date needs the study's start_date", 'Add "start_date: YYYY-MM-DD", the date of day 0.'
+            "a date needs the study's start_date",
+            'Add "start_date: YYYY-MM-DD", the date of day 0.',
         )
     return float((date - start).days)
 
@@ -177,8 +200,10 @@ def check_changeable(model: Model, name: str, place: Place) -> None:
             'Set it under the scenario\'s "parameters".',
         )
     running = [*model.drivers(), *(counter.change for counter in model.counters.values())]
+    # An output that only parameters decide, such as the first cases, does not count.
+    running += [e for e in model.derived.values() if names.roots(e.names) - set(model.parameters)]
     if name not in names.roots_of(running):
         raise place.error(
-            f"changing {name} during a run would move nobody",
+            f"changing {name} during a run would change nothing",
             'Set it under the scenario\'s "parameters".',
         )

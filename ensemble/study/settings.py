@@ -77,7 +77,11 @@ def read_value(name: str, parameter: Parameter, raw: Any, place: Place) -> float
             percent = fault[1] if fault and "percent" in fault[1] else ""
             raise place.error(
                 f"this distribution can give {name} values "
-                + (f"below {parameter.low:g}" if end < parameter.low else f"above {parameter.high:g}"),
+                + (
+                    f"below {parameter.low:g}"
+                    if end < parameter.low
+                    else f"above {parameter.high:g}"
+                ),
                 percent or f'Narrow it, or cut it with "{side}: {limit:g}" or a tighter limit.',
             )
     return distribution

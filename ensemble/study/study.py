@@ -15,7 +15,7 @@ from ensemble.dynamics.scope import Layout
 from ensemble.inputs.place import Place
 from ensemble.language.model import Model
 from ensemble.study.distributions import Distribution
-from ensemble.study.sampling import Sampler
+from ensemble.study.sampling import Method, Sampler
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Study:
     draws: int
     keep: int
     seed: int
-    sampling: str
+    sampling: Method
     outputs: tuple[str, ...]
     by: tuple[str, ...]
     thresholds: Mapping[str, Threshold]

@@ -62,7 +62,9 @@ class SweepTask:
         result = {f"value/{name}": drawn for name, drawn in values.items()}
         scalars, numbers = [], np.arange(draws.start, draws.stop)
         for i in range(len(study.scenarios)):
-            batch = self._simulator.run(self._measurement.inputs(i, values, numbers), keep, not keep)
+            batch = self._simulator.run(
+                self._measurement.inputs(i, values, numbers), keep, not keep
+            )
             failed = ~np.isfinite(batch.scalars[CHECK])
             scalars.append(_without(failed, batch.scalars[: None if keep else self._metrics].T).T)
             if batch.rows is not None:
@@ -83,7 +85,9 @@ def plan_chunks(study: Study, compute: Compute) -> list[range]:
     kept = _KEPT_CHUNK_BYTES // (_values_a_draw(study) * compute.dtype.itemsize)
     # Enough chunks that a small run still uses every core. They change no result.
     shared_out = max(2048, study.draws // (4 * usable_cores()))
-    sizes = (draws_a_chunk(study, compute, len(study.scenarios), shared_out, n) for n in (kept, np.inf))
+    sizes = (
+        draws_a_chunk(study, compute, len(study.scenarios), shared_out, n) for n in (kept, np.inf)
+    )
     parts = range(study.keep), range(study.keep, study.draws)
     return [chunk for part, n in zip(parts, sizes, strict=True) for chunk in split(part, n)]
 
@@ -93,7 +97,11 @@ def sweep(study: Study, compute: Compute, runner: Runner, folder: Path) -> "xr.D
     chunks, stamps = plan_chunks(study, compute), Stamps(compute)
     results = runner.map(SweepTask(study, compute), chunks, "draws")
     # With the threads under way, the slow imports no longer leave cores idle.
-    early = deque(itertools.islice(results, min(_EARLY_CHUNKS, sum(c.start < study.keep for c in chunks) or 1)))
+    early = deque(
+        itertools.islice(
+            results, min(_EARLY_CHUNKS, sum(c.start < study.keep for c in chunks) or 1)
+        )
+    )
     import arviz_stats  # noqa: F401
 
     from ensemble.results.collector import Collector

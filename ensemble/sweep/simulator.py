@@ -49,7 +49,9 @@ class Simulator:
     def _choice(self) -> tuple[Engine, str]:
         with self._lock:
             if self._chosen is None:
-                self._chosen = choose_engine(self._program, self._compute.engine, self._compute.device)
+                self._chosen = choose_engine(
+                    self._program, self._compute.engine, self._compute.device
+                )
             return self._chosen
 
 
@@ -77,7 +79,7 @@ def draws_a_chunk(study: Study, compute: Compute, runs_a_draw: int, *limits: flo
     """About a second of work within `limits`, as a power of two so that whole tiles fill it."""
     model = study.model
     stages = sum(study.layout.stages.get(name, 1) for name in model.compartments) or 64
-    work = (stages + len(model.counters)) * np.prod(model.shape)
+    work: float = (stages + len(model.counters)) * math.prod(model.shape)
     work += model.contacts.matrix.size / 4 if model.contacts else 0
     work *= study.days * model.steps_per_day * (4 if model.integrator == "rk4" else 1) * runs_a_draw
     work *= _SLOWDOWN.get("stochastic" if study.layout.stochastic else compute.engine, 1)

@@ -1,6 +1,7 @@
 """The age-triage model for 730 days with three daily outputs, in four other ways.
 
-Each takes (parameter, draw) values for the first of DEFAULTS, and gives (draw, day, output) from day 1.
+Each takes (parameter, draw) values for the first of DEFAULTS, and gives (draw, day, output)
+from day 1.
 """
 
 import ctypes
@@ -48,9 +49,10 @@ Peer = Callable[[np.ndarray], np.ndarray]
 
 def _slope(x: Any, given: Any) -> Any:
     """`given` holds the first parameters. The others are constants, for the compiler to fold."""
-    r0, silent, *stays, beds, icus, isolated, patients = *given, *[*DEFAULTS.values()][len(given) :]
+    values = [*given, *list(DEFAULTS.values())[len(given) :]]
+    r0, silent, *stays, beds, icus, isolated, patients = values
     _, to_ward, to_icu, unbedded, icu_risk, ward_risk, home_risk = BRACKETS.T
-    s, e, p, a, y, h, c, _ = x
+    s, _, p, a, y, h, c, _ = x
     in_icu = jnp.clip(icus - (jnp.cumsum(c) - c), 0, c)
     wanted = h + c - in_icu
     free = beds - (jnp.cumsum(wanted) - wanted)
@@ -91,7 +93,9 @@ def diffrax() -> Peer:
     def solve(given: Any) -> Any:
         term = dx.ODETerm(lambda t, x, given: _slope(x, given))
         saved = dx.SaveAt(steps=True, fn=lambda t, x, _: _seen(x))
-        return dx.diffeqsolve(term, dx.Euler(), 0, DAYS, 1, _start(), given, saveat=saved, max_steps=DAYS).ys
+        return dx.diffeqsolve(
+            term, dx.Euler(), 0, DAYS, 1, _start(), given, saveat=saved, max_steps=DAYS
+        ).ys
 
     batched = jax.jit(jax.vmap(solve, 1))
     return lambda parameters: np.asarray(batched(parameters))
@@ -111,7 +115,15 @@ def numba() -> Peer:
                 force, ward, icu = beta * spreading, beds, icus
                 spreading = mild = grave = 0.0
                 for k in range(7):
-                    s, e, p, a, y, h, c = x[k, 0], x[k, 1], x[k, 2], x[k, 3], x[k, 4], x[k, 5], x[k, 6]
+                    s, e, p, a, y, h, c = (
+                        x[k, 0],
+                        x[k, 1],
+                        x[k, 2],
+                        x[k, 3],
+                        x[k, 4],
+                        x[k, 5],
+                        x[k, 6],
+                    )
                     bedded, in_icu = min(h, ward), min(c, icu)
                     in_ward = min(c - in_icu, ward - bedded)
                     ward, icu = ward - bedded - in_ward, icu - in_icu
@@ -123,7 +135,9 @@ def numba() -> Peer:
                     x[k, 4] = y + (1 - silent) * p / tp - y / ty
                     x[k, 5] = h + BRACKETS[k, 1] * y / ty - h / th
                     x[k, 6] = c + BRACKETS[k, 2] * y / ty - c / tc
-                    spreading += x[k, 2] + x[k, 3] + isolated * x[k, 4] + patients * (x[k, 5] + x[k, 6])
+                    spreading += (
+                        x[k, 2] + x[k, 3] + isolated * x[k, 4] + patients * (x[k, 5] + x[k, 6])
+                    )
                     mild, grave = mild + x[k, 5], grave + x[k, 6]
                 out[draw, day, 0], out[draw, day, 1], out[draw, day, 2] = mild, grave, dead
 

@@ -30,12 +30,22 @@ def looped(x):
 FUNCTIONS = {
     "arithmetic": lambda x: (x[0] + 2 * x[1]) / x[2] - x[0] ** 3 + x[1] ** -2 + jnp.abs(x) ** x[0],
     "extremes": lambda x: jnp.array([x.max(), x.min(), jnp.clip(x[0], -0.5, x[1] ** 2), x.prod()]),
-    "logic": lambda x: jnp.where((x > 0) & ~(x[0] >= 1) | (x == x[1]), x, jnp.sign(x)) + (x < 0).sum(),
-    "rounding": lambda x: jnp.stack([jnp.floor(x), jnp.ceil(x), jnp.round(x), x % 0.3, x.astype(int) // 2]),
-    "library": lambda x: jnp.stack([jnp.sin(x), jnp.cos(x), jnp.tanh(x), jnp.expm1(x), jnp.log1p(x * x)]),
+    "logic": lambda x: (
+        jnp.where((x > 0) & ~(x[0] >= 1) | (x == x[1]), x, jnp.sign(x)) + (x < 0).sum()
+    ),
+    "rounding": lambda x: jnp.stack(
+        [jnp.floor(x), jnp.ceil(x), jnp.round(x), x % 0.3, x.astype(int) // 2]
+    ),
+    "library": lambda x: jnp.stack(
+        [jnp.sin(x), jnp.cos(x), jnp.tanh(x), jnp.expm1(x), jnp.log1p(x * x)]
+    ),
     "custom": lambda x: jax.nn.sigmoid(x) + jax.nn.relu(x) + jax.nn.softplus(x) + jnp.sqrt(x * x),
-    "matrices": lambda x: jnp.einsum("i,ij,kj->k", x, MATRIX, MATRIX * x[:, None]) + jnp.outer(x, x).T[1],
-    "moving": lambda x: jnp.concatenate([x[::-1], jnp.roll(x, 1), jnp.pad(x, 1), x[np.array([2, 0])]]),
+    "matrices": lambda x: (
+        jnp.einsum("i,ij,kj->k", x, MATRIX, MATRIX * x[:, None]) + jnp.outer(x, x).T[1]
+    ),
+    "moving": lambda x: jnp.concatenate(
+        [x[::-1], jnp.roll(x, 1), jnp.pad(x, 1), x[np.array([2, 0])]]
+    ),
     "updating": lambda x: jnp.cumsum(x.at[1].set(x[0])) + jnp.arange(3) + jnp.stack([*x]),
     "branches": lambda x: jax.lax.cond(x[0] > 0, lambda: x[1], lambda: -x[2]),
     "loops": looped,
@@ -54,7 +64,9 @@ def test_it_computes_what_jax_does(name):
 
 
 @pytest.mark.parametrize("dtype", [F32, F64])
-@pytest.mark.parametrize(("ours", "exact", "reach"), [(jnp.exp, np.exp, 80), (jnp.arctan, np.arctan, 1e4)])
+@pytest.mark.parametrize(
+    ("ours", "exact", "reach"), [(jnp.exp, np.exp, 80), (jnp.arctan, np.arctan, 1e4)]
+)
 def test_polynomials_are_good_to_a_few_roundings(dtype, ours, exact, reach):
     sizes = np.geomspace(1e-6, reach, 5000)
     x = np.concatenate([sizes, -sizes, [0, np.inf, -np.inf, np.nan, 1e30, -1e30]]).astype(dtype)
@@ -88,6 +100,8 @@ def test_auto_falls_back_and_says_why():
     engine, why = choose_engine(special, "auto", "cpu")
     assert engine.name == "xla"
     assert '"digamma"' in why
-    assert engine.run(np.full((3, 1), 2.5)).scalars[0, 0] == pytest.approx(scipy.special.digamma(2.5))
+    assert engine.run(np.full((3, 1), 2.5)).scalars[0, 0] == pytest.approx(
+        scipy.special.digamma(2.5)
+    )
     with pytest.raises(InputError, match="digamma"):
         choose_engine(special, "fused", "cpu")

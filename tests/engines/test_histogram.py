@@ -24,7 +24,9 @@ def samples(seed, draws):
     random = np.random.default_rng(seed)
     wide = random.lognormal(0, 12, draws)
     mostly_zero = wide * (random.random(draws) < 0.3)
-    return np.array([wide, -wide, mostly_zero, 0 * wide, 0 * wide + 31482, random.poisson(3, draws)])
+    return np.array(
+        [wide, -wide, mostly_zero, 0 * wide, 0 * wide + 31482, random.poisson(3, draws)]
+    )
 
 
 @settings(max_examples=25)
@@ -63,4 +65,6 @@ def test_the_counter_grows_when_values_span_many_pages():
 def test_failed_draws_and_padding_are_not_counted(make):
     program = Program(lambda x: (jnp.log(x), x[None]), 1, np.dtype("float32"))
     histogram = make(program).run(np.array([[4.0, -1, 1, 2, -7]]), count=True).histogram
-    np.testing.assert_allclose(histogram.quantiles(np.array([0, 0.5, 1]))[:, 0], [1, 2, 4], rtol=0.004)
+    np.testing.assert_allclose(
+        histogram.quantiles(np.array([0, 0.5, 1]))[:, 0], [1, 2, 4], rtol=0.004
+    )

@@ -29,10 +29,14 @@ def test_single_runs_match_a_plain_loop_and_the_reference(engine, precision):
 
     close = {"rel": 1e-4} if precision == "float32" else {"abs": 0.06}
     dead = found["dead_total"]
-    assert dead[:4, -1] == pytest.approx([10_400_712.8, 2_780_038.1, 11_807_602.9, 18_496_502.3], **close)
+    assert dead[:4, -1] == pytest.approx(
+        [10_400_712.8, 2_780_038.1, 11_807_602.9, 18_496_502.3], **close
+    )
     assert dead[0, [100, 200, 300]] == pytest.approx([10.845, 3_470.789, 2_588_512.3], **close)
     by_age = [0, 663_925, 887_805, 2_217_980, 2_954_394, 2_494_117, 1_182_491]
-    assert found["dead"][0, -1] == pytest.approx(by_age, rel=1e-4 if precision == "float32" else 1e-6)
+    assert found["dead"][0, -1] == pytest.approx(
+        by_age, rel=1e-4 if precision == "float32" else 1e-6
+    )
     for name, peak, day in (("nonsevere", 2_898_655.7, 316), ("severe", 1_747_061.1, 318)):
         assert found[f"{name}_total"][0].max() == pytest.approx(peak, **close)
         assert found[f"{name}_total"][0].argmax() == day
@@ -50,22 +54,37 @@ def test_the_sweep_gives_the_reference_quantiles(engine):
 
 
 def test_shortage_deaths_are_those_that_unlimited_beds_prevent():
-    outputs = ["dead", "shortage_deaths", "severe", "severe_in_icu", "severe_in_ward", "severe_unserved"]
+    outputs = [
+        "dead",
+        "shortage_deaths",
+        "severe",
+        "severe_in_icu",
+        "severe_in_ward",
+        "severe_unserved",
+    ]
     found = curves({"model": "age_triage", "outputs": outputs, "scenarios": cases(*CASES[:2])})
-    np.testing.assert_allclose(found["shortage_deaths"][0], found["dead"][0] - found["dead"][1], atol=1e-5)
+    np.testing.assert_allclose(
+        found["shortage_deaths"][0], found["dead"][0] - found["dead"][1], atol=1e-5
+    )
     assert not found["shortage_deaths"][1].any()
-    np.testing.assert_allclose(sum(found[name] for name in outputs[3:]), found["severe"], rtol=1e-12)
+    np.testing.assert_allclose(
+        sum(found[name] for name in outputs[3:]), found["severe"], rtol=1e-12
+    )
 
 
 def test_flows_add_up_to_the_change_in_stocks():
-    found = curve({"model": "age_triage", "outputs": ["infections", "susceptible", "deaths", "dead"]})
+    found = curve(
+        {"model": "age_triage", "outputs": ["infections", "susceptible", "deaths", "dead"]}
+    )
     assert found["infections"][0] == 0
     np.testing.assert_allclose(found["deaths"].cumsum(), found["dead"], rtol=1e-12)
     np.testing.assert_allclose(found["infections"][1:], -np.diff(found["susceptible"]), atol=1e-6)
 
 
 def test_a_longer_horizon_leaves_earlier_days_unchanged():
-    short, long = (curve({"model": "age_triage", "days": n}, precision="float32") for n in (300, 500))
+    short, long = (
+        curve({"model": "age_triage", "days": n}, precision="float32") for n in (300, 500)
+    )
     np.testing.assert_array_equal(short["dead"], long["dead"][:301])
 
 
@@ -86,7 +105,9 @@ def test_the_gradient_agrees_with_finite_differences():
                 at = [float(value(point | {name: values + k * nudge})) for k in range(3)]
                 expected = (4 * at[1] - 3 * at[0] - at[2]) / (2 * step)
                 noise = 1e-6 / abs(step)
-                assert float(gradient[name][cell]) == pytest.approx(expected, rel=1e-4, abs=noise), (name, cell)
+                assert float(gradient[name][cell]) == pytest.approx(
+                    expected, rel=1e-4, abs=noise
+                ), (name, cell)
     assert gradient["icu_beds"] < 0 and gradient["hospital_beds"] < 0
 
 

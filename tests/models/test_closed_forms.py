@@ -30,7 +30,9 @@ def test_the_final_size_depends_on_r0_alone(engine, change):
 
 def test_r0_keeps_its_meaning_when_a_study_changes_a_dwell_time():
     plain, *changed = (
-        curve({"model": "age_triage", "days": 1200, "outputs": ["susceptible", "R_t"], "dwell": dwell})
+        curve(
+            {"model": "age_triage", "days": 1200, "outputs": ["susceptible", "R_t"], "dwell": dwell}
+        )
         for dwell in ({}, {"incubating": {"order": 3}}, {"symptomatic": {"uniform": [2, 14]}})
     )
     for found in changed:
@@ -82,7 +84,10 @@ def held(dwell, **model):
     """A pulse of one person, who is in the compartment on day 1."""
     return {
         "parameters": {"a": 1, "b": 1},
-        "compartments": {"waiting": {"initial": 1, "dwell": {"fixed": 1}}, "held": {"dwell": dwell}},
+        "compartments": {
+            "waiting": {"initial": 1, "dwell": {"fixed": 1}},
+            "held": {"dwell": dwell},
+        },
         "flows": [{"from": "waiting", "to": "held"}, {"name": "leaving", "from": "held"}],
         **model,
     }
@@ -114,7 +119,9 @@ def test_the_mean_and_variance_of_every_delay(engine, dwell, a, b, moments):
     found = curves(study | {"scenarios": cases({"a": a, "b": b}, other)}, engine)
     shares, stay = found["leaving"][0, 0], np.arange(301) - 1
     assert shares.sum() == pytest.approx(1)
-    assert (stay @ shares, (stay - moments[0]) ** 2 @ shares) == pytest.approx(moments, rel=1e-4, abs=1e-9)
+    assert (stay @ shares, (stay - moments[0]) ** 2 @ shares) == pytest.approx(
+        moments, rel=1e-4, abs=1e-9
+    )
     assert found["held"][0, 0].sum() == pytest.approx(moments[0], rel=1e-4)
 
 

@@ -100,7 +100,11 @@ def test_incubation_queue(engine):
 
 def test_delphi_matches_its_published_forecasts(engine, shared):
     published = pd.read_csv(shared / "data/delphi/published.csv")
-    study = {"model": "delphi", "draws_from": shared / "data/delphi/draws.csv", "days": published.day.max()}
+    study = {
+        "model": "delphi",
+        "draws_from": shared / "data/delphi/draws.csv",
+        "days": published.day.max(),
+    }
     with pytest.warns(ensemble.EnsembleWarning, match="horizon"):
         found = ensemble.run(study, engine=engine)["prior_predictive"]
     assert published.draw.nunique() == found.sizes["draw"] == 197

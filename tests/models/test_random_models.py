@@ -24,7 +24,9 @@ dwells = st.sampled_from(
 @st.composite
 def models(draw):
     names = [f"c{i}" for i in range(draw(st.integers(2, 4)))]
-    labels = draw(st.sampled_from([{}, {"age": list("abc")}, {"age": list("ab"), "risk": list("xy")}]))
+    labels = draw(
+        st.sampled_from([{}, {"age": list("abc")}, {"age": list("ab"), "risk": list("xy")}])
+    )
     claims = [
         {"who": who, "gets": draw(st.permutations(["ward", "icu"]))[: draw(st.integers(1, 2))]}
         for who in draw(st.permutations(names))[:2]
@@ -37,7 +39,10 @@ def models(draw):
         if dwell:
             cares = [[*claim["gets"], "none"] for claim in claims if claim["who"] == name]
             share = {care: draw(fractions) for care in cares[0]} if cares else draw(fractions)
-            flows += [{"from": name, "to": draw(others), "share": share}, {"from": name, "to": draw(others)}]
+            flows += [
+                {"from": name, "to": draw(others), "share": share},
+                {"from": name, "to": draw(others)},
+            ]
         for _ in range(draw(st.integers(0, 2))):
             how = [
                 {"rate": f"force * mix({draw(others)})"},
@@ -72,7 +77,11 @@ def models(draw):
 
 
 def check_invariants(model):
-    unknowns = {"force": {"uniform": [0, 6]}, "wait": {"uniform": [1, 4]}, "beds": {"uniform": [0, 90]}}
+    unknowns = {
+        "force": {"uniform": [0, 6]},
+        "wait": {"uniform": [1, 4]},
+        "beds": {"uniform": [0, 90]},
+    }
     names = list(model["compartments"])
     outputs = [*names, *model["derived"], "icu_occupied"]
     study = {"model": model, "days": 12, "draws": 16, "parameters": unknowns, "outputs": outputs}
@@ -83,10 +92,14 @@ def check_invariants(model):
         np.testing.assert_allclose(people, people[0, 0, 0], rtol=0, atol=2 * rounding)
         assert all((found[f"least_{name}"] == 0).all() for name in names)
         assert (found["spare_ward"] > -rounding / 10).all()
-        assert (found["icu_occupied"] <= float(str(model["capacity"]["pools"]["icu"]).lstrip("."))).all()
+        assert (
+            found["icu_occupied"] <= float(str(model["capacity"]["pools"]["icu"]).lstrip("."))
+        ).all()
     for name in outputs:
         np.testing.assert_allclose(fused[name], xla[name], rtol=1e-8, atol=1e-8)
 
 
 test_invariants = settings(max_examples=8)(given(models())(check_invariants))
-test_invariants_at_length = pytest.mark.slow(settings(max_examples=60)(given(models())(check_invariants)))
+test_invariants_at_length = pytest.mark.slow(
+    settings(max_examples=60)(given(models())(check_invariants))
+)

@@ -14,7 +14,10 @@ def random_curves(study):
     "study",
     [
         {"model": "incubation_queue", "parameters": {"population": 8e9 + 1, "max_multiplier": 0.6}},
-        {"model": "seir_testing", "parameters": {"population": 8e9 + 1, "R0": 9, "exposed_found_per_day": 5}},
+        {
+            "model": "seir_testing",
+            "parameters": {"population": 8e9 + 1, "R0": 9, "exposed_found_per_day": 5},
+        },
         pytest.param(
             {
                 "model": "age_triage",
@@ -37,7 +40,10 @@ def test_eight_billion_people_are_conserved_to_the_person(study):
 
 @pytest.mark.parametrize(
     ("model", "first", "output", "tolerance"),
-    [("incubation_queue", "initial_incubating", "incubating", 1e-3), ("seir", "initial_infectious", "infectious", 0.01)],
+    [
+        ("incubation_queue", "initial_incubating", "incubating", 1e-3),
+        ("seir", "initial_infectious", "infectious", 0.01),
+    ],
 )
 def test_the_mean_approaches_the_deterministic_curve(model, first, output, tolerance):
     study = {"model": model, "days": 110, "outputs": output}
@@ -68,13 +74,21 @@ def test_early_extinction_matches_branching_theory():
 
 @pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 def test_chance_is_keyed_by_seed_and_draw_and_shared_by_scenarios():
-    study = {"model": "sir", "step": 1, "days": 60, "stochastic": True, "scenarios": {"a": {}, "b": {}}}
+    study = {
+        "model": "sir",
+        "step": 1,
+        "days": 60,
+        "stochastic": True,
+        "scenarios": {"a": {}, "b": {}},
+    }
     few, more, other = (
         ensemble.run(study, draws=draws, seed=seed) for draws, seed in ((5, 1), (300, 1), (5, 2))
     )
     assert few.attrs["precision"] == "float64"
     assert "random numbers" in few.attrs["warnings"]
-    few, more, other = (tree["prior_predictive"]["infectious"].values[0] for tree in (few, more, other))
+    few, more, other = (
+        tree["prior_predictive"]["infectious"].values[0] for tree in (few, more, other)
+    )
     np.testing.assert_array_equal(more[:, 0], more[:, 1])
     np.testing.assert_array_equal(few, more[:5])
     assert (few != other).any()

@@ -179,7 +179,9 @@ class Lowering:
 
         (summed_a, summed_b), (batch_a, batch_b) = numbers
         left, right = as_batches(a, summed_a, batch_a), as_batches(b, summed_b, batch_b)
-        left, right = (x.reshape(len(x), -1) for x in np.broadcast_arrays(left[..., None], right[:, :, None]))
+        left, right = (
+            x.reshape(len(x), -1) for x in np.broadcast_arrays(left[..., None], right[:, :, None])
+        )
         totals = []
         for first in range(0, left.shape[1], _SUMS_AT_ONCE):
             total, some = _scalars(0.0), slice(first, first + _SUMS_AT_ONCE)

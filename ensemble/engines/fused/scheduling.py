@@ -13,7 +13,10 @@ from ensemble.engines.fused.graph import Loop, Node
 def schedule(loop: Loop, members: Sequence[Node]) -> list[Node]:
     """`members` are in an order that is already valid."""
     inside = set(members)
-    operands = {n: [a for a in dict.fromkeys(n.args) if isinstance(a, Node) and a in inside] for n in members}
+    operands = {
+        n: [a for a in dict.fromkeys(n.args) if isinstance(a, Node) and a in inside]
+        for n in members
+    }
     users: dict[Node, list[Node]] = defaultdict(list)
     for node in members:
         for operand in operands[node]:
@@ -43,12 +46,18 @@ def schedule(loop: Loop, members: Sequence[Node]) -> list[Node]:
             for member in group:
                 done[member] = None
                 uses_left.subtract(operands[member])
-            near = [u for m in group for a in (m, *operands[m]) if a is m or uses_left[a] == 1 for u in users[a]]
+            near = [
+                u
+                for m in group
+                for a in (m, *operands[m])
+                if a is m or uses_left[a] == 1
+                for u in users[a]
+            ]
             waiting += [user for user in near if user not in done and is_cheap(user)]
 
     carried = [node.slot for node in members if node.op == "carried"]
     nexts = [loop.nexts[slot] for slot in sorted(carried, key=loop.positions.__getitem__)]
-    for node in [*nexts, *members]:
-        if isinstance(node, Node) and node in inside:
-            run(node)
+    for wanted in [*nexts, *members]:
+        if isinstance(wanted, Node) and wanted in inside:
+            run(wanted)
     return list(done)

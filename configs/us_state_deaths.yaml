@@ -1,0 +1,27 @@
+title: Deaths in US states over the next four weeks
+model: models/reported_seir.yaml
+draws: 1000
+seed: 1
+
+parameters:
+  initial_incidence: {loguniform: [1e-7, 3e-3]}
+  initial_R: {lognormal: {median: 1.1, sigma: 0.3}, max: 5}
+  initial_death_ratio: {lognormal: {median: 0.8, sigma: 0.5}, max: 10}
+  R: {lognormal: {median: 1.0, sigma: 0.15}}
+  fatality: {lognormal: {median: 0.05, sigma: 0.6}, max: 0.5}
+  detection_growth: {normal: [0.012, 0.008]}
+  dying_days: {lognormal: {median: 10, sigma: 0.25}, min: 3, max: 30}
+
+fit:
+  region: location
+  window_days: 35
+  from_data: {population: population}
+  observe:
+    deaths: {output: deaths, values: cumulative, every_days: 7, forecast_as: cum death, noise: {lognormal: {median: 0.03, sigma: 0.8}}}
+    cases: {output: cases, values: cumulative, every_days: 7, noise: {lognormal: {median: 0.02, sigma: 0.8}}}
+  random_walk:
+    R: {every_days: 7, sd: 0.06}
+    detection: {every_days: 7, sd: 0.1}
+  method: laplace
+  starts: 2
+  forecast: {weeks: 4, ending: saturday}

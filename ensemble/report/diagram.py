@@ -1,0 +1,129 @@
+"""A model's compartments and flows, drawn from top to bottom."""
+
+import json
+from collections import defaultdict
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+
+from ensemble.errors import InputError
+from ensemble.report import style
+from ensemble.report.style import styled
+
+MOST_COMPARTMENTS = 40
+Edge = tuple[str, str]
+
+
+@styled
+def flow_diagram(result: xr.DataTree) -> Figure:
+    """Compartments whose people compete for beds are orange. A dot is the world outside."""
+    described = json.loads(result.attrs["description"])
+    names = list(described["compartments"])
+    if not 0 < len(names) <= MOST_COMPARTMENTS:
+        raise InputError(
+            f"a flow diagram needs a model file with 1 to {MOST_COMPARTMENTS} compartments"
+        )
+    edges = [
+        (source or f"(into {target})", target or f"(out of {source})")
+        for source, target in described["flows"]
+    ]
+    outside = [
+        end for end in dict.fromkeys(end for edge in edges for end in edge) if end not in names
+    ]
+    rows = _rows(names + outside, edges)
+    places = _places(rows, edges)
+    widest = max(map(len, rows))
+    figure = style.new_figure(style.WIDTH * max(1, widest / 6), 0.75 * len(rows) + 0.2)
+    axes = figure.add_subplot(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
+    axes.set_axis_off()
+    boxes = {}
+    for name, (x, y) in places.items():
+        limited = name in described["limited"]
+        face, edge = ("#fbe8c8", "#E69F00") if limited else ("#dcecf6", style.BLUE)
+        label = "" if name in outside else style.wrapped(name.replace("_", " "), 15)
+        box = {"boxstyle": "round,pad=0.4" if label else "circle,pad=0.3", "fc": face, "ec": edge}
+        text = axes.text(
+            x,
+            y,
+            label or " ",
+            ha="center",
+            va="center",
+            bbox=box,
+            fontsize=10 if widest < 4 else 7.5,
+        )
+        boxes[name] = text.get_bbox_patch()
+    figure.draw_without_rendering()  # Arrows are cut at the boxes, which get their sizes here.
+    for source, target in edges:
+        arrow = FancyArrowPatch(
+            places[source],
+            places[target],
+            patchA=boxes[source],
+            patchB=boxes[target],
+            connectionstyle=f"arc3,rad={_bend(places, source, target)}",
+            arrowstyle="-|>",
+            mutation_scale=11,
+            color=style.GREY,
+            zorder=4,
+        )
+        axes.add_patch(arrow)
+    return figure
+
+
+def _rows(names: list[str], edges: list[Edge]) -> list[list[str]]:
+    """Each compartment lies below all that lead to it, but for flows that close a circle."""
+    below: dict[str, set[str]] = {name: {name} for name in names}
+    forward = []
+    for source, target in edges:
+        if source not in below[target]:
+            forward.append((source, target))
+            for reached in below.values():
+                if source in reached:
+                    reached |= below[target]
+    depth = dict.fromkeys(names, 0)
+    for _ in names:
+        for source, target in forward:
+            depth[target] = max(depth[target], depth[source] + 1)
+    rows = defaultdict(list)
+    for name in names:
+        rows[depth[name]].append(name)
+    return [rows[level] for level in sorted(rows)]
+
+
+def _places(rows: list[list[str]], edges: list[Edge]) -> dict[str, tuple[float, float]]:
+    """A flow that skips a row holds a place in it, so that its arrow has room."""
+    level = {name: y for y, row in enumerate(rows) for name in row}
+    places: dict[str, tuple[float, float]] = {}
+    for y, row in enumerate(rows):
+        wanted = {}
+        for name in row:
+            sources = [
+                places[source][0] for source, target in edges if target == name and source in places
+            ]
+            wanted[name] = float(np.mean(sources)) if sources else 0.5
+        passing = {f"({s})": places[s][0] for s, t in edges if level[s] < y < level[t]}
+        order = sorted([*passing.items(), *wanted.items()], key=lambda item: item[1])
+        widths = np.array([1.0 if name in wanted else 0.3 for name, _ in order])
+        centres = (np.cumsum(widths) - widths / 2) / widths.sum()
+        places |= {
+            name: (x, y) for (name, _), x in zip(order, centres, strict=True) if name in wanted
+        }
+    return places
+
+
+def _bend(places: dict[str, tuple[float, float]], source: str, target: str) -> float:
+    """The least curve that keeps an arrow clear of the other boxes."""
+    scale = np.array([style.WIDTH, -0.75])
+    start, end = (np.array(places[name]) * scale for name in (source, target))
+    others = np.array(
+        [place for name, place in places.items() if name not in (source, target)]
+    ).reshape(-1, 2)
+    along = np.linspace(0, 1, 30)[:, None]
+    upwards = int(end[1] >= start[1])
+    for bend in (0.0, 0.2, -0.2, 0.35, -0.35, 0.5, -0.5, 0.8, -0.8)[upwards:]:
+        control = (start + end) / 2 + bend * (end - start)[::-1] * [1, -1]
+        curve = (1 - along) ** 2 * start + 2 * along * (1 - along) * control + along**2 * end
+        if not (np.abs(curve[:, None] - others * scale) < [0.6, 0.2]).all(-1).any():
+            return bend
+    return 0.0

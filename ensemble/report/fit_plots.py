@@ -1,0 +1,71 @@
+"""Plots of a fit."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ensemble.report import style
+from ensemble.report.style import BLUE, VERMILION, entry, pick, styled
+
+_NEEDS_FIT = "This plot needs the result of a fit."
+
+
+def _in_region(result: xr.DataTree, group: str, name: str, region: str | None) -> xr.DataArray:
+    values = result[group].dataset[name]
+    if "region" in values.dims:
+        values = values.sel(region=region)
+    return values.dropna(values.dims[-1], how="all")
+
+
+def _fan(axes: Axes, draws: xr.DataArray, colour: str, label: str) -> None:
+    if not draws.size:
+        return
+    low, lower, middle, upper, high = np.quantile(
+        draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=(0, 1)
+    )
+    dates = style.time_axis(axes, draws)
+    axes.fill_between(dates, low, high, color=colour, alpha=0.2, linewidth=0)
+    axes.fill_between(dates, lower, upper, color=colour, alpha=0.35, linewidth=0)
+    axes.plot(dates, middle, color=colour, **entry(f"{label}: median, 50% and 95%"))
+
+
+@styled
+def fit(
+    result: xr.DataTree,
+    column: str | None = None,
+    region: str | None = None,
+    forecast: bool = False,
+) -> Figure:
+    """The data within the reports that the fit expects, or with `forecast` those still to come."""
+    observed = style.group(result, "observed_data", _NEEDS_FIT)
+    column = pick(column, observed.data_vars, "column")
+    region = (
+        pick(region, observed["region"].values, "region") if "region" in observed.dims else None
+    )
+    facts = observed[column].attrs
+    title = facts["column"].replace("_", " ") + (", forecast" if forecast else "")
+    figure, axes = style.new_axes(f"{region}: {title}" if region else title, 3.3)
+    if forecast:
+        style.group(result, "predictions", 'Add "forecast" to the study\'s fit section.')
+        _fan(axes, _in_region(result, "predictions", column, region), VERMILION, "Forecast")
+    else:
+        _fan(axes, _in_region(result, "posterior_predictive", column, region), BLUE, "Fit")
+    seen = _in_region(result, "reported" if forecast else "observed_data", column, region)
+    axes.plot(
+        style.time_axis(axes, seen), seen, "o", color="black", markersize=3, **entry("Reported")
+    )
+    axes.margins(x=0.02)
+    units = "people"
+    if facts["values"] != "levels":
+        period = {1: "a day", 7: "a week"}.get(
+            facts["period_days"], f"in {facts['period_days']} days"
+        )
+        units = {False: f"new reports {period}", True: "running total"}[
+            forecast and facts["values"] == "cumulative"
+        ]
+    elif (own := result["bands"].dataset[facts["output"]].attrs)["units"] != units:
+        units = own["units"] or own["long_name"]
+    style.value_axis(axes, units)
+    style.legend(axes)
+    return figure

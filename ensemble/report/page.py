@@ -1,0 +1,60 @@
+"""report.html: one file that needs no network and runs no script."""
+
+import json
+from pathlib import Path
+
+import jinja2
+import xarray as xr
+
+from ensemble.report import other_sections
+from ensemble.report.parts import Section
+from ensemble.report.style import rendered
+from ensemble.report.sweep_plots import all_bands
+from ensemble.report.sweep_sections import sweep_sections
+
+# With the tables, this keeps a page under 5 MB and quick to make.
+_PICTURE_BYTES, _MOST_PICTURES = 3_800_000, 48
+
+
+def write_bands(result: xr.DataTree, path: Path) -> None:
+    path.write_bytes(rendered(all_bands(result), "png"))
+
+
+def write_report(result: xr.DataTree, path: Path, sensitivity: xr.DataTree | None = None) -> None:
+    """`sensitivity` is an analysis of the same study, to show beside a sweep."""
+    kind, warnings = result.attrs["kind"], json.loads(result.attrs["warnings"])
+    sections: list[Section] = []
+    if kind != "sensitivity":
+        sections += (
+            sweep_sections(result) if kind == "sweep" else other_sections.fit_sections(result)
+        )
+    if analysis := (result if kind == "sensitivity" else sensitivity):
+        sections.append(other_sections.sensitivity_section(analysis))
+        warnings += [w for w in json.loads(analysis.attrs["warnings"]) if w not in warnings]
+    sections += other_sections.closing_sections(result)
+    _render_what_fits(sections)
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    page = environment.get_template("page.html").render(
+        title=result.attrs["title"], sections=sections, warnings=warnings
+    )
+    path.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _render_what_fits(sections: list[Section]) -> None:
+    """Each section gets its first picture before any gets its second."""
+    queue = [(s.folded, i, picture) for s in sections for i, picture in enumerate(s.pictures)]
+    room = _PICTURE_BYTES
+    for *_, picture in sorted(queue, key=lambda item: item[:2])[:_MOST_PICTURES]:
+        picture.render()
+        if (room := room - len(picture.source)) < 0:
+            picture.source = ""
+            break
+    for section in sections:
+        if missing := sum(not picture.source for picture in section.pictures):
+            section.text.append(
+                f"{missing:,} more plots are left out here. The functions in ensemble.plots draw "
+                "them."
+            )

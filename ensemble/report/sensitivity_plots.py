@@ -1,0 +1,93 @@
+"""Plots of sensitivity indices."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ensemble.report import style
+from ensemble.report.style import entry, pick, styled
+from ensemble.results.indices import FAMILIES, ranked
+from ensemble.study.description import spoken
+
+_MOST_SHOWN = 15
+_SHARE = "Share of the variance"
+CAPTIONS = {
+    "ST": ("Total, with interactions", _SHARE),
+    "S1": ("By itself", _SHARE),
+    "shapley": ("Shapley effect", _SHARE),
+    "mu_star": ("Mean size of effect (mu*)", "Change over the whole range, in the target's units"),
+    "sigma": ("Spread of effects (sigma)", ""),
+    "dgsm_bound": ("Upper bound on the total index", _SHARE),
+    "prcc": ("Partial rank correlation", "Correlation"),
+    "elasticity": ("Elasticity", "% change in the target for +1%"),
+}
+
+
+@styled
+def indices(
+    result: xr.DataTree,
+    target: str | None = None,
+    scenario: str | None = None,
+    index: str | None = None,
+) -> Figure:
+    """The parameters in order of an index, with 95% intervals."""
+    found = style.group(result, "indices", "This plot needs the result of a sensitivity analysis.")
+    index = pick(index, [family[0] for family in FAMILIES if family[0] in found], "index")
+    chosen = (
+        pick(scenario, found["scenario"].values, "scenario"),
+        pick(target, found["target"].values, "target"),
+    )
+    shown = next(data for *key, data in ranked(found) if tuple(key) == chosen and index in data)
+    shown = shown.isel(parameter=slice(_MOST_SHOWN))
+    names, rows = (
+        [str(name) for name in shown.data_vars if name in CAPTIONS],
+        np.arange(shown.sizes["parameter"]),
+    )
+    where = f": {chosen[0]}" if found.sizes["scenario"] > 1 else ""
+    figure, axes = style.new_axes(
+        f"What drives {shown['target_name'].item()}{where}", 1.7 + 0.4 * max(2, len(rows))
+    )
+    if not len(rows):
+        axes.text(0.5, 0.5, "Undefined", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return figure
+    for i, name in enumerate(names):
+        estimate, low, high = shown[name].transpose("statistic", ...).values
+        at = rows + 0.8 * (i + 0.5) / len(names) - 0.4
+        axes.barh(at, estimate, 0.75 / len(names), color=style.COLOURS[i])[0].set(
+            **entry(CAPTIONS[name][0])
+        )
+        axes.hlines(at, low, high, color="black", linewidth=1.2)
+    axes.set_yticks(rows, [style.wrapped(spoken(name), 24) for name in shown["parameter"].values])
+    axes.invert_yaxis()
+    style.value_axis(axes, CAPTIONS[index][1], "x")
+    style.legend(axes)
+    return figure
+
+
+@styled
+def daily_indices(
+    result: xr.DataTree, output: str | None = None, scenario: str | None = None
+) -> Figure:
+    """Each parameter's total Sobol index, day by day."""
+    found = style.group(
+        result, "daily", 'List outputs under "daily" in the study\'s sensitivity section.'
+    )
+    output = pick(output, found["output"].values, "output")
+    total = found["ST"].sel(
+        output=output, scenario=pick(scenario, found["scenario"].values, "scenario")
+    )
+    largest = np.argsort(-total.sel(statistic="estimate").fillna(0).mean("day").values)
+    figure, axes = style.new_axes(f"What drives {output}, day by day", 3.9)
+    days = style.time_axis(axes, total)
+    for i, position in enumerate(largest[: len(style.COLOURS)]):
+        one, look = total.isel(parameter=position), style.line_style(i)
+        estimate, low, high = one.transpose("statistic", ...).values
+        axes.plot(days, estimate, **look, **entry(spoken(one["parameter"].item())))
+        axes.fill_between(
+            days, low, high, color=look["color"], alpha=0.2, linewidth=0, rasterized=True
+        )
+    style.value_axis(axes, f"{_SHARE} (total index)")
+    axes.set_ylim(0, 1.1)
+    style.legend(axes)
+    return figure

@@ -1,0 +1,139 @@
+"""The look that all plots share, and how they find their way in a result."""
+
+import functools
+import io
+import textwrap
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, ParamSpec
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ensemble.errors import InputError, suggest
+from ensemble.results.wording import plain_number
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#555555"
+COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", VERMILION, "#000000")
+DASHES = ("-", "--", "-.", ":")
+# Narrow enough for the text to be read on a phone.
+WIDTH = 5.0
+_SETTINGS: Any = {
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#999999",
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "axes.titleweight": "bold",
+    "axes.axisbelow": True,
+    "grid.color": "#e6e6e6",
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "ensemble",
+    "text.parse_math": False,  # A user's "$" is a dollar sign.
+}
+Arguments = ParamSpec("Arguments")
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it without pyplot."""
+        return rendered(self, "png")
+
+
+def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    @functools.wraps(plot)
+    def within_style(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
+        with matplotlib.rc_context(_SETTINGS):
+            return plot(*args, **kwargs)
+
+    return within_style
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # A browser draws the text with its own fonts.
+        bare = dict.fromkeys(
+            ["Creator", "Date", "Format", "Type"] if kind == "svg" else ["Software"]
+        )
+        figure.savefig(buffer, format=kind, dpi=170, metadata=bare)
+    return buffer.getvalue()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return _Figure((width, height), layout="constrained")
+
+
+def new_axes(title: str, height: float = 3.7) -> tuple[Figure, Axes]:
+    figure = new_figure(WIDTH, height)
+    figure.suptitle(wrapped(sentence(title), 50), x=0.01, ha="left", fontsize=11, fontweight="bold")
+    return figure, figure.add_subplot()
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def wrapped(text: str, width: int) -> str:
+    return textwrap.fill(text, width, max_lines=3, placeholder="...")
+
+
+def value_axis(axes: Axes, label: str, side: str = "y") -> None:
+    axis = getattr(axes, f"{side}axis")
+    axis.set_major_locator(MaxNLocator(5 if side == "y" else 3, steps=[1, 2, 2.5, 5, 10]))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: plain_number(round(value, 12), 4)))
+    axis.set_label_text(wrapped(sentence(label), 40))
+    axis.grid(True)
+
+
+def time_axis(axes: Axes, variable: xr.DataArray) -> np.ndarray:
+    """Dates where the study has them, and else days."""
+    axes.margins(x=0)
+    dates = [c.values for c in variable.coords.values() if c.dtype.kind == "M" and c.ndim]
+    if not dates:
+        axes.set_xlabel("Day")
+        return variable["day"].values
+    locator = AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return dates[0]
+
+
+def legend(axes: Axes, columns: int = 2) -> None:
+    """Every entry is shown, also one whose label starts with an underscore."""
+    named = [artist for artist in axes.get_children() if artist.get_gid() == "legend"]
+    labels = [wrapped(str(artist.get_label()), 30) for artist in named]
+    figure: Any = axes.figure
+    figure.legend(named, labels, loc="outside lower center", ncols=columns, columnspacing=1.2)
+
+
+def entry(label: str) -> dict[str, Any]:
+    return {"label": label, "gid": "legend"}
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Dashes repeat the colours' message, for print and for those who see no colour."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
+
+
+def group(result: xr.DataTree, name: str, mend: str) -> xr.Dataset:
+    if name not in result.children:
+        raise InputError(f'this result has no group "{name}"', mend)
+    return result[name].to_dataset()
+
+
+def pick(name: str | None, choices: Iterable[Any], what: str) -> str:
+    """The choice of that name, or the first."""
+    names = [str(choice) for choice in choices]
+    if not names or (name is not None and name not in names):
+        raise InputError(f'this result has no {what} "{name or ""}"', suggest(name or "", names))
+    return names[0] if name is None else name

@@ -1,0 +1,179 @@
+"""Plots of a sweep. Where an output, a metric or a scenario is left out, the first is drawn."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ensemble.report import style
+from ensemble.report.style import BLUE, GREY, VERMILION, entry, pick, styled
+from ensemble.results.highlights import key_metric, totals
+
+_CURVES, _POINTS, _MOST_ROWS = 6, 2000, 30
+_NEEDS_SWEEP = "This plot needs the result of a sweep."
+
+
+def _chosen(result: xr.DataTree, output: str | None, scenario: str | None) -> tuple[str, str]:
+    daily = style.group(result, "bands", _NEEDS_SWEEP)
+    style.group(result, "metrics", _NEEDS_SWEEP)
+    names = totals(result)
+    return names[pick(output, names, "output")], pick(
+        scenario, daily["scenario"].values, "scenario"
+    )
+
+
+def _title(result: xr.DataTree, text: str, scenario: str) -> str:
+    return f"{text}: {scenario}" if result["bands"].sizes["scenario"] > 1 else text
+
+
+@styled
+def bands(result: xr.DataTree, output: str | None = None, scenario: str | None = None) -> Figure:
+    """A fan chart, with the curve-based band, some single draws and any capacity line."""
+    name, scenario = _chosen(result, output, scenario)
+    figure, axes = style.new_axes(
+        _title(result, result["bands"].dataset[name].attrs["long_name"], scenario), 4.0
+    )
+    _fan(axes, result, name, scenario)
+    style.legend(axes)
+    return figure
+
+
+@styled
+def all_bands(result: xr.DataTree, most: int = 12) -> Figure:
+    """The baseline's fan charts side by side."""
+    names = list(totals(result).values())[:most]
+    columns = min(3, len(names))
+    rows = -(-len(names) // columns)
+    figure = style.new_figure(style.WIDTH * columns, 3.2 * rows + 0.6)
+    for i, name in enumerate(names):
+        axes, scenario = figure.add_subplot(rows, columns, i + 1), _chosen(result, None, None)[1]
+        axes.set_title(
+            style.sentence(
+                _title(result, result["bands"].dataset[name].attrs["long_name"], scenario)
+            )
+        )
+        _fan(axes, result, name, scenario)
+    richest = max(figure.axes, key=lambda axes: len(axes.lines))
+    style.legend(richest, 2 * columns)
+    return figure
+
+
+def _fan(axes: Axes, result: xr.DataTree, name: str, scenario: str) -> None:
+    daily = result["bands"].dataset[name].sel(scenario=scenario)
+    time = style.time_axis(axes, daily)
+    for low, high, alpha in ((0.025, 0.975, 0.2), (0.25, 0.75, 0.4)):
+        ends = daily.sel(quantile=[low, high]).values
+        label = entry(f"{high - low:.0%} of draws, day by day")
+        axes.fill_between(time, *ends, color=BLUE, alpha=alpha, linewidth=0, **label)
+    axes.plot(time, daily.sel(quantile=0.5), color=BLUE, linewidth=2, **entry("Median of each day"))
+    if "curve_bands" in result.children and result.attrs["draws"] > 1:
+        edges = result["curve_bands"].dataset[name].sel(scenario=scenario, level=0.5).values
+        for edge, label in zip(edges, (entry("Central 50% of whole curves"), {}), strict=True):
+            axes.plot(time, edge, color="#00304d", linewidth=1, linestyle=":", **label)
+        curves = result["prior_predictive"].dataset[name].sel(scenario=scenario)[0, :_CURVES].values
+        for i, curve in enumerate(curves):
+            label = {} if i else entry("Single draws")
+            axes.plot(time, curve, color=GREY, linewidth=0.5, alpha=0.7, zorder=1.5, **label)
+    for level in _levels(result, daily.attrs["output"]):
+        if np.isfinite(values := level.sel(scenario=scenario).values).any():
+            label = entry(style.sentence(level.attrs["long_name"]))
+            axes.plot(
+                time, values, color=VERMILION, linestyle="--", zorder=4, clip_on=False, **label
+            )
+    style.value_axis(axes, daily.attrs["units"] or daily.attrs["long_name"])
+    if daily.min() >= 0:
+        axes.set_ylim(bottom=0)
+
+
+def _levels(result: xr.DataTree, output: str) -> list[xr.DataArray]:
+    found = result["thresholds"].data_vars.values() if "thresholds" in result.children else []
+    return [level for level in found if level.attrs["output"] == output]
+
+
+@styled
+def peaks(result: xr.DataTree, output: str | None = None, scenario: str | None = None) -> Figure:
+    """Each draw's peak against the day on which it falls."""
+    name, scenario = _chosen(result, output, scenario)
+    facts, metrics = result["bands"].dataset[name].attrs, result["metrics"].dataset
+    figure, axes = style.new_axes(_title(result, f"Peak of {facts['long_name']}", scenario))
+    day, size = (
+        metrics[f"{name}_{s}"].sel(scenario=scenario)[0, :_POINTS] for s in ("peak_day", "peak")
+    )
+    axes.scatter(
+        day, size, 9, BLUE, alpha=0.35 if len(day) > 200 else 1, linewidths=0, rasterized=True
+    )
+    axes.set_xlabel("Day of the peak (each dot is one draw)")
+    style.value_axis(axes, f"{facts['units'] or facts['long_name']} at the peak")
+    if size.min() >= 0:
+        axes.set_ylim(bottom=0)
+    return figure
+
+
+@styled
+def by_stratum(
+    result: xr.DataTree, output: str | None = None, scenario: str | None = None
+) -> Figure:
+    """An output's last value in each stratum, such as deaths by age."""
+    finals = style.group(result, "breakdown", "This plot needs a sweep of a model with strata.")
+    output = pick(output, [str(name).removesuffix("_final") for name in finals.data_vars], "output")
+    name, scenario = _chosen(result, output, scenario)
+    values = finals[f"{output}_final"].sel(scenario=scenario)[0]
+    stratification = str(values.dims[1])
+    values = values.sum(values.dims[2:], skipna=False)
+    low, middle, high = np.nanquantile(values, [0.025, 0.5, 0.975], axis=0)
+    facts, labels = result["bands"].dataset[name].attrs, values[stratification].values
+    figure, axes = style.new_axes(
+        _title(result, f"{facts['long_name']} by {stratification}", scenario)
+    )
+    _interval_bars(axes, list(labels), low, middle, high)
+    axes.set_ylabel(style.sentence(stratification))
+    style.value_axis(
+        axes, f"{facts['units']} on day {result['bands'].sizes['day'] - 1}".strip(), "x"
+    )
+    return figure
+
+
+def _interval_bars(
+    axes: Axes, labels: list[str], low: np.ndarray, middle: np.ndarray, high: np.ndarray
+) -> None:
+    rows, every = np.arange(len(labels)), -(-len(labels) // _MOST_ROWS)
+    axes.barh(rows, middle, 0.65, color=BLUE, alpha=0.6)[0].set(**entry("Median"))
+    axes.hlines(rows, low, high, color="black", linewidth=1.2, **entry("95% of draws"))
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set_yticks(rows[::every], [style.wrapped(label, 16) for label in labels[::every]])
+    axes.invert_yaxis()
+    style.legend(axes)
+
+
+@styled
+def scenarios(result: xr.DataTree, output: str | None = None) -> Figure:
+    """Each scenario's daily median."""
+    daily = result["bands"].dataset[_chosen(result, output, None)[0]]
+    names = daily["scenario"].values[:_MOST_ROWS]
+    figure, axes = style.new_axes(
+        f"{daily.attrs['long_name']}: median of each day", 3.4 + 0.1 * len(names)
+    )
+    time = style.time_axis(axes, daily)
+    for i, name in enumerate(names):
+        axes.plot(
+            time, daily.sel(scenario=name, quantile=0.5), **style.line_style(i), **entry(str(name))
+        )
+    style.value_axis(axes, daily.attrs["units"] or daily.attrs["long_name"])
+    style.legend(axes)
+    return figure
+
+
+@styled
+def comparison(result: xr.DataTree, metric: str | None = None) -> Figure:
+    """How much lower a metric is than in the baseline, on the same draws."""
+    changes = style.group(result, "comparison", "This plot needs a sweep with several scenarios.")
+    plain = [name for name, variable in changes.data_vars.items() if variable.ndim == 2]
+    metric = pick(metric or key_metric(result), plain, "metric")
+    label, units = (changes[metric].attrs[key] for key in ("long_name", "units"))
+    names = list(changes["scenario"].values)
+    title = f"{label}: reduction against {changes.attrs['baseline']}"
+    figure, axes = style.new_axes(title, 2 + 0.35 * min(len(names), _MOST_ROWS))
+    saved = -changes[metric].sel(statistic=["eti95_ub", "median", "eti95_lb"]).values.T
+    _interval_bars(axes, names, *saved)
+    style.value_axis(axes, f"Reduction ({units})" if units else "Reduction", "x")
+    return figure

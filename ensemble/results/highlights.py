@@ -1,0 +1,29 @@
+"""Which of a sweep's variables a reader should see first."""
+
+import json
+
+import xarray as xr
+
+
+def totals(result: xr.DataTree) -> dict[str, str]:
+    """For each output, the variable that holds it summed over strata."""
+    names = {
+        v.attrs["output"]: str(name) for name, v in result["bands"].data_vars.items() if v.ndim == 3
+    }
+    return {output: names[output] for output in json.loads(result.attrs["study"])["outputs"]}
+
+
+def headline(result: xr.DataTree) -> list[str]:
+    return json.loads(result["summary"].attrs["headline"])
+
+
+def key_metric(result: xr.DataTree) -> str:
+    """The one to compare scenarios by: the first running total that the model's author labelled."""
+    daily = result["bands"].data_vars
+    sums = [name for name in totals(result).values() if daily[name].attrs["accumulates"]]
+    labelled = [
+        n
+        for n in sums
+        if daily[n].attrs["output"] in json.loads(result.attrs["model"]).get("labels", {})
+    ]
+    return next((f"{name}_final" for name in [*labelled, *sums]), headline(result)[0])
