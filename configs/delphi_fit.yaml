@@ -27,7 +27,10 @@ fit:
     cases: {output: new_detected_cases, values: cumulative, forecast_as: cum case}
     deaths: {output: new_detected_deaths, values: cumulative, forecast_as: cum death}
   random_walk:
-    infection_rate: {every_days: 7, sd: 0.1}
+    infection_rate: {sd: 0.05, drift: 0.004}
+    # As testing widens, more cases are found, and fewer of those found die.
+    detected_fraction: {sd: 0.2, drift: 0.01}
+    mortality: {sd: 0.1, drift: -0.015}
   method: laplace
-  starts: 4
+  starts: 2
   forecast: {days: 28}

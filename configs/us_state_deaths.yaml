@@ -1,3 +1,5 @@
+# ensemble fit configs/us_state_deaths.yaml --data FILE [--until DATE]
+# FILE has the columns date, location, population, cases and deaths, with running totals.
 title: Deaths in US states over the next four weeks
 model: models/reported_seir.yaml
 draws: 1000
@@ -9,19 +11,27 @@ parameters:
   initial_death_ratio: {lognormal: {median: 0.8, sigma: 0.5}, max: 10}
   R: {lognormal: {median: 1.0, sigma: 0.15}}
   fatality: {lognormal: {median: 0.05, sigma: 0.6}, max: 0.5}
-  detection_growth: {normal: [0.012, 0.008]}
   dying_days: {lognormal: {median: 10, sigma: 0.25}, min: 3, max: 30}
 
 fit:
   region: location
-  window_days: 35
+  window_days: 28
   from_data: {population: population}
   observe:
-    deaths: {output: deaths, values: cumulative, every_days: 7, forecast_as: cum death, noise: {lognormal: {median: 0.03, sigma: 0.8}}}
-    cases: {output: cases, values: cumulative, every_days: 7, noise: {lognormal: {median: 0.02, sigma: 0.8}}}
+    deaths:
+      output: deaths
+      values: cumulative
+      every_days: 7
+      noise: {lognormal: {median: 0.03, sigma: 0.8}}
+      forecast_as: cum death
+    cases:
+      output: cases
+      values: cumulative
+      every_days: 7
+      noise: {lognormal: {median: 0.02, sigma: 0.8}}
   random_walk:
-    R: {every_days: 7, sd: 0.06}
-    detection: {every_days: 7, sd: 0.1}
+    R: {sd: 0.05}
+    detection: {sd: 0.2, drift: {normal: [0.012, 0.008]}}  # testing widens
   method: laplace
   starts: 2
   forecast: {weeks: 4, ending: saturday}

@@ -1,4 +1,4 @@
-"""A private Slurm for tests: `from slurm_support import slurm, slurm_daemons  # noqa: F401`."""
+"""A private Slurm for tests."""
 
 import os
 import shutil

@@ -11,7 +11,6 @@ parameters:
   initial_death_ratio: {default: 1, min: 0, about: deaths under way on day 0 against the steady level}
   R: {default: 1, min: 0, about: reproduction number}
   detection: {default: 1, min: 0, about: reported cases for each infection of the model}
-  detection_growth: {default: 0, about: daily growth of detection as testing widens}
   fatality: {default: 0.05, min: 0, max: 1, about: deaths for each infection of the model}
   latent_days: {default: 3, min: 1}
   infectious_days: {default: 4, min: 1}
@@ -34,7 +33,7 @@ flows:
 
 derived:
   daily: population * initial_incidence
-  cases: resolved * detection * exp(detection_growth * t)
+  cases: resolved * detection
 
 outputs: [cases, deaths]
 units: {cases: people a day}

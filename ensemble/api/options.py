@@ -2,9 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
-
-from pydantic import Field
+from typing import Any, Literal
 
 from ensemble.inputs.place import Place
 from ensemble.inputs.schema import Flag, Strict, Text, Whole, validate
@@ -19,7 +17,7 @@ class Options(Strict):
     engine: Literal["auto", "xla", "fused"] = "auto"
     precision: Literal["float32", "float64"] | None = None
     device: Literal["auto", "cpu", "gpu"] = "auto"
-    workers: Annotated[Whole, Field(ge=1, le=1024)] | None = None
+    workers: Whole | None = None
     scheduler: Text | None = None
     cluster: Path | None = None
     report: Flag = True

@@ -1,6 +1,6 @@
 """The posterior's mode from many starts, and the normal distribution that fits it there."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +9,13 @@ from scipy.optimize import minimize
 from ensemble.inference.posterior import Data, Posterior
 
 _CANDIDATES = 128
-_SCOUTING_STEPS, _MOST_STEPS = 40, 2000
+_STEPS, _MOST_ROUNDS = 40, 12
+# A round that gains less log density than this began at the mode.
+_SETTLED = 1e-3
+_HOPELESS = 1e300
 # No direction is taken to be wider than this, on a scale where the priors have a width near 1.
 _WIDEST_SD = 3.0
-_DIFFERENCE = 1e-5
+_DIFFERENCE = 1e-6
 
 
 class NoModeError(Exception):
@@ -42,27 +45,42 @@ class Optimiser:
         def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = map(np.asarray, self._with_gradient(position, data))
             if not np.isfinite(value + gradient.sum()):
-                return 1e300, np.zeros_like(position)
+                return _HOPELESS, np.zeros_like(position)
             return -float(value), -gradient
 
-        def descend(position: np.ndarray, steps: int) -> Any:
-            options = {"maxiter": steps, "maxcor": 30, "ftol": 1e-11}
-            return minimize(cost, position, jac=True, method="L-BFGS-B", options=options)
+        def descend(start: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray]:
+            """L-BFGS in the coordinates that `root` makes round."""
+
+            def scaled(normals: np.ndarray) -> tuple[float, np.ndarray]:
+                value, gradient = cost(start + root @ normals)
+                return value, gradient @ root
+
+            options = {"maxiter": _STEPS, "maxcor": _STEPS, "ftol": 1e-12, "gtol": 1e-3}
+            found = minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", options=options)
+            return found.fun, start + root @ found.x
+
+        def root_at(position: np.ndarray) -> np.ndarray:
+            # Differences of exact gradients need no further compilation.
+            here, nudges = cost(position)[1], _DIFFERENCE * np.eye(len(position))
+            curvature = np.array([cost(position + d)[1] - here for d in nudges]) / _DIFFERENCE
+            sizes, directions = np.linalg.eigh((curvature + curvature.T) / 2)
+            return directions / np.sqrt(np.maximum(np.abs(sizes), _WIDEST_SD**-2))
+
+        def refine(value: float, position: np.ndarray) -> Mode:
+            """Data pin some directions far tighter than others, so measure them anew each round."""
+            for _ in range(_MOST_ROUNDS):
+                before, root = value, root_at(position)
+                value, position = descend(position, root)
+                if before - value < _SETTLED:
+                    break
+            return Mode(position, root, -value)
 
         order = np.argsort(-self.densities(self._candidates, data))[: self._starts]
-        scouted = sorted(
-            (descend(self._candidates[i], _SCOUTING_STEPS) for i in order), key=lambda r: r.fun
-        )
-        best = min((descend(result.x, _MOST_STEPS) for result in scouted[:2]), key=lambda r: r.fun)
-        if best.fun >= 1e300:
+        plain = np.eye(self._candidates.shape[1])
+        scouted = sorted((descend(self._candidates[i], plain) for i in order), key=lambda r: r[0])
+        if scouted[0][0] >= _HOPELESS:
             raise NoModeError("the model gives no finite likelihood at any start")
-        # Differences of exact gradients need no further compilation.
-        nudges = _DIFFERENCE * np.eye(len(best.x))
-        curvature = np.array([cost(best.x + d)[1] - cost(best.x - d)[1] for d in nudges]) / (
-            2 * _DIFFERENCE
-        )
-        sizes, directions = np.linalg.eigh((curvature + curvature.T) / 2)
-        return Mode(best.x, directions / np.sqrt(np.maximum(sizes, _WIDEST_SD**-2)), -best.fun)
+        return max((refine(*start) for start in scouted[:2]), key=lambda mode: mode.log_density)
 
     def draws(
         self, mode: Mode, data: Data, count: int, random: np.random.Generator

@@ -13,6 +13,7 @@ from ensemble.inference import priors
 from ensemble.inference.likelihoods import log_likelihood
 from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
+from ensemble.language.model import Parameter
 from ensemble.study.binding import Binding
 from ensemble.study.distributions import Distribution
 from ensemble.study.sampling import Sampler
@@ -21,6 +22,8 @@ from ensemble.study.study import Study, Unknown
 
 MAX_DIMENSIONS = 1000
 _WEEKDAY_SD = 0.3
+# Rounding must not carry a walk past the end of a range.
+_MARGIN = 1e-9
 
 
 class Padded(NamedTuple):
@@ -114,7 +117,7 @@ class Posterior:
         ]
         return np.pad(np.transpose(spread), [(0, 0), (0, sum(self.vectors.values()))])
 
-    def values(self, position: Any) -> tuple[dict[str, Value], Value]:
+    def values(self, position: Any, data: Data) -> tuple[dict[str, Value], Value]:
         """Every value by name, and the log prior density."""
         values: dict[str, Value] = dict(self.request.extras)
         used = len(self.priors)
@@ -125,7 +128,9 @@ class Posterior:
         for name, size in self.vectors.items():
             normals = position[used : (used := used + size)]
             if name.endswith(".walk"):
-                values[name] = jnp.exp(values[f"{name}_sd"] * normals)
+                days = self.request.section.random_walk[name.removesuffix(".walk")].every_days
+                trend = days * values[f"{name}_drift"]
+                values[name] = jnp.exp(trend + values[f"{name}_sd"] * normals)
             else:
                 effects = jnp.exp(_WEEKDAY_SD * normals)
                 values[name] = effects / effects.mean()
@@ -136,17 +141,25 @@ class Posterior:
             )
             excess = np.linalg.inv(self._correlation) - np.eye(len(scores))
             density -= scores @ excess @ scores / 2
+        for name in self.request.section.random_walk:
+            start, steps = self._bound(values, data)[0][name], values[f"{name}.walk"]
+            values[f"{name}.walk"] = _kept_in_range(steps, start, self.study.model.parameters[name])
         return values, density
 
-    def outputs(
-        self, values: Mapping[str, Value], data: Data, days: int, names: Sequence[str]
-    ) -> dict[str, Value]:
+    def _bound(
+        self, values: Mapping[str, Value], data: Data
+    ) -> tuple[dict[str, Value], Interventions]:
         settings = [(entry.freed, entry.settings[0]) for entry in self._binding.inputs]
         inputs = [
             data.constants[freed] if freed else values[s.name] if isinstance(s, Unknown) else s
             for freed, s in settings
         ]
-        parameters, interventions = self._binding.bind(jnp.array(inputs))
+        return self._binding.bind(jnp.array(inputs))
+
+    def outputs(
+        self, values: Mapping[str, Value], data: Data, days: int, names: Sequence[str]
+    ) -> dict[str, Value]:
+        parameters, interventions = self._bound(values, data)
         per_day, paths = self.study.model.steps_per_day, {}
         for name, walk in self.request.section.random_walk.items():
             knots = jnp.cumprod(jnp.append(1.0, values[f"{name}.walk"]))
@@ -184,12 +197,22 @@ class Posterior:
         return found
 
     def log_density(self, position: Any, data: Data) -> Value:
-        values, density = self.values(position)
+        values, density = self.values(position, data)
         names = sorted({entry.output for entry in self.request.section.observe.values()})
         expected = self.expected(values, data, self.outputs(values, data, self.data_days, names))
         return density + sum(
             each.sum() for each in self.log_likelihoods(values, data, expected).values()
         )
+
+
+def _kept_in_range(steps: Value, start: Value, parameter: Parameter) -> Value:
+    """The steps of a walk that stops at the ends of its parameter's range."""
+    path = jnp.cumprod(steps)
+    if 0 < parameter.high < np.inf:
+        path /= jnp.maximum(1, path * jnp.max(start) / (parameter.high * (1 - _MARGIN)))
+    if parameter.low > 0:
+        path /= jnp.minimum(1, path * jnp.min(start) / (parameter.low * (1 + _MARGIN)))
+    return path / jnp.append(1.0, path[:-1])
 
 
 def over_spans(kind: str, expected: Any, start: Any, end: Any) -> Any:

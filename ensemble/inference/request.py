@@ -23,7 +23,7 @@ DEFAULT_DRAWS = 2000
 MAX_DRAWS = 100_000
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
-_POSITIVE = Parameter(np.zeros(()), low=0)
+_POSITIVE, _ANY = Parameter(np.zeros(()), low=0), Parameter(np.zeros(()))
 _DEFAULT_NOISE = {
     "negative_binomial": {"exponential": {"mean": 0.2}},
     "lognormal": {"exponential": {"mean": 0.3}},
@@ -47,6 +47,7 @@ class ObserveEntry(Strict):
 class WalkEntry(Strict):
     every_days: Count = 7
     sd: Any = None
+    drift: Any = 0
 
 
 class FromDataEntry(Strict):
@@ -138,6 +139,8 @@ def read_request(
         settings.known_parameter(study.model, name, here)
         check_changeable(study.model, name, here)
         add(f"{name}.walk_sd", _DEFAULT_WALK_SD if walk.sd is None else walk.sd, here / "sd")
+        drift = f"{name}.walk_drift"
+        extras[drift] = settings.read_value(drift, _ANY, walk.drift, here / "drift")
 
     total = draws or (study.draws if study.states_draws else DEFAULT_DRAWS)
     chains = section.chains if section.method == "nuts" else 1

@@ -40,7 +40,7 @@ class FitTask:
 
     def _one(self, position: Any, data: Data) -> tuple[dict[str, Any], ...]:
         posterior = self._posterior
-        values, _ = posterior.values(position)
+        values, _ = posterior.values(position, data)
         observed = [entry.output for entry in posterior.request.section.observe.values()]
         outputs = posterior.outputs(
             values, data, posterior.days, [*posterior.study.outputs, *observed]

@@ -76,7 +76,7 @@ def decode(content: bytes, file: str) -> str:
 
 def _wide_encoding(sample: bytes) -> str | None:
     """UTF-16 or UTF-32 without a mark, told by where the zero bytes of Latin letters fall."""
-    if b"\0" not in sample:
+    if 8 * sample.count(0) < len(sample) or not sample:
         return None
     zero = tuple(2 * sample[start::4].count(0) > len(sample[start::4]) for start in range(4))
     if zero[1] and zero[2]:

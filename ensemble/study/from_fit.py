@@ -18,6 +18,7 @@ from ensemble.study.study import Unknown
 
 # A posterior means little under another structure.
 _STRUCTURE = ("model", "dwell", "strata", "step", "integrator")
+_NOT_THE_MODELS = (".noise", ".reporting", ".weekday", ".walk_sd", ".walk_drift")
 
 
 def read_fit(
@@ -53,7 +54,7 @@ def read_fit(
             )
         elif variable.attrs.get("walk_of") in model.parameters:
             _add_walk(given, variable.attrs["walk_of"], variable.attrs["every_days"], values, place)
-        elif not str(name).endswith((".noise", ".reporting", ".weekday", ".walk_sd")):
+        elif not str(name).endswith(_NOT_THE_MODELS):
             unused.append(str(name))
     if not given.entries:
         raise place.error(

@@ -34,7 +34,7 @@ OUTPUT_NAMES = (
 )
 _PRIVATE = ".ensemble"
 _HASHED_BYTES = 16 * 2**20  # of a larger file, only the size and the start are compared
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _ELSEWHERE = "Choose another folder with -o, or pass --overwrite."
 
 

@@ -71,7 +71,8 @@ def noting(self, inputs, size, device, *rest):
     used.add(device)
     return original(self, inputs, size, device, *rest)
 accelerator.AcceleratorEngine._on_device = noting
-study = {"model": "age_triage", "days": 400, "draws": 3000, "keep": 600, "parameters": {"R0": {"uniform": [2, 3]}}}
+study = {"model": "age_triage", "days": 400, "draws": 3000, "keep": 600}
+study["parameters"] = {"R0": {"uniform": [2, 3]}}
 results = []
 for count in (0, 1, 3):
     choice.gpus = lambda: jax.devices("cpu")[:count]
@@ -81,7 +82,7 @@ assert len(used) == 3 and three.attrs["device"] == "3 x cpu" and three.attrs["en
 for group in one.children:
     xr.testing.assert_equal(one[group].to_dataset(), three[group].to_dataset())
 np.testing.assert_allclose(three["bands"]["dead"], fused["bands"]["dead"], rtol=0.008)
-np.testing.assert_allclose(three["metrics"]["dead_final"], fused["metrics"]["dead_final"], rtol=1e-4)
+np.testing.assert_allclose(three["metrics/dead_final"], fused["metrics/dead_final"], rtol=1e-4)
 """
 
 

@@ -179,6 +179,20 @@ def test_a_random_walk_follows_a_change_and_carries_into_a_sweep(tmp_path):
     assert str(swept["bands"]["date"].values[0])[:10] == "2020-03-02"
 
 
+def test_a_walk_drifts_on_after_the_data_and_stops_at_the_end_of_its_range(tmp_path):
+    model = ARRIVALS | {"parameters": {"rate": 1, "size": {"default": 0.5, "min": 0, "max": 1}}}
+    observe = {"n": {"output": "arriving", "values": "counts", "errors": "poisson"}}
+    walk = {"size": {"sd": 1e-6, "drift": 0.02, "every_days": 1}}
+    study = arrivals(observe, random_walk=walk, forecast={"days": 50})
+    study |= {"model": model, "outputs": "arriving", "draws": 20}
+    data = series(tmp_path / "n.csv", range(5), n=[10] * 5)
+    fit = ensemble.fit(study, data=data, output=tmp_path / "fit", report=False)
+    again = {"model": model, "outputs": "arriving", "days": 54, "draws_from": tmp_path / "fit"}
+    for daily in (fit["bands/arriving"][3], ensemble.run(again)["bands/arriving"][0, 3]):
+        expected = np.minimum(np.exp(0.02 * np.arange(54)), 2)
+        np.testing.assert_allclose(daily.values[1:] / daily.values[1], expected, rtol=1e-4)
+
+
 def test_regions_forecasts_and_one_failure(tmp_path):
     names, sizes = ["01", "=1+1", "../a", "late"], [1, 10, 100, 1]
     table = pd.concat(
@@ -225,10 +239,16 @@ def test_regions_forecasts_and_one_failure(tmp_path):
         for f in forecasts
     )
     pd.testing.assert_frame_equal(forecast, other)
-    assert (
-        list(forecast)
-        == "reference_date target horizon target_end_date location output_type output_type_id value".split()
-    )
+    assert list(forecast) == [
+        "reference_date",
+        "target",
+        "horizon",
+        "target_end_date",
+        "location",
+        "output_type",
+        "output_type_id",
+        "value",
+    ]
     assert set(forecast.location) == {"01", "'=1+1", "../a"}
     assert list(forecast.output_type_id[:23]) == [
         "0.01",

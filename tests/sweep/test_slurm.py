@@ -9,14 +9,13 @@ from pathlib import Path
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from slurm_support import cluster_file, slurm, slurm_daemons  # noqa: F401
+from slurm_support import cluster_file
 from toy_tasks import Squares, assert_squares, chunks, python_path_with, until_seen
 
 from ensemble.errors import InputError, RunError
 from ensemble.sweep.runner import Placement, Runner
 from ensemble.sweep.slurm import SlurmJobs, read_cluster_file
 
-# ruff: noqa: F811
 EXAMPLES = Path(__file__).parents[2] / "configs" / "cluster"
 
 

@@ -1,0 +1,33 @@
+# ensemble fit configs/italy.yaml --data dpc-covid19-ita-andamento-nazionale.csv
+# The file is the national series of the Dipartimento della Protezione Civile.
+title: Wards, intensive care and deaths in Italy, spring 2020
+model: models/hospital_seir.yaml
+draws: 1000
+seed: 1
+
+parameters:
+  initial_exposed: {lognormal: {median: 10000, sigma: 1}, max: 1e6}
+  initial_infectious: {lognormal: {median: 5000, sigma: 1}, max: 1e6}
+  R: {lognormal: {median: 2.7, sigma: 0.25}}
+  icu_fraction: {beta: {mean: 0.15, sd: 0.06}}
+  ward_days: {lognormal: {interval95: [8, 25]}, min: 2}
+  icu_days: {lognormal: {interval95: [7, 20]}, min: 2}
+  ward_fatality: {beta: {mean: 0.25, sd: 0.1}}
+
+fit:
+  date: data
+  until: 2020-05-31
+  from_data:
+    initial_ward: {first: ricoverati_con_sintomi}
+    initial_icu: {first: terapia_intensiva}
+  observe:
+    ricoverati_con_sintomi: {output: ward, errors: lognormal}
+    terapia_intensiva: {output: icu, errors: lognormal}
+    deceduti: {output: deaths, values: cumulative}
+  random_walk:
+    R: {every_days: 7, sd: 0.25}
+    icu_fraction: {every_days: 14, sd: 0.2}
+    ward_fatality: {every_days: 14, sd: 0.2}
+  method: laplace
+  starts: 4
+  forecast: {days: 14}

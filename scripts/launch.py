@@ -1,0 +1,69 @@
+"""Run a command in the project's own virtual environment, making it first if need be.
+
+    python3 scripts/launch.py ensemble run configs/age_triage.yaml
+    python3 scripts/launch.py pytest
+
+The environment is the folder .venv, or the one that ENSEMBLE_VENV names.
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+EXTRAS_FOR_WORD = {
+    "pytest": "test",
+    "ruff": "lint",
+    "mypy": "lint",
+    "lint-imports": "lint",
+    "scripts/benchmark.py": "benchmark",
+    "fit": "fit",
+    "--netcdf": "netcdf",
+    "--workers": "cluster",
+    "--scheduler": "cluster",
+    "--cluster": "cluster",
+}
+
+
+def install(environment: Path, programs: Path, extras: list[str]) -> None:
+    """Install the project with its extras, unless the same request has been met before."""
+    pins = ROOT / "constraints" / "python{}.{}.txt".format(*sys.version_info)
+    arguments = ["--editable", f"{ROOT}[{','.join(extras)}]" if extras else str(ROOT)]
+    request = (ROOT / "pyproject.toml").read_bytes() + repr(arguments).encode()
+    if pins.exists():
+        arguments += ["--constraint", str(pins)]
+        request += pins.read_bytes()
+    done = environment / f"installed-{hashlib.sha256(request).hexdigest()[:16]}"
+    if done.exists():
+        return
+    print(f"Installing into {environment}. This is done once.", file=sys.stderr)
+    if not any(programs.glob("pip*")):
+        venv.create(environment, with_pip=True, symlinks=os.name != "nt")
+    pip = [str(programs / "python"), "-m", "pip", "--disable-pip-version-check", "--quiet"]
+    if subprocess.call([*pip, "install", *arguments], stdout=sys.stderr):
+        sys.exit("The installation failed; pip's message is above.")
+    done.touch()
+
+
+def main(command: list[str]) -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("ensemble needs Python 3.11 or later.")
+    if not command:
+        sys.exit(__doc__)
+    environment = Path(os.environ.get("ENSEMBLE_VENV", ROOT / ".venv")).resolve()
+    programs = environment / ("Scripts" if os.name == "nt" else "bin")
+    words = {word.split("=")[0] for word in command}
+    extras = {extra for word, extra in EXTRAS_FOR_WORD.items() if word in words}
+    install(environment, programs, sorted(extras))
+    os.environ["PATH"] = f"{programs}{os.pathsep}{os.environ.get('PATH', '')}"
+    program = str(programs / command[0])
+    if os.name == "nt":  # Windows cannot replace a process by another
+        return subprocess.call([program, *command[1:]])
+    os.execv(program, [program, *command[1:]])
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

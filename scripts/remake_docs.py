@@ -1,0 +1,37 @@
+"""Remake the files in the docs that come from the code: JSON Schemas and the README's figure."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import ensemble
+from ensemble.inference.request import FitSection
+from ensemble.inputs.schema import Names, Text
+from ensemble.language.schema import DwellEntry, ModelFile
+from ensemble.report.style import rendered
+from ensemble.sensitivity_analysis.request import SensitivitySection
+from ensemble.study.schema import StrataEntry, StudyFile
+
+ROOT = Path(__file__).parent.parent
+
+
+class WholeStudyFile(StudyFile):
+    """A study of an epidemic model."""
+
+    # The package checks these sections only where it uses them.
+    model: Text | ModelFile
+    dwell: dict[Text, DwellEntry | Text] = {}  # noqa: RUF012
+    strata: dict[Text, StrataEntry | Names] = {}  # noqa: RUF012
+    sensitivity: SensitivitySection | None = None
+    fit: FitSection | None = None
+
+
+def json_schemas() -> dict[str, dict[str, Any]]:
+    return {"study": WholeStudyFile.model_json_schema(), "model": ModelFile.model_json_schema()}
+
+
+if __name__ == "__main__":
+    for name, schema in json_schemas().items():
+        (ROOT / f"docs/schemas/{name}.json").write_text(json.dumps(schema, indent=1) + "\n")
+    figure = ensemble.plots.bands(ensemble.run(ROOT / "configs/age_triage.yaml"), "severe")
+    (ROOT / "results/figures/icu.png").write_bytes(rendered(figure, "png"))

@@ -1,0 +1,117 @@
+"""The docs' examples run, and the references name all that the code has."""
+
+import importlib
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+from remake_docs import json_schemas
+from support import CONFIGS, ROOT
+
+import ensemble
+from ensemble.api.options import Options
+from ensemble.cli.commands import ensemble as commands
+from ensemble.language.expressions import FUNCTIONS
+from ensemble.language.reading import BUILT_IN_FOLDER, built_in_names
+from ensemble.study.distributions import KINDS
+from ensemble.sweep.slurm import ClusterFile
+
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def assert_named(names, *pages):
+    quoted = " ".join(re.findall(r"`([^`\n]+)`", " ".join(text_of(DOCS / p) for p in pages)))
+    assert not set(names) - set(re.findall(r"[\w-]+", quoted))
+
+
+def keys_of(schema):
+    return {k for part in (schema, *schema["$defs"].values()) for k in part["properties"]}
+
+
+def test_the_references_name_every_key_flag_and_function():
+    study, model = (keys_of(json_schemas()[kind]) for kind in ("study", "model"))
+    assert_named(model | set(FUNCTIONS), "model-files.md")
+    parts = "study-files.md", "scenarios.md", "sensitivity.md", "fitting.md", "data-files.md"
+    assert_named(study, *parts, "model-files.md")
+    assert_named(json_schemas()["study"]["properties"], "study-files.md")
+    assert_named(KINDS, "distributions.md")
+    assert_named(ClusterFile.model_fields, "clusters.md")
+    assert_named([*ensemble.__all__, *ensemble.plots.__all__, *Options.model_fields], "python.md")
+    flags = [f for c in commands.commands.values() for o in c.params for f in o.opts if "--" in f]
+    assert_named([*commands.commands, *flags], "commands.md")
+    assert_named(built_in_names(), *(DOCS / "models").iterdir())
+    assert_named([p.name for p in (ROOT / "ensemble").glob("[!_]*/")], "architecture.md")
+
+
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+def test_the_results_page_names_a_sweeps_groups_and_dimensions():
+    study = {"model": "age_triage", "days": 5, "scenarios": {"a": {}, "b": {}}}
+    tree = ensemble.run(study | {"thresholds": {"full": {"output": "severe", "above": 1}}})
+    table = text_of(DOCS / "results.md").split("## A")[1]
+    rows = dict(re.findall(r"^\| `(\w+)` .*\|(.*)\|$", table, re.MULTILINE))
+    for name, group in tree.children.items():
+        assert all(dim in rows[name] for dim in set(group.dims) - {"age"})
+
+
+def test_the_limits_page_has_the_codes_numbers():
+    stated = text_of(DOCS / "limits.md")
+    for path in (ROOT / "ensemble").rglob("*.py"):
+        for name in re.findall(r"^(MAX_\w+) =", text_of(path), re.MULTILINE):
+            parts = path.relative_to(ROOT).with_suffix("").parts
+            value = getattr(importlib.import_module(".".join(parts)), name)
+            assert f" {value:,} " in stated or f" {value >> 30} GB" in stated, f"{name} in {path}"
+
+
+def test_the_json_schemas_are_current_and_accept_our_files():
+    schemas = json_schemas()
+    for kind, schema in schemas.items():
+        assert json.loads(text_of(DOCS / f"schemas/{kind}.json")) == schema
+    models = [*BUILT_IN_FOLDER.glob("*.yaml"), *CONFIGS.glob("models/*.yaml")]
+    for kind, paths in (("study", CONFIGS.glob("*.yaml")), ("model", models)):
+        for path in paths:
+            data = json.loads(json.dumps(yaml.safe_load(text_of(path)), default=str))
+            jsonschema.validate(data, schemas[kind])
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"model": "sir", "fit": {"observ": {}}}, schemas["study"])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", text_of(target).lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES[1:] if re.search("```(sh|python)", text_of(p))], ids=lambda p: p.name
+)
+def test_the_examples_run(page, tmp_path, shared):
+    """A block that starts with a file's name is saved. The shell's run first, then Python's."""
+    (tmp_path / "configs").symlink_to(CONFIGS)
+    for series in (shared / "data/series").iterdir():
+        (tmp_path / series.name.partition("_")[2]).symlink_to(series)
+    scripts = {"sh": "set -e\n", "python": ""}
+    for language, code in BLOCK.findall(text_of(page)):
+        if language in scripts:
+            scripts[language] += code
+        elif named := re.match(r"# (\S+\.\w+)\n", code):
+            (tmp_path / named[1]).write_text(code, encoding="utf-8")
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for program, code in (("sh", scripts["sh"]), (sys.executable, scripts["python"])):
+        subprocess.run([program, "-c", code], cwd=tmp_path, env=os.environ | path, check=True)

@@ -1,0 +1,139 @@
+"""What users' programs rely on. These lists may grow, but no entry may change or go."""
+
+import inspect
+
+from remake_docs import json_schemas
+
+import ensemble
+from ensemble.api.model import ModelFunction
+from ensemble.api.options import Options
+from ensemble.cli.commands import ensemble as commands
+from ensemble.language.expressions import FUNCTIONS
+from ensemble.language.reading import built_in_names
+from ensemble.study.distributions import KINDS
+from ensemble.sweep.slurm import ClusterFile
+
+NAMES = (
+    "EnsembleWarning InputError RunError StepModel __version__ fit load load_model plots run "
+    "sensitivity"
+)
+SIGNATURES = {
+    "run": "(study, **options)",
+    "sensitivity": "(study, *, methods=(), targets=(), **options)",
+    "fit": "(study, *, data=None, until=None, **options)",
+    "load": "(folder)",
+    "load_model": "(model)",
+    "StepModel": "(*, initial, step, parameters, outputs)",
+}
+PLOTS = {
+    "bands": "(result, output=None, scenario=None)",
+    "by_stratum": "(result, output=None, scenario=None)",
+    "comparison": "(result, metric=None)",
+    "daily_indices": "(result, output=None, scenario=None)",
+    "fit": "(result, column=None, region=None, forecast=False)",
+    "flow_diagram": "(result)",
+    "indices": "(result, target=None, scenario=None, index=None)",
+    "peaks": "(result, output=None, scenario=None)",
+    "scenarios": "(result, output=None)",
+}
+OPTIONS = (
+    "output draws seed engine precision device workers scheduler cluster report netcdf overwrite "
+    "progress"
+)
+JOB = "-o --output --draws --seed --workers --scheduler --cluster --no-report --netcdf --overwrite"
+FLAGS = {
+    "run": f"{JOB} --engine --precision --device",
+    "sensitivity": f"{JOB} --engine --precision --device --method --target",
+    "fit": f"{JOB} --data --until",
+    "data": "--column --date --where --date-order --sheet --add-rows",
+    "score": "--target --column",
+    "report": "--netcdf --overwrite",
+    "models": "--source",
+    "check": "",
+    "new": "",
+    "doctor": "",
+}
+MODEL_KEYS = {
+    "ModelFile": "about source days integrator step strata parameters compartments flows capacity "
+    "counters derived outputs labels units",
+    "ParameterEntry": "default by min max whole about",
+    "CompartmentEntry": "initial dwell",
+    "DwellEntry": "mean order fixed uniform gamma lognormal table longest",
+    "MeanAndSd": "mean sd",
+    "FlowEntry": "name from to rate people_per_day limit share",
+    "CounterEntry": "initial change",
+    "CapacityEntry": "pools priority order",
+    "ClaimEntry": "who gets",
+}
+STUDY_KEYS = {
+    "StudyFile": "model title days start_date draws keep seed sampling stochastic integrator step "
+    "dwell strata contacts parameters correlations draws_from outputs by thresholds scenarios "
+    "sensitivity fit",
+    "StrataEntry": "table sheet columns labels values",
+    "ContactsEntry": "matrix sheet over transpose reciprocal bands band_years",
+    "CorrelationEntry": "between correlation",
+    "DrawsFromEntry": "path sheet region",
+    "ThresholdEntry": "output above",
+    "ScenarioEntry": "parameters interventions",
+    "InterventionEntry": "parameter set scale strata from_day until_day from_date until_date "
+    "ramp_days when",
+    "TriggerEntry": "output above off_below",
+    "SensitivitySection": "methods targets groups second_order daily interval_width",
+    "FitSection": "data sheet date date_order region where add_rows until window_days from_data "
+    "observe random_walk method chains warmup starts forecast",
+    "ObserveEntry": "output values errors noise reporting weekday_effects every_days forecast_as",
+    "WalkEntry": "every_days sd drift",
+    "FromDataEntry": "column first",
+    "ForecastEntry": "days weeks ending",
+}
+CLUSTER_KEYS = (
+    "jobs cores memory walltime interface partition account qos reservation constraint gres logs"
+)
+
+
+def words(text):
+    return set(text.split())
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    return str(inspect.Signature(bare))
+
+
+def test_python_names_and_signatures():
+    assert set(ensemble.__all__) == words(NAMES)
+    assert {name: signature(getattr(ensemble, name)) for name in SIGNATURES} == SIGNATURES
+    assert {n: signature(getattr(ensemble.plots, n)) for n in ensemble.plots.__all__} == PLOTS
+    assert set(Options.model_fields) == words(OPTIONS)
+    assert {name for name in dir(ModelFunction) if name[0] != "_"} == {"parameters", "simulate"}
+    simulate = "(self, parameters=None, *, days=None, outputs=None, by=())"
+    assert signature(ModelFunction.simulate) == simulate
+
+
+def test_commands_and_flags():
+    found = {
+        name: {flag for option in command.params for flag in option.opts if flag[0] == "-"}
+        for name, command in commands.commands.items()
+    }
+    assert found == {name: words(flags) for name, flags in FLAGS.items()}
+
+
+def test_file_keys():
+    schema = json_schemas()["study"]
+    sections = {"StudyFile": schema, **schema["$defs"]}
+    found = {name: set(section["properties"]) for name, section in sections.items()}
+    assert found == {name: words(keys) for name, keys in (MODEL_KEYS | STUDY_KEYS).items()}
+    assert set(ClusterFile.model_fields) == words(CLUSTER_KEYS)
+
+
+def test_names_inside_files():
+    assert set(KINDS) == words(
+        "uniform loguniform normal lognormal gamma beta triangular exponential integers choice"
+    )
+    assert set(FUNCTIONS) == words(
+        "abs arctan cos exp floor log sin sqrt tanh min max mix dominant mean_days if total spread"
+    )
+    assert set(built_in_names()) == words(
+        "age_triage delphi incubation_queue seiir seiird seir seir_testing seirs sir"
+    )

@@ -1,0 +1,109 @@
+"""The report in a real browser, and the plots behind it."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from matplotlib.figure import Figure
+from playwright.sync_api import sync_playwright
+from support import CONFIGS
+
+import ensemble
+from ensemble import plots
+
+pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+NAMES = ["<b>x</b>", "=1+1", "../a", "$\\frac$"]
+
+
+@pytest.fixture(scope="module")
+def visit(need):
+    """Opens a page, and checks what holds for every report."""
+    need(path := shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=path)
+
+        def opened(folder):
+            report, page, noise = folder / "report.html", browser.new_page(offline=True), []
+            page.on("console", lambda message: noise.append(message.text))
+            page.on("pageerror", noise.append)
+            page.on("request", lambda r: r.url.startswith("data:") or noise.append(r.url))
+            page.goto(report.as_uri())
+            assert noise == [report.as_uri()] and report.stat().st_size < 5e6
+            assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0 && i.alt)")
+            for width in (1280, 375):
+                page.set_viewport_size({"width": width, "height": 800})
+                assert page.evaluate("document.documentElement.scrollWidth") <= width
+            return page
+
+        yield opened
+
+
+def test_users_names_stay_text_in_the_page_the_tables_and_the_paths(tmp_path, visit):
+    study = {
+        "title": "<script>console.log(1)</script>",
+        "model": "sir",
+        "draws": 64,
+        "strata": {"place": {"labels": NAMES, "values": {"population": [1e4] * 4}}},
+        "parameters": {"infectious_days": {name: {"uniform": [8, 12]} for name in NAMES}},
+        "outputs": ["recovered"],
+        "scenarios": {name: {"parameters": {"R0": 2 + i / 10}} for i, name in enumerate(NAMES)},
+    }
+    result = ensemble.run(study, output=tmp_path / "out")
+    page = visit(tmp_path / "out")
+    assert page.title() == study["title"] and page.locator("b, script").count() == 0
+    assert all(name in page.inner_text("body") for name in NAMES)
+    assert (
+        list(result["metrics"]["scenario"].values) == NAMES and len(result["prior"].data_vars) == 4
+    )
+    assert "'=1+1" in set(pd.read_csv(tmp_path / "out/bands.csv").scenario)
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+@pytest.mark.slow
+def test_the_interventions_report_answers_first(tmp_path, visit):
+    ensemble.run(CONFIGS / "interventions.yaml", output=tmp_path)
+    page = visit(tmp_path)
+    text = page.inner_text("body")
+    assert "million" in text[:600] and "not data" in text
+    assert all(name in text for name in ("ICU trigger", "surge beds", "ensemble run"))
+    assert page.locator("img").count() > 10
+
+
+@pytest.mark.slow
+def test_the_reports_of_a_fit_and_of_indices(tmp_path, visit):
+    study = yaml.safe_load((CONFIGS / "boarding_school.yaml").read_text())
+    study["model"] = CONFIGS / study["model"]
+    study["fit"] |= {"method": "laplace", "forecast": {"days": 5}}
+    ensemble.fit(study, data=CONFIGS / "boarding_school.csv", output=tmp_path / "fit")
+    assert "approximate" in visit(tmp_path / "fit").inner_text("body")
+    study["sensitivity"] = {"daily": "infectious", "methods": ["sobol", "morris", "prcc"]}
+    result = ensemble.sensitivity(study, output=tmp_path / "indices", draws=256)
+    assert "beta" in visit(tmp_path / "indices").inner_text("body").lower()
+    assert len(plots.daily_indices(result).axes[0].lines) == 2
+
+
+@pytest.fixture(scope="module")
+def result():
+    return ensemble.run(CONFIGS / "age_triage.yaml", draws=128)
+
+
+def test_bands_are_drawn_as_computed_with_the_capacity(result):
+    axes = plots.bands(result, "severe").axes[0]
+    daily = result["bands"]["severe"].isel(scenario=0)
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), daily.sel(quantile=0.5))
+    outline = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(outline) == set(daily.sel(quantile=[0.025, 0.975]).values.flat)
+    assert set(axes.lines[-1].get_ydata()) == {31482}
+    assert "people" in axes.get_ylabel().lower() and "day" in axes.get_xlabel().lower()
+
+
+def test_plots_return_figures_or_say_what_they_need(result):
+    for plot in (plots.peaks, plots.by_stratum, plots.scenarios, plots.flow_diagram):
+        assert isinstance(plot(result), Figure)
+    for plot in (plots.comparison, plots.indices, plots.daily_indices, plots.fit):
+        with pytest.raises(ensemble.InputError):
+            plot(result)
+    with pytest.raises(ensemble.InputError, match='Did you mean "severe"'):
+        plots.bands(result, "sever")

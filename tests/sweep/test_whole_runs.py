@@ -1,0 +1,182 @@
+"""Real studies in real processes: wherever they run and whatever dies, the result is the same."""
+
+import os
+import random
+import resource
+import signal
+import socket
+import subprocess
+import time
+from contextlib import contextmanager
+
+import psutil
+import pytest
+from support import COMMAND, CONFIGS, command
+
+import ensemble
+
+pytestmark = pytest.mark.slow
+STUDY = (CONFIGS / "age_triage.yaml").read_text() + "keep: 100\n"
+LONG = 2**21
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    (path := tmp_path_factory.mktemp("study") / "study.yaml").write_text(STUDY)
+    return path
+
+
+def arguments(study, folder, *flags, job="run", draws=LONG):
+    return [job, study, "-o", folder, "--draws", draws, "--no-report", *flags]
+
+
+def finish(*words):
+    done = command(*words)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@contextmanager
+def started(*words):
+    with subprocess.Popen([*COMMAND, *map(str, words)], stderr=subprocess.PIPE, text=True) as run:
+        try:
+            yield run
+        finally:
+            run.terminate()
+
+
+def saved(folder):
+    return set(folder.glob(".ensemble/**/*.chunk"))
+
+
+def wait_for_chunks(run, folder, count):
+    while len(saved(folder)) < count:
+        assert run.poll() is None, run.stderr.read()
+        time.sleep(0.01)
+
+
+def assert_same(folder, expected):
+    assert ensemble.load(folder).identical(ensemble.load(expected))
+    for table in expected.glob("*.csv"):
+        assert (folder / table.name).read_bytes() == table.read_bytes()
+
+
+@pytest.fixture(scope="module")
+def undisturbed(study, tmp_path_factory):
+    finish(*arguments(study, folder := tmp_path_factory.mktemp("undisturbed")))
+    return folder
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize(("job", "draws"), [("run", 20_000), ("sensitivity", 8192)])
+def test_one_process_local_workers_and_slurm_agree_to_the_bit(
+    study,
+    tmp_path,
+    slurm,
+    job,
+    draws,
+    precision,
+):
+    places = {"alone": (), "local": ("--workers", 2)}
+    places["slurm"] = "--cluster", slurm.cluster_file(tmp_path)
+    for name, flags in places.items():
+        flags = (*flags, "--precision", precision)
+        finish(*arguments(study, tmp_path / name, *flags, job=job, draws=draws))
+        assert_same(tmp_path / name, tmp_path / "alone")
+    if job == "run":
+        deaths = ensemble.load(tmp_path / "slurm")["metrics"]["dead_final"].values
+        assert (deaths != deaths.astype("float32")).any() == (precision == "float64")
+    slurm.wait_until_empty()
+
+
+def test_a_killed_worker_changes_nothing(study, tmp_path, undisturbed):
+    with started(*arguments(study, tmp_path, "--workers", 2)) as run:
+        wait_for_chunks(run, tmp_path, 3)
+        children = psutil.Process(run.pid).children()
+        max(children, key=lambda child: child.memory_info().rss).kill()
+        assert "worker" in run.stderr.read() and run.wait() == 0
+    assert_same(tmp_path, undisturbed)
+
+
+def test_a_cancelled_job_changes_nothing(study, tmp_path, undisturbed, slurm):
+    with started(*arguments(study, tmp_path, "--cluster", slurm.cluster_file(tmp_path))) as run:
+        wait_for_chunks(run, tmp_path, 3)
+        slurm.cancel(slurm.jobs("running")[0])
+        assert run.wait() == 0, run.stderr.read()
+    assert_same(tmp_path, undisturbed)
+
+
+def test_ten_kills_lose_no_saved_work_and_change_nothing(study, tmp_path, undisturbed):
+    """Each moment is a random wait after a random chunk, so most fall while work is under way."""
+    moments = random.Random(0)
+    for attempt in range(10):
+        words = arguments(study, folder := tmp_path / str(attempt))
+        with started(*words) as run:
+            wait_for_chunks(run, folder, moments.randint(1, 14))
+            time.sleep(moments.uniform(0, 0.4))
+            run.kill()
+            assert run.wait() == -signal.SIGKILL
+        with pytest.raises(ensemble.InputError, match="no finished result"):
+            ensemble.load(folder)
+        chunks = sorted(saved(folder))
+        if truncate := attempt % 5 == 0:
+            os.truncate(chunks[0], chunks[0].stat().st_size // 2)
+        said = finish(*words).stderr
+        assert f"resuming, with {len(chunks)} of" in said and said.count("damaged") == truncate
+        assert_same(folder, undisturbed)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_run_carries_on(study, tmp_path, undisturbed, number):
+    # A shell's background jobs ignore SIGINT, and would pass that on.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with started(*arguments(study, folder := tmp_path)) as run:
+        signal.signal(signal.SIGINT, before)
+        wait_for_chunks(run, folder, 8)
+        run.send_signal(number)
+        assert "Traceback" not in run.stderr.read() and run.wait() != 0
+    assert "resuming" in finish(*arguments(study, folder)).stderr
+    assert_same(folder, undisturbed)
+
+
+def test_a_closed_port_is_a_prompt_error(study, tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        done = command(*arguments(study, tmp_path, "--scheduler", address), timeout=60)
+    assert done.returncode and address in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_write_that_the_disk_refuses_is_a_clear_error(study, tmp_path, undisturbed):
+    def small_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20))
+
+    done = command(*arguments(study, tmp_path), preexec_fn=small_files)
+    assert done.returncode == 1 and "Traceback" not in done.stderr, done.stderr
+    finish(*arguments(study, tmp_path))
+    assert_same(tmp_path, undisturbed)
+
+
+def test_memory_stays_flat_with_ten_times_the_draws(tmp_path):
+    def peak(draws):
+        words = arguments(CONFIGS / "age_triage.yaml", tmp_path / str(draws), draws=draws)
+        run = subprocess.Popen([*COMMAND, *map(str, words)])
+        _, run.returncode, usage = os.wait4(run.pid, 0)
+        assert run.returncode == 0
+        return usage.ru_maxrss
+
+    assert peak(10 * 2**19) < 1.5 * peak(2**19)
+
+
+def test_regions_fit_alike_on_a_cluster(tmp_path):
+    rows = [
+        f"2020-03-{d:02},{name},{d * n}" for name, n in (("a", 9), ("b", 3)) for d in range(1, 15)
+    ]
+    (tmp_path / "n.csv").write_text("\n".join(["date,place,n", *rows]))
+    (tmp_path / "fit.yaml").write_text(
+        "model: sir\nparameters: {R0: {uniform: [1, 9]}}\n"
+        "fit: {data: n.csv, region: place, observe: {n: infectious}, method: laplace}"
+    )
+    for name, flags in (("alone", ()), ("local", ("--workers", 2))):
+        finish(*arguments(tmp_path / "fit.yaml", tmp_path / name, *flags, job="fit", draws=50))
+    assert_same(tmp_path / "local", tmp_path / "alone")
