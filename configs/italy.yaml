@@ -2,16 +2,15 @@
 # The file is the national series of the Dipartimento della Protezione Civile.
 title: Wards, intensive care and deaths in Italy, spring 2020
 model: models/hospital_seir.yaml
-draws: 1000
+start_date: 2020-03-01  # before this, admissions grew with testing as well as with spread
+draws: 2000
 seed: 1
 
-parameters:
-  initial_exposed: {lognormal: {median: 10000, sigma: 1}, max: 1e6}
-  initial_infectious: {lognormal: {median: 5000, sigma: 1}, max: 1e6}
+parameters:  # the lengths of stay are fixed, because these series cannot tell them from admissions
+  initial_exposed: {lognormal: {median: 30000, sigma: 1}, max: 1e6}
+  initial_infectious: {lognormal: {median: 20000, sigma: 1}, max: 1e6}
   R: {lognormal: {median: 2.7, sigma: 0.25}}
   icu_fraction: {beta: {mean: 0.15, sd: 0.06}}
-  ward_days: {lognormal: {interval95: [8, 25]}, min: 2}
-  icu_days: {lognormal: {interval95: [7, 20]}, min: 2}
   ward_fatality: {beta: {mean: 0.25, sd: 0.1}}
 
 fit:
@@ -28,6 +27,6 @@ fit:
     R: {every_days: 7, sd: 0.25}
     icu_fraction: {every_days: 14, sd: 0.2}
     ward_fatality: {every_days: 14, sd: 0.2}
-  method: laplace
+  warmup: 300
   starts: 4
   forecast: {days: 14}

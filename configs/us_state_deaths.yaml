@@ -9,7 +9,7 @@ parameters:
   initial_incidence: {loguniform: [1e-7, 3e-3]}
   initial_R: {lognormal: {median: 1.1, sigma: 0.3}, max: 5}
   initial_death_ratio: {lognormal: {median: 0.8, sigma: 0.5}, max: 10}
-  R: {lognormal: {median: 1.0, sigma: 0.15}}
+  R: {lognormal: {median: 0.96, sigma: 0.1}}  # behaviour holds a long epidemic near 1
   fatality: {lognormal: {median: 0.05, sigma: 0.6}, max: 0.5}
   dying_days: {lognormal: {median: 10, sigma: 0.25}, min: 3, max: 30}
 
@@ -21,8 +21,8 @@ fit:
     deaths:
       output: deaths
       values: cumulative
-      every_days: 7
-      noise: {lognormal: {median: 0.03, sigma: 0.8}}
+      weekday_effects: true
+      noise: {lognormal: {median: 0.2, sigma: 0.8}}
       forecast_as: cum death
     cases:
       output: cases
@@ -30,8 +30,8 @@ fit:
       every_days: 7
       noise: {lognormal: {median: 0.02, sigma: 0.8}}
   random_walk:
-    R: {sd: 0.05}
-    detection: {sd: 0.2, drift: {normal: [0.012, 0.008]}}  # testing widens
+    R: {sd: 0.06}
+    detection: {sd: 0.25, drift: {normal: [0.014, 0.008]}}  # testing widens
   method: laplace
   starts: 2
   forecast: {weeks: 4, ending: saturday}

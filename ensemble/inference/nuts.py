@@ -1,5 +1,6 @@
 """BlackJAX's NUTS, in coordinates where the normal approximation at the mode is round."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -19,8 +20,9 @@ def require_sampler() -> Any:
 
 
 class Nuts:
-    def __init__(self, posterior: Posterior) -> None:
-        self._posterior, self._chain = posterior, jax.jit(self._run_chain)
+    def __init__(self, posterior: Posterior, threads: int) -> None:
+        self._posterior, self._threads = posterior, threads
+        self._chain = jax.jit(self._run_chain)
 
     def draws(
         self, mode: Mode, data: Data, optimiser: Optimiser, random: np.random.Generator
@@ -33,9 +35,14 @@ class Nuts:
             np.argsort(-densities)[:count]
         ]
         keys = random.integers(2**31, size=len(scatter))
-        chains = [
-            self._chain(key, start, mode, data) for key, start in zip(keys, scatter, strict=True)
-        ]
+        compiled = self._chain.lower(keys[0], scatter[0], mode, data).compile()
+
+        def chain(key: Any, start: np.ndarray) -> Any:
+            with jax.enable_x64(True):  # Each thread has its own setting.
+                return jax.device_get(compiled(key, start, mode, data))
+
+        with ThreadPoolExecutor(self._threads) as pool:
+            chains = list(pool.map(chain, keys, scatter))
         rounds, stats = jax.tree.map(lambda *parts: np.stack(parts), *chains)
         return mode.position + rounds @ mode.root.T, stats
 

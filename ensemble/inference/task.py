@@ -15,6 +15,7 @@ from ensemble.inference.posterior import Data, Posterior, over_spans
 from ensemble.inference.regions import Region
 from ensemble.results.bands import LEVELS
 from ensemble.study.settings import safe
+from ensemble.sweep.cores import usable_cores
 
 
 class FitTask:
@@ -22,7 +23,9 @@ class FitTask:
 
     def __init__(self, posterior: Posterior, regions: Sequence[Region]) -> None:
         self._posterior, self._regions = posterior, regions
-        self._optimiser, self._nuts = Optimiser(posterior), Nuts(posterior)
+        self._optimiser = Optimiser(posterior)
+        # Chains take the cores that regions leave idle.
+        self._nuts = Nuts(posterior, max(1, usable_cores() // len(regions)))
         self._describe = jax.jit(
             lambda positions, data: jax.lax.map(lambda p: self._one(p, data), positions)
         )

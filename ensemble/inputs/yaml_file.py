@@ -153,6 +153,8 @@ class _Composer:
                 min(mark.line + 1, len(self.lines)) if mark else 1
                 for mark in (error.problem_mark, error.context_mark or error.problem_mark)
             )
+            if "nesting depth" in str(error.problem):  # libyaml reads ahead, to its own limit
+                raise self.error(at, *_TOO_DEEP) from None
             line, slip = yaml_slips.explain(error.problem or "", self.lines, at, began)
             raise self.error(line, *slip) from None
         except (yaml.YAMLError, UnicodeError) as error:

@@ -13,13 +13,18 @@ Days = Annotated[Whole, Field(ge=1, le=MAX_DAYS)]
 Integrator = Literal["euler", "rk4"]
 
 
+class _Shortened(BeforeValidator):
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        return {"anyOf": [handler(schema), {"not": {"type": "object"}}]}
+
+
 def short_for(key: str) -> BeforeValidator:
     """Let a bare value stand for a mapping with this one key."""
 
     def expand(raw: Any) -> Any:
         return raw if isinstance(raw, dict) else {} if raw is None else {key: raw}
 
-    return BeforeValidator(expand, json_schema_input_type=Any)
+    return _Shortened(expand)
 
 
 class ParameterEntry(Strict):

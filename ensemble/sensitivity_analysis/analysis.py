@@ -146,9 +146,8 @@ class Analysis:
                     f'In "{label}", {names} does not vary: its indices are undefined.'
                 )
         if name == "shapley" and self._study.given:
-            ratio = shapley.variance_of(total) / np.maximum(
-                np.nanvar(self._probe(scenario)[1], 1), 1e-300
-            )
+            seen = np.nanvar(self._probe(scenario)[1], 1, dtype=float)
+            ratio = shapley.variance_of(total) / np.maximum(seen, 1e-300)
             if poor := [
                 t for t, r in zip(targets, ratio, strict=True) if r and not 0.75 < r < 1.33
             ]:

@@ -108,7 +108,7 @@ def test_the_gradient_agrees_with_finite_differences():
                 assert float(gradient[name][cell]) == pytest.approx(
                     expected, rel=1e-4, abs=noise
                 ), (name, cell)
-    assert gradient["icu_beds"] < 0 and gradient["hospital_beds"] < 0
+    assert float(gradient["icu_beds"]) < 0 and float(gradient["hospital_beds"]) < 0
 
 
 def test_values_and_gradients_are_finite_at_the_edges_under_vmap():

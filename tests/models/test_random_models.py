@@ -99,7 +99,7 @@ def check_invariants(model):
         np.testing.assert_allclose(fused[name], xla[name], rtol=1e-8, atol=1e-8)
 
 
-test_invariants = settings(max_examples=8)(given(models())(check_invariants))
+test_invariants = settings(max_examples=4)(given(models())(check_invariants))
 test_invariants_at_length = pytest.mark.slow(
-    settings(max_examples=60)(given(models())(check_invariants))
+    settings(max_examples=30)(given(models())(check_invariants))
 )

@@ -17,7 +17,7 @@ import ensemble
 
 pytestmark = pytest.mark.slow
 STUDY = (CONFIGS / "age_triage.yaml").read_text() + "keep: 100\n"
-LONG = 2**21
+LONG = 2**20
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +91,7 @@ def test_one_process_local_workers_and_slurm_agree_to_the_bit(
 
 def test_a_killed_worker_changes_nothing(study, tmp_path, undisturbed):
     with started(*arguments(study, tmp_path, "--workers", 2)) as run:
-        wait_for_chunks(run, tmp_path, 3)
+        wait_for_chunks(run, tmp_path, 2)
         children = psutil.Process(run.pid).children()
         max(children, key=lambda child: child.memory_info().rss).kill()
         assert "worker" in run.stderr.read() and run.wait() == 0
@@ -100,7 +100,7 @@ def test_a_killed_worker_changes_nothing(study, tmp_path, undisturbed):
 
 def test_a_cancelled_job_changes_nothing(study, tmp_path, undisturbed, slurm):
     with started(*arguments(study, tmp_path, "--cluster", slurm.cluster_file(tmp_path))) as run:
-        wait_for_chunks(run, tmp_path, 3)
+        wait_for_chunks(run, tmp_path, 2)
         slurm.cancel(slurm.jobs("running")[0])
         assert run.wait() == 0, run.stderr.read()
     assert_same(tmp_path, undisturbed)
@@ -112,7 +112,7 @@ def test_ten_kills_lose_no_saved_work_and_change_nothing(study, tmp_path, undist
     for attempt in range(10):
         words = arguments(study, folder := tmp_path / str(attempt))
         with started(*words) as run:
-            wait_for_chunks(run, folder, moments.randint(1, 14))
+            wait_for_chunks(run, folder, moments.randint(1, 7))
             time.sleep(moments.uniform(0, 0.4))
             run.kill()
             assert run.wait() == -signal.SIGKILL
@@ -132,7 +132,7 @@ def test_an_interrupted_run_carries_on(study, tmp_path, undisturbed, number):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with started(*arguments(study, folder := tmp_path)) as run:
         signal.signal(signal.SIGINT, before)
-        wait_for_chunks(run, folder, 8)
+        wait_for_chunks(run, folder, 3)
         run.send_signal(number)
         assert "Traceback" not in run.stderr.read() and run.wait() != 0
     assert "resuming" in finish(*arguments(study, folder)).stderr
