@@ -167,6 +167,7 @@ class Feasibility:
         raise (blamed[0] if blamed else expressions[0].place).error(cause, mend)
 
 
+@np.errstate(all="ignore")  # What overflows is refused by name.
 def lay_out(
     model: Model,
     samples: Iterable[tuple[Mapping[str, Value], Mapping[str, Place]]],
@@ -179,5 +180,5 @@ def lay_out(
     rows = sum(stages.get(name, 1) for name in model.compartments) + len(model.counters)
     longest = max(stages, key=stages.__getitem__, default=None)
     place = model.dwells[longest].place if longest else model.place
-    check_state_size(int(min(rows, 1e12)) * math.prod(model.shape), place)
+    check_state_size(int(np.fmin(rows, 1e12)) * math.prod(model.shape), place)
     return Layout(model, bare.names, {name: int(n) for name, n in stages.items()}, stochastic)

@@ -24,6 +24,8 @@ SMALLEST_BATCH = 128
 # One batch is copied while the other computes.
 _BATCHES_A_DEVICE = 2
 _ASSUMED_MEMORY = 2**30
+# So that halving a batch changes no sum over strata.
+_SPELT_TERMS = 32
 
 
 class AcceleratorEngine:
@@ -89,7 +91,7 @@ class AcceleratorEngine:
         return Batch(np.asarray(scalars)[:, :draws], kept, histogram)
 
     def _simulate(self, inputs: jax.Array, draws: jax.Array, count: bool) -> tuple[Any, ...]:
-        scalars, rows = over_last_axis(self._jaxpr)(inputs)
+        scalars, rows = over_last_axis(self._jaxpr, _SPELT_TERMS)(inputs)
         if not count:
             return scalars, rows, None
         counted = jnp.isfinite(scalars[0]) & (jnp.arange(inputs.shape[1]) < draws)

@@ -7,7 +7,7 @@ over the draws. So each operation is mapped by itself; XLA cancels the transpose
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +15,26 @@ from jax.extend.core import Literal
 
 from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
 
-_LONGEST_SPELT_SUM = 32
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "max", "min", "select_n"),
     *("lt", "le", "gt", "ge", "eq", "ne", "and", "or"),
 }
 
 
-def over_last_axis(closed: Any) -> Callable[[jax.Array], tuple[Any, ...]]:
-    """For the jaxpr of a function from one vector to a tuple of arrays."""
+class _Batch(NamedTuple):
+    draws: int
+    spelt_terms: int
+
+
+def over_last_axis(closed: Any, spelt_terms: int = 0) -> Callable[[jax.Array], tuple[Any, ...]]:
+    """For the jaxpr of a function from one vector to a tuple of arrays.
+
+    XLA orders a sum's terms, and so rounds it, by the size of the batch. Where that size varies,
+    sums of up to `spelt_terms` can be written out instead, which is slower on a CPU.
+    """
 
     def mapped(inputs: jax.Array) -> tuple[Any, ...]:
-        results = _evaluate(closed, [inputs], inputs.shape[1])
+        results = _evaluate(closed, [inputs], _Batch(inputs.shape[1], spelt_terms))
         pairs = zip(results, body_of(closed).outvars, strict=True)
         return tuple(_for_every_draw(value, atom, inputs.shape[1]) for value, atom in pairs)
 
@@ -45,7 +53,7 @@ def _for_every_draw(value: Any, atom: Any, draws: int) -> jax.Array:
     )
 
 
-def _evaluate(closed: Any, arguments: Sequence[Any], draws: int) -> list[Any]:
+def _evaluate(closed: Any, arguments: Sequence[Any], batch: _Batch) -> list[Any]:
     jaxpr = body_of(closed)
     given = [*getattr(closed, "consts", ()), *arguments]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
@@ -54,17 +62,17 @@ def _evaluate(closed: Any, arguments: Sequence[Any], draws: int) -> list[Any]:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        results = _equation(equation, [read(atom) for atom in equation.invars], draws)
+        results = _equation(equation, [read(atom) for atom in equation.invars], batch)
         values |= zip(equation.outvars, results, strict=True)
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _equation(equation: Any, operands: list[Any], draws: int) -> list[Any]:
-    name, options = equation.primitive.name, equation.params
+def _equation(equation: Any, operands: list[Any], batch: _Batch) -> list[Any]:
+    name, options, draws = equation.primitive.name, equation.params, batch.draws
     if is_inlined(equation):
-        return _evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands, draws)
+        return _evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands, batch)
     if name == "scan" and (carries := carry_count(equation)) is not None:
-        return _scan(equation, operands, carries, draws)
+        return _scan(equation, operands, carries, batch)
 
     def apply(*values: Any) -> list[Any]:
         result = equation.primitive.bind(*values, **options)
@@ -86,11 +94,8 @@ def _equation(equation: Any, operands: list[Any], draws: int) -> list[Any]:
             _for_every_draw(*pair, draws) for pair in zip(operands, equation.invars, strict=True)
         ]
         return [jax.lax.concatenate(whole, options["dimension"])]
-    if (
-        name == "reduce_sum"
-        and 0 < operands[0].size <= _LONGEST_SPELT_SUM * math.prod(shape) * draws
-    ):
-        # XLA would choose the order of the terms, and so their rounding, by the size of the batch.
+    short = 0 < jnp.size(operands[0]) <= batch.spelt_terms * math.prod(shape) * draws
+    if name == "reduce_sum" and short:
         summed = list(options["axes"])
         terms = jnp.moveaxis(operands[0], summed, range(len(summed))).reshape(-1, *shape, draws)
         return [functools.reduce(jnp.add, [terms[i] for i in range(len(terms))])]
@@ -102,17 +107,18 @@ def _equation(equation: Any, operands: list[Any], draws: int) -> list[Any]:
     return jax.vmap(apply, tuple(axes), -1)(*operands)
 
 
-def _scan(equation: Any, operands: list[Any], carries: int, draws: int) -> list[Any]:
+def _scan(equation: Any, operands: list[Any], carries: int, batch: _Batch) -> list[Any]:
     body, first = equation.params["jaxpr"], len(operands) - carries
 
     def with_draws(values: Sequence[Any], atoms: Sequence[Any]) -> list[jax.Array]:
         return [
-            _for_every_draw(value, atom, draws) for value, atom in zip(values, atoms, strict=True)
+            _for_every_draw(value, atom, batch.draws)
+            for value, atom in zip(values, atoms, strict=True)
         ]
 
     def step(carried: list[Any], _: None) -> tuple[list[Any], list[Any]]:
         results = with_draws(
-            _evaluate(body, [*operands[:first], *carried], draws), body_of(body).outvars
+            _evaluate(body, [*operands[:first], *carried], batch), body_of(body).outvars
         )
         return results[:carries], results[carries:]
 

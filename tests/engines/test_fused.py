@@ -27,7 +27,19 @@ def looped(x):
     return jax.lax.scan(outer, x[0], length=5)[0]
 
 
+def mixed(x):
+    """Products large enough to get a loop of their own, from either side and not square."""
+    wide = np.random.default_rng(0).normal(0, 0.2, (9, 11))
+
+    def step(v, _):
+        rows = jnp.stack([v, v.at[0].set(1.0)]) @ wide
+        return jnp.tanh(wide @ rows.T).sum(1), None
+
+    return jax.lax.scan(step, jnp.tile(x, 3), length=3)[0]
+
+
 FUNCTIONS = {
+    "large matrices": mixed,
     "arithmetic": lambda x: (x[0] + 2 * x[1]) / x[2] - x[0] ** 3 + x[1] ** -2 + jnp.abs(x) ** x[0],
     "extremes": lambda x: jnp.array([x.max(), x.min(), jnp.clip(x[0], -0.5, x[1] ** 2), x.prod()]),
     "logic": lambda x: (

@@ -13,6 +13,7 @@ import numpy as np
 from ensemble.engines import native
 from ensemble.engines.fused.graph import HOST_ONLY, Loop, Node, Scalar, UnsupportedError
 from ensemble.engines.fused.lowering import Rows
+from ensemble.engines.fused.products import product_function
 from ensemble.engines.fused.scheduling import schedule
 
 _INSTRUCTIONS = {
@@ -25,6 +26,7 @@ _INTRINSICS = {
     "abs": "fabs",
 }
 _FROM_LIBM = {"tanh", "log1p", "expm1"}
+_SUM_REGISTERS = 8
 
 
 class Kernel:
@@ -78,6 +80,8 @@ class _Writer:
         self.vector = f"<{lanes} x {self.element}>"
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self.buffers: list[str] = []
+        self.products: dict[tuple[tuple[int, ...], bytes], str] = {}
         self.block, self.temporaries = "tile", 0
         self.members: dict[Loop, list[Node]] = defaultdict(list)
         for node in kernel.live:
@@ -106,7 +110,7 @@ class _Writer:
             declare,
             "define void @kernel(ptr noalias %all_inputs, ptr noalias %all_scalars,",
             "                    ptr noalias %all_rows, i64 %tiles) alignstack(64) {",
-            "entry:", enter, "br label %tile",
+            "entry:", *self.buffers, enter, "br label %tile",
             "tile:", f"%t = phi i64 [0, %entry], [%t.next, %{self.block}]",
             *self.lines,
             "%t.next = add i64 %t, 1", "%t.more = icmp slt i64 %t.next, %tiles",
@@ -158,15 +162,32 @@ class _Writer:
     def _node(self, node: Node) -> None:
         if node.op == "result" and node.of:
             self._loop(node.of)
+        elif node.matrix is not None:
+            self._product(node, node.matrix)
         elif node.op != "carried":
             self.lines.append(f"%n{node.number} = {self._instruction(node)}")
 
+    def _product(self, node: Node, matrix: np.ndarray) -> None:
+        if (key := (matrix.shape, matrix.tobytes())) not in self.products:
+            name = self.products[key] = f"product{len(self.products)}"
+            registers = -(-self.lanes * self.dtype.itemsize // native.register_bytes())
+            together = max(1, _SUM_REGISTERS // registers)
+            self.declarations.add(
+                product_function(name, matrix, self.element, self.lanes, together, self._constant)
+            )
+        given, found = f"%n{node.number}.x", f"%n{node.number}"
+        for buffer, size in zip((given, found), matrix.shape, strict=True):
+            self.buffers.append(f"{buffer} = alloca [{size} x {self.vector}]")
+        for i, value in enumerate(node.args):
+            self._store(value, given, i)
+        self.lines.append(f"call void @{self.products[key]}(ptr {given}, ptr {found})")
+
     def _instruction(self, node: Node) -> str:
         op, vector = node.op, self.vector
+        if op == "entry":
+            return self._load(self._name(node.args[0]), node.slot)
         if op == "input" or op in HOST_ONLY:
-            slot = self.kernel.slots.get(node, node.slot)
-            address = self._new(f"getelementptr {vector}, ptr %inputs, i64 {slot}")
-            return f"load {vector}, ptr {address}, align {self.dtype.itemsize}"
+            return self._load("%inputs", self.kernel.slots.get(node, node.slot))
         if op == "select":
             which, yes, no = node.args
             branches = (f"{self._type(node)} {self._name(x, node)}" for x in (yes, no))
@@ -204,6 +225,10 @@ class _Writer:
             )
         return f"bitcast {self.vector} {result} to {self.vector}"
 
+    def _load(self, base: str, index: int) -> str:
+        address = self._new(f"getelementptr {self.vector}, ptr {base}, i64 {index}")
+        return f"load {self.vector}, ptr {address}, align {self.dtype.itemsize}"
+
     def _store(self, value: Scalar, base: str, index: int) -> None:
         address = self._new(f"getelementptr {self.vector}, ptr {base}, i64 {index}")
         self.lines.append(
@@ -225,6 +250,9 @@ class _Writer:
             return f"%n{value.number}"
         if like and like.boolean:
             return f"splat (i1 {'true' if value else 'false'})"
+        return f"splat ({self._constant(value)})"
+
+    def _constant(self, value: float) -> str:
         with np.errstate(over="ignore"):
             rounded = float(self.dtype.type(value))
-        return f"splat ({self.element} 0x{struct.pack('>d', rounded).hex().upper()})"
+        return f"{self.element} 0x{struct.pack('>d', rounded).hex().upper()}"

@@ -4,8 +4,7 @@ An operation belongs to the innermost loop that it depends on, so whatever does 
 day to day falls outside the loop by itself.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,7 +34,7 @@ class Loop:
 
 @dataclass(eq=False, slots=True)
 class Node:
-    """`slot` numbers an input, or the carried value that a `carried` or `result` of `of` is."""
+    """`slot` numbers an input, a product's `entry`, or the `carried` or `result` value of `of`."""
 
     number: int
     op: str
@@ -44,7 +43,7 @@ class Node:
     boolean: bool
     slot: int = 0
     of: Loop | None = None
-    group: list["Node"] | None = None
+    matrix: np.ndarray | None = None
 
 
 Scalar = Node | float | int | bool
@@ -88,14 +87,6 @@ class Graph:
         self.root = Loop()
         self._known: dict[tuple[Any, ...], Node] = {}
         self._count = 0
-        self._group: list[Node] | None = None
-
-    @contextmanager
-    def together(self) -> Iterator[None]:
-        """The operations made in this block will run in the order in which they were made."""
-        self._group = []
-        yield
-        self._group = None
 
     def leaf(self, op: str, loop: Loop, slot: int, boolean: bool, of: Loop | None = None) -> Node:
         return Node(self._next_number(), op, (), loop, boolean, slot, of)
@@ -112,11 +103,20 @@ class Graph:
         boolean = op in COMPARISONS or op in LOGIC or (op == "select" and is_boolean(args[1]))
         if (key := (op, boolean, *args)) not in self._known:
             loop = max(loops, key=lambda loop: loop.depth)
-            node = Node(self._next_number(), op, args, loop, boolean, group=self._group)
-            self._known[key] = node
-            if self._group is not None:
-                self._group.append(node)
+            self._known[key] = Node(self._next_number(), op, args, loop, boolean)
         return self._known[key]
+
+    def product(self, vector: Sequence[Scalar], matrix: np.ndarray) -> list[Node]:
+        """`vector @ matrix` for a constant matrix, as one operation and a node for each entry."""
+        if (key := ("product", matrix.tobytes(), *vector)) not in self._known:
+            loop = max((x.loop for x in vector if isinstance(x, Node)), key=lambda loop: loop.depth)
+            number = self._next_number()
+            self._known[key] = Node(number, "product", tuple(vector), loop, False, matrix=matrix)
+        whole = self._known[key]
+        return [
+            Node(self._next_number(), "entry", (whole,), whole.loop, False, slot)
+            for slot in range(matrix.shape[1])
+        ]
 
     def _next_number(self) -> int:
         self._count += 1

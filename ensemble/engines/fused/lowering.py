@@ -18,12 +18,13 @@ from ensemble.engines.fused.graph import (
     Node,
     Scalar,
     UnsupportedError,
+    depth,
     is_boolean,
 )
 from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
 
-# So many sums of a matrix product advance in turn, which hides how long each addition takes.
-_SUMS_AT_ONCE = 8
+# Written out, a larger product would overflow the processor's cache of decoded instructions.
+_LEAST_LOOPED_PRODUCT = 64
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 # For primitives that only move elements: which operands are data. The rest must be constant.
 _MOVED_OPERANDS = {
@@ -179,20 +180,18 @@ class Lowering:
 
         (summed_a, summed_b), (batch_a, batch_b) = numbers
         left, right = as_batches(a, summed_a, batch_a), as_batches(b, summed_b, batch_b)
-        left, right = (
-            x.reshape(len(x), -1) for x in np.broadcast_arrays(left[..., None], right[:, :, None])
-        )
-        totals = []
-        for first in range(0, left.shape[1], _SUMS_AT_ONCE):
-            total, some = _scalars(0.0), slice(first, first + _SUMS_AT_ONCE)
-            with self.graph.together():
-                for x, y in zip(left[:, some], right[:, some], strict=True):
-                    total = self._each(self._add_product, total, x, y)
-            totals.append(total)
-        return np.concatenate(totals).reshape(shape)
+        products = [self._matrix_product(left[:, i], right[:, i]) for i in range(left.shape[1])]
+        return np.array(products, object).reshape(shape)
 
-    def _add_product(self, total: Scalar, x: Scalar, y: Scalar) -> Scalar:
-        return self.graph.apply("add", total, self.graph.apply("mul", x, y))
+    def _matrix_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """`left.T @ right`."""
+        for vectors, matrix, order in ((left, right, (0, 1)), (right, left, (1, 0))):
+            constant = not any(isinstance(x, Node) for x in matrix.flat)
+            in_loops = all(max(map(depth, vector)) > 0 for vector in vectors.T)
+            if constant and in_loops and np.count_nonzero(matrix) >= _LEAST_LOOPED_PRODUCT:
+                rows = [self.graph.product(vector, matrix.astype(float)) for vector in vectors.T]
+                return np.array(rows, object).transpose(order)
+        return self._pairwise("add", self._each("mul", left[:, :, None], right[:, None]))
 
     def _scan(self, equation: Any, operands: list[np.ndarray]) -> list[Any]:
         body, length = equation.params["jaxpr"], equation.params["length"]
@@ -254,6 +253,8 @@ def _rearrange(
             return np.concatenate(operands, options["dimension"])
         case "stack":
             return np.stack(operands, options["axis"])
+        case "tile":
+            return np.tile(operands[0], options["reps"])
         case "iota":
             return np.indices(shape)[options["dimension"]].astype(object)
     return None

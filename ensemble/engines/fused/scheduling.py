@@ -26,7 +26,7 @@ def schedule(loop: Loop, members: Sequence[Node]) -> list[Node]:
 
     def is_cheap(node: Node) -> bool:
         """Whether it can run now without lengthening the list of live values."""
-        if node.group or not all(a in done or a.op == "carried" for a in operands[node]):
+        if not all(a in done or a.op == "carried" for a in operands[node]):
             return False
         return any(a.op != "carried" and uses_left[a] == 1 for a in operands[node])
 
@@ -37,22 +37,13 @@ def schedule(loop: Loop, members: Sequence[Node]) -> list[Node]:
             if node in done:
                 waiting.pop()
                 continue
-            group = [member for member in node.group or [node] if member in inside]
-            own = set(group)
-            missing = {a for m in group for a in operands[m] if a not in done and a not in own}
-            if missing:
+            if missing := [a for a in operands[node] if a not in done]:
                 waiting += sorted(missing, key=lambda a: -a.number)
                 continue
-            for member in group:
-                done[member] = None
-                uses_left.subtract(operands[member])
-            near = [
-                u
-                for m in group
-                for a in (m, *operands[m])
-                if a is m or uses_left[a] == 1
-                for u in users[a]
-            ]
+            done[node] = None
+            uses_left.subtract(operands[node])
+            freed = [node, *(a for a in operands[node] if uses_left[a] == 1)]
+            near = [user for value in freed for user in users[value]]
             waiting += [user for user in near if user not in done and is_cheap(user)]
 
     carried = [node.slot for node in members if node.op == "carried"]
