@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten, suggest
-from ensemble.inputs.cell_numbers import is_value
+from ensemble.inputs.cell_numbers import is_number, is_value
 from ensemble.inputs.grid import Grid
 from ensemble.inputs.layout import lacks_corner, read_grid, used_columns, with_corner
 
@@ -56,6 +56,10 @@ class Table:
         """The column as floats, with NaN for cells such as "" or NA if those are allowed."""
         what = f'in the column "{shorten(self.column(name))}"'
         return self._rows.numbers([self.position(name)], what, self._body, allow_missing)[:, 0]
+
+    def holds_remarks(self, name: str) -> bool:
+        """Whether no cell of the column is a number, so that it can set nothing."""
+        return not any(map(is_number, self.texts(name)))
 
     def where(self, row: int) -> Location:
         return self._rows.where(row)

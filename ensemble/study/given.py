@@ -40,7 +40,7 @@ def read_given(path: Path, sheet: str | None, model: Model) -> Given:
     row_numbers = {table.find(name) for name in _ROW_NUMBERS}
     given, entries = {}, []
     for column in table.columns:
-        if column in row_numbers:
+        if column in row_numbers or (column not in names and table.holds_remarks(column)):
             continue
         if column not in names:
             raise InputError(

@@ -51,7 +51,7 @@ def read_groups(raw: Any, wanted: list[str], folder: Path, place: Place) -> Grou
         if columns is None:
             columns = {name: found for name in wanted if (found := table.find(name))}
             for column in table.columns[1:]:
-                if column not in columns.values():
+                if column not in columns.values() and not table.holds_remarks(column):
                     raise InputError(
                         f'the column "{column}" is not named after a parameter',
                         f"{suggest(column, wanted)} Or say which columns to use, such as "

@@ -52,7 +52,7 @@ def test_strata_that_mix_in_proportion_add_up_to_the_whole():
 
 def test_a_table_gives_brackets_and_their_values(tmp_path):
     (path := tmp_path / "people.csv").write_text(
-        "age,Population,death_fraction\nyoung,6e5,1%\nold,4e5,20%\n"
+        "age,Population,death_fraction,source\nyoung,6e5,1%,census\nold,4e5,20%,\n"
     )
     study = {"model": "seiird", "strata": {"age": path}, "days": 900, "by": "age"}
     found = curve(study)
@@ -68,7 +68,7 @@ def test_a_table_gives_brackets_and_their_values(tmp_path):
 
 def test_given_draws_are_used_in_order(tmp_path):
     (path := tmp_path / "draws.csv").write_text(
-        "draw;r0;severe_fraction[85+]\n0;2,2;0,29\n1;3;0,1\n"
+        "draw;r0;severe_fraction[85+];Remarks\n0;2,2;0,29;usual\n1;3;0,1;\n"
     )
     found = curves({"model": "age_triage", "draws_from": path})["dead"][0, :, -1]
     second = curve(
