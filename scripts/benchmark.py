@@ -4,7 +4,6 @@
 Needs the "benchmark" extra, g++ and Linux or macOS. Prints a Markdown table for each part.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -30,7 +29,8 @@ from ensemble.study.study import Draws
 from ensemble.sweep.cores import usable_cores
 from ensemble.sweep.simulator import Compute
 
-CONFIGS = Path(__file__).parent.parent / "configs"
+MEASURE = Path(__file__).absolute().with_name("measure.py")
+CONFIGS = MEASURE.parent.parent / "configs"
 TRIAGE = CONFIGS / "age_triage.yaml"
 DRAWS, MILLION = 8192, 2**20
 CORES = usable_cores()
@@ -199,22 +199,12 @@ def models() -> None:
 
 def process(*arguments: Any, repeats: int = 3) -> tuple[float, float]:
     """Median seconds and peak gigabytes of a whole Python process, each time in a new folder."""
+    words = [sys.executable, MEASURE, sys.executable, *arguments]
     found = []
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as folder:
-            start, quiet = time.perf_counter(), subprocess.DEVNULL
-            child = subprocess.Popen(
-                [sys.executable, *map(str, arguments)], cwd=folder, stdout=quiet, stderr=quiet
-            )
-            _, child.returncode, usage = os.wait4(child.pid, 0)
-            found.append(
-                (
-                    time.perf_counter() - start,
-                    usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6),
-                )
-            )
-            if child.returncode:
-                sys.exit(f"{arguments} failed.")
+            printed = subprocess.check_output(list(map(str, words)), cwd=folder)
+            found.append(list(map(float, printed.split())))
     seconds, gigabytes = np.median(found, axis=0)
     return seconds, gigabytes
 
@@ -224,7 +214,7 @@ def sweep(draws: int, *flags: Any, repeats: int = 3) -> tuple[float, float]:
         "-m",
         "ensemble",
         "run",
-        TRIAGE.absolute(),
+        TRIAGE,
         "--draws",
         draws,
         "--no-report",

@@ -78,7 +78,7 @@ def daily_indices(
         output=output, scenario=pick(scenario, found["scenario"].values, "scenario")
     )
     largest = np.argsort(-total.sel(statistic="estimate").fillna(0).mean("day").values)
-    figure, axes = style.new_axes(f"What drives {output}, day by day", 3.9)
+    figure, axes = style.new_axes(f"What drives {total['output_name'].item()}, day by day", 3.9)
     days = style.time_axis(axes, total)
     for i, position in enumerate(largest[: len(style.COLOURS)]):
         one, look = total.isel(parameter=position), style.line_style(i)

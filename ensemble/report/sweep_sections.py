@@ -216,7 +216,8 @@ def _comparison(result: xr.DataTree, baseline: str, others: list[str]) -> Iterat
     text = (
         "Every scenario runs on the same draws, so a reduction is worked out draw by draw against "
         f'"{baseline}". '
-        "A negative reduction is a rise. The small figures are 95% ranges."
+        "A negative reduction is a rise. The small figures are 95% ranges. What a "
+        "scenario only puts off beyond the last day counts as a reduction too."
     )
     yield Section("Scenarios compared", text=[text], pictures=pictures, tables=tables[:1])
     if tables[1:]:

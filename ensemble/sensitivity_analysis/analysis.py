@@ -16,7 +16,7 @@ from ensemble.sensitivity_analysis.experiment import Experiment
 from ensemble.sensitivity_analysis.method import BATCHES, CONFIDENCE, Estimate, Method, Sums
 from ensemble.sensitivity_analysis.methods import MOST_DOUBLED_DRAWS, sample, set_up
 from ensemble.sensitivity_analysis.request import DIFFERENTIATING, Request
-from ensemble.study.description import metric_in_words
+from ensemble.study.description import captions, metric_in_words
 from ensemble.study.study import Draws, Study
 from ensemble.sweep.runner import Runner
 from ensemble.sweep.simulator import Compute, Simulator, Stamps, draws_a_chunk, split
@@ -216,5 +216,9 @@ class Analysis:
         words = [metric_in_words(study, t.source, str(t.statistic))[0] for t in request.targets]
         groups["indices"] = {
             k: v.assign_coords(target_name=("target", words)) for k, v in groups["indices"].items()
+        }
+        labelled = "output", [captions(study, output)["long_name"] for output in request.daily]
+        groups["daily"] = {
+            k: v.assign_coords(output_name=labelled) for k, v in groups["daily"].items()
         }
         return {k: xr.Dataset(v, attrs={"confidence": CONFIDENCE}) for k, v in groups.items() if v}

@@ -139,7 +139,7 @@ def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str
         "longest": ("longest stretch in days", "days"),
         "excess": ("unmet person-days", "person-days"),
     }[statistic]
-    return f"{captions(study, threshold.output)['long_name']} above {level}: {ending}", units
+    return f"more {captions(study, threshold.output)['long_name']} than {level}: {ending}", units
 
 
 def accumulates(study: Study, output: str) -> bool:

@@ -6,12 +6,13 @@ import resource
 import signal
 import socket
 import subprocess
+import sys
 import time
 from contextlib import contextmanager
 
 import psutil
 import pytest
-from support import COMMAND, CONFIGS, command
+from support import COMMAND, CONFIGS, ROOT, command
 
 import ensemble
 
@@ -160,10 +161,8 @@ def test_a_write_that_the_disk_refuses_is_a_clear_error(study, tmp_path, undistu
 def test_memory_stays_flat_with_ten_times_the_draws(tmp_path):
     def peak(draws):
         words = arguments(CONFIGS / "age_triage.yaml", tmp_path / str(draws), draws=draws)
-        run = subprocess.Popen([*COMMAND, *map(str, words)])
-        _, run.returncode, usage = os.wait4(run.pid, 0)
-        assert run.returncode == 0
-        return usage.ru_maxrss
+        measure = [sys.executable, ROOT / "scripts/measure.py", *COMMAND, *map(str, words)]
+        return float(subprocess.check_output(measure).split()[1])
 
     assert peak(10 * 2**19) < 1.5 * peak(2**19)
 
