@@ -49,13 +49,13 @@ def table(header: str, rows: Sequence[Sequence[str]]) -> None:
 
 
 def timed(run: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
-    """The median time after one run to warm up, and the answer."""
+    """The best time after one run to warm up, and the answer. Other load only ever adds time."""
     answer, times = run(), []
     for _ in range(repeats):
         start = time.perf_counter()
         run()
         times.append(time.perf_counter() - start)
-    return float(np.median(times)), answer
+    return min(times), answer
 
 
 def check_equal(found: np.ndarray, expected: np.ndarray, tolerance: float = 2e-4) -> None:
@@ -83,7 +83,9 @@ class Job:
             choose_engine(self.program, engine, "cpu")[0],
             np.array_split(self.inputs, CORES, 1),
         )
-        seconds, batches = timed(lambda: list(POOL.map(lambda x: runner.run(x, keep=True), shares)))
+        seconds, batches = timed(
+            lambda: list(POOL.map(lambda x: runner.run(x, keep=True), shares)), 15
+        )
         return seconds, np.concatenate([batch.rows for batch in batches])[:, 1:]
 
     def in_tiles(self, engine: str) -> tuple[float, np.ndarray]:
@@ -226,8 +228,11 @@ def sweep(draws: int, *flags: Any, repeats: int = 3) -> tuple[float, float]:
 @part
 def command() -> None:
     imports, small = process("-c", "import jax, xarray, scipy.stats, arviz"), sweep(10_000)
-    million, ten = sweep(MILLION, repeats=5), sweep(10 * MILLION, repeats=1)
-    cpp = ceiling(triage_job())[0] * MILLION / DRAWS
+    # In turns, so that both meet the same load from other programs.
+    job = triage_job()
+    turns = [(*sweep(MILLION, repeats=1), ceiling(job)[0] * MILLION / DRAWS) for _ in range(5)]
+    *million, cpp = np.median(turns, axis=0)
+    ten = sweep(10 * MILLION, repeats=1)
     rows = [
         ("10,000 draws", small, f"{small[0] / imports[0]:.2f} x the imports ({imports[0]:.1f} s)"),
         ("1,048,576 draws", million, f"{million[0] / cpp:.2f} x the C++ kernel ({cpp:.2f} s)"),
@@ -259,7 +264,8 @@ def scenarios() -> None:
     single = {key: value for key, value in study.data.items() if key != "scenarios"}
     alone, together = Job(single, []), Job(study.data, [])
     alone.inputs = Measurement(alone.study, [], []).inputs(0, together.values, np.arange(DRAWS))
-    (bare, expected), (shared, found) = alone.in_tiles("fused"), together.in_tiles("fused")
+    turns = [job.in_tiles("fused") for job in (alone, together) * 3]
+    (bare, expected), (shared, found) = (min(turns[i::2], key=lambda t: t[0]) for i in (0, 1))
     check_equal(found, expected)
     rows = [
         ("compiled without interventions", bare),

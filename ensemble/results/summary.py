@@ -10,7 +10,7 @@ from ensemble.results.bands import sorted_quantiles
 INTERVAL = 0.95
 # Intervals come from at most this many draws, which keeps memory flat. Their sampling error is
 # by then below 0.1% of the spread. Means and probabilities use every draw.
-INTERVAL_DRAWS = 2**21
+INTERVAL_DRAWS = 2**20
 
 STATISTICS = (
     *("mean", "sd", "median", "eti95_lb", "eti95_ub"),
