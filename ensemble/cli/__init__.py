@@ -17,9 +17,6 @@ def _start_quickly() -> None:
     sys.setswitchinterval(0.001)
     # The draws already fill the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # xarray imports Dask, where it is installed, only to ask whether an array is one of Dask's.
-    if not any(word.startswith(("--workers", "--scheduler", "--cluster")) for word in sys.argv):
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def main() -> NoReturn:
