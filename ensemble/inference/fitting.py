@@ -88,7 +88,7 @@ def fit(
         method=request.section.method,
         draws=request.chains * request.draws_a_chain,
         data=str(request.data),
-        until=str(max(region.day_zero + region.last_day for region in fitted)),
+        until=str(max(region.date_of(region.last_day) for region in fitted)),
         failed_regions=json.dumps({r.name: r.failure for r in regions if r.failure}),
         engine="xla",
         device="cpu",
@@ -213,7 +213,7 @@ class _Groups:
         dim: str,
         days: Sequence[np.ndarray],
     ) -> xr.DataArray:
-        dates = [region.day_zero + own for region, own in zip(self._regions, days, strict=True)]
+        dates = [region.date_of(own) for region, own in zip(self._regions, days, strict=True)]
         calendar = np.unique(np.concatenate(dates))
         table = np.full((*values[0].shape[:-1], len(dates), len(calendar)), np.nan)
         for i, own in enumerate(dates):

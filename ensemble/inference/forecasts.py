@@ -55,11 +55,11 @@ def hub_rows(
     target: str, region: Region, ends: np.ndarray, quantiles: np.ndarray
 ) -> Iterator[list[object]]:
     """`quantiles` is (level, horizon)."""
-    reference = str(region.day_zero + region.last_day)
+    reference = str(region.date_of(region.last_day))
     for horizon, (end, values) in enumerate(zip(ends, quantiles.T, strict=True), start=1):
         for level, value in zip(HUB_LEVELS, values, strict=True):
             if np.isfinite(value):
-                date, location = str(region.day_zero + end), region.name or "all"
+                date, location = str(region.date_of(end)), region.name or "all"
                 yield [
                     reference,
                     target,

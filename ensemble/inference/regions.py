@@ -1,7 +1,7 @@
 """Each region's data as observations: a value on a day, or a count over some days."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,9 @@ class Region:
     reported: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     failure: str = ""
+
+    def date_of(self, days: int | np.ndarray) -> Any:
+        return self.day_zero + np.asarray(days).astype("m8[D]")
 
     @property
     def first_weekday(self) -> int:
@@ -83,7 +86,7 @@ def _region(study: Study, request: Request, series: Series) -> Region:
     dates = series.dates[known]
     day_zero = np.datetime64(study.start_date) if study.start_date else dates[0]
     if section.window_days:
-        day_zero = max(day_zero, dates[-1] - section.window_days)
+        day_zero = max(day_zero, dates[-1] - np.timedelta64(section.window_days, "D"))
     days = (dates - day_zero).astype(int)
     if not 1 <= days[-1] <= MAX_DAYS:
         raise _UnusableError(f"its data end on {dates[-1]}, and day 0 is {day_zero}")

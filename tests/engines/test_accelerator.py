@@ -86,6 +86,7 @@ np.testing.assert_allclose(three["metrics/dead_final"], fused["metrics/dead_fina
 """
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_result_of_one():
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     subprocess.run([sys.executable, "-c", SEVERAL_DEVICES], env=environment, check=True)

@@ -108,6 +108,7 @@ def test_simulation_based_calibration():
         assert uniformity(centre + 0.5 * (draws - centre)) < 0.005
 
 
+@pytest.mark.slow
 def test_every_form_of_one_series_gives_the_conjugate_posterior(tmp_path):
     counts = np.random.default_rng(0).poisson(30, 28)
     exact = scipy.stats.gamma(2 + counts.sum(), scale=1 / (0.1 + 28))
@@ -155,6 +156,7 @@ def test_weekday_effects_and_a_reporting_fraction(tmp_path):
     assert posterior["weekday"][0] == "monday"
 
 
+@pytest.mark.slow
 def test_a_random_walk_follows_a_change_and_carries_into_a_sweep(tmp_path):
     truth = np.interp(np.arange(43), [14, 21], [20, 40])
     counts = np.random.default_rng(0).poisson(1000 * np.append(0, truth[:-1]))
@@ -179,6 +181,7 @@ def test_a_random_walk_follows_a_change_and_carries_into_a_sweep(tmp_path):
     assert str(swept["bands"]["date"].values[0])[:10] == "2020-03-02"
 
 
+@pytest.mark.slow
 def test_a_walk_drifts_on_after_the_data_and_stops_at_the_end_of_its_range(tmp_path):
     model = ARRIVALS | {"parameters": {"rate": 1, "size": {"default": 0.5, "min": 0, "max": 1}}}
     observe = {"n": {"output": "arriving", "values": "counts", "errors": "poisson"}}

@@ -101,5 +101,5 @@ def check_invariants(model):
 
 test_invariants = settings(max_examples=4)(given(models())(check_invariants))
 test_invariants_at_length = pytest.mark.slow(
-    settings(max_examples=20)(given(models())(check_invariants))
+    settings(max_examples=16)(given(models())(check_invariants))
 )

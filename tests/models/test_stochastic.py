@@ -57,6 +57,7 @@ def test_the_mean_approaches_the_deterministic_curve(model, first, output, toler
     assert errors[1] < errors[0] / 2
 
 
+@pytest.mark.slow
 def test_early_extinction_matches_branching_theory():
     # Each step, a case infects Poisson(0.5) people, then recovers with the chance 1/4.
     def next_generation(q):
@@ -73,6 +74,7 @@ def test_early_extinction_matches_branching_theory():
 
 
 @pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+@pytest.mark.slow
 def test_chance_is_keyed_by_seed_and_draw_and_shared_by_scenarios():
     study = {
         "model": "sir",

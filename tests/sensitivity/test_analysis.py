@@ -86,7 +86,9 @@ def test_given_draws_that_no_copula_describes_get_a_warning(tmp_path):
     pd.DataFrame({"a": a, "b": a**2 + 0.1 * a[::-1]}).to_csv(tmp_path / "draws.csv")
     with pytest.warns(ensemble.EnsembleWarning, match="describes the given draws poorly"):
         ensemble.sensitivity(
-            formula("b - a^2", {}, draws_from=tmp_path / "draws.csv"), methods="shapley"
+            formula("b - a^2", {}, draws_from=tmp_path / "draws.csv"),
+            methods="shapley",
+            targets="y_final",
         )
 
 
