@@ -10,6 +10,7 @@ from ensemble.inputs.schema import Names, Text
 from ensemble.language.schema import DwellEntry, ModelFile
 from ensemble.report.style import rendered
 from ensemble.sensitivity_analysis.request import SensitivitySection
+from ensemble.study.distributions import JSON_SCHEMA
 from ensemble.study.schema import StrataEntry, StudyFile
 
 ROOT = Path(__file__).parent.parent
@@ -27,7 +28,10 @@ class WholeStudyFile(StudyFile):
 
 
 def json_schemas() -> dict[str, dict[str, Any]]:
-    return {"study": WholeStudyFile.model_json_schema(), "model": ModelFile.model_json_schema()}
+    study = WholeStudyFile.model_json_schema()
+    # Values by stratum can take any shape, so this only helps an editor to complete.
+    study["properties"]["parameters"]["additionalProperties"] = {"anyOf": [JSON_SCHEMA, {}]}
+    return {"study": study, "model": ModelFile.model_json_schema()}
 
 
 if __name__ == "__main__":

@@ -52,8 +52,7 @@ def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
     if "diverging" not in stats:
         yield (
             "The posterior is approximate: a normal distribution around the best fit. Its "
-            "intervals "
-            'can be too narrow; "method: nuts" samples the true one.'
+            'intervals can be too narrow; "method: nuts" samples the true one.'
         )
         poor = stats["acceptance_rate"].mean(["chain", "draw"]).values < _LEAST_ACCEPTANCE
         if poor.any():
@@ -63,8 +62,7 @@ def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
     if (poor := ~(r_hat <= MOST_R_HAT)).any():
         yield (
             f"The chains disagree{in_regions(names[poor])}: R-hat reaches {r_hat.max():.3f}, and "
-            "should "
-            f'be under {MOST_R_HAT}. Raise "warmup" and "draws", or narrow the priors.'
+            f'should be under {MOST_R_HAT}. Raise "warmup" and "draws", or narrow the priors.'
         )
     if (poor := ess < LEAST_ESS_A_CHAIN * stats.sizes["chain"]).any():
         yield (

@@ -55,8 +55,7 @@ class Cautions:
             needed = np.ceil(self._strain * study.model.steps_per_day)
             found.append(
                 f"In {self._strained:,} draws a rate would have emptied a compartment in less than "
-                "a "
-                f'step, and was capped. "step: 1/{needed:.0f}" would follow it.'
+                f'a step, and was capped. "step: 1/{needed:.0f}" would follow it.'
             )
         late = [f"{name} in {count:,} draws" for name, count in self._cut_off.items() if count]
         if late:

@@ -24,7 +24,8 @@ def coordinates(study: Study, variables: Sequence[Variable], daily: bool) -> dic
     if daily:
         found["day"] = np.arange(study.days + 1)
         if study.start_date:
-            found["date"] = "day", (np.datetime64(study.start_date) + found["day"]).astype("M8[s]")
+            dates = np.datetime64(study.start_date) + found["day"].astype("m8[D]")
+            found["date"] = "day", dates.astype("M8[s]")
     return found | {dim: list(study.model.strata[dim]) for v in variables for dim in v.dims}
 
 

@@ -152,8 +152,7 @@ class Analysis:
                 t for t, r in zip(targets, ratio, strict=True) if r and not 0.75 < r < 1.33
             ]:
                 self._warnings.append(
-                    "A Gaussian copula describes the given draws poorly: it misses the variance "
-                    "of "
+                    "A Gaussian copula describes the given draws poorly: it misses the variance of "
                     f'{", ".join(poor)} in "{label}" by over a quarter. Treat their Shapley '
                     "effects as rough."
                 )

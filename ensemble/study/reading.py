@@ -40,6 +40,7 @@ def read_study(source: Source, draws: int | None = None, seed: int | None = None
     return build_study(*read_yaml(path), path.stem, path.parent, draws, seed)
 
 
+@np.errstate(all="ignore")  # What overflows is refused here, or reported as failed draws.
 def build_study(
     data: Any,
     place: Place,
