@@ -132,6 +132,8 @@ def read_contacts(
             raise place.error(str(error)) from None
     if entry.reciprocal:
         matrix = brackets.make_reciprocal(matrix, own_sizes)
+    if not np.isfinite(matrix).all():
+        raise place.error("these contacts or populations are too large", "Check their values.")
     if not np.abs(np.linalg.eigvals(matrix)).max() > 0:
         raise place.error("nothing can keep spreading by this contact matrix", "Check its values.")
     return Contacts(over, matrix), warnings
