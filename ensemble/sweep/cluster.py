@@ -53,7 +53,7 @@ def _silence_dask(stack: ExitStack) -> None:
 
 def _start_scheduler(stack: ExitStack, **where: str) -> Any:
     import dask
-    from distributed import Client, Scheduler, SpecCluster
+    from distributed import Scheduler, SpecCluster
 
     stack.enter_context(dask.config.set(DASK_SETTINGS))
     security = _security()
@@ -64,13 +64,10 @@ def _start_scheduler(stack: ExitStack, **where: str) -> Any:
     except (RuntimeError, OSError) as error:
         raise RunError(f"the Dask scheduler did not start: {error}") from error
     stack.callback(cluster.close)
-    client = Client(cluster.scheduler_address, security=security, set_as_default=False)
-    stack.callback(client.close)
-    return client
+    return _connect(stack, cluster.scheduler_address, security=security)
 
 
 def _join(stack: ExitStack, address: str) -> Any:
-    from distributed import Client
     from distributed.comm.addressing import get_address_host_port
 
     security = _security()
@@ -84,14 +81,18 @@ def _join(stack: ExitStack, address: str) -> Any:
     if not sound:
         raise InputError(f'"{shorten(address)}" is not a scheduler\'s address', _ADDRESS_MEND)
     try:
-        client = Client(address, security=security, timeout=CONNECT_SECONDS, set_as_default=False)
+        return _connect(stack, address, security=security, timeout=CONNECT_SECONDS)
     except (OSError, RuntimeError, TypeError) as error:  # the last two are how Dask refuses TLS
         raise RunError(
             f"cannot connect to the Dask scheduler at {address}: {error.__cause__ or error}\n"
             "Check that it is running, that this machine can reach it, and Dask's TLS settings."
         ) from error
-    stack.callback(client.close)
-    return client
+
+
+def _connect(stack: ExitStack, address: str, **options: Any) -> Any:
+    from ensemble.sweep.dask_client import TidyClient
+
+    return stack.enter_context(closing(TidyClient(address, set_as_default=False, **options)))
 
 
 def _security() -> Any:

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -5,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -125,13 +127,40 @@ def test_workers_end_with_the_run(number):
     assert process.returncode == (-9 if number == signal.SIGKILL else 128 + number)
 
 
-def test_a_closed_port(monkeypatch):
+def dask_threads():
+    return {thread for thread in threading.enumerate() if thread.name == "IO loop"}
+
+
+# Without certificates, Dask refuses a TLS address by another path than a closed port.
+@pytest.mark.parametrize("scheme", ["", "tls://"])
+def test_a_closed_port_is_an_error_that_leaves_no_client_open(monkeypatch, scheme):
     monkeypatch.setattr("ensemble.sweep.cluster.CONNECT_SECONDS", 0.3)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{unused.getsockname()[1]}"
+        address = f"{scheme}127.0.0.1:{unused.getsockname()[1]}"
+        before = dask_threads()
         with pytest.raises(RunError, match=f"cannot connect .*{address}"):
             Runner(Placement(scheduler=address), None, False).__enter__()
+        assert dask_threads() <= before
+
+
+def test_a_failed_client_may_be_collected_while_the_next_one_starts(monkeypatch):
+    failures = []
+
+    def collect_then_choose_a_loop():
+        failures.clear()
+        gc.collect()
+
+    monkeypatch.setattr("distributed.utils.get_loop_factory", collect_then_choose_a_loop)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        placement = Placement(scheduler=f"tls://127.0.0.1:{unused.getsockname()[1]}")
+        for _ in range(2):
+            try:
+                Runner(placement, None, False).__enter__()
+            except RunError as error:
+                failures.append(error)  # and, through its traceback, the client
+    assert "cannot connect" in str(failures[0])
 
 
 @pytest.mark.parametrize("address", ["", "127.0.0.1", "http://127.0.0.1:0", "127.0.0.1:99999"])
@@ -159,7 +188,7 @@ def test_a_running_scheduler_with_tls_is_used_left_running_and_missed(dask_comma
     flags = [f"--tls-ca-file={cert}", f"--tls-cert={cert}", f"--tls-key={key}", "--protocol=tls"]
     address, scheduler = dask_command("scheduler", *flags)
     dask_command("worker", address, *flags)
-    placement = Placement(scheduler=address)
+    placement, before = Placement(scheduler=address), dask_threads()
     with pytest.raises(RunError, match="TLS"):
         Runner(placement, None, False).__enter__()
     tls = {"ca-file": cert, "client.cert": cert, "client.key": key}
@@ -169,6 +198,7 @@ def test_a_running_scheduler_with_tls_is_used_left_running_and_missed(dask_comma
         with pytest.raises(RunError, match="was lost"), Runner(placement, None, False) as runner:
             for _ in runner.map(Squares(0.05), chunks(100), "toy"):
                 scheduler.kill()
+    assert dask_threads() <= before
 
 
 @slow
