@@ -26,8 +26,10 @@ from ensemble.study.study import Study
 
 
 class Collector:
-    def __init__(self, study: Study, dtype: np.dtype, folder: Path) -> None:
+    def __init__(self, study: Study, dtype: np.dtype, folder: Path, pool: Executor) -> None:
         self._study, self._folder, self._store = study, folder, Store(folder)
+        self._pool = pool
+        self._done: dict[str, xr.Dataset] = {}
         self._series, self._metrics = all_series(study), all_metrics(study)
         self._breakdowns = all_breakdowns(study) if study.keep else []
         self._cautions = Cautions(study, self._metrics)
@@ -58,6 +60,7 @@ class Collector:
             group: (self._store.column(group, "draw", ["draw"], [length], np.int64), length)
             for group, length in lengths.items()
         }
+        self._write("thresholds", groups.threshold_levels(study))
 
     def add(
         self,
@@ -89,33 +92,36 @@ class Collector:
                 self._columns["prior_predictive", v.name].append(
                     curves.reshape(*curves.shape[:3], *v.shape)
                 )
+        if draws.stop == self._study.keep:
+            self._reduce_kept()
         for scenario, histogram in enumerate(histograms):
             if scenario in self._histograms:
                 self._histograms[scenario].add(histogram)
             else:
                 self._histograms[scenario] = histogram
 
-    def finish(self, pool: Executor, notes: Sequence[str], **facts: Any) -> xr.DataTree:
-        study, cautions = self._study, self._cautions
+    def _reduce_kept(self) -> None:
+        """Done while later chunks run, since at the end it would leave cores idle."""
+        study = self._study
+        self._write("curve_bands", groups.curve_bands(study, self._pool, self._kept))
+        if study.keep < study.draws:
+            by_scenario = np.moveaxis(self._kept, 0, -1)
+            self._histograms = dict(enumerate(map(count_rows, by_scenario)))
+
+    def finish(self, notes: Sequence[str], **facts: Any) -> xr.DataTree:
+        study, cautions, pool, done = self._study, self._cautions, self._pool, self._done
         if (cautions.failed == study.draws).any():
             raise study.place.error(
                 cautions.messages({})[0], "Check the model's expressions there."
             )
-        done = {"curve_bands": groups.curve_bands(study, pool, self._kept)}
         pending = {"summary": groups.start_describing(study, pool, self._store, paired=False)}
         if len(study.scenarios) > 1:
             pending["comparison"] = groups.start_describing(study, pool, self._store, paired=True)
-        for scenario, histogram in self._histograms.items() if study.keep else ():
-            histogram.add(count_rows(np.moveaxis(self._kept[:, scenario], 0, -1)))
-        daily = done["bands"] = groups.daily_bands(study, pool, self._kept, self._histograms)
-        done["thresholds"] = groups.threshold_levels(study)
+        daily = groups.daily_bands(study, pool, self._kept, self._histograms)
+        self._write("bands", daily)
         write_table(self._folder / "bands.csv", daily, "output")
-        for name, dataset in done.items():
-            if dataset.data_vars:
-                self._store.write(name, dataset)
         for name, wait in pending.items():
-            done[name] = wait()
-            self._store.write(name, done[name])
+            self._write(name, wait())
             write_table(self._folder / f"{name}.csv", done[name], "variable", "statistic")
 
         totals = [variable for variable in self._series if not variable.dims]
@@ -125,6 +131,11 @@ class Collector:
         attributes = provenance("sweep", study, warnings, **counts, **facts)
         self._store.finish(attributes)
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **done})
+
+    def _write(self, group: str, dataset: xr.Dataset) -> None:
+        self._done[group] = dataset
+        if dataset.data_vars:
+            self._store.write(group, dataset)
 
     def _open(
         self, group: str, name: str, draws: int, sizes: Mapping[str, int], dtype: Any

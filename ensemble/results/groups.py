@@ -77,8 +77,6 @@ def daily_bands(
 
 
 def curve_bands(study: Study, pool: Executor, kept: np.ndarray) -> xr.Dataset:
-    if not study.keep:
-        return xr.Dataset()
     totals = {v.name: columns.start for v, columns in columns_of(all_series(study)) if not v.dims}
     found = _over_curves(pool, bands.curve_bands, kept, list(totals.values()))
     dims = "scenario", "level", "bound", "day"

@@ -106,22 +106,22 @@ def sweep(study: Study, compute: Compute, runner: Runner, folder: Path) -> "xr.D
 
     from ensemble.results.collector import Collector
 
-    collector = Collector(study, compute.dtype, folder)
     scenarios = range(len(study.scenarios))
-    for draws in chunks:
-        result = early.popleft() if early else next(results)
-        stamps.add(result["stamp"])
-        collector.add(
-            draws,
-            {unknown.name: result[f"value/{unknown.name}"] for unknown in study.unknowns},
-            result["scalars"],
-            [result[f"rows/{i}"] for i in scenarios if f"rows/{i}" in result],
-            [
-                Histogram(*(result[f"{field}/{i}"] for field in _HISTOGRAM_FIELDS))
-                for i in scenarios
-                if f"pages/{i}" in result
-            ],
-        )
-    next(results, None)  # Ends the progress bar.
     with ThreadPoolExecutor(usable_cores()) as pool:
-        return collector.finish(pool, stamps.notes, **stamps.facts)
+        collector = Collector(study, compute.dtype, folder, pool)
+        for draws in chunks:
+            result = early.popleft() if early else next(results)
+            stamps.add(result["stamp"])
+            collector.add(
+                draws,
+                {unknown.name: result[f"value/{unknown.name}"] for unknown in study.unknowns},
+                result["scalars"],
+                [result[f"rows/{i}"] for i in scenarios if f"rows/{i}" in result],
+                [
+                    Histogram(*(result[f"{field}/{i}"] for field in _HISTOGRAM_FIELDS))
+                    for i in scenarios
+                    if f"pages/{i}" in result
+                ],
+            )
+        next(results, None)  # Ends the progress bar.
+        return collector.finish(stamps.notes, **stamps.facts)

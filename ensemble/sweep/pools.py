@@ -16,6 +16,7 @@ Save = Callable[[range, bytes], None]
 Submit = Callable[[range], Future[Arrays | bytes]]
 
 _GRACE_SECONDS = 3.0  # how long a stopping run waits for the chunks that are under way
+_SPARE_CHUNKS = 5  # keep a few threads busy while the caller imports or writes
 
 
 class Pool(Protocol):
@@ -76,7 +77,7 @@ class ThreadPool:
                 worker.join(max(0.0, deadline - time.monotonic()))
 
     def window(self) -> int:
-        return 2 * self._size + 1
+        return 2 * self._size + _SPARE_CHUNKS
 
     def tend(self) -> None:
         """Threads need no care."""

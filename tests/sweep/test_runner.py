@@ -72,14 +72,14 @@ def test_a_slow_chunk_lets_only_a_few_others_run_ahead_and_they_are_saved(tmp_pa
 
     def task(chunk):
         if chunk.start == 0:
-            while len(journal) < 4:
+            while len(journal) < 8:
                 time.sleep(0.01)
             time.sleep(0.3)
             ahead.append(len(journal))
         return squares(chunk)
 
     gather(task, journal, threads=2)
-    assert ahead == [4]
+    assert ahead == [8]
 
 
 def test_saved_chunks_are_read_and_damaged_ones_computed(tmp_path, capsys):
