@@ -21,7 +21,7 @@ from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
 from ensemble.study.description import captions
 from ensemble.study.settings import safe
-from ensemble.study.study import Study
+from ensemble.study.study import Study, Unknown
 from ensemble.sweep.runner import Runner
 
 MAX_RESULT_BYTES = 8 * 2**30
@@ -184,7 +184,7 @@ class _Groups:
     def _posterior_variable(self, name: str) -> xr.DataArray:
         key, drawn = f"posterior/{name}", ("chain", "draw")
         if name not in self._posterior.vectors:
-            return self._stacked(key, drawn)
+            return self._stacked(key, drawn).assign_attrs(self._role_of(name))
         if name.endswith(".weekday"):
             return self._stacked(key, drawn, weekday=list(WEEKDAYS))
         parameter = name.removesuffix(".walk")
@@ -193,18 +193,32 @@ class _Groups:
         steps = self._stacked(key, drawn, **{f"{name}_day": starts})
         return steps.assign_attrs(walk_of=parameter, every_days=every)
 
+    def _role_of(self, name: str) -> dict[str, Any]:
+        """What an unknown sets, for studies that take their draws from this fit."""
+        baseline = self._posterior.study.scenarios[0]
+        factors = {unknown.name: unknown.factor for unknown in baseline.unknowns}
+        role: dict[str, Any] = {"factor": factors[name]} if name in factors else {}
+        for position, slot in enumerate(baseline.intervention_places):
+            for key, setting in baseline.interventions[slot].items():
+                if isinstance(setting, Unknown) and setting.name == name:
+                    role |= {"intervention": position, "number": key}
+        return role
+
     def _constants(self) -> dict[str, xr.DataArray]:
-        regions, baseline = self._regions, self._posterior.study.scenarios[0]
+        regions, study = self._regions, self._posterior.study
         found = {
-            name: [region.constants[name] for region in regions] for name in self._section.from_data
+            name: self._by_region([region.constants[name] for region in regions])
+            for name in self._section.from_data
         }
-        for name in baseline.places:
-            if isinstance(value := baseline.parameters[name][()], float):
-                found[name] = [value] * len(regions)
+        for name in study.scenarios[0].places:
+            by, settings = study.model.parameters[name].by, study.scenarios[0].parameters[name]
+            labels = {f"{name}.{k}": list(v) for k, v in study.model.strata.items() if k in by}
+            fixed = [np.nan if isinstance(x, Unknown) else x for x in settings.flat]
+            if not np.isnan(fixed).all():
+                shaped = np.reshape(fixed, [len(own) for own in labels.values()])
+                found[name] = self._by_region([shaped] * len(regions), (), **labels)
         starts = np.array([region.day_zero for region in regions], "M8[s]")
-        return {
-            name: self._by_region(values) for name, values in (found | {"day.0": starts}).items()
-        }
+        return found | {"day.0": self._by_region(starts)}
 
     def _dated(
         self,

@@ -1,29 +1,34 @@
 """A fit's posterior as the given draws of another study."""
 
 import json
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ensemble.dynamics.interventions import Form
-from ensemble.errors import suggest
+from ensemble.errors import InputError, suggest
 from ensemble.inputs.place import Place
+from ensemble.inputs.schema import validate
 from ensemble.inputs.stored import open_result
 from ensemble.language.model import Model
 from ensemble.study.given import Given, column_targets
-from ensemble.study.scenarios import Intervention
+from ensemble.study.scenarios import BASELINE, Fitted, Intervention, read_intervention
+from ensemble.study.schema import StudyFile
 from ensemble.study.settings import Entry
 from ensemble.study.study import Unknown
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 # A posterior means little under another structure.
-_STRUCTURE = ("model", "dwell", "strata", "step", "integrator")
+_STRUCTURE = ("model", "dwell", "strata", "contacts", "step", "integrator")
 _NOT_THE_MODELS = (".noise", ".reporting", ".weekday", ".walk_sd", ".walk_drift")
 
 
-def read_fit(
-    folder: Path, region: str | None, model: Model, study: dict[str, Any], place: Place
-) -> Given:
+def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> Given:
     """What the fit drew, what it held fixed, and its random walks as ramps of drawn sizes."""
     tree = open_result(folder)
     if tree.attrs.get("kind") != "fit":
@@ -42,38 +47,98 @@ def read_fit(
             )
         posterior, constants = posterior.sel(region=region), constants.sel(region=region)
 
-    given, targets = Given(), column_targets(model)
-    unused = []
-    for name, variable in posterior.data_vars.items():
-        # Chains are interleaved, so that the first draws come from all of them.
-        values = variable.transpose("draw", "chain", ...).values.reshape(-1, *variable.shape[2:])
-        if name in targets:
-            given.values[str(name)] = values
-            given.entries.append(
-                Entry(*targets[str(name)], Unknown(str(name), str(name), None), place)
-            )
-        elif variable.attrs.get("walk_of") in model.parameters:
-            _add_walk(given, variable.attrs["walk_of"], variable.attrs["every_days"], values, place)
-        elif not str(name).endswith(_NOT_THE_MODELS):
-            unused.append(str(name))
-    if not given.entries:
+    given = Given(
+        fitted_study=json.loads(tree.attrs["study"]),
+        start_date=constants["day.0"].values.astype("M8[D]").item(),
+    )
+    interventions = _interventions(given, model, place)
+    unused = _add_draws(given, posterior, interventions, model, place)
+    if not given.values:
         raise place.error(
             f"the fit has no parameter of the model {model.name}", "Use the fit's model."
         )
-    given.entries.sort(key=lambda entry: len(entry.cell))
-    for name in constants.data_vars.keys() & model.parameters.keys():
-        given.fixed.append(Entry(str(name), {}, float(constants[name]), place))
+    unused += _add_fixed(given, constants, model, place)
+    if unused:
+        given.warnings.append(
+            f"The fit's values of {', '.join(unused)} are not used by this study."
+        )
+    given.interventions = list(interventions.values())
+    return given
 
-    fitted = json.loads(tree.attrs["study"])
+
+def differences_from_fit(given: Given, study: Mapping[str, Any]) -> Iterator[str]:
+    """Warnings for a study whose scenarios have been read."""
+    if not (fitted := given.fitted_study):
+        return
     own = json.loads(json.dumps(study, default=str))
     if changed := [key for key in _STRUCTURE if fitted.get(key) != own.get(key)]:
-        given.warnings.append(
-            f"The fit was made with another {' and '.join(changed)} than this study's."
+        yield f"This study differs from its fit in: {', '.join(changed)}."
+    lacking = {other.stated.form.parameter for other in given.interventions if not other.repeated}
+    for parameter in sorted(lacking):
+        yield (
+            f"The fit had an intervention on {parameter} that no scenario here repeats. Copy it "
+            "as it was written, and it takes the fitted values."
         )
-    if unused:
-        given.warnings.append(f"The fit's draws of {', '.join(unused)} are not used by this study.")
-    given.start_date = constants["day.0"].values.astype("M8[D]").item()
-    return given
+
+
+def _interventions(given: Given, model: Model, place: Place) -> dict[int, Fitted]:
+    """Those of the fit's baseline, by their position in it."""
+    scenarios = validate(StudyFile, given.fitted_study, place).scenarios
+    baseline = scenarios.get(BASELINE) or next(iter(scenarios.values()), None)
+    found = {}
+    for i, entry in enumerate(baseline.interventions if baseline else []):
+        with suppress(InputError):  # It does not apply to this model, which gets a warning.
+            found[i] = Fitted(read_intervention(model, given.start_date, entry, place), {})
+    return found
+
+
+def _add_draws(
+    given: Given,
+    posterior: "xr.Dataset",
+    interventions: Mapping[int, Fitted],
+    model: Model,
+    place: Place,
+) -> list[str]:
+    """Returns the names that the model has no use for."""
+    targets, unused = column_targets(model), []
+    for stored, variable in posterior.data_vars.items():
+        facts = variable.attrs
+        name = facts.get("factor", str(stored))
+        unknown = Unknown(name, name, None)
+        # Chains are interleaved, so that the first draws come from all of them.
+        values = variable.transpose("draw", "chain", ...).values.reshape(-1, *variable.shape[2:])
+        if name in targets:
+            given.values[name] = values
+            given.entries.append(Entry(*targets[name], unknown, place))
+        elif facts.get("intervention") in interventions:
+            given.values[name] = values
+            interventions[facts["intervention"]].drawn[facts["number"]] = unknown
+        elif facts.get("walk_of") in model.parameters:
+            _add_walk(given, facts["walk_of"], facts["every_days"], values, place)
+        elif not name.endswith(_NOT_THE_MODELS):
+            unused.append(name)
+    given.entries.sort(key=lambda entry: len(entry.cell))
+    return unused
+
+
+def _add_fixed(given: Given, constants: "xr.Dataset", model: Model, place: Place) -> list[str]:
+    """Returns the parameters whose values belong to other strata."""
+    unused = []
+    for name in sorted(map(str, constants.data_vars.keys() & model.parameters.keys())):
+        variable = constants[name]
+        labels = {
+            str(dim).removeprefix(f"{name}."): tuple(variable[dim].values.tolist())
+            for dim in variable.dims
+        }
+        if any(model.strata.get(key) != own for key, own in labels.items()):
+            unused.append(name)
+            continue
+        given.fixed += [
+            Entry(name, dict(zip(labels, index, strict=True)), float(value), place)
+            for index, value in np.ndenumerate(variable.values)
+            if not np.isnan(value)
+        ]
+    return unused
 
 
 def _add_walk(given: Given, parameter: str, every: int, steps: np.ndarray, place: Place) -> None:

@@ -3,6 +3,7 @@
 import datetime
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ensemble.inputs.place import Place
 from ensemble.inputs.tables import read_table
 from ensemble.language.model import Model
 from ensemble.language.values import Cell, fault_in
-from ensemble.study.scenarios import Intervention
+from ensemble.study.scenarios import Fitted, Intervention
 from ensemble.study.settings import Entry, all_cells, cell_name
 from ensemble.study.study import Unknown
 
@@ -26,6 +27,8 @@ class Given:
     entries: list[Entry] = field(default_factory=list)
     fixed: list[Entry] = field(default_factory=list)
     walks: list[Intervention] = field(default_factory=list)
+    interventions: list[Fitted] = field(default_factory=list)
+    fitted_study: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     start_date: datetime.date | None = None
 

@@ -19,7 +19,7 @@ from ensemble.language.model import Model
 from ensemble.language.names import Names
 from ensemble.language.values import number_at
 from ensemble.study import population, probing, settings
-from ensemble.study.from_fit import read_fit
+from ensemble.study.from_fit import differences_from_fit, read_fit
 from ensemble.study.given import Given, read_given
 from ensemble.study.model_choice import adjust_model, choose_model
 from ensemble.study.scenarios import read_scenarios
@@ -60,8 +60,10 @@ def build_study(
     shared += in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
     given = _given(file, model, resolved, folder, place / "draws_from")
     file = file.model_copy(update={"start_date": file.start_date or given.start_date})
-    shared = given.fixed + shared + given.entries
-    model, scenarios, forms = read_scenarios(file, model, shared, given.walks, place)
+    shared = settings.in_force(given.fixed + shared + given.entries)
+    model, scenarios, forms = read_scenarios(
+        file, model, shared, given.walks, given.interventions, place
+    )
     outputs = _outputs(file, model, place)
 
     study = Study(
@@ -100,7 +102,7 @@ def build_study(
     study = probing.settle(
         study, may_shorten_step=file.step is None and _is_continuous(file, model)
     )
-    study.warnings.extend(_idle_parameters(study))
+    study.warnings.extend([*differences_from_fit(given, resolved), *_idle_parameters(study)])
 
     identity = fingerprint({**resolved, "draws_from": given.values, "sensitivity": None})
     count = _draw_count(study, file, flags.draws)
@@ -119,7 +121,7 @@ def _given(
     path = population.beside(folder, source.path)
     resolved["draws_from"] = source.model_dump(exclude_none=True) | {"path": str(path.absolute())}
     if path.is_dir():
-        given = read_fit(path, source.region, model, resolved, place)
+        given = read_fit(path, source.region, model, place)
         if file.start_date not in (None, given.start_date):
             raise place.error(
                 f"day 0 of the fit is {given.start_date}", "Use that start_date, or none."

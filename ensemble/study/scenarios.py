@@ -1,9 +1,10 @@
 """Scenarios, and their interventions fitted to forms that all scenarios share."""
 
 import datetime
+import itertools
 import math
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ensemble.study import settings
 from ensemble.study.distributions import Distribution
 from ensemble.study.schema import InterventionEntry, StudyFile
 from ensemble.study.settings import Entry
-from ensemble.study.study import Scenario
+from ensemble.study.study import Scenario, Unknown
 
 BASELINE = "baseline"
 _ANY = Parameter(np.zeros(()), may_be_infinite=True)
@@ -31,11 +32,21 @@ class Intervention(NamedTuple):
     place: Place
 
 
+@dataclass
+class Fitted:
+    """An intervention of a fit. Where a scenario repeats it, it takes the `drawn` numbers."""
+
+    stated: Intervention
+    drawn: dict[str, Unknown]
+    repeated: bool = False
+
+
 def read_scenarios(
     file: StudyFile,
     model: Model,
     shared: Sequence[Entry],
     walks: Sequence[Intervention],
+    fitted: Sequence[Fitted],
     place: Place,
 ) -> tuple[Model, tuple[Scenario, ...], tuple[Form, ...]]:
     """Also gives the model, with its parameters stratified as the scenarios need."""
@@ -45,10 +56,9 @@ def read_scenarios(
     for name, entry in file.scenarios.items():
         here = place / "scenarios" / name
         entries[name] = settings.read_entries(model, entry.parameters, here / "parameters")
-        planned[name] += [
-            _intervention(model, file.start_date, item, here / "interventions" / i)
-            for i, item in enumerate(entry.interventions)
-        ]
+        for i, item in enumerate(entry.interventions):
+            stated = read_intervention(model, file.start_date, item, here / "interventions" / i)
+            planned[name].append(_as_fitted(stated, fitted))
     told_apart: list[Any] = [(e.parameter, e.cell, e.place) for n in names for e in entries[n]]
     told_apart += [
         (i.form.parameter, dict(i.form.strata), i.place) for n in names for i in planned[n]
@@ -62,7 +72,8 @@ def read_scenarios(
     # Sorted, so that the order of the scenarios changes no unknown's name and no draw.
     forms: list[Form] = []
     placed = {name: _place_in(forms, planned[name]) for name in sorted(names)}
-    factors, scenarios = _factors(forms, placed.values()), {}
+    taken = {unknown.factor for other in fitted for unknown in other.drawn.values()}
+    factors, scenarios = _factors(forms, placed.values(), taken), {}
     for name, slots in placed.items():
         numbers = [
             {
@@ -81,6 +92,14 @@ def read_scenarios(
     return model, tuple(scenarios[name] for name in names), tuple(forms)
 
 
+def _as_fitted(stated: Intervention, fitted: Sequence[Fitted]) -> Intervention:
+    for other in fitted:
+        if (other.stated.form, other.stated.numbers) == (stated.form, stated.numbers):
+            other.repeated = True
+            return stated._replace(numbers=stated.numbers | other.drawn)
+    return stated
+
+
 def _place_in(forms: list[Form], interventions: Sequence[Intervention]) -> dict[int, Intervention]:
     """Find each a form, adding one where needed. Those on one parameter stay in order."""
     slots: dict[int, Intervention] = {}
@@ -94,7 +113,7 @@ def _place_in(forms: list[Form], interventions: Sequence[Intervention]) -> dict[
 
 
 def _factors(
-    forms: Sequence[Form], placed: Iterable[Mapping[int, Intervention]]
+    forms: Sequence[Form], placed: Iterable[Mapping[int, Intervention]], taken: Set[str]
 ) -> dict[tuple[int, str], str]:
     """A name, such as R0.scale, for each number of a form that some scenario draws."""
     drawn = {
@@ -104,15 +123,16 @@ def _factors(
         for key, value in intervention.numbers.items()
         if isinstance(value, Distribution)
     }
-    names, uses = {}, Counter[str]()
+    names: dict[tuple[int, str], str] = {}
     for i, key in sorted(drawn):
         name = f"{forms[i].parameter}.{forms[i].action if key == 'size' else key}"
-        uses[name] += 1
-        names[i, key] = name if uses[name] == 1 else f"{name}.{uses[name]}"
+        numbered = (f"{name}.{n}" if n > 1 else name for n in itertools.count(1))
+        names[i, key] = next(free for free in numbered if free not in taken)
+        taken = taken | {names[i, key]}
     return names
 
 
-def _intervention(
+def read_intervention(
     model: Model, start: datetime.date | None, entry: InterventionEntry, place: Place
 ) -> Intervention:
     name = entry.parameter

@@ -119,6 +119,12 @@ def _implied_by(model: Model, raw: Any) -> list[str]:
     return list(model.strata)[:1]
 
 
+def in_force(entries: Sequence[Entry]) -> list[Entry]:
+    """Without those that a later value for the whole parameter replaces."""
+    last_whole = {entry.parameter: i for i, entry in enumerate(entries) if not entry.cell}
+    return [entry for i, entry in enumerate(entries) if i >= last_whole.get(entry.parameter, 0)]
+
+
 def stratify(
     model: Model, shared: Sequence[Entry], others: Iterable[tuple[str, Iterable[str], Place]]
 ) -> Model:

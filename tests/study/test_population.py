@@ -138,3 +138,11 @@ def test_numbered_bands_are_not_taken_for_ages(shared):
     contacts = public_matrices(shared / "data/contacts")[4] | {"band_years": None}
     with pytest.raises(InputError, match="band_years"):
         read_study({"model": "age_triage", "contacts": contacts})
+
+
+def test_a_given_total_replaces_values_by_stratum(tmp_path):
+    (path := tmp_path / "draws.csv").write_text("initial_infectious\n6\n")
+    strata = {"age": {"labels": ["a", "b"], "values": {"population": [100, 200]}}}
+    study = {"model": "sir", "days": 1, "strata": strata, "draws_from": path, "by": "age"}
+    found = curves(study | {"parameters": {"initial_infectious": [1, 0]}})
+    assert found["infectious"][0, 0, 0].tolist() == pytest.approx([2, 4])
