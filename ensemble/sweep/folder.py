@@ -33,6 +33,7 @@ OUTPUT_NAMES = (
     "report.html",
 )
 _PRIVATE = ".ensemble"
+_STORE_METADATA = (".zarray", ".zattrs", ".zgroup")
 _HASHED_BYTES = 16 * 2**20  # of a larger file, only the size and the start are compared
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _ELSEWHERE = "Choose another folder with -o, or pass --overwrite."
@@ -170,10 +171,12 @@ def _fingerprint(path: Path) -> str:
     """By content and not by date, so that a copied folder is still recognised."""
     digest = hashlib.sha256()
     if path.is_dir():
-        for file in sorted(path.rglob("[!.]*")):
-            if file.is_file():
+        for file in sorted(path.rglob("*")):
+            is_metadata = file.name in _STORE_METADATA
+            # Other hidden files are a file manager's.
+            if file.is_file() and (is_metadata or not file.name.startswith(".")):
                 digest.update(f"{file.relative_to(path).as_posix()} {file.stat().st_size}".encode())
-                digest.update(file.read_bytes() if file.name == "zarr.json" else b"")
+                digest.update(file.read_bytes() if is_metadata else b"")
     elif path.is_file():
         with path.open("rb") as stream:
             digest.update(str(path.stat().st_size).encode() + stream.read(_HASHED_BYTES))

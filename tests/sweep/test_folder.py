@@ -14,7 +14,7 @@ from ensemble.sweep.folder import OutputFolder, add_file, temporary_folder
 
 def stage(folder, text, names=("summary.csv",)):
     (folder.staging / "result.zarr").mkdir()
-    for name in ("result.zarr/zarr.json", *names):
+    for name in ("result.zarr/.zattrs", *names):
         (folder.staging / name).write_text(text)
 
 
@@ -38,7 +38,7 @@ def test_a_rerun_replaces_its_own_results_and_nothing_else(tmp_path):
     assert visible(tmp_path) == {
         "notes.txt": "mine",
         "summary.csv": "2",
-        "result.zarr/zarr.json": "2",
+        "result.zarr/.zattrs": "2",
     }
 
 
@@ -47,7 +47,7 @@ def test_a_rerun_replaces_its_own_results_and_nothing_else(tmp_path):
     [
         ("b", None, "another study"),
         ("a", "summary.csv", "summary.csv was changed"),
-        ("a", "result.zarr/zarr.json", "result.zarr was changed"),
+        ("a", "result.zarr/.zattrs", "result.zarr was changed"),
         ("a", "bands.csv", "bands.csv is not known"),
         ("a", ".ensemble/record.json", "result.zarr is not known"),
     ],
@@ -97,7 +97,7 @@ def test_a_kill_at_any_rename_leaves_no_mix_and_no_obstacle(tmp_path, study, ove
         path = tmp_path / str(renames)
         run(path, names=["summary.csv", "bands.png"])
         old = visible(path)
-        new = dict.fromkeys(["result.zarr/zarr.json", "summary.csv"], "2")
+        new = dict.fromkeys(["result.zarr/.zattrs", "summary.csv"], "2")
         if not (child := os.fork()):
 
             def die(event, arguments, left=iter(range(renames))):  # noqa: B008
