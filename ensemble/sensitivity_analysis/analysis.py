@@ -89,7 +89,8 @@ class Analysis:
         own_draws = name in ("prcc", *DIFFERENTIATING)
         done, wanted = 0, study.draws if own_draws else request.draws
         width = request.interval_width if name == "sobol" else None
-        wanted = -(-wanted // BATCHES) * BATCHES if width else wanted
+        if width and wanted < MOST_DOUBLED_DRAWS:  # The next round must start on a whole batch.
+            wanted = -(-wanted // BATCHES) * BATCHES
         totals: dict[int, Sums] = {}
         while done < wanted:
             for result in self._runner.map(task, split(range(done, wanted), size), name):

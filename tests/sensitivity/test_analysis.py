@@ -125,6 +125,13 @@ def test_draws_double_until_the_intervals_are_narrow_enough():
     assert values(result, "ST")[0] == pytest.approx([1 / 6, 1 / 6, 4 / 6, 2 / 6], abs=0.01)
 
 
+def test_more_draws_than_doubling_would_reach_are_used_as_they_are(monkeypatch):
+    for module in ("analysis", "methods"):
+        monkeypatch.setattr(f"ensemble.sensitivity_analysis.{module}.MOST_DOUBLED_DRAWS", 1024)
+    study = formula("a + b + c", sensitivity={"interval_width": 1})
+    assert ensemble.sensitivity(study, targets="y_final", draws=1500).attrs["sobol_draws"] == 1500
+
+
 def test_morris_takes_no_infinite_sample_from_an_unbounded_prior():
     result = ensemble.sensitivity(
         formula("a + b + c"), methods="morris", targets="y_final", draws=256
