@@ -109,12 +109,12 @@ def _index(values: Any) -> str:
 
 
 def show_fit(tree: "xr.DataTree", folder: Path) -> None:
+    from ensemble.results.highlights import single_unknowns
+
     facts, summary = tree.attrs, tree["summary"].to_dataset()
     how = "NUTS" if facts["method"] == "nuts" else "an approximate (Laplace) posterior"
     say(f"{facts['model_name']}: {facts['draws']:,} draws by {how}, on data up to {facts['until']}")
-    single = {
-        str(n): v for n, v in summary.data_vars.items() if set(v.dims) <= {"region", "statistic"}
-    }
+    single = {str(name): v for name, v in single_unknowns(summary).data_vars.items()}
     if (regions := summary.sizes.get("region", 1)) > 1:
         means = {
             name: v.sel(statistic="mean").quantile([0, 0.5, 1]).values for name, v in single.items()

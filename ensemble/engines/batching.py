@@ -35,8 +35,7 @@ def over_last_axis(closed: Any, spelt_terms: int = 0) -> Callable[[jax.Array], t
 
     def mapped(inputs: jax.Array) -> tuple[Any, ...]:
         results = _evaluate(closed, [inputs], _Batch(inputs.shape[1], spelt_terms))
-        pairs = zip(results, body_of(closed).outvars, strict=True)
-        return tuple(_for_every_draw(value, atom, inputs.shape[1]) for value, atom in pairs)
+        return tuple(_all_with_draws(results, body_of(closed).outvars, inputs.shape[1]))
 
     return mapped
 
@@ -51,6 +50,10 @@ def _for_every_draw(value: Any, atom: Any, draws: int) -> jax.Array:
     return jnp.broadcast_to(
         jnp.asarray(value, atom.aval.dtype)[..., None], (*atom.aval.shape, draws)
     )
+
+
+def _all_with_draws(values: Sequence[Any], atoms: Sequence[Any], draws: int) -> list[jax.Array]:
+    return [_for_every_draw(*pair, draws) for pair in zip(values, atoms, strict=True)]
 
 
 def _evaluate(closed: Any, arguments: Sequence[Any], batch: _Batch) -> list[Any]:
@@ -90,9 +93,7 @@ def _equation(equation: Any, operands: list[Any], batch: _Batch) -> list[Any]:
     if name == "reshape" and options["dimensions"] is None:
         return [operands[0].reshape(*shape, draws)]
     if name == "concatenate":
-        whole = [
-            _for_every_draw(*pair, draws) for pair in zip(operands, equation.invars, strict=True)
-        ]
+        whole = _all_with_draws(operands, equation.invars, draws)
         return [jax.lax.concatenate(whole, options["dimension"])]
     short = 0 < jnp.size(operands[0]) <= batch.spelt_terms * math.prod(shape) * draws
     if name == "reduce_sum" and short:
@@ -100,9 +101,7 @@ def _equation(equation: Any, operands: list[Any], batch: _Batch) -> list[Any]:
         terms = jnp.moveaxis(operands[0], summed, range(len(summed))).reshape(-1, *shape, draws)
         return [functools.reduce(jnp.add, [terms[i] for i in range(len(terms))])]
     if name in _ELEMENTWISE:
-        whole = [
-            _for_every_draw(*pair, draws) for pair in zip(operands, equation.invars, strict=True)
-        ]
+        whole = _all_with_draws(operands, equation.invars, draws)
         return apply(*(jnp.broadcast_to(value, (*shape, draws)) for value in whole))
     return jax.vmap(apply, tuple(axes), -1)(*operands)
 
@@ -110,18 +109,11 @@ def _equation(equation: Any, operands: list[Any], batch: _Batch) -> list[Any]:
 def _scan(equation: Any, operands: list[Any], carries: int, batch: _Batch) -> list[Any]:
     body, first = equation.params["jaxpr"], len(operands) - carries
 
-    def with_draws(values: Sequence[Any], atoms: Sequence[Any]) -> list[jax.Array]:
-        return [
-            _for_every_draw(value, atom, batch.draws)
-            for value, atom in zip(values, atoms, strict=True)
-        ]
-
     def step(carried: list[Any], _: None) -> tuple[list[Any], list[Any]]:
-        results = with_draws(
-            _evaluate(body, [*operands[:first], *carried], batch), body_of(body).outvars
-        )
+        results = _evaluate(body, [*operands[:first], *carried], batch)
+        results = _all_with_draws(results, body_of(body).outvars, batch.draws)
         return results[:carries], results[carries:]
 
-    starts = with_draws(operands[first:], equation.invars[first:])
+    starts = _all_with_draws(operands[first:], equation.invars[first:], batch.draws)
     finals, rows = jax.lax.scan(step, starts, length=equation.params["length"])
     return [*finals, *rows]

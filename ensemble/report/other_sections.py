@@ -12,6 +12,7 @@ from ensemble.report import fit_plots, sensitivity_plots
 from ensemble.report.diagram import MOST_COMPARTMENTS, flow_diagram
 from ensemble.report.parts import Picture, Section, Table
 from ensemble.report.style import sentence
+from ensemble.results.highlights import single_unknowns
 from ensemble.results.indices import ranked
 from ensemble.results.wording import plain_number, plain_probability, plain_range
 from ensemble.study.description import spoken
@@ -50,9 +51,7 @@ def sensitivity_section(result: xr.DataTree) -> Section:
 def fit_sections(result: xr.DataTree) -> Iterator[Section]:
     facts, summary = result.attrs, result["summary"].to_dataset()
     regions = summary["region"].values.tolist() if "region" in summary.dims else [None]
-    single = summary[
-        [n for n, v in summary.data_vars.items() if set(v.dims) <= {"region", "statistic"}]
-    ]
+    single = single_unknowns(summary)
     checks = {
         k: v
         for k, v in (("r_hat", "R-hat"), ("ess_bulk", "Effective draws"))

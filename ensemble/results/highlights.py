@@ -1,4 +1,4 @@
-"""Which of a sweep's variables a reader should see first."""
+"""Which of a result's variables a reader should see first."""
 
 import json
 
@@ -27,3 +27,10 @@ def key_metric(result: xr.DataTree) -> str:
         if daily[n].attrs["output"] in json.loads(result.attrs["model"]).get("labels", {})
     ]
     return next((f"{name}_final" for name in [*labelled, *sums]), headline(result)[0])
+
+
+def single_unknowns(summary: xr.Dataset) -> xr.Dataset:
+    """Those of a fit that are one number a region, unlike walks and weekday effects."""
+    return summary[
+        [name for name, v in summary.data_vars.items() if set(v.dims) <= {"region", "statistic"}]
+    ]

@@ -2,7 +2,6 @@
 
 import os
 import random
-import resource
 import signal
 import socket
 import subprocess
@@ -149,10 +148,10 @@ def test_a_closed_port_is_a_prompt_error(study, tmp_path):
 
 
 def test_a_write_that_the_disk_refuses_is_a_clear_error(study, tmp_path, undisturbed):
-    def small_files():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20))
-
-    done = command(*arguments(study, tmp_path), preexec_fn=small_files)
+    # Set by a shell, since `preexec_fn` would fork a process that has threads.
+    small_files = ["sh", "-c", 'ulimit -f 2048 && exec "$@"', "sh", *COMMAND]
+    words = map(str, arguments(study, tmp_path))
+    done = subprocess.run([*small_files, *words], capture_output=True, text=True, check=False)
     assert done.returncode == 1 and "Traceback" not in done.stderr, done.stderr
     finish(*arguments(study, tmp_path))
     assert_same(tmp_path, undisturbed)
