@@ -14,16 +14,18 @@ MAX_STRATIFICATIONS = 6
 MAX_ENTRIES = 2_000
 MAX_NAME_LENGTH = 100
 # Results use these for their dimensions.
-_RESERVED = BUILT_IN | {"pi", "chain", "draw", "scenario", "day", "date", "quantile"}
+_RESERVED = BUILT_IN | {"pi", "chain", "draw", "scenario", "day", "date", "quantile", "statistic"}
+# These are dimensions only of results that are summed over strata.
+_FREE_FOR_STRATA = {"region", "weekday", "level", "bound"}
 
 
-def check_name(name: str, place: Place) -> None:
+def check_name(name: str, place: Place, of_strata: bool = False) -> None:
     if not NAME.fullmatch(name) or len(name) > MAX_NAME_LENGTH:
         raise place.error(
             f'"{name[:MAX_NAME_LENGTH]}" cannot be a name',
             f"Use up to {MAX_NAME_LENGTH} letters, digits and underscores, starting with a letter.",
         )
-    if name in _RESERVED:
+    if name in _RESERVED or (name in _FREE_FOR_STRATA and not of_strata):
         raise place.error(f'the name "{name}" is reserved', "Choose another.")
 
 
@@ -44,7 +46,7 @@ def check_strata(strata: Strata, place: Place) -> None:
     if len(strata) > MAX_STRATIFICATIONS:
         raise place.error(f"a model can have at most {MAX_STRATIFICATIONS} stratifications")
     for name, labels in strata.items():
-        check_name(name, place / name)
+        check_name(name, place / name, of_strata=True)
         if not labels or len(set(labels)) < len(labels):
             raise (place / name).error(f'"{name}" needs one or more labels, each given once')
     check_state_size(math.prod(map(len, strata.values())), place)
@@ -91,7 +93,7 @@ def _check_names(model: Model) -> None:
     flows = {flow.name: flow.place / "name" for flow in model.flows if flow.name}
     section_of: dict[str, str] = {}
     for name, section, place in entries + [(n, "flows", where) for n, where in flows.items()]:
-        check_name(name, place)
+        check_name(name, place, of_strata=section == "strata")
         if name in section_of:
             raise place.error(
                 f'the name "{name}" is already used under "{section_of[name]}"', "Rename one."

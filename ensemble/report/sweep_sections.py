@@ -182,7 +182,7 @@ def _best_scenario(
     share = plain_probability(change.of["probability_lower"])
     return (
         "Largest reduction",
-        f'"{best}" lowers {what} by {change.spoken(-1)}, and does better in {share} of draws.',
+        f'"{best}" lowers {what} by {change.spoken(-1)}, and is the lower in {share} of draws.',
     )
 
 

@@ -1,6 +1,7 @@
 """What is taken from each draw while it runs: daily series, and metrics of whole curves."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -59,9 +60,16 @@ def all_metrics(study: Study) -> list[Variable]:
         for statistic in OF_OUTPUT
     ]
     metrics += [Variable(f"{n}_{s}", n, s) for n in study.thresholds for s in OF_THRESHOLD]
-    for names in ([v.name for v in metrics], [v.name for v in all_series(study)]):
-        if twice := [name for name in names if names.count(name) > 1]:
-            raise study.place.error(f'two results would be named "{twice[0]}"', "Rename a source.")
+    # The summary holds the metrics and the unknowns side by side.
+    summarised = [v.name for v in metrics] + [unknown.name for unknown in study.unknowns]
+    for names in (summarised, [v.name for v in all_series(study)]):
+        for name, uses in Counter(names).items():
+            if uses > 1:
+                stem = max((n for n in study.thresholds if name.startswith(n)), key=len, default="")
+                raise (study.place / "thresholds" / stem if stem else study.place).error(
+                    f'two results would be named "{name}"',
+                    "Rename this threshold." if stem else "Rename the output or the parameter.",
+                )
     return metrics
 
 

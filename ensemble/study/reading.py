@@ -126,15 +126,14 @@ def _given(
             raise place.error(
                 f"day 0 of the fit is {given.start_date}", "Use that start_date, or none."
             )
-        return given
-    if source.region is not None:
+    elif source.region is not None:
         raise place.error('"region" applies to the folder of a fit', "Remove it.")
-    given = read_given(path, source.sheet, model)
-    if replaced := [
-        entry.parameter
-        for entry in given.entries
-        if entry.parameter in file.parameters and not entry.cell
-    ]:
+    else:
+        given = read_given(path, source.sheet, model)
+    # A fit's own priors may stay, so that its study can be used again.
+    priors = given.fitted_study.get("parameters", {})
+    changed = {name for name, value in file.parameters.items() if value != priors.get(name)}
+    if replaced := [e.parameter for e in given.entries if e.parameter in changed and not e.cell]:
         given.warnings.append(f'The given draws replace {", ".join(replaced)} under "parameters".')
     return given
 

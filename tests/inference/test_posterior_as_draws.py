@@ -71,3 +71,8 @@ def test_other_contacts_and_other_strata_get_a_warning(fit):
     assert "its fit in: contacts." in sweep(fit, {}, contacts={"matrix": [[1, 0], [0, 1]]})[1]
     strata = {"age": {"labels": ["a", "b"], "values": {"size": [1, 1]}}}
     assert "values of size are not used" in sweep(fit, {}, strata=strata)[1]
+
+
+@pytest.mark.parametrize(("rate", "warned"), [(5, True), ({"uniform": [1, 50]}, False)])
+def test_a_value_that_the_posterior_replaces_gets_a_warning(fit, rate, warned):
+    assert ("replace rate" in sweep(fit, {}, parameters={"rate": rate})[1]) == warned

@@ -2,6 +2,7 @@
 
 import pytest
 
+import ensemble
 from ensemble.api.checking import check_file
 from ensemble.errors import InputError
 from ensemble.study.reading import read_study
@@ -123,3 +124,24 @@ def test_equations_get_the_step_that_their_rates_need():
 def test_a_parameter_that_nothing_uses_gets_a_warning():
     study = {"model": "seir", "parameters": {"latent_days": 3}, "dwell": {"exposed": {"fixed": 4}}}
     assert read_study(study).warnings == ["latent_days is set, but nothing in the model uses it."]
+
+
+def test_a_threshold_whose_metric_would_hide_an_unknown(tmp_path):
+    (path := tmp_path / "study.yaml").write_text(
+        "model: age_triage\nparameters: {severe_days: {uniform: [10, 14]}}\n"
+        "thresholds:\n  severe: {output: severe, above: icu_beds}\n"
+    )
+    with pytest.raises(InputError, match=r'(?s)yaml:4: .*"severe_days".*Rename this threshold'):
+        ensemble.run(path)
+
+
+@pytest.mark.parametrize("name", ["statistic", "level", "bound", "region", "weekday"])
+def test_the_dimensions_of_results_cannot_name_an_output(name):
+    with pytest.raises(InputError, match="reserved"):
+        ensemble.run({"model": {"compartments": {name: 1}, "flows": []}})
+
+
+def test_strata_may_be_called_regions():
+    model = {"strata": {"region": ["a", "b"]}, "compartments": {"x": 1}, "flows": []}
+    result = ensemble.run({"model": model, "days": 1, "by": "region"})
+    assert result["bands/x"].sel(region="b").values.ravel().tolist() == [1] * 14
