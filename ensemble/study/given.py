@@ -68,6 +68,9 @@ def column_targets(model: Model) -> dict[str, tuple[str, Cell]]:
     """The parameter and cell for each name that a column may have."""
     targets: dict[str, tuple[str, Cell]] = {}
     for name, parameter in model.parameters.items():
-        for cell in [{}, *all_cells(parameter.by or list(model.strata)[:1], model.strata)]:
-            targets[cell_name(name, cell, model.strata)] = name, cell
+        # A label that two stratifications share means the first, as it does in a study file.
+        singly = [[key] for key in model.strata if key in parameter.by or not parameter.by]
+        for by in [[], list(parameter.by), *singly]:
+            for cell in all_cells(by, model.strata):
+                targets.setdefault(cell_name(name, cell, model.strata), (name, cell))
     return targets

@@ -146,3 +146,11 @@ def test_a_given_total_replaces_values_by_stratum(tmp_path):
     study = {"model": "sir", "days": 1, "strata": strata, "draws_from": path, "by": "age"}
     found = curves(study | {"parameters": {"initial_infectious": [1, 0]}})
     assert found["infectious"][0, 0, 0].tolist() == pytest.approx([2, 4])
+
+
+def test_given_draws_may_set_a_stratum_of_any_stratification(tmp_path):
+    (path := tmp_path / "draws.csv").write_text("infectious_days[south]\n4\n")
+    study = {"model": "sir", "days": 20, "strata": {"age": ["a", "b"], "zone": ["north", "south"]}}
+    stated = curve(study | {"parameters": {"infectious_days": {"south": 4}}})["recovered"]
+    assert curve(study | {"draws_from": path})["recovered"] == pytest.approx(stated)
+    assert curve(study)["recovered"] != pytest.approx(stated)
