@@ -3,7 +3,9 @@
 import gc
 import os
 import sys
+import threading
 import warnings
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from ensemble.errors import EnsembleWarning, InputError, RunError
@@ -49,8 +51,20 @@ def main() -> NoReturn:
     except (click.Abort, KeyboardInterrupt):
         print("Stopped. The same command carries on from here.", file=sys.stderr)
         status = 1
+    except SystemExit as stop:  # from SIGTERM or SIGHUP
+        status = stop.code
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 1
+    _leave(status)
+
+
+def _leave(status: Any) -> NoReturn:
+    if status and threading.active_count() > 1:
+        # A chunk may still be inside XLA, which crashes if Python shuts down around it.
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError):
+                stream.flush()
+        os._exit(status)
     gc.freeze()  # Otherwise Python would sweep every module's objects on its way out.
     sys.exit(status)

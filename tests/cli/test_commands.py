@@ -149,3 +149,17 @@ def test_scores_of_the_hub_ensemble_agree_with_an_independent_scorer(shared):
 def test_doctor_passes_every_model_on_both_engines():
     done = command("doctor")
     assert done.returncode == 0 and done.stdout.count(" ok\n") >= 2 * len(built_in_names())
+
+
+@pytest.mark.parametrize(("stop", "status"), [("KeyboardInterrupt", 1), ("SystemExit(143)", 143)])
+def test_a_stopped_run_leaves_without_tearing_python_down_under_a_busy_thread(stop, status):
+    script = (
+        "import atexit, os, sys, threading, time\nimport ensemble.api.jobs as jobs\n"
+        "def job(*_):\n"
+        "    threading.Thread(target=time.sleep, args=[600], daemon=True).start()\n"
+        f"    print('begun'); raise {stop}\n"
+        "jobs.sweep_job = job; atexit.register(os._exit, 99)\n"
+        "sys.argv = ['ensemble', 'run', 'study.yaml']\nfrom ensemble.cli import main; main()"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=False)
+    assert (done.returncode, done.stdout) == (status, b"begun\n")
