@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy.optimize import minimize
 
+from ensemble.inference.batches import in_batches
 from ensemble.inference.posterior import Data, Posterior
 
 _CANDIDATES = 128
@@ -35,10 +36,10 @@ class Optimiser:
         self._starts = posterior.request.section.starts
         self._candidates = posterior.candidates(max(_CANDIDATES, self._starts))
         self._with_gradient = jax.jit(jax.value_and_grad(posterior.log_density))
-        self._density = jax.jit(posterior.log_density)
+        self._density = in_batches(posterior.log_density)
 
     def densities(self, positions: np.ndarray, data: Data) -> np.ndarray:
-        found = np.array([self._density(position, data) for position in positions])
+        found = self._density(positions, data)
         return np.where(np.isfinite(found), found, -np.inf)
 
     def mode(self, data: Data) -> Mode:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ensemble.inference.batches import in_batches
 from ensemble.inference.forecasts import draw_forecast
 from ensemble.inference.laplace import NoModeError, Optimiser
 from ensemble.inference.likelihoods import draw_reports
@@ -26,9 +27,7 @@ class FitTask:
         self._optimiser = Optimiser(posterior)
         # Chains take the cores that regions leave idle.
         self._nuts = Nuts(posterior, max(1, usable_cores() // len(regions)))
-        self._describe = jax.jit(
-            lambda positions, data: jax.lax.map(lambda p: self._one(p, data), positions)
-        )
+        self._describe = in_batches(self._one)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FitTask, (self._posterior, self._regions)
@@ -61,8 +60,8 @@ class FitTask:
             positions, stats = self._nuts.draws(mode, data, self._optimiser, random)
         else:
             positions, stats = self._optimiser.draws(mode, data, request.draws_a_chain, random)
-        described = self._describe(positions.reshape(-1, posterior.dimensions), data)
-        values, outputs, expected, likelihoods = jax.tree.map(np.asarray, described)
+        flat = positions.reshape(-1, posterior.dimensions)
+        values, outputs, expected, likelihoods = self._describe(flat, data)
         if not all(np.isfinite(curves).all() for curves in expected.values()):
             raise NoModeError("the model gives values that are not finite within the forecast")
 
