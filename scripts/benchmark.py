@@ -225,17 +225,33 @@ def sweep(draws: int, *flags: Any, repeats: int = 3) -> tuple[float, float]:
     )
 
 
+def sustained_ceiling(job: Job) -> float:
+    """Seconds for a million draws on end. A best burst leaves out the load that a command meets."""
+    peer = triage.hand_vectorised(DRAWS)
+    seconds, _ = timed(lambda: [peer(job.parameters) for _ in range(MILLION // DRAWS)], 1)
+    time.sleep(0.5)
+    return seconds
+
+
 @part
 def command() -> None:
     imports, small = process("-c", "import jax, xarray, scipy.stats, arviz"), sweep(10_000)
     # In turns, so that both meet the same load from other programs.
     job = triage_job()
-    turns = [(*sweep(MILLION, repeats=1), ceiling(job)[0] * MILLION / DRAWS) for _ in range(5)]
-    *million, cpp = np.median(turns, axis=0)
+    turns = [
+        (*sweep(MILLION, repeats=1), ceiling(job)[0] * MILLION / DRAWS, sustained_ceiling(job))
+        for _ in range(5)
+    ]
+    *million, burst, sustained = np.median(turns, axis=0)
     ten = sweep(10 * MILLION, repeats=1)
     rows = [
         ("10,000 draws", small, f"{small[0] / imports[0]:.2f} x the imports ({imports[0]:.1f} s)"),
-        ("1,048,576 draws", million, f"{million[0] / cpp:.2f} x the C++ kernel ({cpp:.2f} s)"),
+        (
+            "1,048,576 draws",
+            million,
+            f"{million[0] / burst:.2f} x the C++ kernel at its best rate ({burst:.2f} s), "
+            f"{million[0] / sustained:.2f} x sustained ({sustained:.2f} s)",
+        ),
         (
             "10,485,760 draws",
             ten,
