@@ -108,11 +108,12 @@ def triage_job() -> Job:
     return Job(TRIAGE, list(triage.DEFAULTS)[:3])
 
 
-def ceiling(job: Job) -> tuple[float, np.ndarray]:
+def ceiling(job: Job, draws: int = DRAWS, repeats: int = 15) -> tuple[float, np.ndarray]:
+    """The C++ kernel on the job's draws, over and over until it has done `draws`."""
     peer = triage.hand_vectorised(DRAWS)
-    seconds, tiles = timed(lambda: peer(job.parameters), 15)
+    seconds, runs = timed(lambda: [peer(job.parameters) for _ in range(draws // DRAWS)], repeats)
     time.sleep(0.5)  # OpenMP's threads spin for a while.
-    return seconds, by_draw(tiles)
+    return seconds, by_draw(runs[-1])
 
 
 @part
@@ -225,21 +226,17 @@ def sweep(draws: int, *flags: Any, repeats: int = 3) -> tuple[float, float]:
     )
 
 
-def sustained_ceiling(job: Job) -> float:
-    """Seconds for a million draws on end. A best burst leaves out the load that a command meets."""
-    peer = triage.hand_vectorised(DRAWS)
-    seconds, _ = timed(lambda: [peer(job.parameters) for _ in range(MILLION // DRAWS)], 1)
-    time.sleep(0.5)
-    return seconds
-
-
 @part
 def command() -> None:
     imports, small = process("-c", "import jax, xarray, scipy.stats, arviz"), sweep(10_000)
     # In turns, so that both meet the same load from other programs.
     job = triage_job()
     turns = [
-        (*sweep(MILLION, repeats=1), ceiling(job)[0] * MILLION / DRAWS, sustained_ceiling(job))
+        (
+            *sweep(MILLION, repeats=1),
+            ceiling(job)[0] * MILLION / DRAWS,
+            ceiling(job, MILLION, repeats=1)[0],
+        )
         for _ in range(5)
     ]
     *million, burst, sustained = np.median(turns, axis=0)

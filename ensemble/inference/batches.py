@@ -13,7 +13,10 @@ _POSITIONS_AT_ONCE = 64
 
 
 def in_batches(function: Callable[[Any, Data], Any]) -> Callable[[np.ndarray, Data], Any]:
-    """Results get a first axis of positions. Every batch has one size, so it compiles once."""
+    """Results get a first axis of positions. Every batch has one size, so it compiles once.
+
+    `jax.lax.map` with a batch size would compile for each count, and again for its remainder.
+    """
     batched = jax.jit(jax.vmap(function, (1, None), -1))
 
     def apply(positions: np.ndarray, data: Data) -> Any:

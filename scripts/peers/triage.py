@@ -5,6 +5,7 @@ from day 1.
 """
 
 import ctypes
+import functools
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -154,6 +155,7 @@ def numba() -> Peer:
     return run
 
 
+@functools.cache
 def hand_vectorised(draws: int) -> Peer:
     """For the first three parameters. It gives (tile, day, output, lane). Needs g++."""
     rows = ",".join("{" + ",".join(f"{value}f" for value in row) + "}" for row in BRACKETS)
