@@ -12,6 +12,7 @@ from ensemble.dynamics.arithmetic import Value, add, at_least_zero, library, whe
 from ensemble.dynamics.chance import Chance, Proportions
 from ensemble.dynamics.scope import Layout, Scope
 from ensemble.language.names import POPULATION
+from ensemble.language.values import shape_of
 
 Values = Mapping[str, Value]
 
@@ -46,7 +47,7 @@ class Compartments:
                 arguments = setup.dwell_arguments(name)
                 shares = delays.starting_shares(dwell, arguments, stage, model.steps_per_day)
             contents[name] = jnp.asarray(chance.deal(people, shares), float)
-        counters = {n: self._full(setup.value(c.initial)) for n, c in model.counters.items()}
+        counters = {n: self._counted(n, setup.value(c.initial)) for n, c in model.counters.items()}
         return self.new_day(State(contents, counters, {}, jnp.zeros(())))
 
     def new_day(self, state: State) -> State:
@@ -117,6 +118,10 @@ class Compartments:
 
     def _full(self, value: Value) -> Value:
         return jnp.broadcast_to(jnp.asarray(value, float), self._model.shape)
+
+    def _counted(self, counter: str, value: Value) -> Value:
+        shape = shape_of(self._layout.names.strata_of(counter), self._model.strata)
+        return jnp.broadcast_to(jnp.asarray(value, float), shape or (1,) * len(self._model.shape))
 
     def _initial(self, name: str) -> Value:
         people = at_least_zero(self._setup.value(self._model.compartments[name].initial))

@@ -52,15 +52,34 @@ class Interventions:
             after[i] = where(level > numbers["above"], where(day < since, day, since), kept)
         return after
 
-    def apply(
-        self, memory: Mapping[int, Value], parameters: Mapping[str, Value], t: Value
-    ) -> dict[str, Value]:
-        changed = {name: parameters[name] for name in self.varying}
+    def switch_times(self, memory: Mapping[int, Value]) -> list[Value]:
+        """When a parameter jumps, or its ramp ends. An integrator does not step over these."""
+        times = []
         for i, (form, numbers) in enumerate(self._entries):
-            start = numbers["from_day"]
-            if form.trigger:
-                start = where(start < memory[i], memory[i], start)
-            active = (start <= t) & (t < numbers["until_day"]) & self._chosen(form)
+            start, end = self._period(memory, i)
+            times += [start, end, *([start + numbers["ramp_days"]] if form.ramped else [])]
+        return times
+
+    def _period(self, memory: Mapping[int, Value], i: int) -> tuple[Value, Value]:
+        form, numbers = self._entries[i]
+        start = numbers["from_day"]
+        if form.trigger:
+            start = where(start < memory[i], memory[i], start)
+        return start, numbers["until_day"]
+
+    def apply(
+        self,
+        memory: Mapping[int, Value],
+        parameters: Mapping[str, Value],
+        t: Value,
+        as_at: Value | None = None,
+    ) -> dict[str, Value]:
+        """The changed parameters at t, with each intervention on or off as it is `as_at`."""
+        changed = {name: parameters[name] for name in self.varying}
+        moment = t if as_at is None else as_at
+        for i, (form, numbers) in enumerate(self._entries):
+            start, end = self._period(memory, i)
+            active = (start <= moment) & (moment < end) & self._chosen(form)
             done = None
             if form.ramped:
                 elapsed, ramp = t - where(active, start, t), numbers["ramp_days"]

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.compartments import Compartments
 from ensemble.dynamics.interventions import Interventions
+from ensemble.dynamics.outputs import read_output
 from ensemble.dynamics.own_step import OwnStep
 from ensemble.dynamics.scope import Layout
-from ensemble.language.values import shape_of
 
 # read(name, by=()) is a name's value on one day, summed over the strata that are not in `by`.
 Read = Callable[..., Value]
@@ -63,7 +63,7 @@ def simulate(
 
     def look(state: Any, memory: Any, day: Value) -> Read:
         view = system.view(state, steering.apply(memory, parameters, day), day)
-        return functools.partial(_read, layout, view)
+        return functools.partial(read_output, layout, view)
 
     def one_day(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
         state, memory, notes, day = carry
@@ -112,15 +112,6 @@ def trajectories(
         return notes, {name: read(name, by) for name in outputs}
 
     return simulate(layout, parameters, days, watch, None, control, key).rows
-
-
-def _read(layout: Layout, view: Any, name: str, by: Collection[str] = ()) -> Value:
-    strata, own = layout.model.strata, layout.names.strata_of(name)
-    value = jnp.asarray(view[name], float)
-    if not own:
-        return value.reshape(())
-    summed = tuple(i for i, key in enumerate(strata) if key not in own or key not in by)
-    return jnp.broadcast_to(value, shape_of(own, strata)).sum(summed)
 
 
 def _key_for(key: jax.Array, step: Value) -> jax.Array:

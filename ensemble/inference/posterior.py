@@ -1,6 +1,6 @@
 """The posterior density of a study, as a JAX function of unbounded values and one region's data."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from ensemble.inference import priors
 from ensemble.inference.likelihoods import log_likelihood
 from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
+from ensemble.inference.walks import Walking
 from ensemble.language.model import Parameter
 from ensemble.study.binding import Binding
 from ensemble.study.distributions import Distribution
@@ -40,27 +41,6 @@ class Data(NamedTuple):
     constants: dict[str, Any]
     first_weekday: Any
     columns: dict[str, Padded]
-
-
-class _Walking:
-    """The baseline's interventions, on parameters that follow a path with a value for each step."""
-
-    def __init__(
-        self, inner: Interventions, paths: Mapping[str, Value], steps_per_day: int
-    ) -> None:
-        self._inner, self._paths, self._steps_per_day = inner, paths, steps_per_day
-        self.varying = inner.varying | set(paths)
-
-    def start(self) -> Any:
-        return self._inner.start()
-
-    def react(self, memory: Any, total: Callable[[str], Value], day: Value) -> Any:
-        return self._inner.react(memory, total, day)
-
-    def apply(self, memory: Any, parameters: Mapping[str, Value], t: Value) -> dict[str, Value]:
-        step = jnp.round(t * self._steps_per_day).astype(int)
-        walked = {name: parameters[name] * path[step] for name, path in self._paths.items()}
-        return walked | self._inner.apply(memory, {**parameters, **walked}, t)
 
 
 class Posterior:
@@ -165,7 +145,7 @@ class Posterior:
             knots = jnp.cumprod(jnp.append(1.0, values[f"{name}.walk"]))
             times = np.arange(days * per_day + 1) / per_day / walk.every_days
             paths[name] = jnp.interp(times, np.arange(len(knots), dtype=float), knots)
-        control = _Walking(interventions, paths, per_day)
+        control = Walking(interventions, paths, per_day)
         return trajectories(self.study.layout, parameters, days, names, control=control)
 
     def expected(
