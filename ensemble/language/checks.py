@@ -71,10 +71,18 @@ def check_model(model: Model) -> Names:
     _check_dependencies(model, names)
     for i, output in enumerate(model.outputs):
         check_known(output, model.observable, "output", model.place / "outputs" / i)
-    for section, described in (("labels", model.labels), ("units", model.units)):
+    notes = {"labels": model.labels, "units": model.units, "kinds": model.kinds}
+    for section, described in notes.items():
         for name in described:
             known = [*model.observable, *model.parameters]
             check_known(name, known, "name", model.place / section / name)
+    for name, word in model.kinds.items():
+        fitting = ("stock", "total") if name in model.compartments else ("flow",)
+        if name in [*model.compartments, *model.flow_names] and word not in ("amount", *fitting):
+            raise (model.place / "kinds" / name).error(
+                f'"{name}" counts people, so its kind cannot be {word}',
+                f"Write {' or '.join(fitting)}, or leave it out.",
+            )
     return names
 
 

@@ -149,6 +149,7 @@ class Model:
     contacts: Contacts | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
+    kinds: Mapping[str, str] = field(default_factory=dict)
     functions: StepFunctions | None = None
     data: Mapping[str, Any] = field(default_factory=dict)
 

@@ -1,10 +1,12 @@
 """What each name in a model depends on, and which strata it varies over."""
 
+import functools
 import graphlib
 from collections.abc import Iterable
 
 from ensemble.errors import suggest
 from ensemble.language.expressions import Call, Expression, Tree, mean_days_name
+from ensemble.language.kinds import Kind, Kinds
 from ensemble.language.model import Model
 
 POPULATION = frozenset({"N", "stratum_size"})
@@ -44,11 +46,19 @@ class Names:
                 f'"{circle[0]}" is defined in a circle: {" -> ".join(circle)}',
                 "Define one of them without the others.",
             ) from None
+        self._order = order
         for name in filter(definitions.__contains__, order):
             self._roots[name] = self.roots(self.needs[name])
             parts = [self.strata_of(expression.tree) for expression in definitions[name]]
             cared = name in model.capacity.care_names
             self._strata[name] = frozenset(model.strata) if cared else frozenset().union(*parts)
+
+    @functools.cached_property
+    def kinds(self) -> Kinds:
+        return Kinds(self._model, self._order, self.strata_of, self.roots)
+
+    def kind_of(self, name: str) -> Kind:
+        return self.kinds.of(name)
 
     def roots(self, names: Iterable[str]) -> frozenset[str]:
         """The parameters, stocks, flows and built-in names that these are computed from."""

@@ -94,6 +94,7 @@ def build_model(data: Any, place: Place, name: str) -> Model:
         outputs=tuple(file.outputs or file.compartments),
         labels=file.labels,
         units=file.units,
+        kinds=file.kinds,
         data=data,
     )
     check_model(model)

@@ -11,6 +11,7 @@ MAX_DAYS = 36_525
 Formula = Annotated[Any, WithJsonSchema({"type": ["string", "number"]})]
 Days = Annotated[Whole, Field(ge=1, le=MAX_DAYS)]
 Integrator = Literal["euler", "rk4"]
+KindWord = Literal["amount", "intensity", "stock", "flow", "total"]
 
 
 class _Shortened(BeforeValidator):
@@ -99,5 +100,6 @@ class ModelFile(Strict):
     counters: dict[Text, Annotated[CounterEntry, short_for("change")]] = Field(default_factory=dict)
     derived: dict[Text, Formula] = Field(default_factory=dict)
     outputs: Names = Field(default_factory=list)
+    kinds: dict[Text, KindWord] = Field(default_factory=dict)
     labels: dict[Text, Text] = Field(default_factory=dict)
     units: dict[Text, Text] = Field(default_factory=dict)

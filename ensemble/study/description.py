@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ensemble.dynamics.interventions import OFF, Form
-from ensemble.language.expressions import Call, Tree
 from ensemble.study.settings import cell_names
 from ensemble.study.study import Scenario, Setting, Study, Unknown
 
@@ -20,21 +19,8 @@ def captions(study: Study, name: str) -> dict[str, str]:
     model = study.model
     return {
         "long_name": model.labels.get(name, spoken(name)),
-        "units": model.units.get(name) or _units(study, name),
+        "units": model.units.get(name) or study.layout.names.kind_of(name).units,
     }
-
-
-def _units(study: Study, tree: Tree, depth: int = 0) -> str:
-    """Known for stocks and flows, and for their sums."""
-    model = study.model
-    if isinstance(tree, Call):
-        units = {_units(study, argument, depth + 1) for argument in tree.arguments}
-        return units.pop() if tree.function in ("+", "-", "total") and len(units) == 1 else ""
-    if tree in model.derived and depth < 50:
-        return _units(study, model.derived[str(tree)].tree, depth + 1)
-    if tree in model.flow_names:
-        return "people a day"
-    return "people" if tree in [*model.compartments, *model.counters, *model.capacity.names] else ""
 
 
 def describe(study: Study) -> dict[str, Any]:
@@ -143,8 +129,5 @@ def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str
 
 
 def accumulates(study: Study, output: str) -> bool:
-    """Whether nobody ever leaves it, so that its peak is its last value."""
-    model = study.model
-    if output in model.counters:
-        return output not in study.layout.names.roots(model.counters[output].change.names)
-    return output in model.compartments and all(flow.source != output for flow in model.flows)
+    """Whether it is a running total, so that its peak is its last value."""
+    return study.layout.names.kind_of(output).timing == "total"
