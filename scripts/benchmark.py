@@ -24,8 +24,8 @@ from ensemble.engines import native
 from ensemble.engines.choice import choose_engine
 from ensemble.results.measurement import Measurement, Variable, all_series
 from ensemble.sensitivity_analysis.experiment import Tangents
+from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
-from ensemble.study.study import Draws
 from ensemble.sweep.cores import usable_cores
 from ensemble.sweep.simulator import Compute
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ensemble.engines.choice import choose_engine
 from ensemble.results.measurement import Measurement, all_series, columns_of
+from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
-from ensemble.study.study import Draws
 
 ROOT = Path(__file__).parent.parent
 CONFIGS = ROOT / "configs"

@@ -15,8 +15,8 @@ from ensemble.engines.xla import XlaEngine
 from ensemble.language.reading import BUILT_IN_FOLDER, built_in_names
 from ensemble.results.measurement import Measurement, all_metrics, all_series
 from ensemble.results.provenance import library_versions
+from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
-from ensemble.study.study import Draws
 from ensemble.sweep.cores import usable_cores
 
 TOLERANCE = 1e-4

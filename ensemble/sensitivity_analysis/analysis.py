@@ -17,7 +17,8 @@ from ensemble.sensitivity_analysis.method import BATCHES, CONFIDENCE, Estimate, 
 from ensemble.sensitivity_analysis.methods import MOST_DOUBLED_DRAWS, sample, set_up
 from ensemble.sensitivity_analysis.request import DIFFERENTIATING, Request
 from ensemble.study.description import captions, metric_in_words
-from ensemble.study.study import Draws, Study
+from ensemble.study.draws import Draws
+from ensemble.study.study import Study
 from ensemble.sweep.runner import Runner
 from ensemble.sweep.simulator import Compute, Simulator, Stamps, draws_a_chunk, split
 

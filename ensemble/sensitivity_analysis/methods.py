@@ -15,8 +15,9 @@ from ensemble.sensitivity_analysis.morris import Morris
 from ensemble.sensitivity_analysis.prcc import Prcc
 from ensemble.sensitivity_analysis.request import DIFFERENTIATING, Request
 from ensemble.sensitivity_analysis.sobol import Sobol
+from ensemble.study.draws import Draws
 from ensemble.study.sampling import EDGE, Sampler
-from ensemble.study.study import Draws, Study, Unknown
+from ensemble.study.study import Study, Unknown
 from ensemble.sweep.simulator import Compute, Simulator
 
 MOST_DOUBLED_DRAWS = 2**20

@@ -15,7 +15,7 @@ from ensemble.dynamics.scope import Layout
 from ensemble.inputs.place import Place
 from ensemble.language.model import Model
 from ensemble.study.distributions import Distribution
-from ensemble.study.sampling import Method, Sampler
+from ensemble.study.sampling import Method
 
 
 @dataclass(frozen=True)
@@ -114,25 +114,6 @@ class Study:
                 i, j = factors.index(a), factors.index(b)
                 matrix[i, j] = matrix[j, i] = value
         return matrix if np.count_nonzero(matrix) > len(factors) else None
-
-
-class Draws:
-    """The value of each unknown in any range of draws."""
-
-    def __init__(self, study: Study) -> None:
-        self._unknowns, self._factors, self._given = study.unknowns, study.factors, study.given
-        correlation = study.correlation(self._factors)
-        dimensions = len(self._factors)
-        self._sampler = Sampler(study.sampling, dimensions, study.draws, study.seed, correlation)
-
-    def __call__(self, draws: range) -> dict[str, np.ndarray]:
-        unit = dict(zip(self._factors, self._sampler.unit(draws.start, draws.stop), strict=True))
-        return {
-            unknown.name: unknown.distribution.quantile(unit[unknown.factor])
-            if unknown.distribution
-            else self._given[unknown.name][draws.start : draws.stop]
-            for unknown in self._unknowns
-        }
 
 
 def fingerprint(*parts: Any) -> str:

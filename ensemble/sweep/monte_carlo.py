@@ -11,7 +11,8 @@ import numpy as np
 
 from ensemble.engines.histogram import Histogram
 from ensemble.results.measurement import CHECK, Measurement, all_breakdowns, all_metrics, all_series
-from ensemble.study.study import Draws, Study
+from ensemble.study.draws import Draws
+from ensemble.study.study import Study
 from ensemble.sweep.cores import usable_cores
 from ensemble.sweep.runner import Runner
 from ensemble.sweep.simulator import Compute, Simulator, Stamps, draws_a_chunk, split
