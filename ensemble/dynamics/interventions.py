@@ -14,6 +14,7 @@ OFF = {
     "size": 1.0,
     "from_day": np.inf,
     "until_day": np.inf,
+    "for_days": np.inf,
     "ramp_days": 0.0,
     "above": np.inf,
     "off_below": -np.inf,
@@ -29,27 +30,41 @@ class Form:
     strata: tuple[tuple[str, tuple[int, ...]], ...] = ()
     ramped: bool = False
     trigger: str | None = None
+    timed: bool = False  # It has `for_days`.
 
 
 class Interventions:
-    """Applied in order. The memory holds the day on which each trigger last came on."""
+    """Applied in order.
+
+    The memory holds at i the day on which that trigger came on, or infinity while it is off.
+    A timed spell outlasts its trigger, so the day on which the latest began is held at ~i.
+    A memory of minus infinity holds an intervention on for as long as its dates allow.
+    """
 
     def __init__(self, model: Model, entries: Sequence[tuple[Form, Mapping[str, Value]]]) -> None:
         self._model, self._entries = model, entries
         self.varying = frozenset(form.parameter for form, _ in entries)
 
     def start(self) -> dict[int, Value]:
-        return {i: np.inf for i, (form, _) in enumerate(self._entries) if form.trigger}
+        triggered = [i for i, (form, _) in enumerate(self._entries) if form.trigger]
+        spells = [~i for i in triggered if self._entries[i][0].timed]
+        return dict.fromkeys(triggered + spells, np.inf)
 
     def react(
         self, memory: Mapping[int, Value], total: Callable[[str], Value], day: Value
     ) -> dict[int, Value]:
         after = {}
-        for i, since in memory.items():
-            form, numbers = self._entries[i]
-            level = total(str(form.trigger))
+        for i, (form, numbers) in enumerate(self._entries):
+            if not form.trigger:
+                continue
+            level, since = total(form.trigger), memory[i]
             kept = where(level < numbers["off_below"], np.inf, since)
             after[i] = where(level > numbers["above"], where(day < since, day, since), kept)
+            if form.timed:
+                began, (_, end) = memory[~i], self._period(memory, i)
+                ready = (began == np.inf) | ((began < after[i]) & (end <= day))
+                due = (after[i] <= day) & (numbers["from_day"] < day + 1)
+                after[~i] = where(ready & due, day, began)
         return after
 
     def switch_times(self, memory: Mapping[int, Value]) -> list[Value]:
@@ -62,10 +77,15 @@ class Interventions:
 
     def _period(self, memory: Mapping[int, Value], i: int) -> tuple[Value, Value]:
         form, numbers = self._entries[i]
-        start = numbers["from_day"]
-        if form.trigger:
-            start = where(start < memory[i], memory[i], start)
-        return start, numbers["until_day"]
+        start, end = numbers["from_day"], numbers["until_day"]
+        if not form.trigger:
+            return start, start + numbers["for_days"] if form.timed else end
+        began = memory[~i if form.timed else i]
+        start = where(start < began, began, start)
+        if form.timed:
+            over = start + numbers["for_days"]
+            end = where((over < end) & (began > -np.inf), over, end)
+        return start, end
 
     def apply(
         self,
@@ -93,9 +113,11 @@ class Interventions:
 
     def turning_points(self, slots: Iterable[int]) -> Iterator[tuple[int, Value]]:
         """For each of these interventions, when it is at full strength and when it has ended."""
+        held_on = dict.fromkeys(self.start(), -np.inf)
         for slot in slots:
             numbers = self._entries[slot][1]
-            full, end = numbers["from_day"] + numbers["ramp_days"], numbers["until_day"]
+            start, end = self._period(held_on, slot)
+            full = start + np.minimum(numbers["ramp_days"], numbers["for_days"])
             yield slot, np.minimum(full, np.nextafter(end, -np.inf))
             yield slot, np.where(np.isfinite(end), end, full)
 

@@ -24,6 +24,7 @@ from ensemble.study.study import Scenario, Unknown
 BASELINE = "baseline"
 _ANY = Parameter(np.zeros(()), may_be_infinite=True)
 _NOT_NEGATIVE = Parameter(np.zeros(()), low=0)
+_DURATION = Parameter(np.zeros(()), low=0, may_be_infinite=True)
 
 
 class Intervention(NamedTuple):
@@ -152,6 +153,14 @@ def read_intervention(
     }
     if _ends(numbers["until_day"])[1] <= _ends(numbers["from_day"])[0]:
         raise place.error("this intervention ends before it starts", "Swap the days, or remove it.")
+    if entry.for_days is not None:
+        if not entry.when and (entry.until_day is not None or entry.until_date):
+            raise (place / "for_days").error(
+                "this intervention has two ends",
+                'Give "for_days", or else "until_day" or "until_date".',
+            )
+        where = place / "for_days"
+        numbers["for_days"] = settings.read_value("for_days", _DURATION, entry.for_days, where)
     if entry.ramp_days is not None:
         where = place / "ramp_days"
         numbers["ramp_days"] = settings.read_value(
@@ -170,6 +179,7 @@ def read_intervention(
         _chosen_strata(model, entry.strata, place / "strata"),
         entry.ramp_days is not None,
         when.output if when else None,
+        entry.for_days is not None,
     )
     return Intervention(form, numbers, place)
 

@@ -45,6 +45,7 @@ class InterventionEntry(Strict):
     until_day: Any = None
     from_date: Day | None = None
     until_date: Day | None = None
+    for_days: Any = None
     ramp_days: Any = None
     when: TriggerEntry | None = None
 
