@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ensemble.dynamics.gradients import traced_call
+
 # A float, a NumPy array or a traced array. An array's last axes are the model's strata.
 Value = Any
 
@@ -26,8 +28,10 @@ def library(*values: Value) -> Any:
 
 
 def call(function: str, *values: Value) -> Value:
+    if not is_constant(*values):
+        return traced_call(function, *values)
     with np.errstate(all="ignore"):
-        return getattr(library(*values), function)(*values)
+        return getattr(np, function)(*values)
 
 
 def where(condition: Value, yes: Value, no: Value) -> Value:
@@ -47,7 +51,7 @@ def divide(top: Value, bottom: Value) -> Value:
 
 
 def reciprocal_or_zero(value: Value) -> Value:
-    return where(value > 0, 1 / where(value > 0, value, 1.0), 0.0)
+    return where(value > 0, call("divide", 1.0, where(value > 0, value, 1.0)), 0.0)
 
 
 def at_least_zero(value: Value) -> Value:
@@ -92,7 +96,7 @@ def _compare(function: str) -> Callable[..., Value]:
 
 def _power(base: Value, exponent: Value) -> Value:
     if is_constant(exponent) and np.ndim(exponent) == 0 and float(exponent) in range(-8, 9):
-        return base ** int(exponent) if not is_constant(base) else call("power", base, exponent)
+        exponent = exponent if is_constant(base) else int(exponent)  # Multiplies, with no log.
     return call("power", base, exponent)
 
 

@@ -1,12 +1,13 @@
 """How a number of people divides: exactly in proportion, or one by one at random."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.arithmetic import Value, at_least_zero, divide, is_constant
+from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, is_constant
 
 
 class Proportions:
@@ -25,12 +26,22 @@ class Proportions:
     def arrivals(self, expected: Value) -> Value:
         return expected
 
+    def ration(self, people: Value, share: Value) -> Value:
+        """A set share of those in the stages on the first axis, as for a supply of doses."""
+        return people * share
+
+    def whole(self, people: Value) -> Value:
+        return people
+
 
 class Chance(Proportions):
     """Counts are float64, which holds every whole number up to 9e15."""
 
-    def __init__(self, key: jax.Array) -> None:
-        self._key, self._used = key, 0
+    def __init__(self, key: jax.Array, day: Value = -1, step: Value = 0, steps: int = 1) -> None:
+        """For one of the `steps` of a day. The state of day 0 is drawn on day -1."""
+        self._day_key = jax.random.fold_in(key, jnp.asarray(day + 1).astype(jnp.uint32))
+        self._key = jax.random.fold_in(self._day_key, jnp.asarray(step + 1).astype(jnp.uint32))
+        self._step, self._steps, self._used = step, steps, 0
 
     def some(self, people: Value, shares: Sequence[Value]) -> list[Value]:
         moved, rest = [], 1.0
@@ -61,9 +72,44 @@ class Chance(Proportions):
     def arrivals(self, expected: Value) -> Value:
         return jax.random.poisson(self._next_key(), expected).astype(float)
 
-    def _next_key(self) -> jax.Array:
+    def ration(self, people: Value, share: Value) -> Value:
+        present = people.sum(0)
+        number = jnp.minimum(self.whole(present * share), present)
+        if len(people) == 1:
+            return number[None]
+        offset = jax.random.uniform(self._next_key(), present.shape)
+        running = jnp.floor(number * divide(jnp.cumsum(people, axis=0), present) + offset)
+        return jnp.minimum(jnp.diff(running, axis=0, prepend=0.0), people)
+
+    def whole(self, people: Value) -> Value:
+        """Rounds at random without bias, so that a day's whole sum is kept, also over strata.
+
+        The day's people stand in one line, stratum by stratum and step by step. One is taken at
+        every whole distance from a random start.
+        """
+        people = jnp.asarray(people, float)
+        fraction = people - jnp.floor(people)
+        before = self._steps * (jnp.cumsum(fraction).reshape(people.shape) - fraction)
+        daily_key = self._next_key(jax.random.fold_in(self._day_key, 0))
+        start = before + self._step * fraction + jax.random.uniform(daily_key)
+        return jnp.floor(people) + jnp.floor(start + fraction) - jnp.floor(start)
+
+    def _next_key(self, key: jax.Array | None = None) -> jax.Array:
         self._used += 1
-        return jax.random.fold_in(self._key, self._used)
+        return jax.random.fold_in(self._key if key is None else key, self._used)
+
+
+def whole_people(people: Mapping[str, Value], chance: Chance) -> dict[str, Value]:
+    """Each compartment's total is kept, and each stratum's size if it is a whole number."""
+    rounded = {name: chance.whole(number) for name, number in people.items()}
+    size = add(people.values())
+    is_whole = jnp.abs(size - jnp.round(size)) <= 1e-9 + 1e-15 * size
+    excess = jnp.where(is_whole, add(rounded.values()) - jnp.round(size), 0.0)
+    largest = functools.reduce(jnp.maximum, people.values())
+    for name, number in people.items():
+        taken = jnp.where(number == largest, jnp.minimum(excess, rounded[name]), 0.0)
+        rounded[name], excess = rounded[name] - taken, excess - taken
+    return rounded
 
 
 def _given_rest(share: Value, rest: Value) -> Value:

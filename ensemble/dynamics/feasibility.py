@@ -16,6 +16,8 @@ from ensemble.language.checks import check_state_size
 from ensemble.language.expressions import Expression
 from ensemble.language.model import Dwell, Model
 from ensemble.language.names import Names
+from ensemble.language.reading import MAX_STEPS_PER_DAY
+from ensemble.language.structure import decay_rate
 
 _SLACK = 1e-9
 
@@ -61,19 +63,31 @@ class Feasibility:
         for name in model.dwells:
             self._check_shares(name)
 
+    def has_whole_people(self) -> bool:
+        """False for a model in shares, or one whose first cases are a small part of a person."""
+        model = self._model
+        starts = [self._scope.value(c.initial) for c in model.compartments.values()]
+        people = np.array(np.broadcast_arrays(*starts, np.ones((1, *model.shape)))[:-1])
+        people = people.reshape(*people.shape[:2], -1)
+        totals = people.sum(2)
+        in_shares = (people.sum(0) <= 1 + 1e-3).all() and (totals != np.round(totals)).any()
+        others = totals.sum(0) - totals.max(0)
+        return not (in_shares or 0 < others.max() < 0.5)
+
     def check_step(self) -> None:
         """Refuse rates that would empty a compartment in less than a step."""
         per_day = self._model.steps_per_day
         for name, rate, expressions in self._rates():
             fastest = float(np.nanmax(rate, initial=0))
             mend = "Keep the parameter away from there, with min or max."
-            if fastest < 1e6:
+            what = "the content of" if name in self._model.counters else "a stage of"
+            if fastest <= MAX_STEPS_PER_DAY:
                 needed = math.ceil(fastest - _SLACK)
                 mend = f'Set "step: 1/{needed}", or keep the parameter away from there.'
             self._require(
                 ~(rate > per_day + _SLACK),
                 expressions,
-                f'a stage of "{name}" lasts {{}} days, less than the step of {1 / per_day:g}',
+                f'{what} "{name}" lasts {{}} days, less than the step of {1 / per_day:g}',
                 1 / np.maximum(rate, _SLACK),
                 mend,
             )
@@ -99,6 +113,10 @@ class Feasibility:
                 else:
                     rate = np.maximum(rate, 1 / arguments["fixed"])
             yield name, rate, expressions
+        for name in self._model.counters:
+            decay = decay_rate(name, self._model, self._names)
+            if decay and self._settled([decay]):
+                yield name, np.asarray(self._scope.value(decay)), [decay]
 
     def _check_dwell(self, name: str, dwell: Dwell, arguments: Mapping[str, Value]) -> None:
         for key, value in arguments.items():

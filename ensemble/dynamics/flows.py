@@ -12,22 +12,28 @@ from ensemble.dynamics.arithmetic import (
     add,
     at_least_zero,
     at_most,
+    call,
     divide,
     where,
     within_one,
 )
 from ensemble.dynamics.chance import Proportions
 from ensemble.dynamics.scope import Scope
-from ensemble.language.model import Flow, care_name
+from ensemble.language.model import Flow, Model, care_name
+from ensemble.language.structure import grows_with_people
 
 
 class Moves(NamedTuple):
-    """People over one step: out of and into each stage, by named flow, and added to counters."""
+    """People over one step: out of and into each stage, by named flow, and added to counters.
+
+    `by_exit` has those who leave each continuous queue, by each of its exits. `lost` lacks them.
+    """
 
     lost: dict[str, Value]
     gained: dict[str, Value]
     flows: dict[str, Value]
     counted: dict[str, Value]
+    by_exit: dict[str, list[Value]]
 
 
 class _Departures(NamedTuple):
@@ -38,38 +44,76 @@ class _Departures(NamedTuple):
 
 
 def moves(
-    scope: Scope, contents: Mapping[str, Value], entries: Mapping[str, Value], chance: Proportions
+    scope: Scope,
+    contents: Mapping[str, Value],
+    entries: Mapping[str, Value],
+    chance: Proportions,
+    leavers: Mapping[str, Value],
 ) -> tuple[Moves, Value]:
-    """The moves, and the largest share of a compartment that its rates asked for."""
+    """The moves, and the largest share of a compartment that its rates asked for.
+
+    A continuous queue comes as one stage, with the people whose stay ends in `leavers`.
+    """
     model = scope.model
-    step = 1 / model.steps_per_day
-    departures = {name: _depart(scope, name, contents[name], chance) for name in model.compartments}
+    departures = {
+        name: _depart(scope, name, contents[name], chance, leavers.get(name))
+        for name in model.compartments
+    }
     amounts = [pair for departure in departures.values() for pair in departure.by_flow]
-    for flow in model.flows:
-        if flow.source is None and flow.asked:
-            expected = at_least_zero(scope.value(flow.asked)) * step * np.ones(model.shape)
-            amounts.append((flow, chance.arrivals(expected)))
+    amounts, flows, counted = with_arrivals(scope, amounts, chance)
 
     gained = {}
     for name, compartment in model.compartments.items():
-        newcomers = add(amount for flow, amount in amounts if flow.target == name)
-        newcomers = jnp.broadcast_to(newcomers, model.shape)
+        newcomers = jnp.broadcast_to(entering(amounts, name), model.shape)
         queue = compartment.dwell and compartment.dwell.kind != "erlang"
         gained[name] = chance.deal(newcomers, entries[name]) if queue else newcomers * entries[name]
         if len(advanced := departures[name].advanced) > 1:
             gained[name] += jnp.concatenate([advanced[1:], jnp.zeros((1, *model.shape))])
 
-    flows = {n: add(people for f, people in amounts if f.name == n) for n in model.flow_names}
-    scope.known |= {name: people * model.steps_per_day for name, people in flows.items()}
-    counted = {name: scope.value(counter.change) * step for name, counter in model.counters.items()}
     strain = 0.0
     for departure in departures.values():
         if departure.strain is not None:
             strain = where(strain < departure.strain, departure.strain, strain)
-    return Moves({n: d.lost for n, d in departures.items()}, gained, flows, counted), strain
+    lost = {name: departure.lost for name, departure in departures.items()}
+    by_exit = {n: [x for flow, x in departures[n].by_flow if flow.ends_dwell] for n in leavers}
+    return Moves(lost, gained, flows, counted, by_exit), strain
 
 
-def _depart(scope: Scope, name: str, content: Value, chance: Proportions) -> _Departures:
+def with_arrivals(
+    scope: Scope, departures: Sequence[tuple[Flow, Value]], chance: Proportions
+) -> tuple[list[tuple[Flow, Value]], dict[str, Value], dict[str, Value]]:
+    """Each flow's people, with those from outside. Also their sums by name, and the counters'."""
+    model, amounts = scope.model, list(departures)
+    step = 1 / model.steps_per_day
+
+    def named() -> dict[str, Value]:
+        flows = {n: add(people for f, people in amounts if f.name == n) for n in model.flow_names}
+        scope.known |= {name: people * model.steps_per_day for name, people in flows.items()}
+        return flows
+
+    flows = named()
+    for flow in model.flows:
+        if flow.source is None and flow.asked:
+            expected = at_least_zero(scope.value(flow.asked)) * step * np.ones(model.shape)
+            # Those who replace others have had their chance already.
+            replace = scope.layout.names.roots(flow.asked.names) & flows.keys()
+            amounts.append((flow, (chance.whole if replace else chance.arrivals)(expected)))
+    flows = named() if len(amounts) > len(departures) else flows
+    counted = {name: scope.value(counter.change) * step for name, counter in model.counters.items()}
+    return amounts, flows, counted
+
+
+def entering(amounts: Sequence[tuple[Flow, Value]], name: str) -> Value:
+    return add(people for flow, people in amounts if flow.target == name)
+
+
+def exits_of(model: Model, name: str) -> list[Flow]:
+    return [flow for flow in model.flows if flow.source == name and flow.ends_dwell]
+
+
+def _depart(
+    scope: Scope, name: str, content: Value, chance: Proportions, leavers: Value | None
+) -> _Departures:
     model = scope.model
     dwell, step = model.compartments[name].dwell, 1 / model.steps_per_day
     leaving = [flow for flow in model.flows if flow.source == name]
@@ -89,37 +133,40 @@ def _depart(scope: Scope, name: str, content: Value, chance: Proportions) -> _De
         if flow.asked:
             left = at_least_zero(content - lost)
             asked = at_least_zero(scope.value(flow.asked)) * step
-            (taken,) = chance.some(left, [_share_granted(asked, left.sum(0), flow.fuzzy)])
+            share = _share_granted(asked, left.sum(0), flow.fuzzy)
+            if scope.layout.stochastic and grows_with_people(flow.asked, model, scope.layout.names):
+                (taken,) = chance.some(left, [share])
+            else:
+                taken = chance.ration(left, share)
             by_flow.append((flow, taken.sum(0)))
             lost = lost + taken
     if dwell is None:
         return _Departures(lost, content[:0], by_flow, strain)
 
+    exits = exits_of(model, name)
+    if leavers is not None:
+        by_flow += zip(exits, divide_exits(scope, name, leavers, chance), strict=True)
+        return _Departures(lost * jnp.ones_like(content), content[:0], by_flow, strain)
     advanced = moved[-1] if chain else at_least_zero(content - lost)
-    exits = [flow for flow in leaving if flow.ends_dwell]
     # With one stage, the same share of each kind of care leaves, and no division is needed.
-    plain = chain and len(content) == 1 and not scope.layout.stochastic
-    amounts = _divide_exits(scope, name, exits, advanced[0], shares[-1] if plain else None, chance)
+    one_stage = chain and len(content) == 1 and not scope.layout.stochastic
+    amounts = divide_exits(scope, name, advanced[0], chance, shares[-1] if one_stage else None)
     by_flow += zip(exits, amounts, strict=True)
     return _Departures(lost if chain else content, advanced, by_flow, strain)
 
 
 def _share_granted(asked: Value, limit: Value, fuzzy: bool) -> Value:
-    load = at_most(asked, 2 * limit) / where(limit > 0, limit, 1.0)
+    load = call("divide", at_most(asked, 2 * limit), where(limit > 0, limit, 1.0))
     if not fuzzy:
         return at_most(load, 1.0)
     load = at_most(load, 1.5)
     return load - at_least_zero(load - 0.5) ** 2 / 2
 
 
-def _divide_exits(
-    scope: Scope,
-    name: str,
-    exits: Sequence[Flow],
-    leavers: Value,
-    share_leaving: Value | None,
-    chance: Proportions,
+def divide_exits(
+    scope: Scope, name: str, leavers: Value, chance: Proportions, share_leaving: Value | None = None
 ) -> list[Value]:
+    exits = exits_of(scope.model, name)
     if all(None in flow.shares or not flow.shares for flow in exits):
         return chance.all(leavers, exit_shares(scope, exits, None))
     cares = scope.model.capacity.cares(name)

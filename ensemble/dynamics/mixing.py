@@ -1,5 +1,8 @@
 """Who meets whom: in proportion to numbers, or by a contact matrix."""
 
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +18,8 @@ from ensemble.dynamics.arithmetic import (
 )
 from ensemble.language.model import Model
 
-_POWER_STEPS = 64
+_POWER_STEPS = (64, 256, 1024, 4096, 16384)
+_POWER_TOLERANCE = 2e-4
 # Keeps the iteration from circling when strata meet only each other.
 _POWER_SHIFT = 0.1
 
@@ -44,12 +48,7 @@ def dominant(model: Model, weights: Value, sizes: Value) -> Value:
     weights = weights * where(_per_head(model, sizes, sizes) > 0, 1.0, 0.0)
     matrix, axis = model.contacts.matrix, _contact_axis(model)
     rows = library(weights).moveaxis(weights, axis, -1)
-    if is_constant(rows):
-        finite = np.nan_to_num(rows)[..., None, :]
-        radius = np.abs(np.linalg.eigvals(matrix * finite)).max(-1, keepdims=True)
-    else:
-        radius = _spectral_radius(matrix, rows)
-    return scale * radius
+    return scale * (_largest_eigenvalue if is_constant(rows) else _spectral_radius)(matrix, rows)
 
 
 def _contact_axis(model: Model) -> int:
@@ -72,8 +71,38 @@ def _times(rows: Value, matrix: np.ndarray) -> Value:
 
 
 def _spectral_radius(matrix: np.ndarray, weights: Value) -> Value:
-    """Power iteration from both sides: a squared error, and the gradient without the loop."""
-    fixed = jax.lax.stop_gradient(weights)
+    return _power_iteration(
+        matrix, weights, *_iteration_plan(matrix.astype(float).tobytes(), len(matrix))
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def _iteration_plan(matrix_bytes: bytes, size: int) -> tuple[int, bool]:
+    """The cheapest iteration that is right on trial weights. Strata that hardly meet need more."""
+    matrix = np.frombuffer(matrix_bytes).reshape(size, size)
+    spreads = np.array([0.003, 0.02, 0.1, 0.9])[:, None]
+    noise = 1 - spreads * np.random.default_rng(0).random((len(spreads), size))
+    # Weights that bring the strata level are the hardest.
+    trials = np.vstack([noise, noise * reciprocal_or_zero(matrix.sum(0))])
+    exact = _largest_eigenvalue(matrix, trials)
+    for plan in itertools.product(_POWER_STEPS, (False, True)):
+        if np.allclose(_power_iteration(matrix, trials, *plan), exact, _POWER_TOLERANCE, 0):
+            return plan
+    return _POWER_STEPS[-1], False
+
+
+def _largest_eigenvalue(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    finite = np.nan_to_num(weights)[..., None, :]
+    return np.abs(np.linalg.eigvals(matrix * finite)).max(-1, keepdims=True)
+
+
+def _power_iteration(matrix: np.ndarray, weights: Value, steps: int, from_diagonal: bool) -> Value:
+    """For K = matrix x diag(weights), iterate u <- u K and v <- K v, and give u K v / u v.
+
+    That has the square of the vectors' error, and the exact gradient without the loop's.
+    """
+    xp = library(weights)
+    fixed = weights if xp is np else jax.lax.stop_gradient(weights)
 
     def improved(guess: Value, image: Value) -> Value:
         blend = image * reciprocal_or_zero(image.sum(-1, keepdims=True)) + _POWER_SHIFT * guess
@@ -84,7 +113,16 @@ def _spectral_radius(matrix: np.ndarray, weights: Value) -> Value:
         left = improved(left, _times(left, matrix) * fixed)
         return (left, improved(right, _times(right * fixed, matrix.T))), None
 
-    even = jnp.full(fixed.shape, 1 / len(matrix))
-    (left, right), _ = jax.lax.scan(iterate, (even, even), length=_POWER_STEPS)
+    start = xp.full(fixed.shape, 1 / len(matrix))
+    if from_diagonal:  # Where the iteration would lead if strata met only themselves.
+        own = fixed * matrix.diagonal()
+        start = (own * reciprocal_or_zero(own.max(-1, keepdims=True))) ** 1024 + 1e-12
+        start = start / start.sum(-1, keepdims=True)
+    left = right = start
+    if xp is np:
+        for _ in range(steps):
+            (left, right), _ = iterate((left, right), None)
+    else:
+        (left, right), _ = jax.lax.scan(iterate, (left, right), length=steps)
     top = (_times(left, matrix) * weights * right).sum(-1, keepdims=True)
     return top * reciprocal_or_zero((left * right).sum(-1, keepdims=True))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ensemble.dynamics.arithmetic import Value
+from ensemble.dynamics.control import Step
 from ensemble.dynamics.scope import Layout
 from ensemble.errors import InputError, suggest
 
@@ -22,7 +23,7 @@ class OwnStep:
         self._functions, self._outputs = layout.model.functions, layout.model.outputs
         self._parameters = {name: jnp.asarray(value, float) for name, value in parameters.items()}
 
-    def start(self, key: jax.Array | None) -> State:
+    def start(self) -> State:
         values = _floats(self._functions.initial(dict(self._parameters)), "initial")
         for name in self._outputs:
             if name not in values:
@@ -36,11 +37,11 @@ class OwnStep:
         totals = {name: jnp.sum(state.values[name]) for name in self._outputs}
         return {**self._parameters, **changed, **totals}
 
-    def step(
-        self, state: State, changed: Mapping[str, Value], t: Value, key: jax.Array | None
-    ) -> State:
-        arguments = [dict(state.values), {**self._parameters, **changed}, t]
-        after = _floats(self._functions.step(*arguments, *([] if key is None else [key])), "step")
+    def step(self, state: State, step: Step) -> State:
+        arguments = [dict(state.values), {**self._parameters, **step.changed(step.t)}, step.t]
+        if step.key is not None:
+            arguments.append(jax.random.fold_in(step.key, jnp.asarray(step.day + 1, jnp.uint32)))
+        after = _floats(self._functions.step(*arguments), "step")
         before, now = (jax.tree.map(jnp.shape, values) for values in (state.values, after))
         if before != now:
             raise InputError(

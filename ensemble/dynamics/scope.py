@@ -1,5 +1,6 @@
 """The values of a model's names at one moment, each worked out when first needed."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ from ensemble.dynamics.arithmetic import (
 from ensemble.language.expressions import Call, Expression, Tree, mean_days_name
 from ensemble.language.model import Model
 from ensemble.language.names import Names
+from ensemble.language.structure import time_switches
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,28 @@ class Layout:
     names: Names
     stages: Mapping[str, int]
     stochastic: bool = False
+    #: How many of the times at which interventions switch can fall between two steps.
+    switches_between_steps: int = 0
+
+    @functools.cached_property
+    def switches(self) -> tuple[Call, ...]:
+        return time_switches(self.model, self.names)
 
 
 class Scope:
-    """`batched` values have an axis of draws before those of the strata."""
+    """`batched` values have an axis of draws before those of the strata.
 
-    def __init__(self, layout: Layout, given: Mapping[str, Value], batched: bool = False) -> None:
+    Switches in time stand as they do in the scope `as_at`, if there is one.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        given: Mapping[str, Value],
+        batched: bool = False,
+        as_at: "Scope | None" = None,
+    ) -> None:
+        self._as_at = as_at
         self.layout, self.model, self.known = layout, layout.model, dict(given)
         self._rank = len(self.model.shape) + batched
 
@@ -53,6 +71,9 @@ class Scope:
 
     def value(self, expression: Expression) -> Value:
         return self._evaluate(expression.tree)
+
+    def arguments(self, function: Call) -> list[Value]:
+        return [self._evaluate(argument) for argument in function.arguments]
 
     def dwell_arguments(self, compartment: str) -> dict[str, Value]:
         return {k: self.value(e) for k, e in self.model.dwells[compartment].arguments.items()}
@@ -83,7 +104,9 @@ class Scope:
     def _evaluate(self, tree: Tree) -> Value:
         if not isinstance(tree, Call):
             return self[tree] if isinstance(tree, str) else np.float64(tree)
-        values = [self._evaluate(argument) for argument in tree.arguments]
+        if self._as_at and tree in self.layout.switches:
+            return self._as_at._evaluate(tree)
+        values = self.arguments(tree)
         match tree.function:
             case "total":
                 return self._total(values[0], tree.over)

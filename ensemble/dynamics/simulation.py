@@ -2,35 +2,22 @@
 
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.compartments import Compartments
+from ensemble.dynamics.control import Control, Step
 from ensemble.dynamics.interventions import Interventions
 from ensemble.dynamics.outputs import read_output
 from ensemble.dynamics.own_step import OwnStep
+from ensemble.dynamics.runge_kutta import RungeKutta
 from ensemble.dynamics.scope import Layout
 
 # read(name, by=()) is a name's value on one day, summed over the strata that are not in `by`.
 Read = Callable[..., Value]
-
-
-class Control(Protocol):
-    """What changes parameters during a run. Its memory is any tree of floats."""
-
-    @property
-    def varying(self) -> frozenset[str]: ...
-
-    def start(self) -> Any: ...
-
-    def react(self, memory: Any, total: Callable[[str], Value], day: Value) -> Any:
-        """The memory after seeing one day's outputs."""
-
-    def apply(self, memory: Any, parameters: Mapping[str, Value], t: Value) -> dict[str, Value]:
-        """The varying parameters for the step that starts at t."""
 
 
 class Run(NamedTuple):
@@ -55,11 +42,13 @@ def simulate(
     """
     model, per_day = layout.model, layout.model.steps_per_day
     steering: Control = control or Interventions(model, [])
-    system: Any = (
-        OwnStep(layout, parameters)
-        if model.functions
-        else Compartments(layout, parameters, steering.varying)
-    )
+    system: Any
+    if model.functions:
+        system = OwnStep(layout, parameters)
+    elif model.integrator == "rk4":
+        system = RungeKutta(layout, parameters, steering.varying, days)
+    else:
+        system = Compartments(layout, parameters, steering.varying, key)
 
     def look(state: Any, memory: Any, day: Value) -> Read:
         view = system.view(state, steering.apply(memory, parameters, day), day)
@@ -73,12 +62,8 @@ def simulate(
 
         def one_step(carry: tuple[Any, Value], _: None) -> tuple[tuple[Any, Value], None]:
             state, done = carry
-            t = day + done / per_day
-            now = None if key is None else _key_for(key, day * per_day + done + 1)
-            return (
-                system.step(state, steering.apply(memory, parameters, t), t, now),
-                done + 1,
-            ), None
+            step = Step(day, done, day + done / per_day, key, steering, memory, parameters)
+            return (system.step(state, step), done + 1), None
 
         morning = system.new_day(state), 0.0
         if per_day == 1:
@@ -87,7 +72,7 @@ def simulate(
             (state, _), _ = jax.lax.scan(one_step, _floats(morning), length=per_day)
         return _floats((state, memory, notes, day + 1)), _floats(row)
 
-    first = system.start(None if key is None else _key_for(key, 0)), steering.start(), notes, 0.0
+    first = system.start(), steering.start(), notes, 0.0
     (state, memory, notes, day), rows = jax.lax.scan(one_day, _floats(first), length=days)
     read = look(state, memory, day)
     notes, last = watch(notes, read, day)
@@ -112,10 +97,6 @@ def trajectories(
         return notes, {name: read(name, by) for name in outputs}
 
     return simulate(layout, parameters, days, watch, None, control, key).rows
-
-
-def _key_for(key: jax.Array, step: Value) -> jax.Array:
-    return jax.random.fold_in(key, jnp.asarray(step).astype(jnp.uint32))
 
 
 def _floats(tree: Any) -> Any:

@@ -9,10 +9,12 @@ import numpy as np
 from ensemble.dynamics.arithmetic import Value, add
 from ensemble.dynamics.feasibility import Feasibility, lay_out
 from ensemble.dynamics.interventions import Interventions
-from ensemble.dynamics.scope import Scope
+from ensemble.dynamics.scope import Layout, Scope
+from ensemble.dynamics.switches import between_steps
 from ensemble.inputs.place import Place
 from ensemble.language.expressions import Expression
 from ensemble.language.reading import MAX_STEPS_PER_DAY
+from ensemble.language.structure import instants
 from ensemble.language.values import fault_in
 from ensemble.study.binding import Binding
 from ensemble.study.sampling import EDGE
@@ -33,13 +35,41 @@ def settle(study: Study, may_shorten_step: bool) -> Study:
         fastest = max(Feasibility(layout, *sample).fastest_rate() for sample in _samples(study))
         most = min(_MOST_SUBSTEPS * model.steps_per_day, MAX_STEPS_PER_DAY)
         if model.steps_per_day < fastest - 1e-9 <= most:
-            model = replace(model, steps_per_day=math.ceil(fastest - 1e-9))
-            layout = lay_out(model, _samples(study), stochastic)
+            layout = with_steps(study, math.ceil(fastest - 1e-9)).layout
     for sample in _samples(study):
         feasibility = Feasibility(layout, *sample)
         feasibility.check()
         feasibility.check_step()
-    return replace(study, layout=layout)
+    by_chance = stochastic and not model.functions
+    if by_chance and not any(Feasibility(layout, *x).has_whole_people() for x in _samples(study)):
+        raise (study.place / "stochastic").error(
+            "chance needs people, but this model starts with parts of a person",
+            "Give the initial values as numbers of people, not as shares of the population.",
+        )
+    if model.integrator == "rk4":
+        study.warnings.extend(
+            f'In "{expression.text}", "==" holds for an instant only, so it moves nobody. Write a '
+            'span, such as "t >= 10 and t < 11".'
+            for expression in instants(model, layout.names)
+        )
+    return _with_layout(study, layout)
+
+
+def with_steps(study: Study, steps_per_day: int) -> Study:
+    model = replace(study.model, steps_per_day=steps_per_day)
+    return _with_layout(study, lay_out(model, _samples(study), study.layout.stochastic))
+
+
+def _with_layout(study: Study, layout: Layout) -> Study:
+    binding, count = Binding(study), 0
+    for index in range(len(study.scenarios) * (layout.model.integrator == "rk4")):
+        found: set[int] = set()
+        for values, draws in _extremes(study):
+            _, interventions = binding.bind(binding.matrix(index, values, draws))
+            times = interventions.switch_times(dict.fromkeys(interventions.start(), 0.0))
+            found |= between_steps(times, layout.model.steps_per_day)
+        count = max(count, len(found))
+    return replace(study, layout=replace(layout, switches_between_steps=count))
 
 
 def _at_quantile(

@@ -1,0 +1,131 @@
+"""What the form of a model's expressions says about how they must be solved."""
+
+import graphlib
+from collections.abc import Iterable, Iterator
+
+from ensemble.language.expressions import Call, Expression, Tree
+from ensemble.language.model import Model
+from ensemble.language.names import POPULATION, Names
+
+_JUMPING = {"<", "<=", ">", ">=", "==", "floor"}
+_MOST_INLINED = 6
+
+
+def _running(model: Model) -> list[Expression]:
+    """The expressions that a step evaluates, with the derived ones that they read."""
+    found = [*model.drivers(), *(counter.change for counter in model.counters.values())]
+    reached: set[str] = set()
+    for expression in found:
+        new = sorted((expression.names & model.derived.keys()) - reached)
+        reached.update(new)
+        found += [model.derived[name] for name in new]
+    return found
+
+
+def _calls(expressions: Iterable[Expression]) -> Iterator[tuple[Call, Expression]]:
+    for expression in expressions:
+        yield from ((part, expression) for part in expression.parts() if isinstance(part, Call))
+
+
+def roots_of_tree(tree: Tree, model: Model, names: Names) -> frozenset[str]:
+    return names.roots(Expression("", tree, model.place).names)
+
+
+def time_switches(model: Model, names: Names) -> tuple[Call, ...]:
+    """The calls that jump at times which the parameters alone decide, such as t > 10."""
+    return tuple(
+        dict.fromkeys(
+            part
+            for part, _ in _calls(_running(model))
+            if part.function in _JUMPING
+            and roots_of_tree(part, model, names) - model.parameters.keys() == {"t"}
+        )
+    )
+
+
+def instants(model: Model, names: Names) -> list[Expression]:
+    """Those with a test such as t == 10, which in continuous time holds for no time at all."""
+    gliding = {"t"}
+
+    def glides(tree: Tree) -> bool:
+        if isinstance(tree, Call):
+            return tree.function not in _JUMPING and any(map(glides, tree.arguments))
+        return tree in gliding
+
+    for name in _derived_in_order(model, names):
+        if glides(model.derived[name].tree):
+            gliding.add(name)
+    return [
+        expression
+        for part, expression in _calls(_running(model))
+        if part.function == "==" and any(map(glides, part.arguments))
+    ]
+
+
+def _derived_in_order(model: Model, names: Names) -> list[str]:
+    """Each after those that it reads."""
+    ordered = graphlib.TopologicalSorter(names.needs).static_order()
+    return [name for name in ordered if name in model.derived]
+
+
+def grows_with_people(expression: Expression, model: Model, names: Names) -> bool:
+    """Whether it is what people do one by one, as beta * S * I / N is, and not a set number."""
+    powers = dict.fromkeys([*model.compartments, *model.capacity.names], 1.0)
+
+    def power(tree: Tree, divides: bool = False) -> float:
+        if not isinstance(tree, Call):
+            return float(divides) if tree in POPULATION else powers.get(str(tree), 0.0)
+        each = [power(part, divides) for part in tree.arguments]
+        match tree.function:
+            case "*":
+                return sum(each)
+            case "/":
+                return each[0] - power(tree.arguments[1], True)
+            case "^" if isinstance(tree.arguments[1], float):
+                return each[0] * tree.arguments[1]
+            case "min":
+                return min(each)
+            case "if":
+                return max(each[1:])
+            case "+" | "-" | "max":
+                return max(each)
+            case "negate" | "total" | "spread" | "mix" | "abs":
+                return each[0]
+        return 0.0
+
+    for name in _derived_in_order(model, names):
+        powers[name] = power(model.derived[name].tree)
+    return power(expression.tree) > 0
+
+
+def decay_rate(counter: str, model: Model, names: Names) -> Expression | None:
+    """k in `change: ... - k * counter`, if the change is linear in the counter."""
+    slopes: dict[str, Tree | None] = {counter: 1.0}
+
+    def slope(tree: Tree) -> Tree | None:
+        if not isinstance(tree, Call):
+            return slopes.get(str(tree), 0.0)
+        each = [slope(part) for part in tree.arguments]
+        known = [part for part in each if part is not None]
+        if all(part == 0.0 for part in each):
+            return 0.0
+        if len(known) < len(each):
+            return None
+        if tree.function in ("+", "-", "negate"):
+            return Call(tree.function, tuple(known))
+        if tree.function in ("*", "/") and known[1] == 0.0:
+            return Call(tree.function, (known[0], tree.arguments[1]))
+        if tree.function == "*" and known[0] == 0.0:
+            return Call("*", (tree.arguments[0], known[1]))
+        return None
+
+    for name in _derived_in_order(model, names):
+        if counter in names.roots([name]):
+            found = slope(model.derived[name].tree)
+            # Inlining a long chain of definitions could grow without bound.
+            slopes[name] = found if len(slopes) < _MOST_INLINED else None
+    change = model.counters[counter].change
+    found = slope(change.tree)
+    if found is None or found == 0.0:
+        return None
+    return Expression(change.text, Call("negate", (found,)), change.place)
