@@ -3,17 +3,26 @@
 import numpy as np
 
 from ensemble.study.sampling import Sampler
-from ensemble.study.study import Study
+from ensemble.study.study import Study, Unknown
+
+
+class NamedUnknown(Unknown):
+    """Of a named intervention. Its draws depend on its factor, and on no other unknown."""
 
 
 class Draws:
     """The value of each unknown in any range of draws."""
 
     def __init__(self, study: Study) -> None:
-        self._unknowns, self._factors, self._given = study.unknowns, study.factors, study.given
+        self._unknowns, self._given = study.unknowns, study.given
+        named = sorted({u.factor for u in self._unknowns if isinstance(u, NamedUnknown)})
+        others = sorted(set(study.factors).difference(named))
+        # The copula moves the later of two factors, so the named ones come last.
+        self._factors = others + named
         correlation = study.correlation(self._factors)
-        dimensions = len(self._factors)
-        self._sampler = Sampler(study.sampling, dimensions, study.draws, study.seed, correlation)
+        self._sampler = Sampler(
+            study.sampling, len(others), study.draws, study.seed, correlation, named
+        )
 
     def __call__(self, draws: range) -> dict[str, np.ndarray]:
         unit = dict(zip(self._factors, self._sampler.unit(draws.start, draws.stop), strict=True))

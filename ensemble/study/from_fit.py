@@ -14,8 +14,11 @@ from ensemble.inputs.place import Place
 from ensemble.inputs.schema import validate
 from ensemble.inputs.stored import open_result
 from ensemble.language.model import Model
+from ensemble.study.distributions import is_distribution
+from ensemble.study.fitted import Fitted
 from ensemble.study.given import Given, column_targets
-from ensemble.study.scenarios import BASELINE, Fitted, Intervention, read_intervention
+from ensemble.study.intervention import Intervention
+from ensemble.study.scenarios import BASELINE, read_intervention
 from ensemble.study.schema import StudyFile
 from ensemble.study.settings import Entry
 from ensemble.study.study import Unknown
@@ -79,6 +82,22 @@ def differences_from_fit(given: Given, study: Mapping[str, Any]) -> Iterator[str
             f"The fit had an intervention on {parameter} that no scenario here repeats. Copy it "
             "as it was written, and it takes the fitted values."
         )
+    yield from dict.fromkeys(text for other in given.interventions for text in other.warnings)
+    drawn = {entry.parameter for entry in given.entries}
+    only_scenarios = {"model": "", "scenarios": study.get("scenarios")}
+    for name, scenario in validate(StudyFile, only_scenarios, Place("study")).scenarios.items():
+        for parameter, raw in scenario.parameters.items():
+            if parameter in drawn and _holds_a_distribution(raw):
+                yield (
+                    f'In "{name}", {parameter} is drawn from its prior, not from the fit. Remove '
+                    "it from the scenario's parameters, and it takes the fitted values."
+                )
+
+
+def _holds_a_distribution(raw: Any) -> bool:
+    if isinstance(raw, dict):
+        return is_distribution(raw) or _holds_a_distribution(list(raw.values()))
+    return isinstance(raw, list) and any(map(_holds_a_distribution, raw))
 
 
 def _interventions(given: Given, model: Model, place: Place) -> dict[int, Fitted]:
@@ -112,7 +131,10 @@ def _add_draws(
             given.entries.append(Entry(*targets[name], unknown, place))
         elif facts.get("intervention") in interventions:
             given.values[name] = values
-            interventions[facts["intervention"]].drawn[facts["number"]] = unknown
+            owner = interventions[facts["intervention"]]
+            for other in interventions.values():
+                if other is owner or other.shares_a_name(owner.stated):
+                    other.drawn[facts["number"]] = unknown
         elif facts.get("walk_of") in model.parameters:
             _add_walk(given, facts["walk_of"], facts["every_days"], values, place)
         elif not name.endswith(_NOT_THE_MODELS):

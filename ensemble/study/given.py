@@ -12,7 +12,8 @@ from ensemble.inputs.place import Place
 from ensemble.inputs.tables import read_table
 from ensemble.language.model import Model
 from ensemble.language.values import Cell, fault_in
-from ensemble.study.scenarios import Fitted, Intervention
+from ensemble.study.fitted import Fitted
+from ensemble.study.intervention import Intervention
 from ensemble.study.settings import Entry, all_cells, cell_name
 from ensemble.study.study import Unknown
 

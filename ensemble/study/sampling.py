@@ -1,5 +1,7 @@
 """Points of the unit cube, addressed by draw index so that any range can be made anywhere."""
 
+import hashlib
+from collections.abc import Sequence
 from typing import Literal, get_args
 
 import numpy as np
@@ -15,11 +17,13 @@ EDGE = 2.0**-31
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FEISTEL_ROUNDS = 6
+_SHUFFLE_ROUNDS = 4
 
 
 class Sampler:
     """`draws` points in `dimensions` dimensions. It holds no position, so threads can share it.
 
+    Each of `named` adds a further dimension, whose points depend on that name and on no other.
     `correlation` is that of a Gaussian copula, with a row and a column for each dimension.
     Raises ValueError for arguments that make no sense.
     """
@@ -31,6 +35,7 @@ class Sampler:
         draws: int,
         seed: int,
         correlation: np.ndarray | None = None,
+        named: Sequence[str] = (),
     ) -> None:
         if method not in METHODS:
             raise ValueError(f"the sampling method must be one of {', '.join(METHODS)}")
@@ -41,7 +46,8 @@ class Sampler:
         if seed < 0:
             raise ValueError("the seed cannot be negative")
         self.method, self.dimensions, self.draws, self.seed = method, dimensions, int(draws), seed
-        self._linked, self._factor = _copula_factor(correlation, dimensions)
+        self._linked, self._factor = _copula_factor(correlation, dimensions + len(named))
+        self._named_keys = np.array([_key_of(name, seed) for name in named], np.uint64)[:, None]
         # Made here, and pickled, so that workers agree whatever their SciPy and LAPACK.
         if method == "sobol" and dimensions:
             self._origin, self._directions = _sobol_numbers(dimensions, self.draws, seed)
@@ -53,10 +59,17 @@ class Sampler:
         """Draws `start <= i < stop`, with shape (dimensions, stop - start)."""
         if not 0 <= start <= stop <= self.draws:
             raise ValueError(f"draws {start} to {stop} are not among the {self.draws} sampled")
-        if start == stop or not self.dimensions:
-            return np.empty((self.dimensions, stop - start))
-        make = self._sobol if self.method == "sobol" else self._hashed
-        points = make(int(start), int(stop))
+        start, stop = int(start), int(stop)
+        if start == stop:
+            return np.empty((self.dimensions + len(self._named_keys), 0))
+        if not self.dimensions:
+            points = np.empty((0, stop - start))
+        elif self.method == "sobol":
+            points = self._sobol(start, stop)
+        else:
+            points = self._hashed(self._value_keys, self._order_keys, start, stop)
+        if self._named_keys.size:
+            points = np.vstack([points, self._named(start, stop)])
         if self._linked.size:
             points[self._linked] = _correlate(points[self._linked], self._factor)
         return points
@@ -73,11 +86,19 @@ class Sampler:
         points += EDGE
         return points
 
-    def _hashed(self, start: int, stop: int) -> np.ndarray:
+    def _named(self, start: int, stop: int) -> np.ndarray:
+        keys = self._named_keys
+        if self.method == "sobol":
+            return _shuffled_van_der_corput(keys, np.arange(start, stop, dtype=np.uint64))
+        return self._hashed(keys, _hash(~keys, keys), start, stop)
+
+    def _hashed(
+        self, value_keys: np.ndarray, order_keys: np.ndarray, start: int, stop: int
+    ) -> np.ndarray:
         index = np.arange(start, stop, dtype=np.uint64)
-        points = (_hash(self._value_keys, index) >> 11) * 2.0**-53
+        points = (_hash(value_keys, index) >> 11) * 2.0**-53
         if self.method == "latin_hypercube":
-            points += _permute(self._order_keys, index, self.draws)
+            points += _permute(order_keys, index, self.draws)
             points /= self.draws
         return np.clip(points, EDGE, 1 - EDGE, out=points)
 
@@ -103,6 +124,26 @@ def _sobol_numbers(dimensions: int, draws: int, seed: int) -> tuple[np.ndarray, 
         before = origin ^ directions[:, bit - 1] if bit else origin
         directions[:, bit] = cell(2**bit) ^ before
     return origin, directions
+
+
+def _key_of(name: str, seed: int) -> int:
+    return int.from_bytes(hashlib.sha256(f"{seed}:{name}".encode()).digest()[:8], "big")
+
+
+def _shuffled_van_der_corput(keys: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Sobol's first dimension, in an order of each key's own that keeps every 2^k points even.
+
+    With the index's bits reversed, adding and multiplying change each digit only by the finer
+    ones. That shuffles the points within every aligned block, which parts the dimensions.
+    """
+    cells = np.zeros_like(index)
+    for bit in range(int(index[-1]).bit_length()):
+        cells |= (index >> bit & 1) << (_SOBOL_BITS - 1 - bit)
+    for turn in range(_SHUFFLE_ROUNDS):
+        shift, odd, even = _hash(keys, np.arange(3 * turn, 3 * turn + 3, dtype=np.uint64)).T
+        cells = (cells + shift[:, None]) * (odd[:, None] | 1)
+        cells ^= cells * (even[:, None] << 1)
+    return (cells & (MAX_DRAWS - 1)) * (2 * EDGE) + EDGE
 
 
 def _hash(key: np.ndarray, counter: np.ndarray) -> np.ndarray:

@@ -1,11 +1,9 @@
 """Scenarios, and their interventions fitted to forms that all scenarios share."""
 
 import datetime
-import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,29 +15,19 @@ from ensemble.language.names import Names
 from ensemble.language.values import label_index
 from ensemble.study import settings
 from ensemble.study.distributions import Distribution
+from ensemble.study.draws import NamedUnknown
+from ensemble.study.fitted import Fitted, with_fitted_values
+from ensemble.study.identity import check_names, factors_of
+from ensemble.study.intervention import Intervention, place_in
 from ensemble.study.schema import InterventionEntry, StudyFile
 from ensemble.study.settings import Entry
-from ensemble.study.study import Scenario, Unknown
+from ensemble.study.study import Scenario, Setting, Unknown
 
 BASELINE = "baseline"
+MAX_NAME_LENGTH = 40  # It becomes part of a folder's name, at up to four bytes a character.
 _ANY = Parameter(np.zeros(()), may_be_infinite=True)
 _NOT_NEGATIVE = Parameter(np.zeros(()), low=0)
 _DURATION = Parameter(np.zeros(()), low=0, may_be_infinite=True)
-
-
-class Intervention(NamedTuple):
-    form: Form
-    numbers: dict[str, Any]
-    place: Place
-
-
-@dataclass
-class Fitted:
-    """An intervention of a fit. Where a scenario repeats it, it takes the `drawn` numbers."""
-
-    stated: Intervention
-    drawn: dict[str, Unknown]
-    repeated: bool = False
 
 
 def read_scenarios(
@@ -57,9 +45,10 @@ def read_scenarios(
     for name, entry in file.scenarios.items():
         here = place / "scenarios" / name
         entries[name] = settings.read_entries(model, entry.parameters, here / "parameters")
-        for i, item in enumerate(entry.interventions):
-            stated = read_intervention(model, file.start_date, item, here / "interventions" / i)
-            planned[name].append(_as_fitted(stated, fitted))
+        planned[name] += [
+            read_intervention(model, file.start_date, item, here / "interventions" / i)
+            for i, item in enumerate(entry.interventions)
+        ]
     told_apart: list[Any] = [(e.parameter, e.cell, e.place) for n in names for e in entries[n]]
     told_apart += [
         (i.form.parameter, dict(i.form.strata), i.place) for n in names for i in planned[n]
@@ -70,67 +59,41 @@ def read_scenarios(
     defaults = {name: parameter.default for name, parameter in model.parameters.items()}
     common = settings.apply_entries(model, defaults, shared, unknowns, "")
     settings.refuse_gaps(common, place / "strata")
+    check_names(planned, (other.stated for other in fitted))
+    plans = with_fitted_values(planned, fitted)
+    owners = {}
+    for other in fitted:
+        for unknown in other.drawn.values():
+            unknowns.reserve(unknown)
+            owners[unknown.factor] = other.stated.name
+    factors, scenarios = factors_of(plans, owners), {}
     # Sorted, so that the order of the scenarios changes no unknown's name and no draw.
     forms: list[Form] = []
-    placed = {name: _place_in(forms, planned[name]) for name in sorted(names)}
-    taken = {unknown.factor for other in fitted for unknown in other.drawn.values()}
-    factors, scenarios = _factors(forms, placed.values(), taken), {}
+    placed = {name: place_in(forms, [one.form for one in plans[name]]) for name in sorted(names)}
     for name, slots in placed.items():
-        numbers = [
-            {
-                key: unknowns.setting(factors.get((i, key), ""), value, name)
-                for key, value in (OFF | slots[i].numbers if i in slots else OFF).items()
-            }
-            for i in range(len(forms))
-        ]
+        numbers: list[Mapping[str, Setting]] = [OFF] * len(forms)
+        for position, (slot, one) in enumerate(zip(slots, plans[name], strict=True)):
+            own = {prior.key: factors[name, position, prior.key] for prior in one.priors()}
+            numbers[slot] = _settings(one, own, unknowns, name)
         scenarios[name] = Scenario(
             name,
             settings.apply_entries(model, common, entries[name], unknowns, name),
             tuple(numbers),
             {entry.parameter: entry.place for entry in [*shared, *entries[name]]},
-            {i: intervention.place for i, intervention in slots.items()},
+            {slot: one.place for slot, one in zip(slots, plans[name], strict=True)},
         )
     return model, tuple(scenarios[name] for name in names), tuple(forms)
 
 
-def _as_fitted(stated: Intervention, fitted: Sequence[Fitted]) -> Intervention:
-    for other in fitted:
-        if (other.stated.form, other.stated.numbers) == (stated.form, stated.numbers):
-            other.repeated = True
-            return stated._replace(numbers=stated.numbers | other.drawn)
-    return stated
-
-
-def _place_in(forms: list[Form], interventions: Sequence[Intervention]) -> dict[int, Intervention]:
-    """Find each a form, adding one where needed. Those on one parameter stay in order."""
-    slots: dict[int, Intervention] = {}
-    for intervention in interventions:
-        form = intervention.form
-        after = max((i + 1 for i in slots if forms[i].parameter == form.parameter), default=0)
-        if form not in forms[after:]:
-            forms.append(form)
-        slots[forms.index(form, after)] = intervention
-    return slots
-
-
-def _factors(
-    forms: Sequence[Form], placed: Iterable[Mapping[int, Intervention]], taken: Set[str]
-) -> dict[tuple[int, str], str]:
-    """A name, such as R0.scale, for each number of a form that some scenario draws."""
-    drawn = {
-        (i, key)
-        for slots in placed
-        for i, intervention in slots.items()
-        for key, value in intervention.numbers.items()
-        if isinstance(value, Distribution)
-    }
-    names: dict[tuple[int, str], str] = {}
-    for i, key in sorted(drawn):
-        name = f"{forms[i].parameter}.{forms[i].action if key == 'size' else key}"
-        numbered = (f"{name}.{n}" if n > 1 else name for n in itertools.count(1))
-        names[i, key] = next(free for free in numbered if free not in taken)
-        taken = taken | {names[i, key]}
-    return names
+def _settings(
+    one: Intervention, factors: Mapping[str, str], unknowns: settings.Unknowns, scenario: str
+) -> dict[str, Setting]:
+    numbers: dict[str, Setting] = OFF | one.numbers
+    for key, factor in factors.items():
+        unknown = numbers[key] = unknowns.setting(factor, one.numbers[key], scenario)
+        if one.name is not None and isinstance(unknown, Unknown):
+            numbers[key] = NamedUnknown(unknown.name, factor, unknown.distribution)
+    return numbers
 
 
 def read_intervention(
@@ -181,7 +144,18 @@ def read_intervention(
         when.output if when else None,
         entry.for_days is not None,
     )
-    return Intervention(form, numbers, place)
+    return Intervention(form, numbers, place, _name(entry.name, place / "name"))
+
+
+def _name(name: str | None, place: Place) -> str | None:
+    if name is None:
+        return None
+    if not (name.strip() and name.isprintable() and len(name) <= MAX_NAME_LENGTH):
+        raise place.error(
+            "this cannot be the name of an intervention",
+            f"Use 1 to {MAX_NAME_LENGTH} printable characters.",
+        )
+    return name.strip()
 
 
 def _ends(value: float | Distribution) -> tuple[float, float]:

@@ -37,6 +37,7 @@ class TriggerEntry(Strict):
 
 
 class InterventionEntry(Strict):
+    name: Text | None = None
     parameter: Text
     set: Any = None
     scale: Any = None
