@@ -75,6 +75,12 @@ def fit(study: Path, data: Path | None, until: str | None, **flags: Any) -> None
 @click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates like 03/04/2020.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
 @click.option("--add-rows", is_flag=True, help="Add up rows of one date, such as provinces.")
+@click.option(
+    "--absent-rows",
+    type=click.Choice(["missing", "zero"]),
+    default="missing",
+    help="What a row that a sum lacks stands for.",
+)
 def data(file: Path, column: str, where: tuple[str, ...], **choices: Any) -> None:
     """Print a series from a data file as it was understood."""
     from ensemble.cli.messages import show_series
@@ -92,12 +98,21 @@ def data(file: Path, column: str, where: tuple[str, ...], **choices: Any) -> Non
 @click.argument("observed", type=PATH)
 @click.option("--target", metavar="T", help="Which of the forecast's targets, if it has several.")
 @click.option("--column", metavar="NAME", help="The column of observations.")
-def score(forecast: Path, observed: Path, target: str | None, column: str | None) -> None:
+@click.option(
+    "--span-days",
+    type=click.IntRange(1, 10_000),
+    metavar="N",
+    help="Each forecast is a count over N days. With 1, observations are taken as they are.",
+)
+def score(forecast: Path, observed: Path, **choices: Any) -> None:
     """Score a hubverse forecast: WIS, MAE and coverage."""
-    from ensemble.cli.messages import show_scores
+    from ensemble.cli.messages import show_scores, warn
     from ensemble.inference import scoring
 
-    show_scores(*scoring.score(forecast, observed, target, column))
+    scores, unmatched, notes = scoring.score(forecast, observed, **choices)
+    show_scores(scores, unmatched)
+    for note in notes:
+        warn(note)
 
 
 @ensemble.command()

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
+from ensemble.inputs.notes import Note
 from ensemble.language.model import care_name, occupancy_name
 from ensemble.results.summary import INTERVAL
 from ensemble.study.probing import daily_values
@@ -79,13 +80,21 @@ def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
 
 
 def of_data(study: Study, request: Request, regions: Sequence[Region]) -> Iterator[str]:
-    by_message: dict[str, list[str]] = {}
+    """Notes that differ only in their dates or labels make one warning for all regions."""
+    alike: dict[Note, tuple[set[str], dict[str, None]]] = {}
     for region in regions:
-        notes = [f"No fit, because {region.failure}"] if region.failure else []
-        notes += [note[0].upper() + note[1:] for note in region.notes]
-        for message in [*notes, *_over_capacity(study, request, region)]:
-            by_message.setdefault(message, []).append(region.name)
-    return (f"{message}{in_regions(names)}." for message, names in by_message.items())
+        failure = [f"no fit, because {region.failure}"] if region.failure else []
+        texts = [*failure, *_over_capacity(study, request, region)]
+        for note in [*map(Note, texts), *region.notes]:
+            items, names = alike.setdefault(note._replace(items=()), (set(), {}))
+            items.update(note.items)
+            names[region.name] = None
+    for note, (items, names) in alike.items():
+        text = str(note._replace(items=tuple(sorted(items))))
+        # A note may begin with a column's name, which keeps its spelling.
+        if text.partition(": ")[0] not in request.section.observe:
+            text = text[0].upper() + text[1:]
+        yield f"{text}{in_regions(list(names))}."
 
 
 def _over_capacity(study: Study, request: Request, region: Region) -> Iterator[str]:

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from ensemble.inference import diagnostics
-from ensemble.inference.forecasts import HUB_COLUMNS, HUB_LEVELS, hub_rows, target_days
+from ensemble.inference.forecasts import HUB_COLUMNS, HUB_LEVELS, hub_rows, span_days, target_days
+from ensemble.inference.observed_spans import describe_forecast
 from ensemble.inference.posterior import Posterior
 from ensemble.inference.regions import Region
 from ensemble.inference.request import WEEKDAYS, Request
@@ -69,6 +70,7 @@ def fit(
     groups["summary"] = diagnostics.summarise(groups["posterior"], request.section.method == "nuts")
     warnings = [
         *study.warnings,
+        *posterior.counting.warnings(),
         *diagnostics.of_data(study, request, regions),
         *diagnostics.of_draws(groups["summary"], groups["sample_stats"]),
     ]
@@ -79,8 +81,9 @@ def fit(
         store.write(name, dataset)
     write_table(folder / "summary.csv", groups["summary"], "variable", "statistic")
     write_table(folder / "bands.csv", groups["bands"], "output")
+    described = {}
     if request.section.forecast:
-        _write_forecast(folder / "forecast.csv", request, fitted, results)
+        described["forecast"] = _write_forecast(folder / "forecast.csv", request, fitted, results)
     attributes = provenance(
         "fit",
         study,
@@ -93,6 +96,7 @@ def fit(
         engine="xla",
         device="cpu",
         precision="float64",
+        **described,
     )
     store.finish(attributes)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "summary": groups["summary"]})
@@ -100,16 +104,19 @@ def fit(
 
 def _write_forecast(
     path: Path, request: Request, regions: Sequence[Region], results: Sequence[Arrays]
-) -> None:
+) -> str:
+    """Returns the description of the file that `score` looks for."""
     forecast, observe = request.section.forecast, request.section.observe
     assert forecast
     named = {column: entry.forecast_as for column, entry in observe.items() if entry.forecast_as}
     rows: list[list[object]] = []
-    for column, target in (named or {column: column for column in observe}).items():
+    targets = named or {column: column for column in observe}
+    for column, target in targets.items():
         for region, result in zip(regions, results, strict=True):
             quantiles = np.quantile(result[f"predictions/{column}"], HUB_LEVELS, axis=(0, 1))
             rows += hub_rows(target, region, target_days(forecast, region), quantiles)
     write_csv(path, HUB_COLUMNS, rows)
+    return describe_forecast(path, {t: span_days(observe[c], forecast) for c, t in targets.items()})
 
 
 class _Groups:
@@ -153,13 +160,15 @@ class _Groups:
                     self._of(f"log_likelihood/{column}"), drawn, dim, ends
                 ),
             }
+            if entry.values != "levels":
+                found["span_days"] = self._dated([o.days for o in seen], (), dim, ends)
             days, values = zip(*(region.reported[column] for region in regions), strict=True)
             found["reported"] = self._dated(values, (), dim, days)
             if forecast := self._section.forecast:
                 ahead = [target_days(forecast, region) for region in regions]
                 found["predictions"] = self._dated(
                     self._of(f"predictions/{column}"), drawn, "date", ahead
-                )
+                ).assign_attrs(span_days=span_days(entry, forecast))
             for group, array in found.items():
                 groups.setdefault(group, {})[name] = array.assign_attrs(facts)
         numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws_a_chain)}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.inference.likelihoods import draw_reports
+from ensemble.inference.observed_spans import NO_SPAN
 from ensemble.inference.posterior import over_spans
 from ensemble.inference.regions import Region
 from ensemble.inference.request import WEEKDAYS, ForecastEntry, ObserveEntry
@@ -25,6 +26,11 @@ def target_days(forecast: ForecastEntry, region: Region) -> np.ndarray:
     return region.last_day + wait + 7 * np.arange(forecast.weeks or 0)
 
 
+def span_days(entry: ObserveEntry, forecast: ForecastEntry) -> int:
+    """The days that each forecast value covers."""
+    return NO_SPAN if entry.values != "counts" else 1 if forecast.days else 7
+
+
 def draw_forecast(
     column: str,
     entry: ObserveEntry,
@@ -34,21 +40,31 @@ def draw_forecast(
     noise: Any,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """(draw, horizon), in the column's form. A running total goes on from its last report."""
-    ends, (days, reported) = target_days(forecast, region), region.reported[column]
+    """(draw, horizon), in the column's form. What is already reported is kept, not drawn."""
+    ends, reports = target_days(forecast, region), region.reports[column]
+    period = region.observations[column].period
     if entry.values == "levels":
         return draw_reports(entry.errors, random, expected[:, ends], noise, np.ones(len(ends)))
-    if entry.values == "cumulative" and not len(days):
-        return np.full((len(expected), len(ends)), np.nan)
-    first = (
-        days[-1] if entry.values == "cumulative" else max(0, ends[0] - (1 if forecast.days else 7))
-    )
-    starts = np.append(first, ends[:-1])
-    spans = (ends - starts) / region.observations[column].period
-    counts = draw_reports(
-        entry.errors, random, over_spans("counts", expected, starts, ends), noise, spans
-    )
-    return reported[-1] + counts.cumsum(1) if entry.values == "cumulative" else counts
+    if entry.values == "cumulative":
+        if not len(reports.end):
+            return np.full((len(expected), len(ends)), np.nan)
+        starts = np.append(reports.end[-1], ends[:-1])
+        mean = over_spans("counts", expected, starts, ends)
+        counts = draw_reports(entry.errors, random, mean, noise, (ends - starts) / period)
+        return reports.value[-1] + np.maximum(counts.cumsum(1), 0)
+
+    starts = np.maximum(ends - span_days(entry, forecast), 0)
+    mean, days = np.array(over_spans("counts", expected, starts, ends)), ends - starts
+    # Only the first span can have begun. A report that reaches back before it is not part of it.
+    begun = ends[0] - span_days(entry, forecast)
+    known = reports.only((reports.start >= begun) & (reports.start < reports.end))
+    modelled = np.maximum(known.start, 0)
+    mean[:, 0] -= over_spans("counts", expected, modelled, known.end).sum(1)
+    days[0] -= (known.end - modelled).sum()
+    counts = draw_reports(entry.errors, random, mean, noise, days / period)
+    if len(known.end):
+        counts[:, 0] = known.value.sum() + np.maximum(counts[:, 0], 0)
+    return counts
 
 
 def hub_rows(

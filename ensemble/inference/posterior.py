@@ -10,7 +10,9 @@ from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.interventions import Interventions
 from ensemble.dynamics.simulation import trajectories
 from ensemble.inference import priors
+from ensemble.inference.counting import Counting
 from ensemble.inference.likelihoods import log_likelihood
+from ensemble.inference.observations import shows_weekdays
 from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
 from ensemble.inference.walks import Walking
@@ -35,6 +37,7 @@ class Padded(NamedTuple):
     value: Any
     spans: Any
     present: Any
+    shows_weekdays: Any
 
 
 class Data(NamedTuple):
@@ -55,6 +58,7 @@ class Posterior:
         self.priors |= {k: v for k, v in request.extras.items() if isinstance(v, Distribution)}
         self._correlation = study.correlation([unknown.factor for unknown in unknowns])
         self._binding = Binding(study, section.from_data)
+        self.counting = Counting(study.layout, section.observe)
         self.vectors = {
             f"{name}.walk": -(-self.days // w.every_days) for name, w in section.random_walk.items()
         }
@@ -74,17 +78,16 @@ class Posterior:
 
     def data_of(self, region: Region) -> Data:
         columns = {}
-        for column, (start, end, value, period) in region.observations.items():
-            spans, spare = (
-                np.maximum(end - start, 1) / period,
-                (0, self._lengths[column] - len(value)),
-            )
+        for column, seen in region.observations.items():
+            start, end, value, _ = seen
+            spare = 0, self._lengths[column] - len(value)
             columns[column] = Padded(
                 np.pad(start, spare),
                 np.pad(end, spare),
                 np.pad(value, spare, constant_values=1),
-                np.pad(spans, spare, constant_values=1),
+                np.pad(seen.periods, spare, constant_values=1),
                 np.pad(np.ones(len(value), bool), spare),
+                shows_weekdays(seen),
             )
         return Data(region.constants, region.first_weekday, columns)
 
@@ -146,21 +149,19 @@ class Posterior:
             times = np.arange(days * per_day + 1) / per_day / walk.every_days
             paths[name] = jnp.interp(times, np.arange(len(knots), dtype=float), knots)
         control = Walking(interventions, paths, per_day)
-        return trajectories(self.study.layout, parameters, days, names, control=control)
+        return trajectories(self.counting.layout, parameters, days, names, control=control)
 
     def expected(
         self, values: Mapping[str, Value], data: Data, outputs: Mapping[str, Value]
     ) -> dict[str, Value]:
         """By column and day: the expected report of a level, or of the day's new count."""
-        found, model = {}, self.study.model
+        found = {}
         for column, entry in self.request.section.observe.items():
-            curve = outputs[entry.output]
-            is_flow = self.study.layout.names.roots([entry.output]) & set(model.flow_names)
-            if entry.values != "levels" and not is_flow:
-                curve = jnp.diff(curve, prepend=curve[0])
+            curve = self.counting.curve(entry, outputs)
             if entry.weekday_effects:
                 weekday = (data.first_weekday + np.arange(len(curve))) % 7
-                curve = curve * values[f"{safe(column)}.weekday"][weekday]
+                effects = values[f"{safe(column)}.weekday"][weekday]
+                curve = curve * jnp.where(data.columns[column].shows_weekdays, effects, 1.0)
             found[column] = curve * values[f"{safe(column)}.reporting"]
         return found
 
@@ -178,7 +179,7 @@ class Posterior:
 
     def log_density(self, position: Any, data: Data) -> Value:
         values, density = self.values(position, data)
-        names = sorted({entry.output for entry in self.request.section.observe.values()})
+        names = self.counting.needs
         expected = self.expected(values, data, self.outputs(values, data, self.data_days, names))
         return density + sum(
             each.sum() for each in self.log_likelihoods(values, data, expected).values()

@@ -1,38 +1,37 @@
-"""Each region's data as observations: a value on a day, or a count over some days."""
+"""Each region's day 0, constants and observations, and the notes on the data that it uses."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ensemble.inference.request import ObserveEntry, Request
+from ensemble.inference.observations import Observations, read_reports, shows_weekdays, to_fit
+from ensemble.inference.request import Request
+from ensemble.inputs.notes import Note, on_dates
 from ensemble.inputs.series import Series, read_series
+from ensemble.inputs.spans import spans_of
 from ensemble.language.schema import MAX_DAYS
 from ensemble.language.values import fault_in
 from ensemble.study.study import Study
 
 
-class Observations(NamedTuple):
-    """Each covers the days after `start`, up to and including `end`. Most last `period`."""
-
-    start: np.ndarray
-    end: np.ndarray
-    value: np.ndarray
-    period: int
-
-
 @dataclass
 class Region:
-    """`reported` has each column's days and values as published."""
+    """`reports` are as published, and `observations` as they are fitted."""
 
     name: str
     day_zero: np.datetime64 = field(default_factory=lambda: np.datetime64("NaT", "D"))
     last_day: int = 0
     constants: dict[str, float] = field(default_factory=dict)
     observations: dict[str, Observations] = field(default_factory=dict)
-    reported: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    reports: dict[str, Observations] = field(default_factory=dict)
+    notes: list[Note] = field(default_factory=list)
     failure: str = ""
+
+    @property
+    def reported(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Each column's days and values."""
+        return {column: (own.end, own.value) for column, own in self.reports.items()}
 
     def date_of(self, days: int | np.ndarray) -> Any:
         return self.day_zero + np.asarray(days).astype("m8[D]")
@@ -64,37 +63,44 @@ def read_regions(study: Study, request: Request) -> list[Region]:
         date_order=section.date_order,
         sheet=section.sheet,
         add_rows=section.add_rows,
+        absent_rows=section.absent_rows,
+        until=request.until,
     )
     regions = []
     for series in found:
         try:
             regions.append(_region(study, request, series))
         except _UnusableError as error:
-            regions.append(Region(series.region, failure=str(error)))
+            regions.append(Region(series.region, notes=series.value_notes, failure=str(error)))
     return regions
 
 
 def _region(study: Study, request: Request, series: Series) -> Region:
     section = request.section
-    known = np.any([np.isfinite(series.values[column]) for column in section.observe], axis=0)
+    notes: list[Note] = []
+    reports = {c: read_reports(series, c, entry, notes) for c, entry in section.observe.items()}
+    unfinished = []
     if request.until:
-        known &= series.dates <= np.datetime64(request.until)
-    if not known.any():
+        for column, own in reports.items():
+            late = own.end > np.datetime64(request.until).astype(int)
+            reports[column] = own.only(~late)
+            unfinished += _left_out(column, own.end[late].astype("M8[D]"), 'end after "until"')
+    dates = np.unique(np.concatenate([own.end for own in reports.values()])).astype("M8[D]")
+    if not len(dates):
         raise _UnusableError(
             "it has no data" + (f" up to {request.until}" if request.until else "")
         )
-    dates = series.dates[known]
     day_zero = np.datetime64(study.start_date) if study.start_date else dates[0]
     if section.window_days:
         day_zero = max(day_zero, dates[-1] - np.timedelta64(section.window_days, "D"))
-    days = (dates - day_zero).astype(int)
-    if not 1 <= days[-1] <= MAX_DAYS:
+    last_day = int((dates[-1] - day_zero).astype(int))
+    if not 1 <= last_day <= MAX_DAYS:
         raise _UnusableError(f"its data end on {dates[-1]}, and day 0 is {day_zero}")
-    region = Region(series.region, day_zero, int(days[-1]))
+    region = Region(series.region, day_zero, last_day)
 
     for name, source in section.from_data.items():
         if source.first:
-            values = series.values[source.first][known][days <= 0]
+            values = series.values[source.first][series.dates <= day_zero]
             value = next(iter(values[np.isfinite(values)][::-1]), np.nan)
         else:
             value = series.constants[str(source.column)]
@@ -104,67 +110,63 @@ def _region(study: Study, request: Request, series: Series) -> Region:
             raise _UnusableError(fault[0])
         region.constants[name] = float(value)
     for column, entry in section.observe.items():
-        values = series.values[column][known]
-        present = np.isfinite(values) & (days >= 0)
-        region.reported[column] = days[present], values[present]
-        region.observations[column] = _observations(
-            column, entry, *region.reported[column], region.notes
-        )
+        region.reports[column] = own = reports[column].since(int(day_zero.astype(int)))
+        region.observations[column] = seen = to_fit(column, entry, own, notes)
+        early = region.date_of(own.end[(own.start < 0) & (own.end > 0)])
+        notes += _left_out(column, early, "begin before the model does")
+        notes += _may_be_counts(study, request, column, region)
+        if entry.weekday_effects and not shows_weekdays(seen):
+            text = (
+                f'the reports of "{column}" cannot tell weekdays apart, so no effects are applied'
+            )
+            notes.append(Note(f'{text}. Remove "weekday_effects"'))
     if not any(len(observed.value) for observed in region.observations.values()):
         raise _UnusableError("it has too few reports to fit")
+    of_values = [_without_covered_days(note, region) for note in series.value_notes]
+    used = [_from_day_zero(note, region) for note in [*of_values, *notes]]
+    region.notes = [*series.file_notes, *filter(None, used), *unfinished]
     return region
 
 
-def _observations(
-    column: str, entry: ObserveEntry, days: np.ndarray, values: np.ndarray, notes: list[str]
-) -> Observations:
-    gaps, uses = np.unique(np.diff(days), return_counts=True)
-    period = int(gaps[uses.argmax()]) if len(gaps) else 1
-    if entry.values == "levels":
-        found = Observations(days, days, values, 1)
-    elif entry.values == "cumulative":
-        found = Observations(days[:-1], days[1:], np.diff(values), period)
+def _may_be_counts(study: Study, request: Request, column: str, region: Region) -> list[Note]:
+    """Levels are the default even for a flow, whose level is that of one day."""
+    entry, forecast = request.section.observe[column], request.section.forecast
+    kind, own = study.layout.names.kind_of(entry.output), region.reports[column]
+    if "values" in entry.model_fields_set or not (kind.timing == "flow" or kind.daily_sum):
+        return []
+    if (spans_of(region.date_of(own.end), own.value).days > 1).any():
+        risk = "its reports are not daily, and each is"
+    elif forecast and forecast.weeks:
+        risk = "each week's forecast is"
     else:
-        late = days >= period
-        starts = np.maximum(days - period, np.concatenate([[0], days])[:-1])
-        found = Observations(starts[late], days[late], values[late], period)
-    if entry.every_days:
-        found = _added_up(found, entry.every_days)
-    if entry.errors == "normal":
-        return found
-    if entry.values != "levels" and (found.value < 0).any():
-        notes.append(f'downward corrections in "{column}" were pooled with the counts before them')
-        found = _without_corrections(found)
-    usable = found.value > 0 if entry.errors == "lognormal" else found.value >= 0
-    if not usable.all():
-        notes.append(f'values of "{column}" that {entry.errors} errors cannot give were left out')
-    return Observations(found.start[usable], found.end[usable], found.value[usable], found.period)
+        return []
+    return [
+        Note(
+            f'"{column}" is fitted as levels of the flow "{entry.output}": {risk} taken as one '
+            'day\'s flow. For totals over the days, set "values: counts", or else "values: levels"'
+        )
+    ]
 
 
-def _merged(found: Observations, first_of_each: np.ndarray, period: int) -> Observations:
-    firsts = np.flatnonzero(first_of_each)
-    lasts = np.append(firsts[1:], len(found.end)) - 1
-    return Observations(
-        found.start[firsts], found.end[lasts], np.add.reduceat(found.value, firsts), period
-    )
+def _left_out(column: str, dates: np.ndarray, reason: str) -> list[Note]:
+    before = f'the counts of "{column}" that end on '
+    return on_dates(column, before, dates, f" are left out, since they {reason}")
 
 
-def _added_up(found: Observations, days: int) -> Observations:
-    """Into spans that end on the last report. Counts with a gap between them stay apart."""
-    if not len(found.end):
-        return found
-    span = (found.end[-1] - found.end) // days
-    apart = (np.diff(span) != 0) | (found.start[1:] != found.end[:-1])
-    return _merged(found, np.append(True, apart), max(days, found.period))
+def _without_covered_days(note: Note, region: Region) -> Note:
+    """A day inside a longer count is no gap."""
+    own = region.reports.get(note.column or "")
+    if own is None:
+        return note
+    days = (np.array(note.items, "M8[D]") - region.day_zero).astype(int)
+    following = np.searchsorted(own.end, days)
+    covered = (np.append(own.start, np.inf)[following] < days) & ~np.isin(days, own.end)
+    return note._replace(items=tuple(np.array(note.items)[~covered].tolist()))
 
 
-def _without_corrections(found: Observations) -> Observations:
-    """A fall is joined to the reports before it until their sum is not negative."""
-    first_of_each, owed = np.ones(len(found.value), bool), 0.0
-    for i in range(len(found.value) - 1, 0, -1):
-        owed += found.value[i]
-        if owed < 0 and found.start[i] == found.end[i - 1]:
-            first_of_each[i] = False
-        else:
-            owed = 0.0
-    return _merged(found, first_of_each, found.period)
+def _from_day_zero(note: Note, region: Region) -> Note | None:
+    if note.column is None:
+        return note
+    first = str(region.day_zero)
+    dates = tuple(date for date in note.items if date >= first)
+    return note._replace(items=dates) if dates and note.column in region.reports else None

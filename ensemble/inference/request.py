@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, ValidationError, WrapValidator
 
 from ensemble.inputs.place import Place
 from ensemble.inputs.schema import Day, Flag, Strict, Text, Whole, validate
@@ -33,9 +33,21 @@ _DEFAULT_WALK_SD = {"lognormal": {"median": 0.1, "sigma": 0.5}}
 Count = Annotated[Whole, Field(ge=1, le=10_000)]
 
 
+def _one_complaint(value: Any, read: Any) -> Any:
+    try:
+        return read(value)
+    except ValidationError:
+        raise ValueError('give a number of days, "usual" or "since_last_report"') from None
+
+
+_COVERS = WrapValidator(_one_complaint)
+
+
 class ObserveEntry(Strict):
     output: Text
     values: Literal["levels", "cumulative", "counts"] = "levels"
+    covers: Annotated[Count | Literal["usual", "since_last_report"] | None, _COVERS] = None
+    dated_by: Literal["last_day", "first_day"] | None = None
     errors: Literal["poisson", "negative_binomial", "normal", "lognormal"] = "negative_binomial"
     noise: Any = None
     reporting: Any = 1
@@ -69,6 +81,7 @@ class FitSection(Strict):
     region: Text | None = None
     where: dict[Text, Text | None] = Field({})
     add_rows: Flag = False
+    absent_rows: Literal["missing", "zero"] = "missing"
     until: Day | None = None
     window_days: Count | None = None
     from_data: dict[Text, Annotated[FromDataEntry, short_for("column")]] = Field({})
@@ -126,6 +139,10 @@ def read_request(
             raise here.error(f'a column named "{column}" cannot be stored', "Rename it.")
         if entry.every_days and entry.values == "levels":
             raise (here / "every_days").error("levels cannot be added up over days", "Remove it.")
+        if entry.covers and entry.values != "counts":
+            raise (here / "covers").error(
+                "only counts cover a span of days", 'Set "values: counts", or remove this.'
+            )
         if entry.errors == "poisson" and entry.noise is not None:
             raise (here / "noise").error("Poisson errors have no noise to set", "Remove it.")
         if entry.errors == "normal" and entry.noise is None:

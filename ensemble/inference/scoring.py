@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, Location, suggest
+from ensemble.inference.observed_spans import Key, Matcher, stored_span
 from ensemble.inputs.dates import parse_dates
 from ensemble.inputs.tables import Table, read_table
 
 _LOCATIONS = ("location", "region")
 _DATES = ("target_end_date", "date")
 _VALUES = ("observed", "observation", "oracle_value", "value")
-Key = tuple[str, str]
 
 
 class Score(NamedTuple):
@@ -29,9 +29,13 @@ class Score(NamedTuple):
 
 
 def score(
-    forecast: Path, observed: Path, target: str | None, column: str | None
-) -> tuple[list[Score], int]:
-    """Scores by horizon and overall, and the number of forecasts that had no observation."""
+    forecast: Path,
+    observed: Path,
+    target: str | None,
+    column: str | None,
+    span_days: int | None = None,
+) -> tuple[list[Score], int, list[str]]:
+    """Scores by horizon and overall, the number of forecasts with no observation, and notes."""
     table, truth_table = read_table(forecast), read_table(observed)
     table = table.take(
         np.array([kind.lower() == "quantile" for kind in table.texts("output_type")], bool)
@@ -52,15 +56,22 @@ def score(
             )
         forecasts[key][levels[row]] = values[row]
 
+    middles = {
+        place: quantiles[min(quantiles, key=lambda level: abs(level - 0.5))]
+        for (_, place), quantiles in forecasts.items()
+    }
+    matcher, span = Matcher(middles, truth), span_days or stored_span(forecast, target)
+    answers = matcher.observations(target or "", span, stated=bool(span_days)) if middles else {}
     by_horizon: dict[str, list[list[float]]] = defaultdict(list)
     for (horizon, place), quantiles in forecasts.items():
-        if place in truth:
-            by_horizon[horizon].append(_scores(quantiles, truth[place]))
+        if place in answers:
+            by_horizon[horizon].append(_scores(quantiles, answers[place]))
     every = [row for rows in by_horizon.values() for row in rows]
     if not every:
         raise InputError(
             "no location and date of the forecast has an observation",
-            "Check that the two files name locations alike, and that the dates have passed.",
+            " ".join(matcher.notes)
+            or "Check that the two files name locations alike, and that the dates have passed.",
             Location(str(observed)),
         )
     groups = {**{h: rows for h, rows in by_horizon.items() if h}, "all": every}
@@ -68,7 +79,7 @@ def score(
         Score(target or "", h, len(rows), *np.mean(rows, axis=0).tolist())
         for h, rows in groups.items()
     ]
-    return found, len(forecasts) - len(every)
+    return found, len(forecasts) - len(every), matcher.notes
 
 
 def _scores(quantiles: dict[float, float], seen: float) -> list[float]:
@@ -122,7 +133,7 @@ def _keys(table: Table) -> list[Key]:
         if named
         else ["all"] * len(table)
     )
-    return list(zip(places, map(str, dates), strict=True))
+    return list(zip(places, np.array(dates, "M8[D]").astype(int).tolist(), strict=True))
 
 
 def _observations(table: Table, column: str | None) -> dict[Key, float]:

@@ -44,10 +44,12 @@ class FitTask:
         posterior = self._posterior
         values, _ = posterior.values(position, data)
         observed = [entry.output for entry in posterior.request.section.observe.values()]
+        shown = [*posterior.study.outputs, *observed]
         outputs = posterior.outputs(
-            values, data, posterior.days, [*posterior.study.outputs, *observed]
+            values, data, posterior.days, [*shown, *posterior.counting.needs]
         )
         expected = posterior.expected(values, data, outputs)
+        outputs = {name: outputs[name] for name in shown}
         return values, outputs, expected, posterior.log_likelihoods(values, data, expected)
 
     def _fit(self, region: Region) -> dict[str, np.ndarray]:
@@ -72,9 +74,8 @@ class FitTask:
             seen, noise = region.observations[column], values.get(f"{safe(column)}.noise")
             noise = None if noise is None else noise[:, None]
             mean = over_spans(entry.values, expected[column], seen.start, seen.end)
-            spans = np.maximum(seen.end - seen.start, 1) / seen.period
             drawn[f"posterior_predictive/{column}"] = draw_reports(
-                entry.errors, random, mean, noise, spans
+                entry.errors, random, mean, noise, seen.periods
             )
             drawn[f"log_likelihood/{column}"] = likelihoods[column][:, : len(seen.end)]
             if forecast := request.section.forecast:

@@ -1,5 +1,6 @@
 """Surveillance files as agencies publish them, read into one dated series for each region."""
 
+import datetime
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 from ensemble.errors import InputError, Location, shorten
 from ensemble.inputs.cell_numbers import is_number
 from ensemble.inputs.dates import DateOrder
+from ensemble.inputs.notes import Note, on_dates
 from ensemble.inputs.series_layout import (
     Counts,
     Layout,
@@ -24,7 +26,6 @@ from ensemble.inputs.tables import Table, read_table
 _LEAST_COVERAGE = 0.1
 # A running total may fall on this share of its changes, for corrections.
 _MOST_CORRECTIONS = 0.1
-_DATES_SHOWN = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +33,22 @@ class Series:
     """Ascending `dates`, and the `values` as published, with NaN where there is none.
 
     A daily or weekly series has an entry for every day or week, also where the file has no row.
+    `partial` marks the sums that lack a row. `dated_by_start` is for a heading like "week start".
     """
 
     region: str
     dates: np.ndarray
     values: dict[str, np.ndarray]
     constants: dict[str, float]
-    notes: list[str]
+    partial: dict[str, np.ndarray]
+    dated_by_start: bool
+    file_notes: list[Note]
+    calendar_notes: list[str]
+    value_notes: list[Note]
+
+    @property
+    def notes(self) -> list[str]:
+        return [str(note) for note in (*self.file_notes, *self.calendar_notes, *self.value_notes)]
 
 
 def read_series(
@@ -52,6 +62,8 @@ def read_series(
     date_order: DateOrder | None = None,
     sheet: str | None = None,
     add_rows: bool = False,
+    absent_rows: str = "missing",
+    until: datetime.date | None = None,
 ) -> list[Series]:
     """The series of each region in the file's order, keyed by the names as they are given here."""
     if not columns:
@@ -70,22 +82,39 @@ def read_series(
     for code, (name, *other_spellings) in enumerate(regions):
         parts = {column: pieces[code] for column, pieces in split.items()}
         fullest = max(parts.values(), key=lambda part: len(part.rows))
-        notes = list(layout.notes)
-        notes += [f'"{shorten(other)}" is read as "{shorten(name)}"' for other in other_spellings]
+        notes = [Note(text) for text in layout.notes]
+        notes += [
+            Note("", (f'"{shorten(other)}" is read as "{shorten(name)}"',))
+            for other in other_spellings
+        ]
         if len(regions) > 1 and not name:
             if all(np.isnan(part.values).all() for part in parts.values()):
                 continue  # A remark or a row of units.
-            notes.append(f'these rows have nothing in the column "{region}"')
+            notes.append(Note(f'these rows have nothing in the column "{region}"'))
         for part in parts.values():
             if add_rows:
                 _refuse_adding_totals(part, totals, table)
             else:
                 _refuse_merging(part, layout, region)
-        dates = _calendar(np.unique(np.concatenate([p.dates for p in parts.values()])), notes)
-        values = {column: _on_dates(part, dates, column, notes) for column, part in parts.items()}
         own = {column: _constant(table, column, cells, fullest) for column, cells in fixed.items()}
-        found.append(Series(name, dates, values, own, notes))
+        parts = {column: _up_to(part, until) for column, part in parts.items()}
+        calendar_notes: list[str] = []
+        listed = np.unique(np.concatenate([part.dates for part in parts.values()]))
+        dates = _calendar(listed, calendar_notes)
+        values, partial, value_notes = {}, {}, []
+        for column, part in parts.items():
+            values[column], partial[column], more = _on_dates(part, dates, column, absent_rows)
+            value_notes += more
+        all_notes = notes, calendar_notes, value_notes
+        found.append(Series(name, dates, values, own, partial, layout.dated_by_start, *all_notes))
     return found
+
+
+def _up_to(counts: Counts, until: datetime.date | None) -> Counts:
+    if until is None:
+        return counts
+    kept = counts.dates <= np.datetime64(until)
+    return Counts(counts.rows[kept], counts.dates[kept], counts.values[kept])
 
 
 def _regions(texts: list[str]) -> tuple[list[list[str]], np.ndarray]:
@@ -177,30 +206,35 @@ def _calendar(dates: np.ndarray, notes: list[str]) -> np.ndarray:
     return dates
 
 
-def _on_dates(counts: Counts, dates: np.ndarray, column: str, notes: list[str]) -> np.ndarray:
+def _on_dates(
+    counts: Counts, dates: np.ndarray, column: str, absent_rows: str
+) -> tuple[np.ndarray, np.ndarray, list[Note]]:
+    """The sum on each date, whether it is partial, and notes."""
     position = np.searchsorted(dates, counts.dates)
     rows = np.bincount(position, minlength=len(dates))
     values = np.where(rows > 0, np.bincount(position, counts.values, len(dates)), np.nan)
-    if rows.max() > 1:
-        notes.append(f"{column}: up to {rows.max()} rows are added up for each date")
-    if (partial := (rows > 0) & (rows < rows.max())).any():
-        notes.append(f"{column}: fewer rows are added up on {_some(dates[partial])}")
+    notes, most = [], rows.max(initial=0)
+    if most > 1:
+        notes.append(Note(f"{column}: up to ", (str(most),), " rows are added up for each date"))
+    fewer = (rows > 0) & (rows < most)
+    if absent_rows == "zero":
+        notes += on_dates(column, f"{column}: fewer rows are added up on ", dates[fewer])
+        fewer[:] = False
+    else:
+        mend = ', so the sum is a gap. If an absent row means 0, set absent_rows to "zero"'
+        notes += on_dates(column, f"{column}: rows are missing on ", dates[fewer], mend)
+        values[fewer] = np.nan
     known = ~np.isnan(values)
-    if not known.all():
-        notes.append(f"{column}: no value on {_some(dates[~known])}")
-    if (values < 0).any():
-        notes.append(f"{column}: negative on {_some(dates[values < 0])}")
+    partial = ~known & (np.bincount(position, np.isfinite(counts.values), len(dates)) > 0)
+    notes += on_dates(column, f"{column}: no value on ", dates[~known & ~fewer])
+    notes += on_dates(column, f"{column}: negative on ", dates[values < 0])
     changes = np.diff(values[known])
     falls = changes < 0
     few = falls.sum() <= max(1, _MOST_CORRECTIONS * np.count_nonzero(changes))
-    if falls.any() and few and changes.sum() > -changes[falls].sum():
-        notes.append(f"{column}: looks cumulative, but falls on {_some(dates[known][1:][falls])}")
-    return values
-
-
-def _some(dates: np.ndarray) -> str:
-    more = f" and {len(dates) - _DATES_SHOWN} more" if len(dates) > _DATES_SHOWN else ""
-    return ", ".join(map(str, dates[:_DATES_SHOWN])) + more
+    if few and changes.sum() > -changes[falls].sum():
+        fallen = dates[known][1:][falls]
+        notes += on_dates(column, f"{column}: looks cumulative, but falls on ", fallen)
+    return values, partial, notes
 
 
 def _constant(table: Table, column: str, cells: np.ndarray, counts: Counts) -> float:

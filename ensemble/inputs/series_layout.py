@@ -12,6 +12,7 @@ from ensemble.inputs.tables import Table, fold
 
 _SAMPLED_ROWS = 50
 _DATE_NAME = re.compile(r"dat[aeu]|day|week|time|fecha|jour|semaine|giorno|dia|tag|woche")
+_START_NAME = re.compile(r"start|begin|commenc|d[eé]but|ini[cz]io")
 _TOTALS = ("total", "totals", "grandtotal", "sum", "all", "allages", "totale", "gesamt", "summe")
 
 
@@ -32,6 +33,7 @@ class Layout:
     counts: dict[str, Counts]
     labels: list[str]
     notes: list[str]
+    dated_by_start: bool = False
 
 
 def read_layout(
@@ -84,7 +86,9 @@ def _long(
     dates = _dates([*own, *others], order, locate, notes)[: len(own)]
     rows = np.arange(len(part))
     counts = {name: Counts(rows, dates, finite_numbers(part, name)) for name in columns}
-    return Layout(part, counts, [c for c in table.columns if c not in (date, *counted)], notes)
+    labels = [name for name in table.columns if name not in (date, *counted)]
+    by_start = bool(_START_NAME.search(fold(date))) and not is_whole_week(own[0])
+    return Layout(part, counts, labels, notes, by_start)
 
 
 def _wide(

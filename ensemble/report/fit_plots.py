@@ -48,19 +48,24 @@ def fit(
     figure, axes = style.new_axes(f"{region}: {title}" if region else title, 3.3)
     if forecast:
         style.group(result, "predictions", 'Add "forecast" to the study\'s fit section.')
-        _fan(axes, _in_region(result, "predictions", column, region), VERMILION, "Forecast")
-    else:
-        _fan(axes, _in_region(result, "posterior_predictive", column, region), BLUE, "Fit")
-    seen = _in_region(result, "reported" if forecast else "observed_data", column, region)
-    axes.plot(
-        style.time_axis(axes, seen), seen, "o", color="black", markersize=3, **entry("Reported")
+    drawn = _in_region(
+        result, "predictions" if forecast else "posterior_predictive", column, region
     )
+    seen = _in_region(result, "reported" if forecast else "observed_data", column, region)
+    days, rescaled = drawn.attrs.get("span_days") or facts["period_days"], False
+    has_spans = "span_days" in result.children and column in result["span_days"].data_vars
+    if has_spans and (not forecast or facts["values"] == "counts"):
+        # Counts over different spans can share an axis only as rates.
+        scale = days / _in_region(result, "span_days", column, region)
+        seen = _in_region(result, "observed_data", column, region) * scale
+        drawn, rescaled = drawn if forecast else drawn * scale, bool((scale != 1).any())
+    _fan(axes, drawn, *((VERMILION, "Forecast") if forecast else (BLUE, "Fit")))
+    label = "Reported, as a rate" if rescaled else "Reported"
+    axes.plot(style.time_axis(axes, seen), seen, "o", color="black", markersize=3, **entry(label))
     axes.margins(x=0.02)
     units = "people"
     if facts["values"] != "levels":
-        period = {1: "a day", 7: "a week"}.get(
-            facts["period_days"], f"in {facts['period_days']} days"
-        )
+        period = {1: "a day", 7: "a week"}.get(days, f"in {days} days")
         units = {False: f"new reports {period}", True: "running total"}[
             forecast and facts["values"] == "cumulative"
         ]

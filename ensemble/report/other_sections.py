@@ -104,9 +104,20 @@ def fit_sections(result: xr.DataTree) -> Iterator[Section]:
         for column in result["observed_data"].data_vars
         for forecast in views
     ]
-    yield Section("The fit and the data", pictures=pictures)
+    yield Section("The fit and the data", text=list(_spans_in_words(result)), pictures=pictures)
     if len(regions) > 1:
         yield Section("Parameters by region", tables=[table], folded=True)
+
+
+def _spans_in_words(result: xr.DataTree) -> Iterator[str]:
+    for spans in result["span_days"].data_vars.values() if "span_days" in result.children else ():
+        if spans.size:
+            least, most = int(spans.min()), int(spans.max())
+            days = f"{least} to {most}" if least < most else str(most)
+            yield (
+                f'Each fitted count of "{spans.attrs["column"]}" covers {days} '
+                f"{'day' if most == 1 else 'days'}, and is drawn at the last."
+            )
 
 
 def _forecast_table(result: xr.DataTree, regions: list[str | None]) -> Table:
@@ -120,6 +131,8 @@ def _forecast_table(result: xr.DataTree, regions: list[str | None]) -> Table:
                     variable.attrs["column"],
                     str(variable["date"].values[last].astype("M8[D]")),
                 )
+                if variable.attrs.get("span_days") == 7:
+                    date = f"week ending {date}"
                 rows.append(
                     [
                         f"{region}: {name}" if region else name,

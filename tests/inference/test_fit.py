@@ -9,9 +9,10 @@ from support import CONFIGS
 
 import ensemble
 from ensemble.inference import likelihoods, priors
+from ensemble.inference.observations import Observations
 from ensemble.inference.posterior import Posterior
-from ensemble.inference.regions import Region, _observations
-from ensemble.inference.request import ObserveEntry, read_request
+from ensemble.inference.regions import Region
+from ensemble.inference.request import read_request
 from ensemble.inference.task import FitTask
 from ensemble.inputs.place import Place
 from ensemble.study.distributions import parse_distribution
@@ -90,7 +91,7 @@ def test_simulation_based_calibration():
 
         mean = solve_ivp(slope, (0, 14), (762, 1), t_eval=days, rtol=1e-8).y[1]
         counts = random.negative_binomial(1 / noise, 1 / (1 + noise * mean)).astype(float)
-        seen = _observations("in_bed", ObserveEntry(output="infectious"), days, counts, [])
+        seen = Observations(days, days, counts, 1)
         regions.append(Region(str(i), np.datetime64("1978-01-21"), 14, {}, {"in_bed": seen}))
         truths.append({"beta": beta, "gamma": gamma, "in_bed.noise": noise})
     task = FitTask(Posterior(study, read_request(study), regions), regions)

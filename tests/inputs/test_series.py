@@ -136,9 +136,14 @@ def test_a_region_typed_in_two_ways_is_one_region(read):
     assert_array_equal(read(text, where={"place": "Avia"})[0].values["cases"], [1, 2, 4])
 
 
-def test_a_sum_that_lacks_a_row_is_noted(read):
+def test_a_sum_that_lacks_a_row_is_a_gap_unless_absent_rows_are_zero(read):
     text = "date,age,cases\n2020-03-01,a,1\n2020-03-01,b,2\n2020-03-02,a,4\n"
-    assert "cases: fewer rows are added up on 2020-03-02" in read(text, add_rows=True)[0].notes
+    (series,) = read(text, add_rows=True)
+    assert_array_equal(series.values["cases"], [3, np.nan])
+    assert "rows are missing on 2020-03-02" in series.notes[1] and "absent_rows" in series.notes[1]
+    (series,) = read(text, add_rows=True, absent_rows="zero")
+    assert_array_equal(series.values["cases"], [3, 4])
+    assert "cases: fewer rows are added up on 2020-03-02" in series.notes
 
 
 @pytest.mark.parametrize(
