@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.scope import Layout
 from ensemble.inference.request import ObserveEntry
-from ensemble.language.expressions import Expression
+from ensemble.language.expressions import Call, Expression
 from ensemble.language.model import Counter
 from ensemble.language.names import Names
 from ensemble.language.values import shape_of
@@ -23,6 +23,13 @@ class Counting:
 
     def __init__(self, layout: Layout, observe: Mapping[str, ObserveEntry]) -> None:
         self._observe, self._names, self._model = observe, layout.names, layout.model
+        for entry in observe.values():
+            if entry.values != "levels" and self._is_rate_or_stock(name := entry.output):
+                raise self._model.derived[name].place.error(
+                    f'"{name}" is fitted to counts, but may be a number a day or a stock',
+                    f'In the model, write "kinds: {{{name}: flow}}" if it is a number a day. For a '
+                    'stock, set "values: levels".',
+                )
         self._counters = {
             entry.output: f"sum of {entry.output}"
             for entry in observe.values()
@@ -61,7 +68,8 @@ class Counting:
             elif kind.timing == "stock":
                 yield (
                     f"{fitted} people also leave it, so that is not the number who arrive. Observe "
-                    'the flow into it, or set "values: levels".'
+                    'the flow into it, or set "values: levels". If it only grows, write '
+                    f'"kinds: {{{name}: total}}" in the model.'
                 )
             elif kind.adds_up is False:
                 yield (
@@ -77,6 +85,26 @@ class Counting:
     def _is_rate(self, name: str) -> bool:
         kind = self._names.kind_of(name)
         return kind.timing == "flow" and not kind.daily_sum and not self._model.functions
+
+    def _is_rate_or_stock(self, name: str) -> bool:
+        """Whether its kind is unknown, but it is a multiple of stocks and so no running total."""
+        model, names = self._model, self._names
+        if name not in model.derived or names.kind_of(name).timing:
+            return False
+        parts, waiting = {name}, [name]
+        while waiting:
+            new = set(names.needs.get(waiting.pop(), ())) - parts
+            parts |= new
+            waiting += new
+        moving = parts & {*model.compartments, *model.counters, *model.flow_names}
+        subtracts = any(
+            moving & names.roots_of([replace(expression, tree=part.arguments[-1])])
+            for expression in map(model.derived.__getitem__, parts & model.derived.keys())
+            for part in expression.parts()
+            if isinstance(part, Call) and part.function in ("-", "negate")
+        )
+        timings = {names.kind_of(part).timing for part in moving}
+        return timings == {"stock"} and not subtracts
 
     def _is_per_day(self, name: str) -> bool:
         kind = self._names.kind_of(name)

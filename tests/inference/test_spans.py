@@ -229,7 +229,8 @@ DECAY = {
     "parameters": {"days": 4},
     "compartments": {"ill": 1000, "well": 0},
     "flows": [{"name": "healing", "from": "ill", "to": "well", "rate": "1 / days"}],
-    "derived": {"rate": "ill / days", "all": "total(ill) / days", "share": "well / N"},
+    "derived": {"rate": "ill / days", "all": "total(ill) / days", "share": "well / stratum_size"},
+    "kinds": {"rate": "flow", "all": "flow"},
 }
 
 
@@ -252,8 +253,15 @@ def test_a_flow_its_rate_and_its_total_give_one_count(output, integrator, left):
 
 @pytest.mark.parametrize(("output", "words"), [("ill", "also leave"), ("share", "intensity")])
 def test_counts_of_what_is_no_flow_or_total_get_a_warning(output, words):
-    (warning,) = counting(output)[0].warnings()
+    (warning,) = counting(output, strata={"sex": ["f", "m"]})[0].warnings()
     assert words in warning and "values: levels" in warning
+
+
+def test_counts_of_an_unknown_kind_are_refused_unless_it_may_be_a_running_total():
+    with pytest.raises(ensemble.InputError, match="rate: flow"):
+        counting("rate", derived={"rate": "0.2 * ill"}, kinds={})
+    (warning,) = counting("gone", derived={"gone": "0.2 * (N - ill)"}, kinds={})[0].warnings()
+    assert "by its change" in warning and "gone: flow" in warning
 
 
 def test_a_weekly_forecast_is_stored_drawn_and_scored_with_its_span(tmp_path):
