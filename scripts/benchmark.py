@@ -27,6 +27,7 @@ from ensemble.sensitivity_analysis.experiment import Tangents
 from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
 from ensemble.sweep.cores import usable_cores
+from ensemble.sweep.self_check import Checked
 from ensemble.sweep.simulator import Compute
 
 MEASURE = Path(__file__).absolute().with_name("measure.py")
@@ -175,7 +176,7 @@ def models() -> None:
 
     job = Job(TRIAGE, list(triage.DEFAULTS)[:3], 1024)
     tangents = Tangents(
-        job.study, [Variable("dead_final", "dead", "final")], [], Compute(device="cpu")
+        Checked(job.study, Compute(device="cpu")), [Variable("dead_final", "dead", "final")], []
     )
     shares = [{k: v[i::CORES] for k, v in job.values.items()} for i in range(CORES)]
     three = list(triage.DEFAULTS)[:3]

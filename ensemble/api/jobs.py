@@ -39,7 +39,10 @@ def perform(
         from ensemble.results.exports import require_netcdf
 
         require_netcdf()
-    work_id = fingerprint(kind, study.identity, study.draws, study.seed, work, library_versions())
+    steps = study.model.steps_per_day
+    work_id = fingerprint(
+        kind, study.identity, study.draws, study.seed, steps, work, library_versions()
+    )
     destination: AbstractContextManager[OutputFolder]
     if options.output is None:
         destination = temporary_folder()
@@ -104,31 +107,32 @@ def report_job(folder: Path, netcdf: bool, overwrite: bool) -> list[Path]:
 def sweep_job(source: Source, options: Options) -> "xr.DataTree":
     study = read_study(source, options.draws, options.seed)
     compute = options.compute(study.layout.stochastic)
-    monte_carlo.check_size(study, compute)
+    checked = monte_carlo.prepare(study, compute, may_widen=options.precision is None)
     return perform(
         "sweep",
-        study,
+        checked.study,
         options,
-        compute,
-        lambda runner, folder: monte_carlo.sweep(study, compute, runner, folder),
+        checked.compute,
+        lambda runner, folder: monte_carlo.sweep(checked, runner, folder),
     )
 
 
 def sensitivity_job(
     source: Source, methods: Sequence[str], targets: Sequence[str], options: Options
 ) -> "xr.DataTree":
-    from ensemble.sensitivity_analysis.analysis import Analysis
+    from ensemble.sensitivity_analysis.analysis import Analysis, prepare
     from ensemble.sensitivity_analysis.request import read_request
 
     study = read_study(source, options.draws, options.seed)
     request = read_request(study, methods, targets, exact_draws=options.draws is not None)
     compute = options.compute(study.layout.stochastic)
+    checked = prepare(study, request, compute, may_widen=options.precision is None)
     return perform(
         "sensitivity",
-        study,
+        checked.study,
         options,
-        (compute, request),
-        lambda runner, folder: Analysis(study, request, compute, runner).write(folder),
+        (checked.compute, request),
+        lambda runner, folder: Analysis(checked, request, runner).write(folder),
     )
 
 

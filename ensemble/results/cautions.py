@@ -1,4 +1,4 @@
-"""What a reader should be told about a sweep's draws."""
+"""What a reader should be told about a job's draws."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -9,6 +9,9 @@ from ensemble.results.measurement import CHECK, STRAIN, Variable, all_series, co
 from ensemble.study.description import accumulates
 from ensemble.study.study import Study
 
+# A step that asks for more than this share of a compartment is capped.
+CAPPED = 1.0001
+_FASTEST_LIKELY_RATE = 200
 _EXAMPLES = 3
 
 
@@ -35,7 +38,7 @@ class Cautions:
             scenario = self._study.scenarios[index]
             shown = [f"{u.name} = {values[u.name][draw]:.6g}" for u in scenario.unknowns]
             self._examples.append(f'draw {draws[draw]} of "{scenario.name}" ({", ".join(shown)})')
-        strained = scalars[:, STRAIN] > 1.0001
+        strained = scalars[:, STRAIN] > CAPPED
         self._strained += int(strained.any(0).sum())
         self._strain = scalars[:, STRAIN].max(initial=self._strain, where=strained)
         for output, column in self._peak_days.items():
@@ -52,30 +55,55 @@ class Cautions:
                 f"{'; '.join(self._examples)}."
             )
         if self._strained:
-            needed = np.ceil(self._strain * study.model.steps_per_day)
-            found.append(
-                f"In {self._strained:,} draws a rate would have emptied a compartment in less than "
-                f'a step, and was capped. "step: 1/{needed:.0f}" would follow it.'
-            )
-        late = [f"{name} in {count:,} draws" for name, count in self._cut_off.items() if count]
-        if late:
-            found.append(
-                f"The peak falls on the last day, {study.days}, for {', '.join(late)}: the horizon "
-                'cuts the epidemic off. Raise "days".'
-            )
-        elif rising := [
-            name for name, median in medians.items() if self._rises_fastest(name, median)
-        ]:
-            found.append(
-                f"On the last day, {study.days}, {', '.join(rising)} still rises faster than ever: "
-                'the horizon cuts the epidemic off. Raise "days".'
-            )
-        return found
+            found.append(capped_rates(study, f"{self._strained:,} draws", self._strain))
+        late = {name: f"{count:,} draws" for name, count in self._cut_off.items() if count}
+        return found + _cut_off(study, late, medians)
 
-    def _rises_fastest(self, output: str, median: np.ndarray) -> bool:
-        growth = np.diff(median)
-        latest = growth[:, -1] > growth[:, :-1].max(1, initial=0)
-        return accumulates(self._study, output) and bool(latest.any())
+
+def of_reruns(study: Study, curves: Mapping[str, np.ndarray], strain: np.ndarray) -> list[str]:
+    """For a job that keeps no curves, from those that it reran: (scenario, draw, day) each."""
+
+    def share(draws: np.ndarray) -> str:
+        return f"{draws.any(0).sum()} of {draws.shape[1]} trial draws"
+
+    found = []
+    if (strained := strain > CAPPED).any():
+        found.append(capped_rates(study, share(strained), strain[strained].max()))
+    peaks_last = {name: values.argmax(2) == study.days for name, values in curves.items()}
+    late = {n: share(x) for n, x in peaks_last.items() if x.any() and not accumulates(study, n)}
+    medians = {name: np.median(np.nan_to_num(values), 1) for name, values in curves.items()}
+    return found + _cut_off(study, late, medians)
+
+
+def capped_rates(study: Study, draws: str, strain: float) -> str:
+    needed = np.ceil(strain * study.model.steps_per_day)
+    mend = f'"step: 1/{needed:.0f}" would follow it.'
+    if needed > _FASTEST_LIKELY_RATE:
+        mend = (
+            f"It reached {needed:,.0f} a day, so it probably lacks a division by N: a rate is the "
+            "share of its source that moves in a day, as in beta * infectious / N."
+        )
+    return (
+        f"In {draws} a rate would have emptied a compartment in less than a step, and was "
+        f"capped. {mend}"
+    )
+
+
+def _cut_off(study: Study, late: Mapping[str, str], medians: Mapping[str, np.ndarray]) -> list[str]:
+    def rises_fastest(output: str) -> bool:
+        growth = np.diff(medians[output])
+        # A steady rise differs from day to day by rounding.
+        latest = growth[:, -1] > growth[:, :-1].max(1, initial=0) * (1 + 1e-4)
+        return accumulates(study, output) and bool(latest.any())
+
+    if late:
+        outputs = ", ".join(f"{name} in {draws}" for name, draws in late.items())
+        cause = f"The peak falls on the last day, {study.days}, for {outputs}"
+    elif rising := ", ".join(filter(rises_fastest, medians)):
+        cause = f"On the last day, {study.days}, {rising} still rises faster than ever"
+    else:
+        return []
+    return [f'{cause}: the horizon cuts the epidemic off. Raise "days".']
 
 
 def headline_metrics(study: Study) -> list[str]:

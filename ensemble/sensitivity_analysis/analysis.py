@@ -1,5 +1,6 @@
 """Runs the requested methods over a study's chunks, and writes their indices."""
 
+import functools
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -9,9 +10,12 @@ import numpy as np
 import xarray as xr
 
 from ensemble.inputs.csv_output import write_csv
+from ensemble.results.cautions import of_reruns
+from ensemble.results.measurement import OF_OUTPUT, Variable
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
 from ensemble.sensitivity_analysis import shapley
+from ensemble.sensitivity_analysis.constants import blurred
 from ensemble.sensitivity_analysis.experiment import Experiment
 from ensemble.sensitivity_analysis.method import BATCHES, CONFIDENCE, Estimate, Method, Sums
 from ensemble.sensitivity_analysis.methods import MOST_DOUBLED_DRAWS, sample, set_up
@@ -20,6 +24,7 @@ from ensemble.study.description import captions, metric_in_words
 from ensemble.study.draws import Draws
 from ensemble.study.study import Study
 from ensemble.sweep.runner import Runner
+from ensemble.sweep.self_check import Checked, check
 from ensemble.sweep.simulator import Compute, Simulator, Stamps, draws_a_chunk, split
 
 STATISTICS = ["estimate", "low", "high"]
@@ -41,15 +46,29 @@ class _Task:
         return sums | {"stamp": self._simulator.stamp()}
 
 
+def prepare(study: Study, request: Request, compute: Compute, may_widen: bool) -> Checked:
+    outputs = [
+        t.source if t.statistic in OF_OUTPUT else study.thresholds[t.source].output
+        for t in request.targets
+    ]
+    series = [Variable(name, name) for name in dict.fromkeys([*outputs, *request.daily])]
+    return check(study, compute, series, may_widen, functools.partial(blurred, request.targets))
+
+
 class Analysis:
-    def __init__(self, study: Study, request: Request, compute: Compute, runner: Runner) -> None:
+    def __init__(self, checked: Checked, request: Request, runner: Runner) -> None:
+        study, compute = checked.study, checked.compute
         self._study = (
             study
             if study.given
             else replace(study, draws=request.draws, data={**study.data, "draws": request.draws})
         )
         self._request, self._compute, self._runner = request, compute, runner
-        self._stamps, self._warnings = Stamps(compute), list(study.warnings)
+        self._stamps, self._warnings = Stamps(compute), [*study.warnings, *checked.warnings]
+        self._checked = replace(checked, study=self._study)
+        if checked.as_run:
+            curves = {k: v for k, v in checked.as_run.curves.items() if k in study.model.observable}
+            self._warnings += of_reruns(study, curves, checked.as_run.strain)
         self._draws: dict[str, int] = {}
         # (scenario, index) -> the estimate, and the names of its first targets.
         self._found: dict[tuple[int, str], tuple[Estimate, list[str]]] = {}
@@ -75,6 +94,7 @@ class Analysis:
             "chosen_targets": json.dumps(self._request.chosen),
             **draws,
             **self._stamps.facts,
+            **self._checked.facts,
         }
         attributes = provenance("sensitivity", self._study, warnings, **facts)
         store.finish(attributes)
@@ -82,7 +102,7 @@ class Analysis:
 
     def _run(self, name: str) -> None:
         study, request = self._study, self._request
-        simulator, methods = set_up(study, request, name, self._compute)
+        simulator, methods = set_up(self._checked, request, name)
         if not methods:
             return
         targets = [target.name for target in request.targets_of(name)]
@@ -162,7 +182,7 @@ class Analysis:
     def _probe(self, scenario: int) -> tuple[np.ndarray, np.ndarray]:
         """The first of the study's own draws, run here."""
         study = self._study
-        experiment = Experiment(study, self._request.targets, [], self._compute)
+        experiment = Experiment(self._checked, self._request.targets, [])
         return sample(experiment, Draws(study), scenario, range(min(study.draws, _PROBED_DRAWS)))
 
     def _failed_example(self, scenario: int) -> str:

@@ -8,9 +8,11 @@ import numpy as np
 
 from ensemble.engines.program import Program
 from ensemble.results.measurement import CHECK, STRAIN, Measurement, Variable
+from ensemble.sensitivity_analysis.constants import Constants
 from ensemble.sensitivity_analysis.derivatives import Slopes
 from ensemble.study.study import Study, Unknown
-from ensemble.sweep.simulator import Compute, Simulator
+from ensemble.sweep.self_check import Checked
+from ensemble.sweep.simulator import Simulator
 
 Values = Mapping[str, np.ndarray]
 
@@ -19,12 +21,10 @@ class Experiment:
     """All scenarios share its kernel. The targets are the metrics, then each day of each series."""
 
     def __init__(
-        self,
-        study: Study,
-        metrics: Sequence[Variable],
-        series: Sequence[Variable],
-        compute: Compute,
+        self, checked: Checked, metrics: Sequence[Variable], series: Sequence[Variable]
     ) -> None:
+        study, compute = checked.study, checked.compute
+        self._constants = Constants(checked, [*metrics, *series])
         self.study, self._measurement = study, Measurement(study, metrics, series)
         self.simulator = Simulator(self._measurement.program(compute.dtype), compute)
 
@@ -38,7 +38,7 @@ class Experiment:
             targets = np.hstack([targets.T, *np.moveaxis(batch.rows, -1, 0)]).T
         failed = ~np.isfinite(batch.scalars[CHECK])
         targets[:, failed] = np.nan
-        return targets
+        return self._constants.settle(scenario, targets)
 
 
 def values_at(study: Study, unknowns: Sequence[Unknown], unit: np.ndarray) -> dict[str, np.ndarray]:
@@ -55,8 +55,10 @@ class Tangents:
     """Forward derivatives of metrics. The direction is an input, so one kernel serves them all."""
 
     def __init__(
-        self, study: Study, metrics: Sequence[Variable], fixed: Collection[str], compute: Compute
+        self, checked: Checked, metrics: Sequence[Variable], fixed: Collection[str]
     ) -> None:
+        study, compute = checked.study, checked.compute
+        self._constants = Constants(checked, metrics)
         self.study, self._measurement = study, Measurement(study, metrics, [], fixed)
         inputs = self._measurement.program(compute.dtype).inputs
         self.simulator = Simulator(Program(self._function, 2 * inputs, compute.dtype), compute)
@@ -81,4 +83,5 @@ class Tangents:
             at.append(point[along.argmax()])
             slopes.append(slope[STRAIN + 1 :])
         targets = np.where(np.isfinite(found[CHECK]), found[STRAIN + 1 :], np.nan)
+        targets = self._constants.settle(scenario, targets)
         return Slopes(np.array(at), targets.astype(float), np.array(slopes, float))

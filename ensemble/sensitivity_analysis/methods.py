@@ -11,14 +11,16 @@ from ensemble.sensitivity_analysis import shapley
 from ensemble.sensitivity_analysis.derivatives import DerivativeBound, Elasticity, Slopes
 from ensemble.sensitivity_analysis.experiment import Experiment, Tangents, values_at
 from ensemble.sensitivity_analysis.method import Method
-from ensemble.sensitivity_analysis.morris import Morris
+from ensemble.sensitivity_analysis.morris import LEVELS, Morris
 from ensemble.sensitivity_analysis.prcc import Prcc
 from ensemble.sensitivity_analysis.request import DIFFERENTIATING, Request
 from ensemble.sensitivity_analysis.sobol import Sobol
+from ensemble.study.distributions import MAX_CHOICES
 from ensemble.study.draws import Draws
 from ensemble.study.sampling import EDGE, Sampler
 from ensemble.study.study import Study, Unknown
-from ensemble.sweep.simulator import Compute, Simulator
+from ensemble.sweep.self_check import Checked
+from ensemble.sweep.simulator import Simulator
 
 MOST_DOUBLED_DRAWS = 2**20
 _MORRIS_TAIL = 0.025
@@ -26,16 +28,15 @@ _MORRIS_TAIL = 0.025
 _ROUNDINGS = 30
 
 
-def set_up(
-    study: Study, request: Request, name: str, compute: Compute
-) -> tuple[Simulator, dict[int, Method]]:
+def set_up(checked: Checked, request: Request, name: str) -> tuple[Simulator, dict[int, Method]]:
     """The method for each scenario that has something to vary, and the simulator they share."""
+    study = checked.study
     targets, scenarios = request.targets_of(name), range(len(study.scenarios))
-    rounding = _ROUNDINGS * float(np.finfo(compute.dtype).eps)
+    rounding = _ROUNDINGS * float(np.finfo(checked.compute.dtype).eps)
     methods: dict[int, Method | None]
     if name in DIFFERENTIATING:
         fixed = _fixed_parameters(study) if name == "elasticity" else {}
-        tangents = Tangents(study, targets, set().union(*fixed.values()), compute)
+        tangents = Tangents(checked, targets, set().union(*fixed.values()))
         draws, simulator = Draws(study), tangents.simulator
         methods = {
             i: _differentiating(tangents, draws, name, i, fixed.get(i, []), rounding)
@@ -43,7 +44,7 @@ def set_up(
         }
     else:
         series = [Variable(output, output) for output in request.daily if name == "sobol"]
-        experiment = Experiment(study, targets, series, compute)
+        experiment = Experiment(checked, targets, series)
         simulator = experiment.simulator
         methods = {i: _sampling(experiment, request, name, i, rounding) for i in scenarios}
     return simulator, {i: method for i, method in methods.items() if method}
@@ -85,9 +86,7 @@ def _sampling(
             }
             return Sobol(evaluate, names, sampler(2), seed, groups, request.second_order, rounding)
         case "morris":
-            return Morris(
-                evaluate, names, sampler(2), seed, np.array([*map(_morris_tail, unknowns)])
-            )
+            return Morris(evaluate, names, sampler(2), seed, [*map(_morris_grid, unknowns)])
         case "shapley":
             return shapley.Shapley(
                 evaluate, names, sampler(3), seed, _copula(study, unknowns), rounding
@@ -95,10 +94,18 @@ def _sampling(
     return Prcc(functools.partial(sample, experiment, Draws(study), scenario), names, seed)
 
 
-def _morris_tail(unknown: Unknown) -> float:
-    assert unknown.distribution
-    flat = unknown.distribution.discrete or unknown.distribution.kind in ("uniform", "loguniform")
-    return EDGE if flat else _MORRIS_TAIL
+def _morris_grid(unknown: Unknown) -> np.ndarray:
+    """A discrete prior has a level for each of its values."""
+    prior = unknown.distribution
+    assert prior
+    if prior.discrete and (count := prior.high - prior.low + 1) > 1:
+        if prior.kind == "choice":
+            weights = np.array(prior.arguments[len(prior.arguments) // 2 :])
+            return (np.cumsum(weights) - weights / 2)[weights > 0]
+        if count <= MAX_CHOICES:
+            return (np.arange(count) + 0.5) / count
+    tail = EDGE if prior.discrete or prior.kind in ("uniform", "loguniform") else _MORRIS_TAIL
+    return tail + (1 - 2 * tail) * np.arange(LEVELS) / (LEVELS - 1)
 
 
 def _copula(study: Study, unknowns: Sequence[Unknown]) -> np.ndarray:

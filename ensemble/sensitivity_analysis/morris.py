@@ -1,4 +1,4 @@
-"""Morris screening: the effects of single steps along random paths through a grid of 4 levels."""
+"""Morris screening: the effects of single steps along random paths through a grid."""
 
 from collections.abc import Sequence
 
@@ -15,11 +15,10 @@ from ensemble.sensitivity_analysis.method import (
 from ensemble.study.sampling import Sampler
 
 LEVELS = 4
-_JUMP = LEVELS // 2
 
 
 class Morris(Summing):
-    """`sampler` has two dimensions an unknown. The grid leaves out `tails` at both ends."""
+    """`sampler` has two dimensions an unknown. `grids` has the quantiles of their levels."""
 
     def __init__(
         self,
@@ -27,7 +26,7 @@ class Morris(Summing):
         names: Sequence[str],
         sampler: Sampler,
         seed: int,
-        tails: np.ndarray,
+        grids: Sequence[np.ndarray],
     ) -> None:
         self._evaluate, self._names, self._sampler, self._seed = (
             evaluate,
@@ -35,24 +34,26 @@ class Morris(Summing):
             sampler,
             seed,
         )
-        self._tails = tails[:, None]
+        self._grids = grids
         self.runs_a_draw = len(names) + 1
 
     def chunk(self, draws: range) -> Sums:
         starts, order = np.split(self._sampler.unit(draws.start, draws.stop), 2)
-        level, every = np.floor(starts * LEVELS), np.arange(len(draws))
+        sizes = np.array([len(grid) for grid in self._grids])
+        level, every = np.floor(starts * sizes[:, None]).astype(int), np.arange(len(draws))
 
         def run() -> np.ndarray:
-            unit = self._tails + (1 - 2 * self._tails) * level / (LEVELS - 1)
+            unit = np.array([grid[at] for grid, at in zip(self._grids, level, strict=True)])
             return self._evaluate(unit, every + draws.start).astype(float)
 
         before = run()
         effects = np.empty((len(level), *before.shape))
         for moved in np.argsort(order, axis=0):
-            jump = np.where(level[moved, every] < _JUMP, _JUMP, -_JUMP)
+            half = sizes[moved] // 2
+            jump = np.where(level[moved, every] < half, half, -half)
             level[moved, every] += jump
             after = run()
-            effects[moved, :, every] = ((after - before) * (LEVELS - 1) / jump).T
+            effects[moved, :, every] = ((after - before) * (sizes[moved] - 1) / jump).T
             before = after
         batches = Batches(self._seed, draws, np.isfinite(effects).all(0))
         return {

@@ -21,6 +21,8 @@ from ensemble.study.sampling import EDGE
 from ensemble.study.study import Scenario, Study, Unknown
 
 _CORNERS, _INSIDE, _GIVEN_ROWS = 384, 128, 8192
+# A draw this far out in a prior is extreme, yet still to be expected.
+_FAR_TAIL = 1 / 2000
 # RK4 solves equations, so its step can be shortened unasked, up to this many times.
 _MOST_SUBSTEPS = 16
 
@@ -150,6 +152,29 @@ def _extremes(study: Study) -> Iterator[tuple[dict[str, np.ndarray], int]]:
         given = {name: values[first : first + _GIVEN_ROWS] for name, values in study.given.items()}
         draws = max(points, min(_GIVEN_ROWS, rows - first))
         yield {name: np.resize(values, draws) for name, values in (drawn | given).items()}, draws
+
+
+def telling_draws(study: Study, count: int) -> tuple[dict[str, np.ndarray], int]:
+    """Values of the unknowns, and how many: half at their extremes and half in between.
+
+    They depend on neither the seed nor the number of draws.
+    """
+    if not study.unknowns:
+        return {}, 1
+    random, half = np.random.default_rng(0), count // 2
+    unit = {}
+    for factor in study.factors:
+        corners = np.append([0.0, 1.0], random.integers(0, 2, half - 2))
+        unit[factor] = np.append(corners, random.random(count - half))
+    values = {}
+    for unknown in study.unknowns:
+        if distribution := unknown.distribution:
+            tail = EDGE if distribution.discrete else _FAR_TAIL
+            values[unknown.name] = distribution.quantile(unit[unknown.factor].clip(tail, 1 - tail))
+    given = list(study.given.values())
+    ends = [row for column in given for row in (column.argmin(), column.argmax())][:half]
+    rows = np.append(ends, np.arange(count - len(ends))).astype(int)
+    return values | {n: column[rows % len(column)] for n, column in study.given.items()}, count
 
 
 def _quantiles(unknown: Unknown, unit: Mapping[str, np.ndarray]) -> np.ndarray:

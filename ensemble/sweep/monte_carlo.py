@@ -10,11 +10,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ensemble.engines.histogram import Histogram
-from ensemble.results.measurement import CHECK, Measurement, all_breakdowns, all_metrics, all_series
+from ensemble.results.measurement import (
+    CHECK,
+    Measurement,
+    Variable,
+    all_breakdowns,
+    all_metrics,
+    all_series,
+)
 from ensemble.study.draws import Draws
 from ensemble.study.study import Study
 from ensemble.sweep.cores import usable_cores
 from ensemble.sweep.runner import Runner
+from ensemble.sweep.self_check import Checked, check
 from ensemble.sweep.simulator import Compute, Simulator, Stamps, draws_a_chunk, split
 
 if TYPE_CHECKING:
@@ -41,6 +49,16 @@ def check_size(study: Study, compute: Compute) -> None:
             f"{study.keep:,} kept trajectories would take more than {MAX_KEPT_BYTES >> 30} GB",
             f'Set "keep: {fitting}" or less. Bands and metrics still cover every draw.',
         )
+
+
+def prepare(study: Study, compute: Compute, may_widen: bool) -> Checked:
+    check_size(study, compute)
+    series = {v.name: v for v in all_series(study)}
+    watched = [threshold.output for threshold in study.thresholds.values()]
+    series |= {name: Variable(name, name) for name in watched if name not in series}
+    checked = check(study, compute, list(series.values()), may_widen)
+    check_size(study, checked.compute)
+    return checked
 
 
 def _values_a_draw(study: Study) -> int:
@@ -93,8 +111,9 @@ def plan_chunks(study: Study, compute: Compute) -> list[range]:
     return [chunk for part, n in zip(parts, sizes, strict=True) for chunk in split(part, n)]
 
 
-def sweep(study: Study, compute: Compute, runner: Runner, folder: Path) -> "xr.DataTree":
+def sweep(checked: Checked, runner: Runner, folder: Path) -> "xr.DataTree":
     """Write the store and the tables. Returns the small groups, with the root's attributes."""
+    study, compute = checked.study, checked.compute
     chunks, stamps = plan_chunks(study, compute), Stamps(compute)
     results = runner.map(SweepTask(study, compute), chunks, "draws")
     # With the threads under way, the slow imports no longer leave cores idle.
@@ -125,4 +144,4 @@ def sweep(study: Study, compute: Compute, runner: Runner, folder: Path) -> "xr.D
                 ],
             )
         next(results, None)  # Ends the progress bar.
-        return collector.finish(stamps.notes, **stamps.facts)
+        return collector.finish([*checked.warnings, *stamps.notes], **stamps.facts, **checked.facts)

@@ -101,7 +101,14 @@ def test_morris_agrees_with_salib():
 
     seen = []
     ours = estimates(
-        Morris(recording(function, seen), "abcd", Sampler("sobol", 8, 100, 1), 1, np.zeros(4)), 100
+        Morris(
+            recording(function, seen),
+            "abcd",
+            Sampler("sobol", 8, 100, 1),
+            1,
+            [np.arange(4) / 3] * 4,
+        ),
+        100,
     )
     samples = np.array(seen).transpose(2, 0, 1).reshape(-1, 4)
     theirs = salib_morris.analyze(problem(4), samples, function(samples.T)[0], num_levels=4)

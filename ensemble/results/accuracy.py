@@ -1,0 +1,142 @@
+"""How far numbers are from the model's own, and which step brings them near enough."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.language.reading import MAX_STEPS_PER_DAY
+from ensemble.results.measurement import Variable
+from ensemble.study.probing import stratum_sizes
+from ensemble.study.study import Study, Unknown
+
+TOLERANCE = 1e-3
+# Halving the step removes at least half of the error, even where the equations have corners.
+HALVING_BOUND = 2.0
+_FINEST_STEPS, _MOST_REFINEMENT = 64, 16
+# A curve this far below the largest of its output is judged against that share of the largest.
+_FAINT = 1e-3
+# Below this share of the population, or of a curve's own size, float64 shows only its rounding.
+_ROUNDING = 1e-9
+
+#: Each series as (scenario, draw, day, ...), with NaN throughout a draw that failed.
+Curves = Mapping[str, np.ndarray]
+
+
+class Error(NamedTuple):
+    """The largest share of a peak, or of the change in a stock, and the output that has it."""
+
+    size: float = 0.0
+    output: str = ""
+
+    def __str__(self) -> str:
+        how = f"by up to {100 * self.size:.2g}%" if self.size < 1 else "altogether"
+        return f"{self.output} may be wrong {how}"
+
+
+def triggering(study: Study) -> list[Variable]:
+    outputs = dict.fromkeys(form.trigger for form in study.forms if form.trigger)
+    return [Variable(_trigger_name(output), output) for output in outputs]
+
+
+def _trigger_name(output: str) -> str:
+    return f"{output}, the trigger,"
+
+
+class Yardstick:
+    """`drawn` has the values of the unknowns in each draw. The series include `triggering`."""
+
+    def __init__(
+        self, study: Study, series: Iterable[Variable], drawn: Mapping[str, np.ndarray]
+    ) -> None:
+        self._trigger_levels = [
+            (
+                i,
+                _trigger_name(form.trigger),
+                drawn[x.name][:, None] if isinstance(x, Unknown) else x,
+            )
+            for i, scenario in enumerate(study.scenarios)
+            for form, numbers in zip(study.forms, scenario.interventions, strict=True)
+            for x in (numbers["above"], numbers["off_below"])
+            if form.trigger
+        ]
+        self._kinds = {v.name: study.layout.names.kind_of(v.source) for v in series}
+        self._people = float(np.nan_to_num(stratum_sizes(study).sum(), posinf=0))
+
+    def least(self, name: str) -> float:
+        """A value that is nothing but the rounding of larger ones stays far below this."""
+        return _ROUNDING * (self._people if self._kinds[name].adds_up else 1e-3)
+
+    @np.errstate(all="ignore")
+    def error(self, found: Curves, exact: Curves) -> Error:
+        errors, parted = [Error()], self._parted(found, exact)
+        for name, kind in self._kinds.items():
+            good = np.isfinite(exact[name]).all(2, keepdims=True)
+            truth = np.where(good, exact[name], 0.0)
+            scale = np.abs(truth).max(2)
+            if kind.timing in ("stock", "total"):
+                change = np.ptp(truth, axis=2)
+                scale = np.where(change > _ROUNDING * scale, np.minimum(change, scale), scale)
+            scale = np.maximum(scale, _FAINT * scale.max(1, keepdims=True))
+            compared = good & ~parted.reshape(parted.shape + (1,) * (good.ndim - 3))
+            gap = np.where(compared, np.abs(found[name] - truth), 0.0).max(2)
+            share = np.where(gap == 0, 0.0, gap / np.maximum(scale, self.least(name)))
+            errors.append(Error(float(np.where(np.isnan(share), np.inf, share).max()), name))
+        return max(errors)
+
+    def _parted(self, found: Curves, exact: Curves) -> np.ndarray:
+        """(scenario, draw, day): whether the two were once on opposite sides of a trigger's level.
+
+        The least error can move a trigger by a day, as the least change in an unknown would. So
+        two runs are compared up to then.
+        """
+        differ = np.zeros(next(iter(exact.values())).shape[:3], bool)
+        for scenario, name, level in self._trigger_levels:
+            sides = (found[name][scenario] - level) * (exact[name][scenario] - level)
+            differ[scenario, :, 1:] |= sides[:, :-1] < 0
+        return np.logical_or.accumulate(differ, 2)
+
+    def of_step(self, found: Curves, halved: Curves) -> Error:
+        gap = self.error(found, halved)
+        return gap._replace(size=HALVING_BOUND * gap.size)
+
+
+class StepChoice(NamedTuple):
+    steps_per_day: int
+    error: Error
+    warning: str = ""
+
+
+def finer_steps(study: Study) -> list[int]:
+    """The study's steps a day, then those that it may be refined to."""
+    first = study.model.steps_per_day
+    most = min(max(_FINEST_STEPS, _MOST_REFINEMENT * first), MAX_STEPS_PER_DAY)
+    return [first << n for n in range(most.bit_length()) if first << n <= most]
+
+
+def choose_step(study: Study, error_at: Callable[[int], Error | None]) -> StepChoice:
+    """Halve the step until the error is small. `error_at` gives None for a step beyond a limit."""
+    first, errors = study.model.steps_per_day, {}
+    for steps in finer_steps(study):
+        if (error := error_at(steps)) is None:
+            break
+        errors[steps] = error
+        if error.size <= TOLERANCE:
+            break
+    if not errors:
+        return StepChoice(first, Error(), "The model is too large to check its step by halving it.")
+    last = max(errors)
+    works = errors[last].size <= TOLERANCE
+    # Where halving hardly helps, it would only cost time.
+    helps = works or errors[last].size < min(1, errors[first].size / 4)
+    steps = last if helps and study.data.get("step") is None else first
+    if errors[steps].size <= TOLERANCE:
+        return StepChoice(steps, errors[steps])
+    mend = (
+        f'"step: 1/{last}" brings that under {TOLERANCE:.1%}.'
+        if works
+        else f"No step down to 1/{last} brings that under {TOLERANCE:.1%}. Look for a rate that "
+        "lacks a division by N, a prior that reaches too far, or a jump that depends on the state."
+    )
+    day = "1 day" if steps == 1 else f"1/{steps} day"
+    return StepChoice(steps, errors[steps], f"With a step of {day}, {errors[steps]}. {mend}")

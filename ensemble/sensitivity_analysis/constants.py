@@ -1,0 +1,71 @@
+"""Targets that vary by numerical error alone. Indices of that error would mean nothing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ensemble.results.accuracy import Curves
+from ensemble.results.measurement import OF_OUTPUT, Variable
+from ensemble.sweep.self_check import Checked
+
+# Rounding may make up this share of a target's range before float64 is taken.
+_MOST_BLUR = 0.01
+_FLOAT64_NOISE = 1e-11
+# Among many draws the error reaches further than among the few that were rerun.
+_REACH = 4
+
+
+def _of_curves(curves: np.ndarray, statistic: str | None) -> np.ndarray:
+    """(scenario, draw, value)."""
+    if statistic is None:
+        return curves
+    return curves.max(2, keepdims=True) if statistic == "peak" else curves[..., -1:]
+
+
+def _range(values: np.ndarray, axis: int) -> np.ndarray:
+    return np.fmax.reduce(values, axis) - np.fmin.reduce(values, axis)
+
+
+def blurred(targets: Sequence[Variable], found: Curves, exact: Curves) -> bool:
+    """Whether rounding is a visible part of what varies in some target."""
+    for target in targets:
+        if target.statistic in ("peak", "final"):
+            own, true = (_of_curves(c[target.source], target.statistic) for c in (found, exact))
+            if (_range(own - true, 1) > _MOST_BLUR * _range(true, 1)).any():
+                return True
+    return False
+
+
+class Constants:
+    """Gives a target that was constant in the reruns one exact value, unless it strays from it.
+
+    The targets are the metrics, then each day of each series.
+    """
+
+    def __init__(self, checked: Checked, variables: Sequence[Variable]) -> None:
+        parts = [self._of(checked, variable) for variable in variables]
+        self._levels, self._reaches = (np.hstack(part) for part in zip(*parts, strict=True))
+
+    def settle(self, scenario: int, targets: np.ndarray) -> np.ndarray:
+        """`targets` is (target, draw), and is changed in place."""
+        for i in np.flatnonzero(self._reaches[scenario] > 0):
+            level = self._levels[scenario, i]
+            targets[i, np.abs(targets[i] - level) <= self._reaches[scenario, i]] = level
+        return targets
+
+    @staticmethod
+    def _of(checked: Checked, variable: Variable) -> tuple[np.ndarray, np.ndarray]:
+        study, statistic = checked.study, variable.statistic
+        if not (checked.as_run and checked.exact) or statistic not in (None, *OF_OUTPUT):
+            nothing = np.zeros((len(study.scenarios), 1 if statistic else study.days + 1))
+            return nothing, nothing
+        found, exact = (run.curves[variable.source] for run in (checked.as_run, checked.exact))
+        size = np.fmax.reduce(np.abs(exact), (1, 2))[:, None]
+        if statistic == "peak_day":  # A flat curve has none.
+            flat = np.fmax.reduce(_range(exact, 2), 1)[:, None] <= _FLOAT64_NOISE * size
+            return np.zeros(flat.shape), np.where(flat, np.inf, 0.0)
+        found, exact = _of_curves(found, statistic), _of_curves(exact, statistic)
+        level = np.fmax.reduce(exact, 1)
+        noise = _range(found - exact, 1) + _FLOAT64_NOISE * np.abs(level)
+        reach = _REACH * (np.fmax.reduce(np.abs(found - exact), 1) + noise)
+        return level, np.where(_range(exact, 1) <= noise, reach, 0.0)

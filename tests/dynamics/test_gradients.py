@@ -1,0 +1,40 @@
+import jax
+import numpy as np
+import pytest
+
+import ensemble
+
+
+@pytest.mark.parametrize(
+    ("formula", "at", "slope"),
+    [
+        ("x + 1 / (1 + exp(900 * x))", 1.0, 1),
+        ("x + x / (1 + exp(900 * x))", 1.0, 1),
+        ("if(x > 0, log(x), 2 * x)", 0.0, 2),
+        ("if(x > 0, sin(sqrt(x)), 2 * x)", -1.0, 2),
+        ("x + min(1, 3 / x * (x + 1))", 0.0, 1),
+        ("x + (0 * x) ^ 0.5 + (x - x) ^ x + sqrt(x - x)", 0.5, 1),
+        ("x + (1e-30 * x) / (2e-30 * x)", 1.0, 1),
+        ("log(1 + exp(x))", 60.0, 1),
+        ("x ^ 3 + x ^ -2 + 2 ^ x", 2.0, 12 - 0.25 + 4 * np.log(2)),
+        (
+            "tanh(x) * cos(x) + arctan(x)",
+            0.5,
+            np.cos(0.5) / np.cosh(0.5) ** 2 - np.tanh(0.5) * np.sin(0.5) + 0.8,
+        ),
+    ],
+)
+def test_a_finite_value_has_a_finite_and_right_gradient(formula, at, slope):
+    model = {
+        "parameters": {"x": 1},
+        "compartments": {"a": 1},
+        "flows": [],
+        "derived": {"y": formula},
+    }
+    simulate = ensemble.load_model(model).simulate
+
+    def value(x):
+        return simulate({"x": x}, days=1, outputs=["y"])["y"][-1]
+
+    for derivative in (jax.grad, jax.jacfwd):
+        assert jax.jit(derivative(value))(at) == pytest.approx(slope, rel=1e-5)
