@@ -17,6 +17,13 @@ parameters:
   ward_fatality: {default: 0.2, min: 0, max: 1, about: "deaths for each ward stay, those at home included"}
   icu_fatality: {default: 0.4, min: 0, max: 1}
 
+kinds:
+  population: amount
+  initial_exposed: amount
+  initial_infectious: amount
+  initial_ward: amount
+  initial_icu: amount
+
 compartments:
   susceptible: {initial: population - initial_exposed - initial_infectious - initial_ward - initial_icu}
   exposed: {dwell: latent_days, initial: initial_exposed}

@@ -16,6 +16,8 @@ parameters:
   infectious_days: {default: 4, min: 1}
   dying_days: {default: 10, min: 2, about: mean days from a case's report to the death's}
 
+kinds: {population: amount}
+
 compartments:
   susceptible: {initial: population * (1 - 50 * initial_incidence)}
   exposed: {dwell: latent_days, initial: daily * latent_days * initial_R}

@@ -1,11 +1,11 @@
 """Checks a file of either kind, as far as can be done without running it."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from ensemble.api.options import Options
 from ensemble.inference import request as fit_request
 from ensemble.inputs.yaml_file import read_yaml
-from ensemble.language.model import Model
 from ensemble.language.reading import build_model
 from ensemble.sensitivity_analysis.request import read_request
 from ensemble.study.reading import build_study
@@ -13,16 +13,23 @@ from ensemble.study.study import Study
 from ensemble.sweep.monte_carlo import check_size
 
 
-def check_file(path: Path) -> Study | Model:
+class Checked(NamedTuple):
+    """A model file is checked as a study of its defaults."""
+
+    study: Study
+    is_model: bool
+
+
+def check_file(path: Path) -> Checked:
     data, place = read_yaml(path)
     if isinstance(data, dict) and "model" not in data and data.keys() & {"compartments", "flows"}:
-        model = build_model(data, place, path.stem)
-        build_study({"model": str(path.absolute())}, place, path.stem, path.parent)
-        return model
+        build_model(data, place, path.stem)
+        defaults = {"model": str(path.absolute())}
+        return Checked(build_study(defaults, place, path.stem, path.parent), is_model=True)
     study = build_study(data, place, path.stem, path.parent)
     check_size(study, Options().compute(study.layout.stochastic))
     if study.data.get("sensitivity"):
         read_request(study)
     if study.data.get("fit") and not study.given:
         fit_request.read_request(study)
-    return study
+    return Checked(study, is_model=False)

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,10 @@ from ensemble.inputs.yaml_file import plain
 from ensemble.language.checks import check_known
 from ensemble.language.model import Model
 from ensemble.language.names import Names
+from ensemble.language.splitting import split_amounts
 from ensemble.language.values import fault_in, shape_of
 from ensemble.study.model_choice import choose_model
+from ensemble.study.reading import read_study
 from ensemble.study.schema import StudyFile
 from ensemble.study.settings import known_parameter
 
@@ -36,7 +39,10 @@ def load_model(model: str | os.PathLike[str] | Mapping[str, Any]) -> "ModelFunct
     True
     """
     place = Place("model")
-    return ModelFunction(choose_model(plain(model, place), Path(), place))
+    chosen = split_amounts(choose_model(plain(model, place), Path(), place))
+    if chosen.data.get("contacts") is not None:
+        chosen = replace(chosen, contacts=read_study({"model": model}).model.contacts)
+    return ModelFunction(chosen)
 
 
 class ModelFunction:

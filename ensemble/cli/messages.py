@@ -9,16 +9,21 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ensemble.results.wording import plain_number, plain_probability, plain_range
+from ensemble.results.wording import (
+    numerical_error_in_words,
+    plain_number,
+    plain_probability,
+    plain_range,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from ensemble.api.checking import Checked
     from ensemble.api.doctor import Finding
     from ensemble.inference.scoring import Score
     from ensemble.inputs.series import Series
     from ensemble.language.model import Model
-    from ensemble.study.study import Study
 
 _MOST_RANKED = 20
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -52,6 +57,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: in
 
 
 def show_ending(tree: "xr.DataTree", folder: Path) -> None:
+    if error := numerical_error_in_words(tree.attrs):
+        say(error)
     for message in json.loads(tree.attrs["warnings"]):
         warn(message)
     files = sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
@@ -69,6 +76,8 @@ def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
         f"{facts['model_name']}: {facts['draws']:,} draws on the {facts['engine']} engine "
         f"({facts['device']}, {facts['precision']})"
     )
+    if people := json.loads(facts["description"]).get("population"):
+        say(people)
     totals = {
         str(n): v for n, v in summary.data_vars.items() if v.dims == ("scenario", "statistic")
     }
@@ -163,19 +172,23 @@ def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
         warn(f"{unmatched:,} forecasts have no observation, and are not scored.")
 
 
-def show_check(path: Path, checked: "Study | Model") -> None:
-    from ensemble.study.study import Study
+def show_check(path: Path, found: "Checked") -> None:
+    from ensemble.study.description import population_in_words
 
-    if not isinstance(checked, Study):
+    checked, model = found.study, found.study.model
+    if found.is_model:
         say(
-            f"{path} is a valid model: {len(checked.compartments)} compartments, "
-            f"{len(checked.flows)} flows."
+            f"{path} is a valid model: {len(model.compartments)} compartments, "
+            f"{len(model.flows)} flows."
         )
-        return
-    say(
-        f"{path} is a valid study of {checked.model.name}: {checked.draws:,} draws, "
-        f"{checked.days:,} days, {len(checked.scenarios)} scenario(s)."
-    )
+    else:
+        say(
+            f"{path} is a valid study of {model.name}: {checked.draws:,} draws, "
+            f"{checked.days:,} days, {len(checked.scenarios)} scenario(s)."
+        )
+    fit = checked.data.get("fit")
+    if not (isinstance(fit, dict) and fit.get("from_data")):
+        say(population_in_words(checked))
     if checked.unknowns:
         rows = [
             [

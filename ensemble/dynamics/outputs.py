@@ -5,15 +5,19 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ensemble.dynamics.arithmetic import Value
+from ensemble.dynamics.arithmetic import Value, divide
 from ensemble.dynamics.scope import Layout
 from ensemble.language.values import shape_of
 
 
 def read_output(layout: Layout, view: Any, name: str, by: Collection[str] = ()) -> Value:
+    """The sum, or for what the model calls an intensity, the mean over the population."""
     strata, own = layout.model.strata, layout.names.strata_of(name)
     value = jnp.asarray(view[name], float)
     if not own:
         return value.reshape(())
     summed = tuple(i for i, key in enumerate(strata) if key not in own or key not in by)
+    if layout.model.kinds.get(name) == "intensity" and not own <= set(by):
+        sizes = jnp.broadcast_to(view["stratum_size"], layout.model.shape)
+        return divide((value * sizes).sum(summed), sizes.sum(summed))
     return jnp.broadcast_to(value, shape_of(own, strata)).sum(summed)

@@ -54,7 +54,7 @@ def check_strata(strata: Strata, place: Place) -> None:
 
 def check_model(model: Model) -> Names:
     sections = model.parameters, model.compartments, model.flows, model.counters, model.derived
-    if sum(map(len, sections)) + len(model.capacity.claims) > MAX_ENTRIES:
+    if sum(map(len, sections)) + len(model.capacity.claims) - len(model.internal) > MAX_ENTRIES:
         raise model.place.error(
             f"the model has more than {MAX_ENTRIES:,} entries", "Use strata for repeated parts."
         )
@@ -69,6 +69,8 @@ def check_model(model: Model) -> Names:
     _check_exits(model)
     names = Names(model)
     _check_dependencies(model, names)
+    _check_flows_read(model, names)
+    _check_shared_counters(model, names)
     for i, output in enumerate(model.outputs):
         check_known(output, model.observable, "output", model.place / "outputs" / i)
     notes = {"labels": model.labels, "units": model.units, "kinds": model.kinds}
@@ -97,6 +99,7 @@ def _check_names(model: Model) -> None:
         "outputs": model.outputs if model.functions else (),
     }
     entries = [(n, key, model.place / key / n) for key, names in sections.items() for n in names]
+    entries = [entry for entry in entries if entry[0] not in model.internal]
     # Flows that share a name are added up.
     flows = {flow.name: flow.place / "name" for flow in model.flows if flow.name}
     section_of: dict[str, str] = {}
@@ -186,18 +189,40 @@ def _check_dependencies(model: Model, names: Names) -> None:
             _mean_stays_in(expression, names),
             "An order or a queue cannot be computed from another dwell time.",
         )
-    for expression in model.drivers():
-        refuse(
-            expression,
-            names.roots(expression.names) & set(model.flow_names),
-            "Only counters and outputs can use a flow. Give its formula a name under derived.",
-        )
     for pool, size in model.capacity.pools.items():
         if names.strata_of(size.tree):
             raise size.place.error(
                 f'the pool "{pool}" serves everyone, so its size cannot differ by stratum',
                 "Give one number.",
             )
+
+
+def _check_flows_read(model: Model, names: Names) -> None:
+    """A step settles who leaves each compartment, and only then who arrives from outside."""
+    arrivals = [flow for flow in model.flows if flow.source is None]
+    for expression in model.drivers():
+        arrives = any(expression is flow.asked for flow in arrivals)
+        unsettled = {flow.name for flow in arrivals} if arrives else set(model.flow_names)
+        for name in sorted(names.roots(expression.names) & unsettled):
+            raise expression.place.error(
+                f'"{expression.text}" reads the flow "{name}", which is not yet known then',
+                'Only counters, outputs and flows without "from" can use a flow, and the last only '
+                'one that has a "from". Name its formula under derived, and use that in both.',
+            )
+
+
+def _check_shared_counters(model: Model, names: Names) -> None:
+    for name, counter in model.counters.items():
+        if counter.by is None:
+            continue
+        for key in sorted(counter.by):
+            check_known(key, model.strata, "stratification", model.place / "counters" / name / "by")
+        for expression in (counter.initial, counter.change):
+            for key in sorted(names.strata_of(expression.tree) - counter.by):
+                raise expression.place.error(
+                    f'"{expression.text}" differs by {key}, but those strata share "{name}"',
+                    f'Add up its parts with total(x) or total(x, {key}), or list {key} under "by".',
+                )
 
 
 def _mean_stays_in(expression: Expression, names: Names) -> set[str]:

@@ -9,14 +9,13 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from ensemble.language.expressions import Call, Tree, mean_days_name
+from ensemble.language.expressions import COMPARISONS, Call, Tree, mean_days_name
 from ensemble.language.model import Model
 
 _Variable = str | int
 _Equation = list[tuple[float, _Variable]]
 
 _KEEP_UNITS = {"+", "-", "negate", "min", "max", "abs", "floor"}
-_COMPARISONS = {"<", "<=", ">", ">=", "=="}
 _OF_PURE_NUMBERS = {"arctan", "cos", "exp", "sin", "tanh"}
 
 
@@ -59,7 +58,7 @@ class Powers:
                 self._settle(name, 0)
         self.proven = dict(self.likely)
         # Of `population * share`, the smaller is the pure number.
-        by_size = sorted(model.parameters, key=lambda n: abs(model.parameters[n].default).max())
+        by_size = sorted(model.parameters, key=lambda n: model.parameters[n].magnitude)
         # `0.1 * rho * I` has its days in the number, but `0.1 * size` its people in the name.
         open_ones: list[_Variable] = [*self._numbers, *by_size]
         if base.day:
@@ -131,7 +130,7 @@ class Powers:
             self._relate([(-1, result), (1, first)] if self.likely.get(first) == 0 else [])
         else:
             self._settle(result, 0)
-            if function in _COMPARISONS:
+            if function in COMPARISONS:
                 self._same(first, last)
             elif function in _OF_PURE_NUMBERS:
                 self._settle(first, 0)

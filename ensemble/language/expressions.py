@@ -18,8 +18,10 @@ _TOKEN = re.compile(
     rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[<>=]=|[-+*/^(),<>]))"
 )
 _TYPESET_SIGNS = str.maketrans("\u2212\u00b7\u00d7", "-**")
-_BINDING = {"<": 1, "<=": 1, ">": 1, ">=": 1, "==": 1, "+": 2, "-": 2, "*": 3, "/": 3, "^": 5}
-_UNARY_BINDING = 4
+COMPARISONS = ("<", "<=", ">", ">=", "==")
+_BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4)}
+_BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+_NOT_BINDING, _UNARY_BINDING = 3, 7
 
 # The fewest and the most arguments of each function.
 FUNCTIONS = {
@@ -102,7 +104,8 @@ class _Parser:
             if not (match := _TOKEN.match(text, position)) or not match.lastgroup:
                 raise self._error(
                     f"unexpected {text[position:].lstrip()[0]!r}",
-                    "An expression has numbers, names, + - * / ^, comparisons and functions.",
+                    "An expression has numbers, names, + - * / ^, comparisons, functions, "
+                    'and the words "and", "or" and "not".',
                 )
             tokens.append((match.lastgroup, match[match.lastgroup].replace("**", "^")))
             position = match.end()
@@ -116,9 +119,10 @@ class _Parser:
             raise self._too_large(f"is nested more than {MAX_DEPTH} deep")
         left, compared = self._operand(nesting + 1), False
         while (binding := _BINDING.get(self._peek(), 0)) > weakest:
-            if binding == 1 and compared:
-                raise self._error("comparisons cannot be chained", "Write (a < b) * (b < c).")
-            sign, compared = self.tokens.pop()[1], binding == 1
+            if self._peek() in COMPARISONS and compared:
+                raise self._error("comparisons cannot be chained", "Write a < b and b < c.")
+            sign = self.tokens.pop()[1]
+            compared = sign in COMPARISONS
             right = self._operation(binding - (sign == "^"), nesting + 1)
             left = self._call(sign, (left, right))
         return left
@@ -133,6 +137,9 @@ class _Parser:
             except ValueError as error:
                 raise self._error(str(error)) from None
         if kind == "name":
+            # These words are operators only where a name cannot stand, so they can be names too.
+            if word == "not" and self._peek() not in ("", ",", ")", *_BINDING):
+                return self._call("not", (self._operation(_NOT_BINDING, nesting),))
             if self._peek() == "(":
                 return self._function(word, nesting)
             return math.pi if word == "pi" else word

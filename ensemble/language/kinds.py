@@ -59,9 +59,10 @@ class Kinds:
         timing = self._timing(name) if adds_up is not False else None
         return Kind(adds_up, timing, name in self._sums, self._units(name))
 
-    def counts_in_each_stratum(self, name: str) -> bool:
+    def counts_in_each(self, name: str) -> bool:
         """Whether the model uses this parameter as a number of people in every stratum."""
-        return self._size.likely.get(name) == 1 and self._people.likely.get(name) == 1
+        powers = self._size.likely.get(name), self._people.likely.get(name)
+        return name in self._model.parameters and powers == (1, 1)
 
     def _adds_up(self, name: str) -> bool | None:
         if name in self._model.kinds:

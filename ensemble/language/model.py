@@ -25,6 +25,8 @@ class Parameter:
     may_be_infinite: bool = False
     whole: bool = False
     about: str = ""
+    #: The sum of the model file's own defaults, whatever strata a study gives it.
+    magnitude: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class Flow:
 class Counter:
     initial: Expression
     change: Expression
+    #: The stratifications that it has, if not all.
+    by: frozenset[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -150,6 +154,8 @@ class Model:
     labels: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     kinds: Mapping[str, str] = field(default_factory=dict)
+    #: Parameters and derived values that the model file does not have.
+    internal: frozenset[str] = frozenset()
     functions: StepFunctions | None = None
     data: Mapping[str, Any] = field(default_factory=dict)
 
@@ -172,7 +178,13 @@ class Model:
         if self.functions:
             return list(self.outputs)
         stocks = [*self.compartments, *self.counters]
-        return [*stocks, *self.flow_names, *self.derived, *self.capacity.names]
+        derived = [name for name in self.derived if name not in self.internal]
+        return [*stocks, *self.flow_names, *derived, *self.capacity.names, "N", "stratum_size"]
+
+    @property
+    def amounts(self) -> list[str]:
+        """The parameters that are marked as totals, which strata split."""
+        return [n for n, word in self.kinds.items() if n in self.parameters and word != "intensity"]
 
     @property
     def dwells(self) -> dict[str, Dwell]:

@@ -25,6 +25,7 @@ class Names:
         per_stratum = [*model.compartments, *model.counters, *model.flow_names, "stratum_size"]
         self._strata = {name: parameter.by for name, parameter in model.parameters.items()}
         self._strata |= dict.fromkeys(per_stratum, frozenset(model.strata))
+        self._strata |= {n: c.by for n, c in model.counters.items() if c.by is not None}
         self._strata |= dict.fromkeys(["t", "N"], frozenset())
         if model.functions:
             self._strata |= dict.fromkeys(model.outputs, frozenset())
@@ -46,7 +47,8 @@ class Names:
                 f'"{circle[0]}" is defined in a circle: {" -> ".join(circle)}',
                 "Define one of them without the others.",
             ) from None
-        self._order = order
+        #: Each defined name comes after those that it reads.
+        self.order = order
         for name in filter(definitions.__contains__, order):
             self._roots[name] = self.roots(self.needs[name])
             parts = [self.strata_of(expression.tree) for expression in definitions[name]]
@@ -55,10 +57,20 @@ class Names:
 
     @functools.cached_property
     def kinds(self) -> Kinds:
-        return Kinds(self._model, self._order, self.strata_of, self.roots)
+        return Kinds(self._model, self.order, self.strata_of, self.roots)
 
     def kind_of(self, name: str) -> Kind:
         return self.kinds.of(name)
+
+    @functools.cached_property
+    def spread_roots(self) -> frozenset[str]:
+        """What the totals that the model gives to `spread` are computed from."""
+        return self.roots_of(
+            Expression("", part.arguments[0], expression.place)
+            for expression in self._model.expressions()
+            for part in expression.parts()
+            if isinstance(part, Call) and part.function == "spread"
+        )
 
     def roots(self, names: Iterable[str]) -> frozenset[str]:
         """The parameters, stocks, flows and built-in names that these are computed from."""

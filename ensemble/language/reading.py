@@ -86,6 +86,7 @@ def build_model(data: Any, place: Place, name: str) -> Model:
             key: Counter(
                 parse_expression(entry.initial, counters / key / "initial"),
                 parse_expression(entry.change, counters / key / "change"),
+                None if entry.by is None else frozenset(entry.by),
             )
             for key, entry in file.counters.items()
         },
@@ -130,7 +131,7 @@ def build_parameter(
         default[index_of(cell, strata)] = checked_value(name, parameter, raw, where)
     if np.isnan(default).any():
         raise place.error(f"{name} lacks a default for some strata", "Give one for each.")
-    return parameter
+    return replace(parameter, magnitude=sum(map(abs, default.ravel().tolist())))
 
 
 def build_dwell(raw: Any, place: Place, replaced: Dwell | None = None) -> Dwell | None:

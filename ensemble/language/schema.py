@@ -71,6 +71,7 @@ class FlowEntry(Strict):
 class CounterEntry(Strict):
     initial: Formula = 0
     change: Formula
+    by: Names | None = None
 
 
 class ClaimEntry(Strict):
@@ -99,6 +100,8 @@ class ModelFile(Strict):
     capacity: CapacityEntry | None = None
     counters: dict[Text, Annotated[CounterEntry, short_for("change")]] = Field(default_factory=dict)
     derived: dict[Text, Formula] = Field(default_factory=dict)
+    # As in a study file, and read with the study, since it depends on the population.
+    contacts: Any = None
     outputs: Names = Field(default_factory=list)
     kinds: dict[Text, KindWord] = Field(default_factory=dict)
     labels: dict[Text, Text] = Field(default_factory=dict)

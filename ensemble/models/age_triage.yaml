@@ -31,6 +31,8 @@ parameters:
   death_severe_ward:    {by: age, min: 0, max: 1, default: [0,     0.10,  0.16,  0.45,  0.55,  0.67,  1]}
   death_severe_home:    {by: age, min: 0, max: 1, default: [0,     0.15,  0.24,  0.85,  0.95,  1,     1]}
 
+kinds: {population: amount, initial_incubating: amount}
+
 compartments:
   susceptible: {initial: population}
   incubating: {dwell: incubation_days, initial: "spread(initial_incubating, population)"}

@@ -23,6 +23,8 @@ parameters:
   hospital_recovery_median_days: {default: 15, min: 0}
   ventilation_median_days: {default: 10, min: 0}
 
+kinds: {population: amount, initial_cases: amount, initial_deaths: amount}
+
 compartments:
   susceptible:
     initial: population - (1 + exposed_ratio + infected_ratio) * all_active - 6 * all_deaths

@@ -9,6 +9,8 @@ parameters:
   incubation_min_days: {default: 2, min: 1, max: 365, whole: true, about: shortest period}
   incubation_max_days: {default: 14, min: 1, max: 365, whole: true, about: longest period}
 
+kinds: {population: amount, initial_incubating: amount}
+
 compartments:
   susceptible: {initial: population - first_cases}
   incubating: {dwell: {uniform: [incubation_min_days, incubation_max_days]}, initial: first_cases}

@@ -11,6 +11,8 @@ parameters:
   asymptomatic_fraction: {default: 0.4, min: 0, max: 1, about: share who never show symptoms}
   asymptomatic_infectiousness: {default: 0.75, min: 0, about: relative to the symptomatic}
 
+kinds: {population: amount, initial_infectious: amount}
+
 compartments:
   susceptible: {initial: population - first_cases}
   exposed: {dwell: latent_days}

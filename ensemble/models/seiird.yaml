@@ -12,6 +12,8 @@ parameters:
   asymptomatic_infectiousness: {default: 0.75, min: 0, about: relative to the symptomatic}
   death_fraction: {default: 0.1, min: 0, max: 1, about: share of the symptomatic who die}
 
+kinds: {population: amount, initial_infectious: amount}
+
 compartments:
   susceptible: {initial: population - first_cases}
   exposed: {dwell: latent_days}

@@ -9,6 +9,8 @@ parameters:
   infectious_days: {default: 10, min: 0, about: mean days infectious}
   latent_days: {default: 2.5, min: 0, about: mean days from infection to infectiousness}
 
+kinds: {population: amount, initial_infectious: amount}
+
 compartments:
   susceptible: {initial: population - first_cases}
   exposed: {dwell: latent_days}

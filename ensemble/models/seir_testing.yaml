@@ -12,6 +12,12 @@ parameters:
   exposed_found_per_day: {default: 0, min: 0, about: exposed people that testing finds}
   infectious_found_per_day: {default: 0, min: 0, about: infectious people that testing finds}
 
+kinds:
+  population: amount
+  initial_exposed: amount
+  exposed_found_per_day: amount
+  infectious_found_per_day: amount
+
 compartments:
   susceptible: {initial: population - first_cases}
   exposed: {dwell: {mean: latent_days, order: delay_order}, initial: first_cases}

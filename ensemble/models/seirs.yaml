@@ -10,6 +10,8 @@ parameters:
   latent_days: {default: 2.5, min: 0, about: mean days from infection to infectiousness}
   immunity_days: {default: 100/3, min: 0, about: mean days immune}
 
+kinds: {population: amount, initial_infectious: amount}
+
 compartments:
   susceptible: {initial: population - first_cases}
   exposed: {dwell: latent_days}

@@ -8,6 +8,8 @@ parameters:
   R0: {default: 2, min: 0, about: basic reproduction number}
   infectious_days: {default: 10, min: 0, about: mean days infectious}
 
+kinds: {population: amount, initial_infectious: amount}
+
 compartments:
   susceptible: {initial: population - first_cases}
   infectious: {dwell: infectious_days, initial: first_cases}

@@ -11,7 +11,12 @@ from ensemble.report import sweep_plots as plots
 from ensemble.report.parts import Picture, Section, Table
 from ensemble.report.style import sentence
 from ensemble.results.highlights import headline, key_metric, totals
-from ensemble.results.wording import plain_number, plain_probability, plain_range
+from ensemble.results.wording import (
+    numerical_error_in_words,
+    plain_number,
+    plain_probability,
+    plain_range,
+)
 
 _MOST_FINDINGS = 6
 
@@ -130,7 +135,7 @@ def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
         findings=findings,
         text=[
             f"Each figure is the median of {draws:,} draws, with the range that holds 95% of them "
-            "in brackets."
+            f"in brackets. {json.loads(result.attrs['description']).get('population', '')}".strip()
         ],
         caution=(
             "These ranges come from the given draws of the parameters and from this model's "
@@ -148,7 +153,7 @@ def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
                     for name, median, interval, error in rows
                 ],
                 "The sampling (Monte Carlo) error is how far the figure could move with other "
-                "draws.",
+                f"draws. {numerical_error_in_words(result.attrs)}".strip(),
             )
         ],
     )

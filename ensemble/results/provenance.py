@@ -7,7 +7,7 @@ import platform
 from collections.abc import Sequence
 from typing import Any
 
-from ensemble.study.description import describe
+from ensemble.study.description import describe, population
 from ensemble.study.study import Study
 from ensemble.version import __version__
 
@@ -22,6 +22,9 @@ def library_versions() -> dict[str, str]:
 
 def provenance(kind: str, study: Study, warnings: Sequence[str], **facts: Any) -> dict[str, Any]:
     """The root's attributes. Anything nested is JSON text, which netCDF can hold too."""
+    # A fit may take each region's population from its data.
+    if kind != "fit" and (people := population(study)) is not None:
+        facts["population"] = people
     return {
         "kind": kind,
         "title": study.title or study.name,

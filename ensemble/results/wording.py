@@ -1,6 +1,8 @@
 """Numbers as people say them."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 _SCALES = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
 
@@ -30,3 +32,12 @@ def plain_range(low: float, high: float) -> str:
     first, last = plain_number(low), plain_number(high)
     scale = last.partition(" ")[2]
     return f"{first.removesuffix(' ' + scale) if scale else first} to {last}"
+
+
+def numerical_error_in_words(facts: Mapping[Any, Any]) -> str:
+    """From a result's attributes. Nothing if it was not measured."""
+    error = facts.get("numerical_error", math.nan)
+    if not math.isfinite(error):
+        return ""
+    size = "under 0.0001%" if error < 1e-6 else f"about {plain_number(100 * error, 2)}%"
+    return f"Numerical error: {size} of an output's peak."

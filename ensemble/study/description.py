@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.dynamics.interventions import OFF, Form
+from ensemble.study.probing import stratum_sizes
 from ensemble.study.settings import cell_names
 from ensemble.study.study import Scenario, Setting, Study, Unknown
 
@@ -23,12 +24,38 @@ def captions(study: Study, name: str) -> dict[str, str]:
     }
 
 
+def population(study: Study) -> float | None:
+    """Everyone on day 0 of the baseline, with each unknown at its median."""
+    return None if study.model.functions else float(stratum_sizes(study).sum())
+
+
+def population_in_words(study: Study) -> str:
+    if (people := population(study)) is None:
+        return ""
+    model, baseline = study.model, study.scenarios[0]
+    varied = {
+        name
+        for name in study.layout.names.roots_of(c.initial for c in model.compartments.values())
+        if any(isinstance(x, Unknown) for x in baseline.parameters[name].flat)
+    }
+    count = f"{people:,.0f}" if people >= 100 else f"{people:.4g}"
+    strata = " and ".join(f"{key} ({len(labels):,})" for key, labels in model.strata.items())
+    return (
+        f"Population on day 0: {count}"
+        + f", by {strata}" * bool(strata)
+        + f", in {baseline.name}" * (len(study.scenarios) > 1)
+        + ", with each unknown at its median" * bool(varied)
+        + "."
+    )
+
+
 def describe(study: Study) -> dict[str, Any]:
     model, baseline = study.model, study.scenarios[0]
     return {
         "about": model.about,
         "source": model.source,
         "days": study.days,
+        "population": population_in_words(study),
         "sampling": study.sampling,
         "stochastic": study.layout.stochastic,
         "parameters": [
@@ -94,6 +121,7 @@ def _intervention(study: Study, form: Form, numbers: Mapping[str, Setting]) -> s
         f"{form.parameter} {size}{strata}"
         + said("from_day", ", from day {}") * (numbers["from_day"] != 0)
         + said("until_day", " until day {}")
+        + said("for_days", " for {} days")
         + said("ramp_days", ", phased in over {} days")
         + said("above", f", once {form.trigger} is above {{}}")
         + said("off_below", " and until it is below {}")

@@ -12,7 +12,7 @@ from ensemble.inputs.matrices import read_labelled, read_matrix
 from ensemble.inputs.place import Place
 from ensemble.inputs.schema import validate
 from ensemble.language.checks import check_known, check_strata
-from ensemble.language.model import Contacts, Model
+from ensemble.language.model import Contacts, Model, Strata
 from ensemble.language.values import number_at
 from ensemble.study import brackets
 from ensemble.study.schema import ContactsEntry, StrataEntry
@@ -97,6 +97,25 @@ def with_strata(
     ]
     data = {key: group.as_data() for key, group in groups.items()}
     return replace(model, strata=strata, parameters=parameters), entries, data
+
+
+def own_contacts(
+    model: Model, own_strata: Strata, sizes: np.ndarray, folder: Path
+) -> tuple[Contacts, list[str]]:
+    """Those of the model file, whose strata were `own_strata`. `folder` is the study's."""
+    raw, place = model.data["contacts"], model.place / "contacts"
+    entry = validate(ContactsEntry, raw if isinstance(raw, dict) else {"matrix": raw}, place)
+    if entry.over is None and len(own_strata) == 1:
+        entry = entry.model_copy(update={"over": next(iter(own_strata))})
+    over = str(entry.over)
+    if over in own_strata and own_strata[over] != model.strata[over] and entry.bands is None:
+        raise place.error(
+            f'these contacts are for the model\'s own strata of "{over}", which the study replaces',
+            'Give the study "contacts" too.',
+        )
+    return read_contacts(
+        entry, model, sizes, Path(place.file).parent if place.lines else folder, place
+    )
 
 
 def read_contacts(

@@ -17,13 +17,16 @@ from ensemble.language.checks import check_known, check_model, check_name
 from ensemble.language.expressions import NAME
 from ensemble.language.model import Model
 from ensemble.language.names import Names
+from ensemble.language.splitting import split_amounts
 from ensemble.language.values import number_at
 from ensemble.study import population, probing, settings
 from ensemble.study.from_fit import differences_from_fit, read_fit
 from ensemble.study.given import Given, read_given
+from ensemble.study.margins import combine_margins
 from ensemble.study.model_choice import adjust_model, choose_model
 from ensemble.study.scenarios import read_scenarios
 from ensemble.study.schema import StudyFile
+from ensemble.study.strata_warnings import strata_warnings
 from ensemble.study.study import Study, Threshold, fingerprint
 
 DEFAULT_DRAWS = 10_000
@@ -54,16 +57,23 @@ def build_study(
     model = choose_model(file.model, folder, place / "model")
     resolved = {**data, "model": dict(model.data)}
     model, in_dwells = adjust_model(model, file, place)
-    model, shared, resolved["strata"] = population.with_strata(
+    own_strata = model.strata
+    model, tables, resolved["strata"] = population.with_strata(
         model, file.strata, folder, place / "strata"
     )
-    shared += in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
+    stated = in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
     given = _given(file, model, resolved, folder, place / "draws_from")
     file = file.model_copy(update={"start_date": file.start_date or given.start_date})
-    shared = settings.in_force(given.fixed + shared + given.entries)
+    stated += given.entries
+    model, tables, warnings = combine_margins(model, file, tables, stated, place)
+    given.warnings.extend(warnings)
+    tabled = {entry.parameter for entry in tables}.intersection(model.amounts)
+    fixed = [entry for entry in given.fixed if entry.parameter not in tabled]
+    shared = settings.in_force(fixed + tables + stated)
     model, scenarios, forms = read_scenarios(
         file, model, shared, given.walks, given.interventions, place
     )
+    model = split_amounts(model)
     outputs = _outputs(file, model, place)
 
     study = Study(
@@ -90,10 +100,12 @@ def build_study(
         states_draws=file.draws is not None,
         warnings=given.warnings,
     )
-    if file.contacts:
+    if file.contacts or model.data.get("contacts") is not None:
         sizes = probing.stratum_sizes(study)
-        contacts, warnings = population.read_contacts(
-            file.contacts, model, sizes, folder, place / "contacts"
+        contacts, warnings = (
+            population.read_contacts(file.contacts, model, sizes, folder, place / "contacts")
+            if file.contacts
+            else population.own_contacts(model, own_strata, sizes, folder)
         )
         model = replace(model, contacts=contacts)
         study = replace(study, layout=replace(study.layout, model=model, names=check_model(model)))
@@ -103,6 +115,7 @@ def build_study(
         study, may_shorten_step=file.step is None and _is_continuous(file, model)
     )
     study.warnings.extend([*differences_from_fit(given, resolved), *_idle_parameters(study)])
+    study.warnings.extend(strata_warnings(study, own_strata))
 
     identity = fingerprint({**resolved, "draws_from": given.values, "sensitivity": None})
     count = _draw_count(study, file, flags.draws)
@@ -122,6 +135,9 @@ def _given(
     resolved["draws_from"] = source.model_dump(exclude_none=True) | {"path": str(path.absolute())}
     if path.is_dir():
         given = read_fit(path, source.region, model, place)
+        if "kinds" in model.data and not model.strata:
+            # Without strata they change nothing, and an older fit's model lacks them.
+            given.fitted_study.get("model", {})["kinds"] = model.data["kinds"]
         if file.start_date not in (None, given.start_date):
             raise place.error(
                 f"day 0 of the fit is {given.start_date}", "Use that start_date, or none."

@@ -11,7 +11,6 @@ import numpy as np
 
 from ensemble.errors import suggest
 from ensemble.inputs.place import Place
-from ensemble.language.expressions import Call, Expression
 from ensemble.language.model import Model, Parameter, Strata
 from ensemble.language.names import Names
 from ensemble.language.values import Cell, cells, checked_value, fault_in, index_of, shape_of
@@ -130,9 +129,11 @@ def stratify(
 ) -> Model:
     """Give each parameter the strata that the study tells it apart by.
 
-    A total that the model spreads over strata is either one number or given for all of them.
+    A total that is split over strata is either one number or given for all of them.
     """
-    totals, parameters = _spread_parameters(model), dict(model.parameters)
+    parameters = dict(model.parameters)
+    # One value for a parameter that the model file gives by stratum is a value for each.
+    totals = Names(model).spread_roots | {n for n in model.amounts if not parameters[n].by}
 
     def widen(name: str, by: frozenset[str], default: Any) -> None:
         default = np.broadcast_to(default, shape_of(by, model.strata))
@@ -153,16 +154,6 @@ def stratify(
             )
         widen(name, old.by | set(by), old.default)
     return replace(model, parameters=parameters)
-
-
-def _spread_parameters(model: Model) -> frozenset[str]:
-    amounts = [
-        Expression("", part.arguments[0], expression.place)
-        for expression in model.expressions()
-        for part in expression.parts()
-        if isinstance(part, Call) and part.function == "spread"
-    ]
-    return Names(model).roots_of(amounts)
 
 
 class Unknowns:

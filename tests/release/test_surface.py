@@ -54,14 +54,15 @@ FLAGS = {
     "doctor": "",
 }
 MODEL_KEYS = {
-    "ModelFile": "about source days integrator step strata parameters compartments flows capacity "
+    "ModelFile": "kinds contacts "
+    "about source days integrator step strata parameters compartments flows capacity "
     "counters derived outputs labels units",
     "ParameterEntry": "default by min max whole about",
     "CompartmentEntry": "initial dwell",
     "DwellEntry": "mean order fixed uniform gamma lognormal table longest",
     "MeanAndSd": "mean sd",
     "FlowEntry": "name from to rate people_per_day limit share",
-    "CounterEntry": "initial change",
+    "CounterEntry": "initial change by",
     "CapacityEntry": "pools priority order",
     "ClaimEntry": "who gets",
 }

@@ -44,7 +44,7 @@ def test_a_labelled_matrix_is_put_in_the_order_of_the_strata(tmp_path):
 def test_strata_that_mix_in_proportion_add_up_to_the_whole():
     whole = curve({"model": "seir_testing", "parameters": {"exposed_found_per_day": 5}})
     strata = {"age": ["a", "b", "c"], "sex": ["f", "m"]}
-    parameters = {"population": [3e5, 0, 2e5], "exposed_found_per_day": 5}
+    parameters = {"population": [6e5, 0, 4e5], "exposed_found_per_day": 5}
     split = curve({"model": "seir_testing", "strata": strata, "parameters": parameters})
     for name, values in whole.items():
         np.testing.assert_allclose(split[name], values, rtol=1e-9)

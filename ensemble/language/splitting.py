@@ -1,0 +1,145 @@
+"""Parameters that a model marks as amounts are totals, and each stratum gets a part of them.
+
+The parts are worked out where the amount is used, so it makes no difference whether its value
+is a number, a draw, a scenario's or an intervention's.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from ensemble.language.expressions import COMPARISONS, Call, Expression, Tree
+from ensemble.language.model import Model
+from ensemble.language.names import Names
+
+
+def shares_name(amount: str) -> str:
+    """The parameter, if there is one, in proportion to which this amount is split."""
+    return f"shares({amount})"
+
+
+def population_parameter(model: Model, names: Names) -> str | None:
+    """The one called so, or else the largest number of people that the model starts from."""
+    starting = names.roots_of(c.initial for c in model.compartments.values())
+    if "population" in starting:
+        return "population"
+    parts = [part for c in model.compartments.values() for part in c.initial.parts()]
+    written = max((part for part in parts if isinstance(part, float)), default=0)
+    sizes = {
+        name: size
+        for name in sorted(starting)
+        if (size := model.parameters[name].magnitude) >= written
+        and (name in model.amounts or names.kinds.counts_in_each(name))
+    }
+    return max(sizes, key=sizes.__getitem__, default=None)
+
+
+def split_amounts(model: Model) -> Model:
+    everything = {key for key, labels in model.strata.items() if len(labels) > 1}
+    if not everything or not model.amounts:
+        return model
+    return _Splitter(model, everything).model()
+
+
+class _Splitter:
+    def __init__(self, model: Model, everything: set[str]) -> None:
+        self._model, self._names = model, Names(model)
+        self._split = [name for name in model.amounts if everything - model.parameters[name].by]
+        self._population = population_parameter(model, self._names)
+
+    def model(self) -> Model:
+        model, parts, whole = self._model, self._rewrite(self._parts), self._rewrite(self._whole)
+        added = {
+            f"part({name})": Expression(name, self._spread(name), model.place / "kinds" / name)
+            for name in self._split
+        }
+        added |= {
+            f"unsplit({name})": self._rewrite(self._unsplit)(expression)
+            for name, expression in model.derived.items()
+            if self._reads_split(name)
+        }
+        compartments = {
+            n: replace(c, initial=parts(c.initial)) for n, c in model.compartments.items()
+        }
+        flows = [
+            replace(
+                flow,
+                rate=flow.rate and parts(flow.rate),
+                asked=flow.asked and parts(flow.asked),
+                shares={care: parts(share) for care, share in flow.shares.items()},
+            )
+            for flow in model.flows
+        ]
+        counters = {}
+        for name, counter in model.counters.items():
+            use = whole if counter.by == frozenset() else parts
+            counters[name] = replace(
+                counter, initial=use(counter.initial), change=use(counter.change)
+            )
+        pools = {pool: whole(size) for pool, size in model.capacity.pools.items()}
+        return replace(
+            model,
+            compartments=compartments,
+            flows=tuple(flows),
+            counters=counters,
+            derived={name: parts(value) for name, value in model.derived.items()} | added,
+            capacity=replace(model.capacity, pools=pools),
+            internal=model.internal | set(added),
+        )
+
+    def _rewrite(self, change: Callable[[Tree], Tree]) -> Callable[[Expression], Expression]:
+        return lambda expression: replace(expression, tree=change(expression.tree))
+
+    def _spread(self, name: str) -> Tree:
+        weights = 1.0 if self._population in (None, name) else self._parts(str(self._population))
+        if shares_name(name) in self._model.parameters:
+            weights = Call("spread", (shares_name(name), weights))
+        return Call("spread", (name, weights))
+
+    def _reads_split(self, name: str) -> bool:
+        return not self._names.roots([name]).isdisjoint(self._split)
+
+    def _parts(self, tree: Tree) -> Tree:
+        """With each amount standing for one stratum's part of it."""
+        if not isinstance(tree, Call):
+            return f"part({tree})" if tree in self._split else tree
+        uses = [self._parts] * len(tree.arguments)
+        if tree.function == "spread":
+            uses[0] = self._unsplit
+        elif tree.function == "/" and self._is_overall(tree.arguments[0], as_factor=True):
+            uses[1] = self._whole
+        elif tree.function in COMPARISONS and any(map(self._is_overall, tree.arguments)):
+            uses = [self._whole] * 2
+        return replace(
+            tree, arguments=tuple(u(a) for u, a in zip(uses, tree.arguments, strict=True))
+        )
+
+    def _unsplit(self, tree: Tree) -> Tree:
+        """With each amount as it was given."""
+        if not isinstance(tree, Call):
+            derived = tree in self._model.derived and self._reads_split(str(tree))
+            return f"unsplit({tree})" if derived else tree
+        if tree.function in ("total", "mix", "dominant", "spread"):
+            return self._parts(tree)
+        return replace(tree, arguments=tuple(map(self._unsplit, tree.arguments)))
+
+    def _whole(self, tree: Tree) -> Tree:
+        """With each amount standing for that of all strata."""
+        if tree in self._model.amounts and self._names.strata_of(tree):
+            return Call("total", (self._parts(tree),))
+        if isinstance(tree, Call) and tree.function not in ("total", "mix", "dominant", "spread"):
+            return replace(tree, arguments=tuple(map(self._whole, tree.arguments)))
+        return self._unsplit(tree)
+
+    def _is_overall(self, tree: Tree, as_factor: bool = False) -> bool:
+        """Whether it counts the people of all strata, as in `beta * total(I) / population`."""
+        if isinstance(tree, str):
+            moving = self._names.roots([tree]) - {*self._model.parameters, "t"}
+            counts = bool(moving and self._names.kind_of(tree).adds_up)
+            return counts and not self._names.strata_of(tree)
+        if not isinstance(tree, Call):
+            return False
+        if tree.function == "total":
+            return not self._names.strata_of(tree)
+        if tree.function not in ("*", "+", "-") or (self._names.strata_of(tree) and not as_factor):
+            return False
+        return any(self._is_overall(argument, as_factor) for argument in tree.arguments)
