@@ -14,7 +14,7 @@ import numpy as np
 from ensemble.dynamics.arithmetic import Value, is_constant
 from ensemble.dynamics.feasibility import Feasibility, lay_out
 from ensemble.dynamics.scope import Layout
-from ensemble.dynamics.simulation import trajectories
+from ensemble.dynamics.simulation import record
 from ensemble.inputs.place import Place
 from ensemble.inputs.schema import validate
 from ensemble.inputs.yaml_file import plain
@@ -81,9 +81,9 @@ class ModelFunction:
         for name, value in (parameters or {}).items():
             values[name] = self._shaped(name, value, place / name)
         layout = self._layout(values, place)
-        return trajectories(
+        return record(
             layout, values, asked.days or model.days, asked.outputs or model.outputs, asked.by
-        )
+        ).rows
 
     def _shaped(self, name: str, value: Any, place: Place) -> Value:
         parameter = known_parameter(self._model, name, place)

@@ -82,7 +82,7 @@ def simulate(
     return Run(notes, rows, read, state.strain)
 
 
-def trajectories(
+def record(
     layout: Layout,
     parameters: Mapping[str, Value],
     days: int,
@@ -90,13 +90,13 @@ def trajectories(
     by: Collection[str] = (),
     control: Control | None = None,
     key: jax.Array | None = None,
-) -> dict[str, jax.Array]:
-    """Each output on days 0 to `days`, with an axis more for each stratification in `by`."""
+) -> Run:
+    """Its rows have each output on days 0 to `days`, and keep the strata in `by`."""
 
     def watch(notes: None, read: Read, day: Value) -> tuple[None, dict[str, Value]]:
         return notes, {name: read(name, by) for name in outputs}
 
-    return simulate(layout, parameters, days, watch, None, control, key).rows
+    return simulate(layout, parameters, days, watch, None, control, key)
 
 
 def _floats(tree: Any) -> Any:

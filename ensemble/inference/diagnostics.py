@@ -10,6 +10,7 @@ from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
 from ensemble.inputs.notes import Note
 from ensemble.language.model import care_name, occupancy_name
+from ensemble.results.cautions import CAPPED, capped_rates, unseen_jumps
 from ensemble.results.summary import INTERVAL
 from ensemble.study.probing import daily_values
 from ensemble.study.study import Study
@@ -77,6 +78,21 @@ def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
             f"{divergent.sum():,} draws diverged{in_regions(names[divergent > 0])}: the sampler "
             "may have missed part of the posterior. Narrower priors often help."
         )
+
+
+def of_numerics(
+    study: Study, regions: Sequence[Region], results: Sequence[Mapping[str, np.ndarray]]
+) -> Iterator[str]:
+    names = np.array([region.name for region in regions])
+    if inexact := [i for i, result in enumerate(results) if result["warning"].size]:
+        worst = max(inexact, key=lambda i: float(results[i]["error"]))
+        cause, _, mend = results[worst]["warning"].tobytes().decode().partition(". ")
+        yield f"{cause}{in_regions(names[inexact])}. {mend}".replace("..", ".").strip()
+    strain = np.array([result["strain"] for result in results])
+    if (capped := strain > CAPPED).any() and study.model.integrator != "rk4":
+        draws = f"{capped.sum():,} draws{in_regions(names[capped.any(1)])}"
+        yield capped_rates(study, draws, strain[capped].max())
+    yield from unseen_jumps(study, study.scenarios[0], "The fit")
 
 
 def of_data(study: Study, request: Request, regions: Sequence[Region]) -> Iterator[str]:

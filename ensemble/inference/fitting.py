@@ -16,6 +16,7 @@ from ensemble.inference.regions import Region
 from ensemble.inference.request import WEEKDAYS, Request
 from ensemble.inference.task import FitTask
 from ensemble.inputs.csv_output import write_csv
+from ensemble.results.accuracy import LARGEST_ERROR
 from ensemble.results.bands import LEVELS
 from ensemble.results.exports import write_table
 from ensemble.results.provenance import provenance
@@ -72,6 +73,7 @@ def fit(
         *study.warnings,
         *posterior.counting.warnings(),
         *diagnostics.of_data(study, request, regions),
+        *diagnostics.of_numerics(study, fitted, results),
         *diagnostics.of_draws(groups["summary"], groups["sample_stats"]),
     ]
     if not request.section.region:
@@ -96,6 +98,8 @@ def fit(
         engine="xla",
         device="cpu",
         precision="float64",
+        steps_per_day=max(int(result["steps_per_day"]) for result in results),
+        numerical_error=min(max(float(result["error"]) for result in results), LARGEST_ERROR),
         **described,
     )
     store.finish(attributes)

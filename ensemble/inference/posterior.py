@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.interventions import Interventions
-from ensemble.dynamics.simulation import trajectories
+from ensemble.dynamics.simulation import Run, record
 from ensemble.inference import priors
 from ensemble.inference.counting import Counting
 from ensemble.inference.likelihoods import log_likelihood
@@ -94,8 +94,17 @@ class Posterior:
     def candidates(self, count: int) -> np.ndarray:
         """(count, dimension) positions spread over the priors, with flat walks."""
         unit = Sampler("sobol", len(self.priors), count, self.study.seed).unit(0, count)
+        return self._positions(0.01 + 0.98 * unit)
+
+    def extremes(self, count: int) -> np.ndarray:
+        """(count, dimension) positions at corners of the priors, with flat walks."""
+        ends = np.random.default_rng(0).choice([0.01, 0.99], (len(self.priors), count))
+        ends[:, :2] = 0.01, 0.99
+        return self._positions(ends)
+
+    def _positions(self, unit: np.ndarray) -> np.ndarray:
         spread = [
-            priors.unconstrain(prior, prior.quantile(0.01 + 0.98 * row))
+            priors.unconstrain(prior, prior.quantile(row))
             for prior, row in zip(self.priors.values(), unit, strict=True)
         ]
         return np.pad(np.transpose(spread), [(0, 0), (0, sum(self.vectors.values()))])
@@ -139,9 +148,7 @@ class Posterior:
         ]
         return self._binding.bind(jnp.array(inputs))
 
-    def outputs(
-        self, values: Mapping[str, Value], data: Data, days: int, names: Sequence[str]
-    ) -> dict[str, Value]:
+    def run(self, values: Mapping[str, Value], data: Data, days: int, names: Sequence[str]) -> Run:
         parameters, interventions = self._bound(values, data)
         per_day, paths = self.study.model.steps_per_day, {}
         for name, walk in self.request.section.random_walk.items():
@@ -149,7 +156,7 @@ class Posterior:
             times = np.arange(days * per_day + 1) / per_day / walk.every_days
             paths[name] = jnp.interp(times, np.arange(len(knots), dtype=float), knots)
         control = Walking(interventions, paths, per_day)
-        return trajectories(self.counting.layout, parameters, days, names, control=control)
+        return record(self.counting.layout, parameters, days, names, control=control)
 
     def expected(
         self, values: Mapping[str, Value], data: Data, outputs: Mapping[str, Value]
@@ -180,7 +187,7 @@ class Posterior:
     def log_density(self, position: Any, data: Data) -> Value:
         values, density = self.values(position, data)
         names = self.counting.needs
-        expected = self.expected(values, data, self.outputs(values, data, self.data_days, names))
+        expected = self.expected(values, data, self.run(values, data, self.data_days, names).rows)
         return density + sum(
             each.sum() for each in self.log_likelihoods(values, data, expected).values()
         )

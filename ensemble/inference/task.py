@@ -7,16 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ensemble.inference.batches import in_batches
 from ensemble.inference.forecasts import draw_forecast
-from ensemble.inference.laplace import NoModeError, Optimiser
+from ensemble.inference.laplace import NoModeError
 from ensemble.inference.likelihoods import draw_reports
-from ensemble.inference.nuts import Nuts
-from ensemble.inference.posterior import Data, Posterior, over_spans
+from ensemble.inference.posterior import Posterior, over_spans
 from ensemble.inference.regions import Region
+from ensemble.inference.solvers import Solvers
 from ensemble.results.bands import LEVELS
 from ensemble.study.settings import safe
-from ensemble.sweep.cores import usable_cores
 
 
 class FitTask:
@@ -24,10 +22,7 @@ class FitTask:
 
     def __init__(self, posterior: Posterior, regions: Sequence[Region]) -> None:
         self._posterior, self._regions = posterior, regions
-        self._optimiser = Optimiser(posterior)
-        # Chains take the cores that regions leave idle.
-        self._nuts = Nuts(posterior, max(1, usable_cores() // len(regions)))
-        self._describe = in_batches(self._one)
+        self._solvers = Solvers(posterior, regions)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FitTask, (self._posterior, self._regions)
@@ -40,30 +35,16 @@ class FitTask:
             except NoModeError as error:
                 return {"failure": np.frombuffer(str(error).encode(), np.uint8)}
 
-    def _one(self, position: Any, data: Data) -> tuple[dict[str, Any], ...]:
-        posterior = self._posterior
-        values, _ = posterior.values(position, data)
-        observed = [entry.output for entry in posterior.request.section.observe.values()]
-        shown = [*posterior.study.outputs, *observed]
-        outputs = posterior.outputs(
-            values, data, posterior.days, [*shown, *posterior.counting.needs]
-        )
-        expected = posterior.expected(values, data, outputs)
-        outputs = {name: outputs[name] for name in shown}
-        return values, outputs, expected, posterior.log_likelihoods(values, data, expected)
-
     def _fit(self, region: Region) -> dict[str, np.ndarray]:
         posterior, request = self._posterior, self._posterior.request
         # Keyed by the region's name, so that its result does not depend on its place in the file.
         random = np.random.default_rng([posterior.study.seed, zlib.crc32(region.name.encode())])
         data = jax.device_put(posterior.data_of(region))
-        mode = self._optimiser.mode(data)
-        if request.section.method == "nuts":
-            positions, stats = self._nuts.draws(mode, data, self._optimiser, random)
-        else:
-            positions, stats = self._optimiser.draws(mode, data, request.draws_a_chain, random)
+        shown = region.last_day + request.days_ahead + 1
+        positions, stats, step = self._solvers.sample(data, shown, random)
         flat = positions.reshape(-1, posterior.dimensions)
-        values, outputs, expected, likelihoods = self._describe(flat, data)
+        described = self._solvers[step.steps_per_day].describe(flat, data)
+        values, outputs, expected, likelihoods, _, strain = described
         if not all(np.isfinite(curves).all() for curves in expected.values()):
             raise NoModeError("the model gives values that are not finite within the forecast")
 
@@ -84,7 +65,14 @@ class FitTask:
                 )
         result = {k: v.reshape(*positions.shape[:2], *v.shape[1:]) for k, v in drawn.items()}
         result |= {f"sample_stats/{name}": values for name, values in stats.items()}
-        shown = region.last_day + request.days_ahead + 1
+        observed = [entry.output for entry in request.section.observe.values()]
+        result |= {
+            f"bands/{name}": np.quantile(outputs[name][:, :shown], LEVELS, axis=0)
+            for name in [*posterior.study.outputs, *observed]
+        }
         return result | {
-            f"bands/{k}": np.quantile(v[:, :shown], LEVELS, axis=0) for k, v in outputs.items()
+            "steps_per_day": np.array(step.steps_per_day),
+            "error": np.array(step.error.size),
+            "strain": strain,
+            "warning": np.frombuffer(step.warning.encode(), np.uint8),
         }

@@ -43,6 +43,18 @@ def time_switches(model: Model, names: Names) -> tuple[Call, ...]:
     )
 
 
+def jumping_parameters(model: Model, names: Names) -> tuple[set[str], set[str]]:
+    """Those that set when something jumps: by the time alone, and by the state."""
+    timing: set[str] = set()
+    levels: set[str] = set()
+    for part, _ in _calls(_running(model)):
+        if part.function in _JUMPING:
+            roots = roots_of_tree(part, model, names)
+            if moving := roots - model.parameters.keys():
+                (timing if moving == {"t"} else levels).update(roots - moving)
+    return timing, levels
+
+
 def instants(model: Model, names: Names) -> list[Expression]:
     """Those with a test such as t == 10, which in continuous time holds for no time at all."""
     gliding = {"t"}

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.language.reading import MAX_STEPS_PER_DAY
+from ensemble.results.cautions import CAPPED
 from ensemble.results.measurement import Variable
 from ensemble.study.probing import stratum_sizes
 from ensemble.study.study import Study, Unknown
 
 TOLERANCE = 1e-3
+# JSON has no infinity.
+LARGEST_ERROR = 1e9
 # Halving the step removes at least half of the error, even where the equations have corners.
 HALVING_BOUND = 2.0
 _FINEST_STEPS, _MOST_REFINEMENT = 64, 16
@@ -96,9 +99,11 @@ class Yardstick:
             differ[scenario, :, 1:] |= sides[:, :-1] < 0
         return np.logical_or.accumulate(differ, 2)
 
-    def of_step(self, found: Curves, halved: Curves) -> Error:
+    def of_step(self, found: Curves, halved: Curves, strain: np.ndarray) -> Error:
+        """A step that caps a rate is too long, even if half of it gives the same."""
         gap = self.error(found, halved)
-        return gap._replace(size=HALVING_BOUND * gap.size)
+        least = 2 * TOLERANCE if (strain > CAPPED).any() else 0.0
+        return Error(max(HALVING_BOUND * gap.size, least), gap.output or next(iter(found)))
 
 
 class StepChoice(NamedTuple):

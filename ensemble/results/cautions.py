@@ -1,13 +1,14 @@
 """What a reader should be told about a job's draws."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from ensemble.language.structure import jumping_parameters
 from ensemble.results.measurement import CHECK, STRAIN, Variable, all_series, columns_of
 from ensemble.study.description import accumulates
-from ensemble.study.study import Study
+from ensemble.study.study import Scenario, Study, Unknown
 
 # A step that asks for more than this share of a compartment is capped.
 CAPPED = 1.0001
@@ -87,6 +88,31 @@ def capped_rates(study: Study, draws: str, strain: float) -> str:
         f"In {draws} a rate would have emptied a compartment in less than a step, and was "
         f"capped. {mend}"
     )
+
+
+def unseen_jumps(
+    study: Study, scenario: Scenario, job: str, among: Collection[str] | None = None
+) -> list[str]:
+    """For a job that follows derivatives in the unknowns, or in the names `among`."""
+    model, exact_times = study.model, study.model.integrator == "rk4"
+    timing, levels = jumping_parameters(model, study.layout.names)
+    blind = set(levels if exact_times else timing | levels)
+    settings = [x for name in blind for x in scenario.parameters[name].flat]
+    keys = ("above", "off_below", *(() if exact_times else ("from_day", "until_day", "for_days")))
+    settings += [numbers[key] for numbers in scenario.interventions for key in keys]
+    drawn = {x.name for x in settings if isinstance(x, Unknown)}
+    if not (names := drawn if among is None else (drawn | blind) & set(among)):
+        return []
+    mend = (
+        'With "integrator: rk4" the day of a switch is exact. Or write'
+        if not exact_times
+        else "Write"
+    )
+    return [
+        f"{job} follows derivatives, which cannot see a jump that comes sooner or later. So what it "
+        f"says of {', '.join(sorted(names))} may be wrong. {mend} the jump as a steep logistic "
+        "curve, or try fixed values."
+    ]
 
 
 def _cut_off(study: Study, late: Mapping[str, str], medians: Mapping[str, np.ndarray]) -> list[str]:

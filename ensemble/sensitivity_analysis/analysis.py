@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.inputs.csv_output import write_csv
-from ensemble.results.cautions import of_reruns
+from ensemble.results.cautions import of_reruns, unseen_jumps
 from ensemble.results.measurement import OF_OUTPUT, Variable
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
@@ -160,6 +160,10 @@ class Analysis:
                 f'{left_out:,} of {draws:,} draws of "{label}" gave a value that is not a finite '
                 f"number, and are left out of the {name} indices.{self._failed_example(scenario)}"
             )
+        if name in DIFFERENTIATING:
+            rows = [row for estimate, _ in self._found.values() for row in estimate.rows]
+            own = self._study.scenarios[scenario]
+            self._warnings += unseen_jumps(self._study, own, f"The method {name}", rows)
         for (i, index), (estimate, of) in self._found.items():
             constant = np.isnan(estimate.values[:, : len(of), 0]).all(0)
             if i == scenario and constant.any() and index != "sigma":

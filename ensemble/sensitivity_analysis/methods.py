@@ -23,6 +23,8 @@ from ensemble.sweep.self_check import Checked
 from ensemble.sweep.simulator import Simulator
 
 MOST_DOUBLED_DRAWS = 2**20
+# An intervention may start and end on a whole step, and a trigger acts on a whole day.
+_TIMING = {"from_day", "until_day", "for_days", "above", "off_below"}
 _MORRIS_TAIL = 0.025
 # A target that varies by less than this many roundings is constant.
 _ROUNDINGS = 30
@@ -132,8 +134,7 @@ def _differentiating(
         for unknown in study.scenarios[scenario].unknowns
         if not (unknown.distribution and unknown.distribution.discrete)
         and unknown.factor.partition("[")[0] not in stepped
-        # An intervention starts and ends on a whole step, and a trigger on a whole day.
-        and not {"from_day", "until_day", "above", "off_below"} & set(unknown.factor.split(".")[1:])
+        and not _TIMING & set(unknown.factor.split(".")[1:])
     ]
     along, names = [*(u.name for u in smooth), *fixed], [*(u.factor for u in smooth), *fixed]
     if not names:

@@ -8,8 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.results.accuracy import TOLERANCE, Curves, Error, Yardstick, choose_step, triggering
-from ensemble.results.cautions import CAPPED
+from ensemble.results.accuracy import (
+    LARGEST_ERROR,
+    TOLERANCE,
+    Curves,
+    Error,
+    Yardstick,
+    choose_step,
+    triggering,
+)
 from ensemble.results.measurement import CHECK, STRAIN, Measurement, Variable, columns_of
 from ensemble.study.probing import telling_draws, with_steps
 from ensemble.study.study import Study
@@ -39,7 +46,7 @@ class Checked:
 
     @property
     def facts(self) -> dict[str, float]:
-        return {} if self.error is None else {"numerical_error": min(self.error, 1e9)}
+        return {} if self.error is None else {"numerical_error": min(self.error, LARGEST_ERROR)}
 
 
 def check(
@@ -72,9 +79,7 @@ def check(
         except InputError:
             return None
         whole = rerun(steps, "float64")
-        error = yardstick.of_step(whole.curves, halved.curves)
-        capped = (whole.strain > CAPPED).any()
-        return error._replace(size=max(error.size, 2 * TOLERANCE)) if capped else error
+        return yardstick.of_step(whole.curves, halved.curves, whole.strain)
 
     steps, of_step, warnings = first, Error(), []
     finest = steps
