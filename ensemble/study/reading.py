@@ -135,9 +135,10 @@ def _given(
     resolved["draws_from"] = source.model_dump(exclude_none=True) | {"path": str(path.absolute())}
     if path.is_dir():
         given = read_fit(path, source.region, model, place)
-        if "kinds" in model.data and not model.strata:
-            # Without strata they change nothing, and an older fit's model lacks them.
-            given.fitted_study.get("model", {})["kinds"] = model.data["kinds"]
+        splits = any(model.strata.keys() - model.parameters[name].by for name in model.amounts)
+        if "kinds" in model.data and not splits:
+            # Then they change nothing, and an older fit's model lacks them.
+            given.fitted_study.get("model", {}).setdefault("kinds", model.data["kinds"])
         if file.start_date not in (None, given.start_date):
             raise place.error(
                 f"day 0 of the fit is {given.start_date}", "Use that start_date, or none."
