@@ -129,4 +129,8 @@ class Scope:
     def _spread(self, amount: Value, weights: Value) -> Value:
         shape = self.model.shape
         axes = [a for a in range(-len(shape), 0) if shape[a] > 1 and not varies_over(amount, a)]
-        return amount * divide(weights, sum_over(weights, shape, axes)) if axes else amount
+        if not axes:
+            return amount
+        # The result has these axes even if the weights lack them, and so is not spread again.
+        cells = np.ones([n if a - len(shape) in axes else 1 for a, n in enumerate(shape)])
+        return amount * divide(weights, sum_over(weights, shape, axes)) * cells

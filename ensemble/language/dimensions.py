@@ -112,6 +112,8 @@ class Powers:
             if function == "-" and call.arguments[0] == 1:
                 self._settle(result, 0)
         elif function in ("*", "/"):
+            if call.arguments[0] == 1:  # In `1 / days`, the name has the unit.
+                self._settle(first, 0)
             self._relate([(-1, result), (1, first), (1 if function == "*" else -1, last)])
         elif function == "sqrt":
             self._relate([(-1, result), (0.5, first)])

@@ -46,6 +46,7 @@ class Kinds:
 
         self._sums = set(model.flow_names)
         self._totals = set(model.compartments) - {flow.source for flow in model.flows}
+        self._draining = set(model.compartments) - {flow.target for flow in model.flows}
         self._totals |= model.counters.keys() - draining
         self._totals |= {name for name, word in model.kinds.items() if word == "total"}
         for name in filter(model.derived.__contains__, order):
@@ -124,6 +125,8 @@ class Kinds:
         totals = [self._is_total(argument) for argument in tree.arguments]
         if tree.function == "total" or (tree.function == "+" and all(totals)):
             return totals[0]
+        if tree.function == "-" and tree.arguments[1] in self._draining:
+            return self._is_fixed(tree.arguments[0]) or totals[0]
         if tree.function in ("+", "*") and totals[1]:
             return self._is_fixed(tree.arguments[0])
         scaled = tree.function in ("+", "-", "*", "/") and totals[0]

@@ -39,5 +39,7 @@ def numerical_error_in_words(facts: Mapping[Any, Any]) -> str:
     error = facts.get("numerical_error", math.nan)
     if not math.isfinite(error):
         return ""
-    size = "under 0.0001%" if error < 1e-6 else f"about {plain_number(100 * error, 2)}%"
-    return f"Numerical error: {size} of an output's peak."
+    size = "under 0.0001%" if error < 1e-6 else f"up to {plain_number(100 * error, 2)}%"
+    steps = facts["steps_per_day"]
+    step = f", at a step of 1/{steps} day" if steps > 1 else ""
+    return f"Numerical error: {size} of an output's peak{step}."

@@ -11,7 +11,7 @@ import scipy.stats
 from scipy.integrate import solve_ivp
 
 import ensemble
-from ensemble.dynamics.simulation import trajectories
+from ensemble.dynamics.simulation import record
 from ensemble.inference import diagnostics
 from ensemble.inference.counting import Counting
 from ensemble.inference.forecasts import draw_forecast
@@ -245,7 +245,7 @@ def counting(output, **model):
 @pytest.mark.parametrize(("integrator", "left"), [("rk4", np.exp(-0.25)), ("euler", 0.75)])
 def test_a_flow_its_rate_and_its_total_give_one_count(output, integrator, left):
     counted, entry = counting(output, integrator=integrator, step=1, strata={"sex": ["f", "m"]})
-    outputs = trajectories(counted.layout, {"days": 4.0}, 5, [*counted.needs, "ill"])
+    outputs = record(counted.layout, {"days": 4.0}, 5, [*counted.needs, "ill"]).rows
     exact = -np.diff(float(outputs["ill"][0]) * left ** np.arange(6))
     np.testing.assert_allclose(counted.curve(entry, outputs)[1:], exact, rtol=1e-4)
     assert not list(counted.warnings())

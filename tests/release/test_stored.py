@@ -40,7 +40,8 @@ def test_a_stored_fit_gives_draws_and_a_stored_sweep_runs_again(tmp_path):
     fit = unpacked("fit", tmp_path / "fit")
     assert ensemble.run({"model": "sir", "days": 5, "draws_from": fit}).attrs["draws"] == 16
     before = ensemble.load(unpacked("sweep", tmp_path / "sweep"))
-    again = ensemble.run(json.loads(before.attrs["study"]))
+    # Left open, the step would be refined: this fast epidemic is 0.1% off at a whole day.
+    again = ensemble.run(json.loads(before.attrs["study"]) | {"step": 1})
     for name, values in before["metrics"].data_vars.items():
         np.testing.assert_allclose(again["metrics"][name], values, rtol=1e-4)
 

@@ -45,8 +45,8 @@ FLAGS = {
     "run": f"{JOB} --engine --precision --device",
     "sensitivity": f"{JOB} --engine --precision --device --method --target",
     "fit": f"{JOB} --data --until",
-    "data": "--column --date --where --date-order --sheet --add-rows",
-    "score": "--target --column",
+    "data": "--column --date --where --date-order --sheet --add-rows --absent-rows",
+    "score": "--target --column --span-days",
     "report": "--netcdf --overwrite",
     "models": "--source",
     "check": "",
@@ -77,12 +77,13 @@ STUDY_KEYS = {
     "ThresholdEntry": "output above",
     "ScenarioEntry": "parameters interventions",
     "InterventionEntry": "parameter set scale strata from_day until_day from_date until_date "
-    "ramp_days when",
+    "ramp_days when name for_days",
     "TriggerEntry": "output above off_below",
     "SensitivitySection": "methods targets groups second_order daily interval_width",
     "FitSection": "data sheet date date_order region where add_rows until window_days from_data "
-    "observe random_walk method chains warmup starts forecast",
-    "ObserveEntry": "output values errors noise reporting weekday_effects every_days forecast_as",
+    "observe random_walk method chains warmup starts forecast absent_rows",
+    "ObserveEntry": "output values errors noise reporting weekday_effects every_days forecast_as "
+    "covers dated_by",
     "WalkEntry": "every_days sd drift",
     "FromDataEntry": "column first",
     "ForecastEntry": "days weeks ending",

@@ -156,7 +156,7 @@ def test_a_horizon_that_cuts_the_epidemic_off_gets_a_warning(output):
 
 def test_a_capped_rate_gets_a_warning():
     with pytest.warns(ensemble.EnsembleWarning, match="was capped"):
-        result = ensemble.run({"model": "sir", "parameters": {"R0": 40}})
+        result = ensemble.run({"model": "sir", "integrator": "euler", "parameters": {"R0": 40}})
     assert result["prior_predictive"]["susceptible"].min() >= 0
 
 
