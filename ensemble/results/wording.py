@@ -40,6 +40,6 @@ def numerical_error_in_words(facts: Mapping[Any, Any]) -> str:
     if not math.isfinite(error):
         return ""
     size = "under 0.0001%" if error < 1e-6 else f"up to {plain_number(100 * error, 2)}%"
-    steps = facts["steps_per_day"]
+    steps = facts.get("steps_per_day", 1)
     step = f", at a step of 1/{steps} day" if steps > 1 else ""
     return f"Numerical error: {size} of an output's peak{step}."

@@ -82,5 +82,5 @@ def test_run_and_check_state_the_population(tmp_path):
 
 
 def test_a_numerical_error_is_said_only_where_it_was_measured():
-    assert "about 0.023% of" in numerical_error_in_words({"numerical_error": 2.3e-4})
+    assert "up to 0.023% of" in numerical_error_in_words({"numerical_error": 2.3e-4})
     assert not numerical_error_in_words({})
