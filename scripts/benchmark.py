@@ -20,15 +20,15 @@ import numpy as np
 from peers import others, triage
 
 import ensemble
-from ensemble.engines import native
 from ensemble.engines.choice import choose_engine
-from ensemble.results.measurement import Measurement, Variable, all_series
+from ensemble.engines.cpu import native
+from ensemble.execution.cores import usable_cores
+from ensemble.execution.self_check import Checked
+from ensemble.execution.simulator import Compute
+from ensemble.results.measurement import Measurement, Variable, measures_of
 from ensemble.sensitivity_analysis.experiment import Tangents
 from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
-from ensemble.sweep.cores import usable_cores
-from ensemble.sweep.self_check import Checked
-from ensemble.sweep.simulator import Compute
 
 MEASURE = Path(__file__).absolute().with_name("measure.py")
 CONFIGS = MEASURE.parent.parent / "configs"
@@ -72,7 +72,7 @@ class Job:
         self.study = read_study(source, draws)
         self.values = Draws(self.study)(range(draws))
         self.parameters = np.array([self.values[name] for name in names])
-        measurement = Measurement(self.study, [], all_series(self.study))
+        measurement = Measurement(self.study, [], measures_of(self.study).series)
         self.program = measurement.program(
             np.dtype(float if self.study.layout.stochastic else "f4")
         )

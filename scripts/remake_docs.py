@@ -6,11 +6,11 @@ from typing import Any
 
 import ensemble
 from ensemble.inference.request import FitSection
-from ensemble.inputs.schema import Names, Text
+from ensemble.inputs.yaml.schema import Names, Text
 from ensemble.language.schema import DwellEntry, ModelFile
 from ensemble.report.style import rendered
 from ensemble.sensitivity_analysis.request import SensitivitySection
-from ensemble.study.distributions import JSON_SCHEMA
+from ensemble.study.distributions.distribution import JSON_SCHEMA
 from ensemble.study.schema import StrataEntry, StudyFile
 
 ROOT = Path(__file__).parent.parent

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ensemble.engines.choice import choose_engine
-from ensemble.results.measurement import Measurement, all_series, columns_of
+from ensemble.results.measurement import Measurement, columns_of, measures_of
 from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
 
@@ -20,7 +20,7 @@ COMMAND = [sys.executable, "-m", "ensemble"]
 def curves(study, engine="fused", precision="float64"):
     """Each output as (scenario, draw, day, ...), straight from an engine, with no store."""
     study = read_study(study)
-    series, draws = all_series(study), range(study.draws)
+    series, draws = measures_of(study).series, range(study.draws)
     measurement = Measurement(study, [], series)
     runner, _ = choose_engine(measurement.program(np.dtype(precision)), engine, "cpu")
     values = Draws(study)(draws)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from ensemble.api.options import Options
 from ensemble.inference import request as fit_request
-from ensemble.inputs.yaml_file import read_yaml
+from ensemble.inputs.yaml.reading import read_yaml
 from ensemble.language.reading import build_model
+from ensemble.results.measurement import measures_of
 from ensemble.sensitivity_analysis.request import read_request
 from ensemble.study.reading import build_study
 from ensemble.study.study import Study
@@ -27,7 +28,7 @@ def check_file(path: Path) -> Checked:
         defaults = {"model": str(path.absolute())}
         return Checked(build_study(defaults, place, path.stem, path.parent), is_model=True)
     study = build_study(data, place, path.stem, path.parent)
-    check_size(study, Options().compute(study.layout.stochastic))
+    check_size(study, measures_of(study), Options().compute(study.layout.stochastic))
     if study.data.get("sensitivity"):
         read_request(study)
     if study.data.get("fit") and not study.given:

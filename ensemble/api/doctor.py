@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.engines import native
-from ensemble.engines.accelerator import AcceleratorEngine
 from ensemble.engines.choice import gpus
-from ensemble.engines.fused.engine import FusedEngine
+from ensemble.engines.cpu import native
+from ensemble.engines.cpu.fused import FusedEngine
+from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.program import Engine, Program
-from ensemble.engines.xla import XlaEngine
-from ensemble.language.reading import BUILT_IN_FOLDER, built_in_names
-from ensemble.results.measurement import Measurement, all_metrics, all_series
+from ensemble.engines.xla.engine import XlaEngine
+from ensemble.execution.cores import usable_cores
+from ensemble.language.reading import built_in_names, example_study
+from ensemble.results.measurement import Measurement, measures_of
 from ensemble.results.provenance import library_versions
 from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
-from ensemble.sweep.cores import usable_cores
 
 TOLERANCE = 1e-4
 _COMPARED, _TIMED_ON_CPU, _TIMED_ON_GPU = 256, 2048, 65_536
@@ -46,8 +46,9 @@ def describe_machine() -> list[str]:
 
 def examine() -> Iterator[Finding]:
     for name in built_in_names():
-        study = read_study(BUILT_IN_FOLDER / "examples" / f"{name}.yaml", draws=_TIMED_ON_GPU)
-        measurement = Measurement(study, all_metrics(study), all_series(study))
+        study = read_study(example_study(name), draws=_TIMED_ON_GPU)
+        measures = measures_of(study)
+        measurement = Measurement(study, measures.metrics, measures.series)
         draws = range(_TIMED_ON_GPU)
         inputs = measurement.inputs(0, Draws(study)(draws), np.array(draws))
         compared = inputs[:, :_COMPARED]

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from ensemble.api.options import Options
 from ensemble.engines.choice import devices_for
+from ensemble.execution.folder import OutputFolder, add_file, temporary_folder
+from ensemble.execution.runner import Placement, Runner
 from ensemble.inputs.stored import STORE, open_result
+from ensemble.results.measurement import measures_of
 from ensemble.results.provenance import library_versions
 from ensemble.study.reading import Source, read_study
 from ensemble.study.study import Study, fingerprint
 from ensemble.sweep import monte_carlo
-from ensemble.sweep.folder import OutputFolder, add_file, temporary_folder
-from ensemble.sweep.runner import Placement, Runner
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -107,13 +108,14 @@ def report_job(folder: Path, netcdf: bool, overwrite: bool) -> list[Path]:
 def sweep_job(source: Source, options: Options) -> "xr.DataTree":
     study = read_study(source, options.draws, options.seed)
     compute = options.compute(study.layout.stochastic)
-    checked = monte_carlo.prepare(study, compute, may_widen=options.precision is None)
+    measures = measures_of(study)
+    checked = monte_carlo.prepare(study, measures, compute, may_widen=options.precision is None)
     return perform(
         "sweep",
         checked.study,
         options,
         checked.compute,
-        lambda runner, folder: monte_carlo.sweep(checked, runner, folder),
+        lambda runner, folder: monte_carlo.sweep(checked, measures, runner, folder),
     )
 
 

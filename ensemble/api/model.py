@@ -16,8 +16,8 @@ from ensemble.dynamics.feasibility import Feasibility, lay_out
 from ensemble.dynamics.scope import Layout
 from ensemble.dynamics.simulation import record
 from ensemble.inputs.place import Place
-from ensemble.inputs.schema import validate
-from ensemble.inputs.yaml_file import plain
+from ensemble.inputs.yaml.reading import as_yaml_data
+from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known
 from ensemble.language.model import Model
 from ensemble.language.names import Names
@@ -39,7 +39,7 @@ def load_model(model: str | os.PathLike[str] | Mapping[str, Any]) -> "ModelFunct
     True
     """
     place = Place("model")
-    chosen = split_amounts(choose_model(plain(model, place), Path(), place))
+    chosen = split_amounts(choose_model(as_yaml_data(model, place), Path(), place))
     if chosen.data.get("contacts") is not None:
         chosen = replace(chosen, contacts=read_study({"model": model}).model.contacts)
     return ModelFunction(chosen)
@@ -72,7 +72,7 @@ class ModelFunction:
         """
         place, model = Place("simulate"), self._model
         given = {"model": "", "days": days, "outputs": outputs, "by": by}
-        asked = validate(StudyFile, plain(given, place), place)
+        asked = validate(StudyFile, as_yaml_data(given, place), place)
         for name in asked.outputs:
             check_known(name, model.observable, "output", place)
         for name in asked.by:

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+from ensemble.execution.runner import Placement
+from ensemble.execution.simulator import Compute
 from ensemble.inputs.place import Place
-from ensemble.inputs.schema import Flag, Strict, Text, Whole, validate
-from ensemble.sweep.runner import Placement
-from ensemble.sweep.simulator import Compute
+from ensemble.inputs.yaml.schema import Flag, Strict, Text, Whole, validate
 
 
 class Options(Strict):

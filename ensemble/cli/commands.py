@@ -84,7 +84,7 @@ def fit(study: Path, data: Path | None, until: str | None, **flags: Any) -> None
 def data(file: Path, column: str, where: tuple[str, ...], **choices: Any) -> None:
     """Print a series from a data file as it was understood."""
     from ensemble.cli.messages import show_series
-    from ensemble.inputs.series import read_series
+    from ensemble.inputs.series.reading import read_series
 
     conditions = dict(condition.partition("=")[::2] for condition in where)
     if len(conditions) < len(where) or not all("=" in condition for condition in where):
@@ -165,11 +165,10 @@ def new(name: str) -> None:
     """Print an example study of a built-in model, to save and change."""
     from ensemble.inputs.place import Place
     from ensemble.language.checks import check_known
-    from ensemble.language.reading import BUILT_IN_FOLDER, built_in_names
+    from ensemble.language.reading import built_in_names, example_study
 
     check_known(name, built_in_names(), "model", Place("ensemble new"))
-    example = BUILT_IN_FOLDER / "examples" / f"{name}.yaml"
-    click.echo(example.read_text(encoding="utf-8"), nl=False)
+    click.echo(example_study(name).read_text(encoding="utf-8"), nl=False)
 
 
 @ensemble.command()

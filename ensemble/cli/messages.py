@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ensemble.api.checking import Checked
     from ensemble.api.doctor import Finding
     from ensemble.inference.scoring import Score
-    from ensemble.inputs.series import Series
+    from ensemble.inputs.series.reading import Series
     from ensemble.language.model import Model
 
 _MOST_RANKED = 20

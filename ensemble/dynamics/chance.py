@@ -1,4 +1,9 @@
-"""How a number of people divides: exactly in proportion, or one by one at random."""
+"""How a number of people divides: exactly in proportion, or one by one at random.
+
+n people with the shares p_k divide as a multinomial, drawn as a chain of binomials:
+
+    x_k ~ Binomial(n - x_1 - ... - x_(k-1), p_k / (1 - p_1 - ... - p_(k-1)))
+"""
 
 import functools
 from collections.abc import Mapping, Sequence

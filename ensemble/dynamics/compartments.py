@@ -24,7 +24,7 @@ class State(NamedTuple):
     contents: dict[str, Value]
     counters: dict[str, Value]
     flows_today: dict[str, Value]
-    strain: Value
+    peak_outflow: Value
     queues: dict[str, Cohorts]
 
     @property
@@ -32,11 +32,15 @@ class State(NamedTuple):
         stocks = {name: content.sum(0) for name, content in self.contents.items()}
         return stocks | {name: cohorts.people for name, cohorts in self.queues.items()}
 
-    def after(self, named_flows: Values, strain: Value = None) -> "State":
+    def after(self, named_flows: Values, peak_outflow: Value = None) -> "State":
         """With these flows added to the day's."""
         today = {name: sum_ + named_flows[name] for name, sum_ in self.flows_today.items()}
-        worst = self.strain if strain is None else where(self.strain < strain, strain, self.strain)
-        return self._replace(flows_today=today, strain=worst)
+        worst = (
+            self.peak_outflow
+            if peak_outflow is None
+            else where(self.peak_outflow < peak_outflow, peak_outflow, self.peak_outflow)
+        )
+        return self._replace(flows_today=today, peak_outflow=worst)
 
 
 class Compartments:
@@ -88,13 +92,13 @@ class Compartments:
         if step.key is not None:
             chance = Chance(step.key, step.day, step.number, self._model.steps_per_day)
         scope = self._scope(state.stocks, {**step.changed(step.t), **state.counters, "t": step.t})
-        moves, strain = flows.moves(scope, state.contents, self._entries, chance, {})
+        moves, peak_outflow = flows.moves(scope, state.contents, self._entries, chance, {})
         contents = {
             name: self._floored(name, content - moves.lost[name] + moves.gained[name])
             for name, content in state.contents.items()
         }
         counters = {name: n + moves.counted[name] for name, n in state.counters.items()}
-        return state._replace(contents=contents, counters=counters).after(moves.flows, strain)
+        return state._replace(contents=contents, counters=counters).after(moves.flows, peak_outflow)
 
     def _floored(self, name: str, content: Value) -> Value:
         """For a whole step the floor removes rounding alone."""

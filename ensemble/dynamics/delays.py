@@ -2,6 +2,10 @@
 
 People enter at some stage and leave from stage 0. In a chain each stage empties at a rate; in a
 queue everyone moves up one stage a step.
+
+    chain of order n             each stage empties at n / mean, so a stay is Erlang(n, mean / n)
+    fixed stay of k + f steps    1 - f enter at stage k, and f at stage k + 1
+    whole days from a cdf F      F(d + 1/2) - F(d - 1/2) enter d days from the end
 """
 
 import math

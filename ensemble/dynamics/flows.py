@@ -1,4 +1,16 @@
-"""Who moves in one step, given the state at one moment."""
+"""Who moves in one step of length h, given the state at one moment.
+
+From a stage that holds x people:
+
+    by a rate r                      x r h
+    on through a chain of n stages   x n h / mean
+    by people_per_day a              x g(a h / X), with X all that the others leave
+    on through a queue               all who are left
+
+The first two are scaled down together where they would pass x. g(u) = min(u, 1), or the fuzzy
+minimum: u - (u - 1/2)^2 / 2 between 1/2 and 3/2. Those who leave the last stage divide by the
+exits' shares, averaged over the kinds of care that the compartment's people have.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -40,7 +52,7 @@ class _Departures(NamedTuple):
     lost: Value
     advanced: Value
     by_flow: list[tuple[Flow, Value]]
-    strain: Value
+    peak_outflow: Value
 
 
 def moves(
@@ -70,13 +82,15 @@ def moves(
         if len(advanced := departures[name].advanced) > 1:
             gained[name] += jnp.concatenate([advanced[1:], jnp.zeros((1, *model.shape))])
 
-    strain = 0.0
+    peak_outflow = 0.0
     for departure in departures.values():
-        if departure.strain is not None:
-            strain = where(strain < departure.strain, departure.strain, strain)
+        if departure.peak_outflow is not None:
+            peak_outflow = where(
+                peak_outflow < departure.peak_outflow, departure.peak_outflow, peak_outflow
+            )
     lost = {name: departure.lost for name, departure in departures.items()}
     by_exit = {n: [x for flow, x in departures[n].by_flow if flow.ends_dwell] for n in leavers}
-    return Moves(lost, gained, flows, counted, by_exit), strain
+    return Moves(lost, gained, flows, counted, by_exit), peak_outflow
 
 
 def with_arrivals(
@@ -123,7 +137,7 @@ def _depart(
     if chain:
         arguments = scope.dwell_arguments(name)
         shares.append(at_least_zero(divide(arguments["order"] * step, arguments["mean"])))
-    strain = jnp.max(add(shares)) if rated else None
+    peak_outflow = jnp.max(add(shares)) if rated else None
     shares = within_one(shares) if shares else []
     moved = chance.some(content, shares)
     by_flow = [(flow, people.sum(0)) for (flow, _), people in zip(rated, moved, strict=False)]
@@ -141,18 +155,18 @@ def _depart(
             by_flow.append((flow, taken.sum(0)))
             lost = lost + taken
     if dwell is None:
-        return _Departures(lost, content[:0], by_flow, strain)
+        return _Departures(lost, content[:0], by_flow, peak_outflow)
 
     exits = exits_of(model, name)
     if leavers is not None:
         by_flow += zip(exits, divide_exits(scope, name, leavers, chance), strict=True)
-        return _Departures(lost * jnp.ones_like(content), content[:0], by_flow, strain)
+        return _Departures(lost * jnp.ones_like(content), content[:0], by_flow, peak_outflow)
     advanced = moved[-1] if chain else at_least_zero(content - lost)
     # With one stage, the same share of each kind of care leaves, and no division is needed.
     one_stage = chain and len(content) == 1 and not scope.layout.stochastic
     amounts = divide_exits(scope, name, advanced[0], chance, shares[-1] if one_stage else None)
     by_flow += zip(exits, amounts, strict=True)
-    return _Departures(lost if chain else content, advanced, by_flow, strain)
+    return _Departures(lost if chain else content, advanced, by_flow, peak_outflow)
 
 
 def _share_granted(asked: Value, limit: Value, fuzzy: bool) -> Value:

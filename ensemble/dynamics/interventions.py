@@ -1,4 +1,9 @@
-"""Parameters that change during a run: by the calendar, or when an output passes a level."""
+"""Parameters that change during a run: by the calendar, or when an output passes a level.
+
+While one is on, with u = min(1, (t - start) / ramp_days), or 1 without a ramp:
+
+    scale: p (1 + u (size - 1))        set: p + u (size - p)
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,8 +27,8 @@ OFF = {
 
 
 @dataclass(frozen=True)
-class Form:
-    """The shape of an intervention. Those of one form differ in numbers alone, and share code."""
+class InterventionTemplate:
+    """An intervention without its numbers. Those of one template share their code."""
 
     parameter: str
     action: Literal["set", "scale"]
@@ -41,12 +46,14 @@ class Interventions:
     A memory of minus infinity holds an intervention on for as long as its dates allow.
     """
 
-    def __init__(self, model: Model, entries: Sequence[tuple[Form, Mapping[str, Value]]]) -> None:
+    def __init__(
+        self, model: Model, entries: Sequence[tuple[InterventionTemplate, Mapping[str, Value]]]
+    ) -> None:
         self._model, self._entries = model, entries
-        self.varying = frozenset(form.parameter for form, _ in entries)
+        self.varying = frozenset(template.parameter for template, _ in entries)
 
     def start(self) -> dict[int, Value]:
-        triggered = [i for i, (form, _) in enumerate(self._entries) if form.trigger]
+        triggered = [i for i, (template, _) in enumerate(self._entries) if template.trigger]
         spells = [~i for i in triggered if self._entries[i][0].timed]
         return dict.fromkeys(triggered + spells, np.inf)
 
@@ -54,13 +61,13 @@ class Interventions:
         self, memory: Mapping[int, Value], total: Callable[[str], Value], day: Value
     ) -> dict[int, Value]:
         after = {}
-        for i, (form, numbers) in enumerate(self._entries):
-            if not form.trigger:
+        for i, (template, numbers) in enumerate(self._entries):
+            if not template.trigger:
                 continue
-            level, since = total(form.trigger), memory[i]
+            level, since = total(template.trigger), memory[i]
             kept = where(level < numbers["off_below"], np.inf, since)
             after[i] = where(level > numbers["above"], where(day < since, day, since), kept)
-            if form.timed:
+            if template.timed:
                 began, (_, end) = memory[~i], self._period(memory, i)
                 ready = (began == np.inf) | ((began < after[i]) & (end <= day))
                 due = (after[i] <= day) & (numbers["from_day"] < day + 1)
@@ -70,19 +77,19 @@ class Interventions:
     def switch_times(self, memory: Mapping[int, Value]) -> list[Value]:
         """When a parameter jumps, or its ramp ends. An integrator does not step over these."""
         times = []
-        for i, (form, numbers) in enumerate(self._entries):
+        for i, (template, numbers) in enumerate(self._entries):
             start, end = self._period(memory, i)
-            times += [start, end, *([start + numbers["ramp_days"]] if form.ramped else [])]
+            times += [start, end, *([start + numbers["ramp_days"]] if template.ramped else [])]
         return times
 
     def _period(self, memory: Mapping[int, Value], i: int) -> tuple[Value, Value]:
-        form, numbers = self._entries[i]
+        template, numbers = self._entries[i]
         start, end = numbers["from_day"], numbers["until_day"]
-        if not form.trigger:
-            return start, start + numbers["for_days"] if form.timed else end
-        began = memory[~i if form.timed else i]
+        if not template.trigger:
+            return start, start + numbers["for_days"] if template.timed else end
+        began = memory[~i if template.timed else i]
         start = where(start < began, began, start)
-        if form.timed:
+        if template.timed:
             over = start + numbers["for_days"]
             end = where((over < end) & (began > -np.inf), over, end)
         return start, end
@@ -97,31 +104,33 @@ class Interventions:
         """The changed parameters at t, with each intervention on or off as it is `as_at`."""
         changed = {name: parameters[name] for name in self.varying}
         moment = t if as_at is None else as_at
-        for i, (form, numbers) in enumerate(self._entries):
+        for i, (template, numbers) in enumerate(self._entries):
             start, end = self._period(memory, i)
-            active = (start <= moment) & (moment < end) & self._chosen(form)
+            active = (start <= moment) & (moment < end) & self._chosen(template)
             done = None
-            if form.ramped:
+            if template.ramped:
                 elapsed, ramp = t - where(active, start, t), numbers["ramp_days"]
                 done = where(elapsed < ramp, divide(elapsed, where(ramp > 0, ramp, 1.0)), 1.0)
-            current = changed[form.parameter]
-            act = self._set if form.action == "set" else self._scale
-            changed[form.parameter] = where(
-                active, act(form, current, numbers["size"], done), current
+            current = changed[template.parameter]
+            act = self._set if template.action == "set" else self._scale
+            changed[template.parameter] = where(
+                active, act(template, current, numbers["size"], done), current
             )
         return changed
 
-    def turning_points(self, slots: Iterable[int]) -> Iterator[tuple[int, Value]]:
+    def turning_points(self, template_indices: Iterable[int]) -> Iterator[tuple[int, Value]]:
         """For each of these interventions, when it is at full strength and when it has ended."""
         held_on = dict.fromkeys(self.start(), -np.inf)
-        for slot in slots:
-            numbers = self._entries[slot][1]
-            start, end = self._period(held_on, slot)
+        for template_index in template_indices:
+            numbers = self._entries[template_index][1]
+            start, end = self._period(held_on, template_index)
             full = start + np.minimum(numbers["ramp_days"], numbers["for_days"])
-            yield slot, np.minimum(full, np.nextafter(end, -np.inf))
-            yield slot, np.where(np.isfinite(end), end, full)
+            yield template_index, np.minimum(full, np.nextafter(end, -np.inf))
+            yield template_index, np.where(np.isfinite(end), end, full)
 
-    def _set(self, form: Form, current: Value, target: Value, done: Value | None) -> Value:
+    def _set(
+        self, template: InterventionTemplate, current: Value, target: Value, done: Value | None
+    ) -> Value:
         if done is None:
             return target
         # A ramp to or from infinity is infinite on the way.
@@ -130,16 +139,18 @@ class Interventions:
         between = where(endless, np.inf, low + done * (high - low))
         return where(done >= 1, target, where(done > 0, between, current))
 
-    def _scale(self, form: Form, current: Value, size: Value, done: Value | None) -> Value:
+    def _scale(
+        self, template: InterventionTemplate, current: Value, size: Value, done: Value | None
+    ) -> Value:
         factor = size if done is None else 1 + done * (size - 1)
-        if not self._model.parameters[form.parameter].may_be_infinite:
+        if not self._model.parameters[template.parameter].may_be_infinite:
             return current * factor
         endless = current == np.inf
         return where(endless & (factor > 0), np.inf, call("where", endless, 0.0, current) * factor)
 
-    def _chosen(self, form: Form) -> Value:
+    def _chosen(self, template: InterventionTemplate) -> Value:
         chosen: Value = np.True_
-        for name, indices in form.strata:
+        for name, indices in template.strata:
             along = [-1 if other == name else 1 for other in self._model.strata]
             labels = np.arange(len(self._model.strata[name]))
             chosen = chosen & np.isin(labels, indices).reshape(along)

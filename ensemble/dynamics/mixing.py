@@ -1,4 +1,10 @@
-"""Who meets whom: in proportion to numbers, or by a contact matrix."""
+"""Who meets whom, by a contact matrix C over strata of sizes N:
+
+    mix(x)_i = sum_j C_ij x_j / N_j        dominant(w) = the largest eigenvalue of C diag(w)
+
+With w the infections that a case causes for each daily contact, C diag(w) has the eigenvalues of
+the next-generation matrix. Without a matrix, C_ij = N_j / N.
+"""
 
 import functools
 import itertools

@@ -14,7 +14,7 @@ from ensemble.errors import InputError, suggest
 
 class State(NamedTuple):
     values: dict[str, Any]
-    strain: Value = 0.0
+    peak_outflow: Value = 0.0
 
 
 class OwnStep:

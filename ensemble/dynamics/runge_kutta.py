@@ -98,12 +98,14 @@ class RungeKutta(Compartments):
                 # Half of the first slope cannot overdraw. Later floors keep every flow positive,
                 # and then no compartment can be overdrawn by the whole step.
                 trial = self._moved(*trial, slopes[-1], ahead * length, floor=len(slopes) > 1)
-            slope, strain = self._slope(*trial, given[ahead], standing, start + ahead * length)
+            slope, peak_outflow = self._slope(
+                *trial, given[ahead], standing, start + ahead * length
+            )
             slopes.append(slope)
         mean = jax.tree.map(lambda a, b, c, d: (a + d + 2 * (b + c)) / 6, *slopes)
         state, tallies = self._moved(state, tallies, mean, length, floor=True)
         moved = {name: length * people for name, people in mean.moves.flows.items()}
-        return state.after(moved, strain), tallies
+        return state.after(moved, peak_outflow), tallies
 
     def _slope(
         self, state: State, tallies: Tallies, given: Values, standing: Scope | None, x: Value
@@ -116,12 +118,12 @@ class RungeKutta(Compartments):
         entries = self._entries | dict.fromkeys(
             queued, np.ones((1,) * (1 + len(self._model.shape)))
         )
-        moves, strain = flows.moves(scope, contents, entries, Proportions(), leavers)
+        moves, peak_outflow = flows.moves(scope, contents, entries, Proportions(), leavers)
         changes = {
             n: queues.slope(t, queued[n], moves.gained[n][0], moves.lost[n][0], moves.by_exit[n], x)
             for n, t in tallies.items()
         }
-        return _Slope(moves, changes), strain
+        return _Slope(moves, changes), peak_outflow
 
     def _moved(
         self, state: State, tallies: Tallies, slope: _Slope, part: Value, floor: bool

@@ -24,7 +24,7 @@ class Run(NamedTuple):
     notes: Any
     rows: Any
     read_last: Read
-    strain: Value
+    peak_outflow: Value
 
 
 def simulate(
@@ -79,7 +79,7 @@ def simulate(
     rows = jax.tree.map(
         lambda before, row: jnp.concatenate([before, row[None]]), rows, _floats(last)
     )
-    return Run(notes, rows, read, state.strain)
+    return Run(notes, rows, read, state.peak_outflow)
 
 
 def record(

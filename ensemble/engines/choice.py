@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 
-from ensemble.engines.accelerator import AcceleratorEngine
-from ensemble.engines.fused.engine import FusedEngine
-from ensemble.engines.fused.graph import UnsupportedError
+from ensemble.engines.compiler.graph import UnsupportedError
+from ensemble.engines.cpu.fused import FusedEngine
+from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.program import Engine, Program
-from ensemble.engines.xla import XlaEngine
+from ensemble.engines.xla.engine import XlaEngine
 from ensemble.errors import InputError
 
 

@@ -8,7 +8,8 @@ import xarray as xr
 
 from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
-from ensemble.inputs.notes import Note
+from ensemble.inference.task import RegionFit
+from ensemble.inputs.series.notes import Note
 from ensemble.language.model import care_name, occupancy_name
 from ensemble.results.cautions import CAPPED, capped_rates, unseen_jumps
 from ensemble.results.summary import INTERVAL
@@ -81,17 +82,17 @@ def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
 
 
 def of_numerics(
-    study: Study, regions: Sequence[Region], results: Sequence[Mapping[str, np.ndarray]]
+    study: Study, regions: Sequence[Region], results: Sequence[RegionFit]
 ) -> Iterator[str]:
     names = np.array([region.name for region in regions])
-    if inexact := [i for i, result in enumerate(results) if result["warning"].size]:
-        worst = max(inexact, key=lambda i: float(results[i]["error"]))
-        cause, _, mend = results[worst]["warning"].tobytes().decode().partition(". ")
+    if inexact := [i for i, result in enumerate(results) if result.step_warning]:
+        worst = max(inexact, key=lambda i: results[i].numerical_error)
+        cause, _, mend = results[worst].step_warning.partition(". ")
         yield f"{cause}{in_regions(names[inexact])}. {mend}".replace("..", ".").strip()
-    strain = np.array([result["strain"] for result in results])
-    if (capped := strain > CAPPED).any() and study.model.integrator != "rk4":
+    peak_outflow = np.array([result.peak_outflow for result in results])
+    if (capped := peak_outflow > CAPPED).any() and study.model.integrator != "rk4":
         draws = f"{capped.sum():,} draws{in_regions(names[capped.any(1)])}"
-        yield capped_rates(study, draws, strain[capped].max())
+        yield capped_rates(study, draws, peak_outflow[capped].max())
     yield from unseen_jumps(study, study.scenarios[0], "The fit")
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.inference.request import ObserveEntry
-from ensemble.inputs.notes import Note, on_dates
-from ensemble.inputs.series import Series
-from ensemble.inputs.spans import commonest, spans_of
+from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.series.reading import Series
+from ensemble.inputs.series.spans import commonest, spans_of
 
 # Zeros on one weekday mean "no report" if there are this many, among counts of this size.
 _LEAST_IDLE_WEEKS, _LEAST_BUSY_COUNT = 3, 5

@@ -11,8 +11,8 @@ from statistics import fmean
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.inputs.notes import Note
-from ensemble.inputs.spans import commonest, spans_of
+from ensemble.inputs.series.notes import Note
+from ensemble.inputs.series.spans import commonest, spans_of
 from ensemble.inputs.stored import open_result
 
 # A location, and a day since 1970.

@@ -18,9 +18,9 @@ from ensemble.inference.request import Request
 from ensemble.inference.walks import Walking
 from ensemble.language.model import Parameter
 from ensemble.study.binding import Binding
-from ensemble.study.distributions import Distribution
-from ensemble.study.sampling import Sampler
-from ensemble.study.settings import safe
+from ensemble.study.distributions.distribution import Distribution
+from ensemble.study.distributions.sampling import Sampler
+from ensemble.study.settings import path_safe
 from ensemble.study.study import Study, Unknown
 
 MAX_DIMENSIONS = 1000
@@ -63,7 +63,7 @@ class Posterior:
             f"{name}.walk": -(-self.days // w.every_days) for name, w in section.random_walk.items()
         }
         self.vectors |= {
-            f"{safe(c)}.weekday": 7 for c, e in section.observe.items() if e.weekday_effects
+            f"{path_safe(c)}.weekday": 7 for c, e in section.observe.items() if e.weekday_effects
         }
         self.dimensions = len(self.priors) + sum(self.vectors.values())
         if self.dimensions > MAX_DIMENSIONS:
@@ -167,9 +167,9 @@ class Posterior:
             curve = self.counting.curve(entry, outputs)
             if entry.weekday_effects:
                 weekday = (data.first_weekday + np.arange(len(curve))) % 7
-                effects = values[f"{safe(column)}.weekday"][weekday]
+                effects = values[f"{path_safe(column)}.weekday"][weekday]
                 curve = curve * jnp.where(data.columns[column].shows_weekdays, effects, 1.0)
-            found[column] = curve * values[f"{safe(column)}.reporting"]
+            found[column] = curve * values[f"{path_safe(column)}.reporting"]
         return found
 
     def log_likelihoods(
@@ -179,7 +179,7 @@ class Posterior:
         for column, entry in self.request.section.observe.items():
             seen = data.columns[column]
             mean = over_spans(entry.values, expected[column], seen.start, seen.end)
-            noise = values.get(f"{safe(column)}.noise")
+            noise = values.get(f"{path_safe(column)}.noise")
             each = log_likelihood(entry.errors, seen.value, mean, noise, seen.spans)
             found[column] = jnp.where(seen.present, each, 0.0)
         return found

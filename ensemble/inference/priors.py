@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special, stats
 
-from ensemble.study.distributions import Distribution
+from ensemble.study.distributions.distribution import Distribution
 
 
 def constrain(prior: Distribution, z: Any) -> tuple[Any, Any]:

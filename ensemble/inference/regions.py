@@ -7,9 +7,9 @@ import numpy as np
 
 from ensemble.inference.observations import Observations, read_reports, shows_weekdays, to_fit
 from ensemble.inference.request import Request
-from ensemble.inputs.notes import Note, on_dates
-from ensemble.inputs.series import Series, read_series
-from ensemble.inputs.spans import spans_of
+from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.series.reading import Series, read_series
+from ensemble.inputs.series.spans import spans_of
 from ensemble.language.schema import MAX_DAYS
 from ensemble.language.values import fault_in
 from ensemble.study.study import Study

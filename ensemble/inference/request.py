@@ -9,14 +9,14 @@ import numpy as np
 from pydantic import Field, ValidationError, WrapValidator
 
 from ensemble.inputs.place import Place
-from ensemble.inputs.schema import Day, Flag, Strict, Text, Whole, validate
+from ensemble.inputs.text import beside
+from ensemble.inputs.yaml.schema import Day, Flag, Strict, Text, Whole, validate
 from ensemble.language.checks import check_known
 from ensemble.language.model import Parameter
 from ensemble.language.schema import short_for
 from ensemble.study import settings
-from ensemble.study.distributions import Distribution
-from ensemble.study.population import beside
-from ensemble.study.scenarios import check_changeable
+from ensemble.study.distributions.distribution import Distribution
+from ensemble.study.scenarios.reading import check_changeable
 from ensemble.study.study import Study
 
 DEFAULT_DRAWS = 2000
@@ -133,7 +133,7 @@ def read_request(
             raise here.error(f"{name} must be above 0, or have a continuous distribution")
 
     for column, entry in section.observe.items():
-        here, name = place / "observe" / column, settings.safe(column)
+        here, name = place / "observe" / column, settings.path_safe(column)
         check_known(entry.output, study.model.observable, "output", here / "output")
         if name.strip(".") in ("", "chain", "draw", "region") or name.startswith("."):
             raise here.error(f'a column named "{column}" cannot be stored', "Rename it.")

@@ -8,8 +8,8 @@ import numpy as np
 
 from ensemble.errors import InputError, Location, suggest
 from ensemble.inference.observed_spans import Key, Matcher, stored_span
-from ensemble.inputs.dates import parse_dates
-from ensemble.inputs.tables import Table, read_table
+from ensemble.inputs.series.dates import parse_dates
+from ensemble.inputs.tables.table import Table, read_table
 
 _LOCATIONS = ("location", "region")
 _DATES = ("target_end_date", "date")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.execution.cores import usable_cores
 from ensemble.inference.batches import in_batches
 from ensemble.inference.laplace import Mode, Optimiser
 from ensemble.inference.nuts import Nuts
@@ -23,7 +24,6 @@ from ensemble.results.accuracy import (
 )
 from ensemble.results.measurement import Variable
 from ensemble.study.probing import with_steps
-from ensemble.sweep.cores import usable_cores
 
 _RERUN, _OF_THEM_EXTREME = 64, 16
 # With as much again for each unknown: how far below the best log density a position still counts.
@@ -36,7 +36,7 @@ class Described(NamedTuple):
     expected: dict[str, Any]
     likelihoods: dict[str, Any]
     log_density: Any
-    strain: Any
+    peak_outflow: Any
 
 
 class Solver:
@@ -64,7 +64,7 @@ class Solver:
         likelihoods = posterior.log_likelihoods(values, data, expected)
         density += sum(each.sum() for each in likelihoods.values())
         outputs = {v.name: run.rows[v.source] for v in self._series}
-        return Described(values, outputs, expected, likelihoods, density, run.strain)
+        return Described(values, outputs, expected, likelihoods, density, run.peak_outflow)
 
 
 class Solvers:
@@ -133,6 +133,6 @@ class Solvers:
                 replace(study, scenarios=study.scenarios[:1]), self._series, drawn
             )
             found, halved = ({k: v[None, kept, :days] for k, v in x.outputs.items()} for x in pair)
-            return yardstick.of_step(found, halved, pair[0].strain[kept])
+            return yardstick.of_step(found, halved, pair[0].peak_outflow[kept])
 
         return choose_step(study, error_at)

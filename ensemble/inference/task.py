@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,13 +14,38 @@ from ensemble.inference.likelihoods import draw_reports
 from ensemble.inference.posterior import Posterior, over_spans
 from ensemble.inference.regions import Region
 from ensemble.inference.solvers import Solvers
+from ensemble.results.accuracy import LARGEST_ERROR
 from ensemble.results.bands import LEVELS
-from ensemble.study.settings import safe
+from ensemble.study.settings import path_safe
+
+ByName = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class RegionFit:
+    """The groups of one region's result. All but `bands` begin with the axes (chain, draw)."""
+
+    posterior: ByName
+    posterior_predictive: ByName
+    log_likelihood: ByName
+    predictions: ByName
+    sample_stats: ByName
+    bands: ByName
+    steps_per_day: int
+    numerical_error: float
+    step_warning: str
+    peak_outflow: np.ndarray
+
+
+@dataclass(frozen=True)
+class FitChunk:
+    """A region's fit, or why it has none."""
+
+    fit: RegionFit | None
+    failure: str = ""
 
 
 class FitTask:
-    """Results are keyed "group/name". A region that fails gives its reason under "failure"."""
-
     def __init__(self, posterior: Posterior, regions: Sequence[Region]) -> None:
         self._posterior, self._regions = posterior, regions
         self._solvers = Solvers(posterior, regions)
@@ -27,15 +53,15 @@ class FitTask:
     def __reduce__(self) -> tuple[Any, ...]:
         return FitTask, (self._posterior, self._regions)
 
-    def __call__(self, chunk: range) -> dict[str, np.ndarray]:
+    def __call__(self, chunk: range) -> FitChunk:
         # One small draw at a time would leave a GPU idle.
         with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
             try:
-                return self._fit(self._regions[chunk.start])
+                return FitChunk(self._fit(self._regions[chunk.start]))
             except NoModeError as error:
-                return {"failure": np.frombuffer(str(error).encode(), np.uint8)}
+                return FitChunk(None, str(error))
 
-    def _fit(self, region: Region) -> dict[str, np.ndarray]:
+    def _fit(self, region: Region) -> RegionFit:
         posterior, request = self._posterior, self._posterior.request
         # Keyed by the region's name, so that its result does not depend on its place in the file.
         random = np.random.default_rng([posterior.study.seed, zlib.crc32(region.name.encode())])
@@ -44,35 +70,38 @@ class FitTask:
         positions, stats, step = self._solvers.sample(data, shown, random)
         flat = positions.reshape(-1, posterior.dimensions)
         described = self._solvers[step.steps_per_day].describe(flat, data)
-        values, outputs, expected, likelihoods, _, strain = described
+        values, outputs, expected, likelihoods, _, peak_outflow = described
         if not all(np.isfinite(curves).all() for curves in expected.values()):
             raise NoModeError("the model gives values that are not finite within the forecast")
 
-        drawn = {
-            f"posterior/{name}": values[name] for name in [*posterior.priors, *posterior.vectors]
-        }
+        replicas, pointwise, forecasts = {}, {}, {}
         for column, entry in request.section.observe.items():
-            seen, noise = region.observations[column], values.get(f"{safe(column)}.noise")
+            seen, noise = region.observations[column], values.get(f"{path_safe(column)}.noise")
             noise = None if noise is None else noise[:, None]
             mean = over_spans(entry.values, expected[column], seen.start, seen.end)
-            drawn[f"posterior_predictive/{column}"] = draw_reports(
-                entry.errors, random, mean, noise, seen.periods
-            )
-            drawn[f"log_likelihood/{column}"] = likelihoods[column][:, : len(seen.end)]
+            replicas[column] = draw_reports(entry.errors, random, mean, noise, seen.periods)
+            pointwise[column] = likelihoods[column][:, : len(seen.end)]
             if forecast := request.section.forecast:
-                drawn[f"predictions/{column}"] = draw_forecast(
+                forecasts[column] = draw_forecast(
                     column, entry, forecast, region, expected[column], noise, random
                 )
-        result = {k: v.reshape(*positions.shape[:2], *v.shape[1:]) for k, v in drawn.items()}
-        result |= {f"sample_stats/{name}": values for name, values in stats.items()}
+
+        def by_chain(group: ByName) -> ByName:
+            return {k: v.reshape(*positions.shape[:2], *v.shape[1:]) for k, v in group.items()}
+
         observed = [entry.output for entry in request.section.observe.values()]
-        result |= {
-            f"bands/{name}": np.quantile(outputs[name][:, :shown], LEVELS, axis=0)
-            for name in [*posterior.study.outputs, *observed]
-        }
-        return result | {
-            "steps_per_day": np.array(step.steps_per_day),
-            "error": np.array(step.error.size),
-            "strain": strain,
-            "warning": np.frombuffer(step.warning.encode(), np.uint8),
-        }
+        return RegionFit(
+            posterior=by_chain({n: values[n] for n in [*posterior.priors, *posterior.vectors]}),
+            posterior_predictive=by_chain(replicas),
+            log_likelihood=by_chain(pointwise),
+            predictions=by_chain(forecasts),
+            sample_stats=stats,
+            bands={
+                name: np.quantile(outputs[name][:, :shown], LEVELS, axis=0)
+                for name in [*posterior.study.outputs, *observed]
+            },
+            steps_per_day=step.steps_per_day,
+            numerical_error=min(step.error.size, LARGEST_ERROR),
+            step_warning=step.warning,
+            peak_outflow=peak_outflow,
+        )

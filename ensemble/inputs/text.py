@@ -104,3 +104,8 @@ def _nearest_file(path: Path) -> str:
     except (OSError, ValueError):
         mend = ""
     return mend if mend.startswith("Did you mean") else "Check the path."
+
+
+def beside(folder: Path, reference: str) -> Path:
+    """The path that a file in this folder refers to."""
+    return folder / Path(reference.replace("\\", "/")).expanduser()

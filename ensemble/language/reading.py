@@ -10,8 +10,8 @@ import numpy as np
 
 from ensemble.errors import suggest
 from ensemble.inputs.place import Place
-from ensemble.inputs.schema import validate
-from ensemble.inputs.yaml_file import read_yaml
+from ensemble.inputs.yaml.reading import read_yaml
+from ensemble.inputs.yaml.schema import validate
 from ensemble.language import schema
 from ensemble.language.checks import check_model, check_state_size, check_strata
 from ensemble.language.expressions import parse_expression
@@ -33,6 +33,13 @@ BUILT_IN_FOLDER = Path(__file__).parent.parent / "models"
 
 def built_in_names() -> list[str]:
     return sorted(path.stem for path in BUILT_IN_FOLDER.glob("*.yaml"))
+
+
+def example_study(model: str) -> Path:
+    """A wheel has the project's folder of examples inside the package, and a clone beside it."""
+    package = BUILT_IN_FOLDER.parent
+    installed = package / "configs"
+    return (installed if installed.is_dir() else package.parent / "configs") / f"{model}.yaml"
 
 
 def model_path(reference: str, folder: Path, place: Place) -> Path:

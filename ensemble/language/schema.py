@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
-from ensemble.inputs.schema import Flag, Names, Number, Strict, Text, Whole
+from ensemble.inputs.yaml.schema import Flag, Names, Number, Strict, Text, Whole
 
 MAX_DAYS = 36_525
 

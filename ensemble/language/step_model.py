@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ensemble.inputs.place import Place
-from ensemble.inputs.schema import validate
-from ensemble.inputs.yaml_file import plain
+from ensemble.inputs.yaml.reading import as_yaml_data
+from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_model
 from ensemble.language.model import Model, StepFunctions
 from ensemble.language.reading import build_parameter
@@ -30,7 +30,7 @@ class StepModel:
 
     def _as_model(self) -> Model:
         place = Place("StepModel")
-        data, parameters = plain(self.parameters, place / "parameters"), {}
+        data, parameters = as_yaml_data(self.parameters, place / "parameters"), {}
         for name, raw in data.items():
             here = place / "parameters" / name
             entry = validate(

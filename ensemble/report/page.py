@@ -6,8 +6,10 @@ from pathlib import Path
 import jinja2
 import xarray as xr
 
-from ensemble.report import other_sections
+from ensemble.report.closing_sections import closing_sections
+from ensemble.report.fit_sections import fit_sections
 from ensemble.report.parts import Section
+from ensemble.report.sensitivity_sections import sensitivity_section
 from ensemble.report.style import rendered
 from ensemble.report.sweep_plots import all_bands
 from ensemble.report.sweep_sections import sweep_sections
@@ -25,13 +27,11 @@ def write_report(result: xr.DataTree, path: Path, sensitivity: xr.DataTree | Non
     kind, warnings = result.attrs["kind"], json.loads(result.attrs["warnings"])
     sections: list[Section] = []
     if kind != "sensitivity":
-        sections += (
-            sweep_sections(result) if kind == "sweep" else other_sections.fit_sections(result)
-        )
+        sections += sweep_sections(result) if kind == "sweep" else fit_sections(result)
     if analysis := (result if kind == "sensitivity" else sensitivity):
-        sections.append(other_sections.sensitivity_section(analysis))
+        sections.append(sensitivity_section(analysis))
         warnings += [w for w in json.loads(analysis.attrs["warnings"]) if w not in warnings]
-    sections += other_sections.closing_sections(result)
+    sections += closing_sections(result)
     _render_what_fits(sections)
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(

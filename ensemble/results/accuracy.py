@@ -38,7 +38,7 @@ class Error(NamedTuple):
 
 
 def triggering(study: Study) -> list[Variable]:
-    outputs = dict.fromkeys(form.trigger for form in study.forms if form.trigger)
+    outputs = dict.fromkeys(template.trigger for template in study.templates if template.trigger)
     return [Variable(_trigger_name(output), output) for output in outputs]
 
 
@@ -55,13 +55,13 @@ class Yardstick:
         self._trigger_levels = [
             (
                 i,
-                _trigger_name(form.trigger),
+                _trigger_name(template.trigger),
                 drawn[x.name][:, None] if isinstance(x, Unknown) else x,
             )
             for i, scenario in enumerate(study.scenarios)
-            for form, numbers in zip(study.forms, scenario.interventions, strict=True)
+            for template, numbers in zip(study.templates, scenario.interventions, strict=True)
             for x in (numbers["above"], numbers["off_below"])
-            if form.trigger
+            if template.trigger
         ]
         self._kinds = {v.name: study.layout.names.kind_of(v.source) for v in series}
         self._people = float(np.nan_to_num(stratum_sizes(study).sum(), posinf=0))
@@ -99,10 +99,10 @@ class Yardstick:
             differ[scenario, :, 1:] |= sides[:, :-1] < 0
         return np.logical_or.accumulate(differ, 2)
 
-    def of_step(self, found: Curves, halved: Curves, strain: np.ndarray) -> Error:
+    def of_step(self, found: Curves, halved: Curves, peak_outflow: np.ndarray) -> Error:
         """A step that caps a rate is too long, even if half of it gives the same."""
         gap = self.error(found, halved)
-        least = 2 * TOLERANCE if (strain > CAPPED).any() else 0.0
+        least = 2 * TOLERANCE if (peak_outflow > CAPPED).any() else 0.0
         return Error(max(HALVING_BOUND * gap.size, least), gap.output or next(iter(found)))
 
 

@@ -1,12 +1,18 @@
 """What a reader should be told about a job's draws."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from ensemble.language.structure import jumping_parameters
-from ensemble.results.measurement import CHECK, STRAIN, Variable, all_series, columns_of
+from ensemble.results.measurement import (
+    FINITE_CHECK,
+    FIRST_METRIC,
+    PEAK_OUTFLOW,
+    Variable,
+    columns_of,
+)
 from ensemble.study.description import accumulates
 from ensemble.study.study import Scenario, Study, Unknown
 
@@ -21,27 +27,27 @@ class Cautions:
         self._study = study
         self._peak_days = {
             metric.source: columns.start
-            for metric, columns in columns_of(metrics, STRAIN + 1)
+            for metric, columns in columns_of(metrics, FIRST_METRIC)
             if metric.statistic == "peak_day"
             and not metric.dims
             and not accumulates(study, metric.source)
         }
         self.failed = np.zeros(len(study.scenarios), np.int64)
         self._examples: list[str] = []
-        self._strained, self._strain = 0, 0.0
+        self._capped, self._peak_outflow = 0, 0.0
         self._cut_off: Counter[str] = Counter()
 
     def add(self, draws: range, values: Mapping[str, np.ndarray], scalars: np.ndarray) -> None:
         """`scalars` is (scenario, scalar, draw), with NaN for draws that failed."""
-        failed = np.isnan(scalars[:, CHECK])
+        failed = np.isnan(scalars[:, FINITE_CHECK])
         self.failed += failed.sum(1)
         for draw, index in np.argwhere(failed.T)[: _EXAMPLES - len(self._examples)]:
             scenario = self._study.scenarios[index]
             shown = [f"{u.name} = {values[u.name][draw]:.6g}" for u in scenario.unknowns]
             self._examples.append(f'draw {draws[draw]} of "{scenario.name}" ({", ".join(shown)})')
-        strained = scalars[:, STRAIN] > CAPPED
-        self._strained += int(strained.any(0).sum())
-        self._strain = scalars[:, STRAIN].max(initial=self._strain, where=strained)
+        capped = scalars[:, PEAK_OUTFLOW] > CAPPED
+        self._capped += int(capped.any(0).sum())
+        self._peak_outflow = scalars[:, PEAK_OUTFLOW].max(initial=self._peak_outflow, where=capped)
         for output, column in self._peak_days.items():
             self._cut_off[output] += int((scalars[:, column] == self._study.days).any(0).sum())
 
@@ -55,29 +61,31 @@ class Cautions:
                 "and are left out of the bands and summaries. For example: "
                 f"{'; '.join(self._examples)}."
             )
-        if self._strained:
-            found.append(capped_rates(study, f"{self._strained:,} draws", self._strain))
+        if self._capped:
+            found.append(capped_rates(study, f"{self._capped:,} draws", self._peak_outflow))
         late = {name: f"{count:,} draws" for name, count in self._cut_off.items() if count}
         return found + _cut_off(study, late, medians)
 
 
-def of_reruns(study: Study, curves: Mapping[str, np.ndarray], strain: np.ndarray) -> list[str]:
+def of_reruns(
+    study: Study, curves: Mapping[str, np.ndarray], peak_outflow: np.ndarray
+) -> list[str]:
     """For a job that keeps no curves, from those that it reran: (scenario, draw, day) each."""
 
     def share(draws: np.ndarray) -> str:
         return f"{draws.any(0).sum()} of {draws.shape[1]} trial draws"
 
     found = []
-    if (strained := strain > CAPPED).any():
-        found.append(capped_rates(study, share(strained), strain[strained].max()))
+    if (capped := peak_outflow > CAPPED).any():
+        found.append(capped_rates(study, share(capped), peak_outflow[capped].max()))
     peaks_last = {name: values.argmax(2) == study.days for name, values in curves.items()}
     late = {n: share(x) for n, x in peaks_last.items() if x.any() and not accumulates(study, n)}
     medians = {name: np.median(np.nan_to_num(values), 1) for name, values in curves.items()}
     return found + _cut_off(study, late, medians)
 
 
-def capped_rates(study: Study, draws: str, strain: float) -> str:
-    needed = np.ceil(strain * study.model.steps_per_day)
+def capped_rates(study: Study, draws: str, peak_outflow: float) -> str:
+    needed = np.ceil(peak_outflow * study.model.steps_per_day)
     mend = f'"step: 1/{needed:.0f}" would follow it.'
     if needed > _FASTEST_LIKELY_RATE:
         mend = (
@@ -132,10 +140,10 @@ def _cut_off(study: Study, late: Mapping[str, str], medians: Mapping[str, np.nda
     return [f'{cause}: the horizon cuts the epidemic off. Raise "days".']
 
 
-def headline_metrics(study: Study) -> list[str]:
+def headline_metrics(study: Study, all_series: Sequence[Variable]) -> list[str]:
     """The metrics worth a first look: where a total ends, and how high and when others peak."""
     model, names = study.model, []
-    for series in all_series(study):
+    for series in all_series:
         name, source = series.name, series.source
         drains = source in model.compartments and all(f.target != source for f in model.flows)
         if not series.dims:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.errors import import_extra
-from ensemble.inputs.csv_output import write_csv
+from ensemble.inputs.tables.csv_output import write_csv
 
 
 def write_table(path: Path, dataset: xr.Dataset, first: str, across: str | None = None) -> None:

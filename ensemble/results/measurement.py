@@ -19,7 +19,7 @@ from ensemble.study.study import Study
 OF_OUTPUT = ("peak", "peak_day", "final")
 OF_THRESHOLD = ("exceeded", "first_day", "days", "longest", "excess")
 # The first scalars of a draw. The check is not finite if any of its values was not.
-CHECK, STRAIN = 0, 1
+FINITE_CHECK, PEAK_OUTFLOW, FIRST_METRIC = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,21 @@ def _of_output(study: Study, name: str, output: str, by: Collection[str]) -> Var
     return Variable(name, output, None, dims, tuple(len(strata[key]) for key in dims))
 
 
-def all_series(study: Study) -> list[Variable]:
+@dataclass(frozen=True)
+class Measures:
+    """What a sweep takes from each draw. Only the kept draws have `breakdowns`."""
+
+    series: list[Variable]
+    metrics: list[Variable]
+    breakdowns: list[Variable]
+
+
+def measures_of(study: Study) -> Measures:
+    series = _series(study)
+    return Measures(series, _metrics(study, series), _breakdowns(study) if study.keep else [])
+
+
+def _series(study: Study) -> list[Variable]:
     """An output that keeps its strata comes with its total, whose peak and bands are its own."""
     series = []
     for output in study.outputs:
@@ -53,16 +67,16 @@ def all_series(study: Study) -> list[Variable]:
     return series
 
 
-def all_metrics(study: Study) -> list[Variable]:
+def _metrics(study: Study, series: Sequence[Variable]) -> list[Variable]:
     metrics = [
         Variable(f"{v.name}_{statistic}", v.source, statistic, v.dims, v.shape)
-        for v in all_series(study)
+        for v in series
         for statistic in OF_OUTPUT
     ]
     metrics += [Variable(f"{n}_{s}", n, s) for n in study.thresholds for s in OF_THRESHOLD]
     # The summary holds the metrics and the unknowns side by side.
     summarised = [v.name for v in metrics] + [unknown.name for unknown in study.unknowns]
-    for names in (summarised, [v.name for v in all_series(study)]):
+    for names in (summarised, [v.name for v in series]):
         for name, uses in Counter(names).items():
             if uses > 1:
                 stem = max((n for n in study.thresholds if name.startswith(n)), key=len, default="")
@@ -73,7 +87,7 @@ def all_metrics(study: Study) -> list[Variable]:
     return metrics
 
 
-def all_breakdowns(study: Study) -> list[Variable]:
+def _breakdowns(study: Study) -> list[Variable]:
     """Each output's last value in every stratum."""
     whole = [_of_output(study, output, output, study.model.strata) for output in study.outputs]
     return [
@@ -88,7 +102,7 @@ def columns_of(variables: Sequence[Variable], first: int = 0) -> Iterator[tuple[
 
 
 class Measurement:
-    """A study's draws as a program: scalars are the check, the strain, then `metrics`."""
+    """A study's draws as a program: scalars are the check, the peak_outflow, then `metrics`."""
 
     def __init__(
         self,
@@ -127,7 +141,7 @@ class Measurement:
             key,
         )
         check, peaks, crossings = run.notes
-        values = [check, run.strain]
+        values = [check, run.peak_outflow]
         for metric in self.metrics:
             if metric.statistic == "final":
                 values.append(run.read_last(metric.source, metric.dims))

@@ -3,29 +3,36 @@
 import functools
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from ensemble.inputs.csv_output import write_csv
+from ensemble.execution.runner import Runner
+from ensemble.execution.self_check import Checked, check
+from ensemble.execution.simulator import (
+    Compute,
+    EnginesUsed,
+    EngineUsed,
+    Simulator,
+    draws_a_chunk,
+    split,
+)
+from ensemble.inputs.tables.csv_output import write_csv
 from ensemble.results.cautions import of_reruns, unseen_jumps
 from ensemble.results.measurement import OF_OUTPUT, Variable
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
 from ensemble.sensitivity_analysis import shapley
+from ensemble.sensitivity_analysis.choice import MOST_DOUBLED_DRAWS, sample, set_up
 from ensemble.sensitivity_analysis.constants import blurred
+from ensemble.sensitivity_analysis.estimation import BATCHES, CONFIDENCE, Estimate, Method, Sums
 from ensemble.sensitivity_analysis.experiment import Experiment
-from ensemble.sensitivity_analysis.method import BATCHES, CONFIDENCE, Estimate, Method, Sums
-from ensemble.sensitivity_analysis.methods import MOST_DOUBLED_DRAWS, sample, set_up
 from ensemble.sensitivity_analysis.request import DIFFERENTIATING, Request
 from ensemble.study.description import captions, metric_in_words
 from ensemble.study.draws import Draws
 from ensemble.study.study import Study
-from ensemble.sweep.runner import Runner
-from ensemble.sweep.self_check import Checked, check
-from ensemble.sweep.simulator import Compute, Simulator, Stamps, draws_a_chunk, split
 
 STATISTICS = ["estimate", "low", "high"]
 _WIDE_INTERVAL, _FEW_DRAWS = 0.2, 256
@@ -33,17 +40,19 @@ _CHUNK_VALUES = 2**25
 _PROBED_DRAWS = 4096
 
 
+@dataclass(frozen=True)
+class _Chunk:
+    by_scenario: dict[int, Sums]
+    engine: EngineUsed
+
+
 class _Task:
     def __init__(self, simulator: Simulator, methods: Mapping[int, Method]) -> None:
         self._simulator, self._methods = simulator, methods
 
-    def __call__(self, draws: range) -> Sums:
-        sums = {
-            f"{i}/{k}": v
-            for i, method in self._methods.items()
-            for k, v in method.chunk(draws).items()
-        }
-        return sums | {"stamp": self._simulator.stamp()}
+    def __call__(self, draws: range) -> _Chunk:
+        sums = {scenario: method.chunk(draws) for scenario, method in self._methods.items()}
+        return _Chunk(sums, self._simulator.engine_used())
 
 
 def prepare(study: Study, request: Request, compute: Compute, may_widen: bool) -> Checked:
@@ -64,11 +73,11 @@ class Analysis:
             else replace(study, draws=request.draws, data={**study.data, "draws": request.draws})
         )
         self._request, self._compute, self._runner = request, compute, runner
-        self._stamps, self._warnings = Stamps(compute), [*study.warnings, *checked.warnings]
+        self._engines, self._warnings = EnginesUsed(compute), [*study.warnings, *checked.warnings]
         self._checked = replace(checked, study=self._study)
         if checked.as_run:
             curves = {k: v for k, v in checked.as_run.curves.items() if k in study.model.observable}
-            self._warnings += of_reruns(study, curves, checked.as_run.strain)
+            self._warnings += of_reruns(study, curves, checked.as_run.peak_outflow)
         self._draws: dict[str, int] = {}
         # (scenario, index) -> the estimate, and the names of its first targets.
         self._found: dict[tuple[int, str], tuple[Estimate, list[str]]] = {}
@@ -87,13 +96,13 @@ class Analysis:
         groups, store = self._groups(rows), Store(folder)
         for name, dataset in groups.items():
             store.write(name, dataset)
-        warnings = [*dict.fromkeys(self._warnings), *self._stamps.notes]
+        warnings = [*dict.fromkeys(self._warnings), *self._engines.notes]
         draws = {f"{name}_draws": count for name, count in self._draws.items()}
         facts = {
             "methods": " ".join(self._draws),
             "chosen_targets": json.dumps(self._request.chosen),
             **draws,
-            **self._stamps.facts,
+            **self._engines.facts,
             **self._checked.facts,
         }
         attributes = provenance("sensitivity", self._study, warnings, **facts)
@@ -114,13 +123,10 @@ class Analysis:
             wanted = -(-wanted // BATCHES) * BATCHES
         totals: dict[int, Sums] = {}
         while done < wanted:
-            for result in self._runner.map(task, split(range(done, wanted), size), name):
-                self._stamps.add(result["stamp"])
+            for chunk in self._runner.map(task, _Chunk, split(range(done, wanted), size), name):
+                self._engines.add(chunk.engine)
                 for i, method in methods.items():
-                    own = {
-                        k.partition("/")[2]: v for k, v in result.items() if k.startswith(f"{i}/")
-                    }
-                    totals[i] = method.merge(totals.get(i), own)
+                    totals[i] = method.merge(totals.get(i), chunk.by_scenario[i])
             found = {
                 (i, k): e for i, m in methods.items() for k, e in m.estimates(totals[i]).items()
             }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.sensitivity_analysis.method import (
+from ensemble.sensitivity_analysis.estimation import (
     Batches,
     Estimate,
     Summing,
@@ -13,7 +13,7 @@ from ensemble.sensitivity_analysis.method import (
     bootstrap,
     variance_or_nan,
 )
-from ensemble.study.distributions import Distribution
+from ensemble.study.distributions.distribution import Distribution
 
 
 class Slopes(NamedTuple):

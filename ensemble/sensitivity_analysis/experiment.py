@@ -7,12 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble.engines.program import Program
-from ensemble.results.measurement import CHECK, STRAIN, Measurement, Variable
+from ensemble.execution.self_check import Checked
+from ensemble.execution.simulator import Simulator
+from ensemble.results.measurement import (
+    FINITE_CHECK,
+    FIRST_METRIC,
+    Measurement,
+    Variable,
+)
 from ensemble.sensitivity_analysis.constants import Constants
 from ensemble.sensitivity_analysis.derivatives import Slopes
 from ensemble.study.study import Study, Unknown
-from ensemble.sweep.self_check import Checked
-from ensemble.sweep.simulator import Simulator
 
 Values = Mapping[str, np.ndarray]
 
@@ -32,11 +37,11 @@ class Experiment:
         inputs = self._measurement.inputs(scenario, values, noise)
         batch = self.simulator.run(inputs, keep=bool(self._measurement.series))
         # A level that is never passed counts as passed on the day after the last.
-        targets = np.nan_to_num(batch.scalars[STRAIN + 1 :], nan=self.study.days + 1)
+        targets = np.nan_to_num(batch.scalars[FIRST_METRIC:], nan=self.study.days + 1)
         if batch.rows is not None:
             # Held draw by draw, the order in which batches are summed.
             targets = np.hstack([targets.T, *np.moveaxis(batch.rows, -1, 0)]).T
-        failed = ~np.isfinite(batch.scalars[CHECK])
+        failed = ~np.isfinite(batch.scalars[FINITE_CHECK])
         targets[:, failed] = np.nan
         return self._constants.settle(scenario, targets)
 
@@ -81,7 +86,7 @@ class Tangents:
             direction = np.broadcast_to(along[:, None], point.shape)
             found, slope = np.split(self.simulator.run(np.vstack([point, direction])).scalars, 2)
             at.append(point[along.argmax()])
-            slopes.append(slope[STRAIN + 1 :])
-        targets = np.where(np.isfinite(found[CHECK]), found[STRAIN + 1 :], np.nan)
+            slopes.append(slope[FIRST_METRIC:])
+        targets = np.where(np.isfinite(found[FINITE_CHECK]), found[FIRST_METRIC:], np.nan)
         targets = self._constants.settle(scenario, targets)
         return Slopes(np.array(at), targets.astype(float), np.array(slopes, float))

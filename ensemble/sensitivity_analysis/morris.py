@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ensemble.sensitivity_analysis.method import (
+from ensemble.sensitivity_analysis.estimation import (
     Batches,
     Estimate,
     Evaluate,
@@ -12,7 +12,7 @@ from ensemble.sensitivity_analysis.method import (
     Sums,
     bootstrap,
 )
-from ensemble.study.sampling import Sampler
+from ensemble.study.distributions.sampling import Sampler
 
 LEVELS = 4
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ensemble.sensitivity_analysis.method import BATCHES, Estimate, Sums, bootstrap
+from ensemble.sensitivity_analysis.estimation import BATCHES, Estimate, Sums, bootstrap
 
 # Ranks need every draw at once.
 MAX_DRAWS = 2**20

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, get_args
 from pydantic import Field
 
 from ensemble.inputs.place import Place
-from ensemble.inputs.schema import Flag, Names, Number, Strict, Text, validate
+from ensemble.inputs.yaml.schema import Flag, Names, Number, Strict, Text, validate
 from ensemble.language.checks import check_known
 from ensemble.results.cautions import headline_metrics
 from ensemble.results.measurement import OF_OUTPUT, OF_THRESHOLD, Variable
@@ -79,7 +79,9 @@ def read_request(
                 f"{name} moves in jumps, so its derivative says nothing and bounds nothing",
                 "Use the method sobol for it.",
             )
-    names = chosen or headline_metrics(replace(study, by=(), thresholds={}))
+    names = chosen or headline_metrics(
+        replace(study, thresholds={}), [Variable(n, n) for n in study.outputs]
+    )
     for output in section.daily:
         check_known(output, study.model.observable, "output", place / "daily")
     # Sobol points are balanced in powers of two.

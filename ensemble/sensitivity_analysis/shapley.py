@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ensemble.sensitivity_analysis.method import (
+from ensemble.sensitivity_analysis.estimation import (
     Batches,
     Estimate,
     Evaluate,
@@ -17,7 +17,7 @@ from ensemble.sensitivity_analysis.method import (
     Sums,
     bootstrap,
 )
-from ensemble.study.sampling import EDGE, Sampler
+from ensemble.study.distributions.sampling import EDGE, Sampler
 
 
 class Shapley(Summing):

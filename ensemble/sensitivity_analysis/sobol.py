@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ensemble.sensitivity_analysis.method import (
+from ensemble.sensitivity_analysis.estimation import (
     Batches,
     Estimate,
     Evaluate,
@@ -15,7 +15,7 @@ from ensemble.sensitivity_analysis.method import (
     centre,
     variance_or_nan,
 )
-from ensemble.study.sampling import Sampler
+from ensemble.study.distributions.sampling import Sampler
 
 
 class Sobol(Summing):

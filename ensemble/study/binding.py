@@ -26,7 +26,7 @@ class Binding:
     """`free` names parameters, or cells like "p[label]", that stay inputs though they are fixed."""
 
     def __init__(self, study: Study, free: Collection[str] = ()) -> None:
-        self._model, self._forms = study.model, study.forms
+        self._model, self._templates = study.model, study.templates
         self._positions: dict[Input, int] = {}
         self._parameters = {}
         for name, parameter in study.model.parameters.items():
@@ -88,4 +88,6 @@ class Binding:
             for name, sources in self._parameters.items()
         }
         numbers = [{k: shaped([s], ()) for k, s in entry.items()} for entry in self._interventions]
-        return parameters, Interventions(self._model, list(zip(self._forms, numbers, strict=True)))
+        return parameters, Interventions(
+            self._model, list(zip(self._templates, numbers, strict=True))
+        )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.dynamics.interventions import OFF, Form
+from ensemble.dynamics.interventions import OFF, InterventionTemplate
 from ensemble.study.probing import stratum_sizes
 from ensemble.study.settings import cell_names
 from ensemble.study.study import Scenario, Setting, Study, Unknown
@@ -100,11 +100,13 @@ def _changes(study: Study, scenario: Scenario) -> list[str]:
     ]
     acting = sorted(scenario.intervention_places)
     return changes + [
-        _intervention(study, study.forms[i], scenario.interventions[i]) for i in acting
+        _intervention(study, study.templates[i], scenario.interventions[i]) for i in acting
     ]
 
 
-def _intervention(study: Study, form: Form, numbers: Mapping[str, Setting]) -> str:
+def _intervention(
+    study: Study, template: InterventionTemplate, numbers: Mapping[str, Setting]
+) -> str:
     def number(key: str) -> str:
         text = _setting(numbers[key])
         return f"a drawn value ({text})" if isinstance(numbers[key], Unknown) else text
@@ -114,16 +116,16 @@ def _intervention(study: Study, form: Form, numbers: Mapping[str, Setting]) -> s
 
     strata = "".join(
         f" for {key} {', '.join(study.model.strata[key][i] for i in chosen)}"
-        for key, chosen in form.strata
+        for key, chosen in template.strata
     )
-    size = f"{'is set to' if form.action == 'set' else 'is multiplied by'} {number('size')}"
+    size = f"{'is set to' if template.action == 'set' else 'is multiplied by'} {number('size')}"
     return (
-        f"{form.parameter} {size}{strata}"
+        f"{template.parameter} {size}{strata}"
         + said("from_day", ", from day {}") * (numbers["from_day"] != 0)
         + said("until_day", " until day {}")
         + said("for_days", " for {} days")
         + said("ramp_days", ", phased in over {} days")
-        + said("above", f", once {form.trigger} is above {{}}")
+        + said("above", f", once {template.trigger} is above {{}}")
         + said("off_below", " and until it is below {}")
     )
 

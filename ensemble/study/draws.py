@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ensemble.study.sampling import Sampler
+from ensemble.study.distributions.sampling import Sampler
 from ensemble.study.study import Study, Unknown
 
 

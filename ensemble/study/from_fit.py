@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.dynamics.interventions import Form
+from ensemble.dynamics.interventions import InterventionTemplate
 from ensemble.errors import InputError, suggest
 from ensemble.inputs.place import Place
-from ensemble.inputs.schema import validate
 from ensemble.inputs.stored import open_result
+from ensemble.inputs.yaml.schema import validate
 from ensemble.language.model import Model
-from ensemble.study.distributions import is_distribution
-from ensemble.study.fitted import Fitted
+from ensemble.study.distributions.distribution import is_distribution
 from ensemble.study.given import Given, column_targets
-from ensemble.study.intervention import Intervention
-from ensemble.study.scenarios import BASELINE, read_intervention
+from ensemble.study.scenarios.fitted import Fitted
+from ensemble.study.scenarios.intervention import Intervention
+from ensemble.study.scenarios.reading import BASELINE, read_intervention
 from ensemble.study.schema import StudyFile
 from ensemble.study.settings import Entry
 from ensemble.study.study import Unknown
@@ -76,7 +76,9 @@ def differences_from_fit(given: Given, study: Mapping[str, Any]) -> Iterator[str
     own = json.loads(json.dumps(study, default=str))
     if changed := [key for key in _STRUCTURE if fitted.get(key) != own.get(key)]:
         yield f"This study differs from its fit in: {', '.join(changed)}."
-    lacking = {other.stated.form.parameter for other in given.interventions if not other.repeated}
+    lacking = {
+        other.stated.template.parameter for other in given.interventions if not other.repeated
+    }
     for parameter in sorted(lacking):
         yield (
             f"The fit had an intervention on {parameter} that no scenario here repeats. Copy it "
@@ -172,4 +174,6 @@ def _add_walk(given: Given, parameter: str, every: int, steps: np.ndarray, place
             "from_day": float(i * every),
             "ramp_days": float(every),
         }
-        given.walks.append(Intervention(Form(parameter, "scale", ramped=True), numbers, place))
+        given.walks.append(
+            Intervention(InterventionTemplate(parameter, "scale", ramped=True), numbers, place)
+        )

@@ -9,11 +9,11 @@ import numpy as np
 
 from ensemble.errors import InputError, suggest
 from ensemble.inputs.place import Place
-from ensemble.inputs.tables import read_table
+from ensemble.inputs.tables.table import read_table
 from ensemble.language.model import Model
 from ensemble.language.values import Cell, fault_in
-from ensemble.study.fitted import Fitted
-from ensemble.study.intervention import Intervention
+from ensemble.study.scenarios.fitted import Fitted
+from ensemble.study.scenarios.intervention import Intervention
 from ensemble.study.settings import Entry, all_cells, cell_name
 from ensemble.study.study import Unknown
 

@@ -17,7 +17,7 @@ from ensemble.language.reading import (
     steps_per_day,
 )
 from ensemble.language.step_model import StepModel
-from ensemble.study.distributions import is_distribution
+from ensemble.study.distributions.distribution import is_distribution
 from ensemble.study.schema import StudyFile
 from ensemble.study.settings import Entry, read_value
 

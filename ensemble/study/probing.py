@@ -17,7 +17,7 @@ from ensemble.language.reading import MAX_STEPS_PER_DAY
 from ensemble.language.structure import instants
 from ensemble.language.values import fault_in
 from ensemble.study.binding import Binding
-from ensemble.study.sampling import EDGE
+from ensemble.study.distributions.sampling import EDGE
 from ensemble.study.study import Scenario, Study, Unknown
 
 _CORNERS, _INSIDE, _GIVEN_ROWS = 384, 128, 8192
@@ -123,10 +123,12 @@ def _samples(study: Study) -> Iterator[Sample]:
             parameters, interventions = binding.bind(binding.matrix(index, values, draws))
             yield parameters, scenario.places
             triggered = dict.fromkeys(interventions.start(), -np.inf)
-            for slot, moment in interventions.turning_points(scenario.intervention_places):
+            for template_index, moment in interventions.turning_points(
+                scenario.intervention_places
+            ):
                 changed = interventions.apply(triggered, parameters, moment)
-                place = scenario.intervention_places[slot]
-                name = study.forms[slot].parameter
+                place = scenario.intervention_places[template_index]
+                name = study.templates[template_index].parameter
                 for value in (np.min(changed[name]), np.max(changed[name])):
                     parameter = replace(study.model.parameters[name], whole=False)
                     if fault := fault_in(name, parameter, value):

@@ -11,22 +11,25 @@ import numpy as np
 from ensemble.dynamics.scope import Layout
 from ensemble.errors import suggest
 from ensemble.inputs.place import Place
-from ensemble.inputs.schema import validate
-from ensemble.inputs.yaml_file import plain, read_yaml
+from ensemble.inputs.text import beside
+from ensemble.inputs.yaml.reading import as_yaml_data, read_yaml
+from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known, check_model, check_name
 from ensemble.language.expressions import NAME
 from ensemble.language.model import Model
 from ensemble.language.names import Names
 from ensemble.language.splitting import split_amounts
 from ensemble.language.values import number_at
-from ensemble.study import population, probing, settings
+from ensemble.study import probing, settings
 from ensemble.study.from_fit import differences_from_fit, read_fit
 from ensemble.study.given import Given, read_given
-from ensemble.study.margins import combine_margins
 from ensemble.study.model_choice import adjust_model, choose_model
-from ensemble.study.scenarios import read_scenarios
+from ensemble.study.population.contacts import own_contacts, read_contacts
+from ensemble.study.population.margins import combine_margins
+from ensemble.study.population.strata import with_strata
+from ensemble.study.population.strata_warnings import strata_warnings
+from ensemble.study.scenarios.reading import read_scenarios
 from ensemble.study.schema import StudyFile
-from ensemble.study.strata_warnings import strata_warnings
 from ensemble.study.study import Study, Threshold, fingerprint
 
 DEFAULT_DRAWS = 10_000
@@ -38,7 +41,7 @@ def read_study(source: Source, draws: int | None = None, seed: int | None = None
     """`draws` and `seed` replace the study's own."""
     if isinstance(source, Mapping):
         place = Place("study")
-        return build_study(plain(source, place), place, "study", Path(), draws, seed)
+        return build_study(as_yaml_data(source, place), place, "study", Path(), draws, seed)
     path = Path(source)
     return build_study(*read_yaml(path), path.stem, path.parent, draws, seed)
 
@@ -58,9 +61,7 @@ def build_study(
     resolved = {**data, "model": dict(model.data)}
     model, in_dwells = adjust_model(model, file, place)
     own_strata = model.strata
-    model, tables, resolved["strata"] = population.with_strata(
-        model, file.strata, folder, place / "strata"
-    )
+    model, tables, resolved["strata"] = with_strata(model, file.strata, folder, place / "strata")
     stated = in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
     given = _given(file, model, resolved, folder, place / "draws_from")
     file = file.model_copy(update={"start_date": file.start_date or given.start_date})
@@ -70,7 +71,7 @@ def build_study(
     tabled = {entry.parameter for entry in tables}.intersection(model.amounts)
     fixed = [entry for entry in given.fixed if entry.parameter not in tabled]
     shared = settings.in_force(fixed + tables + stated)
-    model, scenarios, forms = read_scenarios(
+    model, scenarios, templates = read_scenarios(
         file, model, shared, given.walks, given.interventions, place
     )
     model = split_amounts(model)
@@ -92,7 +93,7 @@ def build_study(
         by=tuple(key for key in model.strata if key in file.by),
         thresholds=_thresholds(file, model, place / "thresholds"),
         scenarios=scenarios,
-        forms=forms,
+        templates=templates,
         correlations={},
         given=given.values,
         data=resolved,
@@ -103,9 +104,9 @@ def build_study(
     if file.contacts or model.data.get("contacts") is not None:
         sizes = probing.stratum_sizes(study)
         contacts, warnings = (
-            population.read_contacts(file.contacts, model, sizes, folder, place / "contacts")
+            read_contacts(file.contacts, model, sizes, folder, place / "contacts")
             if file.contacts
-            else population.own_contacts(model, own_strata, sizes, folder)
+            else own_contacts(model, own_strata, sizes, folder)
         )
         model = replace(model, contacts=contacts)
         study = replace(study, layout=replace(study.layout, model=model, names=check_model(model)))
@@ -131,7 +132,7 @@ def _given(
 ) -> Given:
     if not (source := file.draws_from):
         return Given()
-    path = population.beside(folder, source.path)
+    path = beside(folder, source.path)
     resolved["draws_from"] = source.model_dump(exclude_none=True) | {"path": str(path.absolute())}
     if path.is_dir():
         given = read_fit(path, source.region, model, place)

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ensemble.inputs.schema import Day, Flag, Names, Number, Strict, Text, Whole
+from ensemble.inputs.yaml.schema import Day, Flag, Names, Number, Strict, Text, Whole
 from ensemble.language.schema import Days, Integrator, short_for
-from ensemble.study.sampling import MAX_DRAWS
+from ensemble.study.distributions.sampling import MAX_DRAWS
 
 MAX_SCENARIOS = 200
 MAX_INTERVENTIONS = 200

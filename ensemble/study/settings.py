@@ -14,7 +14,12 @@ from ensemble.inputs.place import Place
 from ensemble.language.model import Model, Parameter, Strata
 from ensemble.language.names import Names
 from ensemble.language.values import Cell, cells, checked_value, fault_in, index_of, shape_of
-from ensemble.study.distributions import KINDS, Distribution, is_distribution, parse_distribution
+from ensemble.study.distributions.distribution import (
+    KINDS,
+    Distribution,
+    is_distribution,
+    parse_distribution,
+)
 from ensemble.study.study import Setting, Unknown
 
 _UNSAFE_IN_PATHS = re.compile(r'[\x00-\x1f/\\:*?"<>|%]')
@@ -29,14 +34,14 @@ class Entry(NamedTuple):
     place: Place
 
 
-def safe(name: str) -> str:
+def path_safe(name: str) -> str:
     """The store makes a folder of each name, and labels are users' text."""
     return _UNSAFE_IN_PATHS.sub(lambda match: f"%{ord(match[0]):02X}", name)
 
 
 def cell_name(parameter: str, cell: Cell, strata: Strata) -> str:
     labels = [strata[key][cell[key]] for key in strata if key in cell]
-    return safe(f"{parameter}[{','.join(labels)}]") if cell else parameter
+    return path_safe(f"{parameter}[{','.join(labels)}]") if cell else parameter
 
 
 def all_cells(by: Iterable[str], strata: Strata) -> list[Cell]:
@@ -167,7 +172,7 @@ class Unknowns:
             return value
         if (factor, value) not in self._made:
             taken = any(other == factor for other, _ in self._made)
-            name = safe(f"{factor}@{scenario}") if taken else factor
+            name = path_safe(f"{factor}@{scenario}") if taken else factor
             self._made[factor, value] = Unknown(name, factor, value)
         return self._made[factor, value]
 

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.dynamics.interventions import Form
+from ensemble.dynamics.interventions import InterventionTemplate
 from ensemble.dynamics.scope import Layout
 from ensemble.inputs.place import Place
 from ensemble.language.model import Model
-from ensemble.study.distributions import Distribution
-from ensemble.study.sampling import Method
+from ensemble.study.distributions.distribution import Distribution
+from ensemble.study.distributions.sampling import Method
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ Setting = float | Unknown
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """`parameters` are arrays of settings. `interventions` has the numbers of each study form."""
+    """`parameters` are arrays of settings. `interventions` has the numbers of each template."""
 
     name: str
     parameters: Mapping[str, np.ndarray]
@@ -83,7 +83,7 @@ class Study:
     by: tuple[str, ...]
     thresholds: Mapping[str, Threshold]
     scenarios: tuple[Scenario, ...]
-    forms: tuple[Form, ...]
+    templates: tuple[InterventionTemplate, ...]
     correlations: Mapping[tuple[str, str], float]
     given: Mapping[str, np.ndarray]
     data: Mapping[str, Any]

@@ -1,1 +1,1 @@
-"""Chunks of draws, run on threads or a cluster, saved as they finish."""
+"""The Monte Carlo sweep: every draw through every scenario, to bands and summaries."""

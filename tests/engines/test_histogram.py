@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ensemble.engines.accelerator import AcceleratorEngine
-from ensemble.engines.counter import count_rows
-from ensemble.engines.fused.engine import FusedEngine
+from ensemble.engines.cpu.counter import count_rows
+from ensemble.engines.cpu.fused import FusedEngine
+from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.program import Program
 
 LEVELS = np.array([0, 0.025, 0.25, 0.5, 0.975, 1])

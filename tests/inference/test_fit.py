@@ -15,7 +15,7 @@ from ensemble.inference.regions import Region
 from ensemble.inference.request import read_request
 from ensemble.inference.task import FitTask
 from ensemble.inputs.place import Place
-from ensemble.study.distributions import parse_distribution
+from ensemble.study.distributions.distribution import parse_distribution
 from ensemble.study.reading import read_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")

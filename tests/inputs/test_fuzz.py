@@ -8,9 +8,9 @@ import openpyxl
 import pytest
 
 from ensemble.errors import InputError
-from ensemble.inputs.matrices import read_labelled, read_matrix
-from ensemble.inputs.tables import read_table
-from ensemble.inputs.yaml_file import read_yaml
+from ensemble.inputs.tables.matrices import read_labelled, read_matrix
+from ensemble.inputs.tables.table import read_table
+from ensemble.inputs.yaml.reading import read_yaml
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.errors.EnsembleWarning")
 

@@ -17,10 +17,10 @@ from support import CONFIGS, ROOT
 import ensemble
 from ensemble.api.options import Options
 from ensemble.cli.commands import ensemble as commands
+from ensemble.execution.slurm import ClusterFile
 from ensemble.language.expressions import FUNCTIONS
 from ensemble.language.reading import BUILT_IN_FOLDER, built_in_names
-from ensemble.study.distributions import KINDS
-from ensemble.sweep.slurm import ClusterFile
+from ensemble.study.distributions.distribution import KINDS
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]

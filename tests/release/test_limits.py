@@ -47,7 +47,7 @@ PAST = {
 }
 
 # Time is the processor's, so that a busy machine does not fail the test.
-CHECK = """
+FINITE_CHECK = """
 import json, resource, sys, time
 from pathlib import Path
 from ensemble.api.checking import check_file
@@ -74,7 +74,7 @@ def refusals(tmp_path_factory):
     (folder / "long.csv").write_text("R0\n" + "2\n" * 5_000_001)
     (folder / "wide.csv").write_text(("a," * 20_001 + "\n") + ("1," * 20_001 + "\n"))
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", CHECK]
+    command = [sys.executable, "-c", FINITE_CHECK]
     return json.loads(subprocess.check_output(command, cwd=folder, env=environment, timeout=120))
 
 

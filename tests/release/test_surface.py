@@ -8,10 +8,10 @@ import ensemble
 from ensemble.api.model import ModelFunction
 from ensemble.api.options import Options
 from ensemble.cli.commands import ensemble as commands
+from ensemble.execution.slurm import ClusterFile
 from ensemble.language.expressions import FUNCTIONS
 from ensemble.language.reading import built_in_names
-from ensemble.study.distributions import KINDS
-from ensemble.sweep.slurm import ClusterFile
+from ensemble.study.distributions.distribution import KINDS
 
 NAMES = (
     "EnsembleWarning InputError RunError StepModel __version__ fit load load_model plots run "

@@ -9,7 +9,7 @@ from support import CONFIGS
 
 from ensemble.errors import InputError
 from ensemble.inference.request import read_request as read_fit
-from ensemble.inputs.yaml_file import read_yaml
+from ensemble.inputs.yaml.reading import read_yaml
 from ensemble.language.reading import BUILT_IN_FOLDER
 from ensemble.sensitivity_analysis.request import read_request as read_sensitivity
 from ensemble.study.description import describe

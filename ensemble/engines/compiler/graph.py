@@ -1,0 +1,160 @@
+"""Scalar operations, simplified as they are built.
+
+An operation belongs to the innermost loop that it depends on, so whatever does not change from
+day to day falls outside the loop by itself.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+# Past this, compiling takes longer than the kernel saves.
+MAX_OPERATIONS = 60_000
+
+
+class UnsupportedError(Exception):
+    """The function is beyond this compiler. The message says why."""
+
+
+@dataclass(eq=False)
+class Loop:
+    """The root, of depth 0, runs once a draw."""
+
+    parent: "Loop | None" = None
+    length: int = 1
+    depth: int = 0
+    starts: list["Scalar"] = field(default_factory=list)
+    carried: list["Node"] = field(default_factory=list)
+    #: How far along its array each carried value lies, from 0 to 1.
+    positions: list[float] = field(default_factory=list)
+    nexts: list["Scalar"] = field(default_factory=list)
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """`index` numbers an input, a product's `entry`, or the `carried` or `result` value of `of`."""
+
+    number: int
+    op: str
+    args: tuple["Scalar", ...]
+    loop: Loop
+    boolean: bool
+    index: int = 0
+    of: Loop | None = None
+    matrix: np.ndarray | None = None
+
+
+Scalar = Node | float | int | bool
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def apply(*values: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(*values)
+
+    return apply
+
+
+# These have no vector form. The host works them out for each draw, as further inputs.
+HOST_ONLY = {"erf": "erf", "erfc": "erfc", "igamma": "gammainc", "lgamma": "gammaln"}
+COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal}
+LOGIC = {"and": np.logical_and, "or": np.logical_or, "xor": np.logical_xor}
+IN_NUMPY: dict[str, Callable[..., Any]] = {
+    **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide},
+    **{"neg": np.negative, "abs": np.abs, "sqrt": np.sqrt, "pow": np.float_power},
+    **{"floor": np.floor, "trunc": np.trunc, "rint": np.rint, "rem": np.fmod},
+    **{"exp": np.exp, "log": np.log, "log1p": np.log1p, "expm1": np.expm1},
+    **{"sin": np.sin, "cos": np.cos, "tanh": np.tanh, "atan": np.arctan},
+    **{"select": np.where, "two_to": np.exp2, **COMPARISONS, **LOGIC},
+    **{op: _special(name) for op, name in HOST_ONLY.items()},
+}
+_COMMUTATIVE = {"add", "mul", "eq", "ne", *LOGIC}
+
+
+def depth(value: Scalar) -> int:
+    return value.loop.depth if isinstance(value, Node) else -1
+
+
+def is_boolean(value: Scalar) -> bool:
+    return value.boolean if isinstance(value, Node) else isinstance(value, bool)
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.root = Loop()
+        self._known: dict[tuple[Any, ...], Node] = {}
+        self._count = 0
+
+    def leaf(self, op: str, loop: Loop, index: int, boolean: bool, of: Loop | None = None) -> Node:
+        return Node(self._next_number(), op, (), loop, boolean, index, of)
+
+    def apply(self, op: str, *args: Scalar) -> Scalar:
+        loops = [arg.loop for arg in args if isinstance(arg, Node)]
+        if not loops:
+            with np.errstate(all="ignore"):
+                return IN_NUMPY[op](*args).item()
+        if op in _COMMUTATIVE and _rank(args[0]) < _rank(args[1]):
+            args = args[::-1]
+        if (simpler := self._simplify(op, *args)) is not None:
+            return simpler
+        boolean = op in COMPARISONS or op in LOGIC or (op == "select" and is_boolean(args[1]))
+        if (key := (op, boolean, *args)) not in self._known:
+            loop = max(loops, key=lambda loop: loop.depth)
+            self._known[key] = Node(self._next_number(), op, args, loop, boolean)
+        return self._known[key]
+
+    def product(self, vector: Sequence[Scalar], matrix: np.ndarray) -> list[Node]:
+        """`vector @ matrix` for a constant matrix, as one operation and a node for each entry."""
+        if (key := ("product", matrix.tobytes(), *vector)) not in self._known:
+            loop = max((x.loop for x in vector if isinstance(x, Node)), key=lambda loop: loop.depth)
+            number = self._next_number()
+            self._known[key] = Node(number, "product", tuple(vector), loop, False, matrix=matrix)
+        whole = self._known[key]
+        return [
+            Node(self._next_number(), "entry", (whole,), whole.loop, False, index)
+            for index in range(matrix.shape[1])
+        ]
+
+    def _next_number(self) -> int:
+        self._count += 1
+        if self._count > MAX_OPERATIONS:
+            raise UnsupportedError(f"its step has more than {MAX_OPERATIONS:,} operations")
+        return self._count
+
+    def _simplify(self, op: str, a: Scalar, b: Any = None, c: Any = None) -> Scalar | None:
+        """Of two operands that commute, `b` is the one that changes less often."""
+        match op:
+            case "add" | "sub" if b == 0:
+                return a
+            case "sub" if a is b:
+                return 0.0
+            case "sub" if isinstance(b, Node) and b.op == "mul" and b.args[0] is a:
+                # Rounding 1 - share would blur a small share.
+                if isinstance(share := b.args[1], float) and 1 / 32 <= share <= 1:
+                    return self.apply("mul", a, 1 - share)
+            case "mul" if b == 0:
+                return 0.0
+            case "mul" | "div" if b == 1:
+                return a
+            case "mul" if isinstance(a, Node) and a.op == "mul":
+                inner, factor = a.args
+                if max(depth(factor), depth(b)) < depth(inner):
+                    return self.apply("mul", inner, self.apply("mul", factor, b))
+            case "div" if a != 1 and depth(b) < depth(a):
+                return self.apply("mul", a, self.apply("div", 1.0, b))
+            case "select" if not isinstance(a, Node):
+                return b if a else c
+            case "select" if b == c:
+                return b
+            case "and" if not isinstance(b, Node):
+                return a if b else False
+            case "or" if not isinstance(b, Node):
+                return True if b else a
+        return None
+
+
+def _rank(value: Scalar) -> tuple[int, int]:
+    return depth(value), value.number if isinstance(value, Node) else 0

@@ -1,0 +1,279 @@
+"""From a jaxpr to a graph. An array becomes a NumPy array of the graph's scalars."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from ensemble.engines.compiler import elementary
+from ensemble.engines.compiler.graph import (
+    MAX_OPERATIONS,
+    Graph,
+    Loop,
+    Node,
+    Scalar,
+    UnsupportedError,
+    depth,
+    is_boolean,
+)
+from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
+
+# Written out, a larger product would overflow the processor's cache of decoded instructions.
+_LEAST_LOOPED_PRODUCT = 64
+_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+# For primitives that only move elements: which operands are data. The rest must be constant.
+_MOVED_OPERANDS = {
+    "gather": (0,),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "scatter": (0, 2),
+    "pad": (0, 1),
+}
+
+
+@dataclass
+class Rows:
+    """An array that is written out row by row and never held: a row is made in each pass."""
+
+    parts: list[tuple[Loop, np.ndarray]]
+
+
+def _scalars(value: Any) -> np.ndarray:
+    return value if isinstance(value, np.ndarray) else np.array(value, object)
+
+
+def _constants(value: Any) -> np.ndarray:
+    if not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype):
+        raise UnsupportedError("it draws random numbers")
+    return np.asarray(value).astype(object)
+
+
+class Lowering:
+    def __init__(self, dtype: np.dtype) -> None:
+        self.graph = Graph()
+        self._loop = self.graph.root
+        self._rules = elementary.rules(self.graph, dtype)
+
+    def evaluate(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        jaxpr = body_of(closed)
+        constants = map(_constants, getattr(closed, "consts", ()))
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+        def read(atom: Any) -> Any:
+            return _constants(atom.val) if isinstance(atom, Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, [read(atom) for atom in equation.invars])
+            values |= zip(equation.outvars, results, strict=True)
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
+        name, options = equation.primitive.name, equation.params
+        if is_inlined(equation):
+            return self.evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands)
+        if any(isinstance(operand, Rows) for operand in operands):
+            if name != "concatenate" or options["dimension"]:
+                raise UnsupportedError("it computes with the stacked results of a loop")
+            return [Rows([part for operand in operands for part in self.rows(operand).parts])]
+        if name == "scan":
+            return self._scan(equation, operands)
+        if name == "cond" and len(options["branches"]) == 2:
+            which = self.graph.apply("lt", 0.0, operands[0].item())
+            no, yes = (self.evaluate(branch, operands[1:]) for branch in options["branches"])
+            return [
+                self._each("select", _scalars(which), y, n) for y, n in zip(yes, no, strict=True)
+            ]
+        if name == "split":
+            return np.split(operands[0], np.cumsum(options["sizes"])[:-1], options["axis"])
+        if name == "unstack":
+            return [_scalars(part) for part in np.moveaxis(operands[0], options["axis"], 0)]
+        result = equation.outvars[0].aval
+        if math.prod(result.shape) > MAX_OPERATIONS:
+            raise UnsupportedError(f"it has an array of more than {MAX_OPERATIONS:,} values")
+        if name in _MOVED_OPERANDS:
+            return [_move(equation, operands)]
+        moved = _rearrange(name, options, operands, result.shape)
+        return [
+            _scalars(self._compute(name, options, operands, result)) if moved is None else moved
+        ]
+
+    def rows(self, value: np.ndarray | Rows) -> Rows:
+        if isinstance(value, Rows):
+            return value
+        return Rows([(self.graph.root, _scalars(row)) for row in value])
+
+    def _each(self, name: str | Callable[..., Scalar], *operands: np.ndarray) -> np.ndarray:
+        rule = self._rules[name] if isinstance(name, str) else name
+        with np.errstate(all="ignore"):
+            return _scalars(np.frompyfunc(rule, len(operands), 1)(*operands))
+
+    def _compute(self, name: str, options: Any, operands: list[np.ndarray], result: Any) -> Any:
+        do = self.graph.apply
+        if not isinstance(result.dtype, np.dtype) or result.dtype.kind == "u":
+            raise UnsupportedError("it draws random numbers")
+        if name == "convert_element_type":
+            return self._each(functools.partial(self._convert, result.dtype.kind), *operands)
+        if name == "integer_pow":
+            power = options["y"]
+            return self._each(lambda x: elementary.integer_power(self.graph, x, power), *operands)
+        if name == "round" and options["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
+            return self._each("rint", *operands)
+        if name == "dot_general":
+            return self._dot(operands[0], operands[1], options["dimension_numbers"], result.shape)
+        if name == "cumsum":
+            flip = functools.partial(np.flip, axis=options["axis"] if options["reverse"] else ())
+            running = np.frompyfunc(self._rules["add"], 2, 1).accumulate
+            return flip(running(flip(operands[0]), options["axis"]))
+        if name.startswith("reduce_") and name[7:] in _REDUCTIONS and operands[0].size:
+            axes = list(options["axes"])
+            terms = np.moveaxis(operands[0], axes, range(len(axes))).reshape(-1, *result.shape)
+            return self._pairwise(_REDUCTIONS[name[7:]], terms)
+        if name == "div" and result.dtype.kind == "i":
+            # Half a unit of margin keeps a rounded quotient on the right side of a whole number.
+            nudged = self._each(
+                lambda x: do("add", x, do("mul", self._rules["sign"](x), 0.5)), operands[0]
+            )
+            return self._each("trunc", self._each("div", nudged, operands[1]))
+        bitwise = name in ("and", "or", "xor", "not") and result.dtype.kind != "b"
+        if name not in self._rules or bitwise or (name == "select_n" and len(operands) != 3):
+            raise UnsupportedError(f'it uses the JAX primitive "{name}"')
+        if name == "select_n":
+            operands = [
+                self._each(functools.partial(self._convert, "b"), operands[0]),
+                *operands[1:],
+            ]
+        elif name not in ("and", "or", "xor", "not"):
+            operands = [self._each(functools.partial(self._convert, "f"), x) for x in operands]
+        value = self._each(name, *operands)
+        if result.dtype.kind == "b" and name in ("add", "mul", "max", "min"):
+            return self._each(functools.partial(self._convert, "b"), value)
+        return value
+
+    def _convert(self, kind: str, x: Scalar) -> Scalar:
+        """Whole numbers are held as floats."""
+        if kind == "b":
+            return x if is_boolean(x) else self.graph.apply("ne", x, 0.0)
+        if is_boolean(x):
+            return self.graph.apply("select", x, 1.0, 0.0)
+        return self.graph.apply("trunc", x) if kind == "i" else x
+
+    def _pairwise(self, name: str, terms: np.ndarray) -> np.ndarray:
+        if len(terms) == 1:
+            return _scalars(terms[0])
+        half = len(terms) // 2
+        return self._each(
+            name, self._pairwise(name, terms[:half]), self._pairwise(name, terms[half:])
+        )
+
+    def _dot(
+        self, a: np.ndarray, b: np.ndarray, numbers: Any, shape: tuple[int, ...]
+    ) -> np.ndarray:
+        def as_batches(x: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
+            x = np.moveaxis(x, [*summed, *batch], range(len(summed) + len(batch)))
+            terms = math.prod(x.shape[: len(summed)])
+            return x.reshape(terms, math.prod(x.shape[len(summed) :][: len(batch)]), -1)
+
+        (summed_a, summed_b), (batch_a, batch_b) = numbers
+        left, right = as_batches(a, summed_a, batch_a), as_batches(b, summed_b, batch_b)
+        products = [self._matrix_product(left[:, i], right[:, i]) for i in range(left.shape[1])]
+        return np.array(products, object).reshape(shape)
+
+    def _matrix_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """`left.T @ right`."""
+        for vectors, matrix, order in ((left, right, (0, 1)), (right, left, (1, 0))):
+            constant = not any(isinstance(x, Node) for x in matrix.flat)
+            in_loops = all(max(map(depth, vector)) > 0 for vector in vectors.T)
+            if constant and in_loops and np.count_nonzero(matrix) >= _LEAST_LOOPED_PRODUCT:
+                rows = [self.graph.product(vector, matrix.astype(float)) for vector in vectors.T]
+                return np.array(rows, object).transpose(order)
+        return self._pairwise("add", self._each("mul", left[:, :, None], right[:, None]))
+
+    def _scan(self, equation: Any, operands: list[np.ndarray]) -> list[Any]:
+        body, length = equation.params["jaxpr"], equation.params["length"]
+        if (carries := carry_count(equation)) is None:
+            raise UnsupportedError("it scans over an array")
+        shared, starts = operands[: len(operands) - carries], operands[len(operands) - carries :]
+        outer, graph = self._loop, self.graph
+        loop = self._loop = Loop(outer, length, outer.depth + 1)
+
+        def carry(start: Scalar) -> Node:
+            loop.starts.append(start)
+            loop.carried.append(
+                graph.leaf("carried", loop, len(loop.carried), is_boolean(start), loop)
+            )
+            return loop.carried[-1]
+
+        carried = [self._each(carry, start) for start in starts]
+        loop.positions = [i / start.size for start in starts for i in range(start.size)]
+        results = self.evaluate(body, [*shared, *carried])
+        self._loop = outer
+        if any(isinstance(result, Rows) for result in results):
+            raise UnsupportedError("it stacks the results of one loop within another")
+        following = {
+            node.index: value
+            for nodes, values in zip(carried, results, strict=False)
+            for node, value in zip(nodes.flat, values.flat, strict=True)
+        }
+        loop.nexts = [following[index] for index in range(len(following))]
+
+        def result(node: Any) -> Node:
+            return graph.leaf("result", outer, node.index, node.boolean, loop)
+
+        finals = [self._each(result, nodes) for nodes in carried]
+        return [*finals, *(Rows([(loop, row)]) for row in results[carries:])]
+
+
+def _rearrange(
+    name: str, options: Any, operands: list[np.ndarray], shape: tuple[int, ...]
+) -> np.ndarray | None:
+    match name:
+        case "copy" | "stop_gradient":
+            return operands[0]
+        case "reshape" | "squeeze":
+            order = options["dimensions"] if name == "reshape" else None
+            return operands[0].transpose(order or range(operands[0].ndim)).reshape(shape)
+        case "broadcast_in_dim":
+            sizes = dict(zip(options["broadcast_dimensions"], operands[0].shape, strict=True))
+            aligned = operands[0].reshape([sizes.get(axis, 1) for axis in range(len(shape))])
+            return np.broadcast_to(aligned, shape)
+        case "transpose":
+            return operands[0].transpose(options["permutation"])
+        case "rev":
+            return np.flip(operands[0], options["dimensions"])
+        case "slice":
+            strides = options["strides"] or [1] * len(shape)
+            parts = map(slice, options["start_indices"], options["limit_indices"], strides)
+            return _scalars(operands[0][tuple(parts)])
+        case "concatenate":
+            return np.concatenate(operands, options["dimension"])
+        case "stack":
+            return np.stack(operands, options["axis"])
+        case "tile":
+            return np.tile(operands[0], options["reps"])
+        case "iota":
+            return np.indices(shape)[options["dimension"]].astype(object)
+    return None
+
+
+def _move(equation: Any, operands: list[np.ndarray]) -> np.ndarray:
+    """Let JAX move the elements' positions, and follow them."""
+    name, pool, arguments = equation.primitive.name, [math.nan], []
+    for i, (operand, atom) in enumerate(zip(operands, equation.invars, strict=True)):
+        if i in _MOVED_OPERANDS[name]:
+            positions = np.arange(len(pool), len(pool) + operand.size, dtype=np.float32)
+            arguments.append(positions.reshape(operand.shape))
+            pool.extend(operand.flat)
+        elif any(isinstance(value, Node) for value in operand.flat):
+            raise UnsupportedError("it indexes an array by a computed value")
+        else:
+            arguments.append(operand.astype(atom.aval.dtype))
+    options = dict(equation.params)
+    if options.get("fill_value") is not None:
+        pool[0], options["fill_value"] = options["fill_value"], 0
+    positions = np.nan_to_num(np.asarray(equation.primitive.bind(*arguments, **options)))
+    return _scalars(np.array(pool, object)[positions.astype(int)])

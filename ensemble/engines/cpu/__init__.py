@@ -1,0 +1,1 @@
+"""The graph as one SIMD kernel in which each lane is a draw, and the counting of its rows."""

@@ -1,0 +1,258 @@
+"""From a graph to LLVM IR.
+
+void kernel(inputs[tile][input][lane], scalars[tile][scalar][lane],
+            rows[tile][row][column][lane], i64 tiles)
+"""
+
+import struct
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ensemble.engines.compiler.graph import HOST_ONLY, Loop, Node, Scalar, UnsupportedError
+from ensemble.engines.compiler.lowering import Rows
+from ensemble.engines.compiler.scheduling import schedule
+from ensemble.engines.cpu import native
+from ensemble.engines.cpu.products import product_function
+
+_INSTRUCTIONS = {
+    **{op: f"f{op} contract" for op in ("add", "sub", "mul")},
+    **{"div": "fdiv", "rem": "frem", "neg": "fneg", "and": "and", "or": "or", "xor": "xor"},
+    **{"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "ne": "fcmp une"},
+}
+_INTRINSICS = {
+    **{op: op for op in ("sqrt", "floor", "trunc", "rint", "log", "sin", "cos", "pow")},
+    "abs": "fabs",
+}
+_FROM_LIBM = {"tanh", "log1p", "expm1"}
+_SUM_REGISTERS = 8
+
+
+class Kernel:
+    """The part of a graph that its results need."""
+
+    def __init__(self, root: Loop, inputs: int, scalars: Sequence[Scalar], rows: Rows) -> None:
+        self.root, self.scalars, self.rows = root, scalars, rows
+        self.live = _reach([*scalars, *(x for _, row in rows.parts for x in row.flat)])
+        self.from_host = [node for node in self.live if node.op in HOST_ONLY]
+        self.input_indices = {node: inputs + i for i, node in enumerate(self.from_host)}
+        self.inputs = inputs + len(self.from_host)
+        for node in self.from_host:
+            if any(other.loop is not root or other.of for other in _reach([node], past_host=True)):
+                raise UnsupportedError(f'it uses "{node.op}" on a value that changes in time')
+
+    @property
+    def carried(self) -> int:
+        return sum(node.op == "carried" for node in self.live)
+
+    @property
+    def row_values(self) -> int:
+        return sum(loop.length * row.size for loop, row in self.rows.parts)
+
+    def source(self, dtype: np.dtype, lanes: int) -> str:
+        return _Writer(self, dtype, lanes).module()
+
+
+def _reach(values: Iterable[Scalar], past_host: bool = False) -> list[Node]:
+    """The nodes that these values need, each after its operands."""
+    found: set[Node] = set()
+    waiting = list(values)
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, Node) and node not in found:
+            found.add(node)
+            if past_host or node.op not in HOST_ONLY:
+                waiting += node.args
+            if loop := node.of:
+                waiting += loop.starts[node.index], loop.carried[node.index], loop.nexts[node.index]
+    return sorted(found, key=lambda node: node.number)
+
+
+def needed_on_host(nodes: Sequence[Node]) -> list[Node]:
+    return _reach(nodes, past_host=True)
+
+
+class _Writer:
+    def __init__(self, kernel: Kernel, dtype: np.dtype, lanes: int) -> None:
+        self.kernel, self.dtype, self.lanes = kernel, dtype, lanes
+        self.element = "float" if dtype == np.float32 else "double"
+        self.vector = f"<{lanes} x {self.element}>"
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+        self.buffers: list[str] = []
+        self.products: dict[tuple[tuple[int, ...], bytes], str] = {}
+        self.block, self.temporaries = "tile", 0
+        self.members: dict[Loop, list[Node]] = defaultdict(list)
+        for node in kernel.live:
+            self.members[node.loop].append(node)
+        self.written: set[Node | Loop] = set()
+        self.first_value: dict[Loop, list[tuple[int, np.ndarray]]] = defaultdict(list)
+        offset = 0
+        for loop, row in kernel.rows.parts:
+            self.first_value[loop].append((offset, row))
+            offset += loop.length * row.size
+
+    def module(self) -> str:
+        kernel = self.kernel
+        sizes = {"inputs": kernel.inputs, "scalars": len(kernel.scalars), "rows": kernel.row_values}
+        for name, size in sizes.items():
+            self.lines.append(
+                f"%{name} = getelementptr [{size} x {self.vector}], ptr %all_{name}, i64 %t"
+            )
+        self._body(kernel.root, "0")
+        for i, value in enumerate(kernel.scalars):
+            self._store(value, "%scalars", i)
+        # Left to itself, LLVM spills vectors across cache lines, which halves the speed.
+        declare, enter, leave = native.flushing_denormals()
+        return "\n".join([
+            *sorted(self.declarations),
+            declare,
+            "define void @kernel(ptr noalias %all_inputs, ptr noalias %all_scalars,",
+            "                    ptr noalias %all_rows, i64 %tiles) alignstack(64) {",
+            "entry:", *self.buffers, enter, "br label %tile",
+            "tile:", f"%t = phi i64 [0, %entry], [%t.next, %{self.block}]",
+            *self.lines,
+            "%t.next = add i64 %t, 1", "%t.more = icmp slt i64 %t.next, %tiles",
+            "br i1 %t.more, label %tile, label %done",
+            "done:", leave, "ret void", "}",
+        ])  # fmt: skip
+
+    def _body(self, loop: Loop, passes: str) -> None:
+        members = self.members[loop]
+        straight = loop.parent and not any(node.op == "result" for node in members)
+        for node in schedule(loop, members) if straight else members:
+            self._node(node)
+        for inner in list(self.first_value):
+            if inner.parent is loop:
+                self._loop(inner)
+        for offset, row in self.first_value[loop]:
+            start = self._new(
+                f"getelementptr [{row.size} x {self.vector}], ptr %rows, i64 {passes}"
+            )
+            for i, value in enumerate(row.flat):
+                self._store(value, start, offset + i)
+
+    def _loop(self, loop: Loop) -> None:
+        if loop in self.written:
+            return
+        self.written.add(loop)
+        before, name = self.block, f"loop{len(self.written)}"
+        self.block = name
+        self.lines += [f"br label %{name}", f"{name}:"]
+        head = len(self.lines)
+        self._body(loop, f"%{name}.i")
+        phis = [f"%{name}.i = phi i64 [0, %{before}], [%{name}.next, %{self.block}]"]
+        for node in self.members[loop]:
+            if node.op == "carried":
+                start, following = (
+                    self._name(x[node.index], node) for x in (loop.starts, loop.nexts)
+                )
+                edges = f"[{start}, %{before}], [{following}, %{self.block}]"
+                phis.append(f"%n{node.number} = phi {self._type(node)} {edges}")
+        self.lines[head:head] = phis
+        self.block = f"{name}.end"
+        self.lines += [
+            f"%{name}.next = add i64 %{name}.i, 1",
+            f"%{name}.more = icmp slt i64 %{name}.next, {loop.length}",
+            f"br i1 %{name}.more, label %{name}, label %{self.block}",
+            f"{self.block}:",
+        ]
+
+    def _node(self, node: Node) -> None:
+        if node.op == "result" and node.of:
+            self._loop(node.of)
+        elif node.matrix is not None:
+            self._product(node, node.matrix)
+        elif node.op != "carried":
+            self.lines.append(f"%n{node.number} = {self._instruction(node)}")
+
+    def _product(self, node: Node, matrix: np.ndarray) -> None:
+        if (key := (matrix.shape, matrix.tobytes())) not in self.products:
+            name = self.products[key] = f"product{len(self.products)}"
+            registers = -(-self.lanes * self.dtype.itemsize // native.register_bytes())
+            together = max(1, _SUM_REGISTERS // registers)
+            self.declarations.add(
+                product_function(name, matrix, self.element, self.lanes, together, self._constant)
+            )
+        given, found = f"%n{node.number}.x", f"%n{node.number}"
+        for buffer, size in zip((given, found), matrix.shape, strict=True):
+            self.buffers.append(f"{buffer} = alloca [{size} x {self.vector}]")
+        for i, value in enumerate(node.args):
+            self._store(value, given, i)
+        self.lines.append(f"call void @{self.products[key]}(ptr {given}, ptr {found})")
+
+    def _instruction(self, node: Node) -> str:
+        op, vector = node.op, self.vector
+        if op == "entry":
+            return self._load(self._name(node.args[0]), node.index)
+        if op == "input" or op in HOST_ONLY:
+            return self._load("%inputs", self.kernel.input_indices.get(node, node.index))
+        if op == "select":
+            which, yes, no = node.args
+            branches = (f"{self._type(node)} {self._name(x, node)}" for x in (yes, no))
+            return f"select <{self.lanes} x i1> {self._name(which)}, {', '.join(branches)}"
+        model = next(arg for arg in node.args if isinstance(arg, Node))
+        operands = [self._name(arg, model) for arg in node.args]
+        if op in _INSTRUCTIONS:
+            return f"{_INSTRUCTIONS[op]} {self._type(model)} {', '.join(operands)}"
+        if op == "two_to":
+            return self._two_to(operands[0])
+        if op in _FROM_LIBM:
+            return self._by_lane(op + "f" * (self.dtype == np.float32), operands[0])
+        function = f"{vector} @llvm.{_INTRINSICS[op]}.v{self.lanes}f{8 * self.dtype.itemsize}"
+        self.declarations.add(f"declare {function}({', '.join([vector] * len(operands))})")
+        return f"call {function}({', '.join(f'{vector} {x}' for x in operands)})"
+
+    def _two_to(self, exponent: str) -> str:
+        """Add a large number that leaves the biased exponent in the low bits, and shift it up."""
+        limits, bits = np.finfo(self.dtype), 8 * self.dtype.itemsize
+        integers = f"<{self.lanes} x i{bits}>"
+        bias = self._name(2.0**limits.nmant + limits.maxexp - 1)
+        biased = self._new(f"fadd {self.vector} {exponent}, {bias}")
+        raw = self._new(f"bitcast {self.vector} {biased} to {integers}")
+        shifted = self._new(f"shl {integers} {raw}, splat (i{bits} {limits.nmant})")
+        return f"bitcast {integers} {shifted} to {self.vector}"
+
+    def _by_lane(self, function: str, operand: str) -> str:
+        element, result = self.element, operand
+        self.declarations.add(f"declare {element} @{function}({element})")
+        for lane in range(self.lanes):
+            value = self._new(f"extractelement {self.vector} {operand}, i32 {lane}")
+            value = self._new(f"call {element} @{function}({element} {value})")
+            result = self._new(
+                f"insertelement {self.vector} {result}, {element} {value}, i32 {lane}"
+            )
+        return f"bitcast {self.vector} {result} to {self.vector}"
+
+    def _load(self, base: str, index: int) -> str:
+        address = self._new(f"getelementptr {self.vector}, ptr {base}, i64 {index}")
+        return f"load {self.vector}, ptr {address}, align {self.dtype.itemsize}"
+
+    def _store(self, value: Scalar, base: str, index: int) -> None:
+        address = self._new(f"getelementptr {self.vector}, ptr {base}, i64 {index}")
+        self.lines.append(
+            f"store {self.vector} {self._name(value)}, ptr {address}, align {self.dtype.itemsize}"
+        )
+
+    def _new(self, instruction: str) -> str:
+        self.temporaries += 1
+        self.lines.append(f"%v{self.temporaries} = {instruction}")
+        return f"%v{self.temporaries}"
+
+    def _type(self, node: Node) -> str:
+        return f"<{self.lanes} x i1>" if node.boolean else self.vector
+
+    def _name(self, value: Scalar, like: Node | None = None) -> str:
+        if isinstance(value, Node):
+            if value.op == "result" and value.of:
+                return self._name(value.of.nexts[value.index], value)
+            return f"%n{value.number}"
+        if like and like.boolean:
+            return f"splat (i1 {'true' if value else 'false'})"
+        return f"splat ({self._constant(value)})"
+
+    def _constant(self, value: float) -> str:
+        with np.errstate(over="ignore"):
+            rounded = float(self.dtype.type(value))
+        return f"{self.element} 0x{struct.pack('>d', rounded).hex().upper()}"

@@ -1,0 +1,1 @@
+"""The program batched and compiled by XLA, for whatever the compiler lacks."""

@@ -1,0 +1,109 @@
+"""Starting or joining a Dask cluster. Dask is imported late, after local workers are launched."""
+
+import logging
+from contextlib import ExitStack, closing
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from ensemble.errors import InputError, RunError, import_extra, shorten
+from ensemble.execution.local_workers import LocalWorkers
+from ensemble.execution.pools import Pool
+from ensemble.execution.worker import DASK_SETTINGS, NO_DASHBOARD
+
+CONNECT_SECONDS = 5
+_LOGGERS = ("distributed", "dask_jobqueue", "tornado")
+_ADDRESS_MEND = 'Give the address that "dask scheduler" prints, such as tcp://10.0.0.5:8786.'
+
+
+def open_cluster(
+    stack: ExitStack, workers: int | None, scheduler: str | None, cluster: Path | None
+) -> Pool:
+    """A pool on the one placement given. Closing `stack` ends all that was started."""
+    if find_spec("distributed") is None:
+        import_extra("distributed", "cluster")
+    if workers is not None:
+        local = LocalWorkers(workers)
+        stack.callback(local.close)
+        local.launch()
+
+    from ensemble.execution.dask_pool import DaskPool
+
+    _silence_dask(stack)
+    if scheduler is not None:
+        return DaskPool(_join(stack, scheduler), None)
+    if cluster is None:
+        client = _start_scheduler(stack, host="127.0.0.1")
+        return DaskPool(client, stack.enter_context(closing(local)))
+
+    import_extra("dask_jobqueue", "cluster")
+    from ensemble.execution.slurm import SlurmJobs, read_cluster_file
+
+    settings = read_cluster_file(cluster)
+    client = _start_scheduler(stack, interface=settings.interface)
+    return DaskPool(client, stack.enter_context(closing(SlurmJobs(settings, client.sync))))
+
+
+def _silence_dask(stack: ExitStack) -> None:
+    """Dask logs tracebacks for events that are routine here, such as a lost worker."""
+    for logger in map(logging.getLogger, [*_LOGGERS, "distributed.client"]):
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL + 1)
+
+
+def _start_scheduler(stack: ExitStack, **where: str) -> Any:
+    import dask
+    from distributed import Scheduler, SpecCluster
+
+    stack.enter_context(dask.config.set(DASK_SETTINGS))
+    security = _security()
+    options = {**where, **NO_DASHBOARD, "port": 0, "security": security}
+    options["protocol"] = "tls" if security.require_encryption else "tcp"
+    try:
+        cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
+    except (RuntimeError, OSError) as error:
+        raise RunError(f"the Dask scheduler did not start: {error}") from error
+    stack.callback(cluster.close)
+    return _connect(stack, cluster.scheduler_address, security=security)
+
+
+def _join(stack: ExitStack, address: str) -> Any:
+    from distributed.comm.addressing import get_address_host_port
+
+    security = _security()
+    if "://" not in address:
+        address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"
+    try:
+        sound = address.startswith(("tcp://", "tls://"))
+        sound = sound and 0 < get_address_host_port(address, strict=True)[1] < 2**16
+    except ValueError:
+        sound = False
+    if not sound:
+        raise InputError(f'"{shorten(address)}" is not a scheduler\'s address', _ADDRESS_MEND)
+    try:
+        return _connect(stack, address, security=security, timeout=CONNECT_SECONDS)
+    except (OSError, RuntimeError, TypeError) as error:  # the last two are how Dask refuses TLS
+        raise RunError(
+            f"cannot connect to the Dask scheduler at {address}: {error.__cause__ or error}\n"
+            "Check that it is running, that this machine can reach it, and Dask's TLS settings."
+        ) from error
+
+
+def _connect(stack: ExitStack, address: str, **options: Any) -> Any:
+    from ensemble.execution.dask_client import TidyClient
+
+    return stack.enter_context(closing(TidyClient(address, set_as_default=False, **options)))
+
+
+def _security() -> Any:
+    from distributed import Security
+
+    security = Security()
+    try:
+        security.get_connection_args("client")
+    except OSError as error:
+        raise InputError(
+            f"Dask's TLS certificates cannot be read: {error}",
+            "Check distributed.comm.tls in Dask's configuration.",
+        ) from error
+    return security

@@ -1,0 +1,187 @@
+"""Chunks on Dask workers. Dask places them, and moves those of a worker that is lost."""
+
+import asyncio
+import pkgutil
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from typing import Any, Protocol
+
+import cloudpickle
+from distributed import KilledWorker, WorkerPlugin, get_worker
+from distributed.client import FutureCancelledError
+
+from ensemble import version
+from ensemble.errors import RunError
+from ensemble.execution.pools import Save, Submit, Task
+from ensemble.execution.progress import note
+from ensemble.execution.records import encode
+
+CHUNKS_A_THREAD = 4  # in flight or waiting: enough to hide the round trips and a slow worker
+_ATTEMPTS = 3  # for a chunk that Dask gave up on, having seen several workers die with it
+_PATIENCE_SECONDS = 15
+_ANSWER_SECONDS = 120
+_LOST = "the connection to the Dask scheduler was lost\nThe same command carries on."
+
+
+class Jobs(Protocol):
+    """The processes or batch jobs that this run started, each of which holds one worker."""
+
+    count: int
+    advice: str
+
+    def top_up(self, address: str) -> None:
+        """Start as many as are missing."""
+
+    def reap(self) -> list[str]:
+        """Forget those that have ended, and say how each did."""
+
+
+class DaskPool:
+    def __init__(self, client: Any, jobs: Jobs | None) -> None:
+        self._client, self._jobs = client, jobs
+        self._address = client.scheduler.address
+        self._threads: dict[str, int] = {}
+        self._deaths_since_a_result = 0
+        self._tended = 0.0
+        self._note_waiting_at = time.monotonic() + _PATIENCE_SECONDS
+        if jobs:
+            jobs.top_up(self._address)
+        else:
+            self._refuse_other_versions()
+
+    @contextmanager
+    def running(self, task: Task, save: Save | None, threads: int | None) -> Iterator[Submit]:
+        name = f"ensemble-{uuid.uuid4().hex}"
+        # A worker that dies just now fails the call, but the others have the plugin by then.
+        with suppress(OSError):
+            self._client.register_plugin(_TaskHolder(cloudpickle.dumps(task)), name=name)
+
+        def submit(chunk: range) -> Future[object]:
+            loop = self._client.loop.asyncio_loop
+            return asyncio.run_coroutine_threadsafe(self._compute(name, chunk, save), loop)
+
+        try:
+            yield submit
+        finally:
+            if self._client.status == "running":
+                with suppress(OSError, ValueError):  # unreachable workers need no tidying
+                    call = self._client.scheduler.unregister_worker_plugin
+                    self._client.sync(call, name=name, callback_timeout=2)
+
+    def window(self) -> int:
+        return CHUNKS_A_THREAD * max(1, sum(self._threads.values()))
+
+    def tend(self) -> None:
+        now = time.monotonic()
+        if now < self._tended + 0.5:
+            return
+        self._tended = now
+        if self._client.status != "running":
+            raise RunError(_LOST)
+        try:
+            call = self._client.scheduler.ncores
+            self._threads = self._client.sync(call, callback_timeout=_ANSWER_SECONDS)
+        except OSError as error:
+            raise RunError(_LOST) from error
+        if self._threads:
+            self._note_waiting_at = now + _PATIENCE_SECONDS
+        elif now > self._note_waiting_at:
+            self._note_waiting_at = float("inf")
+            note(f"Waiting for workers to join {self._address}.")
+        if self._jobs and len(self._threads) < self._jobs.count:
+            self._replace_ended(self._jobs)
+
+    def _replace_ended(self, jobs: Jobs) -> None:
+        for ending in jobs.reap():
+            self._deaths_since_a_result += 1
+            # All of them may fairly reach a time limit together, but not over and over.
+            if self._deaths_since_a_result > 2 * jobs.count:
+                raise RunError(
+                    f"workers keep dying before a chunk is done: {ending}\n{jobs.advice}"
+                )
+            note(f"Replacing a worker: {ending}.")
+        jobs.top_up(self._address)
+
+    async def _compute(self, name: str, chunk: range, save: Save | None) -> object:
+        for _ in range(_ATTEMPTS):
+            future = self._client.submit(
+                run_chunk,
+                version.__version__,
+                name,
+                chunk,
+                key=f"chunk-{uuid.uuid4().hex}",
+                priority=-chunk.start,  # a lost chunk holds up all later ones, so it goes first
+            )
+            try:
+                encoded: bytes = await future
+            except KilledWorker:
+                continue
+            except FutureCancelledError as error:
+                raise RunError(_LOST) from error
+            finally:
+                future.release()
+            self._deaths_since_a_result = 0
+            if save:
+                await asyncio.to_thread(save, chunk, encoded)
+            return encoded
+        raise RunError(
+            f"workers keep dying on the chunk {chunk.start}-{chunk.stop}\n"
+            "They may need more memory or time."
+        )
+
+    def _refuse_other_versions(self) -> None:
+        # Asked through the standard library, so that a worker without the package can answer.
+        question = (pkgutil.resolve_name, "ensemble.version:__version__")
+        try:
+            self._client.run_on_scheduler(*question)
+        except ImportError as error:
+            raise RunError(
+                f"the scheduler at {self._address} cannot import ensemble\n"
+                "Start it from an environment that has the package, like its workers."
+            ) from error
+        found = self._client.run(*question, on_error="return")
+        for address, theirs in found.items():
+            if theirs != version.__version__ and not isinstance(theirs, OSError):
+                workers = self._client.sync(self._client.scheduler.identity)["workers"]
+                name = workers.get(address, {}).get("name", address)
+                raise _other_version(name, address, theirs, version.__version__)
+
+
+class _TaskHolder(WorkerPlugin):
+    """The scheduler hands a plugin to each worker once, whenever it joins."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
+        self._task: Task | None = None
+
+    def setup(self, worker: Any) -> None:
+        self._lock = threading.Lock()
+
+    def task(self) -> Task:
+        """Unpickled late: after the check of the version, and off the worker's event loop."""
+        with self._lock:
+            if self._task is None:
+                self._task = cloudpickle.loads(self._pickled)
+            return self._task
+
+
+def run_chunk(wanted_version: str, name: str, chunk: range) -> bytes:
+    """Runs on a worker. Every version must keep this name and signature, to be able to refuse."""
+    worker = get_worker()
+    if wanted_version != version.__version__:
+        raise _other_version(worker.name, worker.address, version.__version__, wanted_version)
+    holder = worker.plugins[name]
+    assert isinstance(holder, _TaskHolder)
+    return encode(holder.task()(chunk))
+
+
+def _other_version(name: object, address: str, theirs: object, ours: str) -> RunError:
+    has = f"has ensemble {theirs}" if isinstance(theirs, str) else "cannot import ensemble"
+    return RunError(
+        f'the worker "{name}" at {address} {has}, but this run uses {ours}\n'
+        "Install the same version on every machine, and restart the workers."
+    )

@@ -1,0 +1,85 @@
+"""Worker processes on this machine, each with its share of the cores and GPUs."""
+
+import os
+import subprocess
+import sys
+from contextlib import suppress
+
+from ensemble.execution.cores import allowed_cores, usable_cores
+
+
+class LocalWorkers:
+    """They start at once and learn the address later, so their imports overlap with ours."""
+
+    advice = "Look for errors above. Fewer --workers need less memory."
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._gpus = visible_gpus()
+        self._processes: dict[int, subprocess.Popen[bytes]] = {}
+        self._untold: list[subprocess.Popen[bytes]] = []
+        self._launched = 0
+
+    def launch(self) -> None:
+        for worker in range(self.count):
+            if worker not in self._processes:
+                self._processes[worker] = self._process(worker)
+                self._untold.append(self._processes[worker])
+
+    def top_up(self, address: str) -> None:
+        self.launch()
+        while self._untold:
+            pipe = self._untold.pop().stdin
+            assert pipe is not None
+            with suppress(BrokenPipeError):
+                pipe.write(f"{address}\n".encode())
+
+    def reap(self) -> list[str]:
+        ended = [
+            worker for worker, process in self._processes.items() if process.poll() is not None
+        ]
+        return [self._end(worker) for worker in ended]
+
+    def close(self) -> None:
+        for worker in list(self._processes):
+            self._end(worker)
+
+    def _end(self, worker: int) -> str:
+        with self._processes.pop(worker) as process:
+            process.kill()
+        return f"worker process {process.pid} ended with status {process.returncode}"
+
+    def _process(self, worker: int) -> subprocess.Popen[bytes]:
+        self._launched += 1
+        threads = len(share(list(range(usable_cores())), worker, self.count))
+        cores = share(allowed_cores(), worker, self.count)
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(p or "." for p in sys.path)}
+        if self._gpus:
+            environment["CUDA_VISIBLE_DEVICES"] = self._gpus[worker % len(self._gpus)]
+            environment.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # it may be shared
+        command = [sys.executable, "-P", "-m", "ensemble.execution.worker", "-"]
+        command += [f"--name=local-{self._launched}", f"--nthreads={threads}"]
+        return subprocess.Popen(
+            [*command, "--cores", *map(str, cores)],
+            stdin=subprocess.PIPE,
+            bufsize=0,
+            env=environment,
+            start_new_session=True,  # Ctrl-C is for the run, which then ends its workers
+        )
+
+
+def share(cores: list[int], worker: int, workers: int) -> list[int]:
+    """An even part of the cores. With more workers than cores, neighbours share one."""
+    start = worker * len(cores) // workers
+    return cores[start : max(start + 1, (worker + 1) * len(cores) // workers)]
+
+
+def visible_gpus() -> list[str]:
+    """Found without JAX, which would take a second to import and then claim their memory."""
+    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return listed.replace(",", " ").split()
+    query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
+    try:
+        return subprocess.check_output(query, text=True, timeout=20).split()
+    except (OSError, subprocess.SubprocessError):
+        return []

@@ -1,0 +1,83 @@
+"""What the runner needs from a place that computes chunks, and the simplest such place."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, contextmanager
+from queue import SimpleQueue
+from typing import Protocol
+
+from ensemble.execution.cores import usable_cores
+from ensemble.execution.records import encode
+
+Task = Callable[[range], object]
+Save = Callable[[range, bytes], None]
+Submit = Callable[[range], Future[object]]
+
+_GRACE_SECONDS = 3.0  # how long a stopping run waits for the chunks that are under way
+_SPARE_CHUNKS = 5  # keep a few threads busy while the caller imports or writes
+
+
+class Pool(Protocol):
+    def running(
+        self, task: Task, save: Save | None, threads: int | None
+    ) -> AbstractContextManager[Submit]:
+        """Gives a function that starts a chunk. Its future holds the record, or its encoding."""
+
+    def window(self) -> int:
+        """How many chunks may be in flight, or waiting for their turn."""
+
+    def tend(self) -> None:
+        """Called often while chunks are awaited. Raises if they will never come."""
+
+
+class ThreadPool:
+    """Threads of this process. Unlike an executor's, they cannot keep a stopped run alive."""
+
+    _size = 1
+
+    @contextmanager
+    def running(self, task: Task, save: Save | None, threads: int | None) -> Iterator[Submit]:
+        self._size = threads or usable_cores()
+        waiting: SimpleQueue[tuple[range, Future[object]] | None] = SimpleQueue()
+
+        def compute(chunk: range, future: Future[object]) -> None:
+            try:
+                record = task(chunk)
+                if save:
+                    save(chunk, encode(record))
+                future.set_result(record)
+            except BaseException as error:
+                future.set_exception(error)
+
+        def work() -> None:
+            for chunk, future in iter(waiting.get, None):
+                if future.set_running_or_notify_cancel():
+                    compute(chunk, future)
+
+        workers: list[threading.Thread] = []
+
+        def submit(chunk: range) -> Future[object]:
+            future: Future[object] = Future()
+            waiting.put((chunk, future))
+            if len(workers) < self._size:
+                worker = threading.Thread(target=work, name="ensemble-chunks", daemon=True)
+                worker.start()
+                workers.append(worker)
+            return future
+
+        try:
+            yield submit
+        finally:
+            for _ in workers:
+                waiting.put(None)
+            deadline = time.monotonic() + _GRACE_SECONDS
+            for worker in workers:
+                worker.join(max(0.0, deadline - time.monotonic()))
+
+    def window(self) -> int:
+        return 2 * self._size + _SPARE_CHUNKS
+
+    def tend(self) -> None:
+        """Threads need no care."""

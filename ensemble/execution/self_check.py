@@ -1,0 +1,135 @@
+"""Reruns a few draws in float64 and at half the step, and refines what the user left open."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.execution.simulator import Compute, Simulator
+from ensemble.results.accuracy import (
+    LARGEST_ERROR,
+    TOLERANCE,
+    Curves,
+    Error,
+    Yardstick,
+    choose_step,
+    triggering,
+)
+from ensemble.results.measurement import (
+    FINITE_CHECK,
+    PEAK_OUTFLOW,
+    Measurement,
+    Variable,
+    columns_of,
+)
+from ensemble.study.probing import telling_draws, with_steps
+from ensemble.study.study import Study
+
+_DRAWS = (4, 64)
+_MOST_VALUES = 2**23
+
+
+class Rerun(NamedTuple):
+    """`peak_outflow` is (scenario, draw): the most of a compartment that a step asked for."""
+
+    curves: Curves
+    peak_outflow: np.ndarray
+
+
+@dataclass(frozen=True)
+class Checked:
+    """The study and the settings to run it with. A stochastic study has no reruns and no error."""
+
+    study: Study
+    compute: Compute
+    error: float | None = None
+    warnings: tuple[str, ...] = ()
+    as_run: Rerun | None = None
+    exact: Rerun | None = None
+
+    @property
+    def facts(self) -> dict[str, float]:
+        return {} if self.error is None else {"numerical_error": min(self.error, LARGEST_ERROR)}
+
+
+def check(
+    study: Study,
+    compute: Compute,
+    series: Sequence[Variable],
+    may_widen: bool,
+    blurred: Callable[[Curves, Curves], bool] = lambda found, exact: False,
+) -> Checked:
+    """`may_widen` allows float64. `blurred` is a further reason to take it."""
+    if study.layout.stochastic:
+        return Checked(study, compute)
+    series = [*series, *triggering(study)]
+    values = sum(v.size for v in series) * (study.days + 1) * len(study.scenarios)
+    drawn, count = telling_draws(study, int(np.clip(_MOST_VALUES // values, *_DRAWS)))
+    yardstick, first = Yardstick(study, series, drawn), study.model.steps_per_day
+
+    @functools.cache
+    def stepped(steps: int) -> Study:
+        return study if steps == first else with_steps(study, steps)
+
+    @functools.lru_cache(maxsize=4)
+    def rerun(steps: int, precision: str) -> Rerun:
+        engine = "xla" if compute.engine == "xla" else "auto"
+        return _rerun(stepped(steps), series, Compute(engine, precision, "cpu"), drawn, count)
+
+    def error_at(steps: int) -> Error | None:
+        try:
+            halved = rerun(2 * steps, "float64")
+        except InputError:
+            return None
+        whole = rerun(steps, "float64")
+        return yardstick.of_step(whole.curves, halved.curves, whole.peak_outflow)
+
+    steps, of_step, warnings = first, Error(), []
+    finest = steps
+    if study.model.integrator == "rk4":
+        steps, of_step, warning = choose_step(study, error_at)
+        warnings += [warning] if warning else []
+        finest = 2 * steps if of_step.size else steps
+    as_run = rerun(steps, compute.precision)
+    try:
+        wide = rerun(steps, "float64")
+    except TypeError:
+        if not study.model.functions:
+            raise
+        why = "The step function does not run in float64, so its rounding was not checked."
+        return Checked(study, compute, warnings=(why,))
+    rounding = yardstick.error(as_run.curves, wide.curves)
+    spare = TOLERANCE - of_step.size if of_step.size <= TOLERANCE else TOLERANCE
+    if may_widen and (rounding.size > spare or blurred(as_run.curves, wide.curves)):
+        compute, as_run, rounding = replace(compute, precision="float64"), wide, Error()
+    elif rounding.size > TOLERANCE:
+        warnings.append(f"In float32, {rounding}. Use --precision float64.")
+    error = of_step.size + rounding.size
+    return Checked(
+        stepped(steps), compute, error, tuple(warnings), as_run, rerun(finest, "float64")
+    )
+
+
+def _rerun(
+    study: Study,
+    series: Sequence[Variable],
+    compute: Compute,
+    drawn: dict[str, np.ndarray],
+    count: int,
+) -> Rerun:
+    measurement = Measurement(study, [], series)
+    simulator = Simulator(measurement.program(compute.dtype), compute)
+    batches = [
+        simulator.run(measurement.inputs(i, drawn, np.zeros(count)), keep=True)
+        for i in range(len(study.scenarios))
+    ]
+    scalars = np.array([batch.scalars for batch in batches], float)
+    rows = np.array([batch.rows for batch in batches], float)
+    rows[~np.isfinite(scalars[:, FINITE_CHECK])] = np.nan
+    curves = {
+        v.name: rows[..., at].reshape(*rows.shape[:3], *v.shape) for v, at in columns_of(series)
+    }
+    return Rerun(curves, scalars[:, PEAK_OUTFLOW])

@@ -1,0 +1,101 @@
+"""A program with its engine, compiled on first use in whichever process runs it."""
+
+import math
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ensemble.engines.choice import choose_engine
+from ensemble.engines.program import Batch, Engine, Program
+from ensemble.study.study import Study
+
+# About this many updates of one state value make most of a second on a core with `fused`.
+_CHUNK_WORK = 6.1e9
+_SLOWDOWN = {"xla": 4, "stochastic": 8000}
+_CHUNK_DRAWS = (128, 131_072)
+
+
+@dataclass(frozen=True)
+class Compute:
+    engine: str = "auto"
+    precision: str = "float32"
+    device: str = "auto"
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.precision)
+
+
+@dataclass(frozen=True)
+class EngineUsed:
+    """`reason` says why a faster engine was passed over."""
+
+    engine: str
+    device: str
+    reason: str
+
+
+class Simulator:
+    def __init__(self, program: Program, compute: Compute) -> None:
+        self._program, self._compute = program, compute
+        self._chosen: tuple[Engine, str] | None = None
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Simulator, (self._program, self._compute)
+
+    def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
+        return self._choice()[0].run(inputs, keep, count)
+
+    def engine_used(self) -> EngineUsed:
+        engine, why = self._choice()
+        return EngineUsed(engine.name, engine.device, why)
+
+    def _choice(self) -> tuple[Engine, str]:
+        with self._lock:
+            if self._chosen is None:
+                self._chosen = choose_engine(
+                    self._program, self._compute.engine, self._compute.device
+                )
+            return self._chosen
+
+
+class EnginesUsed:
+    """What ran the chunks, for a result's attributes. Workers of a cluster may differ."""
+
+    def __init__(self, compute: Compute) -> None:
+        self._precision = compute.precision
+        self._seen: set[EngineUsed] = set()
+
+    def add(self, used: EngineUsed) -> None:
+        self._seen.add(used)
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return {
+            "engine": ", ".join(sorted({used.engine for used in self._seen})),
+            "device": ", ".join(sorted({used.device for used in self._seen})),
+            "precision": self._precision,
+        }
+
+    @property
+    def notes(self) -> list[str]:
+        reasons = sorted({used.reason for used in self._seen if used.reason})
+        return [f"The xla engine was used: {reason}." for reason in reasons]
+
+
+def draws_a_chunk(study: Study, compute: Compute, runs_a_draw: int, *limits: float) -> int:
+    """About a second of work within `limits`, as a power of two so that whole tiles fill it."""
+    model = study.model
+    stages = sum(study.layout.stages.get(name, 1) for name in model.compartments) or 64
+    work: float = (stages + len(model.counters)) * math.prod(model.shape)
+    work += model.contacts.matrix.size / 4 if model.contacts else 0
+    work *= study.days * model.steps_per_day * (4 if model.integrator == "rk4" else 1) * runs_a_draw
+    work *= _SLOWDOWN.get("stochastic" if study.layout.stochastic else compute.engine, 1)
+    return 2 ** int(math.log2(np.clip(min([_CHUNK_WORK / work, *limits]), *_CHUNK_DRAWS)))
+
+
+def split(draws: range, size: int) -> list[range]:
+    return [draws[first : first + size] for first in range(0, len(draws), size)]

@@ -1,0 +1,1 @@
+"""Dated series of counts from surveillance tables."""

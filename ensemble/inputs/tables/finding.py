@@ -1,0 +1,141 @@
+"""Find the table in a file, between its titles and its footnotes."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ensemble.errors import InputError, Location, shorten
+from ensemble.inputs.tables.cell_numbers import MISSING, is_number, is_value
+from ensemble.inputs.tables.delimited import read_delimited
+from ensemble.inputs.tables.grid import Grid
+from ensemble.inputs.tables.workbook import SAVE_AS, read_workbook
+from ensemble.inputs.text import decode, read_bytes
+
+MAX_TABLE_BYTES = 500_000_000
+MAX_TITLE_ROWS = 50
+
+_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_FAULTY_NUMBER = re.compile(r"^#|(?:^|\s)[~<>+.-]*(?:\d|inf(?:inity)?$)", re.IGNORECASE)
+_NOTE = re.compile(r"#(?![A-Z/0]+[!?]?$)|[*\u2020\u00a9]|(?i:(?:source|note)s?\b)|[^\d:]+: ")
+
+
+def read_grid(
+    path: Path, sheet: str | None, may_be_one_column: bool = False, labelled: bool = False
+) -> Grid:
+    """The rows of the table itself: its header, if it has one, and its data.
+
+    In a `labelled` table, a lone cell next to the data is kept: it may be a group without a value.
+    """
+    content, file = read_bytes(path, MAX_TABLE_BYTES), str(path)
+    if content.startswith(_OLD_OFFICE):
+        raise InputError("this is an old .xls or a locked workbook", SAVE_AS, Location(file))
+    if content.startswith(_ZIP):
+        grid = read_workbook(content, file, sheet)
+    elif sheet is not None:
+        cause = f'this is not a workbook, so it has no sheet "{shorten(sheet)}"'
+        raise InputError(cause, 'Remove "sheet".', Location(file))
+    else:
+        grid = read_delimited(decode(content, file), file, may_be_one_column)
+    grid = _without_comments(grid)
+    grid = grid.rows(slice(_first_row(grid, labelled), None))
+    return grid.rows(slice(_end_row(grid, labelled)))
+
+
+def used_columns(grid: Grid) -> list[int]:
+    return np.flatnonzero((grid.cells != "").any(axis=0)).tolist()
+
+
+def with_corner(grid: Grid) -> Grid:
+    """The header moved one cell right: R writes nothing above its row names."""
+    cells, widths = grid.cells.copy(), grid.widths.copy()
+    cells[0] = ["", *grid.cells[0, :-1].tolist()]
+    widths[0] += 1
+    return replace(grid, cells=cells, widths=widths)
+
+
+def lacks_corner(grid: Grid) -> bool:
+    short = len(grid) > 1 and (grid.widths[1:] == grid.widths[0] + 1).all()
+    return bool(short and (grid.cells[1:, grid.widths[0]] != "").all())
+
+
+def _filled(grid: Grid, row: int) -> list[str]:
+    return [cell for cell in grid.cells[row].tolist() if cell]
+
+
+def _without_comments(grid: Grid) -> Grid:
+    comments = np.strings.startswith(grid.cells[:, 0], "# ")
+    if comments.all() or not comments.any():
+        return grid
+    first = int(np.argmin(comments))
+    below = _filled(grid, first)
+    if first and all(map(is_value, below)) and len(_filled(grid, first - 1)) == len(below):
+        # NumPy writes its header as a comment.
+        grid.cells[first - 1, 0] = grid.cells[first - 1, 0][2:].strip()
+        comments[first - 1] = False
+    return grid.rows(~comments)
+
+
+def _first_row(grid: Grid, labelled: bool) -> int:
+    rows = [_filled(grid, row) for row in range(min(len(grid), MAX_TITLE_ROWS))]
+    with_values = [row for row in rows if any(map(is_value, row)) and not _is_note(row, 0)]
+    width = max(map(len, with_values or rows))
+    if width == 1:
+        header = next((i for i, row in enumerate(rows) if _is_data(row)), 0) - 1
+        while header > 0 and _FAULTY_NUMBER.search(rows[header][0]):
+            header -= 1
+        return max(0, header)
+
+    def is_title(index: int) -> bool:
+        row = rows[index]
+        if _is_note(row, width):
+            return True
+        touches_data = _is_data(rows[index + 1]) and not _after_gap(grid, index + 1)
+        if labelled and touches_data and grid.widths[index] > 1:
+            return False
+        if len(row) == 1 and width == 2:  # A header over an unnamed index has one cell too.
+            over_index = grid.cells[index, 0] == "" and _is_data(rows[index + 1])
+            return not over_index and not is_value(row[0])
+        return 2 * len(row) < width and not is_value(row[0])
+
+    first = next((i for i in range(len(rows) - 1) if not is_title(i)), len(rows) - 1)
+    for index in range(first + 1, len(rows) - 1):
+        row, above = rows[index], rows[first:index]
+        if _is_data(row):
+            continue
+        below = rows[index + 1]
+        wider = min(len(row), len(below)) > max(map(len, above)) and _is_data(below)
+        apart = len(row) >= width and _after_gap(grid, index)
+        if wider or (apart and not any(is_number(cell) for cells in above for cell in cells)):
+            return index
+    return first
+
+
+def _is_note(row: list[str], width: int) -> bool:
+    """A row as wide as the table must be marked clearly: "risk: high" may be a label."""
+    marked = row[0].endswith(":") or row[0].lower().startswith(("source:", "note:", "notes:"))
+    return marked or (bool(_NOTE.match(row[0])) and (len(row) < width or width == 1))
+
+
+def _is_data(row: list[str]) -> bool:
+    return any(is_value(cell) or cell.lower() in MISSING for cell in row)
+
+
+def _after_gap(grid: Grid, row: int) -> bool:
+    return bool(grid.lines[row] > grid.lines[row - 1] + 1)
+
+
+def _end_row(grid: Grid, labelled: bool) -> int:
+    """Where the footnotes start. A row that may be data with an empty cell is not one."""
+    end, width = len(grid), len(_filled(grid, 0))
+    for index in range(len(grid) - 1, max(0, len(grid) - MAX_TITLE_ROWS), -1):
+        row = _filled(grid, index)
+        is_note = _is_note(row, width)
+        if _is_data(row) and not is_note:
+            break
+        is_sentence = len(row[0].split()) >= 4 and (len(row) < width or width == 1)
+        is_apart = _after_gap(grid, index) and " " in row[0]
+        if is_note or is_apart or (is_sentence and not labelled):
+            end = index
+    return end

@@ -1,0 +1,113 @@
+"""The cells of a table file as a rectangle of text, before any row has a meaning."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from ensemble.errors import InputError, Location
+from ensemble.inputs.tables.cell_numbers import decimal_mark, shown_marks, to_numbers, with_mark
+
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 20_000
+MAX_CELLS = 30_000_000
+
+_TEXT = np.dtypes.StringDType()
+_BLOCK_ROWS = 256
+_SAMPLE_CELLS = 20_000
+
+Record = tuple[int, Sequence[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Trimmed cells without the empty rows.
+
+    `lines` and `widths` are each row's in the file. `stored` holds the value of each cell that a
+    workbook stores as a number, and NaN elsewhere: those need no guess at a decimal mark.
+    """
+
+    file: str
+    cells: np.ndarray
+    lines: np.ndarray
+    widths: np.ndarray
+    separator: str = ""
+    stored: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, file: str, records: Iterable[Record], separator: str = "") -> "Grid":
+        blocks, lines, widths = [], [], []
+        widest, pending = 1, (record for record in records if any(record[1]))
+        while block := list(islice(pending, _BLOCK_ROWS)):
+            lines += [line for line, _ in block]
+            widths += [len(row) for _, row in block]
+            widest = max(widest, *widths[-len(block) :])
+            check_size(file, len(lines), widest, len(lines) * widest)
+            rows = [
+                row if len(row) == widest else [*row, *[""] * (widest - len(row))]
+                for _, row in block
+            ]
+            blocks.append(np.strings.strip(np.array(rows, dtype=_TEXT)))
+        cells, start = np.zeros((len(lines), widest), dtype=_TEXT), 0
+        while blocks:
+            part = blocks.pop(0)
+            cells[start : start + len(part), : part.shape[1]] = part
+            start += len(part)
+        grid = cls(file, cells, np.array(lines), np.array(widths), separator)
+        filled = (cells != "").any(axis=1)
+        if not filled.any():
+            raise InputError("the table is empty", "Check that it was saved.", Location(file))
+        return grid if filled.all() else grid.rows(filled)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def rows(self, chosen: slice | np.ndarray) -> "Grid":
+        stored = None if self.stored is None else self.stored[chosen]
+        lines, widths = self.lines[chosen], self.widths[chosen]
+        return replace(self, cells=self.cells[chosen], lines=lines, widths=widths, stored=stored)
+
+    def where(self, row: int) -> Location:
+        cells = self.cells[row, : self.widths[row]].tolist()
+        text = (self.separator or ", ").join(cells).replace("\n", " ")
+        return Location(self.file, int(self.lines[row]), text)
+
+    @cached_property
+    def mark(self) -> str | None:
+        """The decimal mark that the file's cells show, if they agree."""
+        some = self.rows(slice(None, None, 1 + self.cells.size // _SAMPLE_CELLS))
+        sample = some._written(list(range(self.cells.shape[1])))
+        marks = set(shown_marks(sample[with_mark(sample)]))
+        return marks.pop() if len(marks) == 1 else None
+
+    def numbers(
+        self, columns: list[int], what: str, whole: "Grid", allow_missing: bool = False
+    ) -> np.ndarray:
+        """These columns as floats, read with the decimal mark that they have in `whole`."""
+        values = np.full(len(self) * len(columns), np.nan)
+        if self.stored is not None:
+            values = self.stored[:, columns].ravel()
+        written, cells = np.flatnonzero(np.isnan(values)), self._written(columns)
+        evidence = cells if whole is self else whole._written(columns)
+        mark = decimal_mark(evidence, whole.mark, self.separator)
+        values[written] = to_numbers(
+            cells, mark, allow_missing, what, lambda i: self.where(written[i] // len(columns))
+        )
+        return values.reshape(len(self), len(columns))
+
+    def _written(self, columns: list[int]) -> np.ndarray:
+        cells = self.cells[:, columns].ravel()
+        return cells if self.stored is None else cells[np.isnan(self.stored[:, columns]).ravel()]
+
+
+def check_size(file: str, rows: int, columns: int, cells: int) -> None:
+    sizes = {"rows": (rows, MAX_ROWS), "columns": (columns, MAX_COLUMNS)}
+    for unit, (size, limit) in (sizes | {"cells": (cells, MAX_CELLS)}).items():
+        if size > limit:
+            raise InputError(
+                f"the table is too large: it has more than {limit:,} {unit}",
+                "Leave out what is not needed.",
+                Location(file),
+            )

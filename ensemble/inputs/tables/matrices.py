@@ -1,0 +1,187 @@
+"""Contact matrices and population tables, whose headers and labels are optional."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError, Location, shorten
+from ensemble.inputs.numbers import MINUS_SIGNS
+from ensemble.inputs.tables.cell_numbers import MISSING, MONTH, is_date, is_number
+from ensemble.inputs.tables.finding import lacks_corner, read_grid, used_columns, with_corner
+from ensemble.inputs.tables.grid import Grid
+from ensemble.inputs.tables.table import Table, fold, with_header
+
+_DAY_AND_MONTH = re.compile(rf"[0-9]+[-./ ]+{MONTH}|{MONTH}[-./ ]+[0-9]+", re.IGNORECASE)
+_NUMBERED = re.compile(r"(?:[XV]|col(?:umn)?[ _]?|var|\.\.\.|\[,?)?([0-9]{1,9}),?\]?", re.I)
+_LABEL_HEADING = re.compile(r"(?:ages?|label|group|band|bracket|strat(?:um|a)|name|region)+|")
+
+
+class Matrix(NamedTuple):
+    values: np.ndarray
+    labels: list[str] | None
+
+
+def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
+    """A square table of numbers that are 0 or more, with rows in the order of the columns."""
+    grid = read_grid(path, sheet)
+    if lacks_corner(grid):
+        grid = with_corner(grid)
+    columns = used_columns(grid)
+    top, left = grid.cells[0, columns].tolist(), grid.cells[:, columns[0]].tolist()
+    extra_rows = len(left) - len(top)
+    has_both = extra_rows == 0 and len(top) > 1 and not is_number(top[0])
+    has_header = has_both or (extra_rows == 1 and _may_be_labels(top))
+    has_labels = has_both or (extra_rows == -1 and _may_be_labels(left))
+    if has_both and not (_may_be_labels(top[1:]) and _may_be_labels(left[1:])):
+        has_header, has_labels = _are_words(top), _are_words(left)
+    body, columns = grid.rows(slice(int(has_header), None)), columns[has_labels:]
+    if len(body) != len(columns) or (extra_rows and _are_words(top[1:]) and _are_words(left[1:])):
+        raise _not_square(grid)
+    values = body.numbers(columns, "in the matrix", body)
+    for row, column in np.argwhere(~np.isfinite(values) | (values < 0))[:1]:
+        cause = f"contacts must be finite and 0 or more, not {values[row, column]:g}"
+        raise InputError(cause, "", body.where(row))
+    across = _labels(top[has_labels:], lambda _: grid.where(0)) if has_header else []
+    down = _labels(left[has_header:], body.where) if has_labels else []
+    across, down = ([] if _only_numbering(labels) else labels for labels in (across, down))
+    if across and down:
+        order = _row_order(down, across, grid.where(0))
+        values, across = values[order], [down[row] for row in order]
+    return Matrix(values, across or down or None)
+
+
+def read_labelled(path: Path, sheet: str | None = None) -> Table:
+    """A table whose first column is labels. Without a header, the other is "population"."""
+    grid = read_grid(path, sheet, labelled=True)
+    if lacks_corner(grid) and not any(map(is_number, grid.cells[0].tolist())):
+        grid = _with_row_names(grid)
+    columns = used_columns(grid)
+    if len(columns) < 2:
+        cause = "the table needs a column of labels and a column of numbers"
+        raise InputError(cause, "Separate them with a comma.", grid.where(0))
+    if _starts_with_header(grid, columns):
+        second = grid.cells[:, columns[1]].tolist()
+        follows = _LABEL_HEADING.fullmatch(fold(second[0])) or _are_words(second[1:])
+        table = with_header(grid, keep_index=not (follows and len(columns) > 2))
+    elif len(columns) == 2:
+        table = Table(["label", "population"], grid.where(0), grid, columns)
+    else:
+        cause = f"the table has {len(columns)} columns and no header"
+        raise InputError(cause, "Add a row above it that names the columns.", grid.where(0))
+    table = _labels_first(table)
+    if not len(table):
+        raise InputError("the table has a header and no rows", "", table.header_location)
+    labels = _labels(table.texts(table.columns[0]), table.where)
+    grid.cells[-len(labels) :, table.position(table.columns[0])] = labels
+    has_total = len(labels) > 1 and fold(labels[-1]) in ("total", "sum", "allages")
+    return table.take(range(len(labels) - 1)) if has_total else table
+
+
+def _labels_first(table: Table) -> Table:
+    """A column named like "age" holds the labels if the first column only holds numbers."""
+    named = [name for name in table.columns if _LABEL_HEADING.fullmatch(fold(name))]
+    if named and all(map(is_number, table.texts(table.columns[0]))):
+        return table.starting_with(named[0])
+    return table
+
+
+def _with_row_names(grid: Grid) -> Grid:
+    """A header one cell short is R's, unless a number was split at its comma."""
+    split = grid.separator == "," and all(map(is_number, grid.cells[1:, -2].tolist()))
+    return grid if split else with_corner(grid)
+
+
+def _starts_with_header(grid: Grid, columns: list[int]) -> bool:
+    label, *values = grid.cells[0, columns].tolist()
+    if label[:1].isdigit():
+        return False
+    if _LABEL_HEADING.fullmatch(fold(label)) or _are_words(values):
+        return True
+    # In "Alter,2020" above "0-4,3924490", the number is a year that names the column.
+    years = all(re.fullmatch("(19|20)[0-9]{2}", value) for value in values)
+    digits = [bool(re.search("[0-9]", cell)) for cell in grid.cells[:3, columns[0]].tolist()]
+    return years and digits == [False, True, True] and not label.lower().startswith("infant")
+
+
+def _are_words(cells: list[str]) -> bool:
+    words = sum(cell.lower() not in MISSING and not is_number(cell) for cell in cells)
+    return 2 * words >= max(len(cells), 1)
+
+
+def _whole(label: str) -> str:
+    """NumPy writes the label 5 as 5.000000."""
+    if re.fullmatch(r"[0-9]+[.,]0+", label):
+        return re.split("[.,]", label)[0]
+    if re.fullmatch(r"[0-9]\.[0-9]+e\+0[0-9]", label) and float(label).is_integer():
+        return str(int(float(label)))
+    return label
+
+
+def _may_be_labels(cells: list[str]) -> bool:
+    """Words, or whole numbers such as ages, perhaps ending in one like 75+."""
+    if _are_words(cells):
+        return True
+    ages = [_whole(cell).removesuffix("+") for cell in cells]
+    if not all(re.fullmatch("[0-9]{1,3}", age) for age in ages):
+        return False
+    return int(ages[0]) <= 1 and all(int(a) < int(b) for a, b in pairwise(ages))
+
+
+def _only_numbering(labels: list[str]) -> bool:
+    numbers = [int(match[1]) if (match := _NUMBERED.fullmatch(x)) else -1 for x in labels]
+    return any(numbers == list(range(start, start + len(labels))) for start in (0, 1))
+
+
+def _labels(cells: list[str], where: Callable[[int], Location]) -> list[str]:
+    labels = [" ".join(_whole(cell).translate(MINUS_SIGNS).split()) for cell in cells]
+    seen = set()
+    for index, label in enumerate(labels):
+        if is_date(label) or _DAY_AND_MONTH.fullmatch(label):
+            raise InputError(
+                f'the label "{shorten(label)}" is a date: a spreadsheet turns 5-9 into one',
+                'Format the labels as text and type them again, or write them like "5 to 9".',
+                where(index),
+            )
+        if not label or label in seen:
+            cause = f'the label "{shorten(label)}" is used twice' if label else "a label is missing"
+            raise InputError(cause, "Give each group a label of its own.", where(index))
+        seen.add(label)
+    return labels
+
+
+def _row_order(down: list[str], across: list[str], header: Location) -> list[int]:
+    """The row for each column. Failing names, their numbers match: R spells 0-4 as X0.4."""
+    spellings: tuple[Callable[[str], object], ...] = (
+        str,
+        fold,
+        lambda label: tuple(re.findall("[0-9]+", label)) or fold(label.replace(".", "")),
+    )
+    for spell in spellings:
+        row_of = {spell(label): row for row, label in enumerate(down)}
+        wanted = list(map(spell, across))
+        if len(row_of) == len(down) and row_of.keys() == set(wanted):
+            return [row_of[key] for key in wanted]
+    raise InputError(
+        f"the rows are labelled {shorten(', '.join(down))}, "
+        f"but the columns {shorten(', '.join(across))}",
+        "Give the rows and the columns the same labels.",
+        header,
+    )
+
+
+def _not_square(grid: Grid) -> InputError:
+    counts = (grid.cells != "").sum(axis=1)
+    usual = Counter(counts.tolist()).most_common(1)[0][0]
+    for row in np.flatnonzero(counts[1:] != usual)[:1] + 1:
+        cause = f"the matrix is not square: this row has {counts[row]} cells, most have {usual}"
+        return InputError(cause, "Give each row a number for each group.", grid.where(row))
+    return InputError(
+        f"the matrix is not square: it has {len(grid)} rows of {usual} cells, with any labels",
+        "Give it one row and one column for each group, and no totals.",
+        grid.where(0),
+    )

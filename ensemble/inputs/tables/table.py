@@ -1,0 +1,128 @@
+"""Tables with named columns, from CSV or xlsx as people and spreadsheets save them."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ensemble.errors import InputError, Location, shorten, suggest
+from ensemble.inputs.tables.cell_numbers import is_number, is_value
+from ensemble.inputs.tables.finding import lacks_corner, read_grid, used_columns, with_corner
+from ensemble.inputs.tables.grid import Grid
+
+# What pandas and readr call an index column that had no name when they read it.
+_UNNAMED = ("", "Unnamed: 0", "...1")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows count from 0, below the header. Names ignore case, spaces and underscores."""
+
+    columns: list[str]
+    header_location: Location
+    _body: Grid
+    _positions: list[int]
+    _chosen: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def find(self, name: str) -> str | None:
+        """The column with this name, as the file spells it."""
+        alike = self._by_folded_name.get(fold(name), [])
+        matches = [column for column in alike if column == name] or alike
+        if len(matches) > 1:
+            raise InputError(
+                f'{len(matches)} columns are named "{shorten(name)}"',
+                "Rename or remove all but one.",
+                self.header_location,
+            )
+        return matches[0] if matches else None
+
+    def column(self, name: str) -> str:
+        if (found := self.find(name)) is None:
+            cause = f'there is no column "{shorten(name)}"'
+            raise InputError(cause, suggest(name, self.columns), self.header_location)
+        return found
+
+    def texts(self, name: str) -> list[str]:
+        return self._rows.cells[:, self.position(name)].tolist()
+
+    def numbers(self, name: str, allow_missing: bool = False) -> np.ndarray:
+        """The column as floats, with NaN for cells such as "" or NA if those are allowed."""
+        what = f'in the column "{shorten(self.column(name))}"'
+        return self._rows.numbers([self.position(name)], what, self._body, allow_missing)[:, 0]
+
+    def holds_remarks(self, name: str) -> bool:
+        """Whether no cell of the column is a number, so that it can set nothing."""
+        return not any(map(is_number, self.texts(name)))
+
+    def where(self, row: int) -> Location:
+        return self._rows.where(row)
+
+    def take(self, rows: Sequence[int] | np.ndarray) -> "Table":
+        """These rows, by index or by mask. The whole file still decides the number format."""
+        chosen = np.arange(len(self._body)) if self._chosen is None else self._chosen
+        return replace(self, _chosen=chosen[np.asarray(rows)] if len(rows) else chosen[:0])
+
+    def starting_with(self, name: str) -> "Table":
+        first = self.column(name)
+        columns = sorted(self.columns, key=lambda column: column != first)
+        return replace(self, columns=columns, _positions=list(map(self.position, columns)))
+
+    @cached_property
+    def _rows(self) -> Grid:
+        return self._body if self._chosen is None else self._body.rows(self._chosen)
+
+    @cached_property
+    def _by_folded_name(self) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
+        for column in self.columns:
+            names.setdefault(fold(column), []).append(column)
+        return names
+
+    def position(self, name: str) -> int:
+        return self._positions[self.columns.index(self.column(name))]
+
+
+def read_table(path: Path, sheet: str | None = None) -> Table:
+    """A table with a header row. An unnamed first column of row numbers is left out."""
+    grid = read_grid(path, sheet, may_be_one_column=True)
+    names = grid.cells[0, used_columns(grid)].tolist()
+    if names[0] and is_value(names[0]) and all(is_value(name) for name in names if name):
+        cause = "the table has no header: its first row holds values"
+        raise InputError(cause, "Add a row above it that names the columns.", grid.where(0))
+    if lacks_corner(grid) and _counts_rows(grid.cells[1:, 0]):
+        grid = with_corner(grid)
+    return with_header(grid, keep_index=False)
+
+
+def with_header(grid: Grid, keep_index: bool) -> Table:
+    body, positions = grid.rows(slice(1, None)), used_columns(grid)
+    beyond = (body.cells[:, grid.widths[0] :] != "").any(axis=1)
+    if beyond.any():
+        row = int(beyond.argmax())
+        raise InputError(
+            f"this row has {body.widths[row]} cells, but the header has {grid.widths[0]}",
+            f'Name every column, and put quotes around a number or text with "{grid.separator}".',
+            body.where(row),
+        )
+    header = [" ".join(name.split()) for name in grid.cells[0].tolist()]
+    first = positions[0]
+    is_index = header[first] in _UNNAMED and np.strings.isdigit(body.cells[:, first]).all()
+    if is_index and len(positions) > 1 and not keep_index:
+        positions = positions[1:]
+    names = [header[position] or f"column {position + 1}" for position in positions]
+    return Table(names, grid.where(0), body, positions)
+
+
+def fold(name: str) -> str:
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def _counts_rows(cells: np.ndarray) -> bool:
+    return all(cell == str(number) for number, cell in enumerate(cells, start=1))

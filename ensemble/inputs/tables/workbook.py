@@ -1,0 +1,86 @@
+"""One sheet of an xlsx workbook."""
+
+import datetime
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import InputError, Location, shorten, suggest
+from ensemble.inputs.tables.grid import Grid, check_size
+
+MAX_UNPACKED_BYTES = 100_000_000
+
+SAVE_AS = "Save it as .xlsx without a password, or as CSV."
+
+
+def read_workbook(content: bytes, file: str, sheet: str | None) -> Grid:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings(action="ignore"), zipfile.ZipFile(io.BytesIO(content)) as zip_:
+            if sum(part.file_size for part in zip_.infolist()) > MAX_UNPACKED_BYTES:
+                cause = f"the workbook is too large: over {MAX_UNPACKED_BYTES:,} bytes unpacked"
+                raise InputError(cause, "Save the sheet as CSV.", Location(file))
+            book = openpyxl.load_workbook(
+                io.BytesIO(content), read_only=True, data_only=True, keep_links=False
+            )
+            chosen = _choose(book.worksheets, sheet, file)
+            name = f"{file} [{chosen.title}]" if len(book.worksheets) > 1 else file
+            rows = dict(_rows(chosen, name))
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # A damaged archive can make openpyxl raise almost anything.
+        cause = f"this is not an xlsx workbook, or it is damaged ({shorten(str(error))})"
+        raise InputError(cause, SAVE_AS, Location(file)) from None
+    grid = Grid.of(name, ((line, list(map(_text, row))) for line, row in rows.items()))
+    stored = np.full(grid.cells.shape, np.nan)
+    for index, line in enumerate(grid.lines):
+        stored[index, : len(rows[line])] = list(map(_number, rows[line]))
+    return replace(grid, stored=stored, widths=np.full(len(grid), grid.cells.shape[1]))
+
+
+def _choose(sheets: list[Any], wanted: str | None, file: str) -> Any:
+    titles = [sheet.title for sheet in sheets]
+    if wanted is not None:
+        for sheet in sheets:
+            if sheet.title.strip().casefold() == wanted.strip().casefold():
+                return sheet
+        cause = f'the workbook has no sheet "{shorten(wanted)}"'
+        raise InputError(cause, suggest(wanted, titles), Location(file))
+    shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    used = [sheet for sheet in shown if next(_rows(sheet, file), None)]
+    if len(used) > 1:
+        raise InputError(
+            f"the workbook has {len(used)} sheets: {shorten(', '.join(s.title for s in used))}",
+            'Say which one with "sheet", or save that sheet alone.',
+            Location(file),
+        )
+    return (used or sheets)[0]
+
+
+def _rows(sheet: Any, file: str) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    sheet.reset_dimensions()  # Some programs declare a wrong size, which would cut rows off.
+    cells = 0
+    for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+        cells += len(row)
+        check_size(file, line, len(row), cells)
+        if row.count(None) < len(row):
+            yield line, row
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, datetime.date):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return "" if value is None else str(value)
+
+
+def _number(value: Any) -> float:
+    is_stored = type(value) in (int, float) and abs(value) < 1e308
+    return float(value) if is_stored else np.nan

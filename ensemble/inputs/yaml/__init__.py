@@ -1,0 +1,1 @@
+"""YAML with the line of every entry, checked against a schema."""

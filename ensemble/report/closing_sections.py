@@ -1,0 +1,89 @@
+"""The sections that end every report: the model, the assumptions and how to run it again."""
+
+import json
+import shlex
+from collections.abc import Iterator
+from functools import partial
+
+import xarray as xr
+
+from ensemble.report.diagram import MOST_COMPARTMENTS, flow_diagram
+from ensemble.report.parts import Picture, Section, Table
+
+_MOST_ROWS = 300
+_LONGEST_CELL = 600
+
+
+def closing_sections(result: xr.DataTree) -> Iterator[Section]:
+    facts, described = result.attrs, json.loads(result.attrs["description"])
+    model = Section(
+        f"The model: {facts['model_name']}", text=[described["about"]] if described["about"] else []
+    )
+    model.text += [f"Source: {described['source']}."] if described["source"] else []
+    model.text += ["People in the orange boxes compete for beds."] if described["limited"] else []
+    if 0 < len(described["compartments"]) <= MOST_COMPARTMENTS:
+        model.pictures.append(
+            Picture(partial(flow_diagram, result), "The model's compartments and flows")
+        )
+    yield model
+
+    def rows(uncertain: bool) -> list[list[str | tuple[str, str]]]:
+        chosen = [p for p in described["parameters"] if p["uncertain"] == uncertain]
+        return [[(p["name"], p["about"]), p["value"][:_LONGEST_CELL]] for p in chosen[:_MOST_ROWS]]
+
+    assumptions = Section(
+        "Assumptions", tables=[Table(["Unknown", "Drawn from"], rows(True), numeric=False)]
+    )
+    assumptions.text = [
+        f"{a} and {b} have a correlation of {r:g}."
+        for a, b, r in described["correlations"][:_MOST_ROWS]
+    ]
+    assumptions.text += ["People move one by one, at random."] * described["stochastic"]
+    if any(described["scenarios"].values()):
+        changes = [
+            [k, "; ".join(v)[:_LONGEST_CELL] or "none"] for k, v in described["scenarios"].items()
+        ]
+        assumptions.tables.append(Table(["Scenario", "Changes"], changes, numeric=False))
+    yield assumptions
+    yield Section(
+        "Fixed values",
+        tables=[Table(["Parameter", "Value"], rows(False), numeric=False)],
+        folded=True,
+    )
+
+    versions = ", ".join(
+        f"{name} {version}" for name, version in json.loads(facts["versions"]).items()
+    )
+    yield Section(
+        "How to run it again",
+        text=[
+            f"This ran on the {facts['engine']} engine ({facts['device']}, {facts['precision']}) "
+            f"with {versions}.",
+            'The store holds the whole study too, in its attribute "study".',
+        ],
+        code=_command(result),
+    )
+
+
+def _command(result: xr.DataTree) -> str:
+    facts, study = result.attrs, json.loads(result.attrs["study"])
+    words = [
+        "ensemble",
+        "run" if facts["kind"] == "sweep" else facts["kind"],
+        facts["study_file"] or "STUDY",
+    ]
+    words += ["--draws", study["draws"], "--seed", facts["seed"]]
+    if facts["kind"] == "fit":
+        words += ["--data", facts["data"], "--until", facts["until"]]
+    else:
+        words += [
+            "--precision",
+            facts["precision"],
+            *(["--engine", "xla"] * (facts["engine"] == "xla")),
+        ]
+    if facts["kind"] == "sensitivity":
+        words += [word for method in facts["methods"].split() for word in ("--method", method)]
+        words += [
+            word for target in json.loads(facts["chosen_targets"]) for word in ("--target", target)
+        ]
+    return shlex.join(map(str, words))

@@ -1,0 +1,1 @@
+"""Distributions, and points to draw from them."""

@@ -1,0 +1,1 @@
+"""A study's strata, their sizes and their contacts."""

@@ -1,0 +1,91 @@
+"""A study's own strata, with the values that come with them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError, suggest
+from ensemble.inputs.place import Place
+from ensemble.inputs.tables.matrices import read_labelled
+from ensemble.inputs.text import beside
+from ensemble.inputs.yaml.schema import validate
+from ensemble.language.checks import check_known, check_strata
+from ensemble.language.model import Model
+from ensemble.study.schema import StrataEntry
+from ensemble.study.settings import Entry, known_parameter, read_value
+
+
+class Groups(NamedTuple):
+    """Labels, and for some names a value for each label with where it was written."""
+
+    labels: tuple[str, ...]
+    values: dict[str, list[float]]
+    places: dict[str, list[Place]]
+
+    def as_data(self) -> dict[str, Any]:
+        return {"labels": list(self.labels), "values": self.values}
+
+
+def read_groups(raw: Any, wanted: list[str], folder: Path, place: Place) -> Groups:
+    short = {"labels": raw} if isinstance(raw, list) else {"table": raw}
+    entry = validate(StrataEntry, raw if isinstance(raw, dict) else short, place)
+    if entry.table is None:
+        if entry.labels is None or entry.columns or entry.sheet:
+            raise place.error("strata need a list of labels, or a table")
+        labels, values = entry.labels, dict(entry.values)
+        places = {name: [place / "values" / name] * len(labels) for name in values}
+    else:
+        table = read_labelled(beside(folder, entry.table), entry.sheet)
+        labels, columns = entry.labels or table.texts(table.columns[0]), entry.columns
+        if columns is None:
+            columns = {name: found for name in wanted if (found := table.find(name))}
+            for column in table.columns[1:]:
+                if column not in columns.values() and not table.holds_remarks(column):
+                    raise InputError(
+                        f'the column "{column}" is not named after a parameter',
+                        f"{suggest(column, wanted)} Or say which columns to use, such as "
+                        f"columns: {{population: {column}}}.",
+                        table.header_location,
+                    )
+        values = {name: table.numbers(column).tolist() for name, column in columns.items()}
+        values |= entry.values
+        rows = [Place.at(table.where(row)) for row in range(len(table))]
+        places = dict.fromkeys(values, rows)
+    for name, column_values in values.items():
+        check_known(name, wanted, "parameter", place)
+        if len(column_values) != len(labels):
+            raise place.error(f"{name} has {len(column_values)} values for {len(labels)} labels")
+    return Groups(tuple(labels), values, places)
+
+
+def with_strata(
+    model: Model, section: Mapping[str, Any], folder: Path, place: Place
+) -> tuple[Model, list[Entry], dict[str, Any]]:
+    """The model with the study's strata, the values that came with them, and both as data."""
+    wanted = list(model.parameters)
+    groups = {
+        key: read_groups(section[key], wanted, folder, place / key) for key in sorted(section)
+    }
+    strata = {**model.strata, **{key: group.labels for key, group in groups.items()}}
+    check_strata(strata, place)
+    changed = {key for key in model.strata if strata[key] != model.strata[key]}
+    parameters = dict(model.parameters)
+    for name, parameter in parameters.items():
+        if parameter.by & changed:
+            # The model's values belong to other strata, so the study must give its own.
+            parameters[name] = replace(parameter, by=frozenset(), default=np.array(np.nan))
+        elif parameter.by:
+            added = (1,) * (len(strata) - len(model.strata))
+            default = parameter.default.reshape(parameter.default.shape + added)
+            parameters[name] = replace(parameter, default=default)
+    entries = [
+        Entry(name, {key: i}, read_value(name, known_parameter(model, name, at), value, at), at)
+        for key, group in groups.items()
+        for name, values in group.values.items()
+        for i, (value, at) in enumerate(zip(values, group.places[name], strict=True))
+    ]
+    data = {key: group.as_data() for key, group in groups.items()}
+    return replace(model, strata=strata, parameters=parameters), entries, data

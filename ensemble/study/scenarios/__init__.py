@@ -1,0 +1,1 @@
+"""Scenarios, their interventions, and which of their unknowns are the same."""

@@ -1,0 +1,146 @@
+"""Gives a fit's values to the interventions that repeat the fit's own."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ensemble.study.scenarios.identity import Plans
+from ensemble.study.scenarios.intervention import Intervention, Prior, pair_up
+from ensemble.study.study import Unknown
+
+
+@dataclass(eq=False)
+class Fitted:
+    """An intervention of a fit, with its `drawn` numbers, and what became of it in a study."""
+
+    stated: Intervention
+    drawn: dict[str, Unknown]
+    repeated: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+    def has(self, prior: Prior) -> bool:
+        return prior.key in self.drawn and prior in self.stated.priors()
+
+    def shares_a_name(self, one: Intervention) -> bool:
+        return one.name is not None and one.name == self.stated.name
+
+
+# For a position in a list of interventions and a key, whose fitted number it takes.
+Sources = dict[tuple[int, str], Fitted]
+
+
+def with_fitted_values(plans: Plans, fitted: Sequence[Fitted]) -> Plans:
+    """A number takes the fitted values where it restates the fit's distribution."""
+    if not fitted:
+        return plans
+    sources = {scenario: _without_names(plan, fitted, scenario) for scenario, plan in plans.items()}
+    claimed = {other for found in sources.values() for other in found.values()}
+    by_name = _by_name(plans, fitted, claimed)
+    changed = {}
+    for scenario, plan in plans.items():
+        found = sources[scenario] | {
+            (i, prior.key): by_name[one.name, prior]
+            for i, one in enumerate(plan)
+            for prior in one.priors()
+            if one.name is not None and (one.name, prior) in by_name
+        }
+        numbers = [dict(one.numbers) for one in plan]
+        for (i, key), other in found.items():
+            numbers[i][key] = other.drawn[key]
+        changed[scenario] = [one._replace(numbers=n) for one, n in zip(plan, numbers, strict=True)]
+        for other in fitted:
+            other.repeated |= other in found.values() or any(
+                one.statement == other.stated.statement or other.shares_a_name(one) for one in plan
+            )
+        _warn_of_priors(changed[scenario], fitted, scenario)
+    return changed
+
+
+def _without_names(
+    plan: Sequence[Intervention], fitted: Sequence[Fitted], scenario: str
+) -> Sources:
+    free = [other for other in fitted if not any(other.shares_a_name(one) for one in plan)]
+    unnamed = {i: one for i, one in enumerate(plan) if one.name is None}
+    sources = _paired(unnamed, free)
+    for (i, key), other in sources.items():
+        prior = next(prior for prior in plan[i].priors() if prior.key == key)
+        rivals = {rival.drawn[key] for rival in free if rival.has(prior)}
+        rivals -= {
+            source.drawn[key]
+            for (j, own), source in sources.items()
+            if own == key and plan[j].statement == source.stated.statement
+        }
+        if len(rivals) > 1 and other.drawn[key] in rivals:
+            other.warnings.append(
+                f'In "{scenario}", {_called(plan[i])} could be several of the fit\'s. It takes '
+                f"{other.drawn[key].name}, from the most alike. To choose, name them in the fit."
+            )
+    return sources
+
+
+def _by_name(
+    plans: Plans, fitted: Sequence[Fitted], claimed: set[Fitted]
+) -> dict[tuple[str | None, Prior], Fitted]:
+    """A name that the fit lacks may stand for one that had none, if nothing else repeats it."""
+    found: dict[tuple[str | None, Prior], Fitted] = {
+        (other.stated.name, prior): other
+        for other in fitted
+        for prior in other.stated.priors()
+        if other.stated.name is not None and other.has(prior)
+    }
+    known = {None, *(other.stated.name for other in fitted)}
+    new: dict[str | None, Intervention] = {}
+    for plan in plans.values():
+        for one in plan:
+            if one.name not in known:
+                new.setdefault(one.name, one)
+    firsts = dict(enumerate(new.values()))
+    free = [other for other in fitted if other.stated.name is None and other not in claimed]
+    for (i, key), other in _paired(firsts, free).items():
+        one = firsts[i]
+        found |= {(one.name, prior): other for prior in one.priors() if prior.key == key}
+        if one.statement != other.stated.statement:
+            other.warnings.append(
+                f'The fit has no intervention named "{one.name}". It takes the fitted '
+                f"{other.drawn[key].name}, which had the same distribution."
+            )
+    return found
+
+
+def _paired(plan: Mapping[int, Intervention], fitted: Sequence[Fitted]) -> Sources:
+    holders = defaultdict(list)
+    for position, one in plan.items():
+        for prior in one.priors():
+            holders[prior].append(position)
+    sources: Sources = {}
+    for prior, positions in holders.items():
+        others = [other for other in fitted if other.has(prior)]
+        pairs = pair_up([plan[i] for i in positions], [o.stated for o in others], nearest=True)
+        sources |= {(positions[i], prior.key): others[j] for i, j in pairs.items()}
+    return sources
+
+
+def _warn_of_priors(plan: Sequence[Intervention], fitted: Sequence[Fitted], scenario: str) -> None:
+    """Of each number that is still drawn afresh, and that could be meant as a fitted one."""
+    used = {value for one in plan for value in one.numbers.values()}
+    for one in plan:
+        for prior in one.priors():
+            for other in fitted:
+                unknown = other.drawn.get(prior.key)
+                if not unknown or other.stated.template.parameter != prior.parameter:
+                    continue
+                if unknown not in used or other.has(prior) or other.shares_a_name(one):
+                    name = other.stated.name
+                    other.warnings.append(
+                        f'In "{scenario}", "{one.word_for(prior.key)}" of {_called(one)} is drawn '
+                        f"from its prior, not from the fit. {unknown.name} goes to "
+                        + (f'those named "{name}"' if name else "one intervention of a scenario")
+                        + f' with "{other.stated.word_for(prior.key)}" written as in the fit.'
+                    )
+                    break
+
+
+def _called(one: Intervention) -> str:
+    if one.name is not None:
+        return f'"{one.name}"'
+    return f"intervention {int(one.place.keys[-1]) + 1} (on {one.template.parameter})"

@@ -1,0 +1,146 @@
+"""Which drawn numbers of interventions are one unknown, and the factor that each is called by."""
+
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import replace
+
+from ensemble.dynamics.interventions import InterventionTemplate
+from ensemble.study.scenarios.intervention import Intervention, Prior, pair_up, place_in
+from ensemble.study.settings import path_safe
+
+# These mark the parts of an unknown's name, as in size[old], R0.scale and R0@scenario.
+_MARKS = re.compile(r"[.\[@]|^_")
+
+# Each scenario's interventions, with the baseline first.
+Plans = Mapping[str, Sequence[Intervention]]
+# A drawn number: its scenario, its intervention's position there, and its key.
+Number = tuple[str, int, str]
+# A scenario may state one prior several times, and each copy is an unknown of its own.
+Copy = tuple[Prior, int]
+
+
+def named_factor(intervention: Intervention, key: str) -> str:
+    stem = _MARKS.sub(lambda mark: f"%{ord(mark[0]):02X}", path_safe(str(intervention.name)))
+    return f"{stem}.{intervention.word_for(key)}"
+
+
+def check_names(plans: Plans, fitted: Iterable[Intervention]) -> None:
+    """One name changes one parameter in one way, and has one value in a scenario's draw."""
+    first = {one.name: (one.template, "in the fit") for one in fitted}
+    for scenario, plan in plans.items():
+        drawn: dict[tuple[str, str], Prior] = {}
+        for one in plan:
+            if one.name is None:
+                continue
+            template, where = first.setdefault(one.name, (one.template, f'in "{scenario}"'))
+            if (template.parameter, template.action) != (
+                one.template.parameter,
+                one.template.action,
+            ):
+                raise (one.place / "name").error(
+                    f'"{one.name}" {template.action}s {template.parameter} {where}, '
+                    f"but {one.template.action}s {one.template.parameter} here",
+                    "One name is one intervention. Give this one another.",
+                )
+            for prior in one.priors():
+                if drawn.setdefault((one.name, prior.key), prior) != prior:
+                    raise (one.place / "name").error(
+                        f'this scenario draws "{one.word_for(prior.key)}" of "{one.name}" '
+                        "in two ways",
+                        "Give both the same distribution, or this one another name.",
+                    )
+
+
+def factors_of(plans: Plans, fitted: Mapping[str, str | None]) -> dict[Number, str]:
+    """Such as lockdown.scale, or without a name R0.scale.
+
+    `fitted` has the factors of a fit, each with the name of its intervention.
+    """
+    factors = _unnamed_factors(plans, set(fitted))
+    owners = {**fitted, **dict.fromkeys(factors.values())}
+    for scenario, plan in plans.items():
+        for position, one in enumerate(plan):
+            for prior in one.priors() if one.name is not None else ():
+                factor = factors[scenario, position, prior.key] = named_factor(one, prior.key)
+                if owners.get(factor, one.name) != one.name:
+                    raise (one.place / "name").error(
+                        f'"{factor}" is already the name of another unknown',
+                        "Give this intervention a name that no parameter has.",
+                    )
+    return factors
+
+
+def _unnamed_factors(plans: Plans, taken: Set[str]) -> dict[Number, str]:
+    """Unknowns that use the same template in different scenarios share a factor.
+
+    Factors are numbered by template. Where the lists disagree on an unknown's, it keeps the
+    one that it has in the baseline, or else in the first scenario to bring it.
+    """
+    baseline, *others = plans
+    copies = _copies({name: plans[name] for name in [baseline, *sorted(others)]})
+    users: dict[Copy, set[str]] = defaultdict(set)
+    bringers = {}
+    for (scenario, _, _), copy in copies.items():
+        if not users[copy]:
+            bringers[scenario] = plans[scenario]
+        users[copy].add(scenario)
+    template_indices = _template_indices(dict(sorted(plans.items())))
+    if len({(copy, template_indices[number[:2]]) for number, copy in copies.items()}) > len(users):
+        template_indices = _template_indices(bringers)
+
+    seats: dict[Copy, tuple[int, str, int]] = {}
+    occupied: dict[tuple[int, str, int], set[str]] = defaultdict(set)
+    stems = {}
+    for (scenario, position, key), copy in copies.items():
+        if copy not in seats:
+            row = ((template_indices[scenario, position], key, n) for n in itertools.count())
+            seat = seats[copy] = next(free for free in row if not occupied[free] & users[copy])
+            occupied[seat] |= users[copy]
+            one = plans[scenario][position]
+            stems[seat] = f"{one.template.parameter}.{one.word_for(key)}"
+    names, taken = {}, set(taken)
+    for seat, stem in sorted(stems.items()):
+        numbered = (f"{stem}.{n}" if n > 1 else stem for n in itertools.count(1))
+        names[seat] = next(free for free in numbered if free not in taken)
+        taken.add(names[seat])
+    return {number: names[seats[copy]] for number, copy in copies.items()}
+
+
+def _copies(plans: Plans) -> dict[Number, Copy]:
+    """Copies of a prior are counted in the first scenario that has the most of them."""
+    holders: dict[Prior, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
+    stated = []
+    for scenario, plan in plans.items():
+        for position, one in enumerate(plan):
+            for prior in one.priors() if one.name is None else ():
+                holders[prior][scenario].append(position)
+                stated.append((scenario, position, prior.key))
+    copies = {}
+    for prior, positions in holders.items():
+        lists = {name: [plans[name][i] for i in own] for name, own in positions.items()}
+        fullest = max(lists.values(), key=len)
+        for scenario, own in lists.items():
+            for i, copy in pair_up(own, fullest).items():
+                copies[scenario, positions[scenario][i], prior.key] = prior, copy
+    return {number: copies[number] for number in stated}
+
+
+def _template_indices(plans: Plans) -> dict[tuple[str, int], int]:
+    """Those that have a name or do nothing use no template, so that they move no other."""
+    templates: list[InterventionTemplate] = []
+    template_indices: dict[tuple[str, int], int] = {}
+    for scenario, plan in plans.items():
+        held = {
+            (scenario, position): replace(one.template, timed=False)
+            for position, one in enumerate(plan)
+            if one.name is None and not _is_idle(one)
+        }
+        template_indices.update(zip(held, place_in(templates, list(held.values())), strict=True))
+    return template_indices
+
+
+def _is_idle(one: Intervention) -> bool:
+    by_one = one.template.action == "scale" and one.numbers["size"] == 1
+    return (by_one or one.numbers.get("for_days") == 0) and not any(one.priors())

@@ -1,0 +1,145 @@
+"""The small groups of a sweep's result: bands, threshold levels, summaries and comparisons."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble.engines.histogram import RELATIVE_ERROR, Histogram
+from ensemble.language.expressions import Expression
+from ensemble.results import bands, summary
+from ensemble.results.cautions import headline_metrics
+from ensemble.results.measurement import Measures, Variable, columns_of
+from ensemble.results.store import Store
+from ensemble.study.description import accumulates, captions, metric_in_words
+from ensemble.study.probing import daily_values
+from ensemble.study.study import Study
+
+
+def coordinates(study: Study, variables: Sequence[Variable], daily: bool) -> dict[str, Any]:
+    found: dict[str, Any] = {"scenario": [scenario.name for scenario in study.scenarios]}
+    if daily:
+        found["day"] = np.arange(study.days + 1)
+        if study.start_date:
+            dates = np.datetime64(study.start_date) + found["day"].astype("m8[D]")
+            found["date"] = "day", dates.astype("M8[s]")
+    return found | {dim: list(study.model.strata[dim]) for v in variables for dim in v.dims}
+
+
+def _over_curves(
+    pool: Executor,
+    reduce: Callable[[np.ndarray], np.ndarray],
+    kept: np.ndarray,
+    columns: Sequence[int],
+) -> np.ndarray:
+    """(column, scenario, ...) from kept (column, scenario, draw, day), without failed draws."""
+
+    def one(position: tuple[int, ...]) -> np.ndarray:
+        curves = kept[columns[position[0]], position[1]]
+        failed = np.isnan(curves[:, 0])
+        return reduce(curves[~failed] if failed.any() else curves)
+
+    shape = len(columns), kept.shape[1]
+    reduced = np.array(list(pool.map(one, np.ndindex(shape))))
+    return reduced.reshape(*shape, *reduced.shape[1:])
+
+
+def daily_bands(
+    study: Study,
+    measures: Measures,
+    pool: Executor,
+    kept: np.ndarray,
+    histograms: Mapping[int, Histogram],
+) -> xr.Dataset:
+    series, width = measures.series, len(kept)
+    if histograms:
+        found = np.array([histogram.quantiles(bands.LEVELS) for histogram in histograms.values()])
+        found = found.reshape(*found.shape[:2], study.days + 1, width)
+        method = {"method": "histogram", "relative_error": RELATIVE_ERROR, "draws": study.draws}
+    else:
+        found = np.moveaxis(_over_curves(pool, bands.daily_bands, kept, range(width)), 0, -1)
+        method = {"method": "exact", "relative_error": 0.0, "draws": study.draws}
+    variables = {
+        v.name: (
+            ("scenario", "quantile", "day", *v.dims),
+            found[..., columns].reshape(*found.shape[:3], *v.shape),
+            {
+                **method,
+                **captions(study, v.source),
+                "output": v.source,
+                "accumulates": int(accumulates(study, v.source)),
+            },
+        )
+        for v, columns in columns_of(series)
+    }
+    return xr.Dataset(
+        variables, coordinates(study, series, True) | {"quantile": bands.LEVELS}, method
+    )
+
+
+def curve_bands(study: Study, measures: Measures, pool: Executor, kept: np.ndarray) -> xr.Dataset:
+    totals = {v.name: columns.start for v, columns in columns_of(measures.series) if not v.dims}
+    found = _over_curves(pool, bands.curve_bands, kept, list(totals.values()))
+    dims = "scenario", "level", "bound", "day"
+    return xr.Dataset(
+        {name: (dims, values) for name, values in zip(totals, found, strict=True)},
+        coordinates(study, [], True) | {"level": bands.CURVE_LEVELS, "bound": ["low", "high"]},
+        {"draws": study.keep},
+    )
+
+
+def threshold_levels(study: Study) -> xr.Dataset:
+    """Each threshold's level, with unknowns at their medians and triggers off."""
+    variables = {}
+    for name, threshold in study.thresholds.items():
+        level, days = Expression("", threshold.level, study.place), np.arange(study.days + 1)
+        values = [daily_values(study, i, level, days) for i in range(len(study.scenarios))]
+        facts = {
+            "output": threshold.output,
+            "long_name": captions(study, threshold.level)["long_name"]
+            if isinstance(threshold.level, str)
+            else "threshold",
+        }
+        variables[name] = ("scenario", "day"), np.array(values), facts
+    return xr.Dataset(variables, coordinates(study, [], True))
+
+
+def start_describing(
+    study: Study, measures: Measures, pool: Executor, store: Store, paired: bool
+) -> Callable[[], xr.Dataset]:
+    """Statistics of each metric and unknown, or of each metric's difference from the baseline.
+
+    The work starts now, and the function that is returned waits for it.
+    """
+    statistics = [*summary.STATISTICS, *(summary.SIGNS if paired else ())]
+
+    def describe(v: Variable) -> Any:
+        blocks = store.blocks("metrics" if v.statistic else "prior", v.name, summary.INTERVAL_DRAWS)
+        if paired:
+            blocks = (block[:, 1:] - block[:, :1] for block in blocks)
+        found = summary.describe(block.reshape(len(block), -1) for block in blocks)
+        values = np.stack([found[name] for name in statistics], axis=-1)
+        if not v.statistic:
+            return "statistic", values[0]
+        name, units = metric_in_words(study, v.source, v.statistic)
+        facts = {"long_name": name, "units": units, "source": v.source, "metric": v.statistic}
+        return (
+            ("scenario", *v.dims, "statistic"),
+            values.reshape(-1, *v.shape, len(statistics)),
+            facts,
+        )
+
+    metrics = measures.metrics
+    variables = metrics + [Variable(u.name, u.name) for u in study.unknowns if not paired]
+    described = zip((v.name for v in variables), pool.map(describe, variables), strict=True)
+    labels = coordinates(study, metrics, False) | {"statistic": statistics}
+    attributes = {
+        "interval_draws": min(study.draws, summary.INTERVAL_DRAWS),
+        "headline": json.dumps(headline_metrics(study, measures.series)),
+    }
+    if paired:
+        attributes["baseline"], *labels["scenario"] = labels["scenario"]
+    return lambda: xr.Dataset(dict(described), labels, attributes)
