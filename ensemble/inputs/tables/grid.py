@@ -1,5 +1,6 @@
 """The cells of a table file as a rectangle of text, before any row has a meaning."""
 
+import datetime
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,8 @@ import numpy as np
 
 from ensemble.errors import InputError, Location
 from ensemble.inputs.tables.cell_numbers import decimal_mark, shown_marks, to_numbers, with_mark
+
+DATE_EPOCH = datetime.date(1899, 12, 30)
 
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 20_000
@@ -35,6 +38,7 @@ class Grid:
     widths: np.ndarray
     separator: str = ""
     stored: np.ndarray | None = None
+    date_epoch: datetime.date = DATE_EPOCH
 
     @classmethod
     def of(cls, file: str, records: Iterable[Record], separator: str = "") -> "Grid":

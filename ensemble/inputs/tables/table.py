@@ -1,5 +1,6 @@
 """Tables with named columns, from CSV or xlsx as people and spreadsheets save them."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -30,6 +31,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    @property
+    def date_epoch(self) -> datetime.date:
+        """The day that a spreadsheet's serial date 0 stands for."""
+        return self._body.date_epoch
 
     def find(self, name: str) -> str | None:
         """The column with this name, as the file spells it."""

@@ -41,7 +41,8 @@ def read_workbook(content: bytes, file: str, sheet: str | None) -> Grid:
     stored = np.full(grid.cells.shape, np.nan)
     for index, line in enumerate(grid.lines):
         stored[index, : len(rows[line])] = list(map(_number, rows[line]))
-    return replace(grid, stored=stored, widths=np.full(len(grid), grid.cells.shape[1]))
+    widths = np.full(len(grid), grid.cells.shape[1])
+    return replace(grid, stored=stored, widths=widths, date_epoch=book.epoch.date())
 
 
 def _choose(sheets: list[Any], wanted: str | None, file: str) -> Any:
