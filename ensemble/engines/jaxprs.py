@@ -2,7 +2,7 @@
 
 from typing import Any
 
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 
 
 def body_of(closed: Any) -> Any:

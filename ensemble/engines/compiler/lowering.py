@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from ensemble.engines.compiler import elementary
+from ensemble.engines.compiler import elementary, indexing
 from ensemble.engines.compiler.graph import (
     MAX_OPERATIONS,
     Graph,
@@ -26,14 +26,6 @@ from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
 # Written out, a larger product would overflow the processor's cache of decoded instructions.
 _LEAST_LOOPED_PRODUCT = 64
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-# For primitives that only move elements: which operands are data. The rest must be constant.
-_MOVED_OPERANDS = {
-    "gather": (0,),
-    "dynamic_slice": (0,),
-    "dynamic_update_slice": (0, 1),
-    "scatter": (0, 2),
-    "pad": (0, 1),
-}
 
 
 @dataclass
@@ -74,15 +66,21 @@ class Lowering:
 
     def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, options = equation.primitive.name, equation.params
+        stacked = any(isinstance(operand, Rows) for operand in operands)
+        if indexing.is_search(equation) and not stacked:
+            numbers = [self._each(functools.partial(self._convert, "f"), x) for x in operands]
+            return [indexing.search(self.graph, equation, *numbers)]
         if is_inlined(equation):
             return self.evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands)
-        if any(isinstance(operand, Rows) for operand in operands):
+        if stacked:
             if name != "concatenate" or options["dimension"]:
                 raise UnsupportedError("it computes with the stacked results of a loop")
             return [Rows([part for operand in operands for part in self.rows(operand).parts])]
         if name == "scan":
             return self._scan(equation, operands)
-        if name == "cond" and len(options["branches"]) == 2:
+        if name == "cond":
+            if len(options["branches"]) != 2:
+                raise UnsupportedError("it switches among more than two branches")
             which = self.graph.apply("lt", 0.0, operands[0].item())
             no, yes = (self.evaluate(branch, operands[1:]) for branch in options["branches"])
             return [
@@ -92,11 +90,13 @@ class Lowering:
             return np.split(operands[0], np.cumsum(options["sizes"])[:-1], options["axis"])
         if name == "unstack":
             return [_scalars(part) for part in np.moveaxis(operands[0], options["axis"], 0)]
+        if len(equation.outvars) != 1:
+            raise UnsupportedError(f'it uses the JAX primitive "{name}"')
         result = equation.outvars[0].aval
         if math.prod(result.shape) > MAX_OPERATIONS:
             raise UnsupportedError(f"it has an array of more than {MAX_OPERATIONS:,} values")
-        if name in _MOVED_OPERANDS:
-            return [_move(equation, operands)]
+        if name in indexing.MOVED_OPERANDS:
+            return [indexing.move(self.graph, equation, operands)]
         moved = _rearrange(name, options, operands, result.shape)
         return [
             _scalars(self._compute(name, options, operands, result)) if moved is None else moved
@@ -114,8 +114,10 @@ class Lowering:
 
     def _compute(self, name: str, options: Any, operands: list[np.ndarray], result: Any) -> Any:
         do = self.graph.apply
-        if not isinstance(result.dtype, np.dtype) or result.dtype.kind == "u":
+        if not isinstance(result.dtype, np.dtype) or name.startswith("random_"):
             raise UnsupportedError("it draws random numbers")
+        if result.dtype.kind in "uc":
+            raise UnsupportedError(f"it computes with numbers of the type {result.dtype}")
         if name == "convert_element_type":
             return self._each(functools.partial(self._convert, result.dtype.kind), *operands)
         if name == "integer_pow":
@@ -139,8 +141,9 @@ class Lowering:
                 lambda x: do("add", x, do("mul", self._rules["sign"](x), 0.5)), operands[0]
             )
             return self._each("trunc", self._each("div", nudged, operands[1]))
-        bitwise = name in ("and", "or", "xor", "not") and result.dtype.kind != "b"
-        if name not in self._rules or bitwise or (name == "select_n" and len(operands) != 3):
+        if name in ("and", "or", "xor", "not") and result.dtype.kind != "b":
+            raise UnsupportedError("it computes with the bits of whole numbers")
+        if name not in self._rules or (name == "select_n" and len(operands) != 3):
             raise UnsupportedError(f'it uses the JAX primitive "{name}"')
         if name == "select_n":
             operands = [
@@ -195,6 +198,8 @@ class Lowering:
 
     def _scan(self, equation: Any, operands: list[np.ndarray]) -> list[Any]:
         body, length = equation.params["jaxpr"], equation.params["length"]
+        if equation.params["reverse"] or not length:
+            raise UnsupportedError("it has a loop that runs backwards, or no times")
         if (carries := carry_count(equation)) is None:
             raise UnsupportedError("it scans over an array")
         shared, starts = operands[: len(operands) - carries], operands[len(operands) - carries :]
@@ -258,22 +263,3 @@ def _rearrange(
         case "iota":
             return np.indices(shape)[options["dimension"]].astype(object)
     return None
-
-
-def _move(equation: Any, operands: list[np.ndarray]) -> np.ndarray:
-    """Let JAX move the elements' positions, and follow them."""
-    name, pool, arguments = equation.primitive.name, [math.nan], []
-    for i, (operand, atom) in enumerate(zip(operands, equation.invars, strict=True)):
-        if i in _MOVED_OPERANDS[name]:
-            positions = np.arange(len(pool), len(pool) + operand.size, dtype=np.float32)
-            arguments.append(positions.reshape(operand.shape))
-            pool.extend(operand.flat)
-        elif any(isinstance(value, Node) for value in operand.flat):
-            raise UnsupportedError("it indexes an array by a computed value")
-        else:
-            arguments.append(operand.astype(atom.aval.dtype))
-    options = dict(equation.params)
-    if options.get("fill_value") is not None:
-        pool[0], options["fill_value"] = options["fill_value"], 0
-    positions = np.nan_to_num(np.asarray(equation.primitive.bind(*arguments, **options)))
-    return _scalars(np.array(pool, object)[positions.astype(int)])
