@@ -14,7 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.dynamics.arithmetic import Value, add, call, divide, is_constant, library, where
+from ensemble.dynamics.arithmetic import (
+    Value,
+    add,
+    at_most,
+    call,
+    divide,
+    is_constant,
+    library,
+    where,
+)
 from ensemble.language.model import Dwell
 
 # A queue ends where less than this share of stays is longer; they join its last day.
@@ -58,8 +67,10 @@ def entry_shares(
         return where(stage == arguments["order"], 1.0, 0.0) if len(stage) > 1 else stage
     if dwell.kind == "fixed":
         # A stay between two steps is split over both, which keeps its mean.
-        steps = call("clip", arguments["fixed"] * steps_per_day, 1.0, float(len(stage)))
-        below = call("floor", steps)
+        steps = at_most(arguments["fixed"] * steps_per_day, float(len(stage)))
+        steps = where(steps < 1, 1.0, steps)
+        # The longest stay is the end of the last interval, so that it has that one's gradient.
+        below = at_most(call("floor", steps), max(1.0, len(stage) - 1.0))
         part = steps - below
         return where(stage == below, 1 - part, where(stage == below + 1, part, 0.0))
     weights = _whole_day_weights(dwell, arguments, np.ceil(stage / steps_per_day))

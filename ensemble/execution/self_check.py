@@ -1,14 +1,17 @@
 """Reruns a few draws in float64 and at half the step, and refines what the user left open."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.execution.simulator import Compute, Simulator
+from ensemble.execution.simulator import Compute, Simulator, work_of_a_run
+from ensemble.language.structure import may_be_rough
 from ensemble.results.accuracy import (
     LARGEST_ERROR,
     TOLERANCE,
@@ -29,6 +32,7 @@ from ensemble.study.probing import telling_draws, with_steps
 from ensemble.study.study import Study
 
 _DRAWS = (4, 64)
+_FINEST_RERUN, _MOST_WORK = 257, 3e8
 _MOST_VALUES = 2**23
 
 
@@ -70,6 +74,8 @@ def check(
     drawn, count = telling_draws(study, int(np.clip(_MOST_VALUES // values, *_DRAWS)))
     yardstick, first = Yardstick(study, series, drawn), study.model.steps_per_day
 
+    much_finer = _much_finer(study, count)
+
     @functools.cache
     def stepped(steps: int) -> Study:
         return study if steps == first else with_steps(study, steps)
@@ -85,7 +91,11 @@ def check(
         except InputError:
             return None
         whole = rerun(steps, "float64")
-        return yardstick.of_step(whole.curves, halved.curves, whole.peak_outflow)
+        finer = [halved]
+        if much_finer > 2 * steps:
+            with suppress(InputError):
+                finer.append(rerun(much_finer, "float64"))
+        return max(yardstick.of_step(whole.curves, x.curves, whole.peak_outflow) for x in finer)
 
     steps, of_step, warnings = first, Error(), []
     finest = steps
@@ -111,6 +121,17 @@ def check(
     return Checked(
         stepped(steps), compute, error, tuple(warnings), as_run, rerun(finest, "float64")
     )
+
+
+def _much_finer(study: Study, draws: int) -> int:
+    """Steps a day for a further rerun, if the model needs one. Odd, to share few points."""
+    if study.model.integrator != "rk4" or not may_be_rough(study.model, study.layout.names):
+        return 0
+    model = study.model
+    room = _MOST_WORK * model.steps_per_day / (work_of_a_run(study) * draws * len(study.scenarios))
+    if any(dwell.kind != "erlang" for dwell in model.dwells.values()):
+        room = math.sqrt(room * model.steps_per_day)  # Queues grow as the step shrinks.
+    return int(min(room, _FINEST_RERUN)) | 1
 
 
 def _rerun(

@@ -86,13 +86,18 @@ class EnginesUsed:
         return [f"The xla engine was used: {reason}." for reason in reasons]
 
 
-def draws_a_chunk(study: Study, compute: Compute, runs_a_draw: int, *limits: float) -> int:
-    """About a second of work within `limits`, as a power of two so that whole tiles fill it."""
+def work_of_a_run(study: Study) -> float:
+    """About how many updates of one state value a draw of one scenario takes."""
     model = study.model
     stages = sum(study.layout.stages.get(name, 1) for name in model.compartments) or 64
     work: float = (stages + len(model.counters)) * math.prod(model.shape)
     work += model.contacts.matrix.size / 4 if model.contacts else 0
-    work *= study.days * model.steps_per_day * (4 if model.integrator == "rk4" else 1) * runs_a_draw
+    return work * study.days * model.steps_per_day * (4 if model.integrator == "rk4" else 1)
+
+
+def draws_a_chunk(study: Study, compute: Compute, runs_a_draw: int, *limits: float) -> int:
+    """About a second of work within `limits`, as a power of two so that whole tiles fill it."""
+    work = work_of_a_run(study) * runs_a_draw
     work *= _SLOWDOWN.get("stochastic" if study.layout.stochastic else compute.engine, 1)
     return 2 ** int(math.log2(np.clip(min([_CHUNK_WORK / work, *limits]), *_CHUNK_DRAWS)))
 

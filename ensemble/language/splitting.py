@@ -40,6 +40,15 @@ def split_amounts(model: Model) -> Model:
     return _Splitter(model, everything).model()
 
 
+def _factors(tree: Tree) -> tuple[list[Tree], list[Tree]]:
+    """What a product multiplies, and what it divides by."""
+    if not isinstance(tree, Call) or tree.function not in ("*", "/"):
+        return [tree], []
+    (above, below), last = _factors(tree.arguments[0]), _factors(tree.arguments[1])
+    more_above, more_below = last if tree.function == "*" else last[::-1]
+    return above + more_above, below + more_below
+
+
 class _Splitter:
     def __init__(self, model: Model, everything: set[str]) -> None:
         self._model, self._names = model, Names(model)
@@ -102,6 +111,8 @@ class _Splitter:
         """With each amount standing for one stratum's part of it."""
         if not isinstance(tree, Call):
             return f"part({tree})" if tree in self._split else tree
+        if self._shares_out(tree):
+            return self._with_whole_factors(tree)
         uses = [self._parts] * len(tree.arguments)
         if tree.function == "spread":
             uses[0] = self._unsplit
@@ -112,6 +123,18 @@ class _Splitter:
         return replace(
             tree, arguments=tuple(u(a) for u, a in zip(uses, tree.arguments, strict=True))
         )
+
+    def _shares_out(self, tree: Call) -> bool:
+        """Whether it splits an amount by itself, as `doses * S / total(S)` does."""
+        above, below = _factors(tree)
+        weights = [x for x in above if x not in self._split and self._names.strata_of(x)]
+        overall = any(x == "N" or self._is_overall(x) for x in below)
+        return overall and bool(weights) and any(x in self._split for x in above)
+
+    def _with_whole_factors(self, tree: Tree) -> Tree:
+        if isinstance(tree, Call) and tree.function in ("*", "/"):
+            return replace(tree, arguments=tuple(map(self._with_whole_factors, tree.arguments)))
+        return self._whole(tree) if tree in self._split else self._parts(tree)
 
     def _unsplit(self, tree: Tree) -> Tree:
         """With each amount as it was given."""

@@ -44,15 +44,22 @@ def time_switches(model: Model, names: Names) -> tuple[Call, ...]:
 
 
 def jumping_parameters(model: Model, names: Names) -> tuple[set[str], set[str]]:
-    """Those that set when something jumps: by the time alone, and by the state."""
+    """Those that decide a jump: one at some time, and one of any other sort."""
     timing: set[str] = set()
     levels: set[str] = set()
-    for part, _ in _calls(_running(model)):
+    for part, _ in _calls(model.expressions()):
         if part.function in _JUMPING:
             roots = roots_of_tree(part, model, names)
-            if moving := roots - model.parameters.keys():
-                (timing if moving == {"t"} else levels).update(roots - moving)
+            moving = roots - model.parameters.keys()
+            (timing if moving == {"t"} else levels).update(roots - moving)
     return timing, levels
+
+
+def may_be_rough(model: Model, names: Names) -> bool:
+    """Whether it can change between the points that a step and half of it both look at."""
+    running = _running(model)
+    jumps = any(part.function in _JUMPING for part, _ in _calls(running))
+    return jumps or "t" in names.roots_of(running)
 
 
 def instants(model: Model, names: Names) -> list[Expression]:

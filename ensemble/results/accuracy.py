@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.language.reading import MAX_STEPS_PER_DAY
 from ensemble.results.cautions import CAPPED
 from ensemble.results.measurement import Variable
-from ensemble.study.probing import stratum_sizes
+from ensemble.study.probing import finest_steps, stratum_sizes
 from ensemble.study.study import Study, Unknown
 
 TOLERANCE = 1e-3
@@ -16,7 +15,6 @@ TOLERANCE = 1e-3
 LARGEST_ERROR = 1e9
 # Halving the step removes at least half of the error, even where the equations have corners.
 HALVING_BOUND = 2.0
-_FINEST_STEPS, _MOST_REFINEMENT = 64, 16
 # A curve this far below the largest of its output is judged against that share of the largest.
 _FAINT = 1e-3
 # Below this share of the population, or of a curve's own size, float64 shows only its rounding.
@@ -115,7 +113,7 @@ class StepChoice(NamedTuple):
 def finer_steps(study: Study) -> list[int]:
     """The study's steps a day, then those that it may be refined to."""
     first = study.model.steps_per_day
-    most = min(max(_FINEST_STEPS, _MOST_REFINEMENT * first), MAX_STEPS_PER_DAY)
+    most = finest_steps(study.model)
     return [first << n for n in range(most.bit_length()) if first << n <= most]
 
 
@@ -133,7 +131,7 @@ def choose_step(study: Study, error_at: Callable[[int], Error | None]) -> StepCh
     last = max(errors)
     works = errors[last].size <= TOLERANCE
     # Where halving hardly helps, it would only cost time.
-    helps = works or errors[last].size < min(1, errors[first].size / 4)
+    helps = works or errors[last].size < errors[first].size / 4
     steps = last if helps and study.data.get("step") is None else first
     if errors[steps].size <= TOLERANCE:
         return StepChoice(steps, errors[steps])

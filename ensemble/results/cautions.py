@@ -117,7 +117,7 @@ def unseen_jumps(
         else "Write"
     )
     return [
-        f"{job} follows derivatives, which cannot see a jump that comes sooner or later. So what "
+        f"{job} follows derivatives, which cannot see a jump. So what "
         f"it says of {', '.join(sorted(names))} may be wrong. {mend} the jump as a steep logistic "
         "curve, or try fixed values."
     ]

@@ -13,6 +13,7 @@ from ensemble.dynamics.scope import Layout, Scope
 from ensemble.dynamics.switches import between_steps
 from ensemble.inputs.place import Place
 from ensemble.language.expressions import Expression
+from ensemble.language.model import Model
 from ensemble.language.reading import MAX_STEPS_PER_DAY
 from ensemble.language.structure import instants
 from ensemble.language.values import fault_in
@@ -23,8 +24,6 @@ from ensemble.study.study import Scenario, Study, Unknown
 _CORNERS, _INSIDE, _GIVEN_ROWS = 384, 128, 8192
 # A draw this far out in a prior is extreme, yet still to be expected.
 _FAR_TAIL = 1 / 2000
-# RK4 solves equations, so its step can be shortened unasked, up to this many times.
-_MOST_SUBSTEPS = 16
 
 Sample = tuple[dict[str, Value], Mapping[str, Place]]
 
@@ -35,7 +34,7 @@ def settle(study: Study, may_shorten_step: bool) -> Study:
     layout = lay_out(model, _samples(study), stochastic)
     if may_shorten_step:
         fastest = max(Feasibility(layout, *sample).fastest_rate() for sample in _samples(study))
-        most = min(_MOST_SUBSTEPS * model.steps_per_day, MAX_STEPS_PER_DAY)
+        most = finest_steps(model)
         if model.steps_per_day < fastest - 1e-9 <= most:
             layout = with_steps(study, math.ceil(fastest - 1e-9)).layout
     for sample in _samples(study):
@@ -55,6 +54,11 @@ def settle(study: Study, may_shorten_step: bool) -> Study:
             for expression in instants(model, layout.names)
         )
     return _with_layout(study, layout)
+
+
+def finest_steps(model: Model) -> int:
+    """RK4 solves equations, so its step can be shortened unasked, to this many a day."""
+    return min(max(64, 16 * model.steps_per_day), MAX_STEPS_PER_DAY)
 
 
 def with_steps(study: Study, steps_per_day: int) -> Study:

@@ -125,3 +125,26 @@ def test_the_reported_error_bounds_the_true_one(r0, latent, switch, step):
             found = result["prior_predictive"][output].values[0, draw, 0]
             assert np.abs(found - truth).max() <= result.attrs["numerical_error"] * truth.max()
     assert step or result.attrs["numerical_error"] <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("rate", "hazard"),
+    [
+        ("0.1 * (abs(t - 10.375) < 0.12)", 0.024),
+        ("exp(-((t - 10.37) / 0.02)^2)", 0.02 * np.sqrt(np.pi)),
+        ("if(L > 650, 0.2, 0.05)", -np.log(0.65) + 0.05 * (12 + np.log(0.65) / 0.2)),
+    ],
+)
+def test_what_half_the_step_misses_too_is_found(rate, hazard):
+    flows = [{"from": "L", "to": "I", "rate": rate}]
+    model = LATENT | {"step": 1, "days": 12, "compartments": {"L": 1000, "I": 0}, "flows": flows}
+    result = ensemble.run({"model": model})
+    error = abs(result["metrics"]["I_final"].item() / (1000 * -np.expm1(-hazard)) - 1)
+    assert error <= max(result.attrs["numerical_error"], 1e-6) < 5e-3
+
+
+def test_a_bound_from_derivatives_warns_of_a_jump():
+    model = CONSERVED["model"] | {"derived": {"y": "k + (j > 0.1)"}}
+    study = CONSERVED | {"model": model, "days": 1}
+    result = ensemble.sensitivity(study, methods="dgsm", targets="y_final")
+    assert "says of j may be wrong" in warnings_of(result)

@@ -217,3 +217,15 @@ def test_splitting_a_stratum_changes_no_total(seed):
     for name, expected in whole.items():
         assert_close_to_peak(split[name], expected, 1e-9)
     assert all("split equally" in w for w in read_study(study | {"strata": strata}).warnings)
+
+
+@pytest.mark.parametrize("asked", ["doses * S / total(S)", "doses * (stratum_size / N)"])
+def test_an_amount_that_is_shared_out_by_hand_is_split_once(asked):
+    model = {
+        "parameters": {"population": 1000, "doses": 20},
+        "kinds": {"population": "amount", "doses": "amount"},
+        "compartments": {"S": "population", "V": 0},
+        "flows": [{"from": "S", "to": "V", "people_per_day": asked}],
+    }
+    strata = {"age": {"labels": ["a", "b"], "values": {"population": [700, 300]}}}
+    assert curve({"model": model, "strata": strata, "days": 10})["V"][-1] == pytest.approx(200)
