@@ -61,13 +61,15 @@ def build_study(
     resolved = {**data, "model": dict(model.data)}
     model, in_dwells = adjust_model(model, file, place)
     own_strata = model.strata
-    model, tables, resolved["strata"] = with_strata(model, file.strata, folder, place / "strata")
+    model, tables, resolved["strata"], notes = with_strata(
+        model, file.strata, folder, place / "strata"
+    )
     stated = in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
     given = _given(file, model, resolved, folder, place / "draws_from")
     file = file.model_copy(update={"start_date": file.start_date or given.start_date})
     stated += given.entries
     model, tables, warnings = combine_margins(model, file, tables, stated, place)
-    given.warnings.extend(warnings)
+    given.warnings.extend(notes + warnings)
     tabled = {entry.parameter for entry in tables}.intersection(model.amounts)
     fixed = [entry for entry in given.fixed if entry.parameter not in tabled]
     shared = settings.in_force(fixed + tables + stated)

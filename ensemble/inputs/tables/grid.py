@@ -39,6 +39,7 @@ class Grid:
     separator: str = ""
     stored: np.ndarray | None = None
     date_epoch: datetime.date = DATE_EPOCH
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, file: str, records: Iterable[Record], separator: str = "") -> "Grid":

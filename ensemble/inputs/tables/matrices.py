@@ -14,6 +14,7 @@ from ensemble.inputs.numbers import MINUS_SIGNS
 from ensemble.inputs.tables.cell_numbers import MISSING, MONTH, is_date, is_number
 from ensemble.inputs.tables.finding import lacks_corner, read_grid, used_columns, with_corner
 from ensemble.inputs.tables.grid import Grid
+from ensemble.inputs.tables.long_matrix import find_pairs
 from ensemble.inputs.tables.table import Table, fold, with_header
 
 _DAY_AND_MONTH = re.compile(rf"[0-9]+[-./ ]+{MONTH}|{MONTH}[-./ ]+[0-9]+", re.IGNORECASE)
@@ -24,11 +25,24 @@ _LABEL_HEADING = re.compile(r"(?:ages?|label|group|band|bracket|strat(?:um|a)|na
 class Matrix(NamedTuple):
     values: np.ndarray
     labels: list[str] | None
+    # If the file has a row for each pair: its columns for the one person and for whom they meet.
+    pair_columns: tuple[str, str] | None = None
 
 
 def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
-    """A square table of numbers that are 0 or more, with rows in the order of the columns."""
+    """Numbers that are 0 or more, as a square or by pairs. Rows take the order of the columns."""
     grid = read_grid(path, sheet)
+    try:
+        return _square(grid)
+    except InputError:
+        if (pairs := find_pairs(grid)) is None:
+            raise
+    table, names = pairs.table, (pairs.person, pairs.met)
+    people, met = (_tidied(table.texts(name), table.where) for name in names)
+    return Matrix(*pairs.matrix(people, met), names)
+
+
+def _square(grid: Grid) -> Matrix:
     if lacks_corner(grid):
         grid = with_corner(grid)
     columns = used_columns(grid)
@@ -46,8 +60,8 @@ def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
     for row, column in np.argwhere(~np.isfinite(values) | (values < 0))[:1]:
         cause = f"contacts must be finite and 0 or more, not {values[row, column]:g}"
         raise InputError(cause, "", body.where(row))
-    across = _labels(top[has_labels:], lambda _: grid.where(0)) if has_header else []
-    down = _labels(left[has_header:], body.where) if has_labels else []
+    across = distinct_labels(top[has_labels:], lambda _: grid.where(0)) if has_header else []
+    down = distinct_labels(left[has_header:], body.where) if has_labels else []
     across, down = ([] if _only_numbering(labels) else labels for labels in (across, down))
     if across and down:
         order = _row_order(down, across, grid.where(0))
@@ -55,9 +69,8 @@ def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
     return Matrix(values, across or down or None)
 
 
-def read_labelled(path: Path, sheet: str | None = None) -> Table:
+def as_labelled(grid: Grid) -> Table:
     """A table whose first column is labels. Without a header, the other is "population"."""
-    grid = read_grid(path, sheet, labelled=True)
     if lacks_corner(grid) and not any(map(is_number, grid.cells[0].tolist())):
         grid = _with_row_names(grid)
     columns = used_columns(grid)
@@ -76,10 +89,9 @@ def read_labelled(path: Path, sheet: str | None = None) -> Table:
     table = _labels_first(table)
     if not len(table):
         raise InputError("the table has a header and no rows", "", table.header_location)
-    labels = _labels(table.texts(table.columns[0]), table.where)
+    labels = _tidied(table.texts(table.columns[0]), table.where)
     grid.cells[-len(labels) :, table.position(table.columns[0])] = labels
-    has_total = len(labels) > 1 and fold(labels[-1]) in ("total", "sum", "allages")
-    return table.take(range(len(labels) - 1)) if has_total else table
+    return table
 
 
 def _labels_first(table: Table) -> Table:
@@ -137,9 +149,8 @@ def _only_numbering(labels: list[str]) -> bool:
     return any(numbers == list(range(start, start + len(labels))) for start in (0, 1))
 
 
-def _labels(cells: list[str], where: Callable[[int], Location]) -> list[str]:
+def _tidied(cells: list[str], where: Callable[[int], Location]) -> list[str]:
     labels = [" ".join(_whole(cell).translate(MINUS_SIGNS).split()) for cell in cells]
-    seen = set()
     for index, label in enumerate(labels):
         if is_date(label) or _DAY_AND_MONTH.fullmatch(label):
             raise InputError(
@@ -147,6 +158,12 @@ def _labels(cells: list[str], where: Callable[[int], Location]) -> list[str]:
                 'Format the labels as text and type them again, or write them like "5 to 9".',
                 where(index),
             )
+    return labels
+
+
+def distinct_labels(cells: list[str], where: Callable[[int], Location]) -> list[str]:
+    labels, seen = _tidied(cells, where), set()
+    for index, label in enumerate(labels):
         if not label or label in seen:
             cause = f'the label "{shorten(label)}" is used twice' if label else "a label is missing"
             raise InputError(cause, "Give each group a label of its own.", where(index))

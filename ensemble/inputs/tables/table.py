@@ -37,6 +37,11 @@ class Table:
         """The day that a spreadsheet's serial date 0 stands for."""
         return self._body.date_epoch
 
+    @property
+    def notes(self) -> list[str]:
+        """What was decided in reading the file, for the user to check."""
+        return list(self._body.notes)
+
     def find(self, name: str) -> str | None:
         """The column with this name, as the file spells it."""
         alike = self._by_folded_name.get(fold(name), [])

@@ -21,6 +21,7 @@ _OPEN = re.compile(
     rf"|(?:>=|\u2265) ?{_AGE}|\[{_AGE}, ?inf[\])]"
 )
 _OVER = re.compile(rf"(?:>|over|above) ?{_AGE}")
+_OLDEST = 130  # A larger number, such as 999, is a code.
 
 # How much nearer to reciprocal the transpose must be. Surveys are never quite reciprocal.
 _TRANSPOSED_MARGIN = 0.7
@@ -40,6 +41,22 @@ def age_edges(labels: Iterable[object]) -> list[float] | None:
         edges.append(starts[0])
         next_starts = found[1]
     return edges or None
+
+
+def age_spans(labels: Iterable[str]) -> dict[int, tuple[float, float]]:
+    """By position, the ages from and below which each label reaches, if it is an age at all."""
+    texts = list(labels)
+    found = {i: r for i, text in enumerate(texts) if (r := _age_range(text)) and r[0][0] <= _OLDEST}
+    starts = {low[0] for i, (low, _) in found.items() if len(low) == 1 and not texts[i].isdigit()}
+    # Whether "0-5" stops short of 5, as it does before "5-10".
+    closed = [(low[0], high) for low, high in found.values() if len(high) == 2]
+    short = sum((high[0] in starts and high[0] > low) - (high[1] in starts) for low, high in closed)
+    ends = {i: high[0 if short > 0 else -1] if high else math.inf for i, (_, high) in found.items()}
+    joins = set(ends.values())
+    return {
+        i: (next((age for age in low if age in joins), low[0]), ends[i])
+        for i, (low, _) in found.items()
+    }
 
 
 def _age_range(label: str) -> tuple[tuple[float, ...], tuple[float, ...]] | None:

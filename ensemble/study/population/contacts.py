@@ -49,14 +49,16 @@ def read_contacts(
     check_known(over, model.strata, "stratification", place / "over")
     own_sizes = sizes.sum(tuple(i for i, key in enumerate(model.strata) if key != over))
     labels, population = model.strata[over], own_sizes
+    warnings = []
     if entry.bands is not None:
         bands = read_groups(entry.bands, ["population"], folder, place / "bands")
         if min(bands.values.get("population", [-1])) < 0:
             raise (place / "bands").error("each band needs a population of 0 or more")
         labels, population = bands.labels, np.array(bands.values["population"])
+        warnings += bands.notes
 
-    matrix = _matrix(entry, labels, folder, place)
-    warnings = []
+    matrix, notes = _matrix(entry, labels, folder, place)
+    warnings += notes
     if brackets.looks_transposed(matrix, population):
         warnings.append(
             "The contact matrix looks transposed for its population. A row should be one person "
@@ -80,10 +82,16 @@ def read_contacts(
 
 def _matrix(
     entry: ContactsEntry, labels: tuple[str, ...], folder: Path, place: Place
-) -> np.ndarray:
-    raw, here, named = entry.matrix, place / "matrix", None
+) -> tuple[np.ndarray, list[str]]:
+    raw, here, named, notes = entry.matrix, place / "matrix", None, []
     if isinstance(raw, str):
-        matrix, named = read_matrix(beside(folder, raw), entry.sheet)
+        matrix, named, pair_columns = read_matrix(beside(folder, raw), entry.sheet)
+        if pair_columns:
+            person, met = pair_columns[::-1] if entry.transpose else pair_columns
+            notes.append(
+                f'{raw}: "{person}" was taken as the one person, and "{met}" as whom they meet. '
+                '"transpose" under "contacts" swaps them.'
+            )
     elif isinstance(raw, list) and all(isinstance(r, list) and len(r) == len(raw) for r in raw):
         matrix = np.array([[number_at(x, here / i) for x in row] for i, row in enumerate(raw)])
         if not (np.isfinite(matrix) & (matrix >= 0)).all():
@@ -106,7 +114,7 @@ def _matrix(
                 f"{', '.join(labels)}",
                 'Use the same labels, or give "bands" with the matrix\'s own.',
             )
-    return matrix.T if entry.transpose else matrix
+    return matrix.T if entry.transpose else matrix, notes
 
 
 def _edges(labels: tuple[str, ...], band_years: float | None, place: Place) -> list[float]:

@@ -1,6 +1,6 @@
 """A study's own strata, with the values that come with them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,11 +9,12 @@ import numpy as np
 
 from ensemble.errors import InputError, suggest
 from ensemble.inputs.place import Place
-from ensemble.inputs.tables.matrices import read_labelled
+from ensemble.inputs.tables.matrices import distinct_labels
 from ensemble.inputs.text import beside
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known, check_strata
 from ensemble.language.model import Model
+from ensemble.study.population.table_rows import read_strata_table, without_totals
 from ensemble.study.schema import StrataEntry
 from ensemble.study.settings import Entry, known_parameter, read_value
 
@@ -24,22 +25,26 @@ class Groups(NamedTuple):
     labels: tuple[str, ...]
     values: dict[str, list[float]]
     places: dict[str, list[Place]]
+    notes: list[str]
 
     def as_data(self) -> dict[str, Any]:
         return {"labels": list(self.labels), "values": self.values}
 
 
-def read_groups(raw: Any, wanted: list[str], folder: Path, place: Place) -> Groups:
+def read_groups(
+    raw: Any, wanted: list[str], folder: Path, place: Place, amounts: Collection[str] = ()
+) -> Groups:
     short = {"labels": raw} if isinstance(raw, list) else {"table": raw}
     entry = validate(StrataEntry, raw if isinstance(raw, dict) else short, place)
+    notes: list[str] = []
     if entry.table is None:
         if entry.labels is None or entry.columns or entry.sheet:
             raise place.error("strata need a list of labels, or a table")
         labels, values = entry.labels, dict(entry.values)
         places = {name: [place / "values" / name] * len(labels) for name in values}
     else:
-        table = read_labelled(beside(folder, entry.table), entry.sheet)
-        labels, columns = entry.labels or table.texts(table.columns[0]), entry.columns
+        table = read_strata_table(beside(folder, entry.table), entry, wanted)
+        columns = entry.columns
         if columns is None:
             columns = {name: found for name in wanted if (found := table.find(name))}
             for column in table.columns[1:]:
@@ -50,6 +55,9 @@ def read_groups(raw: Any, wanted: list[str], folder: Path, place: Place) -> Grou
                         f"columns: {{population: {column}}}.",
                         table.header_location,
                     )
+        table, on_totals = without_totals(table, entry, columns, amounts)
+        notes = table.notes + on_totals
+        labels = entry.labels or distinct_labels(table.texts(table.columns[0]), table.where)
         values = {name: table.numbers(column).tolist() for name, column in columns.items()}
         values |= entry.values
         rows = [Place.at(table.where(row)) for row in range(len(table))]
@@ -57,17 +65,19 @@ def read_groups(raw: Any, wanted: list[str], folder: Path, place: Place) -> Grou
     for name, column_values in values.items():
         check_known(name, wanted, "parameter", place)
         if len(column_values) != len(labels):
-            raise place.error(f"{name} has {len(column_values)} values for {len(labels)} labels")
-    return Groups(tuple(labels), values, places)
+            cause = f"{name} has {len(column_values)} values for {len(labels)} labels"
+            raise place.error(cause, " ".join(notes))
+    return Groups(tuple(labels), values, places, notes)
 
 
 def with_strata(
     model: Model, section: Mapping[str, Any], folder: Path, place: Place
-) -> tuple[Model, list[Entry], dict[str, Any]]:
-    """The model with the study's strata, the values that came with them, and both as data."""
+) -> tuple[Model, list[Entry], dict[str, Any], list[str]]:
+    """The model with the study's strata, the values that came with them, both as data, notes."""
     wanted = list(model.parameters)
     groups = {
-        key: read_groups(section[key], wanted, folder, place / key) for key in sorted(section)
+        key: read_groups(section[key], wanted, folder, place / key, model.amounts)
+        for key in sorted(section)
     }
     strata = {**model.strata, **{key: group.labels for key, group in groups.items()}}
     check_strata(strata, place)
@@ -88,4 +98,5 @@ def with_strata(
         for i, (value, at) in enumerate(zip(values, group.places[name], strict=True))
     ]
     data = {key: group.as_data() for key, group in groups.items()}
-    return replace(model, strata=strata, parameters=parameters), entries, data
+    notes = [note for group in groups.values() for note in group.notes]
+    return replace(model, strata=strata, parameters=parameters), entries, data, notes
