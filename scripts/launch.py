@@ -48,6 +48,14 @@ def install(environment: Path, programs: Path, extras: list[str]) -> None:
     done.touch()
 
 
+def extras_for(command: list[str]) -> list[str]:
+    words = {word.split("=")[0] for word in command}
+    extras = {extra for word, extra in EXTRAS_FOR_WORD.items() if word in words}
+    if any(word.lower().endswith(".parquet") for word in command):
+        extras.add("parquet")
+    return sorted(extras)
+
+
 def main(command: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("ensemble needs Python 3.11 or later.")
@@ -55,9 +63,7 @@ def main(command: list[str]) -> int:
         sys.exit(__doc__)
     environment = Path(os.environ.get("ENSEMBLE_VENV", ROOT / ".venv")).resolve()
     programs = environment / ("Scripts" if os.name == "nt" else "bin")
-    words = {word.split("=")[0] for word in command}
-    extras = {extra for word, extra in EXTRAS_FOR_WORD.items() if word in words}
-    install(environment, programs, sorted(extras))
+    install(environment, programs, extras_for(command))
     os.environ["PATH"] = f"{programs}{os.pathsep}{os.environ.get('PATH', '')}"
     program = str(programs / command[0])
     if os.name == "nt":  # Windows cannot replace a process by another

@@ -1,17 +1,25 @@
 """Draws that the user brings: a column a parameter, a row a draw."""
 
 import datetime
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, suggest
+from ensemble.errors import InputError, Location, suggest
 from ensemble.inputs.place import Place
-from ensemble.inputs.tables.table import read_table
+from ensemble.inputs.tables.netcdf import is_netcdf, read_posterior
+from ensemble.inputs.tables.table import Table, read_table
 from ensemble.language.model import Model
 from ensemble.language.values import Cell, fault_in
+from ensemble.study.sampler_output import (
+    as_columns,
+    is_sampler_table,
+    parameter_for,
+    table_variables,
+)
 from ensemble.study.scenarios.fitted import Fitted
 from ensemble.study.scenarios.intervention import Intervention
 from ensemble.study.settings import Entry, all_cells, cell_name
@@ -35,14 +43,29 @@ class Given:
 
 
 def read_given(path: Path, sheet: str | None, model: Model) -> Given:
+    if is_netcdf(path):
+        where = Location(str(path))
+        if sheet is not None:
+            raise InputError("a NetCDF file has no sheets", 'Remove "sheet".', where)
+        found = read_posterior(path, lambda name: bool(parameter_for(name, model)))
+        return _checked(*as_columns(*found, model, where), model, where, lambda _: where)
     table = read_table(path, sheet)
+    where = table.header_location
     if not len(table):
-        raise InputError("the table has no draws", "Add a row a draw.", table.header_location)
+        raise InputError("the table has no draws", "Add a row a draw.", where)
+    if is_sampler_table(table):
+        columns, notes = as_columns(*table_variables(table, model), model, where)
+    else:
+        columns, notes = _plain_columns(table, model), []
+    return _checked(columns, table.notes + notes, model, where, table.where)
+
+
+def _plain_columns(table: Table, model: Model) -> dict[str, np.ndarray]:
     targets = column_targets(model)
     names = {column: name for name in targets if (column := table.find(name))}
     names |= {column: column for column in table.columns if column in targets}
     row_numbers = {table.find(name) for name in _ROW_NUMBERS}
-    given, entries = {}, []
+    columns = {}
     for column in table.columns:
         if column in row_numbers or (column not in names and table.holds_remarks(column)):
             continue
@@ -52,17 +75,35 @@ def read_given(path: Path, sheet: str | None, model: Model) -> Given:
                 f"{suggest(column, targets)} Remove columns that are not parameters.",
                 table.header_location,
             )
-        name = names[column]
+        columns[names[column]] = table.numbers(column)
+    return columns
+
+
+def _checked(
+    columns: dict[str, np.ndarray],
+    notes: list[str],
+    model: Model,
+    header: Location,
+    where: Callable[[int], Location],
+) -> Given:
+    targets, entries = column_targets(model), []
+    if not columns:
+        raise InputError(
+            "no column is a parameter", " ".join(notes) or suggest("", targets), header
+        )
+    if len({len(values) for values in columns.values()}) > 1:
+        raise InputError("the variables differ in their number of draws", "", header)
+    for name, values in columns.items():
+        if name not in targets:
+            raise InputError(f"{name} cannot be given by draws", suggest(name, targets), header)
         parameter, cell = targets[name]
-        values = given[name] = table.numbers(column)
+        for row in np.flatnonzero(np.isnan(values))[:1]:
+            raise InputError(f"draw {row + 1} of {name} is missing", "Leave it out.", where(row))
         for row in (values.argmin(), values.argmax(), np.argmax(values != np.round(values))):
             if fault := fault_in(parameter, model.parameters[parameter], values[row]):
-                raise InputError(*fault, table.where(int(row)))
-        place = Place.at(table.header_location)
-        entries.append(Entry(parameter, cell, Unknown(name, name, None), place))
-    if not given:
-        raise InputError("no column is a parameter", suggest("", targets), table.header_location)
-    return Given(given, sorted(entries, key=lambda entry: len(entry.cell)))
+                raise InputError(*fault, where(int(row)))
+        entries.append(Entry(parameter, cell, Unknown(name, name, None), Place.at(header)))
+    return Given(columns, sorted(entries, key=lambda entry: len(entry.cell)), warnings=notes)
 
 
 def column_targets(model: Model) -> dict[str, tuple[str, Cell]]:

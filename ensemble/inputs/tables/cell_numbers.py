@@ -10,6 +10,8 @@ from ensemble.errors import InputError, Location, shorten
 from ensemble.inputs.numbers import MAX_NUMBER_LENGTH, MINUS_SIGNS, parse_number
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", ".", ".."})
+# Stands in the cell of a formula whose result the workbook does not hold.
+UNCALCULATED = "#UNCALCULATED!"
 MONTH = (
     "(?:jan|ene|gen|feb|f[eé]v|m[aä]r|apr|avr|abr|ma[yig]|jun|jui|giu|jul|lug|aug|ago|aoû"
     r"|sep|set|o[ckut]t|nov|d[eéi][cz])[^\W\d]*\.?"

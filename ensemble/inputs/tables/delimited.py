@@ -17,6 +17,7 @@ _SEPARATORS = "\t;|,"
 _NO_SEPARATOR = "\x1f"
 _END = "\x1e"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
+_WORD = re.compile(r"[^\t;|,]+")
 _SAMPLE_LINES = 100
 _SAMPLE_LENGTH = 100_000
 
@@ -72,6 +73,8 @@ def _separator(text: str, may_be_one_column: bool) -> str:
     """The separator that leaves the most text as whole numbers and dates; "" for one column."""
     head = text.lstrip()[:_SAMPLE_LENGTH].split("\n")
     lines = list(islice((line for line in head if line.strip()), _SAMPLE_LINES))
+    if len(lines) == _SAMPLE_LINES and not any(map(is_value, _WORD.findall(lines[-1]))):
+        lines = [line for line in head if line.strip()][: 10 * _SAMPLE_LINES]  # Still titles.
     scores = {separator: _score(lines, separator) for separator in _SEPARATORS}
     best = max(scores, key=lambda separator: scores[separator])
     values, alike = scores[best]

@@ -7,16 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten
+from ensemble.inputs.tables.archives import ZIP, unpack
 from ensemble.inputs.tables.cell_numbers import MISSING, is_number, is_value
 from ensemble.inputs.tables.delimited import read_delimited
-from ensemble.inputs.tables.grid import Grid
+from ensemble.inputs.tables.grid import Grid, check_size
+from ensemble.inputs.tables.parquet import PARQUET, read_parquet
+from ensemble.inputs.tables.stan import is_stan, only_draws
 from ensemble.inputs.tables.workbook import SAVE_AS, read_workbook
 from ensemble.inputs.text import decode, read_bytes
 
 MAX_TABLE_BYTES = 500_000_000
 MAX_TITLE_ROWS = 50
 
-_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 _FAULTY_NUMBER = re.compile(r"^#|(?:^|\s)[~<>+.-]*(?:\d|inf(?:inity)?$)", re.IGNORECASE)
 _NOTE = re.compile(r"#(?![A-Z/0]+[!?]?$)|[*\u2020\u00a9]|(?i:(?:source|note)s?\b)|[^\d:]+: ")
 
@@ -28,19 +31,45 @@ def read_grid(
 
     In a `labelled` table, a lone cell next to the data is kept: it may be a group without a value.
     """
-    content, file = read_bytes(path, MAX_TABLE_BYTES), str(path)
+    content, file, sheet = unpack(
+        read_bytes(path, MAX_TABLE_BYTES), str(path), sheet, MAX_TABLE_BYTES
+    )
     if content.startswith(_OLD_OFFICE):
         raise InputError("this is an old .xls or a locked workbook", SAVE_AS, Location(file))
-    if content.startswith(_ZIP):
+    if content.startswith(ZIP):
         grid = read_workbook(content, file, sheet)
     elif sheet is not None:
         cause = f'this is not a workbook, so it has no sheet "{shorten(sheet)}"'
         raise InputError(cause, 'Remove "sheet".', Location(file))
+    elif content.startswith(PARQUET) and b"\0" in content:
+        return read_parquet(content, file, MAX_TABLE_BYTES)
     else:
-        grid = read_delimited(decode(content, file), file, may_be_one_column)
+        grid = _read_text(decode(content, file), file, may_be_one_column)
     grid = _without_comments(grid)
+    _check_titles(grid)
     grid = grid.rows(slice(_first_row(grid, labelled), None))
     return grid.rows(slice(_end_row(grid, labelled)))
+
+
+def _read_text(text: str, file: str, may_be_one_column: bool) -> Grid:
+    if not is_stan(text):
+        return read_delimited(text, file, may_be_one_column)
+    check_size(file, text.count("\n"), 0, 0)
+    text, warm_up = only_draws(text)
+    note = f"{file}: {warm_up:,} rows were left out, which are warm-up or a mean, and not draws."
+    return replace(read_delimited(text, file, False), notes=(note,) if warm_up else ())
+
+
+def _check_titles(grid: Grid) -> None:
+    """Refuse a table that only begins below the rows in which its header is looked for."""
+    counts = (grid.cells[: 20 * MAX_TITLE_ROWS] != "").sum(axis=1)
+    header = int(np.argmax(2 * counts > counts.max()))
+    titles = (_filled(grid, row) for row in range(header))
+    if header > MAX_TITLE_ROWS and 2 * sum(map(_is_data, titles)) < header:
+        cause = (
+            f"the table has {header} title rows above its header, and the limit is {MAX_TITLE_ROWS}"
+        )
+        raise InputError(cause, 'Remove them, or begin each with "# ".', grid.where(header))
 
 
 def used_columns(grid: Grid) -> list[int]:
@@ -78,7 +107,7 @@ def _without_comments(grid: Grid) -> Grid:
 
 
 def _first_row(grid: Grid, labelled: bool) -> int:
-    rows = [_filled(grid, row) for row in range(min(len(grid), MAX_TITLE_ROWS))]
+    rows = [_filled(grid, row) for row in range(min(len(grid), MAX_TITLE_ROWS + 2))]
     with_values = [row for row in rows if any(map(is_value, row)) and not _is_note(row, 0)]
     width = max(map(len, with_values or rows))
     if width == 1:

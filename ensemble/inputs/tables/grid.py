@@ -9,7 +9,13 @@ from itertools import islice
 import numpy as np
 
 from ensemble.errors import InputError, Location
-from ensemble.inputs.tables.cell_numbers import decimal_mark, shown_marks, to_numbers, with_mark
+from ensemble.inputs.tables.cell_numbers import (
+    UNCALCULATED,
+    decimal_mark,
+    shown_marks,
+    to_numbers,
+    with_mark,
+)
 
 DATE_EPOCH = datetime.date(1899, 12, 30)
 
@@ -39,6 +45,7 @@ class Grid:
     separator: str = ""
     stored: np.ndarray | None = None
     date_epoch: datetime.date = DATE_EPOCH
+    has_uncalculated: bool = False
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -91,6 +98,7 @@ class Grid:
         self, columns: list[int], what: str, whole: "Grid", allow_missing: bool = False
     ) -> np.ndarray:
         """These columns as floats, read with the decimal mark that they have in `whole`."""
+        self.check_calculated(columns)
         values = np.full(len(self) * len(columns), np.nan)
         if self.stored is not None:
             values = self.stored[:, columns].ravel()
@@ -101,6 +109,15 @@ class Grid:
             cells, mark, allow_missing, what, lambda i: self.where(written[i] // len(columns))
         )
         return values.reshape(len(self), len(columns))
+
+    def check_calculated(self, columns: list[int]) -> None:
+        if self.has_uncalculated:
+            for row, column in np.argwhere(self.cells[:, columns] == UNCALCULATED)[:1]:
+                raise InputError(
+                    f"column {columns[column] + 1} has a formula with no stored value",
+                    "Open the workbook in a spreadsheet program, recalculate it and save it.",
+                    self.where(row),
+                )
 
     def _written(self, columns: list[int]) -> np.ndarray:
         cells = self.cells[:, columns].ravel()

@@ -32,6 +32,7 @@ class Matrix(NamedTuple):
 def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
     """Numbers that are 0 or more, as a square or by pairs. Rows take the order of the columns."""
     grid = read_grid(path, sheet)
+    grid.check_calculated(used_columns(grid))
     try:
         return _square(grid)
     except InputError:

@@ -61,6 +61,7 @@ class Table:
         return found
 
     def texts(self, name: str) -> list[str]:
+        self._rows.check_calculated([self.position(name)])
         return self._rows.cells[:, self.position(name)].tolist()
 
     def numbers(self, name: str, allow_missing: bool = False) -> np.ndarray:
@@ -70,7 +71,7 @@ class Table:
 
     def holds_remarks(self, name: str) -> bool:
         """Whether no cell of the column is a number, so that it can set nothing."""
-        return not any(map(is_number, self.texts(name)))
+        return not any(map(is_number, self._rows.cells[:, self.position(name)].tolist()))
 
     def where(self, row: int) -> Location:
         return self._rows.where(row)
@@ -114,6 +115,7 @@ def read_table(path: Path, sheet: str | None = None) -> Table:
 
 def with_header(grid: Grid, keep_index: bool) -> Table:
     body, positions = grid.rows(slice(1, None)), used_columns(grid)
+    grid.rows(slice(1)).check_calculated(positions)
     beyond = (body.cells[:, grid.widths[0] :] != "").any(axis=1)
     if beyond.any():
         row = int(beyond.argmax())

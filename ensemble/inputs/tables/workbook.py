@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -11,11 +12,15 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten, suggest
+from ensemble.inputs.tables.cell_numbers import UNCALCULATED
 from ensemble.inputs.tables.grid import Grid, check_size
 
 MAX_UNPACKED_BYTES = 100_000_000
 
 SAVE_AS = "Save it as .xlsx without a password, or as CSV."
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ />]")
+_NEVER_CALCULATED = re.compile(rb"fullCalcOnLoad=.(?:1|true)")
 
 
 def read_workbook(content: bytes, file: str, sheet: str | None) -> Grid:
@@ -32,6 +37,12 @@ def read_workbook(content: bytes, file: str, sheet: str | None) -> Grid:
             chosen = _choose(book.worksheets, sheet, file)
             name = f"{file} [{chosen.title}]" if len(book.worksheets) > 1 else file
             rows = dict(_rows(chosen, name))
+            uncalculated = _uncalculated(content, zip_, chosen)
+            for line, column in uncalculated:
+                row = [*rows.get(line, ())]
+                row += [None] * (column - len(row))
+                rows[line] = (*row[: column - 1], UNCALCULATED, *row[column:])
+            rows = dict(sorted(rows.items()))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # A damaged archive can make openpyxl raise almost anything.
@@ -42,7 +53,40 @@ def read_workbook(content: bytes, file: str, sheet: str | None) -> Grid:
     for index, line in enumerate(grid.lines):
         stored[index, : len(rows[line])] = list(map(_number, rows[line]))
     widths = np.full(len(grid), grid.cells.shape[1])
-    return replace(grid, stored=stored, widths=widths, date_epoch=book.epoch.date())
+    return replace(
+        grid,
+        stored=stored,
+        widths=widths,
+        date_epoch=book.epoch.date(),
+        has_uncalculated=bool(uncalculated),
+    )
+
+
+def _uncalculated(content: bytes, archive: zipfile.ZipFile, sheet: Any) -> list[tuple[int, int]]:
+    """The line and column, from 1, of each formula that a program wrote and none worked out."""
+    import openpyxl
+
+    parts = [name for name in archive.namelist() if "worksheets/" in name]
+    if not any(_FORMULA.search(archive.read(name)) for name in parts):
+        return []
+    written = openpyxl.load_workbook(io.BytesIO(content), read_only=True, keep_links=False)
+    formulas = written[sheet.title]
+    formulas.reset_dimensions()
+    empty, zero, has_results = [], [], False
+    for line, rows in enumerate(zip(formulas.iter_rows(), sheet.iter_rows(), strict=True), 1):
+        for column, (formula, result) in enumerate(zip(*rows, strict=True), 1):
+            if formula.data_type != "f":
+                continue
+            if result.value is None and result.data_type != "str":  # "" is a result.
+                empty.append((line, column))
+            elif result.value == 0:
+                zero.append((line, column))
+            else:
+                has_results = True
+    # XlsxWriter stores 0 for every formula, and asks for a calculation on opening.
+    books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+    asks = any(_NEVER_CALCULATED.search(archive.read(name)) for name in books)
+    return empty + zero if asks and not has_results else empty
 
 
 def _choose(sheets: list[Any], wanted: str | None, file: str) -> Any:

@@ -154,7 +154,7 @@ def test_limits(read, tmp_path, monkeypatch):
         read("1,2\n" * 2000 + "1," * (grid.MAX_COLUMNS - 1))
     monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 1000)
     with zipfile.ZipFile(tmp_path / "t.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("sheet", " " * 1001)
+        archive.writestr("xl/workbook.xml", " " * 1001)
     with pytest.raises(InputError, match="unpacked"):
         read_table(tmp_path / "t.xlsx")
 

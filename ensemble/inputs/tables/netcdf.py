@@ -1,0 +1,77 @@
+"""The posterior in an ArviZ NetCDF file."""
+
+from collections.abc import Callable
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError, Location, import_extra, shorten
+from ensemble.inputs.tables.grid import check_size
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+class Variable(NamedTuple):
+    """The draws of each element, by its coordinates along `dimensions`, chain after chain."""
+
+    dimensions: tuple[str, ...]
+    elements: dict[tuple[str, ...], np.ndarray]
+
+
+def is_netcdf(path: Path) -> bool:
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return file.read(len(_HDF5)) == _HDF5
+    except (OSError, ValueError):
+        return False  # The reader of tables says why.
+
+
+def read_posterior(
+    path: Path, is_wanted: Callable[[str], bool]
+) -> tuple[dict[str, Variable], list[str]]:
+    """The wanted variables, and the names of the others, which are never loaded."""
+    import xarray as xr
+
+    for module in ("h5netcdf", "h5py"):
+        import_extra(module, "netcdf")
+    try:
+        with import_extra("h5netcdf", "netcdf").File(path, "r") as root:
+            groups = list(root.groups)
+        if groups and "posterior" not in groups:
+            cause = f'the file has no group "posterior", only {shorten(", ".join(groups))}'
+            raise InputError(cause, "Save the result of sampling.", Location(str(path)))
+        group = "posterior" if groups else None
+        with xr.open_dataset(
+            path, engine="h5netcdf", group=group, decode_times=False, decode_timedelta=False
+        ) as posterior:
+            names = [str(name) for name in posterior.data_vars]
+            wanted = {name: posterior[name] for name in names if is_wanted(name)}
+            rows = posterior.sizes.get("chain", 1) * posterior.sizes.get("draw", 1)
+            cells = sum(array.size for array in wanted.values())
+            check_size(str(path), rows, cells // max(rows, 1), cells)
+            variables = {name: _variable(array, str(path)) for name, array in wanted.items()}
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        cause = f"this NetCDF file cannot be read ({shorten(str(error))})"
+        raise InputError(cause, "Save it again with to_netcdf.", Location(str(path))) from None
+    return variables, [name for name in names if name not in wanted]
+
+
+def _variable(array: Any, file: str) -> Variable:
+    if "draw" not in array.dims or not array.size:
+        cause = f'"{array.name}" has no draws'
+        raise InputError(cause, 'It needs the dimensions "chain" and "draw".', Location(file))
+    samples = [name for name in ("chain", "draw") if name in array.dims]
+    array = array.transpose(..., *samples)
+    dimensions = array.dims[: -len(samples)]
+    keys = list(product(*(array[name].values.astype(str).tolist() for name in dimensions)))
+    if len(set(keys)) < len(keys):
+        cause = f'"{array.name}" has a coordinate twice'
+        raise InputError(cause, "Give each element a label of its own.", Location(file))
+    values = array.values.astype(np.float64).reshape(len(keys), -1)
+    return Variable(dimensions, dict(zip(keys, values, strict=True)))
