@@ -65,9 +65,10 @@ def _check_titles(grid: Grid) -> None:
     counts = (grid.cells[: 20 * MAX_TITLE_ROWS] != "").sum(axis=1)
     header = int(np.argmax(2 * counts > counts.max()))
     titles = (_filled(grid, row) for row in range(header))
-    if header > MAX_TITLE_ROWS and 2 * sum(map(_is_data, titles)) < header:
+    if header >= MAX_TITLE_ROWS and 2 * sum(map(_is_data, titles)) < header:
         cause = (
-            f"the table has {header} title rows above its header, and the limit is {MAX_TITLE_ROWS}"
+            f"the table has {header} title rows, past the limit: "
+            f"its header must be within the first {MAX_TITLE_ROWS} rows"
         )
         raise InputError(cause, 'Remove them, or begin each with "# ".', grid.where(header))
 
@@ -107,7 +108,7 @@ def _without_comments(grid: Grid) -> Grid:
 
 
 def _first_row(grid: Grid, labelled: bool) -> int:
-    rows = [_filled(grid, row) for row in range(min(len(grid), MAX_TITLE_ROWS + 2))]
+    rows = [_filled(grid, row) for row in range(min(len(grid), MAX_TITLE_ROWS + 1))]
     with_values = [row for row in rows if any(map(is_value, row)) and not _is_note(row, 0)]
     width = max(map(len, with_values or rows))
     if width == 1:

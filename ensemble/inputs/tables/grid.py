@@ -113,15 +113,16 @@ class Grid:
     def check_calculated(self, columns: list[int]) -> None:
         if self.has_uncalculated:
             for row, column in np.argwhere(self.cells[:, columns] == UNCALCULATED)[:1]:
-                raise InputError(
-                    f"column {columns[column] + 1} has a formula with no stored value",
-                    "Open the workbook in a spreadsheet program, recalculate it and save it.",
-                    self.where(row),
-                )
+                raise uncalculated(f"column {columns[column] + 1}", self.where(row))
 
     def _written(self, columns: list[int]) -> np.ndarray:
         cells = self.cells[:, columns].ravel()
         return cells if self.stored is None else cells[np.isnan(self.stored[:, columns]).ravel()]
+
+
+def uncalculated(what: str, where: Location) -> InputError:
+    mend = "Open the workbook in a spreadsheet program, recalculate it and save it."
+    return InputError(f"{what} has a formula with no stored value", mend, where)
 
 
 def check_size(file: str, rows: int, columns: int, cells: int) -> None:

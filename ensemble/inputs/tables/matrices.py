@@ -11,9 +11,9 @@ import numpy as np
 
 from ensemble.errors import InputError, Location, shorten
 from ensemble.inputs.numbers import MINUS_SIGNS
-from ensemble.inputs.tables.cell_numbers import MISSING, MONTH, is_date, is_number
+from ensemble.inputs.tables.cell_numbers import MISSING, MONTH, UNCALCULATED, is_date, is_number
 from ensemble.inputs.tables.finding import lacks_corner, read_grid, used_columns, with_corner
-from ensemble.inputs.tables.grid import Grid
+from ensemble.inputs.tables.grid import Grid, uncalculated
 from ensemble.inputs.tables.long_matrix import find_pairs
 from ensemble.inputs.tables.table import Table, fold, with_header
 
@@ -151,6 +151,8 @@ def _only_numbering(labels: list[str]) -> bool:
 
 
 def _tidied(cells: list[str], where: Callable[[int], Location]) -> list[str]:
+    if UNCALCULATED in cells:
+        raise uncalculated("a label", where(cells.index(UNCALCULATED)))
     labels = [" ".join(_whole(cell).translate(MINUS_SIGNS).split()) for cell in cells]
     for index, label in enumerate(labels):
         if is_date(label) or _DAY_AND_MONTH.fullmatch(label):

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten, suggest
-from ensemble.inputs.tables.cell_numbers import is_number, is_value
+from ensemble.inputs.tables.cell_numbers import UNCALCULATED, is_number, is_value
 from ensemble.inputs.tables.finding import lacks_corner, read_grid, used_columns, with_corner
 from ensemble.inputs.tables.grid import Grid
 
@@ -61,8 +61,11 @@ class Table:
         return found
 
     def texts(self, name: str) -> list[str]:
-        self._rows.check_calculated([self.position(name)])
-        return self._rows.cells[:, self.position(name)].tolist()
+        position = self.position(name)
+        # Columns are searched by their texts, and one of nothing but formulas may never be used.
+        if self._body.has_uncalculated and {*self._body.cells[:, position]} - {"", UNCALCULATED}:
+            self._rows.check_calculated([position])
+        return self._rows.cells[:, position].tolist()
 
     def numbers(self, name: str, allow_missing: bool = False) -> np.ndarray:
         """The column as floats, with NaN for cells such as "" or NA if those are allowed."""

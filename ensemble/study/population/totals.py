@@ -6,7 +6,8 @@ in 100, 100, 200, leaves the row in as a doubt.
 
 import re
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -42,14 +43,24 @@ class Totals:
             self._nested_ages()
         if not all(0 <= self._people[row] < np.inf for row in self.kept):
             return
-        for step in (1, -1):
-            self._groups(self.kept[::step])
-        for row in named:
-            self._breakdowns(row)
-        self._grand_total()
-        for step in (1, -1):
-            self._subtotals(self.kept[::step])
-        self._grand_total()
+        searches: list[Callable[[], object]] = [
+            lambda: self._groups(self.kept),
+            lambda: self._groups(self.kept[::-1]),
+            *(partial(self._breakdowns, row) for row in named[:1] + named[-1:]),
+            self._grand_total,
+            lambda: self._subtotals(self.kept),
+            lambda: self._subtotals(self.kept[::-1]),
+            self._grand_total,
+        ]
+        for search in searches:
+            if not self._add_up():
+                search()
+
+    def _add_up(self) -> bool:
+        """Whether the kept rows make up a total, so that any further sum among them is chance."""
+        kept = self.kept
+        total = self._sum(kept)
+        return any(self._matches(row, total, len(kept)) for row in self.left_out)
 
     @property
     def kept(self) -> list[int]:

@@ -127,7 +127,7 @@ def test_the_launcher_installs_what_parquet_needs():
 
 
 def test_the_limit_on_titles_is_named(file):
-    assert read_table(file(b"A title\n" * 50 + CSV)).columns == ["a", "b"]
-    for titles in (51, 300):
-        with pytest.raises(InputError, match=f"{titles} title rows .* limit is 50"):
+    assert read_table(file(b"A title\n" * 49 + CSV)).columns == ["a", "b"]
+    for titles in (50, 300):
+        with pytest.raises(InputError, match=f"{titles} title rows.*limit.*first 50"):
             read_table(file(b"A title\n" * titles + CSV))

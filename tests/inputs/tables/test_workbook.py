@@ -5,6 +5,7 @@ import openpyxl
 import pytest
 
 from ensemble.errors import InputError
+from ensemble.inputs.series.reading import read_series
 from ensemble.inputs.tables.table import read_table
 
 
@@ -40,3 +41,13 @@ def test_a_formula_without_a_value_is_refused_where_it_is_used(tmp_path, value):
 def test_a_formula_with_a_value_is_read(tmp_path):
     assert with_formula(tmp_path, b"><f>B2*2</f><v>10</v>").texts("cases") == ["5", "10"]
     assert with_formula(tmp_path, b' t="str"><f>""</f><v></v>').texts("cases") == ["5", ""]
+
+
+def test_a_column_of_formulas_that_is_not_used_does_no_harm(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["date", "cases", "twice"], ["2020-01-01", 1, "=B2*2"], ["2020-01-02", 2, "=B3*2"]):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert read_series(tmp_path / "a.xlsx", ["cases"])
+    with pytest.raises(InputError, match="formula with no stored value"):
+        read_series(tmp_path / "a.xlsx", ["twice"])
