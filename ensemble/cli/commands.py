@@ -69,19 +69,22 @@ def fit(study: Path, data: Path | None, until: str | None, **flags: Any) -> None
 
 @ensemble.command()
 @click.argument("file", type=PATH)
-@click.option("--column", required=True, metavar="NAME", help="The column of values.")
+@click.option("--column", metavar="NAME", help="The column of values. A line list needs none.")
 @click.option("--date", metavar="NAME", help="The column of dates, if it is not plain which.")
 @click.option("--where", multiple=True, metavar="NAME=VALUE", help="Keep only these rows.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates like 03/04/2020.")
+@click.option("--week-system", type=click.Choice(["cdc", "iso"]), help="For numbered weeks.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
 @click.option("--add-rows", is_flag=True, help="Add up rows of one date, such as provinces.")
+@click.option("--keep-totals", is_flag=True, help="Also add rows that look like totals.")
+@click.option("--count-rows", is_flag=True, help="Count the rows of each date: each is a case.")
 @click.option(
     "--absent-rows",
     type=click.Choice(["missing", "zero"]),
     default="missing",
     help="What a row that a sum lacks stands for.",
 )
-def data(file: Path, column: str, where: tuple[str, ...], **choices: Any) -> None:
+def data(file: Path, column: str | None, where: tuple[str, ...], **choices: Any) -> None:
     """Print a series from a data file as it was understood."""
     from ensemble.cli.messages import show_series
     from ensemble.inputs.series.reading import read_series
@@ -89,8 +92,8 @@ def data(file: Path, column: str, where: tuple[str, ...], **choices: Any) -> Non
     conditions = dict(condition.partition("=")[::2] for condition in where)
     if len(conditions) < len(where) or not all("=" in condition for condition in where):
         raise click.UsageError("--where takes NAME=VALUE, once for each NAME.")
-    (series,) = read_series(file, [column], where=conditions, **choices)
-    show_series(series, column)
+    (series,) = read_series(file, [column] if column else [], where=conditions, **choices)
+    show_series(series, *series.values)
 
 
 @ensemble.command()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.inference.request import ObserveEntry
+from ensemble.inputs.series.common_spans import over_common_spans
 from ensemble.inputs.series.notes import Note, on_dates
 from ensemble.inputs.series.reading import Series
 from ensemble.inputs.series.spans import commonest, spans_of
@@ -55,8 +56,15 @@ def read_reports(
             '. If these are true counts, set "covers: 1" and "weekday_effects: true"',
         )
         dates, values = dates[~idle], values[~idle]
-    forward = entry.dated_by == "first_day"
-    if is_count and entry.dated_by is None and _seem_first_days(series, dates):
+    # A numbered week has its seven days, whatever weeks are missing around it.
+    covers = 7 if series.by_week and entry.covers in (None, "usual") else entry.covers
+    forward = entry.dated_by == "first_day" and not series.by_week
+    if (
+        is_count
+        and entry.dated_by is None
+        and not series.by_week
+        and _seem_first_days(series, dates)
+    ):
         forward = True
         notes.append(
             Note(
@@ -71,11 +79,23 @@ def read_reports(
             days = days + np.where(usual > 0, usual, commonest(np.diff(days))) - 1
         return Observations(days, days, values, 1)
 
-    spans = spans_of(dates, values, entry.covers, forward)
+    addends = [] if isinstance(covers, int) else series.addends.get(column, [])
+    if common := over_common_spans(addends, covers, forward):
+        lengths = common[1] - common[0]
+        notes += on_dates(
+            column,
+            f'the rows of "{column}" cover different days, so they are added up over common '
+            "spans, which end on ",
+            common[1][lengths > 1].astype("M8[D]"),
+            '. If days are missing instead, set "covers" to the number of days in each count',
+        )
+        return Observations(*common, commonest(lengths))
+
+    spans = spans_of(dates, values, covers, forward)
     ends = days + np.maximum(spans.days, 1) - 1 if forward else days
     found = Observations(ends - spans.days, ends, values, commonest(spans.days[spans.days > 0]))
     known, last_days = np.isfinite(values), ends.astype("M8[D]")
-    overlapping = _overlapping(found) & isinstance(entry.covers, int)
+    overlapping = _overlapping(found) & isinstance(covers, int)
     reach = "up to the next report" if forward else "since the report before"
     for chosen, verdict in (
         (
@@ -93,7 +113,7 @@ def read_reports(
     ):
         before = f'the counts of "{column}" that end on '
         notes += on_dates(column, before, last_days[chosen & known], f" {verdict}")
-    if len(days) == 1 and not isinstance(entry.covers, int):
+    if len(days) == 1 and not isinstance(covers, int):
         notes.append(
             Note(f'the one count of "{column}" is taken to cover a day. If not, set "covers"')
         )

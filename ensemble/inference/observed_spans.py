@@ -11,6 +11,7 @@ from statistics import fmean
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.inference.request import WEEKDAYS
 from ensemble.inputs.series.notes import Note
 from ensemble.inputs.series.spans import commonest, spans_of
 from ensemble.inputs.stored import open_result
@@ -80,7 +81,7 @@ class Matcher:
             for key in self._middles
             if key not in found and key not in longer and self._inside(key, span)
         ]
-        verdict = " are only partly observed, and are not scored."
+        verdict = f" are only partly observed, and are not scored. {self._mend(partial, span)}"
         self._note(f"The spans of {_days(span)} that end on ", partial, verdict)
         chosen = [
             part
@@ -91,6 +92,24 @@ class Matcher:
         verdict = " are taken to cover all the days since the one before. If days are missing"
         self._note("The observations of ", chosen, f"{verdict} instead, remove these too.")
         return found
+
+    def _mend(self, partial: list[Key], span: int) -> str:
+        """A count that runs over a span's edge cannot be split, but the edge can be moved."""
+        shifts = sorted(range(-3, 4), key=abs)[1:] if span == 7 else []
+        shift = next((s for s in shifts if self._would_cover(partial, s, span)), None)
+        if shift is None:
+            return "Add the missing days to the observations, with 0 where there was no case."
+        weekday = WEEKDAYS[(partial[0][1] + shift + 3) % 7]
+        return (
+            f"The observations add up to weeks that end on {weekday.title()}. Give daily "
+            f'ones, or forecast those weeks: in a fit, set "ending: {weekday}" under "forecast".'
+        )
+
+    def _would_cover(self, partial: list[Key], shift: int, span: int) -> bool:
+        """Whether no report falls on these spans' last days, and most would be whole if moved."""
+        ends = [(place, end + shift) for place, end in partial]
+        covered = sum(self._sum(key, span) is not None for key in ends)
+        return 2 * covered > len(ends) and not any(key in self._truth for key in partial)
 
     def _likely_span(self, target: str) -> int:
         words = set(re.findall(r"[a-z]+", target.casefold()))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ensemble.inference.observations import Observations, read_reports, shows_weekdays, to_fit
 from ensemble.inference.request import Request
+from ensemble.inputs.series.common_spans import over_common_spans
 from ensemble.inputs.series.notes import Note, on_dates
 from ensemble.inputs.series.reading import Series, read_series
 from ensemble.inputs.series.spans import spans_of
@@ -61,7 +62,10 @@ def read_regions(study: Study, request: Request) -> list[Region]:
         where={name: value or "" for name, value in section.where.items()},
         constants=[entry.column for entry in section.from_data.values() if entry.column],
         date_order=section.date_order,
+        week_system=section.week_system,
         sheet=section.sheet,
+        keep_totals=section.keep_totals,
+        count_rows=section.count_rows,
         add_rows=section.add_rows,
         absent_rows=section.absent_rows,
         until=request.until,
@@ -87,6 +91,10 @@ def _region(study: Study, request: Request, series: Series) -> Region:
             unfinished += _left_out(column, own.end[late].astype("M8[D]"), 'end after "until"')
     dates = np.unique(np.concatenate([own.end for own in reports.values()])).astype("M8[D]")
     if not len(dates):
+        if any(over_common_spans(own, "usual", False) for own in series.addends.values()):
+            raise _UnusableError(
+                "the rows that are added up share no span of days. Name their column as the region"
+            )
         raise _UnusableError(
             "it has no data" + (f" up to {request.until}" if request.until else "")
         )
@@ -114,7 +122,7 @@ def _region(study: Study, request: Request, series: Series) -> Region:
         region.observations[column] = seen = to_fit(column, entry, own, notes)
         early = region.date_of(own.end[(own.start < 0) & (own.end > 0)])
         notes += _left_out(column, early, "begin before the model does")
-        notes += _may_be_counts(study, request, column, region)
+        notes += _may_be_counts(study, request, column, region, series.by_week)
         if entry.weekday_effects and not shows_weekdays(seen):
             text = (
                 f'the reports of "{column}" cannot tell weekdays apart, so no effects are applied'
@@ -128,13 +136,15 @@ def _region(study: Study, request: Request, series: Series) -> Region:
     return region
 
 
-def _may_be_counts(study: Study, request: Request, column: str, region: Region) -> list[Note]:
+def _may_be_counts(
+    study: Study, request: Request, column: str, region: Region, by_week: bool
+) -> list[Note]:
     """Levels are the default even for a flow, whose level is that of one day."""
     entry, forecast = request.section.observe[column], request.section.forecast
     kind, own = study.layout.names.kind_of(entry.output), region.reports[column]
     if "values" in entry.model_fields_set or not (kind.timing == "flow" or kind.daily_sum):
         return []
-    if (spans_of(region.date_of(own.end), own.value).days > 1).any():
+    if by_week or (spans_of(region.date_of(own.end), own.value).days > 1).any():
         risk = "its reports are not daily, and each is"
     elif forecast and forecast.weeks:
         risk = "each week's forecast is"

@@ -78,9 +78,12 @@ class FitSection(Strict):
     sheet: Text | None = None
     date: Text | None = None
     date_order: Literal["dmy", "mdy"] | None = None
+    week_system: Literal["cdc", "iso"] | None = None
     region: Text | None = None
     where: dict[Text, Text | None] = Field({})
     add_rows: Flag = False
+    keep_totals: Flag = False
+    count_rows: Flag = False
     absent_rows: Literal["missing", "zero"] = "missing"
     until: Day | None = None
     window_days: Count | None = None
@@ -124,6 +127,8 @@ def read_request(
         )
     section = validate(FitSection, study.data["fit"], place)
     _check_study(study, section, place)
+    if section.count_rows:
+        section = _observing_counts(section, place)
     flags = validate(FitSection, {"observe": {"_": "_"}, "until": until}, Place("option"))
     extras: dict[str, float | Distribution] = {}
 
@@ -167,6 +172,17 @@ def read_request(
     return Request(
         section, place, path, flags.until or section.until, extras, chains, -(-total // chains)
     )
+
+
+def _observing_counts(section: FitSection, place: Place) -> FitSection:
+    observe = {}
+    for column, entry in section.observe.items():
+        if "values" in entry.model_fields_set and entry.values != "counts":
+            raise (place / "observe" / column / "values").error(
+                "counted rows are new cases on each date", 'Set "values: counts", or remove this.'
+            )
+        observe[column] = entry.model_copy(update={"values": "counts"})
+    return section.model_copy(update={"observe": observe})
 
 
 def _check_study(study: Study, section: FitSection, place: Place) -> None:

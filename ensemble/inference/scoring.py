@@ -8,7 +8,8 @@ import numpy as np
 
 from ensemble.errors import InputError, Location, suggest
 from ensemble.inference.observed_spans import Key, Matcher, stored_span
-from ensemble.inputs.series.dates import parse_dates
+from ensemble.inputs.series.cells import read_counts
+from ensemble.inputs.series.dates import DateError, parse_dates
 from ensemble.inputs.tables.table import Table, read_table
 
 _LOCATIONS = ("location", "region")
@@ -121,10 +122,10 @@ def _first_of(table: Table, names: tuple[str, ...], mend: str) -> str:
 def _keys(table: Table) -> list[Key]:
     column = _first_of(table, _DATES, "Rename the column of dates.")
     try:
-        dates = parse_dates(table.texts(column))
-    except ValueError as error:
+        dates = parse_dates(table.texts(column), epoch=table.date_epoch)
+    except DateError as error:
         raise InputError(
-            str(error.args[0]), "Write dates as 2020-05-16.", table.header_location
+            error.cause, "Write dates as 2020-05-16.", table.where(error.index)
         ) from None
     named = next(filter(table.find, _LOCATIONS), None)
     # A spreadsheet turns the code 01 into 1.
@@ -140,7 +141,7 @@ def _observations(table: Table, column: str | None) -> dict[Key, float]:
     column = column or _first_of(table, _VALUES, "Name the column of observations with --column.")
     truth: dict[Key, float] = {}
     for row, (key, value) in enumerate(
-        zip(_keys(table), table.numbers(column, allow_missing=True), strict=True)
+        zip(_keys(table), read_counts(table, [column])[0][:, 0], strict=True)
     ):
         if not np.isnan(value) and truth.setdefault(key, value) != value:
             raise InputError(

@@ -45,7 +45,8 @@ FLAGS = {
     "run": f"{JOB} --engine --precision --device",
     "sensitivity": f"{JOB} --engine --precision --device --method --target",
     "fit": f"{JOB} --data --until",
-    "data": "--column --date --where --date-order --sheet --add-rows --absent-rows",
+    "data": "--column --date --where --date-order --sheet --add-rows --absent-rows "
+    "--week-system --keep-totals --count-rows",
     "score": "--target --column --span-days",
     "report": "--netcdf --overwrite",
     "models": "--source",
@@ -81,7 +82,8 @@ STUDY_KEYS = {
     "TriggerEntry": "output above off_below",
     "SensitivitySection": "methods targets groups second_order daily interval_width",
     "FitSection": "data sheet date date_order region where add_rows until window_days from_data "
-    "observe random_walk method chains warmup starts forecast absent_rows",
+    "observe random_walk method chains warmup starts forecast absent_rows week_system "
+    "keep_totals count_rows",
     "ObserveEntry": "output values errors noise reporting weekday_effects every_days forecast_as "
     "covers dated_by",
     "WalkEntry": "every_days sd drift",

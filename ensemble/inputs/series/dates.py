@@ -7,13 +7,13 @@ from datetime import date, timedelta
 from typing import Literal
 
 from ensemble.errors import shorten
+from ensemble.inputs.tables.grid import DATE_EPOCH
 
 DateOrder = Literal["dmy", "mdy"]
 
 _LONGEST_DATE = 80
 _YEARS = range(1500, 2200)
 _SERIALS = range(18_264, 73_051)  # 1950 to 2099: other numbers are more likely counts.
-_SERIAL_ZERO = date(1899, 12, 30)
 
 # English, French, German, Italian, Spanish, Portuguese and Dutch, without accents.
 _MONTH_NAMES = (
@@ -60,13 +60,15 @@ def looks_like_date(text: str) -> bool:
 
 def is_whole_week(text: str) -> bool:
     """Whether this names an ISO week and no day in it. It is read as the week's Sunday."""
-    match = _WEEK.fullmatch(_plain(text))
+    match = _WEEK.fullmatch(plain(text))
     return bool(match and not match[3])
 
 
-def parse_dates(texts: Sequence[str], order: DateOrder | None = None) -> list[date]:
+def parse_dates(
+    texts: Sequence[str], order: DateOrder | None = None, epoch: date = DATE_EPOCH
+) -> list[date]:
     """Read dates that belong together. A time of day is dropped, and no time zone is applied."""
-    readings = {text: _readings(text) for text in dict.fromkeys(texts)}
+    readings = {text: _readings(text, epoch) for text in dict.fromkeys(texts)}
 
     def error(text: str, cause: str, mend: str) -> DateError:
         return DateError(texts.index(text), f'"{shorten(text)}" {cause}', mend)
@@ -118,7 +120,7 @@ def _spell(day: date) -> str:
     return f"{day.day} {_MONTH_NAMES[day.month - 1].split()[0].title()} {day.year}"
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """Lower case, without accents, typographic dashes or the time of day."""
     if len(text) > _LONGEST_DATE:
         return ""
@@ -127,9 +129,9 @@ def _plain(text: str) -> str:
     return _TIME.sub("", " ".join(text.replace("\u65e5", "").split())).lstrip("'")
 
 
-def _readings(text: str) -> dict[str, date]:
+def _readings(text: str, epoch: date = DATE_EPOCH) -> dict[str, date]:
     """The date under "" where the spelling allows only one order, or else one for each order."""
-    text = _plain(text)
+    text = plain(text)
     found: dict[str, date | None] = {}
     if match := _NUMERIC.fullmatch(text):
         first, _, middle, last = match.groups()
@@ -143,7 +145,7 @@ def _readings(text: str) -> dict[str, date]:
         found[""] = _date(*match.groups())
     elif match := _SERIAL.fullmatch(text):
         if int(match[1]) in _SERIALS:
-            found[""] = _SERIAL_ZERO + timedelta(int(match[1]))
+            found[""] = epoch + timedelta(int(match[1]))
     elif match := _WEEK.fullmatch(text):
         try:
             found[""] = date.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 7))

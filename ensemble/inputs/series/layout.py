@@ -1,24 +1,25 @@
 """Where a surveillance table keeps its dates and counts: down its rows, or across its header."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten, suggest
-from ensemble.inputs.series.dates import (
-    DateError,
-    DateOrder,
-    is_whole_week,
-    looks_like_date,
-    parse_dates,
+from ensemble.inputs.series.cells import one_of, read_counts
+from ensemble.inputs.series.dating import DateSettings, Dating, date_headings, date_rows, read_dates
+from ensemble.inputs.series.line_lists import (
+    calendar_of_cases,
+    is_identifier,
+    repeated_cases,
+    require_line_list,
 )
+from ensemble.inputs.tables.cell_numbers import MISSING
 from ensemble.inputs.tables.table import Table, fold
 
-_SAMPLED_ROWS = 50
-_DATE_NAME = re.compile(r"dat[aeu]|day|week|time|fecha|jour|semaine|giorno|dia|tag|woche")
 _START_NAME = re.compile(r"start|begin|commenc|d[eé]but|ini[cz]io")
+_NO_DATE = MISSING | {"unknown", "missing"}
 _TOTALS = ("total", "totals", "grandtotal", "sum", "all", "allages", "totale", "gesamt", "summe")
 
 
@@ -29,86 +30,133 @@ class Counts:
     rows: np.ndarray
     dates: np.ndarray
     values: np.ndarray
+    suppressed: np.ndarray
+
+    def only(self, kept: np.ndarray) -> "Counts":
+        return Counts(self.rows[kept], self.dates[kept], self.values[kept], self.suppressed[kept])
 
 
 @dataclass(frozen=True)
 class SeriesLayout:
-    """The chosen rows, their counts, and the other columns, which may tell rows apart."""
+    """The chosen rows, their counts, and the other columns, which may tell rows apart.
+
+    A line list has `calendars`: for each quantity, all the dates on which its rows are counted.
+    """
 
     table: Table
     counts: dict[str, Counts]
     labels: list[str]
     notes: list[str]
     dated_by_start: bool = False
+    by_week: bool = False
+    is_wide: bool = False
+    calendars: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def read_layout(
     table: Table,
     columns: Sequence[str],
-    date: str | None,
+    settings: DateSettings,
     where: Mapping[str, str],
-    order: DateOrder | None,
+    count_rows: bool,
 ) -> SeriesLayout:
+    """With no `columns`, the table must look like a line list, and its count is called "cases"."""
     if not len(table):
         raise InputError("the table has no rows", "Check the file.", table.header_location)
-    days = [name for name in table.columns if looks_like_date(name)]
-    is_long = all(map(table.find, columns)) or (date is not None and table.find(date))
-    if days and not is_long:
-        return _wide(table, columns, days, where, order)
-    return _long(table, columns, date, where, order)
+    names_cases = all(is_identifier(name) and table.find(name) for name in columns)
+    if count_rows or names_cases:
+        return _line_list(table, columns, settings, where, count_rows)
+    is_long = all(map(table.find, columns)) or (settings.column and table.find(settings.column))
+    if not is_long and (dating := date_headings(table, settings)):
+        return _wide(table, columns, dating, where, settings)
+    return _long(table, columns, settings, where)
 
 
 def _long(
+    table: Table, columns: Sequence[str], settings: DateSettings, where: Mapping[str, str]
+) -> SeriesLayout:
+    counted, notes = [table.column(name) for name in columns], list[str]()
+    dating = date_rows(table, counted, settings, notes)
+    blank = np.all([one_of(texts, {""}) for texts in (dating.texts, *map(table.texts, counted))], 0)
+    chosen = _matching(table, where) & ~blank
+    chosen, dates = _dated(table, dating, chosen, settings, notes)
+    part = table.take(chosen)
+    rows, (values, hidden) = np.arange(len(part)), read_counts(part, columns)
+    counts = {
+        name: Counts(rows, dates, values[:, i], hidden[:, i]) for i, name in enumerate(columns)
+    }
+    labels = [name for name in table.columns if name not in (*dating.columns, *counted)]
+    return SeriesLayout(part, counts, labels, notes, _by_start(dating), dating.are_weeks)
+
+
+def _line_list(
     table: Table,
     columns: Sequence[str],
-    date: str | None,
+    settings: DateSettings,
     where: Mapping[str, str],
-    order: DateOrder | None,
+    is_stated: bool,
 ) -> SeriesLayout:
-    counted = [table.column(name) for name in columns]
-    date = _date_column(table, counted) if date is None else table.column(date)
-    if date in counted:
-        cause = f'the column "{date}" holds the dates'
-        raise InputError(cause, "Name a column of counts.", table.header_location)
-    chosen, texts = _matching(table, where), table.texts(date)
-    totals = _one_of(texts, set(filter(is_total, set(texts))))
-    notes = []
-    if (chosen & totals).any():
-        line = table.where(int((chosen & totals).argmax())).line
-        notes.append(f"the total on line {line} is left out")
-    blank = np.all([_one_of(table.texts(name), {""}) for name in (date, *counted)], axis=0)
-    chosen &= ~totals & ~blank
+    chosen, notes = _matching(table, where), list[str]()
+    counts, calendars = {}, {}
+    for name in columns or ["cases"]:
+        # Onsets and deaths, say, each have their own column of dates.
+        is_own = table.find(name) and (len(columns) > 1 or re.search("date|onset", fold(name)))
+        if len(columns) > 1 and not is_own:
+            cause = f'"{shorten(name)}" is no column, so its rows cannot be told from the others'
+            raise InputError(cause, "Name columns of dates to count.", table.header_location)
+        own = settings._replace(column=name) if is_own else settings
+        dating = date_rows(table, [], own, notes)
+        undated = one_of(dating.texts, {t for t in set(dating.texts) if t.lower() in _NO_DATE})
+        if lost := int((undated & chosen).sum()):
+            notes.append(f'rows with no date in "{dating.columns[0]}" are not counted: {lost:,}')
+        dated, dates = _dated(table, dating, ~undated, own, notes)
+        if not is_stated:
+            require_line_list(table, dates)
+        calendars[name] = calendar_of_cases(dates, dating.are_weeks, notes)
+        rows = np.flatnonzero(dated[chosen])
+        ones = np.ones(len(rows))
+        counts[name] = Counts(rows, dates[chosen[dated]], ones, ones == 0)
+    part = table.take(chosen)
+    notes = list(dict.fromkeys(notes + repeated_cases(part)))
+    return SeriesLayout(
+        part, counts, [], notes, _by_start(dating), dating.are_weeks, calendars=calendars
+    )
+
+
+def _by_start(dating: Dating) -> bool:
+    return bool(_START_NAME.search(fold(dating.columns[0]))) and not dating.are_weeks
+
+
+def _dated(
+    table: Table, dating: Dating, chosen: np.ndarray, settings: DateSettings, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chosen rows but for totals over the dates, and their dates."""
+    totals = chosen & one_of(dating.texts, set(filter(is_total, set(dating.texts))))
+    if totals.any():
+        notes.append(f"the total on line {table.where(int(totals.argmax())).line} is left out")
+    chosen = chosen & ~totals
     if not chosen.any():
         raise InputError("no row has a date", "Check the file.", table.header_location)
-
-    # Rows that were not chosen can still show whether the day or the month comes first.
-    part = table.take(chosen)
-    own = part.texts(date)
-    others = sorted(filter(looks_like_date, set(texts) - set(own)))
+    rows = np.flatnonzero(chosen).tolist()
+    own = [dating.texts[row] for row in rows]
 
     def locate(text: str) -> Location:
-        return table.where(texts.index(text)) if text in others else part.where(own.index(text))
+        return table.where(rows[own.index(text)] if text in own else dating.texts.index(text))
 
-    dates = _dates([*own, *others], order, locate, notes)[: len(own)]
-    rows = np.arange(len(part))
-    counts = {name: Counts(rows, dates, finite_numbers(part, name)) for name in columns}
-    labels = [name for name in table.columns if name not in (date, *counted)]
-    by_start = bool(_START_NAME.search(fold(date))) and not is_whole_week(own[0])
-    return SeriesLayout(part, counts, labels, notes, by_start)
+    return chosen, read_dates(table, dating, own, settings, locate, notes)
 
 
 def _wide(
     table: Table,
     columns: Sequence[str],
-    days: list[str],
+    dating: Dating,
     where: Mapping[str, str],
-    order: DateOrder | None,
+    settings: DateSettings,
 ) -> SeriesLayout:
     notes: list[str] = []
+    days = dating.columns
     first, last = table.columns.index(days[0]), table.columns.index(days[-1])
-    # A heading among the dates that is not one is a slip, and must not be passed over.
-    days = table.columns[first : last + 1]
-    dates = _dates(days, order, lambda _: table.header_location, notes)
+    dates = read_dates(table, dating, days, settings, lambda _: table.header_location, notes)
     heading_of: dict[object, str] = {}
     for day, heading in zip(dates.tolist(), days, strict=True):
         if day in heading_of:
@@ -134,73 +182,17 @@ def _wide(
         picked[name] = chosen if rows is None else rows
     chosen = np.any(list(picked.values()), axis=0)
     part = table.take(chosen)
-    values = np.column_stack([finite_numbers(part, day) for day in days])
+    values, hidden = read_counts(part, days)
     counts = {}
     for name, mask in picked.items():
         own = np.flatnonzero(mask[chosen])
-        counts[name] = Counts(own.repeat(len(days)), np.tile(dates, len(own)), values[own].ravel())
-    return SeriesLayout(part, counts, labels, notes)
-
-
-def finite_numbers(table: Table, name: str) -> np.ndarray:
-    values = table.numbers(name, allow_missing=True)
-    if np.isinf(values).any():
-        raise InputError(
-            f'in the column "{shorten(name)}": a count cannot be infinite',
-            "Leave the cell empty if it is unknown.",
-            table.where(int(np.isinf(values).argmax())),
+        counts[name] = Counts(
+            own.repeat(len(days)),
+            np.tile(dates, len(own)),
+            values[own].ravel(),
+            hidden[own].ravel(),
         )
-    return values
-
-
-def _dates(
-    texts: list[str], order: DateOrder | None, locate: Callable[[str], Location], notes: list[str]
-) -> np.ndarray:
-    distinct = list(dict.fromkeys(texts))
-    try:
-        days = np.array(parse_dates(distinct, order), "datetime64[D]")
-    except DateError as error:
-        raise InputError(error.cause, error.mend, locate(distinct[error.index])) from None
-    if is_whole_week(distinct[0]):
-        notes.append("each ISO week is dated by its last day, a Sunday")
-    position = {text: index for index, text in enumerate(distinct)}
-    return days[[position[text] for text in texts]]
-
-
-def _date_column(table: Table, counted: list[str]) -> str:
-    sample = table.take(np.arange(0, len(table), 1 + len(table) // _SAMPLED_ROWS))
-    found = []
-    for name in table.columns:
-        if name in counted or table.columns.count(name) > 1:
-            continue
-        texts = [text for text in sample.texts(name) if text]
-        dates = list(filter(looks_like_date, texts))
-        # 43900 is a date to a spreadsheet, but is taken for one only under a fitting name.
-        is_count = all(re.fullmatch(r"\d{5}([.,]\d+)?", text) for text in dates)
-        if dates and 2 * len(dates) >= len(texts):
-            found.append((name, is_count))
-    names = [name for name, is_count in found if not is_count]
-    names += [
-        name
-        for name, is_count in found
-        if is_count and (fold(name) == "date" or (not names and _DATE_NAME.search(fold(name))))
-    ]
-    if len(names) == 1:
-        return names[0]
-    if names:
-        cause = f"several columns hold dates: {shorten(', '.join(names))}"
-        raise InputError(cause, f'Name one, as in date: "{names[0]}".', table.header_location)
-    if likely := table.find("date"):
-        return likely  # Reading it will say which cell is wrong.
-    raise InputError(
-        "no column of dates was found",
-        f"Name it with date. The columns are: {shorten(', '.join(table.columns))}.",
-        table.header_location,
-    )
-
-
-def _one_of(texts: list[str], wanted: set[str]) -> np.ndarray:
-    return np.fromiter((text in wanted for text in texts), bool, len(texts))
+    return SeriesLayout(part, counts, labels, notes, by_week=dating.are_weeks, is_wide=True)
 
 
 def label_key(text: str) -> str:
@@ -218,7 +210,7 @@ def _equal(texts: list[str], wanted: str) -> np.ndarray:
     alike = {text for text in keys if keys[text] == key}
     if not alike and key.isdigit():  # Spreadsheets turn the code 01 into 1.
         alike = {text for text in keys if text and keys[text].lstrip("0") == key.lstrip("0")}
-    return _one_of(texts, alike)
+    return one_of(texts, alike)
 
 
 def _matching(table: Table, where: Mapping[str, str]) -> np.ndarray:

@@ -3,22 +3,27 @@
 import datetime
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ensemble.errors import InputError, Location, shorten
+from ensemble.errors import InputError, shorten
+from ensemble.inputs.series.cells import finite_numbers
+from ensemble.inputs.series.common_spans import Reports, over_common_spans
 from ensemble.inputs.series.dates import DateOrder
+from ensemble.inputs.series.dating import DateSettings
 from ensemble.inputs.series.layout import (
     Counts,
     SeriesLayout,
-    finite_numbers,
-    is_total,
     label_key,
     read_layout,
 )
+from ensemble.inputs.series.line_lists import MAX_COUNTS
 from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.series.parts import find_parts
+from ensemble.inputs.series.totals import without_totals
+from ensemble.inputs.series.weeks import WeekSystem
 from ensemble.inputs.tables.cell_numbers import is_number
 from ensemble.inputs.tables.table import Table, read_table
 
@@ -26,6 +31,7 @@ from ensemble.inputs.tables.table import Table, read_table
 _LEAST_COVERAGE = 0.1
 # A running total may fall on this share of its changes, for corrections.
 _MOST_CORRECTIONS = 0.1
+_IF_CASES = " If each row is one case, set count_rows."
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +39,9 @@ class Series:
     """Ascending `dates`, and the `values` as published, with NaN where there is none.
 
     A daily or weekly series has an entry for every day or week, also where the file has no row.
-    `partial` marks the sums that lack a row. `dated_by_start` is for a heading like "week start".
+    `partial` marks the sums that lack a row, and suppressed values. `dated_by_start` is for a
+    heading like "week start", and `by_week` for numbered weeks, which are dated by their last day.
+    `addends` are the parts of a sum, where they do not all report on the same dates.
     """
 
     region: str
@@ -41,7 +49,9 @@ class Series:
     values: dict[str, np.ndarray]
     constants: dict[str, float]
     partial: dict[str, np.ndarray]
+    addends: dict[str, list[Reports]]
     dated_by_start: bool
+    by_week: bool
     file_notes: list[Note]
     calendar_notes: list[str]
     value_notes: list[Note]
@@ -60,17 +70,21 @@ def read_series(
     where: Mapping[str, str] | None = None,
     constants: Sequence[str] = (),
     date_order: DateOrder | None = None,
+    week_system: WeekSystem | None = None,
     sheet: str | None = None,
     add_rows: bool = False,
+    keep_totals: bool = False,
+    count_rows: bool = False,
     absent_rows: str = "missing",
     until: datetime.date | None = None,
 ) -> list[Series]:
     """The series of each region in the file's order, keyed by the names as they are given here."""
-    if not columns:
-        raise InputError("no column is named", "Name a column of counts.", Location(str(path)))
     if date_order not in (None, "dmy", "mdy"):
         raise InputError(f'unknown date_order "{date_order}"', "Choose dmy or mdy.")
-    layout = read_layout(read_table(Path(path), sheet), columns, date, where or {}, date_order)
+    if week_system not in (None, "cdc", "iso"):
+        raise InputError(f'unknown week_system "{week_system}"', "Choose cdc or iso.")
+    settings = DateSettings(date, date_order, week_system)
+    layout = read_layout(read_table(Path(path), sheet), columns, settings, where or {}, count_rows)
     table = layout.table
     texts = [""] * len(table) if region is None else table.texts(region)
     regions, codes = _regions(texts)
@@ -78,10 +92,12 @@ def read_series(
     fixed = {name: finite_numbers(table, name) for name in constants}
 
     found = []
-    totals = _total_rows(layout) if add_rows else {}
+    if len(regions) * sum(map(len, layout.calendars.values())) > MAX_COUNTS:
+        cause = f"the regions and days of this line list make over {MAX_COUNTS:,} counts"
+        raise InputError(cause, "Check its first and last dates.", table.header_location)
+    added = find_parts(layout, codes) if add_rows and not layout.calendars else None
     for code, (name, *other_spellings) in enumerate(regions):
         parts = {column: pieces[code] for column, pieces in split.items()}
-        fullest = max(parts.values(), key=lambda part: len(part.rows))
         notes = [Note(text) for text in layout.notes]
         notes += [
             Note("", (f'"{shorten(other)}" is read as "{shorten(name)}"',))
@@ -91,10 +107,15 @@ def read_series(
             if all(np.isnan(part.values).all() for part in parts.values()):
                 continue  # A remark or a row of units.
             notes.append(Note(f'these rows have nothing in the column "{region}"'))
-        for part in parts.values():
-            if add_rows:
-                _refuse_adding_totals(part, totals, table)
-            else:
+        if added and not keep_totals:
+            parts = without_totals(parts, added, table, notes)
+        fullest = max(parts.values(), key=lambda part: len(part.rows))
+        if layout.calendars:
+            # Each case repeats its region's constants, so they are not added up.
+            fullest = replace(fullest, dates=np.arange(len(fullest.rows)))
+            parts = {c: _counted(part, layout.calendars[c]) for c, part in parts.items()}
+        elif not added:
+            for part in parts.values():
                 _refuse_merging(part, layout, region)
         own = {column: _constant(table, column, cells, fullest) for column, cells in fixed.items()}
         parts = {column: _up_to(part, until) for column, part in parts.items()}
@@ -105,16 +126,50 @@ def read_series(
         for column, part in parts.items():
             values[column], partial[column], more = _on_dates(part, dates, column, absent_rows)
             value_notes += more
-        all_notes = notes, calendar_notes, value_notes
-        found.append(Series(name, dates, values, own, partial, layout.dated_by_start, *all_notes))
+        addends = {
+            column: _addends(part, added.of_row)
+            for column, part in parts.items()
+            if added and absent_rows != "zero" and partial[column].any()
+        }
+        calendar_notes += [
+            f"{column}: the rows of one date seem to cover different days. A fit with "
+            '"values: counts" adds them up over common spans'
+            for column, reports in addends.items()
+            if over_common_spans(reports, "usual", layout.dated_by_start)
+        ]
+        found.append(
+            Series(
+                name,
+                dates,
+                values,
+                own,
+                partial,
+                addends,
+                layout.dated_by_start,
+                layout.by_week,
+                notes,
+                calendar_notes,
+                value_notes,
+            )
+        )
     return found
 
 
 def _up_to(counts: Counts, until: datetime.date | None) -> Counts:
-    if until is None:
-        return counts
-    kept = counts.dates <= np.datetime64(until)
-    return Counts(counts.rows[kept], counts.dates[kept], counts.values[kept])
+    return counts if until is None else counts.only(counts.dates <= np.datetime64(until))
+
+
+def _counted(cases: Counts, calendar: np.ndarray) -> Counts:
+    counts = np.bincount(np.searchsorted(calendar, cases.dates), minlength=len(calendar))
+    return Counts(np.zeros_like(counts), calendar, counts.astype(float), counts < 0)
+
+
+def _addends(counts: Counts, part_of_row: np.ndarray) -> list[Reports]:
+    counts = counts.only(np.isfinite(counts.values) | counts.suppressed)
+    part = part_of_row[counts.rows]
+    order = np.argsort(part, kind="stable")
+    pieces = np.split(order, np.flatnonzero(np.diff(part[order])) + 1)
+    return [(counts.dates[own], counts.values[own]) for own in pieces]
 
 
 def _regions(texts: list[str]) -> tuple[list[list[str]], np.ndarray]:
@@ -128,35 +183,12 @@ def _regions(texts: list[str]) -> tuple[list[list[str]], np.ndarray]:
     return regions, np.array([code_of[text] for text in texts])
 
 
-def _total_rows(layout: SeriesLayout) -> dict[str, np.ndarray]:
-    """For each label column that says "Total" or the like, the rows in which it does."""
-    found = {}
-    for name in layout.labels:
-        texts = layout.table.texts(name) if layout.labels.count(name) == 1 else []
-        if words := set(filter(is_total, set(texts))):
-            found[name] = np.array([text in words for text in texts])
-    return found
-
-
-def _refuse_adding_totals(counts: Counts, totals: dict[str, np.ndarray], table: Table) -> None:
-    for name, rows in totals.items():
-        total = rows[counts.rows]
-        mixed = np.flatnonzero((counts.dates[1:] == counts.dates[:-1]) & (total[1:] != total[:-1]))
-        if mixed.size:
-            row = int(counts.rows[mixed[0] + total[mixed[0] + 1]])
-            raise InputError(
-                "this row is a total, so add_rows would count its parts twice",
-                f'Choose it with where "{name}={table.texts(name)[row]}", or remove it.',
-                table.where(row),
-            )
-
-
 def _split(counts: Counts, codes: np.ndarray, regions: int) -> list[Counts]:
     """The counts of each region, sorted by date."""
     code = codes[counts.rows]
     order = np.lexsort((counts.dates, code))
     pieces = np.split(order, np.searchsorted(code[order], np.arange(1, regions)))
-    return [Counts(counts.rows[i], counts.dates[i], counts.values[i]) for i in pieces]
+    return [counts.only(piece) for piece in pieces]
 
 
 def _refuse_merging(counts: Counts, layout: SeriesLayout, region: str | None) -> None:
@@ -178,6 +210,7 @@ def _refuse_merging(counts: Counts, layout: SeriesLayout, region: str | None) ->
     differing = [name for name, texts in labels.items() if len(set(texts)) > 1]
     if not differing:
         mend = "No other column tells them apart. Remove one, or set add_rows to add them up."
+        mend += _IF_CASES
         raise InputError(cause, mend, second)
     # Words make a better label than numbers, and a filled column than one with gaps.
     name = min(differing, key=lambda n: (any(map(is_number, labels[n][:9])), "" in labels[n]))
@@ -187,7 +220,7 @@ def _refuse_merging(counts: Counts, layout: SeriesLayout, region: str | None) ->
         mend += f' (where "{name}=" chooses its empty cells)'
     if region is None:
         mend += ", name it as the region"
-    raise InputError(cause, mend + ", or set add_rows to add them up.", second)
+    raise InputError(cause, f"{mend}, or set add_rows to add them up.{_IF_CASES}", second)
 
 
 def _calendar(dates: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -226,7 +259,10 @@ def _on_dates(
         values[fewer] = np.nan
     known = ~np.isnan(values)
     partial = ~known & (np.bincount(position, np.isfinite(counts.values), len(dates)) > 0)
-    notes += on_dates(column, f"{column}: no value on ", dates[~known & ~fewer])
+    hidden = np.bincount(position, counts.suppressed, len(dates)) > 0
+    partial |= hidden
+    notes += on_dates(column, f"{column}: suppressed on ", dates[hidden], ", which is a gap, not 0")
+    notes += on_dates(column, f"{column}: no value on ", dates[~known & ~fewer & ~hidden])
     notes += on_dates(column, f"{column}: negative on ", dates[values < 0])
     changes = np.diff(values[known])
     falls = changes < 0
@@ -239,6 +275,8 @@ def _on_dates(
 
 def _constant(table: Table, column: str, cells: np.ndarray, counts: Counts) -> float:
     """A region's one value in this column. Where rows are added up, it is their sum."""
+    if not len(counts.rows):
+        return np.nan
     _, starts, rows = np.unique(counts.dates, return_index=True, return_counts=True)
     sums = np.add.reduceat(cells[counts.rows], starts)
     whole = (rows == rows.max()) & ~np.isnan(sums)

@@ -19,16 +19,6 @@ Isle,Avia,10,0,1,1
 """
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, columns=("cases",), encoding="utf-8", **options):
-        path = tmp_path / "data.csv"
-        path.write_text(text, encoding=encoding)
-        return read_series(path, columns, **options)
-
-    return read
-
-
 def days(series):
     return [str(day) for day in series.dates]
 

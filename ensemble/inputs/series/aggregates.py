@@ -1,0 +1,181 @@
+"""Which of the series that are to be added up are themselves sums of the others."""
+
+import re
+from collections.abc import Iterator
+from enum import IntEnum
+from math import comb, log
+
+import numpy as np
+
+_WHOLE = re.compile(
+    r"world(wide)?|global|national|nation(wide)?|statewide|overall|both(sexes)?|(grand)?totale?"
+    r"|all(ages|regions|states|sexes|countries|areas)?"
+)
+_GROUP = re.compile(
+    r"africa|asia|europe|oceania|(north|south)america|americas|europeanunion.*|eu(/eea)?.?(27)?.?"
+    r"|(high|low|(upper|lower)-?middle)-?income(countries)?|(world|asia)excl.*|.*total"
+)
+# How far a published total may be from its parts, which lack cases of unknown place.
+TOLERANCE = 0.05
+# Log odds against luck that settle a match: of small counts, of larger ones, and with a name.
+_SURE_IF_SMALL, _SURE, _SURE_IF_NAMED = 12.0, 5.5, 1.5
+_SMALL_COUNT = 20
+_LEAST_DATES_IF_INEXACT = 10
+_MOST_PARTS_TRIED, _MOST_PARTS_SOLVED, _MOST_LAYERS = 10, 300, 5
+
+
+class Verdict(IntEnum):
+    NO = 0
+    PERHAPS = 1
+    YES = 2
+
+
+def names_whole(labels: list[str]) -> bool:
+    return any(map(_WHOLE.fullmatch, labels))
+
+
+class Aggregates:
+    """`values` are parts by dates, and `labels` parts by columns, as keys.
+
+    `left_out` are counted in other rows too. Of the `doubtful`, the numbers do not settle it.
+    `whole` is a part that stands for all the others, if only that could be worked out.
+    """
+
+    def __init__(self, values: np.ndarray, labels: np.ndarray) -> None:
+        self._known, self._values = np.isfinite(values), np.nan_to_num(values)
+        self._labels, self._sizes = labels, np.abs(self._values).sum(1)
+        self._named = np.array(
+            [names_whole(own) or bool(own and _GROUP.fullmatch(own[0])) for own in labels.tolist()]
+        )
+        self.left_out = np.zeros(len(values), bool)
+        self.doubtful = np.zeros(len(values), bool)
+        self.whole: int | None = None
+        ascending = np.argsort(self._sizes, kind="stable")
+        largest = int(ascending[-1])
+        self._leave_out_tier(largest)
+        # Smaller sums go first, so that larger ones are compared with single parts alone.
+        for part in ascending[-_MOST_PARTS_SOLVED:].tolist():
+            if not self.left_out[part] and self._sizes[part]:
+                self._examine(part)
+        if not self.left_out[largest] or self._exceeded(largest):
+            self._look_for_layers(largest)
+        if not self._named[~self.left_out].all():
+            self.doubtful |= self._named & (self._sizes > 0)
+        self.doubtful &= ~self.left_out
+
+    def _exceeded(self, part: int) -> bool:
+        return bool(self._sizes[~self.left_out].sum() > (1 + TOLERANCE) * self._sizes[part])
+
+    def _leave_out_tier(self, largest: int) -> None:
+        """Groupings that overlap, such as continents and income groups, beside their total."""
+        for blank in (self._labels == "").T:
+            names_groups = np.isin(self._labels[blank], self._labels[~blank]) & (
+                self._labels[blank] != ""
+            )
+            is_tier = blank[largest] and (self._named[largest] or names_groups.any())
+            if is_tier and self._judge(largest, ~blank) == Verdict.YES:
+                self.left_out = blank.copy()
+                return
+        if self._named[largest] and self._judge(largest, ~self._named) == Verdict.YES:
+            self.left_out = self._named.copy()
+
+    def _look_for_layers(self, largest: int) -> None:
+        """Whether the others add up to it several times over."""
+        others = np.arange(len(self._sizes)) != largest
+        layers = round(self._sizes[others].sum() / (self._sizes[largest] or np.inf))
+        if 2 <= layers <= _MOST_LAYERS and others.sum() >= 2 * layers:
+            # Parts of one size are also a multiple of any one of them.
+            is_apart = self._sizes[others].min() < self._sizes[largest] / 2
+            verdict = self._judge(largest, others, log(_MOST_LAYERS), layers)
+            if is_apart and verdict == Verdict.YES:
+                self.left_out, self.whole = others, largest
+
+    def _examine(self, part: int) -> None:
+        others = ~self.left_out & (self._sizes <= (1 + TOLERANCE) * self._sizes[part])
+        others[part] = False
+        for members, log_tries in self._groups(part, others):
+            verdict = self._judge(part, members, log_tries)
+            if verdict == Verdict.YES:
+                self.left_out[part] = True
+                return
+            self.doubtful[part] |= verdict == Verdict.PERHAPS
+
+    def _groups(self, part: int, others: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+        """Sets that it may be the sum of, and the log of how many were searched to find each."""
+        log_parts = log(len(others))
+        yield others, 0.0 if others.sum() == (~self.left_out).sum() - 1 else log_parts
+        if self._labels.shape[1] > 1:
+            for column in self._labels.T:
+                for label in dict.fromkeys(filter(None, self._labels[part].tolist())):
+                    yield others & (column == label), log_parts
+        pool = np.flatnonzero(others & (self._sizes > 0))
+        pool = pool[np.argsort(self._sizes[pool])[-_MOST_PARTS_SOLVED:]]
+        if len(pool) > 2:
+            members = np.zeros(len(others), bool)
+            members[pool[self._nearest_subset(part, pool)]] = True
+            yield members, log_parts + log(comb(len(pool), int(members.sum())))
+
+    def _nearest_subset(self, part: int, pool: np.ndarray) -> np.ndarray:
+        own = self._values[part, self._known[part]]
+        weights = 1 / np.sqrt(np.abs(own) + 1)
+        target, columns = own * weights, self._values[pool][:, self._known[part]] * weights
+        if len(pool) <= _MOST_PARTS_TRIED:
+            subsets = (np.arange(1 << len(pool))[:, None] >> np.arange(len(pool))) & 1
+            return subsets[np.abs(subsets @ columns - target).sum(1).argmin()] > 0
+        from scipy.optimize import nnls
+
+        try:
+            return np.asarray(nnls(columns.T, target)[0] > 0.5)
+        except RuntimeError:  # No convergence, so no sum was found.
+            return np.zeros(len(pool), bool)
+
+    def _judge(
+        self, part: int, members: np.ndarray, log_tries: float = 0, layers: int = 1
+    ) -> Verdict:
+        members, named = members & (self._sizes > 0), self._named[part]
+        if members.sum() < (1 if named and not log_tries else 2):
+            return Verdict.NO
+        dates = self._known[part] & self._known[members].all(0)
+        if 2 * dates.sum() < self._known[part].sum():
+            dates = self._known[part] & self._known[members].any(0)
+        own, pieces = self._values[part, dates], self._values[members][:, dates] / layers
+        size, misses = np.abs(own).sum(), np.abs(own - pieces.sum(0))
+        if not size or misses.sum() > TOLERANCE * size:
+            return Verdict.NO
+        is_small = own.max() < _SMALL_COUNT
+        if (misses <= 1e-9 * np.abs(own)).all():
+            odds = _log_odds_of_exact(own)
+            if named:
+                return Verdict.YES if odds - log_tries / 2 >= _SURE_IF_NAMED else Verdict.PERHAPS
+            # Among fixed shares of one curve, some add up to another on every date.
+            is_one_match = log_tries and _rival_miss(own, pieces, 0) <= len(own)
+            needed = _SURE_IF_SMALL if is_small or log_tries else _SURE
+            if odds - log_tries >= needed and not is_one_match:
+                return Verdict.YES
+            is_notable = odds - log_tries >= (0.75 * _SURE_IF_SMALL if is_small else _SURE / 2)
+            return Verdict.PERHAPS if is_notable else Verdict.NO
+        if named and (not log_tries or layers > 1) and not is_small:
+            return Verdict.YES
+        changes = np.count_nonzero(np.diff(own, 2))
+        if changes >= _LEAST_DATES_IF_INEXACT + log_tries / 2:
+            # A sum follows the jolts of all its parts. A neighbour is as like one of them.
+            miss = _rival_miss(own, pieces.sum(0)[None], 2) + changes / 2
+            if miss < _rival_miss(own, pieces, 2) / 3:
+                return Verdict.YES
+        is_close = not log_tries and not is_small and misses.sum() < 0.6 * TOLERANCE * size
+        return Verdict.PERHAPS if is_close else Verdict.NO
+
+
+def _log_odds_of_exact(own: np.ndarray) -> float:
+    """Two Poisson counts of mean m are equal about once in sqrt(4 pi m) times."""
+    steps = np.diff(own, prepend=0)
+    is_running_total = len(own) > 4 and (steps >= 0).mean() > 0.9
+    fresh = np.abs(steps if is_running_total else own)[steps != 0]
+    return float(np.log1p(4 * np.pi * fresh).sum() / 2)
+
+
+def _rival_miss(own: np.ndarray, rivals: np.ndarray, differences: int) -> float:
+    """How near a multiple of one of the rivals comes, in differences of this order."""
+    sums = rivals.sum(1, keepdims=True)
+    scaled = rivals * own.sum() / np.where(sums == 0, 1, sums)
+    return float(np.abs(np.diff(own - scaled, differences)).sum(1).min())

@@ -1,0 +1,192 @@
+"""Which columns date a table's rows, and the dates that they give."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError, Location, shorten
+from ensemble.inputs.series.dates import (
+    DateError,
+    DateOrder,
+    is_whole_week,
+    looks_like_date,
+    parse_dates,
+)
+from ensemble.inputs.series.weeks import WeekSystem, cannot_be_months, parse_weeks, year_and_week
+from ensemble.inputs.tables.table import Table, fold
+
+_SAMPLED_ROWS = 50
+_WEEK_WORD = "week|wk|semaine|woche|kw|settimana|semana"
+_QUALIFIER = "(?:mmwr|epi|epidemiological|iso|cdc|calendar|kalender|melde|report|reporting)?"
+_WEEK_NAME = re.compile(rf"{_QUALIFIER}(?:{_WEEK_WORD})(?:no|nr|num|number|ofyear)?\.?")
+_YEAR_NAME = re.compile(rf"{_QUALIFIER}(?:year|yr|ann[eé]e|jahr|anno|a[nñ]o)")
+_DATE_NAME = re.compile(r"dat[aeu]|day|week|time|fecha|jour|semaine|giorno|dia|tag|woche")
+_ONLY_DATE_NAME = re.compile(
+    rf"(?:{_DATE_NAME.pattern}|report(?:ed|ing)?|end(?:ing)?|start(?:ing)?|beginning|stamp|of|m)+"
+)
+COUNT_NAME = re.compile(
+    r"cases|deaths|tests|count(?!r|y)|total|doses|visits|admissions|todate|value|^n$|^number$"
+)
+
+
+class DateSettings(NamedTuple):
+    column: str | None = None
+    order: DateOrder | None = None
+    week_system: WeekSystem | None = None
+
+
+@dataclass(frozen=True)
+class Dating:
+    """`texts` date the rows, or else the headings. They come from `columns`."""
+
+    columns: list[str]
+    texts: list[str]
+    are_weeks: bool
+
+
+def date_rows(
+    table: Table, counted: Sequence[str], settings: DateSettings, notes: list[str]
+) -> Dating:
+    name = settings.column
+    name = _date_column(table, counted, settings, notes) if name is None else table.column(name)
+    if name in counted:
+        cause = f'the column "{name}" holds the dates'
+        raise InputError(cause, "Name a column of counts.", table.header_location)
+    texts = table.texts(name)
+    if year := _year_beside(table, name):
+        joined = [
+            f"{y.removesuffix('.0')} {w}" if y[:1].isdigit() and w[-1:].isdigit() else w or y
+            for y, w in zip(table.texts(year), texts, strict=True)
+        ]
+        return Dating([name, year], joined, True)
+    return Dating([name], texts, _are_weeks(name, texts, settings))
+
+
+def date_headings(table: Table, settings: DateSettings) -> Dating | None:
+    weeks = list(filter(year_and_week, table.columns))
+    are_weeks = _are_weeks("", weeks, settings)
+    days = weeks if are_weeks else list(filter(looks_like_date, table.columns))
+    if not days:
+        return None
+    # A heading among the dates that is not one is a slip, and must not be passed over.
+    days = table.columns[table.columns.index(days[0]) : table.columns.index(days[-1]) + 1]
+    return Dating(days, days, are_weeks)
+
+
+def read_dates(
+    table: Table,
+    dating: Dating,
+    texts: list[str],
+    settings: DateSettings,
+    locate: Callable[[str], Location],
+    notes: list[str],
+) -> np.ndarray:
+    """The dates of these texts. The others can still show the order, or the kind of week."""
+    own = dict.fromkeys(texts)
+    is_readable = year_and_week if dating.are_weeks else looks_like_date
+    others = sorted(filter(is_readable, set(dating.texts) - own.keys()))
+    distinct = [*own, *others]
+    try:
+        if dating.are_weeks:
+            says_iso = any("iso" in fold(name) for name in dating.columns)
+            headings = " ".join(table.columns if says_iso else _without_iso(table.columns))
+            days, note = parse_weeks(distinct, settings.week_system, headings)
+            notes.append(note)
+        else:
+            days = parse_dates(distinct, settings.order, table.date_epoch)
+    except DateError as error:
+        mend = error.mend
+        if not dating.are_weeks and year_and_week(distinct[error.index]):
+            mend += " If it is a year and a week, set week_system to cdc or iso."
+        raise InputError(error.cause, mend, locate(distinct[error.index])) from None
+    position = {text: index for index, text in enumerate(distinct)}
+    return np.array(days, "datetime64[D]")[[position[text] for text in texts]]
+
+
+def _without_iso(names: list[str]) -> list[str]:
+    """A file may give both kinds of week, side by side."""
+    return [name for name in names if "iso" not in fold(name)]
+
+
+def _are_weeks(name: str, texts: list[str], settings: DateSettings) -> bool:
+    distinct = [text for text in dict.fromkeys(texts) if text[:1].isdigit() or text[1:2].isdigit()]
+    if not distinct or not year_and_week(distinct[0]):
+        return False
+    if any(looks_like_date(text) and not is_whole_week(text) for text in distinct):
+        return False
+    is_named = re.search(_WEEK_WORD, fold(name))
+    is_spelt = distinct[0][4:].strip("0123456789-/_. ")
+    return bool(settings.week_system or is_named or is_spelt or cannot_be_months(distinct))
+
+
+def _sample(table: Table) -> Table:
+    return table.take(np.arange(0, len(table), 1 + len(table) // _SAMPLED_ROWS))
+
+
+def _year_beside(table: Table, name: str) -> str | None:
+    """The column of years, if this one holds the numbers of weeks."""
+    years = [other for other in table.columns if _YEAR_NAME.fullmatch(fold(other))]
+    if not years or not re.search(_WEEK_WORD, fold(name)):
+        return None
+    texts = [text for text in _sample(table).texts(name) if text]
+    if 2 * sum(bool(re.fullmatch(r"\D{0,5}\d\d?(\.0+)?", text)) for text in texts) <= len(texts):
+        return None
+    return next((year for year in years if fold(year)[:3] == fold(name)[:3]), years[0])
+
+
+def _date_column(
+    table: Table, counted: Sequence[str], settings: DateSettings, notes: list[str]
+) -> str:
+    sample = _sample(table)
+    spelt, weeks, serials = [], [], []
+    for name in table.columns:
+        if name in counted or table.columns.count(name) > 1:
+            continue
+        texts, key = [text for text in sample.texts(name) if text], fold(name)
+        dates = list(filter(looks_like_date, texts))
+        if dates and 2 * len(dates) >= len(texts):
+            if key == "date" or not all(re.fullmatch(r"\d{5}([.,]\d+)?", text) for text in dates):
+                spelt.append(name)
+            elif _holds_serial_dates(key, table.texts(name)):
+                serials.append(name)
+        elif (_WEEK_NAME.fullmatch(key) and _year_beside(table, name)) or (
+            re.search(f"{_WEEK_WORD}|date|period|time", key)
+            and not re.search(f"{COUNT_NAME.pattern}|weekly", key)
+            and _are_weeks(name, texts, settings)
+        ):
+            weeks.append(name)
+    if len(weeks) > 1 and settings.week_system:
+        is_iso = settings.week_system == "iso"
+        weeks = [name for name in weeks if ("iso" in fold(name)) == is_iso] or weeks
+    names = spelt or serials or weeks
+    if len(names) == 1:
+        return names[0]
+    if called_date := [name for name in names if fold(name) == "date"]:
+        others = shorten(", ".join(name for name in names if name != called_date[0]))
+        notes.append(f'the dates are those of "{called_date[0]}". To use {others}, set date')
+        return called_date[0]
+    if names:
+        cause = f"several columns hold dates: {shorten(', '.join(names))}"
+        raise InputError(cause, f'Name one, as in date: "{names[0]}".', table.header_location)
+    if likely := table.find("date"):
+        return likely  # Reading it will say which cell is wrong.
+    raise InputError(
+        "no column of dates was found",
+        f"Name it with date. The columns are: {shorten(', '.join(table.columns))}.",
+        table.header_location,
+    )
+
+
+def _holds_serial_dates(key: str, texts: list[str]) -> bool:
+    """43900 is a date to a spreadsheet, but as likely a count. Name and steps tell them apart."""
+    if not _DATE_NAME.search(key) or COUNT_NAME.search(key):
+        return False
+    if re.search("(?<!up)date(?!s)|datum|fecha", key):
+        return True
+    days = np.unique([int(text[:5]) for text in set(texts) if text[:5].isdecimal()])
+    steps = np.diff(days)
+    is_even = 2 * np.isin(steps, (1, 7, 14, 28, 29, 30, 31)).sum() >= len(steps)
+    return bool(is_even and (_ONLY_DATE_NAME.fullmatch(key) or len(steps) > 1))

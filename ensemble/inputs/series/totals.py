@@ -1,0 +1,103 @@
+"""Keeps a total from being added to its own parts, and says what was done."""
+
+import numpy as np
+
+from ensemble.errors import InputError, shorten
+from ensemble.inputs.series.aggregates import TOLERANCE, Aggregates, names_whole
+from ensemble.inputs.series.layout import Counts, is_total, label_key
+from ensemble.inputs.series.notes import Note
+from ensemble.inputs.series.parts import Parts
+from ensemble.inputs.tables.table import Table
+
+# Sums are compared on a sample of the dates, so that the work does not grow with them.
+_MOST_DATES, _MOST_CELLS = 400, 2_000_000
+
+
+def without_totals(
+    columns: dict[str, Counts], parts: Parts, table: Table, notes: list[Note]
+) -> dict[str, Counts]:
+    """One region's counts. What one column shows to be a total is left out of all."""
+    left_out: dict[int, str] = {}
+    doubtful: dict[int, str] = {}
+    for counts in columns.values():
+        if not (counts.dates[1:] == counts.dates[:-1]).any():
+            continue
+        codes, first, index = np.unique(
+            parts.of_row[counts.rows], return_index=True, return_inverse=True
+        )
+        rows = counts.rows[first].tolist()
+        texts = [[column[row] for column in parts.labels.values()] for row in rows]
+        keys = np.array([list(map(label_key, own)) for own in texts], object)
+        values = _by_part_and_date(counts, index, len(codes))
+        _refuse_labelled_totals(counts, texts, index, parts, table)
+        found = Aggregates(values, keys)
+        sizes = np.nansum(values, axis=1)
+        top = int(sizes.argmax())
+        is_exceeded = sizes[~found.left_out].sum() > (1 + TOLERANCE) * sizes[top]
+        is_added = not found.left_out[top] and found.whole is None
+        if (is_added or is_exceeded) and (whole := _naming_whole(keys, top)) is not None:
+            raise _counted_twice(parts, whole, rows[top], table)
+        names = [
+            f'"{shorten(next(filter(None, own)))}"' if any(own) else f"line {table.where(row).line}"
+            for own, row in zip(texts, rows, strict=True)
+        ]
+        for part in np.argsort(-sizes, kind="stable").tolist():
+            if found.left_out[part]:
+                left_out[codes[part]] = names[part] if found.whole is None else ""
+            elif found.doubtful[part]:
+                doubtful[codes[part]] = names[part]
+        if found.whole is not None:
+            after = " is used alone, since the other rows add up to it several times over"
+            notes.append(Note("", (names[found.whole],), f"{after}. To add all, set keep_totals"))
+    if sums := tuple(filter(None, left_out.values())):
+        after = ". To add them too, set keep_totals"
+        notes.append(Note("these are totals of other rows, and are left out: ", sums, after))
+    if unsure := tuple(name for code, name in doubtful.items() if code not in left_out):
+        before = "these may be totals of other rows, but the numbers do not settle it: "
+        after = ". They are added: remove them if they are totals, or else set keep_totals"
+        notes.append(Note(before, unsure, after))
+    return {
+        name: counts.only(~np.isin(parts.of_row[counts.rows], list(left_out)))
+        for name, counts in columns.items()
+    }
+
+
+def _by_part_and_date(counts: Counts, index: np.ndarray, parts: int) -> np.ndarray:
+    dates, position = np.unique(counts.dates, return_inverse=True)
+    # Many files have their values on one weekday, so the sample is of the dates with some.
+    busy = np.flatnonzero(np.bincount(position, np.nan_to_num(counts.values) != 0))
+    busy = busy[:: 1 + len(busy) // max(1, min(_MOST_DATES, _MOST_CELLS // parts))]
+    column = np.full(len(dates), -1)
+    column[busy] = np.arange(len(busy))
+    values, used = np.full((parts, len(busy)), np.nan), column[position] >= 0
+    values[index[used], column[position][used]] = counts.values[used]
+    return values
+
+
+def _naming_whole(keys: np.ndarray, part: int) -> int | None:
+    """The column in which this part has a name such as "World", and others have not."""
+    for index, column in enumerate(keys.T):
+        if names_whole([column[part]]) and (column != column[part]).any():
+            return index
+    return None
+
+
+def _refuse_labelled_totals(
+    counts: Counts, texts: list[list[str]], index: np.ndarray, parts: Parts, table: Table
+) -> None:
+    for column, labels in enumerate(zip(*texts, strict=True)):
+        total = np.array(list(map(is_total, labels)))[index]
+        mixed = np.flatnonzero((counts.dates[1:] == counts.dates[:-1]) & (total[1:] != total[:-1]))
+        if mixed.size:
+            row = int(counts.rows[mixed[0] + total[mixed[0] + 1]])
+            raise _counted_twice(parts, column, row, table)
+
+
+def _counted_twice(parts: Parts, column: int, row: int, table: Table) -> InputError:
+    name, texts = list(parts.labels.items())[column]
+    return InputError(
+        f'"{shorten(texts[row])}" is a total, so add_rows would count its parts twice',
+        f'Choose it with where "{name}={shorten(texts[row])}", or remove it. '
+        "If it is no total, set keep_totals.",
+        table.where(row),
+    )

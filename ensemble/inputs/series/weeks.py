@@ -1,0 +1,68 @@
+"""Weeks given by year and number. The CDC's end on Saturday, and ISO's on Sunday."""
+
+import re
+from collections.abc import Sequence
+from datetime import date
+from typing import Literal
+
+from epiweeks import Week
+
+from ensemble.errors import shorten
+from ensemble.inputs.series.dates import DateError, is_whole_week, plain
+
+WeekSystem = Literal["cdc", "iso"]
+
+_YEAR_WEEK = re.compile(
+    r"x?((?:1[89]|2[01])\d\d)(?:[-/_ ]*(?:w|wk|week|ew|kw|s|se)[-_ ]?|[-/_ ]|(?=\d\d(?!\d)))"
+    r"(\d\d?)(?:\.0+)?"
+)
+_CDC_HEADING = re.compile(r"mmwr|cdc|epi.?(week|wk)|ilitotal|weighted.?ili|region.type", re.I)
+_ISO_FIRST = ("iso", "cdc")
+_NOTES = {
+    "cdc": "each CDC (MMWR) week is dated by its last day, a Saturday",
+    "iso": "each ISO week is dated by its last day, a Sunday",
+}
+
+
+def year_and_week(text: str) -> tuple[int, int] | None:
+    match = _YEAR_WEEK.fullmatch(plain(text))
+    return (int(match[1]), int(match[2])) if match else None
+
+
+def cannot_be_months(texts: Sequence[str]) -> bool:
+    """2020-11 may be November, but not beside 2020-13. Nor is the season 2019-20 a week."""
+    weeks = [week for week in map(year_and_week, texts) if week]
+    return any(12 < number <= 53 and number != (year + 1) % 100 for year, number in weeks)
+
+
+def parse_weeks(
+    texts: Sequence[str], system: WeekSystem | None, headings: str
+) -> tuple[list[date], str]:
+    """Each week's last day, and a note of the system. `headings` may show which it is."""
+    weeks = list(map(year_and_week, texts))
+    ends = {way: [_last_day(week, way) for week in weeks] for way in _NOTES}
+    is_settled = system is not None or all(map(is_whole_week, texts))
+    chosen: str = system or "iso"
+    if not is_settled:
+        says_iso = re.search(r"iso.?(week|wk|year)", headings, re.I)
+        likely = ("cdc", "iso") if _CDC_HEADING.search(headings) and not says_iso else _ISO_FIRST
+        chosen = next((way for way in likely if None not in ends[way]), likely[0])
+    other = "iso" if chosen == "cdc" else "cdc"
+    if None in ends[chosen]:
+        index = ends[chosen].index(None)
+        mend = "Give the year that the week belongs to, and its number, such as 2020-W04."
+        if ends[other][index]:
+            mend = f"That year has a week 53 only in {other.upper()} weeks: see week_system."
+        cause = f'"{shorten(texts[index])}" is not a date or a week in the {chosen.upper()} system'
+        raise DateError(index, cause, mend)
+    note = _NOTES[chosen]
+    if not is_settled:
+        note += f'. If these are {other.upper()} weeks, set week_system to "{other}"'
+    return [day for day in ends[chosen] if day], note
+
+
+def _last_day(week: tuple[int, int] | None, system: str) -> date | None:
+    try:
+        return Week(*week, system="cdc" if system == "cdc" else "iso").enddate() if week else None
+    except ValueError:
+        return None
