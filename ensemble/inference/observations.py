@@ -80,7 +80,8 @@ def read_reports(
         return Observations(days, days, values, 1)
 
     addends = [] if isinstance(covers, int) else series.addends.get(column, [])
-    if common := over_common_spans(addends, covers, forward):
+    # "since_last_report" is about the sum: a row that one part lacks may still be missing.
+    if common := over_common_spans(addends, "usual" if covers == "usual" else None, forward):
         lengths = common[1] - common[0]
         notes += on_dates(
             column,

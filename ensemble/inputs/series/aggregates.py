@@ -69,10 +69,8 @@ class Aggregates:
     def _leave_out_tier(self, largest: int) -> None:
         """Groupings that overlap, such as continents and income groups, beside their total."""
         for blank in (self._labels == "").T:
-            names_groups = np.isin(self._labels[blank], self._labels[~blank]) & (
-                self._labels[blank] != ""
-            )
-            is_tier = blank[largest] and (self._named[largest] or names_groups.any())
+            groups = (set(self._labels[blank].flat) & set(self._labels[~blank].flat)) - {""}
+            is_tier = blank[largest] and (self._named[largest] or groups)
             if is_tier and self._judge(largest, ~blank) == Verdict.YES:
                 self.left_out = blank.copy()
                 return
@@ -135,6 +133,8 @@ class Aggregates:
         members, named = members & (self._sizes > 0), self._named[part]
         if members.sum() < (1 if named and not log_tries else 2):
             return Verdict.NO
+        if self._known[part].all() and self._sizes[members].sum() > 4 * layers * self._sizes[part]:
+            return Verdict.NO  # Most sets end here, without a look at their dates.
         dates = self._known[part] & self._known[members].all(0)
         if 2 * dates.sum() < self._known[part].sum():
             dates = self._known[part] & self._known[members].any(0)

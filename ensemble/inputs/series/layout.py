@@ -69,6 +69,10 @@ def read_layout(
     is_long = all(map(table.find, columns)) or (settings.column and table.find(settings.column))
     if not is_long and (dating := date_headings(table, settings)):
         return _wide(table, columns, dating, where, settings)
+    if not is_long and any(map(is_identifier, table.columns)):
+        name = next(name for name in columns if not table.find(name))
+        mend = f"{suggest(name, table.columns)} If each row is one case, set count_rows."
+        raise InputError(f'there is no column "{shorten(name)}"', mend, table.header_location)
     return _long(table, columns, settings, where)
 
 

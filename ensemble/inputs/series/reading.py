@@ -98,7 +98,7 @@ def read_series(
     added = find_parts(layout, codes) if add_rows and not layout.calendars else None
     for code, (name, *other_spellings) in enumerate(regions):
         parts = {column: pieces[code] for column, pieces in split.items()}
-        notes = [Note(text) for text in layout.notes]
+        notes = [Note(text) for text in (*table.notes, *layout.notes)]
         notes += [
             Note("", (f'"{shorten(other)}" is read as "{shorten(name)}"',))
             for other in other_spellings

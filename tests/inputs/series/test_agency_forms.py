@@ -58,6 +58,7 @@ def test_what_dates_the_rows_when_nothing_is_set(read, text, end):
         ("weekly_tests,cases\n41250,1\n43980,2\n", {}, "no column of dates"),
         ("india,cases\n41250,1\n43980,2\n45110,2\n", {}, "no column of dates"),
         ("doses_to_date,cases\n41250,1\n41251,2\n", {}, "no column of dates"),
+        (CASES, {}, "count_rows"),
         ("date,cases\n2020-03-01,many\n", {}, "many"),
         ("date,cases\n2020-03-01,5\n2020-03-02,6\n", {"columns": []}, "--column"),
     ],

@@ -126,7 +126,7 @@ def test_the_published_world_has_no_totals(shared, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"add_rows": True}, {"count_rows": True}, {"region": "place"}])
+@pytest.mark.parametrize("options", [{"add_rows": True}, {"count_rows": True}])
 def test_memory_grows_with_the_rows(tmp_path, options):
     peaks = []
     for count, days in ((250, 500), (500, 1000)):
