@@ -12,6 +12,7 @@ from ensemble.version import __version__
 
 if TYPE_CHECKING:
     from ensemble import plots
+    from ensemble.api.arviz_form import to_arviz
     from ensemble.api.functions import fit, load, run, sensitivity
     from ensemble.api.model import load_model
     from ensemble.language.step_model import StepModel
@@ -28,6 +29,7 @@ __all__ = [
     "plots",
     "run",
     "sensitivity",
+    "to_arviz",
 ]
 
 _HOMES = {
@@ -37,6 +39,7 @@ _HOMES = {
     "load_model": "api.model",
     "run": "api.functions",
     "sensitivity": "api.functions",
+    "to_arviz": "api.arviz_form",
 }
 
 

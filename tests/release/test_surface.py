@@ -15,13 +15,14 @@ from ensemble.study.distributions.distribution import KINDS
 
 NAMES = (
     "EnsembleWarning InputError RunError StepModel __version__ fit load load_model plots run "
-    "sensitivity"
+    "sensitivity to_arviz"
 )
 SIGNATURES = {
     "run": "(study, **options)",
     "sensitivity": "(study, *, methods=(), targets=(), **options)",
     "fit": "(study, *, data=None, until=None, **options)",
     "load": "(folder)",
+    "to_arviz": "(result)",
     "load_model": "(model)",
     "StepModel": "(*, initial, step, parameters, outputs)",
 }
