@@ -1,6 +1,8 @@
 """Opening a stored result."""
 
+import itertools
 import json
+import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +14,14 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 STORE = "result.zarr"
+# A root attribute, only where names clash: for each group, the own name of each stand-in.
+OWN_NAMES = "own_names"
+
+
+def folded(name: str) -> str:
+    """The same for any names that a disk of macOS or Windows takes for one."""
+    decomposed = unicodedata.normalize("NFD", name)
+    return unicodedata.normalize("NFD", decomposed.upper().casefold()).rstrip(". ")
 
 
 def open_result(folder: Path) -> "xr.DataTree":
@@ -37,8 +47,20 @@ def open_result(folder: Path) -> "xr.DataTree":
             where,
         )
     try:
-        return xr.open_datatree(path, engine="zarr", chunks=None, cache=False)
+        tree = xr.open_datatree(path, engine="zarr", chunks=None, cache=False)
+        _refuse_merged_arrays(tree, path)
+        for group, names in json.loads(tree.attrs.pop(OWN_NAMES, "{}")).items():
+            tree[group] = xr.DataTree(tree[group].to_dataset().rename(names).drop_encoding())
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"this result is damaged: {error}", "Run the study again.", where
         ) from None
+    return tree
+
+
+def _refuse_merged_arrays(tree: "xr.DataTree", path: Path) -> None:
+    """A store without stand-ins loses an array when it is copied to a disk that ignores case."""
+    for group, node in tree.children.items():
+        for a, b in itertools.pairwise(sorted(map(str, node.variables), key=folded)):
+            if folded(a) == folded(b) and (path / group / a).samefile(path / group / b):
+                raise ValueError(f'this disk keeps "{a}" and "{b}" in one folder')

@@ -1,7 +1,9 @@
 """result.zarr, as it is being written."""
 
 import functools
+import json
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +12,7 @@ import numcodecs
 import numpy as np
 import zarr
 
-from ensemble.inputs.stored import FORMAT_VERSION, STORE
+from ensemble.inputs.stored import FORMAT_VERSION, OWN_NAMES, STORE, folded
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,6 +29,7 @@ class Store:
         self.path = folder / STORE
         self._root = zarr.open_group(self.path, mode="w", zarr_format=2)
         self._group = functools.cache(self._root.require_group)
+        self._names: dict[str, _Names] = defaultdict(_Names)
 
     def write(self, group: str, dataset: "xr.Dataset") -> None:
         """Add a dataset, with its coordinates and attributes, to a group."""
@@ -63,11 +66,13 @@ class Store:
 
     def blocks(self, group: str, name: str, draws: int) -> Iterator[np.ndarray]:
         """Read a (chain, draw, ...) array back, so many draws at a time."""
-        array: Any = self._root[f"{group}/{name}"]
+        array: Any = self._root[f"{group}/{self._names[group].stored(name)}"]
         for first in range(0, array.shape[1], draws):
             yield array[0, first : first + draws]
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
+        if own := {group: names.own for group, names in self._names.items() if names.own}:
+            attributes = {**attributes, OWN_NAMES: json.dumps(own)}
         self._root.attrs.update({"format_version": FORMAT_VERSION, **attributes})
         zarr.consolidate_metadata(self._root.store, zarr_format=2)
 
@@ -85,8 +90,13 @@ class Store:
             axis = dims.index("draw") if "draw" in dims else 0
             row_bytes = math.prod(chunks) // chunks[axis] * dtype.itemsize
             chunks[axis] = min(chunks[axis], max(1, _CHUNK_BYTES // row_bytes))
+        # Coordinates are named first, so that it is a variable that gives way in a clash.
+        stored = self._names[group].stored
+        dims = [stored(dim) for dim in dims]
+        if others := attributes.get("coordinates"):
+            attributes = {**attributes, "coordinates": " ".join(map(stored, others.split(" ")))}
         return self._group(group).create_array(
-            name,
+            stored(name),
             shape=tuple(shape),
             chunks=tuple(chunks),
             dtype=dtype,
@@ -95,6 +105,31 @@ class Store:
             attributes={**attributes, "_ARRAY_DIMENSIONS": list(dims)},
             config={"write_empty_chunks": True},
         )
+
+
+class _Names:
+    """A group's arrays are folders, so a name that some disk takes for another gets a stand-in.
+
+    That is so on every system, since results are copied between them.
+    """
+
+    def __init__(self) -> None:
+        self._stored: dict[str, str] = {}
+        self._taken: set[str] = set()
+
+    @property
+    def own(self) -> dict[str, str]:
+        return {stored: name for name, stored in self._stored.items() if stored != name}
+
+    def stored(self, name: str) -> str:
+        if name not in self._stored:
+            candidate, number = name, 1
+            while folded(candidate) in self._taken:
+                number += 1
+                candidate = f"{name}+{number}"
+            self._stored[name] = candidate
+            self._taken.add(folded(candidate))
+        return self._stored[name]
 
 
 class Column:
