@@ -5,12 +5,12 @@ wrote. While files are being swapped it lists the old and the new, so that whate
 behind is still known to be ours.
 """
 
-import errno
 import hashlib
 import json
 import os
 import shutil
 import tempfile
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ensemble.errors import InputError, RunError
+from ensemble.execution.holding import PRIVATE, held
 from ensemble.execution.journal import Journal
 from ensemble.inputs.stored import STORE
 
@@ -32,11 +33,15 @@ OUTPUT_NAMES = (
     "forecast.csv",
     "report.html",
 )
-_PRIVATE = ".ensemble"
 _STORE_METADATA = (".zarray", ".zattrs", ".zgroup")
 _HASHED_BYTES = 16 * 2**20  # of a larger file, only the size and the start are compared
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _ELSEWHERE = "Choose another folder with -o, or pass --overwrite."
+
+
+@dataclass
+class _MoveError(Exception):
+    name: str
+    cause: OSError
 
 
 class OutputFolder:
@@ -44,13 +49,13 @@ class OutputFolder:
 
     def __init__(self, path: Path, study_id: str, work_id: str, overwrite: bool = False) -> None:
         self.path = path
-        self.staging = path / _PRIVATE / "staging"
+        self.staging = path / PRIVATE / "staging"
         self.journal: Journal | None = None
         self._study_id, self._work_id, self._overwrite = study_id, work_id, overwrite
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            stack.enter_context(_held(self.path))
+            stack.enter_context(held(self.path))
             self._refuse_to_replace(OUTPUT_NAMES)
             self._open_journal(stack)
             self._cleanup = stack.pop_all()
@@ -60,26 +65,68 @@ class OutputFolder:
         self._cleanup.__exit__(*failure)
 
     def publish(self) -> None:
-        """Move what is staged into place. The store leaves first and arrives last."""
-        staged = {entry.name: [_fingerprint(entry)] for entry in self.staging.iterdir()}
-        self._refuse_to_replace(staged)
-        old = _Record.read(self.path).files
-        both = {name: old.get(name, []) + staged.get(name, []) for name in old | staged}
-        # The record is written ahead, so that a full disk cannot cost the earlier results.
-        swapping = _Record(self._study_id, False, both).prepare(self.path)
-        if STORE in both:
-            _discard(self.path, STORE)
-        swapping()
-        for name in both:
-            _discard(self.path, name)
-        for name in sorted(staged, key=lambda name: name == STORE):
-            (self.staging / name).replace(self.path / name)
-        _Record(self._study_id, True, staged).prepare(self.path)()
+        """Move what is staged into place. A failure keeps the earlier results and the new."""
+        private = self.path / PRIVATE
+        unpublished, replaced = private / "unpublished", private / "replaced"
+        aside = replaced / uuid.uuid4().hex  # An attempt that was killed may have left its own.
+        try:
+            self._swap(aside)
+        except BaseException as error:
+            kept = ""
+            with suppress(OSError):
+                shutil.rmtree(unpublished, ignore_errors=True)
+                self.staging.replace(unpublished)
+                kept = f"The new results are kept in {unpublished}.\n"
+            with suppress(OSError):
+                aside.rmdir()
+                replaced.rmdir()
+            if aside.exists():
+                kept += f"Earlier results that could not be put back are in {aside}.\n"
+            if isinstance(error, _MoveError):
+                raise _refusal(self.path / error.name, error.cause, kept) from error.cause
+            raise
+        for folder in (unpublished, replaced):
+            shutil.rmtree(folder, ignore_errors=True)
         if self.journal is not None:
             self.journal.delete()
 
+    def _swap(self, aside: Path) -> None:
+        """Whole or undone. The store leaves first and arrives last, each time by one rename."""
+        staged = {entry.name: [_fingerprint(entry)] for entry in self.staging.iterdir()}
+        self._refuse_to_replace(staged)
+        old = _Record.read(self.path)
+        both = {name: old.files.get(name, []) + staged.get(name, []) for name in old.files | staged}
+        # The record is written ahead, so that a full disk cannot cost the earlier results.
+        swapping = _Record(self._study_id, False, both).prepare(self.path)
+        aside.mkdir(parents=True)
+        moved: list[tuple[Path, Path]] = []
+
+        def move(name: str, source: Path, target: Path) -> None:
+            if os.path.lexists(source / name):
+                try:
+                    (source / name).replace(target / name)
+                except OSError as error:
+                    raise _MoveError(name, error) from error
+                moved.append((source / name, target / name))
+
+        try:
+            if STORE in both:
+                move(STORE, self.path, aside)
+            swapping()
+            for name in both:
+                move(name, self.path, aside)
+            for name in sorted(staged, key=lambda name: name == STORE):
+                move(name, self.staging, self.path)
+            _Record(self._study_id, True, staged).prepare(self.path)()
+        except BaseException:
+            with suppress(OSError):
+                for source, target in reversed(moved):
+                    target.replace(source)
+                old.prepare(self.path)()
+            raise
+
     def _open_journal(self, stack: ExitStack) -> None:
-        journal = self.journal = Journal(self.path / _PRIVATE / "journal", self._work_id)
+        journal = self.journal = Journal(self.path / PRIVATE / "journal", self._work_id)
         stack.callback(lambda: journal.close() if len(journal) else journal.delete())
 
     def _refuse_to_replace(self, names: Iterable[str]) -> None:
@@ -117,15 +164,18 @@ def add_file(
             f"{folder_path} holds no finished results ({STORE} is missing)",
             "Name the output folder of a run that has finished.",
         )
-    with _held(folder_path):
-        record, staged = _Record.read(folder_path), folder_path / _PRIVATE / "staging" / name
+    with held(folder_path):
+        record, staged = _Record.read(folder_path), folder_path / PRIVATE / "staging" / name
         if not overwrite:
             record.refuse_if_not_ours(folder_path / name, "Move or delete it, then try again.")
         write(staged)
         new = _fingerprint(staged)
         record.files.setdefault(name, []).append(new)
         record.prepare(folder_path)()
-        staged.replace(folder_path / name)
+        try:
+            staged.replace(folder_path / name)
+        except OSError as error:
+            raise _refusal(folder_path / name, error) from error
         record.files[name] = [new]
         record.prepare(folder_path)()
 
@@ -140,7 +190,7 @@ class _Record:
     def read(cls, folder: Path) -> "_Record":
         """A missing or damaged record claims nothing, so every file counts as the user's."""
         try:
-            record = cls(**json.loads((folder / _PRIVATE / "record.json").read_bytes()))
+            record = cls(**json.loads((folder / PRIVATE / "record.json").read_bytes()))
             sound = all(
                 name == Path(name).name and name[0] != "." and isinstance(prints, list)
                 for name, prints in record.files.items()
@@ -151,7 +201,7 @@ class _Record:
 
     def prepare(self, folder: Path) -> Callable[[], object]:
         """Write the record aside. Calling the result puts it in force, and needs no space."""
-        partial = folder / _PRIVATE / "record.partial"
+        partial = folder / PRIVATE / "record.partial"
         with partial.open("w") as stream:
             json.dump(asdict(self), stream, indent=1)
             stream.flush()
@@ -163,7 +213,11 @@ class _Record:
             return
         if file.name not in self.files:
             raise InputError(f"{file} is not known as a result, and would be replaced", mend)
-        if _fingerprint(file) not in self.files[file.name]:
+        try:
+            found = _fingerprint(file)
+        except OSError as error:
+            raise _refusal(file, error) from error
+        if found not in self.files[file.name]:
             raise InputError(f"{file} was changed after it was written, and would be lost", mend)
 
 
@@ -183,68 +237,8 @@ def _fingerprint(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _discard(folder: Path, name: str) -> None:
-    """One rename, because a store that is half deleted would still open."""
-    with suppress(FileNotFoundError):
-        (folder / name).replace(folder / _PRIVATE / "discarded" / name)
-
-
-@contextmanager
-def _held(folder: Path) -> Iterator[None]:
-    """Make and lock the folder, give it fresh scratch space, and explain a full disk."""
-    from filelock import FileLock, Timeout
-
-    private = folder / _PRIVATE
-    lock = FileLock(private / "lock", timeout=0, thread_local=False)
-    made = [path for path in (private, *private.parents) if not os.path.lexists(path)]
-    scratch = [private / "staging", private / "discarded"]
-    try:
-        try:
-            private.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-            for path in scratch:
-                shutil.rmtree(path, ignore_errors=True)
-                path.mkdir()
-        except Timeout:
-            raise InputError(
-                f"another run is writing to {folder}",
-                "Wait for it to end, or choose another folder with -o.",
-            ) from None
-        except OSError as error:
-            if _is_disk_full(error):
-                raise
-            cause = "it is a file" if os.path.isfile(folder) else error.strerror  # noqa: PTH113
-            raise InputError(
-                f"cannot write to the folder {folder}: {cause}", "Choose another folder with -o."
-            ) from error
-        yield
-    except Exception as error:
-        if not _is_disk_full(error):
-            raise
-        raise RunError(
-            f"the disk that holds {folder} is full, or your quota on it is used up\n"
-            "Free some space; the same command then carries on from the work that was saved."
-        ) from error
-    finally:
-        if lock.is_locked:
-            for path in scratch:
-                shutil.rmtree(path, ignore_errors=True)
-            with suppress(OSError):
-                if [entry.name for entry in private.iterdir()] == ["lock"]:
-                    (private / "lock").unlink()
-                    private.rmdir()
-            lock.release()
-        for path in made:
-            with suppress(OSError):
-                path.rmdir()
-
-
-def _is_disk_full(error: BaseException | None) -> bool:
-    """Libraries wrap the system's error in their own, so look through the chain."""
-    if error is None:
-        return False
-    if isinstance(error, BaseExceptionGroup):
-        return any(map(_is_disk_full, error.exceptions))
-    if isinstance(error, OSError) and error.errno in _DISK_FULL:
-        return True
-    return _is_disk_full(error.__cause__ or error.__context__)
+def _refusal(file: Path, error: OSError, more: str = "") -> RunError:
+    return RunError(
+        f"cannot replace {file}: {error.strerror}\n{more}"
+        "Close any program that has it open, such as Excel, then give the same command again."
+    )

@@ -9,6 +9,7 @@ from queue import SimpleQueue
 from typing import Protocol
 
 from ensemble.execution.cores import usable_cores
+from ensemble.execution.leaving import abandon
 from ensemble.execution.records import encode
 
 Task = Callable[[range], object]
@@ -70,6 +71,7 @@ class ThreadPool:
         try:
             yield submit
         finally:
+            abandon(workers)
             for _ in workers:
                 waiting.put(None)
             deadline = time.monotonic() + _GRACE_SECONDS

@@ -13,6 +13,7 @@ from typing import Any, Self
 
 from ensemble.errors import InputError
 from ensemble.execution.journal import Journal
+from ensemble.execution.leaving import stopped_with
 from ensemble.execution.pools import Pool, Task, ThreadPool
 from ensemble.execution.progress import note, progress_bar
 from ensemble.execution.records import Record, decode
@@ -119,6 +120,7 @@ def _exit_cleanly_on_signals() -> Iterator[None]:
 
     def stop(number: int, frame: object) -> None:
         signal.signal(number, signal.SIG_IGN)  # a repeat must not cut the clean-up short
+        stack.callback(stopped_with, 128 + number)
         raise SystemExit(128 + number)
 
     with ExitStack() as stack:

@@ -6,11 +6,11 @@ that started it replaces it.
 
 import argparse
 import asyncio
+import importlib
 import logging
 import os
-import sys
 import threading
-from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 # Chunks are few and long, so Dask's watching of itself would only take time from them.
@@ -38,24 +38,36 @@ def main() -> None:
     if options.cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, options.cores)  # before any thread exists, so that all inherit it
     os.environ.update(PJRT_NPROC=str(options.nthreads), OPENBLAS_NUM_THREADS="1")
-    address: Future[str] = Future()
     if options.scheduler == "-":
         logging.disable(logging.CRITICAL)  # the terminal is shared, and the run reports failures
-        threading.Thread(target=_follow_parent, args=[address], daemon=True).start()
-    else:
-        address.set_result(options.scheduler)
-    asyncio.run(_serve(address, options))
+    for module in ("numpy", "distributed"):  # while the parent starts its scheduler
+        importlib.import_module(module)
+    asyncio.run(
+        _serve(_follow_parent() if options.scheduler == "-" else options.scheduler, options)
+    )
 
 
-def _follow_parent(address: Future[str]) -> None:
-    """Standard input gives the address, and closes when the parent dies, however it dies."""
-    if line := sys.stdin.readline().strip():
-        address.set_result(line)
-        sys.stdin.read()
-    os._exit(0)
+def _follow_parent() -> str:
+    """Standard input gives the address, and closes when the parent dies, however it dies.
+
+    On Windows, loading a library such as NumPy's or SciPy's hangs while a thread is reading
+    standard input (numpy issue 24290). Tasks load more later, so the pipe is moved off it.
+    """
+    pipe = os.fdopen(os.dup(0), "rb", buffering=0)
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    if not (address := pipe.readline().decode().strip()):
+        os._exit(0)
+
+    def leave_with_parent() -> None:
+        pipe.read()
+        os._exit(0)
+
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+    return address
 
 
-async def _serve(address: Future[str], options: argparse.Namespace) -> None:
+async def _serve(address: str, options: argparse.Namespace) -> None:
     import dask
     from distributed import Worker
     from distributed.comm import get_address_host
@@ -63,9 +75,9 @@ async def _serve(address: Future[str], options: argparse.Namespace) -> None:
 
     dask.config.set(DASK_SETTINGS)
     worker = await Worker(
-        address.result(),
+        address,
         # Only the interface that faces the scheduler. Dask's default is every one.
-        host=get_ip(get_address_host(address.result())),
+        host=get_ip(get_address_host(address)),
         name=options.name,
         nthreads=options.nthreads,
         death_timeout=options.death_timeout,

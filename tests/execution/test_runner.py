@@ -34,7 +34,8 @@ def task(chunk):
 
 with OutputFolder(pathlib.Path(sys.argv[1]), "s", "w") as folder:
     with Runner(Placement(), folder.journal, True) as runner:
-        results = runner.map(task, dict, [range(i, i + 2) for i in range(0, 60, 2)], "toy", threads=2)
+        chunks = [range(i, i + 2) for i in range(0, 60, 2)]
+        results = runner.map(task, dict, chunks, "toy", threads=2)
         squares = np.concatenate([result["x"] for result in results])
     np.save(folder.staging / "squares.npy", squares)
     folder.publish()

@@ -1,0 +1,62 @@
+"""Leaving Python while chunks still run. XLA aborts if the interpreter shuts down around it."""
+
+import atexit
+import gc
+import io
+import os
+import signal
+import sys
+import threading
+from contextlib import suppress
+from typing import NoReturn
+
+from ensemble.execution.progress import note
+
+_abandoned: dict[threading.Thread, int | None] = {}
+
+
+def abandon(threads: list[threading.Thread]) -> None:
+    """Have the exit reckon with these threads, if they are still running by then."""
+    for ended in [thread for thread in _abandoned if not thread.is_alive()]:
+        del _abandoned[ended]
+    _abandoned.update(dict.fromkeys(threads))
+    # Registered anew, so that it runs before JAX's own clean-up.
+    atexit.unregister(_at_exit)
+    atexit.register(_at_exit)
+
+
+def stopped_with(status: int) -> None:
+    """A signal ended the run, so the exit need not wait for what it abandoned."""
+    _abandoned.update(dict.fromkeys(_abandoned, status))
+
+
+def _at_exit() -> None:
+    running = {thread: status for thread, status in _abandoned.items() if thread.is_alive()}
+    if not running:
+        return
+    if uncaught := getattr(sys, "last_value", None):
+        _leave_now(-signal.SIGINT if isinstance(uncaught, KeyboardInterrupt) else 1)
+    for status in filter(None, running.values()):
+        _leave_now(status)
+    # Python does not tell which status the script chose, so only waiting can keep it.
+    note("Waiting for the chunks that are under way. Ctrl-C leaves at once.")
+    try:
+        for thread in running:
+            while thread.is_alive():
+                thread.join(0.2)  # On Windows, Ctrl-C does not interrupt a longer wait.
+    except KeyboardInterrupt:
+        _leave_now(-signal.SIGINT)
+
+
+def _leave_now(status: int) -> NoReturn:
+    """Do what a script relies on at exit, and skip the rest. A negative status is a signal."""
+    atexit.unregister(_at_exit)
+    atexit._run_exitfuncs()
+    for stream in gc.get_objects():
+        if issubclass(type(stream), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):
+            with suppress(OSError, ValueError):
+                stream.flush()
+    if status < 0 and os.name == "posix":
+        signal.signal(-status, signal.SIG_DFL)
+        signal.raise_signal(-status)
+    os._exit(128 - status if status < 0 else status)
