@@ -64,8 +64,8 @@ class ThreadPool:
             waiting.put((chunk, future))
             if len(workers) < self._size:
                 worker = threading.Thread(target=work, name="ensemble-chunks", daemon=True)
+                workers.append(worker)  # first, since a signal may interrupt `start`
                 worker.start()
-                workers.append(worker)
             return future
 
         try:
@@ -75,8 +75,9 @@ class ThreadPool:
             for _ in workers:
                 waiting.put(None)
             deadline = time.monotonic() + _GRACE_SECONDS
-            for worker in workers:
-                worker.join(max(0.0, deadline - time.monotonic()))
+            # Not `join`: a second Ctrl-C within it marks a running thread as ended.
+            while any(worker.is_alive() for worker in workers) and time.monotonic() < deadline:
+                time.sleep(0.001)
 
     def window(self) -> int:
         return 2 * self._size + _SPARE_CHUNKS
