@@ -24,7 +24,7 @@ class Checked(NamedTuple):
 def check_file(path: Path) -> Checked:
     data, place = read_yaml(path)
     if isinstance(data, dict) and "model" not in data and data.keys() & {"compartments", "flows"}:
-        build_model(data, place, path.stem)
+        build_model(data, place, path.stem, path.parent)
         defaults = {"model": str(path.absolute())}
         return Checked(build_study(defaults, place, path.stem, path.parent), is_model=True)
     study = build_study(data, place, path.stem, path.parent)

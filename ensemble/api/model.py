@@ -18,11 +18,10 @@ from ensemble.dynamics.simulation import record
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.reading import as_yaml_data
 from ensemble.inputs.yaml.schema import validate
-from ensemble.language.checks import check_known
 from ensemble.language.model import Model
 from ensemble.language.names import Names
 from ensemble.language.splitting import split_amounts
-from ensemble.language.values import fault_in, shape_of
+from ensemble.language.values import check_known, fault_in, shape_of
 from ensemble.study.model_choice import choose_model
 from ensemble.study.reading import read_study
 from ensemble.study.schema import StudyFile

@@ -82,6 +82,15 @@ def sum_over(value: Value, shape: tuple[int, ...], axes: Sequence[int]) -> Value
     return xp.sum(value, axis=tuple(axes), keepdims=True)
 
 
+def times_along(value: Value, matrix: np.ndarray, axis: int) -> Value:
+    """Each line along this axis, as a row, times the matrix."""
+    xp = library(value)
+    rows = xp.moveaxis(value, axis, -1)
+    # A GPU would otherwise round float32 to 10 bits here.
+    exactly = {} if xp is np else {"precision": jax.lax.Precision.HIGHEST}
+    return xp.moveaxis(xp.matmul(rows, matrix, **exactly), -1, axis)
+
+
 def varies_over(value: Value, axis: int) -> bool:
     return np.ndim(value) >= -axis and np.shape(value)[axis] > 1
 
@@ -106,6 +115,15 @@ def _floor(value: Value) -> Value:
     return call("floor", value + at_most(margin, 0.25))
 
 
+def remainder(value: Value, divisor: Value, whole: Value) -> Value:
+    return value - call("multiply", divisor, whole)
+
+
+def _mod(value: Value, divisor: Value) -> Value:
+    rest = remainder(value, divisor, _floor(divide(value, divisor)))
+    return where(divisor > 0, at_least_zero(rest), rest)
+
+
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{name: _named(name) for name in ("abs", "arctan", "cos", "exp", "log")},
     **{name: _named(name) for name in ("sin", "sqrt", "tanh")},
@@ -115,6 +133,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "/": divide,
     "^": _power,
     "floor": _floor,
+    "mod": _mod,
     "negate": _named("negative"),
     "<": _compare("less"),
     "<=": _compare("less_equal"),

@@ -1,17 +1,20 @@
 """The state of a model file, and its Euler step: x(t + h) = x(t) + gained - lost."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics import delays, flows
+from ensemble.dynamics import delays, events, flows, queues, routes
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, where
 from ensemble.dynamics.chance import Chance, Proportions, whole_people
 from ensemble.dynamics.control import Step
 from ensemble.dynamics.queues import Cohorts
-from ensemble.dynamics.scope import Layout, Scope
+from ensemble.dynamics.scope import FIRST_SIZES, Layout, Scope
+from ensemble.language.model import Flow
 from ensemble.language.names import POPULATION
 from ensemble.language.values import shape_of
 
@@ -64,6 +67,7 @@ class Compartments:
         steady = (set(parameters) - varying) | (POPULATION if model.closed else set())
         settled = [name for name in names.needs if names.roots([name]) <= steady]
         self._steady = {name: setup[name] for name in [*sorted(steady), *settled]}
+        self._steady[FIRST_SIZES] = setup.known[FIRST_SIZES]
 
     def start(self) -> State:
         model, setup, chance = self._model, self._setup, self._chance
@@ -92,13 +96,77 @@ class Compartments:
         if step.key is not None:
             chance = Chance(step.key, step.day, step.number, self._model.steps_per_day)
         scope = self._scope(state.stocks, {**step.changed(step.t), **state.counters, "t": step.t})
-        moves, peak_outflow = flows.moves(scope, state.contents, self._entries, chance, {})
+        changes, _, peak_outflow = flows.changes(scope, state.contents, self._entries, chance, {})
         contents = {
-            name: self._floored(name, content - moves.lost[name] + moves.gained[name])
+            name: self._floored(name, content - changes.lost[name] + changes.gained[name])
             for name, content in state.contents.items()
         }
-        counters = {name: n + moves.counted[name] for name, n in state.counters.items()}
-        return state._replace(contents=contents, counters=counters).after(moves.flows, peak_outflow)
+        counters = {name: n + changes.counted[name] for name, n in state.counters.items()}
+        return state._replace(contents=contents, counters=counters).after(
+            changes.flows, peak_outflow
+        )
+
+    def after_events(self, state: State, changed: Values, day: Value, key: Any) -> State:
+        """The state on a day, once that day's events have happened in the order of the file."""
+        if not self._model.events:
+            return state
+        steps = self._model.steps_per_day
+        chance = Proportions() if key is None else Chance(key, day - 1, steps, steps)
+        for _, group in itertools.groupby(self._model.events, lambda event: event.place):
+            scope = self._scope(state.stocks, {**changed, **state.counters, "t": day})
+            amounts = []
+            for event in group:
+                share, asked = events.share_moving(scope, event, day)
+                state, people = self._taken(state, event, share, chance)
+                state = state.after(dict.fromkeys(state.flows_today, 0.0), asked)
+                amounts.append((event, people))
+            state = self._received(state, amounts, scope, chance)
+        return state
+
+    def _taken(
+        self, state: State, event: Flow, share: Value, chance: Proportions
+    ) -> tuple[State, Value]:
+        """The state without this share of the event's source, and how many they were."""
+        name = str(event.source)
+
+        def rest(stages: Value, moving: Value) -> Value:
+            back = routes.carried(self._model, event, moving, chance) if event.keeps_place else 0.0
+            return stages - moving + back
+
+        if (cohorts := state.queues.get(name)) is not None:
+            after = jax.tree.map(lambda stages: rest(stages, stages * share), cohorts)
+            return state._replace(queues=state.queues | {name: after}), cohorts.people * share
+        (moving,) = chance.some(state.contents[name], [share])
+        contents = state.contents | {name: rest(state.contents[name], moving)}
+        return state._replace(contents=contents), moving.sum(0)
+
+    def _received(
+        self, state: State, amounts: flows.Amounts, scope: Scope, chance: Proportions
+    ) -> State:
+        """With people who have left at one instant put where they go, and all that follows."""
+        model = self._model
+        # Steps have counted what goes on without them, so only the difference is added.
+        (moved, named, counted), (idle, _, idle_counted) = (
+            flows.with_arrivals(scope.afresh(), departures, Proportions())
+            for departures in (amounts, [])
+        )
+        read = {flow.name for flow, _ in amounts}
+        for (flow, people), (_, anyway) in zip(moved[len(amounts) :], idle, strict=True):
+            if flow.asked and self._layout.names.roots(flow.asked.names) & read:
+                amounts = [*amounts, (flow, chance.whole(people - anyway))]
+        contents, cohorts, counters = dict(state.contents), dict(state.queues), dict(state.counters)
+        for name in {flow.target: 0 for flow, _ in amounts if not flow.keeps_place}:
+            newcomers = name and flows.entering(model, amounts, name, chance)
+            if name in cohorts:
+                cohorts[name] = queues.join(cohorts[name], newcomers, self._entries[name])
+            elif name:
+                entered = flows.admitted(model, name, newcomers, self._entries, chance)
+                contents[name] = at_least_zero(contents[name] + entered)
+        for name, counter in model.counters.items():
+            if self._layout.names.roots(counter.change.names) & {f.name for f, _ in amounts}:
+                counters[name] = counters[name] + (counted[name] - idle_counted[name])
+        named = {n: add(people for f, people in amounts if f.name == n) for n in named}
+        return state._replace(contents=contents, queues=cohorts, counters=counters).after(named)
 
     def _floored(self, name: str, content: Value) -> Value:
         """For a whole step the floor removes rounding alone."""

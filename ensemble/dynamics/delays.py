@@ -59,6 +59,12 @@ def stage_numbers(stages: int, rank: int) -> np.ndarray:
     return np.arange(1.0, stages + 1).reshape(-1, *[1] * rank)
 
 
+def moved_up(stages: Value) -> Value:
+    """Each stage's people one stage on. Those of stage 0 have left."""
+    xp = library(stages)
+    return xp.concatenate([stages[1:], xp.zeros_like(stages[:1])])
+
+
 def entry_shares(
     dwell: Dwell, arguments: Mapping[str, Value], stage: np.ndarray, steps_per_day: int
 ) -> Value:

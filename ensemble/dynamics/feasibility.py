@@ -14,7 +14,7 @@ from ensemble.dynamics.scope import Layout, Scope
 from ensemble.inputs.place import Place
 from ensemble.language.checks import check_state_size
 from ensemble.language.expressions import Expression
-from ensemble.language.model import Dwell, Model
+from ensemble.language.model import Dwell, Flow, Model
 from ensemble.language.names import Names
 from ensemble.language.reading import MAX_STEPS_PER_DAY
 from ensemble.language.structure import decay_rate
@@ -54,7 +54,7 @@ class Feasibility:
             people = self._scope.value(compartment.initial)
             valid = np.isfinite(people) & (people >= -_SLACK)
             self._require(valid, [compartment.initial], f'"{name}" starts with {{}} people', people)
-        sizes = [e for flow in model.flows for e in flow.expressions]
+        sizes = [e for flow in model.movements for e in flow.expressions]
         for expression in [*sizes, *model.capacity.pools.values()]:
             if self._settled([expression]):
                 value = self._scope.value(expression)
@@ -62,6 +62,22 @@ class Feasibility:
                 self._require(~(value < -_SLACK), [expression], cause, value)
         for name in model.dwells:
             self._check_shares(name)
+        for flow in model.movements:
+            self._check_fractions(flow)
+
+    def _check_fractions(self, flow: Flow) -> None:
+        share = flow.rate if flow.schedule else flow.supply and flow.supply.coverage
+        if share and self._settled([share]):
+            value = flows.rate_of(self._scope, flow) if flow.rate else self._scope.value(share)
+            cause = "this share is {}, but must be at most 1"
+            self._require(~(value > 1 + _SLACK), [share], cause, value, "Write 80% as 0.8.")
+        if flow.schedule and (every := flow.schedule.every):
+            days = self._scope.value(every)
+            cause = "this event comes every {} days"
+            self._require(days >= 1, [every], cause, days, "For less than a day, use a flow.")
+        for day in flow.schedule.days if flow.schedule and not flow.schedule.every else ():
+            value = self._scope.value(day)
+            self._require(value >= 0, [day], "this event is on day {}, before the run", value)
 
     def has_whole_people(self) -> bool:
         """False for a model in shares, or one whose first cases are a small part of a person."""
@@ -97,9 +113,10 @@ class Feasibility:
 
     def _rates(self) -> Iterator[tuple[str, Value, list[Expression]]]:
         for name, compartment in self._model.compartments.items():
-            rated = [f.rate for f in self._model.flows if f.source == name and f.rate]
-            expressions = [rate for rate in rated if self._settled([rate])]
-            rate = np.asarray(add(map(self._scope.value, expressions)))
+            leaving = [flow for flow in self._model.flows if flow.source == name]
+            rated = {f: f.rate for f in leaving if f.rate and self._settled([f.rate])}
+            expressions = list(rated.values())
+            rate = np.asarray(add(flows.rate_of(self._scope, flow) for flow in rated))
             dwell = compartment.dwell
             if (
                 dwell

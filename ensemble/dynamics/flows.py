@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics import delays
+from ensemble.dynamics import delays, routes, supplies
 from ensemble.dynamics.arithmetic import (
     Value,
     add,
@@ -34,68 +34,72 @@ from ensemble.dynamics.scope import Scope
 from ensemble.language.model import Flow, Model, care_name
 from ensemble.language.structure import grows_with_people
 
+Amounts = list[tuple[Flow, Value]]
 
-class Moves(NamedTuple):
-    """People over one step: out of and into each stage, by named flow, and added to counters.
 
-    `by_exit` has those who leave each continuous queue, by each of its exits. `lost` lacks them.
-    """
+class Changes(NamedTuple):
+    """People over one step: out of and into each stage, by named flow, and added to counters."""
 
     lost: dict[str, Value]
     gained: dict[str, Value]
     flows: dict[str, Value]
     counted: dict[str, Value]
-    by_exit: dict[str, list[Value]]
 
 
 class _Departures(NamedTuple):
+    """`by_flow` has a first axis of stages, but for the exits."""
+
     lost: Value
     advanced: Value
-    by_flow: list[tuple[Flow, Value]]
+    by_flow: Amounts
+    exits: Amounts
     peak_outflow: Value
 
 
-def moves(
+def changes(
     scope: Scope,
     contents: Mapping[str, Value],
     entries: Mapping[str, Value],
     chance: Proportions,
     leavers: Mapping[str, Value],
-) -> tuple[Moves, Value]:
-    """The moves, and the largest share of a compartment that its rates asked for.
+) -> tuple[Changes, Amounts, Value]:
+    """The changes, each flow's people, and the largest share of a compartment that was asked for.
 
     A continuous queue comes as one stage, with the people whose stay ends in `leavers`.
     """
-    model = scope.model
+    model, rations = scope.model, supplies.rations(scope, chance)
     departures = {
-        name: _depart(scope, name, contents[name], chance, leavers.get(name))
+        name: _depart(scope, name, contents[name], chance, leavers.get(name), rations)
         for name in model.compartments
     }
-    amounts = [pair for departure in departures.values() for pair in departure.by_flow]
+    amounts = [
+        pair
+        for departure in departures.values()
+        for pair in (*((flow, x.sum(0)) for flow, x in departure.by_flow), *departure.exits)
+    ]
     amounts, flows, counted = with_arrivals(scope, amounts, chance)
 
-    gained = {}
-    for name, compartment in model.compartments.items():
-        newcomers = jnp.broadcast_to(entering(amounts, name), model.shape)
-        queue = compartment.dwell and compartment.dwell.kind != "erlang"
-        gained[name] = chance.deal(newcomers, entries[name]) if queue else newcomers * entries[name]
-        if len(advanced := departures[name].advanced) > 1:
-            gained[name] += jnp.concatenate([advanced[1:], jnp.zeros((1, *model.shape))])
-
-    peak_outflow = 0.0
-    for departure in departures.values():
-        if departure.peak_outflow is not None:
-            peak_outflow = where(
-                peak_outflow < departure.peak_outflow, departure.peak_outflow, peak_outflow
-            )
+    gained, peak_outflow = {}, 0.0
+    for name, departure in departures.items():
+        gained[name] = admitted(
+            model, name, entering(model, amounts, name, chance), entries, chance
+        )
+        if len(departure.advanced) > 1:
+            gained[name] += delays.moved_up(departure.advanced)
+        for flow, people in departure.by_flow:
+            if flow.keeps_place:
+                arrived = routes.carried(model, flow, people, chance)
+                queued = _is_queue(model, name) and name not in leavers
+                gained[name] += delays.moved_up(arrived) if queued else arrived
+        if (asked := departure.peak_outflow) is not None:
+            peak_outflow = where(peak_outflow < asked, asked, peak_outflow)
     lost = {name: departure.lost for name, departure in departures.items()}
-    by_exit = {n: [x for flow, x in departures[n].by_flow if flow.ends_dwell] for n in leavers}
-    return Moves(lost, gained, flows, counted, by_exit), peak_outflow
+    return Changes(lost, gained, flows, counted), amounts, peak_outflow
 
 
 def with_arrivals(
-    scope: Scope, departures: Sequence[tuple[Flow, Value]], chance: Proportions
-) -> tuple[list[tuple[Flow, Value]], dict[str, Value], dict[str, Value]]:
+    scope: Scope, departures: Amounts, chance: Proportions
+) -> tuple[Amounts, dict[str, Value], dict[str, Value]]:
     """Each flow's people, with those from outside. Also their sums by name, and the counters'."""
     model, amounts = scope.model, list(departures)
     step = 1 / model.steps_per_day
@@ -108,7 +112,7 @@ def with_arrivals(
     flows = named()
     for flow in model.flows:
         if flow.source is None and flow.asked:
-            expected = at_least_zero(scope.value(flow.asked)) * step * np.ones(model.shape)
+            expected = _asked(scope, flow) * np.ones(model.shape)
             # Those who replace others have had their chance already.
             replace = scope.layout.names.roots(flow.asked.names) & flows.keys()
             amounts.append((flow, (chance.whole if replace else chance.arrivals)(expected)))
@@ -117,22 +121,58 @@ def with_arrivals(
     return amounts, flows, counted
 
 
-def entering(amounts: Sequence[tuple[Flow, Value]], name: str) -> Value:
-    return add(people for flow, people in amounts if flow.target == name)
+def entering(model: Model, amounts: Amounts, name: str, chance: Proportions) -> Value:
+    """Those who begin a stay in this compartment."""
+    arriving = (
+        routes.carried(model, flow, people, chance)
+        for flow, people in amounts
+        if flow.target == name and not flow.keeps_place
+    )
+    return jnp.broadcast_to(add(arriving), model.shape)
+
+
+def admitted(
+    model: Model, name: str, newcomers: Value, entries: Mapping[str, Value], chance: Proportions
+) -> Value:
+    """Newcomers, by the stage at which they enter."""
+    if _is_queue(model, name):
+        return chance.deal(newcomers, entries[name])
+    return newcomers * entries[name]
 
 
 def exits_of(model: Model, name: str) -> list[Flow]:
     return [flow for flow in model.flows if flow.source == name and flow.ends_dwell]
 
 
+def rate_of(scope: Scope, flow: Flow) -> Value:
+    assert flow.rate
+    return routes.confined(scope.model, flow, scope.value(flow.rate))
+
+
+def _is_queue(model: Model, name: str) -> bool:
+    return name in model.dwells and model.dwells[name].kind != "erlang"
+
+
 def _depart(
-    scope: Scope, name: str, content: Value, chance: Proportions, leavers: Value | None
+    scope: Scope,
+    name: str,
+    content: Value,
+    chance: Proportions,
+    leavers: Value | None,
+    rations: Mapping[Flow, Value],
 ) -> _Departures:
     model = scope.model
     dwell, step = model.compartments[name].dwell, 1 / model.steps_per_day
     leaving = [flow for flow in model.flows if flow.source == name]
-    rated = [(flow, flow.rate) for flow in leaving if flow.rate]
-    shares = [at_least_zero(scope.value(rate)) * step for _, rate in rated]
+
+    def able(flow: Flow, value: Value) -> Value:
+        """Those at the head of a queue leave it in this step, and so have no place to keep."""
+        if flow.keeps_place and _is_queue(model, name) and leavers is None:
+            return where(scope.stage_numbers(name) > 1, value, 0.0)
+        return value
+
+    rated = [flow for flow in leaving if flow.rate]
+    shares = [able(flow, at_least_zero(rate_of(scope, flow)) * step) for flow in rated]
     chain = dwell is not None and dwell.kind == "erlang"
     if chain:
         arguments = scope.dwell_arguments(name)
@@ -140,33 +180,36 @@ def _depart(
     peak_outflow = jnp.max(add(shares)) if rated else None
     shares = within_one(shares) if shares else []
     moved = chance.some(content, shares)
-    by_flow = [(flow, people.sum(0)) for (flow, _), people in zip(rated, moved, strict=False)]
-    lost = add(moved)
+    by_flow, lost = list(zip(rated, moved, strict=False)), add(moved)
 
     for flow in leaving:
         if flow.asked:
-            left = at_least_zero(content - lost)
-            asked = at_least_zero(scope.value(flow.asked)) * step
+            left = able(flow, at_least_zero(content - lost))
+            asked = rations[flow] if flow.supply else _asked(scope, flow)
             share = _share_granted(asked, left.sum(0), flow.fuzzy)
-            if scope.layout.stochastic and grows_with_people(flow.asked, model, scope.layout.names):
+            one_by_one = scope.layout.stochastic and not flow.supply
+            if one_by_one and grows_with_people(flow.asked, model, scope.layout.names):
                 (taken,) = chance.some(left, [share])
             else:
                 taken = chance.ration(left, share)
-            by_flow.append((flow, taken.sum(0)))
+            by_flow.append((flow, taken))
             lost = lost + taken
-    if dwell is None:
-        return _Departures(lost, content[:0], by_flow, peak_outflow)
+    if dwell is None or leavers is not None:
+        ending = [] if leavers is None else divide_exits(scope, name, leavers, chance)
+        return _Departures(lost, content[:0], by_flow, ending, peak_outflow)
 
-    exits = exits_of(model, name)
-    if leavers is not None:
-        by_flow += zip(exits, divide_exits(scope, name, leavers, chance), strict=True)
-        return _Departures(lost * jnp.ones_like(content), content[:0], by_flow, peak_outflow)
     advanced = moved[-1] if chain else at_least_zero(content - lost)
     # With one stage, the same share of each kind of care leaves, and no division is needed.
     one_stage = chain and len(content) == 1 and not scope.layout.stochastic
-    amounts = divide_exits(scope, name, advanced[0], chance, shares[-1] if one_stage else None)
-    by_flow += zip(exits, amounts, strict=True)
-    return _Departures(lost if chain else content, advanced, by_flow, peak_outflow)
+    ending = divide_exits(scope, name, advanced[0], chance, shares[-1] if one_stage else None)
+    return _Departures(lost if chain else content, advanced, by_flow, ending, peak_outflow)
+
+
+def _asked(scope: Scope, flow: Flow) -> Value:
+    """People in a step."""
+    assert flow.asked
+    asked = routes.confined(scope.model, flow, at_least_zero(scope.value(flow.asked)))
+    return asked * (1 / scope.model.steps_per_day)
 
 
 def _share_granted(asked: Value, limit: Value, fuzzy: bool) -> Value:
@@ -179,8 +222,21 @@ def _share_granted(asked: Value, limit: Value, fuzzy: bool) -> Value:
 
 def divide_exits(
     scope: Scope, name: str, leavers: Value, chance: Proportions, share_leaving: Value | None = None
-) -> list[Value]:
+) -> Amounts:
     exits = exits_of(scope.model, name)
+    return list(
+        zip(exits, _by_exit(scope, name, exits, leavers, chance, share_leaving), strict=True)
+    )
+
+
+def _by_exit(
+    scope: Scope,
+    name: str,
+    exits: Sequence[Flow],
+    leavers: Value,
+    chance: Proportions,
+    share_leaving: Value | None,
+) -> list[Value]:
     if all(None in flow.shares or not flow.shares for flow in exits):
         return chance.all(leavers, exit_shares(scope, exits, None))
     cares = scope.model.capacity.cares(name)
@@ -197,7 +253,11 @@ def divide_exits(
 
 def stated_shares(scope: Scope, exits: Sequence[Flow], care: str | None) -> list[Value]:
     """The shares as the model gives them, without the flow that takes the rest."""
-    return [scope.value(f.shares[None if None in f.shares else care]) for f in exits if f.shares]
+    return [
+        routes.confined(scope.model, f, scope.value(f.shares[None if None in f.shares else care]))
+        for f in exits
+        if f.shares
+    ]
 
 
 def exit_shares(scope: Scope, exits: Sequence[Flow], care: str | None) -> list[Value]:

@@ -3,132 +3,117 @@
     mix(x)_i = sum_j C_ij x_j / N_j        dominant(w) = the largest eigenvalue of C diag(w)
 
 With w the infections that a case causes for each daily contact, C diag(w) has the eigenvalues of
-the next-generation matrix. Without a matrix, C_ij = N_j / N.
+the next-generation matrix. Without a matrix, C_ij = N_j / N. With settings, C = sum_s weight_s C_s.
+With several stratifications C is the Kronecker product of their matrices, which is never formed.
 """
 
 import functools
-import itertools
+import math
+from collections.abc import Mapping, Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from ensemble.dynamics import eigenvalues
 from ensemble.dynamics.arithmetic import (
     Value,
+    add,
     is_constant,
-    library,
     reciprocal_or_zero,
     sum_over,
+    times_along,
     varies_over,
     where,
 )
-from ensemble.language.model import Model
+from ensemble.language.model import Contacts, Model
 
-_POWER_STEPS = (64, 256, 1024, 4096, 16384)
-_POWER_TOLERANCE = 2e-4
-# Keeps the iteration from circling when strata meet only each other.
-_POWER_SHIFT = 0.1
+Weights = Mapping[str, Value]
 
 
-def mix(model: Model, people: Value, sizes: Value) -> Value:
+def mix(model: Model, people: Value, sizes: Value, weights: Sequence[Value]) -> Value:
     """How many of `people` one member of each stratum meets.
 
     Without a matrix everyone has one contact, so this is total(people) / N.
     """
-    share = _per_head(model, people, sizes)
-    if not model.contacts:
-        return share
-    axis, xp = _contact_axis(model), library(share)
-    return xp.moveaxis(_times(xp.moveaxis(share, axis, -1), model.contacts.matrix.T), -1, axis)
+    named = dict(zip(model.contact_weights, weights, strict=False))
+    return _meet(model, model.contacts, named, _per_head(model, people, sizes), False)
 
 
-def dominant(model: Model, weights: Value, sizes: Value) -> Value:
-    """The largest eigenvalue of the next-generation matrix, contacts x diag(weights)."""
-    if any(varies_over(weights, axis) for axis in range(-len(model.shape), 0)):
-        weights, scale = _per_head(model, weights * sizes, sizes), 1.0
-    else:
-        weights, scale = 1.0, weights
+def dominant(
+    model: Model, w: Value, sizes: Value, first_sizes: Value, weights: Sequence[Value]
+) -> Value:
+    """Without `weights`, every setting has the weight 1."""
+    every_axis = range(-len(model.shape), 0)
+    w, scale = (w, 1.0) if any(varies_over(w, axis) for axis in every_axis) else (1.0, w)
+    w = _averaged(model, w, sizes)
     if not model.contacts:
-        return scale * weights
+        return scale * w
     # An empty stratum passes nothing on, whatever the matrix says of it.
-    weights = weights * where(_per_head(model, sizes, sizes) > 0, 1.0, 0.0)
-    matrix, axis = model.contacts.matrix, _contact_axis(model)
-    rows = library(weights).moveaxis(weights, axis, -1)
-    return scale * (_largest_eigenvalue if is_constant(rows) else _spectral_radius)(matrix, rows)
+    peopled = _per_head(model, first_sizes, first_sizes) > 0
+    if not (is_constant(peopled) and peopled.all()):
+        w = w * where(_per_head(model, sizes, sizes) > 0, 1.0, 0.0)
+    named = {
+        name: _averaged(model, weight, sizes)
+        for name, weight in zip(model.contact_weights, weights, strict=False)
+    }
+    # A matrix along which nothing varies is a factor of the eigenvalue.
+    joint = []
+    for contacts in model.contacts:
+        varied = any(varies_over(x, model.axis_of(contacts.over)) for x in (w, *named.values()))
+        if varied or named.keys() & set(contacts.weights):
+            joint.append(contacts)
+        else:
+            scale = scale * eigenvalues.largest(contacts.matrix)
+    if not joint:
+        return scale * w
+    shape = [n if any(c.over == key for c in joint) else 1 for key, n in _sizes_of(model)]
+    meet = functools.partial(_meet, model, joint, named)
+    return scale * eigenvalues.of_operator(
+        meet,
+        w * np.ones(shape),
+        {model.axis_of(contacts.over): contacts.matrix for contacts in joint},
+        exact=is_constant(w, *named.values()) and math.prod(shape) <= eigenvalues.MOST_EXACT,
+    )
 
 
-def _contact_axis(model: Model) -> int:
-    assert model.contacts
-    return list(model.strata).index(model.contacts.over) - len(model.strata)
+def _sizes_of(model: Model) -> list[tuple[str, int]]:
+    return [(key, len(labels)) for key, labels in model.strata.items()]
+
+
+def _pooled_axes(model: Model) -> list[int]:
+    """Those of the stratifications that have no matrix, and so mix freely."""
+    kept = {contacts.over for contacts in model.contacts}
+    return [model.axis_of(key) for key in model.strata if key not in kept]
 
 
 def _per_head(model: Model, people: Value, sizes: Value) -> Value:
-    kept = _contact_axis(model) if model.contacts else None
-    axes = [axis for axis in range(-len(model.shape), 0) if axis != kept]
+    axes = _pooled_axes(model)
     heads = sum_over(sizes, model.shape, axes)
     return sum_over(people, model.shape, axes) * reciprocal_or_zero(heads)
 
 
-def _times(rows: Value, matrix: np.ndarray) -> Value:
-    if is_constant(rows):
-        return rows @ matrix
-    # A GPU would otherwise round float32 to 10 bits here.
-    return jnp.matmul(rows, matrix, precision=jax.lax.Precision.HIGHEST)
+def _averaged(model: Model, value: Value, sizes: Value) -> Value:
+    pooled = any(varies_over(value, axis) for axis in _pooled_axes(model))
+    return _per_head(model, value * sizes, sizes) if pooled else value
 
 
-def _spectral_radius(matrix: np.ndarray, weights: Value) -> Value:
-    return _power_iteration(
-        matrix, weights, *_iteration_plan(matrix.astype(float).tobytes(), len(matrix))
-    )
+def _meet(
+    model: Model, factors: Sequence[Contacts], weights: Weights, x: Value, transposed: bool
+) -> Value:
+    """C x, or x C. A weight belongs to the one who meets others, so its matrix comes last."""
+    for contacts in sorted(factors, key=lambda c: bool(c.weights), reverse=transposed):
+        axis, terms = model.axis_of(contacts.over), _terms(contacts, weights)
+        if transposed:
+            x = add(times_along(weight * x, matrix, axis) for weight, matrix in terms)
+        else:
+            x = add(weight * times_along(x, matrix.T, axis) for weight, matrix in terms)
+    return x
 
 
-@functools.lru_cache(maxsize=16)
-def _iteration_plan(matrix_bytes: bytes, size: int) -> tuple[int, bool]:
-    """The cheapest iteration that is right on trial weights. Strata that hardly meet need more."""
-    matrix = np.frombuffer(matrix_bytes).reshape(size, size)
-    spreads = np.array([0.003, 0.02, 0.1, 0.9])[:, None]
-    noise = 1 - spreads * np.random.default_rng(0).random((len(spreads), size))
-    # Weights that bring the strata level are the hardest.
-    trials = np.vstack([noise, noise * reciprocal_or_zero(matrix.sum(0))])
-    exact = _largest_eigenvalue(matrix, trials)
-    for plan in itertools.product(_POWER_STEPS, (False, True)):
-        if np.allclose(_power_iteration(matrix, trials, *plan), exact, _POWER_TOLERANCE, 0):
-            return plan
-    return _POWER_STEPS[-1], False
-
-
-def _largest_eigenvalue(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    finite = np.nan_to_num(weights)[..., None, :]
-    return np.abs(np.linalg.eigvals(matrix * finite)).max(-1, keepdims=True)
-
-
-def _power_iteration(matrix: np.ndarray, weights: Value, steps: int, from_diagonal: bool) -> Value:
-    """For K = matrix x diag(weights), iterate u <- u K and v <- K v, and give u K v / u v.
-
-    That has the square of the vectors' error, and the exact gradient without the loop's.
-    """
-    xp = library(weights)
-    fixed = weights if xp is np else jax.lax.stop_gradient(weights)
-
-    def improved(guess: Value, image: Value) -> Value:
-        blend = image * reciprocal_or_zero(image.sum(-1, keepdims=True)) + _POWER_SHIFT * guess
-        return blend / (1 + _POWER_SHIFT)
-
-    def iterate(vectors: tuple[Value, Value], _: None) -> tuple[tuple[Value, Value], None]:
-        left, right = vectors
-        left = improved(left, _times(left, matrix) * fixed)
-        return (left, improved(right, _times(right * fixed, matrix.T))), None
-
-    start = xp.full(fixed.shape, 1 / len(matrix))
-    if from_diagonal:  # Where the iteration would lead if strata met only themselves.
-        own = fixed * matrix.diagonal()
-        start = (own * reciprocal_or_zero(own.max(-1, keepdims=True))) ** 1024 + 1e-12
-        start = start / start.sum(-1, keepdims=True)
-    left = right = start
-    if xp is np:
-        for _ in range(steps):
-            (left, right), _ = iterate((left, right), None)
-    else:
-        (left, right), _ = jax.lax.scan(iterate, (left, right), length=steps)
-    top = (_times(left, matrix) * weights * right).sum(-1, keepdims=True)
-    return top * reciprocal_or_zero((left * right).sum(-1, keepdims=True))
+def _terms(contacts: Contacts, weights: Weights) -> list[tuple[Value, np.ndarray]]:
+    """Settings whose weights are plain numbers share one product."""
+    each = [weights.get(name, 1.0) for name in contacts.weights] or [1.0]
+    pairs = list(zip(each, contacts.matrices, strict=True))
+    plain = [is_constant(weight) and np.size(weight) == 1 for weight in each]
+    merged = [np.ravel(w)[0] * m for (w, m), fixed in zip(pairs, plain, strict=True) if fixed]
+    others = [pair for pair, fixed in zip(pairs, plain, strict=True) if not fixed]
+    return [(1.0, add(merged)), *others] if merged else others

@@ -33,6 +33,9 @@ class OwnStep:
     def new_day(self, state: State) -> State:
         return state
 
+    def after_events(self, state: State, changed: Any, day: Value, key: Any) -> State:
+        return state
+
     def view(self, state: State, changed: Mapping[str, Value], t: Value) -> dict[str, Value]:
         totals = {name: jnp.sum(state.values[name]) for name in self._outputs}
         return {**self._parameters, **changed, **totals}

@@ -2,18 +2,21 @@
 
 A stage holds the cohort that will leave in one later step. Over that step, with x from 0 to 1,
 
-    leavers(x) = survival(x) (gradual + 3 tilt (2x - 1)),
+    leavers(x) = gradual + 3 tilt (2x - 1),
 
 and the `punctual` leave at its end: they entered at one instant, as on day 0. `gradual` and `tilt`
 are the first two Legendre moments of the cohort's entries, which leaves an error of order h^4.
-Other ways out take the same share of every stage, so one `survival` serves them all.
+Other ways out, and moves between strata, act alike on all three.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, at_most, divide, where
+from ensemble.dynamics.delays import moved_up
 
 
 class Cohorts(NamedTuple):
@@ -29,10 +32,10 @@ class Cohorts(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """What is integrated within a step. Entries count as they would have at its start."""
+    """What is integrated within a step. `entered` and `tilt` make the step's own cohort."""
 
     people: Value
-    survival: Value
+    cohorts: Cohorts
     entered: Value
     tilt: Value
     by_exit: list[Value]
@@ -40,12 +43,12 @@ class Tally(NamedTuple):
 
 def start_tally(cohorts: Cohorts, exits: int) -> Tally:
     nobody = jnp.zeros(cohorts.gradual.shape[1:])
-    return Tally(cohorts.people, nobody + 1, nobody, nobody, [nobody] * exits)
+    return Tally(cohorts.people, cohorts, nobody, nobody, [nobody] * exits)
 
 
-def leavers(cohorts: Cohorts, tally: Tally, x: Value) -> Value:
+def leavers(tally: Tally, x: Value) -> Value:
     """People a step."""
-    return tally.survival * at_least_zero(cohorts.gradual[0] + 3 * cohorts.tilt[0] * (2 * x - 1))
+    return at_least_zero(tally.cohorts.gradual[0] + 3 * tally.cohorts.tilt[0] * (2 * x - 1))
 
 
 def present(tally: Tally, leaving: Value) -> Value:
@@ -54,31 +57,39 @@ def present(tally: Tally, leaving: Value) -> Value:
 
 
 def slope(
-    tally: Tally, people: Value, gained: Value, lost: Value, by_exit: list[Value], x: Value
+    tally: Tally,
+    people: Value,
+    by_other_ways: Callable[[Value], Value],
+    newcomers: Value,
+    by_exit: list[Value],
+    x: Value,
 ) -> Tally:
-    """`lost` are those who take another way out."""
-    entered = divide(gained, tally.survival)
+    """`by_other_ways` gives the change in any part of the `people`."""
     return Tally(
-        gained - lost - add(by_exit),
-        -divide(lost, people) * tally.survival,
-        entered,
-        entered * (2 * x - 1),
+        by_other_ways(people) + newcomers - add(by_exit),
+        jax.tree.map(by_other_ways, tally.cohorts),
+        by_other_ways(tally.entered) + newcomers,
+        by_other_ways(tally.tilt) + newcomers * (2 * x - 1),
         by_exit,
     )
 
 
-def move_up(cohorts: Cohorts, tally: Tally, entry: Value) -> tuple[Cohorts, Value]:
+def move_up(tally: Tally, entry: Value) -> tuple[Cohorts, Value]:
     """The cohorts after a step, and those who leave at its end.
 
     The stages are scaled to the integrated total, so that nobody is lost. Where they are empty,
     the integrator's small remainder leaves too. It can be negative.
     """
-    limit = tally.entered / 3  # Beyond it, fewer than nobody would leave at one end of the step.
-    tilt = -at_most(-at_most(tally.tilt, limit), limit)
+    cohorts = tally.cohorts._replace(
+        gradual=at_least_zero(tally.cohorts.gradual), punctual=at_least_zero(tally.cohorts.punctual)
+    )
+    entered = at_least_zero(tally.entered)
+    # Beyond a third, fewer than nobody would leave at one end of the step.
+    tilt = -at_most(-at_most(tally.tilt, entered / 3), entered / 3)
     moved = Cohorts(
-        _shifted(cohorts.gradual) + tally.entered * entry,
-        _shifted(cohorts.tilt) + tilt * entry,
-        _shifted(cohorts.punctual),
+        moved_up(cohorts.gradual) + entered * entry,
+        moved_up(cohorts.tilt) + tilt * entry,
+        moved_up(cohorts.punctual),
     )
     held = moved.people + cohorts.punctual[0]
     occupied = (held > 0) & (tally.people > 0)
@@ -94,7 +105,3 @@ def join(cohorts: Cohorts, newcomers: Value, entry: Value) -> Cohorts:
         gradual=at_least_zero(cohorts.gradual + (newcomers - arriving) * entry),
         punctual=cohorts.punctual + arriving * entry,
     )
-
-
-def _shifted(stages: Value) -> Value:
-    return jnp.concatenate([stages[1:], jnp.zeros_like(stages[:1])])

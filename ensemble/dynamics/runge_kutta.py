@@ -14,13 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics import flows, queues, switches
+from ensemble.dynamics import flows, queues, routes, switches
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, where
 from ensemble.dynamics.chance import Proportions
 from ensemble.dynamics.compartments import Compartments, State, Values
 from ensemble.dynamics.control import Step
 from ensemble.dynamics.scope import Layout, Scope
-from ensemble.language.model import Flow
 
 Tallies = dict[str, queues.Tally]
 
@@ -28,7 +27,7 @@ Tallies = dict[str, queues.Tally]
 class _Slope(NamedTuple):
     """The change over a whole step."""
 
-    moves: flows.Moves
+    changes: flows.Changes
     tallies: Tallies
 
 
@@ -92,78 +91,79 @@ class RungeKutta(Compartments):
         length, standing = end - start, self._standing(step, middle)
         given = {x: self._given(step, start + x * length, middle) for x in (0.0, 0.5, 1.0)}
         slopes: list[_Slope] = []
+        opening = None
         for ahead in (0.0, 0.5, 0.5, 1.0):
             trial = state, tallies
             if slopes:
                 # Half of the first slope cannot overdraw. Later floors keep every flow positive,
                 # and then no compartment can be overdrawn by the whole step.
                 trial = self._moved(*trial, slopes[-1], ahead * length, floor=len(slopes) > 1)
-            slope, peak_outflow = self._slope(
-                *trial, given[ahead], standing, start + ahead * length
-            )
+            x = start + ahead * length
+            slope, opening, peak_outflow = self._slope(*trial, given[ahead], x, standing, opening)
             slopes.append(slope)
         mean = jax.tree.map(lambda a, b, c, d: (a + d + 2 * (b + c)) / 6, *slopes)
         state, tallies = self._moved(state, tallies, mean, length, floor=True)
-        moved = {name: length * people for name, people in mean.moves.flows.items()}
+        moved = {name: length * people for name, people in mean.changes.flows.items()}
         return state.after(moved, peak_outflow), tallies
 
     def _slope(
-        self, state: State, tallies: Tallies, given: Values, standing: Scope | None, x: Value
-    ) -> tuple[_Slope, Value]:
-        leavers = {n: queues.leavers(state.queues[n], tally, x) for n, tally in tallies.items()}
-        queued = {n: queues.present(tally, leavers[n]) for n, tally in tallies.items()}
+        self,
+        state: State,
+        tallies: Tallies,
+        given: Values,
+        x: Value,
+        as_at: Scope | None,
+        opening: Scope | None,
+    ) -> tuple[_Slope, Scope, Value]:
+        leavers = {name: queues.leavers(tally, x) for name, tally in tallies.items()}
+        queued = {name: queues.present(tally, leavers[name]) for name, tally in tallies.items()}
         stocks = {name: content.sum(0) for name, content in state.contents.items()} | queued
-        scope = self._scope(stocks, {**given, **state.counters}, standing)
+        scope = self._scope(stocks, {**given, **state.counters}, as_at)
+        scope.opening = opening or scope
         contents = state.contents | {name: people[None] for name, people in queued.items()}
-        entries = self._entries | dict.fromkeys(
-            queued, np.ones((1,) * (1 + len(self._model.shape)))
-        )
-        moves, peak_outflow = flows.moves(scope, contents, entries, Proportions(), leavers)
-        changes = {
-            n: queues.slope(t, queued[n], moves.gained[n][0], moves.lost[n][0], moves.by_exit[n], x)
-            for n, t in tallies.items()
-        }
-        return _Slope(moves, changes), peak_outflow
+        one_stage = np.ones((1,) * (1 + len(self._model.shape)))
+        entries = self._entries | dict.fromkeys(queued, one_stage)
+        changes, amounts, peak = flows.changes(scope, contents, entries, Proportions(), leavers)
+        of_queues = {n: self._of_queue(n, t, queued[n], amounts, x) for n, t in tallies.items()}
+        return _Slope(changes, of_queues), scope.opening, peak
+
+    def _of_queue(
+        self, name: str, tally: queues.Tally, people: Value, amounts: flows.Amounts, x: Value
+    ) -> queues.Tally:
+        model, leaving = self._model, [pair for pair in amounts if pair[0].source == name]
+        shares = [(flow, divide(n, people)) for flow, n in leaving if not flow.ends_dwell]
+
+        def by_other_ways(part: Value) -> Value:
+            moving = [(flow, part * share) for flow, share in shares]
+            back = [routes.carried(model, f, n, Proportions()) for f, n in moving if f.keeps_place]
+            return jnp.broadcast_to(add(back) - add(n for _, n in moving), part.shape)
+
+        newcomers = flows.entering(model, amounts, name, Proportions())
+        by_exit = [n for flow, n in leaving if flow.ends_dwell]
+        return queues.slope(tally, people, by_other_ways, newcomers, by_exit, x)
 
     def _moved(
         self, state: State, tallies: Tallies, slope: _Slope, part: Value, floor: bool
     ) -> tuple[State, Tallies]:
-        moves, contents = slope.moves, {}
+        changes, contents = slope.changes, {}
         for name, content in state.contents.items():
-            after = content + part * (moves.gained[name] - moves.lost[name])
+            after = content + part * (changes.gained[name] - changes.lost[name])
             contents[name] = self._floored(name, after) if floor else after
-        counters = {name: n + part * moves.counted[name] for name, n in state.counters.items()}
+        counters = {name: n + part * changes.counted[name] for name, n in state.counters.items()}
         tallies = jax.tree.map(lambda now, change: now + part * change, tallies, slope.tallies)
         return state._replace(contents=contents, counters=counters), tallies
 
     def _move_queues_up(self, state: State, tallies: Tallies, step: Step) -> State:
         given = {**self._given(step, 1.0, 0.5), **state.counters}
         stocks = state.stocks | {n: at_least_zero(tally.people) for n, tally in tallies.items()}
-        standing = self._standing(step, 0.5)
-        scope, cohorts = self._scope(stocks, given, standing), {}
-        amounts: list[tuple[Flow, Value]] = []
+        scope, cohorts = self._scope(stocks, given, self._standing(step, 0.5)), {}
+        amounts: flows.Amounts = []
         for name, tally in tallies.items():
-            cohorts[name], leaving = queues.move_up(state.queues[name], tally, self._entries[name])
+            cohorts[name], leaving = queues.move_up(tally, self._entries[name])
             onward = flows.divide_exits(scope, name, at_least_zero(leaving), Proportions())
             # What was taken in excess goes back the ways that it came.
             excess = divide(where(leaving < 0, leaving, 0.0), add(tally.by_exit))
-            each = [x + excess * taken for x, taken in zip(onward, tally.by_exit, strict=True)]
-            amounts += zip(flows.exits_of(self._model, name), each, strict=True)
-
-        # All that follows from these moves alone: the step has counted what goes on without them.
-        (moved, named, counted), (idle, idle_named, idle_counted) = (
-            flows.with_arrivals(self._scope(stocks, given, standing), departures, Proportions())
-            for departures in (amounts, [])
-        )
-
-        def newcomers(name: str) -> Value:
-            return flows.entering(moved, name) - flows.entering(idle, name)
-
-        return state._replace(
-            contents={
-                name: at_least_zero(content + newcomers(name) * self._entries[name])
-                for name, content in state.contents.items()
-            },
-            queues={n: queues.join(c, newcomers(n), self._entries[n]) for n, c in cohorts.items()},
-            counters={n: x + (counted[n] - idle_counted[n]) for n, x in state.counters.items()},
-        ).after({name: people - idle_named[name] for name, people in named.items()})
+            amounts += [
+                (f, n + excess * x) for (f, n), x in zip(onward, tally.by_exit, strict=True)
+            ]
+        return self._received(state._replace(queues=cohorts), amounts, scope, Proportions())

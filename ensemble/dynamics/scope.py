@@ -1,7 +1,7 @@
 """The values of a model's names at one moment, each worked out when first needed."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +13,17 @@ from ensemble.dynamics.arithmetic import (
     at_least_zero,
     call,
     divide,
+    remainder,
     sum_over,
     varies_over,
 )
 from ensemble.language.expressions import Call, Expression, Tree, mean_days_name
+from ensemble.language.labels import indicator, picked_cell
 from ensemble.language.model import Model
 from ensemble.language.names import Names
 from ensemble.language.structure import time_switches
+
+FIRST_SIZES = "stratum_size on day 0"
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,8 @@ class Scope:
         as_at: "Scope | None" = None,
     ) -> None:
         self._as_at = as_at
+        #: The scope at the start of the step, if this one is a trial within it.
+        self.opening = self
         self.layout, self.model, self.known = layout, layout.model, dict(given)
         self._rank = len(self.model.shape) + batched
 
@@ -69,6 +75,10 @@ class Scope:
                 self._define(waiting.pop())
         return self.known[name]
 
+    def afresh(self) -> "Scope":
+        """A copy, to which other flows can be told."""
+        return Scope(self.layout, self.known, as_at=self._as_at)
+
     def value(self, expression: Expression) -> Value:
         return self._evaluate(expression.tree)
 
@@ -83,6 +93,7 @@ class Scope:
 
     def set_population(self, sizes: Value) -> None:
         self.known |= {"stratum_size": sizes, "N": self._total(sizes, None)}
+        self.known.setdefault(FIRST_SIZES, sizes)
 
     def _define(self, name: str) -> None:
         model = self.model
@@ -93,7 +104,7 @@ class Scope:
             if self.layout.stochastic:
                 beds = {pool: call("floor", size) for pool, size in beds.items()}
             patients = {who: self[who] for who, _ in model.capacity.claims}
-            self.known |= triage.allocate(model, beds, patients)
+            self.known |= triage.allocate(model, model.capacity, beds, patients)
         else:
             of = next(key for key in model.dwells if mean_days_name(key) == name)
             arguments, stage = self.dwell_arguments(of), self.stage_numbers(of)
@@ -105,26 +116,41 @@ class Scope:
         if not isinstance(tree, Call):
             return self[tree] if isinstance(tree, str) else np.float64(tree)
         if self._as_at and tree in self.layout.switches:
-            return self._as_at._evaluate(tree)
-        values = self.arguments(tree)
+            if tree.function != "mod":
+                return self._as_at._evaluate(tree)
+            whole = FUNCTIONS["floor"](divide(*self._as_at.arguments(tree)))
+            value, divisor = self.arguments(tree)
+            return remainder(value, divisor, whole)
+        values, model = self.arguments(tree), self.model
         match tree.function:
             case "total":
-                return self._total(values[0], tree.over)
+                return self._total(values[0], tree.over, self.layout.names.picked_in(tree))
             case "spread":
                 return self._spread(*values)
             case "mix":
-                return mixing.mix(self.model, self._per_stratum(values[0]), self["stratum_size"])
+                people = self._per_stratum(values[0])
+                return mixing.mix(model, people, self["stratum_size"], values[1:])
             case "dominant":
-                return mixing.dominant(self.model, values[0], self["stratum_size"])
+                sizes = self["stratum_size"], self.known[FIRST_SIZES]
+                return mixing.dominant(model, values[0], *sizes, values[1:])
+            case "pick":
+                return self._pick(values[0], tree)
+            case "among" | "same":
+                return indicator(tree, model.strata, model.place)
         return FUNCTIONS[tree.function](*values)
+
+    def _pick(self, value: Value, pick: Call) -> Value:
+        for key, index in picked_cell(pick, self.model.strata, self.model.place).items():
+            if varies_over(value, axis := self.model.axis_of(key)):
+                value = value[(..., slice(index, index + 1), *[slice(None)] * (-1 - axis))]
+        return value
 
     def _per_stratum(self, value: Value) -> Value:
         return value * np.ones(self.model.shape) if np.ndim(value) == 0 else value
 
-    def _total(self, value: Value, over: str | None) -> Value:
-        strata = self.model.strata
-        axes = [i - len(strata) for i, name in enumerate(strata) if over in (None, name)]
-        return sum_over(value, self.model.shape, axes)
+    def _total(self, value: Value, over: str | None, picked: Collection[str] = ()) -> Value:
+        keys = [key for key in self.model.strata if over in (None, key) and key not in picked]
+        return sum_over(value, self.model.shape, [*map(self.model.axis_of, keys)])
 
     def _spread(self, amount: Value, weights: Value) -> Value:
         shape = self.model.shape

@@ -35,10 +35,12 @@ def simulate(
     notes: Any = None,
     control: Control | None = None,
     key: jax.Array | None = None,
+    every: int = 1,
 ) -> Run:
     """Call `watch(notes, read, day)` on each day. It returns its new notes and a row to keep.
 
     `parameters` has a value for every parameter. `key` is needed by a stochastic layout.
+    Rows are kept `every` so many days, which must divide `days`.
     """
     model, per_day = layout.model, layout.model.steps_per_day
     steering: Control = control or Interventions(model, [])
@@ -53,6 +55,10 @@ def simulate(
     def look(state: Any, memory: Any, day: Value) -> Read:
         view = system.view(state, steering.apply(memory, parameters, day), day)
         return functools.partial(read_output, layout, view)
+
+    def after_events(state: Any, memory: Any, day: Value) -> Any:
+        changed = steering.apply(memory, parameters, day) if model.events else {}
+        return system.after_events(state, changed, day, key)
 
     def one_day(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
         state, memory, notes, day = carry
@@ -70,10 +76,18 @@ def simulate(
             (state, _), _ = one_step(morning, None)
         else:
             (state, _), _ = jax.lax.scan(one_step, _floats(morning), length=per_day)
-        return _floats((state, memory, notes, day + 1)), _floats(row)
+        return _floats((after_events(state, memory, day + 1), memory, notes, day + 1)), _floats(row)
 
-    first = system.start(), steering.start(), notes, 0.0
-    (state, memory, notes, day), rows = jax.lax.scan(one_day, _floats(first), length=days)
+    def one_period(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
+        state, memory, notes, day = carry
+        row = _floats(watch(notes, look(state, memory, day), day)[1])
+        return jax.lax.scan(lambda c, _: (one_day(c, _)[0], None), carry, length=every)[0], row
+
+    memory = steering.start()
+    first = _floats((after_events(system.start(), memory, jnp.zeros(())), memory, notes, 0.0))
+    (state, memory, notes, day), rows = jax.lax.scan(
+        one_day if every == 1 else one_period, first, length=days // every
+    )
     read = look(state, memory, day)
     notes, last = watch(notes, read, day)
     rows = jax.tree.map(

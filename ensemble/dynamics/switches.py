@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.arithmetic import FUNCTIONS, Value, call, is_constant, where
+from ensemble.dynamics.arithmetic import FUNCTIONS, Value, call, divide, is_constant, where
 from ensemble.dynamics.scope import Layout, Scope
 from ensemble.language.expressions import Call
 from ensemble.language.structure import roots_of_tree
@@ -74,7 +74,9 @@ def first_stop(times: Iterable[Value], after: Value, slack: Value) -> Value:
 def _crossing(switch: Call, before: Scope, after: Scope) -> Value:
     """How far from `before` to `after` it flips, or else infinity."""
     early, late = before.arguments(switch), after.arguments(switch)
-    if switch.function == "floor":
+    if switch.function == "mod":
+        early, late = [divide(*early)], [divide(*late)]
+    if switch.function in ("floor", "mod"):
         whole = FUNCTIONS["floor"](early[0])
         level = where(late[0] < early[0], whole, whole + 1)
         first, last = early[0] - level, late[0] - level

@@ -91,7 +91,7 @@ def work_of_a_run(study: Study) -> float:
     model = study.model
     stages = sum(study.layout.stages.get(name, 1) for name in model.compartments) or 64
     work: float = (stages + len(model.counters)) * math.prod(model.shape)
-    work += model.contacts.matrix.size / 4 if model.contacts else 0
+    work += sum(len(contacts.matrix) for contacts in model.contacts) * math.prod(model.shape) / 4
     return work * study.days * model.steps_per_day * (4 if model.integrator == "rk4" else 1)
 
 

@@ -1,13 +1,15 @@
 """Checks of a model's structure, made before anything is compiled."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
-from ensemble.errors import suggest
 from ensemble.inputs.place import Place
-from ensemble.language.expressions import NAME, Expression
-from ensemble.language.model import NO_CARE, Flow, Model, Strata
+from ensemble.language.expressions import NAME, Call, Expression
+from ensemble.language.flow_checks import check_flows, check_flows_read, check_order, check_supplies
+from ensemble.language.labels import picked_cell
+from ensemble.language.model import NO_CARE, Model, Strata
 from ensemble.language.names import BUILT_IN, Names
+from ensemble.language.values import check_known
 
 MAX_STATE = 200_000
 MAX_STRATIFICATIONS = 6
@@ -29,11 +31,6 @@ def check_name(name: str, place: Place, of_strata: bool = False) -> None:
         raise place.error(f'the name "{name}" is reserved', "Choose another.")
 
 
-def check_known(name: str, known: Collection[str], what: str, place: Place) -> None:
-    if name not in known:
-        raise place.error(f'unknown {what} "{name}"', suggest(name, known))
-
-
 def check_state_size(size: int, place: Place) -> None:
     if size > MAX_STATE:
         raise place.error(
@@ -53,7 +50,7 @@ def check_strata(strata: Strata, place: Place) -> None:
 
 
 def check_model(model: Model) -> Names:
-    sections = model.parameters, model.compartments, model.flows, model.counters, model.derived
+    sections = model.parameters, model.compartments, model.movements, model.counters, model.derived
     if sum(map(len, sections)) + len(model.capacity.claims) - len(model.internal) > MAX_ENTRIES:
         raise model.place.error(
             f"the model has more than {MAX_ENTRIES:,} entries", "Use strata for repeated parts."
@@ -64,12 +61,12 @@ def check_model(model: Model) -> Names:
     check_state_size(stocks * math.prod(model.shape), model.place / "compartments")
     _check_capacity(model)
     _check_names(model)
-    for flow in model.flows:
-        _check_flow(model, flow)
-    _check_exits(model)
+    check_flows(model)
     names = Names(model)
     _check_dependencies(model, names)
-    _check_flows_read(model, names)
+    check_flows_read(model, names)
+    check_supplies(model, names)
+    _check_picks(model, names)
     _check_shared_counters(model, names)
     for i, output in enumerate(model.outputs):
         check_known(output, model.observable, "output", model.place / "outputs" / i)
@@ -101,7 +98,7 @@ def _check_names(model: Model) -> None:
     entries = [(n, key, model.place / key / n) for key, names in sections.items() for n in names]
     entries = [entry for entry in entries if entry[0] not in model.internal]
     # Flows that share a name are added up.
-    flows = {flow.name: flow.place / "name" for flow in model.flows if flow.name}
+    flows = {flow.name: flow.place / "name" for flow in model.movements if flow.name}
     section_of: dict[str, str] = {}
     for name, section, place in entries + [(n, "flows", where) for n, where in flows.items()]:
         check_name(name, place, of_strata=section == "strata")
@@ -110,46 +107,6 @@ def _check_names(model: Model) -> None:
                 f'the name "{name}" is already used under "{section_of[name]}"', "Rename one."
             )
         section_of[name] = section
-
-
-def _check_flow(model: Model, flow: Flow) -> None:
-    for key, end in (("from", flow.source), ("to", flow.target)):
-        if end is not None:
-            check_known(end, model.compartments, "compartment", flow.place / key)
-    if flow.source == flow.target:
-        raise flow.place.error('a flow needs "from", "to" or both, and they must differ')
-    if flow.source is None:
-        if flow.asked is None:
-            raise flow.place.error('a flow without "from" needs people_per_day')
-        return
-    if flow.ends_dwell and flow.source not in model.dwells:
-        raise flow.place.error(
-            f'nothing says how fast people leave "{flow.source}" by this flow',
-            "Give the flow a rate or people_per_day, or give the compartment a dwell time.",
-        )
-    if flow.shares and None not in flow.shares:
-        cares = model.capacity.cares(flow.source)
-        for care in flow.shares:
-            check_known(str(care), cares, "kind of care", flow.place / "share" / str(care))
-        for care in cares:
-            if care not in flow.shares:
-                raise (flow.place / "share").error(
-                    f'the share for the care "{care}" is missing', f"Add {care}: 0 if it is 0."
-                )
-
-
-def _check_exits(model: Model) -> None:
-    for name, dwell in model.dwells.items():
-        exits = [flow for flow in model.flows if flow.source == name and flow.ends_dwell]
-        if not exits:
-            raise dwell.place.error(
-                f'"{name}" has a dwell time, but no flow says where people go after it',
-                f"Add a flow such as {{from: {name}, to: ...}}, with no rate.",
-            )
-        for flow in [flow for flow in exits if not flow.shares][1:]:
-            raise flow.place.error(
-                f'two flows take the rest of those leaving "{name}"', "Give one of them a share."
-            )
 
 
 def _check_capacity(model: Model) -> None:
@@ -161,14 +118,7 @@ def _check_capacity(model: Model) -> None:
         check_known(pool, capacity.pools, "pool", place / "priority")
         if capacity.claims.count((who, pool)) > 1:
             raise (place / "priority").error(f'"{who}" claims "{pool}" twice', "Remove one.")
-    if capacity.ranked:
-        check_known(capacity.ranked, model.strata, "stratification", place / "order")
-        labels = model.strata[capacity.ranked]
-        if not isinstance(capacity.ranking, str) and sorted(capacity.ranking) != sorted(labels):
-            raise (place / "order").error(
-                f'the order must list each stratum of "{capacity.ranked}" once',
-                "Or write first_to_last or last_to_first.",
-            )
+    check_order(model, capacity.order, place / "order")
 
 
 def _check_dependencies(model: Model, names: Names) -> None:
@@ -177,11 +127,11 @@ def _check_dependencies(model: Model, names: Names) -> None:
             raise expression.place.error(f'"{expression.text}" depends on "{name}"', why)
 
     shaping = [expression for dwell in model.dwells.values() for expression in dwell.shaping]
-    for expression in model.initials + shaping:
+    for expression in model.initials + shaping + [e for f in model.events for e in f.timing]:
         refuse(
             expression,
             names.roots(expression.names) - set(model.parameters),
-            "Initial values, orders and queues can depend on parameters only.",
+            "Initial values, orders, queues and the days of events can depend on parameters only.",
         )
     for expression in shaping:
         refuse(
@@ -197,18 +147,22 @@ def _check_dependencies(model: Model, names: Names) -> None:
             )
 
 
-def _check_flows_read(model: Model, names: Names) -> None:
-    """A step settles who leaves each compartment, and only then who arrives from outside."""
-    arrivals = [flow for flow in model.flows if flow.source is None]
-    for expression in model.drivers():
-        arrives = any(expression is flow.asked for flow in arrivals)
-        unsettled = {flow.name for flow in arrivals} if arrives else set(model.flow_names)
-        for name in sorted(names.roots(expression.names) & unsettled):
-            raise expression.place.error(
-                f'"{expression.text}" reads the flow "{name}", which is not yet known then',
-                'Only counters, outputs and flows without "from" can use a flow, and the last only '
-                'one that has a "from". Name its formula under derived, and use that in both.',
-            )
+def _check_picks(model: Model, names: Names) -> None:
+    for expression in model.expressions():
+        for part in (part for part in expression.parts() if isinstance(part, Call)):
+            if part.function == "pick":
+                cell = picked_cell(part, model.strata, expression.place)
+                for key in sorted(cell.keys() - names.strata_of(part.arguments[0])):
+                    raise expression.place.error(
+                        f"what stands before [{part.labels[0]}] does not differ by {key}",
+                        "Leave out the label. For a stratum's people, write stratum_size[...].",
+                    )
+            elif part.function in ("mix", "dominant"):
+                for key in sorted(names.picked_in(part.arguments[0])):
+                    raise expression.place.error(
+                        f"{part.function}() needs a value for each stratum of {key}, and not one",
+                        f"To count some strata alone, write {part.function}(x * {key}[LABEL]).",
+                    )
 
 
 def _check_shared_counters(model: Model, names: Names) -> None:

@@ -15,7 +15,7 @@ from ensemble.language.model import Model
 _Variable = str | int
 _Equation = list[tuple[float, _Variable]]
 
-_KEEP_UNITS = {"+", "-", "negate", "min", "max", "abs", "floor"}
+_KEEP_UNITS = {"+", "-", "negate", "min", "max", "abs", "floor", "mod"}
 _OF_PURE_NUMBERS = {"arctan", "cos", "exp", "sin", "tanh"}
 
 
@@ -83,10 +83,13 @@ class Powers:
         for dwell in model.dwells.values():
             for key, argument in dwell.arguments.items():
                 uses.append((argument, 0 if key == "order" or dwell.kind == "table" else base.day))
+        for event in model.events:
+            uses += [(e, 0) for e in event.expressions] + [(e, base.day) for e in event.timing]
         for flow in model.flows:
             uses += [(share, 0) for share in flow.shares.values()]
             uses += [(flow.rate, -base.day)] if flow.rate else []
-            uses += [(flow.asked, base.stratum - base.day)] if flow.asked else []
+            people = base.everyone if flow.supply else base.stratum
+            uses += [(flow.asked, people - base.day)] if flow.asked else []
         for expression, power in uses:
             self._settle(self._variable(expression.tree), power)
         for name, counter in model.counters.items():
@@ -124,9 +127,9 @@ class Powers:
         elif function == "spread" and pools_strata:
             self._settle(result, 1)
             self._settle(first, bool(self._strata_of(call.arguments[0])))
-        elif function == "total" and pools_strata and not self._strata_of(call):
+        elif function in ("total", "pick") and pools_strata and not self._strata_of(call):
             self._settle(result, 0)
-        elif function in ("total", "spread", "dominant"):
+        elif function in ("total", "spread", "dominant", "pick"):
             self._same(result, first)
         elif function == "^":
             self._relate([(-1, result), (1, first)] if self.likely.get(first) == 0 else [])

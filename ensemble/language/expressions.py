@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 from ensemble.errors import InputError, shorten, suggest
 from ensemble.inputs.numbers import parse_number
@@ -15,7 +15,8 @@ MAX_DEPTH = 100
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>\.inf\b|(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?%?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[<>=]=|[-+*/^(),<>]))"
+    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[<>=]=|[-+*/^(),<>])"
+    r"|(?P<labels>\[[^\[\]]*\]))"
 )
 _TYPESET_SIGNS = str.maketrans("\u2212\u00b7\u00d7", "-**")
 COMPARISONS = ("<", "<=", ">", ">=", "==")
@@ -30,18 +31,23 @@ FUNCTIONS = {
     **dict.fromkeys(["mix", "dominant", "mean_days"], (1, 1)),
     "if": (3, 3),
     "total": (1, 2),
-    "spread": (2, 2),
+    **dict.fromkeys(["spread", "mod", "same"], (2, 2)),
 }
 
 
 @dataclass(frozen=True)
 class Call:
-    """An operator or a function. `over` is the stratification that `total` sums, if only one."""
+    """An operator or a function. `over` is the stratification that `total` sums, if only one.
+
+    `labels` is the text in the brackets of a `pick`, as in I[young], or the stratifications of
+    `same`.
+    """
 
     function: str
     arguments: tuple["Tree", ...]
     over: str | None = None
     depth: int = 1
+    labels: tuple[str, ...] = ()
 
 
 Tree = float | str | Call
@@ -66,6 +72,13 @@ class Expression:
         parts = list(self.parts())
         mixes = any(isinstance(p, Call) and p.function in ("mix", "dominant") for p in parts)
         return {part for part in parts if isinstance(part, str)} | ({"N"} if mixes else set())
+
+
+def mapped(tree: Tree, change: Callable[[Call], Tree]) -> Tree:
+    """With each call changed, from the innermost out."""
+    if not isinstance(tree, Call):
+        return tree
+    return change(replace(tree, arguments=tuple(mapped(x, change) for x in tree.arguments)))
 
 
 def mean_days_name(compartment: str) -> str:
@@ -141,8 +154,8 @@ class _Parser:
             if word == "not" and self._peek() not in ("", ",", ")", *_BINDING):
                 return self._call("not", (self._operation(_NOT_BINDING, nesting),))
             if self._peek() == "(":
-                return self._function(word, nesting)
-            return math.pi if word == "pi" else word
+                return self._picked(self._function(word, nesting))
+            return math.pi if word == "pi" else self._picked(word)
         if word in ("+", "-"):
             operand = self._operation(_UNARY_BINDING, nesting)
             return operand if word == "+" else self._call("negate", (operand,))
@@ -150,7 +163,12 @@ class _Parser:
             raise self._error(f'unexpected "{word}"')
         inside = self._operation(0, nesting)
         self._close()
-        return inside
+        return self._picked(inside)
+
+    def _picked(self, tree: Tree) -> Tree:
+        if not self._peek().startswith("["):
+            return tree
+        return replace(self._call("pick", (tree,)), labels=(self.tokens.pop()[1][1:-1].strip(),))
 
     def _function(self, name: str, nesting: int) -> Tree:
         if name not in FUNCTIONS:
@@ -164,6 +182,10 @@ class _Parser:
         if not fewest <= len(arguments) <= most:
             wanted = str(fewest) if fewest == most else f"{fewest} to {most}"
             raise self._error(f"{name}() takes {wanted} argument(s), not {len(arguments)}")
+        if name == "same":
+            if not all(isinstance(argument, str) for argument in arguments):
+                raise self._error("same() takes the names of two stratifications")
+            return Call(name, (1.0,), labels=tuple(map(str, arguments)))
         if name == "mean_days" or (name == "total" and len(arguments) == 2):
             if not isinstance(label := arguments.pop(), str):
                 raise self._error(f"the last argument of {name}() must be a plain name")

@@ -45,8 +45,8 @@ class Kinds:
         self._size = Powers(model, STRATUM_SIZE, local, strata_of)
 
         self._sums = set(model.flow_names)
-        self._totals = set(model.compartments) - {flow.source for flow in model.flows}
-        self._draining = set(model.compartments) - {flow.target for flow in model.flows}
+        self._totals = {name for name in model.compartments if not model.is_left(name)}
+        self._draining = {name for name in model.compartments if not model.is_entered(name)}
         self._totals |= model.counters.keys() - draining
         self._totals |= {name for name, word in model.kinds.items() if word == "total"}
         for name in filter(model.derived.__contains__, order):
@@ -116,14 +116,14 @@ class Kinds:
                 return sum(sums) == 1
             case "/":
                 return sums == [True, False]
-        return tree.function in ("total", "spread", "negate") and sums[0]
+        return tree.function in ("total", "spread", "negate", "pick") and sums[0]
 
     def _is_total(self, tree: Tree) -> bool:
         """Whether it is a sum of running totals, each times a fixed number."""
         if not isinstance(tree, Call):
             return tree in self._totals
         totals = [self._is_total(argument) for argument in tree.arguments]
-        if tree.function == "total" or (tree.function == "+" and all(totals)):
+        if tree.function in ("total", "pick") or (tree.function == "+" and all(totals)):
             return totals[0]
         if tree.function == "-" and tree.arguments[1] in self._draining:
             return self._is_fixed(tree.arguments[0]) or totals[0]

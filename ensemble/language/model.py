@@ -1,14 +1,14 @@
 """A model as data. `reading` makes one from a file, and `dynamics` gives it motion."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from ensemble.inputs.place import Place
-from ensemble.language.expressions import Expression
+from ensemble.language.expressions import Expression, Tree
 
 Strata = Mapping[str, tuple[str, ...]]
 NO_CARE = "none"
@@ -50,30 +50,87 @@ class Compartment:
     dwell: Dwell | None
 
 
+@dataclass(frozen=True, eq=False)
+class Move:
+    """To the `next` label of `over`, a label, or one's label in another stratification.
+
+    Or by a `matrix`, in which a row is where people are and a column is where they go.
+    """
+
+    over: str
+    to: str = ""
+    matrix: np.ndarray | None = None
+
+
 @dataclass(frozen=True)
+class Order:
+    """Who is served first: by the labels of `ranked`, or all alike."""
+
+    ranked: str | None = None
+    ranking: str | tuple[str, ...] = "first_to_last"
+
+
+@dataclass(frozen=True)
+class Supply:
+    """A flow's people a day are one total for all its sources and strata.
+
+    None go to strata in which the `covered` have reached the share `coverage`.
+    """
+
+    order: Order
+    coverage: Expression | None = None
+    covered: Expression | None = None
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The `days` of an event. With `every`, the one day is the first, and none is `until`."""
+
+    days: tuple[Expression, ...]
+    every: Expression | None = None
+    until: Expression | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Flow:
     """A `rate` per person, a number of people `asked` for, or else a share of the dwell's exit.
 
     `shares` is keyed by the care received, or by None where care makes no difference. It is
-    empty for the flow that takes the rest.
+    empty for the flow that takes the rest. An event has a `schedule`, and its `rate` is the share
+    that moves at once. An entry with several sources gives a flow for each, all with one `place`.
     """
 
     name: str | None
     source: str | None
     target: str | None
-    rate: Expression | None
-    asked: Expression | None
-    fuzzy: bool
-    shares: Mapping[str | None, Expression]
     place: Place
+    rate: Expression | None = None
+    asked: Expression | None = None
+    fuzzy: bool = False
+    shares: Mapping[str | None, Expression] = field(default_factory=dict)
+    only: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    move: Move | None = None
+    supply: Supply | None = None
+    schedule: Schedule | None = None
 
     @property
     def ends_dwell(self) -> bool:
         return self.rate is None and self.asked is None
 
     @property
+    def keeps_place(self) -> bool:
+        """Whether people only change their stratum, and go on with their stay."""
+        return self.source == self.target and not self.ends_dwell
+
+    @property
     def expressions(self) -> list[Expression]:
-        return [e for e in (self.rate, self.asked, *self.shares.values()) if e]
+        limits = [self.supply.coverage, self.supply.covered] if self.supply else []
+        return [e for e in (self.rate, self.asked, *self.shares.values(), *limits) if e]
+
+    @property
+    def timing(self) -> list[Expression]:
+        when = self.schedule
+        return [e for e in (*when.days, when.every, when.until) if e] if when else []
 
 
 @dataclass(frozen=True)
@@ -86,12 +143,11 @@ class Counter:
 
 @dataclass(frozen=True)
 class Capacity:
-    """`claims` are (compartment, pool) in order of priority, within each label of `ranked`."""
+    """`claims` are (compartment, pool) in order of priority, within each rank of `order`."""
 
     pools: Mapping[str, Expression] = field(default_factory=dict)
     claims: tuple[tuple[str, str], ...] = ()
-    ranked: str | None = None
-    ranking: str | tuple[str, ...] = "first_to_last"
+    order: Order = Order()
     place: Place = field(default_factory=lambda: Place("model"))
 
     def cares(self, compartment: str) -> list[str]:
@@ -119,10 +175,19 @@ def occupancy_name(pool: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Contacts:
-    """matrix[i, j]: how many people of stratum j one person of stratum i meets."""
+    """matrix[i, j]: how many people of stratum j one person of stratum i meets.
+
+    With settings, `matrices` has one for each, and `weights` names the parameter of each.
+    """
 
     over: str
-    matrix: np.ndarray
+    matrices: tuple[np.ndarray, ...]
+    weights: tuple[str, ...] = ()
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """With every weight at 1."""
+        return np.sum(self.matrices, axis=0)
 
 
 @dataclass(frozen=True)
@@ -147,10 +212,13 @@ class Model:
     strata: Strata = field(default_factory=dict)
     compartments: Mapping[str, Compartment] = field(default_factory=dict)
     flows: tuple[Flow, ...] = ()
+    events: tuple[Flow, ...] = ()
     counters: Mapping[str, Counter] = field(default_factory=dict)
     derived: Mapping[str, Expression] = field(default_factory=dict)
     capacity: Capacity = field(default_factory=Capacity)
-    contacts: Contacts | None = None
+    contacts: tuple[Contacts, ...] = ()
+    #: The parameters that weigh settings of contacts. `mix` takes them as further arguments.
+    contact_weights: tuple[str, ...] = ()
     labels: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     kinds: Mapping[str, str] = field(default_factory=dict)
@@ -163,14 +231,28 @@ class Model:
     def shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for labels in self.strata.values())
 
+    def axis_of(self, stratification: str) -> int:
+        """Counted from the end, so that stages or draws can come first."""
+        return list(self.strata).index(stratification) - len(self.strata)
+
     @property
     def closed(self) -> bool:
-        """Whether nobody enters or leaves, so that N never changes."""
-        return all(flow.source and flow.target for flow in self.flows)
+        """Whether nobody enters, leaves or moves, so that no stratum's size ever changes."""
+        return all(flow.source and flow.target and not flow.move for flow in self.movements)
+
+    @property
+    def movements(self) -> tuple[Flow, ...]:
+        return self.flows + self.events
+
+    def is_left(self, compartment: str) -> bool:
+        return any(f.source == compartment != f.target for f in self.movements)
+
+    def is_entered(self, compartment: str) -> bool:
+        return any(f.target == compartment != f.source for f in self.movements)
 
     @property
     def flow_names(self) -> list[str]:
-        return list(dict.fromkeys(flow.name for flow in self.flows if flow.name))
+        return list(dict.fromkeys(flow.name for flow in self.movements if flow.name))
 
     @property
     def observable(self) -> list[str]:
@@ -200,8 +282,8 @@ class Model:
         """The expressions that decide who moves."""
         for dwell in self.dwells.values():
             yield from dwell.arguments.values()
-        for flow in self.flows:
-            yield from flow.expressions
+        for flow in self.movements:
+            yield from flow.expressions + flow.timing
         yield from self.capacity.pools.values()
 
     def expressions(self) -> Iterator[Expression]:
@@ -209,3 +291,24 @@ class Model:
         yield from self.drivers()
         yield from (counter.change for counter in self.counters.values())
         yield from self.derived.values()
+
+    def rewritten(self, change: Callable[[Tree], Tree]) -> "Model":
+        """With the tree of every expression changed."""
+
+        def within(part: Any) -> Any:
+            if isinstance(part, Expression):
+                return replace(part, tree=change(part.tree))
+            if isinstance(part, dict):
+                return {key: within(value) for key, value in part.items()}
+            if isinstance(part, tuple):
+                return tuple(map(within, part))
+            if isinstance(
+                part, Compartment | Dwell | Flow | Supply | Schedule | Counter | Capacity
+            ):
+                return replace(
+                    part, **{f.name: within(getattr(part, f.name)) for f in fields(part)}
+                )
+            return part
+
+        sections = "compartments", "flows", "events", "counters", "derived", "capacity"
+        return replace(self, **{name: within(getattr(self, name)) for name in sections})

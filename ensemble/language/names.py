@@ -7,7 +7,9 @@ from collections.abc import Iterable
 from ensemble.errors import suggest
 from ensemble.language.expressions import Call, Expression, Tree, mean_days_name
 from ensemble.language.kinds import Kind, Kinds
+from ensemble.language.labels import indicator, picked_cell
 from ensemble.language.model import Model
+from ensemble.language.values import Cell
 
 POPULATION = frozenset({"N", "stratum_size"})
 BUILT_IN = POPULATION | {"t"}
@@ -49,7 +51,10 @@ class Names:
             ) from None
         #: Each defined name comes after those that it reads.
         self.order = order
+        self._picked: dict[str, frozenset[str]] = {}
         for name in filter(definitions.__contains__, order):
+            if name in model.derived:
+                self._picked[name] = self.picked_in(model.derived[name].tree)
             self._roots[name] = self.roots(self.needs[name])
             parts = [self.strata_of(expression.tree) for expression in definitions[name]]
             cared = name in model.capacity.care_names
@@ -85,14 +90,33 @@ class Names:
         everything, contacts = frozenset(self._model.strata), self._model.contacts
         match tree.function:
             case "total":
-                return everything - {tree.over} if tree.over else frozenset()
+                return everything - {tree.over} - self.picked_in(tree) if tree.over else frozenset()
             case "mix":
-                return frozenset([contacts.over] if contacts else [])
+                weighted = map(self.strata_of, tree.arguments[1:])
+                return frozenset(matrix.over for matrix in contacts).union(*weighted)
+            case "pick":
+                return self.strata_of(tree.arguments[0]).difference(self._cell(tree))
+            case "among":
+                return frozenset([str(tree.over)])
+            case "same":
+                return frozenset(tree.labels)
             case "dominant":
                 return frozenset()
             case "spread":
                 return everything
         return frozenset().union(*map(self.strata_of, tree.arguments))
+
+    def picked_in(self, tree: Tree) -> frozenset[str]:
+        """The stratifications of which it has one stratum alone, which a total counts once."""
+        if not isinstance(tree, Call):
+            return self._picked.get(str(tree), frozenset())
+        picked = frozenset().union(*map(self.picked_in, tree.arguments))
+        if tree.function == "pick":
+            return picked.union(self._cell(tree))
+        return picked and picked.difference(*map(self.strata_of, tree.arguments))
+
+    def _cell(self, pick: Call) -> Cell:
+        return picked_cell(pick, self._model.strata, self._model.place)
 
     def _refuse_unknown(self, known: set[str]) -> None:
         model = self._model
@@ -105,6 +129,10 @@ class Names:
                     )
                 raise expression.place.error(f'unknown name "{name}"', suggest(name, known))
             for part in expression.parts():
+                if isinstance(part, Call) and part.function == "pick":
+                    picked_cell(part, model.strata, expression.place)
+                elif isinstance(part, Call) and part.function in ("among", "same"):
+                    indicator(part, model.strata, expression.place)
                 if isinstance(part, Call) and part.over and part.over not in model.strata:
                     raise expression.place.error(
                         f'unknown stratification "{part.over}"', suggest(part.over, model.strata)

@@ -1,7 +1,8 @@
 """From a model file, or a mapping with its keys, to a checked Model."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,10 @@ from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.reading import read_yaml
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language import schema
-from ensemble.language.checks import check_model, check_state_size, check_strata
-from ensemble.language.expressions import parse_expression
+from ensemble.language.checks import MAX_ENTRIES, check_model, check_state_size, check_strata
+from ensemble.language.expressions import Expression, mapped, parse_expression
+from ensemble.language.flow_reading import FlowReader, read_order
+from ensemble.language.labels import as_indicator
 from ensemble.language.model import (
     Capacity,
     Compartment,
@@ -28,6 +31,7 @@ from ensemble.language.model import (
 from ensemble.language.values import cells, checked_value, index_of, number_at, shape_of
 
 MAX_STEPS_PER_DAY = 1440
+DAYS_IN = {"week": 7.0, "year": 365.0}
 BUILT_IN_FOLDER = Path(__file__).parent.parent / "models"
 
 
@@ -56,10 +60,11 @@ def model_path(reference: str, folder: Path, place: Place) -> Path:
 
 
 def read_model(path: Path) -> Model:
-    return build_model(*read_yaml(path), name=path.stem)
+    return build_model(*read_yaml(path), path.stem, path.parent)
 
 
-def build_model(data: Any, place: Place, name: str) -> Model:
+def build_model(data: Any, place: Place, name: str, folder: Path) -> Model:
+    """Paths in it are relative to `folder`."""
     file = validate(schema.ModelFile, data, place)
     strata = {key: tuple(labels) for key, labels in file.strata.items()}
     check_strata(strata, place / "strata")
@@ -68,6 +73,7 @@ def build_model(data: Any, place: Place, name: str) -> Model:
         sum(math.prod(shape_of(by, strata)) for by in by_stratum), place / "parameters"
     )
     compartments, counters = place / "compartments", place / "counters"
+    reader = FlowReader(file, strata, folder)
     model = Model(
         name=name,
         place=place,
@@ -88,7 +94,14 @@ def build_model(data: Any, place: Place, name: str) -> Model:
             )
             for key, entry in file.compartments.items()
         },
-        flows=tuple(_flow(entry, place / "flows" / i) for i, entry in enumerate(file.flows)),
+        flows=_limited(
+            (f for i, e in enumerate(file.flows) for f in reader.flows(e, place / "flows" / i)),
+            place / "flows",
+        ),
+        events=_limited(
+            (f for i, e in enumerate(file.events) for f in reader.events(e, place / "events" / i)),
+            place / "events",
+        ),
         counters={
             key: Counter(
                 parse_expression(entry.initial, counters / key / "initial"),
@@ -103,8 +116,8 @@ def build_model(data: Any, place: Place, name: str) -> Model:
         labels=file.labels,
         units=file.units,
         kinds=file.kinds,
-        data=data,
     )
+    model = replace(_with_built_in_words(model), data=_with_matrices_inline(data, model))
     check_model(model)
     return model
 
@@ -184,33 +197,43 @@ def _table_days(keys: Sequence[str], place: Place) -> list[str]:
     return [str(round(day)) for day in days]
 
 
-def _flow(entry: schema.FlowEntry, place: Place) -> Flow:
-    if sum(x is not None for x in (entry.rate, entry.people_per_day, entry.share)) > 1:
-        raise place.error("a flow takes only one of rate, people_per_day and share")
-    if entry.limit and (entry.people_per_day is None or entry.source is None):
-        raise (place / "limit").error('"limit" applies to people_per_day out of a compartment')
-    flow = Flow(entry.name, entry.source, entry.to, None, None, entry.limit == "fuzzy", {}, place)
-    if entry.rate is not None:
-        return replace(flow, rate=parse_expression(entry.rate, place / "rate"))
-    if entry.people_per_day is not None:
-        return replace(flow, asked=parse_expression(entry.people_per_day, place / "people_per_day"))
-    if isinstance(entry.share, dict) and entry.share:
-        shares = {k: parse_expression(v, place / "share" / k) for k, v in entry.share.items()}
-        return replace(flow, shares=shares)
-    if entry.share is not None:
-        return replace(flow, shares={None: parse_expression(entry.share, place / "share")})
-    return flow
+def _limited(flows: Iterable[Flow], place: Place) -> tuple[Flow, ...]:
+    """A list of sources multiplies the entries, so stop reading past the limit."""
+    found = tuple(itertools.islice(flows, MAX_ENTRIES + 1))
+    if len(found) > MAX_ENTRIES:
+        raise place.error(
+            f"the model has more than {MAX_ENTRIES:,} entries", "Use strata for repeated parts."
+        )
+    return found
+
+
+def _with_built_in_words(model: Model) -> Model:
+    """A model's own name wins over `week` and `year`."""
+    model = model.rewritten(lambda tree: mapped(tree, lambda x: as_indicator(x, model.strata)))
+    own = {*model.parameters, *model.observable}
+    read = {name for expression in model.expressions() for name in expression.names}
+    words = {
+        word: Expression(word, days, model.place)
+        for word, days in DAYS_IN.items()
+        if word in read - own
+    }
+    return replace(model, derived={**model.derived, **words}, internal=model.internal | set(words))
+
+
+def _with_matrices_inline(data: Any, model: Model) -> Any:
+    """So that a stored study needs no other file."""
+    for flow in model.movements:
+        if flow.move and flow.move.matrix is not None:
+            section, i = flow.place.keys[-2:]
+            move = {flow.move.over: {"matrix": flow.move.matrix.tolist()}}
+            entries = [{**e, "move": move} if n == i else e for n, e in enumerate(data[section])]
+            data = {**data, section: entries}
+    return data
 
 
 def _capacity(entry: schema.CapacityEntry | None, place: Place) -> Capacity:
     if entry is None:
         return Capacity()
-    if len(entry.order) > 1:
-        raise (place / "order").error("beds can be given out in order of one stratification only")
     pools = {k: parse_expression(v, place / "pools" / k) for k, v in entry.pools.items()}
     claims = tuple((claim.who, pool) for claim in entry.priority for pool in claim.gets)
-    capacity = Capacity(pools, claims, place=place)
-    for ranked, labels in entry.order.items():
-        keyword = labels in (["first_to_last"], ["last_to_first"])
-        return replace(capacity, ranked=ranked, ranking=labels[0] if keyword else tuple(labels))
-    return capacity
+    return Capacity(pools, claims, read_order(entry.order, place / "order"), place)

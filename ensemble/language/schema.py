@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from ensemble.inputs.yaml.schema import Flag, Names, Number, Strict, Text, Whole
 
-MAX_DAYS = 36_525
+MAX_DAYS = 365_250
 
 Formula = Annotated[Any, WithJsonSchema({"type": ["string", "number"]})]
 Days = Annotated[Whole, Field(ge=1, le=MAX_DAYS)]
@@ -58,14 +58,31 @@ class CompartmentEntry(Strict):
     dwell: Any = None
 
 
-class FlowEntry(Strict):
+class _Movement(Strict):
     name: Text | None = None
-    source: Text | None = Field(None, alias="from")
+    source: Names | None = Field(None, alias="from")
     to: Text | None = None
+    only: dict[Text, Names] = Field(default_factory=dict)
+    move: dict[Text, Any] = Field(default_factory=dict)
+
+
+class EventEntry(_Movement):
+    share: Formula = None
+    on_days: Annotated[Any, WithJsonSchema({"type": ["array", "string", "number"]})] = None
+    every_days: Formula = None
+    from_day: Formula = None
+    until_day: Formula = None
+
+
+class FlowEntry(_Movement):
     rate: Formula = None
     people_per_day: Formula = None
     limit: Literal["hard", "fuzzy"] | None = None
     share: Any = None
+    supply: Formula = None
+    order: dict[Text, Names] = Field(default_factory=dict)
+    coverage: Formula = None
+    covered: Formula = None
 
 
 class CounterEntry(Strict):
@@ -97,6 +114,7 @@ class ModelFile(Strict):
     )
     compartments: dict[Text, Annotated[CompartmentEntry, short_for("initial")]]
     flows: list[FlowEntry]
+    events: list[EventEntry] = Field(default_factory=list)
     capacity: CapacityEntry | None = None
     counters: dict[Text, Annotated[CounterEntry, short_for("change")]] = Field(default_factory=dict)
     derived: dict[Text, Formula] = Field(default_factory=dict)

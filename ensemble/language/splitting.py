@@ -4,12 +4,15 @@ The parts are worked out where the amount is used, so it makes no difference whe
 is a number, a draw, a scenario's or an intervention's.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
 from ensemble.language.expressions import COMPARISONS, Call, Expression, Tree
-from ensemble.language.model import Model
+from ensemble.language.model import Flow, Model
 from ensemble.language.names import Names
+
+_OVER_STRATA = ("total", "mix", "dominant", "spread", "pick")
 
 
 def shares_name(amount: str) -> str:
@@ -35,9 +38,40 @@ def population_parameter(model: Model, names: Names) -> str | None:
 
 def split_amounts(model: Model) -> Model:
     everything = {key for key, labels in model.strata.items() if len(labels) > 1}
-    if not everything or not model.amounts:
-        return model
-    return _Splitter(model, everything).model()
+    if everything and model.amounts:
+        model = _Splitter(model, everything).model()
+    return _spread_within_only(model)
+
+
+def _spread_within_only(model: Model) -> Model:
+    """A total that a flow asks for is spread over the strata that the flow has, so none is lost."""
+    derived, names = dict(model.derived), Names(model)
+
+    def confined(flow: Flow, number: int) -> Flow:
+        if not (flow.asked and flow.only) or flow.supply:
+            return flow
+        masks = [Call("among", (1.0,), key, labels=tuple(x)) for key, x in flow.only.items()]
+        renamed: dict[Tree, str] = {}
+
+        def within(tree: Tree) -> Tree:
+            if not isinstance(tree, Call):
+                return renamed.get(tree, tree)
+            if tree.function == "spread":
+                weights = functools.reduce(lambda a, b: Call("*", (a, b)), masks, tree.arguments[1])
+                return replace(tree, arguments=(tree.arguments[0], weights))
+            if tree.function in _OVER_STRATA:
+                return tree
+            return replace(tree, arguments=tuple(map(within, tree.arguments)))
+
+        for name in filter(model.derived.__contains__, names.order):
+            if (tree := within(model.derived[name].tree)) != model.derived[name].tree:
+                renamed[name] = f"{name} in flow {number}"
+                derived[renamed[name]] = replace(model.derived[name], tree=tree)
+        return replace(flow, asked=replace(flow.asked, tree=within(flow.asked.tree)))
+
+    flows = tuple(confined(flow, i) for i, flow in enumerate(model.flows))
+    added = derived.keys() - model.derived.keys()
+    return replace(model, flows=flows, derived=derived, internal=model.internal | added)
 
 
 def _factors(tree: Tree) -> tuple[list[Tree], list[Tree]]:
@@ -69,15 +103,17 @@ class _Splitter:
         compartments = {
             n: replace(c, initial=parts(c.initial)) for n, c in model.compartments.items()
         }
-        flows = [
-            replace(
+        derived = {name: parts(value) for name, value in model.derived.items()} | added
+
+        def split(flow: Flow) -> Flow:
+            asked = flow.asked and (whole if flow.supply else parts)(flow.asked)
+            return replace(
                 flow,
                 rate=flow.rate and parts(flow.rate),
-                asked=flow.asked and parts(flow.asked),
+                asked=asked,
                 shares={care: parts(share) for care, share in flow.shares.items()},
             )
-            for flow in model.flows
-        ]
+
         counters = {}
         for name, counter in model.counters.items():
             use = whole if counter.by == frozenset() else parts
@@ -88,9 +124,10 @@ class _Splitter:
         return replace(
             model,
             compartments=compartments,
-            flows=tuple(flows),
+            flows=tuple(map(split, model.flows)),
+            events=tuple(map(split, model.events)),
             counters=counters,
-            derived={name: parts(value) for name, value in model.derived.items()} | added,
+            derived=derived,
             capacity=replace(model.capacity, pools=pools),
             internal=model.internal | set(added),
         )
@@ -141,7 +178,7 @@ class _Splitter:
         if not isinstance(tree, Call):
             derived = tree in self._model.derived and self._reads_split(str(tree))
             return f"unsplit({tree})" if derived else tree
-        if tree.function in ("total", "mix", "dominant", "spread"):
+        if tree.function in _OVER_STRATA:
             return self._parts(tree)
         return replace(tree, arguments=tuple(map(self._unsplit, tree.arguments)))
 
@@ -149,7 +186,7 @@ class _Splitter:
         """With each amount standing for that of all strata."""
         if tree in self._model.amounts and self._names.strata_of(tree):
             return Call("total", (self._parts(tree),))
-        if isinstance(tree, Call) and tree.function not in ("total", "mix", "dominant", "spread"):
+        if isinstance(tree, Call) and tree.function not in _OVER_STRATA:
             return replace(tree, arguments=tuple(map(self._whole, tree.arguments)))
         return self._unsplit(tree)
 

@@ -7,13 +7,15 @@ from ensemble.language.expressions import Call, Expression, Tree
 from ensemble.language.model import Model
 from ensemble.language.names import POPULATION, Names
 
-_JUMPING = {"<", "<=", ">", ">=", "==", "floor"}
+_JUMPING = {"<", "<=", ">", ">=", "==", "floor", "mod"}
 _MOST_INLINED = 6
 
 
 def _running(model: Model) -> list[Expression]:
     """The expressions that a step evaluates, with the derived ones that they read."""
-    found = [*model.drivers(), *(counter.change for counter in model.counters.values())]
+    of_events = {id(e) for event in model.events for e in event.expressions + event.timing}
+    found = [expression for expression in model.drivers() if id(expression) not in of_events]
+    found += [counter.change for counter in model.counters.values()]
     reached: set[str] = set()
     for expression in found:
         new = sorted((expression.names & model.derived.keys()) - reached)
@@ -52,7 +54,7 @@ def jumping_parameters(model: Model, names: Names) -> tuple[set[str], set[str]]:
             roots = roots_of_tree(part, model, names)
             moving = roots - model.parameters.keys()
             (timing if moving == {"t"} else levels).update(roots - moving)
-    return timing, levels
+    return timing, levels | names.roots_of(e for event in model.events for e in event.timing)
 
 
 def may_be_rough(model: Model, names: Names) -> bool:
@@ -68,7 +70,7 @@ def instants(model: Model, names: Names) -> list[Expression]:
 
     def glides(tree: Tree) -> bool:
         if isinstance(tree, Call):
-            return tree.function not in _JUMPING and any(map(glides, tree.arguments))
+            return tree.function not in _JUMPING - {"mod"} and any(map(glides, tree.arguments))
         return tree in gliding
 
     for name in _derived_in_order(model, names):
@@ -108,7 +110,7 @@ def grows_with_people(expression: Expression, model: Model, names: Names) -> boo
                 return max(each[1:])
             case "+" | "-" | "max":
                 return max(each)
-            case "negate" | "total" | "spread" | "mix" | "abs":
+            case "negate" | "total" | "spread" | "mix" | "abs" | "pick":
                 return each[0]
         return 0.0
 

@@ -1,7 +1,7 @@
 """Parameter values: one for all, or one a stratum, within the parameter's range."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 from ensemble.errors import suggest
@@ -10,6 +10,11 @@ from ensemble.inputs.place import Place
 from ensemble.language.model import Parameter, Strata
 
 Cell = dict[str, int]
+
+
+def check_known(name: str, known: Collection[str], what: str, place: Place) -> None:
+    if name not in known:
+        raise place.error(f'unknown {what} "{name}"', suggest(name, known))
 
 
 def number_at(raw: object, place: Place) -> float:

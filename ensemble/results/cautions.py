@@ -145,7 +145,7 @@ def headline_metrics(study: Study, all_series: Sequence[Variable]) -> list[str]:
     model, names = study.model, []
     for series in all_series:
         name, source = series.name, series.source
-        drains = source in model.compartments and all(f.target != source for f in model.flows)
+        drains = source in model.compartments and not model.is_entered(source)
         if not series.dims:
             ends = drains or accumulates(study, source)
             names += [f"{name}_final"] if ends else [f"{name}_peak", f"{name}_peak_day"]

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.schema import Flag, Names, Number, Strict, Text, validate
-from ensemble.language.checks import check_known
+from ensemble.language.values import check_known
 from ensemble.results.cautions import headline_metrics
 from ensemble.results.measurement import OF_OUTPUT, OF_THRESHOLD, Variable
 from ensemble.sensitivity_analysis import prcc

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.inputs.place import Place
-from ensemble.language.checks import check_known, check_model
+from ensemble.language.checks import check_model
 from ensemble.language.model import Model, Parameter
 from ensemble.language.reading import (
     build_dwell,
@@ -17,6 +17,7 @@ from ensemble.language.reading import (
     steps_per_day,
 )
 from ensemble.language.step_model import StepModel
+from ensemble.language.values import check_known
 from ensemble.study.distributions.distribution import is_distribution
 from ensemble.study.schema import StudyFile
 from ensemble.study.settings import Entry, read_value
@@ -29,7 +30,7 @@ def choose_model(raw: Any, folder: Path, place: Place) -> Model:
     if isinstance(raw, StepModel):
         return raw._as_model()
     if isinstance(raw, dict):
-        return build_model(raw, place, "model")
+        return build_model(raw, place, "model", folder)
     if not isinstance(raw, str):
         raise place.error("the model must be a built-in name or the path of a model file")
     return read_model(model_path(raw, folder, place))

@@ -60,7 +60,7 @@ def _names_in(tree: Tree) -> set[str]:
 def _repeated_amounts(study: Study, added: list[str]) -> Iterator[str]:
     model, names = study.model, study.layout.names
     counts = [c.initial for c in model.compartments.values()]
-    counts += [flow.asked for flow in model.flows if flow.asked]
+    counts += [flow.asked for flow in model.flows if flow.asked and not flow.supply]
     counts += [
         counter.initial
         for name, counter in model.counters.items()
@@ -181,11 +181,11 @@ def _free_mixing(study: Study, several: list[str]) -> Iterator[str]:
     population = population_parameter(model, study.layout.names)
     sizes = {population, shares_name(str(population))}
     set_by_stratum = {key for n, p in model.parameters.items() if n not in sizes for key in p.by}
-    over = model.contacts.over
+    over = model.contacts[0].over
     for key in several:
-        if key != over and key in set_by_stratum:
+        if all(key != contacts.over for contacts in model.contacts) and key in set_by_stratum:
             yield (
                 f"The contact matrix is over {over}, so the strata of {key} mix freely: a case in "
-                f"one infects all alike. To part them, give the matrix over {key}, or write "
-                f"total(x, {over}) / total(stratum_size, {over}) for mix(x), or run each alone."
+                f"one infects all alike. To part them, list a second matrix under "
+                f'"contacts", over {key}. With ones on its diagonal alone, they never meet.'
             )

@@ -9,10 +9,9 @@ import numpy as np
 
 from ensemble.dynamics.interventions import OFF, InterventionTemplate
 from ensemble.inputs.place import Place
-from ensemble.language.checks import check_known
 from ensemble.language.model import Model, Parameter
 from ensemble.language.names import Names
-from ensemble.language.values import label_index
+from ensemble.language.values import check_known, label_index
 from ensemble.study import settings
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.draws import NamedUnknown

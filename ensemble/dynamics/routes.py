@@ -1,0 +1,60 @@
+"""In which strata a flow acts, and into which it carries people.
+
+A move by the matrix M takes people out of stratum i at rate x sum_j M_ij, and of those the share
+M_ij / sum_j M_ij go to j.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble.dynamics.arithmetic import Value, call, times_along, where
+from ensemble.dynamics.chance import Chance, Proportions
+from ensemble.language.labels import along, among, same_label
+from ensemble.language.model import Flow, Model, Move
+
+
+def confined(model: Model, flow: Flow, size: Value) -> Value:
+    """A flow's rate, share or number, and 0 in the strata where it does not act."""
+    if not flow.only and not flow.move:
+        return size
+    acts = among(flow.only, model.strata, flow.place)
+    if (move := flow.move) and not flow.ends_dwell:
+        if move.matrix is not None:
+            rates = along(move.matrix.sum(1), move.over, model.strata)
+            acts, size = acts & (rates > 0), call("multiply", size, rates) if flow.rate else size
+        elif flow.keeps_place or _is_next(model, move):
+            acts = acts & ~_arrived(model, move)
+    return where(acts, size, 0.0)
+
+
+def carried(model: Model, flow: Flow, people: Value, chance: Proportions) -> Value:
+    """Where these people arrive. The last axes are the strata."""
+    if not (move := flow.move):
+        return people
+    axis = model.axis_of(move.over)
+    people = jnp.broadcast_to(people, np.broadcast_shapes(np.shape(people), model.shape))
+    if move.matrix is not None:
+        out = move.matrix.sum(1, keepdims=True)
+        shares = np.where(out > 0, move.matrix / np.where(out > 0, out, 1), np.eye(len(out)))
+        if not isinstance(chance, Chance):
+            return times_along(people, shares, axis)
+        ways = shares.T.reshape(len(out), *[1] * (people.ndim + axis), -1, *[1] * (-1 - axis))
+        return jnp.moveaxis(chance.deal(people, ways).sum(axis), 0, axis)
+    arrived = _arrived(model, move)
+    if _is_next(model, move):
+        earlier, last = jnp.split(people, [people.shape[axis] - 1], axis)
+        return jnp.concatenate([jnp.zeros_like(last), earlier], axis) + where(arrived, people, 0.0)
+    return where(arrived, people.sum(axis, keepdims=True), 0.0)
+
+
+def _is_next(model: Model, move: Move) -> bool:
+    return move.to == "next" and "next" not in model.strata[move.over]
+
+
+def _arrived(model: Model, move: Move) -> np.ndarray:
+    """The strata from which this move leads nowhere else."""
+    labels = model.strata[move.over]
+    if _is_next(model, move) or move.to in labels:
+        last = labels[-1] if _is_next(model, move) else move.to
+        return among({move.over: [last]}, model.strata, model.place)
+    return same_label(move.over, move.to, model.strata, model.place)

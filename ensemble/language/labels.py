@@ -1,0 +1,84 @@
+"""Strata named by their labels: in expressions, and in a flow's `only` and `move`."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from ensemble.errors import suggest
+from ensemble.inputs.place import Place
+from ensemble.language.expressions import Call, Tree
+from ensemble.language.model import Strata
+from ensemble.language.values import Cell, label_index
+
+
+def as_indicator(call: Call, strata: Iterable[str]) -> Tree:
+    """`age[young]` picks from no value: it is 1 in those strata, and 0 in the others."""
+    if call.function == "pick" and (key := call.arguments[0]) in strata:
+        return Call("among", (1.0,), str(key), labels=call.labels)
+    return call
+
+
+def _parts(text: str, known: Iterable[str]) -> list[str]:
+    """A label may have a comma in it."""
+    return [part.strip().strip("\"'") for part in ([text] if text in known else text.split(","))]
+
+
+def picked_cell(call: Call, strata: Strata, place: Place) -> Cell:
+    every = [label for labels in strata.values() for label in labels]
+    cell: Cell = {}
+    for part in _parts(call.labels[0], every):
+        keys, label = [key for key, labels in strata.items() if part in labels], part
+        if not keys and (key := part.partition("=")[0].strip()) in strata:
+            keys, label = [key], part.partition("=")[2].strip().strip("\"'")
+        if not keys:
+            raise place.error(f'no stratum is called "{part}"', suggest(part, every))
+        if len(keys) > 1:
+            raise place.error(
+                f'"{part}" is a stratum of both {keys[0]} and {keys[1]}',
+                f"Say which, as in [{keys[0]}={part}].",
+            )
+        if keys[0] in cell:
+            raise place.error(
+                f"two strata of {keys[0]} are picked at once",
+                f"Add them up, or write total(x * {keys[0]}[{call.labels[0]}]).",
+            )
+        cell[keys[0]] = label_index(label, keys[0], strata, place)
+    return cell
+
+
+def along(values: np.ndarray, key: str, strata: Strata) -> np.ndarray:
+    """One value for each label of `key`, with an axis for every stratification."""
+    return np.reshape(values, [-1 if other == key else 1 for other in strata])
+
+
+def among(chosen: Mapping[str, Iterable[str]], strata: Strata, place: Place) -> np.ndarray:
+    """True in the strata that have one of these labels in each of these stratifications."""
+    mask = np.ones([1] * len(strata), bool)
+    for key, labels in chosen.items():
+        _check_stratification(key, strata, place)
+        indices = [label_index(label, key, strata, place / key) for label in labels]
+        mask = mask & along(np.isin(np.arange(len(strata[key])), indices), key, strata)
+    return mask
+
+
+def same_label(first: str, second: str, strata: Strata, place: Place) -> np.ndarray:
+    for key in (first, second):
+        _check_stratification(key, strata, place)
+    one, other = (along(np.array(strata[key]), key, strata) for key in (first, second))
+    if first == second or not (one == other).any():
+        raise place.error(f"{first} and {second} must be two stratifications with labels in common")
+    return one == other
+
+
+def indicator(call: Call, strata: Strata, place: Place) -> np.ndarray:
+    """The value of `age[young, old]` or of `same(home, place)`."""
+    if call.function == "same":
+        return same_label(call.labels[0], call.labels[1], strata, place).astype(float)
+    key = str(call.over)
+    labels = call.labels if len(call.labels) > 1 else _parts(call.labels[0], strata[key])
+    return among({key: labels}, strata, place).astype(float)
+
+
+def _check_stratification(key: str, strata: Strata, place: Place) -> None:
+    if key not in strata:
+        raise place.error(f'unknown stratification "{key}"', suggest(key, strata))
