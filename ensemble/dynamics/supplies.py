@@ -1,6 +1,6 @@
 """A supply, given out like beds: rank by rank, and within a rank in proportion to need.
 
-    need = eligible x min(1, room / all the eligible of the group),  room = coverage x size - covered
+    need = eligible x min(1, room / eligible in the group),    room = coverage x size - covered
 
 Need is taken at the start of a step, so that a step fills a group exactly and no further.
 """

@@ -70,7 +70,7 @@ def check(
     if study.layout.stochastic:
         return Checked(study, compute)
     series = [*series, *triggering(study)]
-    values = sum(v.size for v in series) * (study.days + 1) * len(study.scenarios)
+    values = sum(v.size for v in series) * len(study.recorded_days) * len(study.scenarios)
     drawn, count = telling_draws(study, int(np.clip(_MOST_VALUES // values, *_DRAWS)))
     yardstick, first = Yardstick(study, series, drawn), study.model.steps_per_day
 

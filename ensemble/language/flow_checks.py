@@ -118,7 +118,7 @@ def check_supplies(model: Model, names: Names) -> None:
         if names.strata_of(flow.asked.tree):
             raise flow.asked.place.error(
                 "a supply serves everyone, so it cannot differ by stratum",
-                "Give one number, or a total(...). For a number in each stratum, use people_per_day.",
+                "Give one number. For a number in each stratum, use people_per_day.",
             )
         coverage, covered = flow.supply.coverage, flow.supply.covered
         if not (coverage and covered):

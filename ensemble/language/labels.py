@@ -13,8 +13,8 @@ from ensemble.language.values import Cell, label_index
 
 def as_indicator(call: Call, strata: Iterable[str]) -> Tree:
     """`age[young]` picks from no value: it is 1 in those strata, and 0 in the others."""
-    if call.function == "pick" and (key := call.arguments[0]) in strata:
-        return Call("among", (1.0,), str(key), labels=call.labels)
+    if call.function == "pick" and isinstance(key := call.arguments[0], str) and key in strata:
+        return Call("among", (1.0,), key, labels=call.labels)
     return call
 
 

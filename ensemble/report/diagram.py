@@ -13,31 +13,42 @@ from ensemble.report import style
 from ensemble.report.style import styled
 
 MOST_COMPARTMENTS = 40
+_MOST_NOTES = 12
 Edge = tuple[str, str]
 
 
 @styled
 def flow_diagram(result: xr.DataTree) -> Figure:
-    """Compartments whose people compete for beds are orange. A dot is the world outside."""
+    """Compartments whose people compete for beds are orange. A dot is the world outside.
+
+    Events are dashed. Moves between strata, and what else an arrow cannot show, are written below.
+    """
     described = json.loads(result.attrs["description"])
     names = list(described["compartments"])
     if not 0 < len(names) <= MOST_COMPARTMENTS:
         raise InputError(
             f"a flow diagram needs a model file with 1 to {MOST_COMPARTMENTS} compartments"
         )
-    edges = [
-        (source or f"(into {target})", target or f"(out of {source})")
-        for source, target in described["flows"]
-    ]
+    flows, events = (
+        [(a or f"(into {b})", b or f"(out of {a})") for a, b in described.get(key, [])]
+        for key in ("flows", "events")
+    )
+    edges, notes = list(dict.fromkeys(flows + events)), described.get("moves", [])
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES - 1 :] = [f"and {len(notes) - _MOST_NOTES + 1} more"]
     outside = [
         end for end in dict.fromkeys(end for edge in edges for end in edge) if end not in names
     ]
     rows = _rows(names + outside, edges)
     places = _places(rows, edges)
     widest = max(map(len, rows))
-    figure = style.new_figure(style.WIDTH * max(1, widest / 6), 0.75 * len(rows) + 0.2)
+    figure = style.new_figure(
+        style.WIDTH * max(1, widest / 6), 0.75 * len(rows) + 0.2 + 0.2 * len(notes)
+    )
     axes = figure.add_subplot(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
     axes.set_axis_off()
+    if notes:
+        figure.supxlabel("\n".join(style.wrapped(note, 100) for note in notes), fontsize=9)
     boxes = {}
     for name, (x, y) in places.items():
         limited = name in described["limited"]
@@ -65,6 +76,7 @@ def flow_diagram(result: xr.DataTree) -> Figure:
             arrowstyle="-|>",
             mutation_scale=11,
             color=style.GREY,
+            linestyle="dashed" if (source, target) in events else "solid",
             zorder=4,
         )
         axes.add_patch(arrow)

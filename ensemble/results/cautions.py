@@ -78,7 +78,7 @@ def of_reruns(
     found = []
     if (capped := peak_outflow > CAPPED).any():
         found.append(capped_rates(study, share(capped), peak_outflow[capped].max()))
-    peaks_last = {name: values.argmax(2) == study.days for name, values in curves.items()}
+    peaks_last = {name: values.argmax(2) == values.shape[2] - 1 for name, values in curves.items()}
     late = {n: share(x) for n, x in peaks_last.items() if x.any() and not accumulates(study, n)}
     medians = {name: np.median(np.nan_to_num(values), 1) for name, values in curves.items()}
     return found + _cut_off(study, late, medians)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.arithmetic import Value, at_least_zero
+from ensemble.dynamics.arithmetic import FUNCTIONS, Value, at_least_zero
 from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
 from ensemble.study.binding import Binding
@@ -139,8 +139,9 @@ class Measurement:
             self._first_notes(),
             interventions,
             key,
+            study.record_every_days,
         )
-        check, peaks, crossings = run.notes
+        check, peaks, crossings, _ = run.notes
         values = [check, run.peak_outflow]
         for metric in self.metrics:
             if metric.statistic == "final":
@@ -158,10 +159,13 @@ class Measurement:
             if m.statistic in ("peak", "peak_day")
         }
         unseen = {"first_day": np.inf, "days": 0.0, "stretch": 0.0, "longest": 0.0, "excess": 0.0}
-        return 0.0, peaks, {m.source: unseen for m in self.metrics if m.statistic in OF_THRESHOLD}
+        crossings = {m.source: unseen for m in self.metrics if m.statistic in OF_THRESHOLD}
+        names, several_days = self.study.layout.names, self.study.record_every_days > 1
+        added_up = [v for v in self.series if names.kind_of(v.source).timing == "flow"]
+        return 0.0, peaks, crossings, {v.name: np.zeros(v.shape) for v in added_up if several_days}
 
     def _watch(self, notes: tuple[Any, ...], read: Read, day: Value) -> tuple[Any, Value]:
-        check, peaks, crossings = notes
+        check, peaks, crossings, sums = notes
         thresholds = self.study.thresholds
         watched = {
             v.source for v in [*self.series, *self.metrics] if v.statistic not in OF_THRESHOLD
@@ -176,7 +180,12 @@ class Measurement:
                 read(level) if isinstance(level, str) else level
             )
             crossings[name] = _crossed(before, over, day)
-        return (check, peaks, crossings), _flattened([read(v.source, v.dims) for v in self.series])
+        row = {v.name: read(v.source, v.dims) for v in self.series}
+        row |= {name: row[name] + before for name, before in sums.items()}
+        if sums:
+            recorded = FUNCTIONS["mod"](day, np.float64(self.study.record_every_days)) == 0
+            sums = {name: jnp.where(recorded, 0.0, row[name]) for name in sums}
+        return (check, peaks, crossings, sums), _flattened(list(row.values()))
 
 
 def _higher(before: Mapping[str, Value], value: Value, day: Value) -> dict[str, Value]:

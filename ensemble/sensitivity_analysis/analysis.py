@@ -151,7 +151,9 @@ class Analysis:
     def _chunk_size(self, name: str, methods: Mapping[int, Method]) -> int:
         study, request = self._study, self._request
         runs = [method.runs_a_draw for method in methods.values()]
-        columns = len(request.targets) + len(request.daily) * (study.days + 1) * (name == "sobol")
+        columns = len(request.targets) + len(request.daily) * len(study.recorded_days) * (
+            name == "sobol"
+        )
         held = max(runs) * max(columns, max(runs) if name == "shapley" else 1)
         limits = _CHUNK_VALUES / held, max(1024, request.draws // 8)
         return draws_a_chunk(study, self._compute, sum(runs), *limits)
@@ -222,7 +224,7 @@ class Analysis:
             )
             for dim in ("parameter", "pair")
         }
-        days = np.arange(study.days + 1)
+        days = study.recorded_days
         coordinates = {"scenario": scenarios, "target": targets, **labels, "statistic": STATISTICS}
         coordinates |= {"output": list(request.daily), "day": days}  # type: ignore[dict-item]
         groups: dict[str, dict[str, xr.DataArray]] = {"indices": {}, "daily": {}}

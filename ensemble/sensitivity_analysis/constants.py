@@ -57,7 +57,7 @@ class Constants:
     def _of(checked: Checked, variable: Variable) -> tuple[np.ndarray, np.ndarray]:
         study, statistic = checked.study, variable.statistic
         if not (checked.as_run and checked.exact) or statistic not in (None, *OF_OUTPUT):
-            nothing = np.zeros((len(study.scenarios), 1 if statistic else study.days + 1))
+            nothing = np.zeros((len(study.scenarios), 1 if statistic else len(study.recorded_days)))
             return nothing, nothing
         found, exact = (run.curves[variable.source] for run in (checked.as_run, checked.exact))
         size = np.fmax.reduce(np.abs(exact), (1, 2))[:, None]

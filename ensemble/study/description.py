@@ -1,11 +1,14 @@
 """A study in words and plain data, stored with its result so that a report needs nothing else."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ensemble.dynamics.interventions import OFF, InterventionTemplate
+from ensemble.errors import shorten
+from ensemble.language.model import Flow, Model
 from ensemble.study.probing import stratum_sizes
 from ensemble.study.settings import cell_names
 from ensemble.study.study import Scenario, Setting, Study, Unknown
@@ -15,12 +18,15 @@ def spoken(name: str) -> str:
     return name if name != name.lower() else name.replace("_", " ")
 
 
-def captions(study: Study, name: str) -> dict[str, str]:
-    """`long_name` and `units` of an output or a parameter."""
-    model = study.model
+def captions(study: Study, name: str, days: int = 1) -> dict[str, str]:
+    """`long_name` and `units` of a parameter, or an output that is recorded every `days`."""
+    model, kind = study.model, study.layout.names.kind_of(name)
+    units = model.units.get(name) or kind.units
+    if days > 1 and kind.timing == "flow":
+        units = f"{units.removesuffix(' a day') or 'sum'} in {days:,} days"
     return {
         "long_name": model.labels.get(name, spoken(name)),
-        "units": model.units.get(name) or study.layout.names.kind_of(name).units,
+        "units": units,
     }
 
 
@@ -70,9 +76,39 @@ def describe(study: Study) -> dict[str, Any]:
         "correlations": [[*pair, value] for pair, value in study.correlations.items()],
         "scenarios": {scenario.name: _changes(study, scenario) for scenario in study.scenarios},
         "compartments": list(model.compartments),
-        "flows": list(dict.fromkeys((flow.source, flow.target) for flow in model.flows)),
+        "flows": _edges(flow for flow in model.flows if flow.source != flow.target),
+        "events": _edges(event for event in model.events if event.source != event.target),
+        "moves": _moves(model),
         "limited": list(dict.fromkeys(who for who, _ in model.capacity.claims)),
     }
+
+
+def _edges(flows: Iterable[Flow]) -> list[tuple[str | None, str | None]]:
+    return list(dict.fromkeys((flow.source, flow.target) for flow in flows))
+
+
+def _moves(model: Model) -> list[str]:
+    """What arrows between compartments cannot show, a line for each entry."""
+    lines = []
+    for _, group in itertools.groupby(model.movements, lambda flow: flow.place):
+        flow, *others = group
+        if not (flow.move or flow.supply or flow.schedule or flow.only):
+            continue
+        sources = ", ".join(each.source or "arrivals" for each in (flow, *others))
+        words = ["everyone" if 1 < len(others) + 1 == len(model.compartments) else sources]
+        words += [f"of {key} {', '.join(labels)}" for key, labels in flow.only.items()]
+        words += [f"to {flow.target or 'outside'}"] if flow.source != flow.target else []
+        if move := flow.move:
+            words.append(f"to {move.over} {move.to}" if move.to else f"between each {move.over}")
+        if flow.supply:
+            ranked = flow.supply.order.ranked
+            words.append("from one supply" + f", in order of {ranked}" * bool(ranked))
+        if when := flow.schedule:
+            days = shorten(", ".join(day.text for day in when.days))
+            words.append(f"at once, every {when.every.text}" if when.every else f"on day {days}")
+            words += ["days"] if when.every and isinstance(when.every.tree, float) else []
+        lines.append(" ".join(words))
+    return lines
 
 
 def _setting(setting: Setting) -> str:

@@ -86,6 +86,7 @@ def build_study(
         folder=folder,
         layout=Layout(model, check_model(model), {}, file.stochastic),
         days=file.days or model.days,
+        record_every_days=_recording(file, file.days or model.days, place),
         start_date=file.start_date,
         draws=1,
         keep=file.keep,
@@ -110,7 +111,7 @@ def build_study(
             if file.contacts
             else own_contacts(model, own_strata, sizes, folder)
         )
-        model = replace(model, contacts=contacts)
+        model = replace(model, contacts=(contacts,))
         study = replace(study, layout=replace(study.layout, model=model, names=check_model(model)))
         study.warnings.extend(warnings)
         resolved["contacts"] = {"matrix": contacts.matrix.tolist(), "over": contacts.over}
@@ -156,6 +157,16 @@ def _given(
     if replaced := [e.parameter for e in given.entries if e.parameter in changed and not e.cell]:
         given.warnings.append(f'The given draws replace {", ".join(replaced)} under "parameters".')
     return given
+
+
+def _recording(file: StudyFile, days: int, place: Place) -> int:
+    every = file.record_every_days
+    if days % every:
+        raise (place / "record_every_days").error(
+            f"{days:,} days are no whole number of periods of {every:,}",
+            f'Set "days: {days - days % every + every}".',
+        )
+    return every
 
 
 def _is_continuous(file: StudyFile, model: Model) -> bool:

@@ -76,6 +76,7 @@ class StudyFile(Strict):
     model: Any
     title: Text = ""
     days: Days | None = None
+    record_every_days: Days = 1
     start_date: Day | None = None
     draws: Annotated[Whole, Field(ge=1, le=MAX_DRAWS)] | None = None
     keep: Annotated[Whole, Field(ge=0)] = 10_000

@@ -74,6 +74,7 @@ class Study:
     folder: Path
     layout: Layout
     days: int
+    record_every_days: int
     start_date: datetime.date | None
     draws: int
     keep: int
@@ -95,6 +96,10 @@ class Study:
     @property
     def model(self) -> Model:
         return self.layout.model
+
+    @property
+    def recorded_days(self) -> np.ndarray:
+        return np.arange(0, self.days + 1, self.record_every_days)
 
     @property
     def unknowns(self) -> list[Unknown]:

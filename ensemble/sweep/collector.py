@@ -37,7 +37,9 @@ class Collector:
         self._cautions = Cautions(study, self._metrics)
         self._histograms: dict[int, Histogram] = {}
         width = sum(variable.size for variable in self._series)
-        self._kept = np.empty((width, len(study.scenarios), study.keep, study.days + 1), dtype)
+        self._kept = np.empty(
+            (width, len(study.scenarios), study.keep, len(study.recorded_days)), dtype
+        )
 
         self._columns: dict[tuple[str, str], Column] = {}
         for unknown in study.unknowns:
@@ -46,7 +48,12 @@ class Collector:
         for group, variables, draws, lead in (
             ("metrics", self._metrics, study.draws, scenarios),
             ("breakdown", self._breakdowns, study.keep, scenarios),
-            ("prior_predictive", self._series, study.keep, scenarios | {"day": study.days + 1}),
+            (
+                "prior_predictive",
+                self._series,
+                study.keep,
+                scenarios | {"day": len(study.recorded_days)},
+            ),
         ):
             for v in variables:
                 self._open(

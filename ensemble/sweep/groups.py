@@ -22,7 +22,7 @@ from ensemble.study.study import Study
 def coordinates(study: Study, variables: Sequence[Variable], daily: bool) -> dict[str, Any]:
     found: dict[str, Any] = {"scenario": [scenario.name for scenario in study.scenarios]}
     if daily:
-        found["day"] = np.arange(study.days + 1)
+        found["day"] = study.recorded_days
         if study.start_date:
             dates = np.datetime64(study.start_date) + found["day"].astype("m8[D]")
             found["date"] = "day", dates.astype("M8[s]")
@@ -57,7 +57,7 @@ def daily_bands(
     series, width = measures.series, len(kept)
     if histograms:
         found = np.array([histogram.quantiles(bands.LEVELS) for histogram in histograms.values()])
-        found = found.reshape(*found.shape[:2], study.days + 1, width)
+        found = found.reshape(*found.shape[:2], len(study.recorded_days), width)
         method = {"method": "histogram", "relative_error": RELATIVE_ERROR, "draws": study.draws}
     else:
         found = np.moveaxis(_over_curves(pool, bands.daily_bands, kept, range(width)), 0, -1)
@@ -68,7 +68,7 @@ def daily_bands(
             found[..., columns].reshape(*found.shape[:3], *v.shape),
             {
                 **method,
-                **captions(study, v.source),
+                **captions(study, v.source, study.record_every_days),
                 "output": v.source,
                 "accumulates": int(accumulates(study, v.source)),
             },
@@ -95,7 +95,7 @@ def threshold_levels(study: Study) -> xr.Dataset:
     """Each threshold's level, with unknowns at their medians and triggers off."""
     variables = {}
     for name, threshold in study.thresholds.items():
-        level, days = Expression("", threshold.level, study.place), np.arange(study.days + 1)
+        level, days = Expression("", threshold.level, study.place), study.recorded_days
         values = [daily_values(study, i, level, days) for i in range(len(study.scenarios))]
         facts = {
             "output": threshold.output,

@@ -33,7 +33,7 @@ def check_size(study: Study, measures: Measures, compute: Compute) -> None:
     if values > MAX_SERIES:
         raise study.place.error(
             f"outputs x strata x days x scenarios is {values:,}, above the limit of {MAX_SERIES:,}",
-            'Ask for fewer of them, or leave out "by".',
+            'Ask for fewer of them, leave out "by", or set "record_every_days".',
         )
     fitting = MAX_KEPT_BYTES // (values * compute.dtype.itemsize)
     if study.keep > fitting:
@@ -54,7 +54,7 @@ def prepare(study: Study, measures: Measures, compute: Compute, may_widen: bool)
 
 
 def _values_a_draw(study: Study, measures: Measures) -> int:
-    return sum(v.size for v in measures.series) * (study.days + 1) * len(study.scenarios)
+    return sum(v.size for v in measures.series) * len(study.recorded_days) * len(study.scenarios)
 
 
 def plan_chunks(study: Study, measures: Measures, compute: Compute) -> list[range]:

@@ -77,7 +77,7 @@ def read_contacts(
         raise place.error("these contacts or populations are too large", "Check their values.")
     if not np.abs(np.linalg.eigvals(matrix)).max() > 0:
         raise place.error("nothing can keep spreading by this contact matrix", "Check its values.")
-    return Contacts(over, matrix), warnings
+    return Contacts(over, (matrix,)), warnings
 
 
 def _matrix(

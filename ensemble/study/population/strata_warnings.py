@@ -16,6 +16,7 @@ def strata_warnings(study: Study, own_strata: Collection[str]) -> Iterator[str]:
         yield from _repeated_amounts(study, added)
         yield from _diluted_rates(study, added)
     if several:
+        yield from _partial_replacement(study)
         yield from _wrong_sums(study, several)
         yield from _free_mixing(study, several)
 
@@ -169,6 +170,17 @@ def _wrong_sums(study: Study, several: list[str]) -> Iterator[str]:
                 f'its sum over {_listed(keys)}. Add "kinds: {{{name}: intensity}}" to the model '
                 f'for its mean over the population, or "{name}: amount" if the sum is meant.'
             )
+
+
+def _partial_replacement(study: Study) -> Iterator[str]:
+    model, names = study.model, study.layout.names
+    for flow in model.flows:
+        if flow.asked and names.roots(flow.asked.names) & set(model.flow_names):
+            for key in sorted(names.strata_of(flow.asked.tree) & flow.only.keys()):
+                yield (
+                    f'"{flow.asked.text}" differs by {key}, so a flow into some strata gets only '
+                    f"their own part. For that of all, write total({flow.asked.text}, {key})."
+                )
 
 
 def _free_mixing(study: Study, several: list[str]) -> Iterator[str]:

@@ -28,17 +28,17 @@ def test_a_matrix_that_looks_transposed_gets_a_warning():
     assert "looks transposed" in read_study(two_groups(right.T)).warnings[0]
     mended = read_study(two_groups(right.T, transpose=True))
     assert not mended.warnings
-    np.testing.assert_array_equal(mended.model.contacts.matrix, right)
+    np.testing.assert_array_equal(mended.model.contacts[0].matrix, right)
 
 
 def test_reciprocal_contacts_balance():
-    matrix = read_study(two_groups([[2, 7], [1, 5]], reciprocal=True)).model.contacts.matrix
+    matrix = read_study(two_groups([[2, 7], [1, 5]], reciprocal=True)).model.contacts[0].matrix
     assert matrix[0, 1] * 1e5 == pytest.approx(matrix[1, 0] * 9e5) == pytest.approx(8e5)
 
 
 def test_a_labelled_matrix_is_put_in_the_order_of_the_strata(tmp_path):
     (path := tmp_path / "contacts.csv").write_text(";Many;Few\nMany;5,5;1\nFew;9;2\n")
-    assert read_study(two_groups(path)).model.contacts.matrix.tolist() == [[2, 9], [1, 5.5]]
+    assert read_study(two_groups(path)).model.contacts[0].matrix.tolist() == [[2, 9], [1, 5.5]]
 
 
 def test_strata_that_mix_in_proportion_add_up_to_the_whole():

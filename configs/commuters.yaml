@@ -1,0 +1,3 @@
+title: An epidemic that travels with commuters
+model: models/commuters.yaml
+by: [place]
