@@ -25,7 +25,7 @@ dwells = st.sampled_from(
 def models(draw):
     names = [f"c{i}" for i in range(draw(st.integers(2, 4)))]
     labels = draw(
-        st.sampled_from([{}, {"age": list("abc")}, {"age": list("ab"), "risk": list("xy")}])
+        st.sampled_from([{"age": list("abc")}, {"age": list("ab"), "risk": list("xy")}, {}])
     )
     claims = [
         {"who": who, "gets": draw(st.permutations(["ward", "icu"]))[: draw(st.integers(1, 2))]}
@@ -50,6 +50,23 @@ def models(draw):
                 {"people_per_day": "20 * force", "limit": draw(st.sampled_from(["hard", "fuzzy"]))},
             ]
             flows.append({"from": name, "to": draw(others), **draw(st.sampled_from(how))})
+    events = []
+    if labels:
+        count = len(labels["age"])
+        moves = st.sampled_from(["next", "a", {"matrix": (np.tri(count) / count).tolist()}])
+        some = st.sampled_from(["all", names[:2], names[-1]])
+        only = st.sampled_from([{}, {"age": "a"}])
+        flows.append(
+            {"from": draw(some), "move": {"age": draw(moves)}, "rate": "0.1 * (mod(t, 4) < 3)"}
+        )
+        supply = {"supply": "5 * force", "coverage": 0.7, "covered": names[0], "only": draw(only)}
+        flows.append(
+            {"from": names[1:], "to": names[0], "order": {"age": "last_to_first"}, **supply}
+        )
+        where = st.sampled_from([{"move": {"age": "next"}}, {"to": names[0]}])
+        events.append(
+            {"from": "all", "share": draw(fractions), "every_days": "wait", **draw(where)}
+        )
     size = {"by": "age", "default": [300, 0, 50][: len(labels["age"])]} if labels else 300
     order = {"age": draw(st.sampled_from(["first_to_last", "last_to_first"]))}
     return {
@@ -59,6 +76,7 @@ def models(draw):
         "parameters": {"force": 1, "wait": 2, "beds": 10, "size": size},
         "compartments": compartments,
         "flows": flows,
+        "events": events,
         "capacity": {
             "pools": {"ward": "beds * (1 + cos(t))", "icu": draw(st.sampled_from([0, 7, ".inf"]))},
             "priority": claims,
