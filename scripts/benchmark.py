@@ -292,6 +292,38 @@ def scenarios() -> None:
 
 
 @part
+def series() -> None:
+    days, draws = 20 * 365, 1024
+    seasons = 2 + 0.5 * np.cos(2 * np.pi * np.arange(days) / 365)
+    daily = {"series": dict(enumerate(seasons))}
+    uncertain = {"infectious_days": {"uniform": [4, 8]}}
+    found = {}
+    Job({"model": "seir", "parameters": uncertain}, [], draws).in_tiles("fused")  # Warms JAX up.
+    for name, value in (
+        ("a constant", 2),
+        ("a daily series", daily),
+        ("a daily series, in straight lines", {**daily, "between": "linear"}),
+    ):
+        study = {"model": "seir", "days": days, "parameters": {"R0": value, **uncertain}}
+        job = Job({**study, "outputs": ["infectious"]}, [], draws)
+
+        def build(job: Job = job) -> None:
+            native.compile_function.cache_clear()
+            jax.clear_caches()
+            choose_engine(job.program, "fused", "cpu")
+
+        found[name] = timed(build, 3)[0], job.in_tiles("fused")[0]
+    built, ran = found["a constant"]
+    table(
+        "R0 for 20 years | Seconds to compile | Ratio | Draws a second | Ratio",
+        [
+            [name, f"{b:.2f}", f"{b / built:.2f}", f"{draws / s:,.0f}", f"{ran / s:.2f}"]
+            for name, (b, s) in found.items()
+        ],
+    )
+
+
+@part
 def sensitivity() -> None:
     from SALib.analyze import sobol as analyse
     from SALib.sample import sobol as design

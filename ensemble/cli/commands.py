@@ -74,7 +74,7 @@ def fit(study: Path, data: Path | None, until: str | None, **flags: Any) -> None
 @click.option("--where", multiple=True, metavar="NAME=VALUE", help="Keep only these rows.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates like 03/04/2020.")
 @click.option("--week-system", type=click.Choice(["cdc", "iso"]), help="For numbered weeks.")
-@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or the file in a zip.")
 @click.option("--add-rows", is_flag=True, help="Add up rows of one date, such as provinces.")
 @click.option("--keep-totals", is_flag=True, help="Also add rows that look like totals.")
 @click.option("--count-rows", is_flag=True, help="Count the rows of each date: each is a case.")

@@ -149,10 +149,10 @@ def show_series(series: "Series", column: str) -> None:
     values = [str(value).removesuffix(".0") for value in series.values[column].tolist()]
     lines = [
         f"{date},{value}"
-        for date, value in zip(series.dates, values, strict=True)
+        for date, value in zip(series.days if series.by_day else series.dates, values, strict=True)
         if value != "nan"
     ]
-    say("\n".join(["date,value", *lines]))
+    say("\n".join(["day,value" if series.by_day else "date,value", *lines]))
     for note in series.notes:
         say(f"Note: {note}", err=True)
 
@@ -173,7 +173,7 @@ def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
 
 
 def show_check(path: Path, found: "Checked") -> None:
-    from ensemble.study.description import population_in_words
+    from ensemble.study.description import population_in_words, series_in_words
 
     checked, model = found.study, found.study.model
     if found.is_model:
@@ -189,6 +189,8 @@ def show_check(path: Path, found: "Checked") -> None:
     fit = checked.data.get("fit")
     if not (isinstance(fit, dict) and fit.get("from_data")):
         say(population_in_words(checked))
+    for line in series_in_words(checked):
+        say(line)
     if checked.unknowns:
         rows = [
             [

@@ -1,30 +1,91 @@
 """What changes parameters during a run, and what a step is told of it."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from ensemble.dynamics.arithmetic import Value
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble.dynamics.arithmetic import Value, call, is_constant, where
+from ensemble.dynamics.interventions import Interventions
+from ensemble.dynamics.series import DailyTable
 
 
-class Control(Protocol):
-    """Its memory is any tree of floats."""
+class Followed(NamedTuple):
+    """A parameter takes a table's values in the cells where `follows` is 1."""
+
+    parameter: str
+    table: DailyTable
+    follows: Value
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """Series set a parameter, then a fit's walks multiply it, then interventions act on it.
+
+    A walk has a factor for each step. The memory is that of the interventions.
+    """
+
+    interventions: Interventions
+    series: Sequence[Followed] = ()
+    walks: Mapping[str, Value] = field(default_factory=dict)
+    steps_per_day: int = 1
 
     @property
-    def varying(self) -> frozenset[str]: ...
+    def varying(self) -> frozenset[str]:
+        return self.interventions.varying | {one.parameter for one in self.series} | {*self.walks}
 
-    def start(self) -> Any: ...
+    def start(self) -> Any:
+        return self.interventions.start()
 
     def react(self, memory: Any, total: Callable[[str], Value], day: Value) -> Any:
         """The memory after seeing one day's outputs."""
+        return self.interventions.react(memory, total, day)
 
     def switch_times(self, memory: Any) -> list[Value]:
-        """When a parameter jumps or turns a corner."""
+        """When a parameter can jump or turn within a step. Series and walks do so between steps."""
+        return self.interventions.switch_times(memory)
 
     def apply(
-        self, memory: Any, parameters: Mapping[str, Value], t: Value, as_at: Value | None = None
+        self,
+        memory: Any,
+        parameters: Mapping[str, Value],
+        t: Value,
+        as_at: Value | None = None,
+        day: Value | None = None,
     ) -> dict[str, Value]:
-        """The varying parameters at t, on the side of each switch that `as_at` is on."""
+        """The varying parameters at t, on the side of each switch that `as_at` is on.
+
+        `day` is that of `as_at`. A step knows it exactly, and alike for all draws.
+        """
+        changed: dict[str, Value] = {}
+        if self.series and day is None:
+            day = call("floor", t if as_at is None else as_at)
+        for name, table, follows in self.series:
+            value = table.at(day, t)
+            if not (is_constant(follows) and np.all(follows)):
+                value = where(follows > 0, value, changed.get(name, parameters[name]))
+            changed[name] = value
+        for name, path in self.walks.items():
+            changed[name] = changed.get(name, parameters[name]) * self._factor(path, t, as_at)
+        return changed | self.interventions.apply(memory, {**parameters, **changed}, t, as_at)
+
+    def extremes(self, name: str, base: Value) -> Value:
+        """Values among which are the least and the greatest that a walk multiplies."""
+        found = [jnp.ravel(base)]
+        for parameter, table, follows in self.series:
+            if parameter == name:
+                ends = table.values.min(0), table.values.max(0)
+                found += [jnp.ravel(where(follows > 0, end, base)) for end in ends]
+        return jnp.concatenate(found)
+
+    def _factor(self, path: Value, t: Value, as_at: Value | None) -> Value:
+        steps = t * self.steps_per_day
+        if as_at is None:
+            return path[jnp.round(steps).astype(int)]
+        step = jnp.floor(as_at * self.steps_per_day).astype(int)
+        return path[step] + (steps - step) * jnp.diff(path)[step]
 
 
 @dataclass(frozen=True)
@@ -40,4 +101,4 @@ class Step:
     parameters: Mapping[str, Value]
 
     def changed(self, t: Value, as_at: Value | None = None) -> dict[str, Value]:
-        return self.control.apply(self.memory, self.parameters, t, as_at)
+        return self.control.apply(self.memory, self.parameters, t, as_at, self.day)

@@ -43,7 +43,7 @@ def simulate(
     Rows are kept `every` so many days, which must divide `days`.
     """
     model, per_day = layout.model, layout.model.steps_per_day
-    steering: Control = control or Interventions(model, [])
+    steering = control or Control(Interventions(model, []))
     system: Any
     if model.functions:
         system = OwnStep(layout, parameters)

@@ -1,5 +1,6 @@
 """Fits every region of a study, and writes the result."""
 
+import datetime
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,13 +10,14 @@ import xarray as xr
 
 from ensemble.execution.runner import Runner
 from ensemble.inference import diagnostics
-from ensemble.inference.forecasts import HUB_COLUMNS, HUB_LEVELS, hub_rows, span_days, target_days
+from ensemble.inference.forecasts import HUB_COLUMNS, HUB_LEVELS, hub_rows, span_days
 from ensemble.inference.groups import FitGroups
 from ensemble.inference.observed_spans import describe_forecast
 from ensemble.inference.posterior import Posterior
-from ensemble.inference.regions import Region
+from ensemble.inference.regions import Region, target_days
 from ensemble.inference.request import Request
 from ensemble.inference.task import FitChunk, FitTask, RegionFit
+from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
 from ensemble.inputs.tables.csv_output import write_csv
 from ensemble.results.exports import write_table
 from ensemble.results.provenance import provenance
@@ -77,7 +79,9 @@ def fit(
     write_table(folder / "bands.csv", groups["bands"], "output")
     described = {}
     if request.section.forecast:
-        described["forecast"] = _write_forecast(folder / "forecast.csv", request, fitted, results)
+        described["forecast"] = _write_forecast(
+            folder / "forecast.csv", request, fitted, results, study.start_date
+        )
     attributes = provenance(
         "fit",
         study,
@@ -99,7 +103,11 @@ def fit(
 
 
 def _write_forecast(
-    path: Path, request: Request, regions: Sequence[Region], results: Sequence[RegionFit]
+    path: Path,
+    request: Request,
+    regions: Sequence[Region],
+    results: Sequence[RegionFit],
+    start: datetime.date | None,
 ) -> str:
     """Returns the description of the file that `score` looks for."""
     forecast, observe = request.section.forecast, request.section.observe
@@ -111,5 +119,10 @@ def _write_forecast(
         for region, result in zip(regions, results, strict=True):
             quantiles = np.quantile(result.predictions[column], HUB_LEVELS, axis=(0, 1))
             rows += hub_rows(target, region, target_days(forecast, region), quantiles)
-    write_csv(path, HUB_COLUMNS, rows)
+    columns: tuple[str, ...] = HUB_COLUMNS
+    if regions[0].by_day:
+        zero, at = start or NOMINAL_DAY_ZERO, columns.index("target_end_date")
+        rows = [[*row, (datetime.date.fromisoformat(str(row[at])) - zero).days] for row in rows]
+        columns = (*columns, "day")
+    write_csv(path, columns, rows)
     return describe_forecast(path, {t: span_days(observe[c], forecast) for c, t in targets.items()})

@@ -8,22 +8,14 @@ import numpy as np
 from ensemble.inference.likelihoods import draw_reports
 from ensemble.inference.observed_spans import NO_SPAN
 from ensemble.inference.posterior import over_spans
-from ensemble.inference.regions import Region
-from ensemble.inference.request import WEEKDAYS, ForecastEntry, ObserveEntry
+from ensemble.inference.regions import Region, target_days
+from ensemble.inference.request import ForecastEntry, ObserveEntry
 
 HUB_LEVELS = np.array([0.01, 0.025, *(n / 20 for n in range(1, 20)), 0.975, 0.99])
 HUB_COLUMNS = (
     *("reference_date", "target", "horizon", "target_end_date", "location"),
     *("output_type", "output_type_id", "value"),
 )
-
-
-def target_days(forecast: ForecastEntry, region: Region) -> np.ndarray:
-    """The days after the region's last report, or the next ends of weeks."""
-    if forecast.days:
-        return region.last_day + np.arange(1, forecast.days + 1)
-    wait = (WEEKDAYS.index(forecast.ending) - region.first_weekday - region.last_day - 1) % 7 + 1
-    return region.last_day + wait + 7 * np.arange(forecast.weeks or 0)
 
 
 def span_days(entry: ObserveEntry, forecast: ForecastEntry) -> int:

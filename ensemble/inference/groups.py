@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.inference.forecasts import span_days, target_days
+from ensemble.inference.forecasts import span_days
 from ensemble.inference.posterior import Posterior
-from ensemble.inference.regions import Region
+from ensemble.inference.regions import Region, target_days
 from ensemble.inference.request import WEEKDAYS
 from ensemble.inference.task import RegionFit
 from ensemble.results.bands import LEVELS
 from ensemble.study.description import captions
+from ensemble.study.series import Following
 from ensemble.study.settings import path_safe
 from ensemble.study.study import Unknown
 
@@ -115,12 +116,13 @@ class FitGroups:
         for name in study.scenarios[0].places:
             by, settings = study.model.parameters[name].by, study.scenarios[0].parameters[name]
             labels = {f"{name}.{k}": list(v) for k, v in study.model.strata.items() if k in by}
-            fixed = [np.nan if isinstance(x, Unknown) else x for x in settings.flat]
+            fixed = [np.nan if isinstance(x, Unknown | Following) else x for x in settings.flat]
             if not np.isnan(fixed).all():
                 shaped = np.reshape(fixed, [len(own) for own in labels.values()])
                 found[name] = self._by_region([shaped] * len(regions), (), **labels)
+        nominal = {"nominal": 1} if regions[0].by_day and not study.start_date else {}
         starts = np.array([region.day_zero for region in regions], "M8[s]")
-        return found | {"day.0": self._by_region(starts)}
+        return found | {"day.0": self._by_region(starts).assign_attrs(nominal)}
 
     def _dated(
         self,

@@ -1,25 +1,26 @@
 """The posterior density of a study, as a JAX function of unbounded values and one region's data."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from ensemble.dynamics.arithmetic import Value
-from ensemble.dynamics.interventions import Interventions
+from ensemble.dynamics.control import Control
 from ensemble.dynamics.simulation import Run, record
 from ensemble.inference import priors
 from ensemble.inference.counting import Counting
 from ensemble.inference.likelihoods import log_likelihood
 from ensemble.inference.observations import shows_weekdays
-from ensemble.inference.regions import Region
+from ensemble.inference.regions import Region, target_days
 from ensemble.inference.request import Request
-from ensemble.inference.walks import Walking
 from ensemble.language.model import Parameter
 from ensemble.study.binding import Binding
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.distributions.sampling import Sampler
+from ensemble.study.series import check_series_last
 from ensemble.study.settings import path_safe
 from ensemble.study.study import Study, Unknown
 
@@ -53,6 +54,10 @@ class Posterior:
         self.study, self.request, section = study, request, request.section
         self.data_days = max(region.last_day for region in regions)
         self.days = self.data_days + request.days_ahead
+        needed = self.data_days
+        if section.forecast:
+            needed = max(int(target_days(section.forecast, region)[-1]) for region in regions)
+        check_series_last(study.scenarios[0].parameters.items(), needed, "the fit does")
         unknowns = study.scenarios[0].unknowns
         self.priors = {u.name: u.distribution for u in unknowns if u.distribution}
         self.priors |= {k: v for k, v in request.extras.items() if isinstance(v, Distribution)}
@@ -134,13 +139,12 @@ class Posterior:
             excess = np.linalg.inv(self._correlation) - np.eye(len(scores))
             density -= scores @ excess @ scores / 2
         for name in self.request.section.random_walk:
-            start, steps = self._bound(values, data)[0][name], values[f"{name}.walk"]
+            parameters, control = self._bound(values, data)
+            start, steps = control.extremes(name, parameters[name]), values[f"{name}.walk"]
             values[f"{name}.walk"] = _kept_in_range(steps, start, self.study.model.parameters[name])
         return values, density
 
-    def _bound(
-        self, values: Mapping[str, Value], data: Data
-    ) -> tuple[dict[str, Value], Interventions]:
+    def _bound(self, values: Mapping[str, Value], data: Data) -> tuple[dict[str, Value], Control]:
         settings = [(entry.freed, entry.settings[0]) for entry in self._binding.inputs]
         inputs = [
             data.constants[freed] if freed else values[s.name] if isinstance(s, Unknown) else s
@@ -149,13 +153,13 @@ class Posterior:
         return self._binding.bind(jnp.array(inputs))
 
     def run(self, values: Mapping[str, Value], data: Data, days: int, names: Sequence[str]) -> Run:
-        parameters, interventions = self._bound(values, data)
+        parameters, control = self._bound(values, data)
         per_day, paths = self.study.model.steps_per_day, {}
         for name, walk in self.request.section.random_walk.items():
             knots = jnp.cumprod(jnp.append(1.0, values[f"{name}.walk"]))
             times = np.arange(days * per_day + 1) / per_day / walk.every_days
             paths[name] = jnp.interp(times, np.arange(len(knots), dtype=float), knots)
-        control = Walking(interventions, paths, per_day)
+        control = replace(control, walks=paths, steps_per_day=per_day)
         return record(self.counting.layout, parameters, days, names, control=control)
 
     def expected(

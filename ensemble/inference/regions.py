@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ensemble.inference.observations import Observations, read_reports, shows_weekdays, to_fit
-from ensemble.inference.request import Request
+from ensemble.inference.request import WEEKDAYS, ForecastEntry, Request
 from ensemble.inputs.series.common_spans import over_common_spans
+from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import Note, on_dates
 from ensemble.inputs.series.reading import Series, read_series
 from ensemble.inputs.series.spans import spans_of
@@ -28,6 +29,8 @@ class Region:
     reports: dict[str, Observations] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
     failure: str = ""
+    #: Whether the data came with day numbers, and no dates.
+    by_day: bool = False
 
     @property
     def reported(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -41,6 +44,14 @@ class Region:
     def first_weekday(self) -> int:
         """Of day 0, with Monday as 0."""
         return int(self.day_zero.astype(int) + 3) % 7
+
+
+def target_days(forecast: ForecastEntry, region: Region) -> np.ndarray:
+    """The days after the region's last report, or the next ends of weeks."""
+    if forecast.days:
+        return region.last_day + np.arange(1, forecast.days + 1)
+    wait = (WEEKDAYS.index(forecast.ending) - region.first_weekday - region.last_day - 1) % 7 + 1
+    return region.last_day + wait + 7 * np.arange(forecast.weeks or 0)
 
 
 class _UnusableError(Exception):
@@ -69,6 +80,7 @@ def read_regions(study: Study, request: Request) -> list[Region]:
         add_rows=section.add_rows,
         absent_rows=section.absent_rows,
         until=request.until,
+        day_zero=study.start_date or NOMINAL_DAY_ZERO,
     )
     regions = []
     for series in found:
@@ -98,13 +110,21 @@ def _region(study: Study, request: Request, series: Series) -> Region:
         raise _UnusableError(
             "it has no data" + (f" up to {request.until}" if request.until else "")
         )
-    day_zero = np.datetime64(study.start_date) if study.start_date else dates[0]
+    stated = study.start_date or (NOMINAL_DAY_ZERO if series.by_day else None)
+    day_zero = np.datetime64(stated) if stated else dates[0]
+    if series.by_day and not study.start_date:
+        notes.append(
+            Note(
+                f"the data have day numbers, so day 0 is shown as {NOMINAL_DAY_ZERO}, a Sunday. "
+                'All dates and weekdays are nominal. For real ones, set "start_date"'
+            )
+        )
     if section.window_days:
         day_zero = max(day_zero, dates[-1] - np.timedelta64(section.window_days, "D"))
     last_day = int((dates[-1] - day_zero).astype(int))
     if not 1 <= last_day <= MAX_DAYS:
         raise _UnusableError(f"its data end on {dates[-1]}, and day 0 is {day_zero}")
-    region = Region(series.region, day_zero, last_day)
+    region = Region(series.region, day_zero, last_day, by_day=series.by_day)
 
     for name, source in section.from_data.items():
         if source.first:

@@ -10,6 +10,7 @@ from ensemble.errors import InputError, Location, suggest
 from ensemble.inference.observed_spans import Key, Matcher, stored_span
 from ensemble.inputs.series.cells import read_counts
 from ensemble.inputs.series.dates import DateError, parse_dates
+from ensemble.inputs.series.dating import day_column
 from ensemble.inputs.tables.table import Table, read_table
 
 _LOCATIONS = ("location", "region")
@@ -44,7 +45,8 @@ def score(
     target, table = _of_one_target(table, target)
     if target and truth_table.find("target"):
         _, truth_table = _of_one_target(truth_table, target)
-    truth = _observations(truth_table, column)
+    zero = _day_zero(table, truth_table)
+    truth = _observations(truth_table, column, zero)
     levels, values = table.numbers("output_type_id").round(6), table.numbers("value")
     horizons = table.texts("horizon") if table.find("horizon") else [""] * len(table)
     forecasts: dict[tuple[str, Key], dict[float, float]] = defaultdict(dict)
@@ -119,7 +121,20 @@ def _first_of(table: Table, names: tuple[str, ...], mend: str) -> str:
     raise InputError(f"no column is named {' or '.join(names)}", mend, table.header_location)
 
 
-def _keys(table: Table) -> list[Key]:
+def _day_zero(forecast: Table, observed: Table) -> int | None:
+    """Its date, as days since 1970, where the observations have day numbers and no dates."""
+    if not day_column(observed) or any(map(observed.find, set(_DATES) - {"day"})):
+        return None
+    if len(forecast) and day_column(forecast):
+        return _dates(forecast)[0] - int(forecast.numbers("day")[0])
+    raise InputError(
+        "the observations have day numbers, but the forecast has only dates",
+        "Give the observations dates.",
+        observed.header_location,
+    )
+
+
+def _dates(table: Table) -> list[int]:
     column = _first_of(table, _DATES, "Rename the column of dates.")
     try:
         dates = parse_dates(table.texts(column), epoch=table.date_epoch)
@@ -127,6 +142,11 @@ def _keys(table: Table) -> list[Key]:
         raise InputError(
             error.cause, "Write dates as 2020-05-16.", table.where(error.index)
         ) from None
+    return list(np.array(dates, "M8[D]").astype(int).tolist())
+
+
+def _keys(table: Table, day_zero: int | None = None) -> list[Key]:
+    days = _dates(table) if day_zero is None else (day_zero + table.numbers("day")).tolist()
     named = next(filter(table.find, _LOCATIONS), None)
     # A spreadsheet turns the code 01 into 1.
     places = (
@@ -134,14 +154,14 @@ def _keys(table: Table) -> list[Key]:
         if named
         else ["all"] * len(table)
     )
-    return list(zip(places, np.array(dates, "M8[D]").astype(int).tolist(), strict=True))
+    return list(zip(places, map(int, days), strict=True))
 
 
-def _observations(table: Table, column: str | None) -> dict[Key, float]:
+def _observations(table: Table, column: str | None, day_zero: int | None) -> dict[Key, float]:
     column = column or _first_of(table, _VALUES, "Name the column of observations with --column.")
     truth: dict[Key, float] = {}
     for row, (key, value) in enumerate(
-        zip(_keys(table), read_counts(table, [column])[0][:, 0], strict=True)
+        zip(_keys(table, day_zero), read_counts(table, [column])[0][:, 0], strict=True)
     ):
         if not np.isnan(value) and truth.setdefault(key, value) != value:
             raise InputError(

@@ -20,6 +20,7 @@ from ensemble.sensitivity_analysis.sobol import Sobol
 from ensemble.study.distributions.distribution import MAX_CHOICES
 from ensemble.study.distributions.sampling import EDGE, Sampler
 from ensemble.study.draws import Draws
+from ensemble.study.series import series_of
 from ensemble.study.study import Study, Unknown
 
 MOST_DOUBLED_DRAWS = 2**20
@@ -160,7 +161,9 @@ def _fixed_parameters(study: Study) -> dict[int, list[str]]:
         i: [
             n
             for n in single
-            if isinstance(x := scenario.parameters[n].item(), float) and math.isfinite(x)
+            if isinstance(x := scenario.parameters[n].item(), float)
+            and math.isfinite(x)
+            and not series_of(x)
         ]
         for i, scenario in enumerate(study.scenarios)
     }

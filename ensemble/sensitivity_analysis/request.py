@@ -12,6 +12,7 @@ from ensemble.language.values import check_known
 from ensemble.results.cautions import headline_metrics
 from ensemble.results.measurement import OF_OUTPUT, OF_THRESHOLD, Variable
 from ensemble.sensitivity_analysis import prcc
+from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
 
 MethodName = Literal["sobol", "morris", "prcc", "dgsm", "elasticity", "shapley"]
@@ -55,6 +56,7 @@ def read_request(
     exact_draws: bool = False,
 ) -> Request:
     """`methods` and `targets` replace those in the study's `sensitivity` section."""
+    check_series_last_for_run(study)
     place = study.place / "sensitivity"
     section = validate(SensitivitySection, study.data.get("sensitivity") or {}, place)
     method_place = Place("method") if methods else place / "methods"

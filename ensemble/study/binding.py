@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, library
+from ensemble.dynamics.control import Control, Followed
 from ensemble.dynamics.interventions import Interventions
+from ensemble.study.series import tables_of
 from ensemble.study.settings import cell_names
 from ensemble.study.study import Setting, Study, Unknown
 
@@ -46,6 +48,11 @@ class Binding:
                 *(scenario.interventions for scenario in study.scenarios), strict=True
             )
         ]
+        self._series = [
+            (name, table, [self._source(Input(tuple(cell))) for cell in follows.T.tolist()])
+            for name in study.model.parameters
+            for table, follows in tables_of(one.parameters[name] for one in study.scenarios)
+        ]
         self.inputs = list(self._positions)
 
     def _source(self, entry: Input) -> Input | float:
@@ -53,7 +60,7 @@ class Binding:
         if entry.freed or isinstance(first, Unknown) or len(set(entry.settings)) > 1:
             self._positions.setdefault(entry, len(self._positions))
             return entry
-        return first
+        return float(first)
 
     def matrix(self, scenario: int, values: Mapping[str, np.ndarray], draws: int) -> np.ndarray:
         """(input, draw) for one scenario, from the values of its unknowns."""
@@ -63,8 +70,8 @@ class Binding:
             row[:] = values[setting.name] if isinstance(setting, Unknown) else setting
         return matrix
 
-    def bind(self, vector: Any) -> tuple[dict[str, Value], Interventions]:
-        """Parameters and interventions from one draw's inputs, or in NumPy from a matrix."""
+    def bind(self, vector: Any) -> tuple[dict[str, Value], Control]:
+        """Parameters and what changes them, from one draw's inputs or in NumPy from a matrix."""
         strata = len(self._model.shape)
         batch = np.shape(vector)[1:]
 
@@ -88,6 +95,9 @@ class Binding:
             for name, sources in self._parameters.items()
         }
         numbers = [{k: shaped([s], ()) for k, s in entry.items()} for entry in self._interventions]
-        return parameters, Interventions(
-            self._model, list(zip(self._templates, numbers, strict=True))
-        )
+        interventions = Interventions(self._model, list(zip(self._templates, numbers, strict=True)))
+        series = [
+            Followed(name, table, shaped(follows, table.values.shape[1:]))
+            for name, table, follows in self._series
+        ]
+        return parameters, Control(interventions, series)

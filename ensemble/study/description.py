@@ -10,6 +10,7 @@ from ensemble.dynamics.interventions import OFF, InterventionTemplate
 from ensemble.errors import shorten
 from ensemble.language.model import Flow, Model
 from ensemble.study.probing import stratum_sizes
+from ensemble.study.series import series_of
 from ensemble.study.settings import cell_names
 from ensemble.study.study import Scenario, Setting, Study, Unknown
 
@@ -111,14 +112,31 @@ def _moves(model: Model) -> list[str]:
     return lines
 
 
+def series_in_words(study: Study) -> list[str]:
+    lines: dict[tuple[str, str], str] = {}
+    for scenario in study.scenarios:
+        where = f"In {scenario.name}, " * (scenario is not study.scenarios[0])
+        for name, settings in scenario.parameters.items():
+            if any(map(series_of, settings.flat)):
+                words = _values(study, name, settings)
+                lines.setdefault((name, words), f"{where}{name} follows {words}.")
+    return list(lines.values())
+
+
+def _identities(settings: np.ndarray) -> list[object]:
+    return [series_of(setting) or setting for setting in settings.flat]
+
+
 def _setting(setting: Setting) -> str:
+    if series := series_of(setting):
+        return series.describe()
     if isinstance(setting, Unknown):
         return setting.distribution.describe() if setting.distribution else "from given draws"
     return "unlimited" if setting == np.inf else f"{setting:,.10g}"
 
 
 def _values(study: Study, name: str, settings: np.ndarray) -> str:
-    if len(set(settings.flat)) == 1:
+    if len(set(_identities(settings))) == 1:
         return _setting(settings.flat[0])
     cells = cell_names(name, study.model.parameters[name].by, study.model.strata)
     return "; ".join(
@@ -132,7 +150,7 @@ def _changes(study: Study, scenario: Scenario) -> list[str]:
     changes = [
         f"{name} is {_values(study, name, settings)}"
         for name, settings in scenario.parameters.items()
-        if list(settings.flat) != list(baseline.parameters[name].flat)
+        if _identities(settings) != _identities(baseline.parameters[name])
     ]
     acting = sorted(scenario.intervention_places)
     return changes + [

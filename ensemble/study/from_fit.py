@@ -50,9 +50,10 @@ def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> Gi
             )
         posterior, constants = posterior.sel(region=region), constants.sel(region=region)
 
+    zero = constants["day.0"]
     given = Given(
         fitted_study=json.loads(tree.attrs["study"]),
-        start_date=constants["day.0"].values.astype("M8[D]").item(),
+        start_date=None if zero.attrs.get("nominal") else zero.values.astype("M8[D]").item(),
     )
     interventions = _interventions(given, model, place)
     unused = _add_draws(given, posterior, interventions, model, place)

@@ -1,5 +1,6 @@
 """Tries a study's extreme values on its model, to refuse before a run what would fail in it."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -7,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, add
+from ensemble.dynamics.control import Control
 from ensemble.dynamics.feasibility import Feasibility, lay_out
 from ensemble.dynamics.interventions import Interventions
 from ensemble.dynamics.scope import Layout, Scope
@@ -15,15 +17,19 @@ from ensemble.inputs.place import Place
 from ensemble.language.expressions import Expression
 from ensemble.language.model import Model
 from ensemble.language.reading import MAX_STEPS_PER_DAY
+from ensemble.language.schema import MAX_DAYS
 from ensemble.language.structure import instants
 from ensemble.language.values import fault_in
 from ensemble.study.binding import Binding
 from ensemble.study.distributions.sampling import EDGE
+from ensemble.study.series import check_series_last
 from ensemble.study.study import Scenario, Study, Unknown
 
 _CORNERS, _INSIDE, _GIVEN_ROWS = 384, 128, 8192
 # A draw this far out in a prior is extreme, yet still to be expected.
 _FAR_TAIL = 1 / 2000
+# A series by more strata is tried at the extremes of all together.
+_CELLS_TRIED = 16
 
 Sample = tuple[dict[str, Value], Mapping[str, Place]]
 
@@ -31,6 +37,8 @@ Sample = tuple[dict[str, Value], Mapping[str, Place]]
 def settle(study: Study, may_shorten_step: bool) -> Study:
     """The study with room for its delays, and a step that its rates allow."""
     model, stochastic = study.model, study.layout.stochastic
+    if study.given or not study.data.get("fit"):  # A fit runs for as long as its data say.
+        check_series_last_for_run(study)
     layout = lay_out(model, _samples(study), stochastic)
     if may_shorten_step:
         fastest = max(Feasibility(layout, *sample).fastest_rate() for sample in _samples(study))
@@ -54,6 +62,11 @@ def settle(study: Study, may_shorten_step: bool) -> Study:
             for expression in instants(model, layout.names)
         )
     return _with_layout(study, layout)
+
+
+def check_series_last_for_run(study: Study) -> None:
+    for scenario in study.scenarios:
+        check_series_last(scenario.parameters.items(), study.days, "the run does")
 
 
 def finest_steps(model: Model) -> int:
@@ -80,7 +93,7 @@ def _with_layout(study: Study, layout: Layout) -> Study:
 
 def _at_quantile(
     study: Study, scenario: int, level: float, count: int
-) -> tuple[dict[str, Value], Interventions]:
+) -> tuple[dict[str, Value], Control]:
     """A batch of `count` equal draws, with every unknown at one quantile."""
     binding = Binding(study)
     values = {
@@ -124,13 +137,20 @@ def _samples(study: Study) -> Iterator[Sample]:
     binding = Binding(study)
     for values, draws in _extremes(study):
         for index, scenario in enumerate(study.scenarios):
-            parameters, interventions = binding.bind(binding.matrix(index, values, draws))
+            parameters, control = binding.bind(binding.matrix(index, values, draws))
             yield parameters, scenario.places
-            triggered = dict.fromkeys(interventions.start(), -np.inf)
-            for template_index, moment in interventions.turning_points(
-                scenario.intervention_places
-            ):
-                changed = interventions.apply(triggered, parameters, moment)
+            triggered = dict.fromkeys(control.start(), -np.inf)
+            moments = list(control.interventions.turning_points(scenario.intervention_places))
+            if control.series:
+                moments = [(i, np.clip(moment, 0, MAX_DAYS)) for i, moment in moments]
+            for name, moment in _telling_times(study, control, triggered):
+                alone = replace(control, interventions=Interventions(study.model, []))
+                yield parameters | alone.apply({}, parameters, moment), scenario.places
+                acting = list(scenario.intervention_places)
+                own = [i for i in acting if study.templates[i].parameter == name]
+                moments += [(i, moment) for i in (own or acting)[-1:]]
+            for template_index, moment in moments:
+                changed = control.apply(triggered, parameters, moment)
                 place = scenario.intervention_places[template_index]
                 name = study.templates[template_index].parameter
                 for value in (np.min(changed[name]), np.max(changed[name])):
@@ -138,6 +158,26 @@ def _samples(study: Study) -> Iterator[Sample]:
                     if fault := fault_in(name, parameter, value):
                         raise place.error(f"after this intervention, {fault[0]}", "Change it less.")
                 yield parameters | changed, _blaming(scenario, name, place)
+
+
+def _telling_times(study: Study, control: Control, memory: Value) -> list[tuple[str, float]]:
+    """When each series is least and greatest, between one switch of interventions and the next."""
+    found: set[tuple[str, float]] = set()
+    for name, table, follows in control.series:
+        if not np.any(follows):
+            continue
+        last = max(study.days, len(table.values)) if study.data.get("fit") else study.days
+        switches = [end(time) for time in control.switch_times(memory) for end in (np.min, np.max)]
+        times = np.union1d(np.arange(last + 1.0), np.clip(switches, 0, last))
+        shaped = times.reshape(-1, *[1] * len(study.model.shape))
+        values = table.at(np.floor(shaped), shaped).reshape(len(times), -1)
+        if values.shape[1] > _CELLS_TRIED:
+            values = np.column_stack([values.min(1), values.sum(1), values.max(1)])
+        edges = np.unique([0, *np.searchsorted(times, switches), len(times)])
+        for start, stop in itertools.pairwise(edges):
+            rows = start + np.append(values[start:stop].argmin(0), values[start:stop].argmax(0))
+            found |= {(name, time) for time in times[rows]}
+    return sorted(found)
 
 
 def _blaming(scenario: Scenario, parameter: str, place: Place) -> dict[str, Place]:

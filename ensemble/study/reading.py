@@ -30,6 +30,7 @@ from ensemble.study.population.strata import with_strata
 from ensemble.study.population.strata_warnings import strata_warnings
 from ensemble.study.scenarios.reading import read_scenarios
 from ensemble.study.schema import StudyFile
+from ensemble.study.series_reading import with_series
 from ensemble.study.study import Study, Threshold, fingerprint
 
 DEFAULT_DRAWS = 10_000
@@ -64,9 +65,10 @@ def build_study(
     model, tables, resolved["strata"], notes = with_strata(
         model, file.strata, folder, place / "strata"
     )
-    stated = in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
     given = _given(file, model, resolved, folder, place / "draws_from")
     file = file.model_copy(update={"start_date": file.start_date or given.start_date})
+    file = with_series(file, model, given, resolved, folder, place)
+    stated = in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
     stated += given.entries
     model, tables, warnings = combine_margins(model, file, tables, stated, place)
     given.warnings.extend(notes + warnings)
@@ -143,7 +145,7 @@ def _given(
         if "kinds" in model.data and not splits:
             # Then they change nothing, and an older fit's model lacks them.
             given.fitted_study.get("model", {}).setdefault("kinds", model.data["kinds"])
-        if file.start_date not in (None, given.start_date):
+        if given.start_date and file.start_date not in (None, given.start_date):
             raise place.error(
                 f"day 0 of the fit is {given.start_date}", "Use that start_date, or none."
             )

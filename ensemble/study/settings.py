@@ -20,6 +20,7 @@ from ensemble.study.distributions.distribution import (
     is_distribution,
     parse_distribution,
 )
+from ensemble.study.series import StatedSeries
 from ensemble.study.study import Setting, Unknown
 
 _UNSAFE_IN_PATHS = re.compile(r'[\x00-\x1f/\\:*?"<>|%]')
@@ -67,6 +68,8 @@ def known_parameter(model: Model, name: str, place: Place) -> Parameter:
 def read_value(name: str, parameter: Parameter, raw: Any, place: Place) -> float | Distribution:
     if isinstance(raw, list):
         raise place.error(f"{name} takes one value", "A range is written {uniform: [low, high]}.")
+    if isinstance(raw, dict) and "series" in raw:
+        raise place.error(f"{name} cannot follow a series here", 'Give it under "parameters".')
     if not isinstance(raw, dict):
         return checked_value(name, parameter, raw, place)
     distribution = parse_distribution(raw, place)
@@ -95,10 +98,21 @@ def read_entries(model: Model, section: Mapping[str, Any], place: Place) -> list
     entries = []
     for name, raw in section.items():
         parameter = known_parameter(model, name, place / name)
-        by = [key for key in model.strata if key in parameter.by] or _implied_by(model, raw)
+        by = nesting_of(model, name, raw)
         for cell, value, where in cells(raw, by, model.strata, place / name, _is_one_value(model)):
-            entries.append(Entry(name, cell, read_value(name, parameter, value, where), where))
+            if not isinstance(value, StatedSeries):
+                entries.append(Entry(name, cell, read_value(name, parameter, value, where), where))
+            elif cell.keys() & value.cells[0][0].keys():
+                raise where.error("this series is for one stratum, but has values for several")
+            else:
+                entries += [Entry(name, cell | own, setting, where) for own, setting in value.cells]
     return entries
+
+
+def nesting_of(model: Model, name: str, raw: Any) -> list[str]:
+    """The stratifications that a parameter's lists or mappings go by, from the outermost."""
+    by = [key for key in model.strata if key in model.parameters[name].by]
+    return by or _implied_by(model, raw)
 
 
 def _is_one_value(model: Model) -> Any:

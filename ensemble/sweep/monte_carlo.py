@@ -16,6 +16,7 @@ from ensemble.results.measurement import (
     Measures,
     Variable,
 )
+from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
 from ensemble.sweep.chunks import SweepChunk, SweepTask
 
@@ -44,11 +45,13 @@ def check_size(study: Study, measures: Measures, compute: Compute) -> None:
 
 
 def prepare(study: Study, measures: Measures, compute: Compute, may_widen: bool) -> Checked:
+    check_series_last_for_run(study)
     check_size(study, measures, compute)
     series = {v.name: v for v in measures.series}
     watched = [threshold.output for threshold in study.thresholds.values()]
     series |= {name: Variable(name, name) for name in watched if name not in series}
     checked = check(study, compute, list(series.values()), may_widen)
+    check_series_last_for_run(study)
     check_size(study, measures, checked.compute)
     return checked
 

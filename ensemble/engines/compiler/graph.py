@@ -44,6 +44,8 @@ class Node:
     index: int = 0
     of: Loop | None = None
     matrix: np.ndarray | None = None
+    #: What a `lookup` reads. Its operand is a whole number within the table.
+    table: np.ndarray | None = None
 
 
 Scalar = Node | float | int | bool
@@ -117,6 +119,17 @@ class Graph:
             Node(self._next_number(), "entry", (whole,), whole.loop, False, index)
             for index in range(matrix.shape[1])
         ]
+
+    def lookup(self, table: np.ndarray, index: Scalar) -> Scalar:
+        """`table[index]` for a constant table of floats, and an index that is within it."""
+        if not isinstance(index, Node):
+            return float(table[int(index)])
+        if (table == table[0]).all():
+            return float(table[0])
+        if (key := ("lookup", table.tobytes(), index)) not in self._known:
+            number = self._next_number()
+            self._known[key] = Node(number, "lookup", (index,), index.loop, False, table=table)
+        return self._known[key]
 
     def _next_number(self) -> int:
         self._count += 1

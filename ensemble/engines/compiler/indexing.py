@@ -1,11 +1,13 @@
 """Indexing and searching arrays of the graph's scalars.
 
-Lanes cannot branch, so a computed index becomes a tree of selections among all that it can find.
+A computed index into constants is a lookup. Lanes cannot branch, so one into computed values
+becomes a tree of selections among all that it can find.
 """
 
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from ensemble.engines.compiler.graph import Graph, Node, Scalar, UnsupportedError
@@ -19,8 +21,9 @@ MOVED_OPERANDS = {
     "scatter": (0, 2),
     "pad": (0, 1),
 }
-# A lookup costs an operation for each entry here, and one in all in XLA.
+# A tree costs an operation for each entry here, and one in all in XLA.
 MAX_TABLE_ENTRIES = 512
+_MAX_LOOKUP_VALUES = 2**24
 
 
 def move(graph: Graph, equation: Any, operands: list[np.ndarray]) -> np.ndarray:
@@ -43,6 +46,8 @@ def move(graph: Graph, equation: Any, operands: list[np.ndarray]) -> np.ndarray:
         for axis, view in by_axis.items()
         if _is_computed(view)
     ]
+    if equation.invars[0].aval.dtype.kind != "b" and not _is_computed(table):
+        return _look_up(graph, equation, table.astype(float), indices, computed)
     _require_small(math.prod(size for _, _, size in computed))
 
     def select(index: Scalar, bound: int, upper: Scalar, lower: Scalar) -> Scalar:
@@ -65,6 +70,58 @@ def move(graph: Graph, equation: Any, operands: list[np.ndarray]) -> np.ndarray:
 
     with np.errstate(all="ignore"):
         return from_axis(0)
+
+
+def _look_up(
+    graph: Graph,
+    equation: Any,
+    table: np.ndarray,
+    indices: list[np.ndarray],
+    computed: list[tuple[np.ndarray, np.ndarray, int]],
+) -> np.ndarray:
+    """Lists the result for every value of the computed indices, and reads each element's list."""
+    shape, do = equation.outvars[0].aval.shape, graph.apply
+    is_slice = equation.primitive.name == "dynamic_slice"
+    # A slice is moved within bounds. For a gather, one past each end stands for all beyond it.
+    ranges = [np.arange(size) if is_slice else np.arange(-1, size + 1) for _, _, size in computed]
+    if math.prod(map(len, ranges)) * math.prod(shape) > _MAX_LOOKUP_VALUES:
+        raise UnsupportedError(f"it looks up more than {_MAX_LOOKUP_VALUES:,} values")
+    tried = [grid.ravel() for grid in np.meshgrid(*ranges, indexing="ij")]
+    for i, (view, _, _) in enumerate(computed):
+        view[...] = complex(0, i + 1)  # Marks where each computed index goes.
+    marked = [index.astype(complex) for index in indices]
+    stacks = [np.repeat(index.real.astype(np.int32)[None], len(tried[0]), 0) for index in marked]
+    for stack, index in zip(stacks, marked, strict=True):
+        for i, values in enumerate(tried):
+            stack.reshape(len(values), -1)[:, index.imag.ravel() == i + 1] = values[:, None]
+    if is_slice:
+        windows = np.lib.stride_tricks.sliding_window_view(table, shape)
+        results = windows[
+            tuple(x.clip(0, n - 1) for x, n in zip(stacks, windows.shape, strict=False))
+        ]
+    else:
+        results = _gathered(equation, table, stacks[0])
+
+    def element(at: tuple[int, ...]) -> Scalar:
+        position: Scalar = 0.0
+        for (_, index, _), values in zip(computed, ranges, strict=True):
+            x, low, high = np.broadcast_to(index, shape)[at], float(values[0]), float(values[-1])
+            x = do("select", do("lt", low, x), x, low)  # Also where it is NaN.
+            x = do("select", do("lt", x, high), x, high)
+            position = do("add", do("mul", position, float(len(values))), do("sub", x, low))
+        return graph.lookup(np.ascontiguousarray(results[(slice(None), *at)]), position)
+
+    return np.array([element(at) for at in np.ndindex(shape)], object).reshape(shape)
+
+
+def _gathered(equation: Any, table: np.ndarray, stack: np.ndarray) -> np.ndarray:
+    """The gather for each of a stack of indices. JAX moves positions, which keeps all digits."""
+    options = dict(equation.params)
+    fill, options["fill_value"] = options.get("fill_value"), 0
+    options |= {"unique_indices": False, "indices_are_sorted": False}
+    positions = np.arange(1, table.size + 1, dtype=np.int32).reshape(table.shape)
+    found = jax.vmap(lambda index: equation.primitive.bind(positions, index, **options))(stack)
+    return np.append(math.nan if fill is None else fill, table)[np.asarray(found)]
 
 
 def is_search(equation: Any) -> bool:

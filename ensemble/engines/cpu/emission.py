@@ -4,6 +4,7 @@ void kernel(inputs[tile][input][lane], scalars[tile][scalar][lane],
             rows[tile][row][column][lane], i64 tiles)
 """
 
+import functools
 import struct
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -35,6 +36,8 @@ class Kernel:
     def __init__(self, root: Loop, inputs: int, scalars: Sequence[Scalar], rows: Rows) -> None:
         self.root, self.scalars, self.rows = root, scalars, rows
         self.live = _reach([*scalars, *(x for _, row in rows.parts for x in row.flat)])
+        # The code holds their addresses, so they must live as long as it is used.
+        self.tables: list[np.ndarray] = []
         self.from_host = [node for node in self.live if node.op in HOST_ONLY]
         self.input_indices = {node: inputs + i for i, node in enumerate(self.from_host)}
         self.inputs = inputs + len(self.from_host)
@@ -67,6 +70,12 @@ def _reach(values: Iterable[Scalar], past_host: bool = False) -> list[Node]:
             if loop := node.of:
                 waiting += loop.starts[node.index], loop.carried[node.index], loop.nexts[node.index]
     return sorted(found, key=lambda node: node.number)
+
+
+@functools.lru_cache(maxsize=256)
+def _in_memory(content: bytes) -> np.ndarray:
+    """Equal tables get one address, so that equal kernels have one text and compile once."""
+    return np.frombuffer(content, np.uint8).copy()
 
 
 def needed_on_host(nodes: Sequence[Node]) -> list[Node]:
@@ -188,6 +197,8 @@ class _Writer:
             return self._load(self._name(node.args[0]), node.index)
         if op == "input" or op in HOST_ONLY:
             return self._load("%inputs", self.kernel.input_indices.get(node, node.index))
+        if node.table is not None:
+            return self._lookup(node.table, node.args[0])
         if op == "select":
             which, yes, no = node.args
             branches = (f"{self._type(node)} {self._name(x, node)}" for x in (yes, no))
@@ -203,6 +214,27 @@ class _Writer:
         function = f"{vector} @llvm.{_INTRINSICS[op]}.v{self.lanes}f{8 * self.dtype.itemsize}"
         self.declarations.add(f"declare {function}({', '.join([vector] * len(operands))})")
         return f"call {function}({', '.join(f'{vector} {x}' for x in operands)})"
+
+    def _lookup(self, table: np.ndarray, index: Scalar) -> str:
+        """One load if all lanes have the same index, and else a gather."""
+        with np.errstate(over="ignore"):
+            self.kernel.tables.append(_in_memory(table.astype(self.dtype).tobytes()))
+        element, vector, lanes, size = self.element, self.vector, self.lanes, self.dtype.itemsize
+        base = self._new(f"inttoptr i64 {self.kernel.tables[-1].ctypes.data} to ptr")
+        if not any(node.op == "input" for node in _reach([index], past_host=True)):
+            first = self._new(f"extractelement {vector} {self._name(index)}, i32 0")
+            row = self._new(f"fptosi {element} {first} to i64")
+            address = self._new(f"getelementptr {element}, ptr {base}, i64 {row}")
+            value = self._new(f"load {element}, ptr {address}, align {size}")
+            one = self._new(f"insertelement {vector} poison, {element} {value}, i32 0")
+            return f"shufflevector {vector} {one}, {vector} poison, <{lanes} x i32> zeroinitializer"
+        rows = self._new(f"fptosi {vector} {self._name(index)} to <{lanes} x i32>")
+        addresses = self._new(f"getelementptr {element}, ptr {base}, <{lanes} x i32> {rows}")
+        function = f"{vector} @llvm.masked.gather.v{lanes}f{8 * size}.v{lanes}p0"
+        pointers, mask = f"<{lanes} x ptr>", f"<{lanes} x i1>"
+        self.declarations.add(f"declare {function}({pointers}, i32, {mask}, {vector})")
+        operands = f"{pointers} {addresses}, i32 {size}, {mask} splat (i1 true), {vector} poison"
+        return f"call {function}({operands})"
 
     def _two_to(self, exponent: str) -> str:
         """Add a large number that leaves the biased exponent in the low bits, and shift it up."""

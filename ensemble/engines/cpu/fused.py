@@ -40,8 +40,12 @@ class FusedEngine(TiledEngine):
         with np.errstate(all="ignore"):
             for node in needed_on_host(self._kernel.from_host):
                 operands = [values[x] if isinstance(x, Node) else x for x in node.args]
-                is_input = node.op == "input"
-                values[node] = inputs[node.index] if is_input else IN_NUMPY[node.op](*operands)
+                if node.op == "input":
+                    values[node] = inputs[node.index]
+                elif node.table is not None:
+                    values[node] = node.table[np.asarray(operands[0], int)]
+                else:
+                    values[node] = IN_NUMPY[node.op](*operands)
         return np.vstack([inputs, *(values[node] for node in self._kernel.from_host)])
 
     def run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -25,16 +24,8 @@ def read_counts(table: Table, names: Sequence[str]) -> tuple[np.ndarray, np.ndar
         if marks := set(filter(_SUPPRESSED.fullmatch, set(texts))):
             hidden[:, index] = one_of(texts, marks)
     if hidden.any():
-        table = _emptied(table, names, hidden)
+        table = table.emptied(names, hidden)
     return np.column_stack([finite_numbers(table, name) for name in names]), hidden
-
-
-def _emptied(table: Table, names: Sequence[str], hidden: np.ndarray) -> Table:
-    cells = table._body.cells.copy()
-    rows, columns = np.nonzero(hidden)
-    positions = np.array([table.position(name) for name in names])
-    cells[rows if table._chosen is None else table._chosen[rows], positions[columns]] = ""
-    return replace(table, _body=replace(table._body, cells=cells))
 
 
 def finite_numbers(table: Table, name: str) -> np.ndarray:

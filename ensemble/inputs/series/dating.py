@@ -1,5 +1,6 @@
 """Which columns date a table's rows, and the dates that they give."""
 
+import datetime
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,9 @@ from ensemble.inputs.series.dates import (
 from ensemble.inputs.series.weeks import WeekSystem, cannot_be_months, parse_weeks, year_and_week
 from ensemble.inputs.tables.table import Table, fold
 
+# Stands for day 0 where rows are numbered and no date is known. Weeks from it end on days 6, 13...
+NOMINAL_DAY_ZERO = datetime.date(1950, 1, 1)
+_DAY_NUMBER = re.compile(r"-?\d{1,6}(\.0*)?")
 _SAMPLED_ROWS = 50
 _WEEK_WORD = "week|wk|semaine|woche|kw|settimana|semana"
 _QUALIFIER = "(?:mmwr|epi|epidemiological|iso|cdc|calendar|kalender|melde|report|reporting)?"
@@ -36,6 +40,7 @@ class DateSettings(NamedTuple):
     column: str | None = None
     order: DateOrder | None = None
     week_system: WeekSystem | None = None
+    day_zero: datetime.date = NOMINAL_DAY_ZERO
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,22 @@ class Dating:
     columns: list[str]
     texts: list[str]
     are_weeks: bool
+    are_days: bool = False
+
+
+def day_column(table: Table) -> str | None:
+    """The column "day", if it counts days: not those of a month or a week, nor a sheet's dates."""
+    name = next((name for name in table.columns if fold(name) == "day"), None)
+    if name is None:
+        return None
+    texts = [text for text in table.texts(name) if text]
+    numbers = [float(text) for text in texts if _DAY_NUMBER.fullmatch(text)]
+    if 2 * len(numbers) <= len(texts) or looks_like_date(f"{min(numbers):.0f}"):
+        return None
+    keys = list(map(fold, table.columns))
+    within = 31 if "month" in keys else 7 if any(map(_WEEK_NAME.fullmatch, keys)) else 0
+    within = 366 if any(map(_YEAR_NAME.fullmatch, keys)) else within
+    return None if 1 <= min(numbers) <= max(numbers) <= within else name
 
 
 def date_rows(
@@ -56,6 +77,8 @@ def date_rows(
         cause = f'the column "{name}" holds the dates'
         raise InputError(cause, "Name a column of counts.", table.header_location)
     texts = table.texts(name)
+    if name == day_column(table):
+        return Dating([name], texts, False, True)
     if year := _year_beside(table, name):
         joined = [
             f"{y.removesuffix('.0')} {w}" if y[:1].isdigit() and w[-1:].isdigit() else w or y
@@ -86,6 +109,12 @@ def read_dates(
 ) -> np.ndarray:
     """The dates of these texts. The others can still show the order, or the kind of week."""
     own = dict.fromkeys(texts)
+    if dating.are_days:
+        for text in own:
+            if not _DAY_NUMBER.fullmatch(text):
+                cause = f'"{shorten(text)}" is not the number of a day'
+                raise InputError(cause, "Count whole days from day 0.", locate(text))
+        return np.datetime64(settings.day_zero) + np.array([int(float(t)) for t in texts], "m8[D]")
     is_readable = year_and_week if dating.are_weeks else looks_like_date
     others = sorted(filter(is_readable, set(dating.texts) - own.keys()))
     distinct = [*own, *others]
@@ -171,7 +200,7 @@ def _date_column(
     if names:
         cause = f"several columns hold dates: {shorten(', '.join(names))}"
         raise InputError(cause, f'Name one, as in date: "{names[0]}".', table.header_location)
-    if likely := table.find("date"):
+    if likely := table.find("date") or day_column(table):
         return likely  # Reading it will say which cell is wrong.
     raise InputError(
         "no column of dates was found",

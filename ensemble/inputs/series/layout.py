@@ -50,6 +50,7 @@ class SeriesLayout:
     dated_by_start: bool = False
     by_week: bool = False
     is_wide: bool = False
+    by_day: bool = False
     calendars: dict[str, np.ndarray] = field(default_factory=dict)
 
 
@@ -82,15 +83,17 @@ def _long(
     counted, notes = [table.column(name) for name in columns], list[str]()
     dating = date_rows(table, counted, settings, notes)
     blank = np.all([one_of(texts, {""}) for texts in (dating.texts, *map(table.texts, counted))], 0)
-    chosen = _matching(table, where) & ~blank
-    chosen, dates = _dated(table, dating, chosen, settings, notes)
+    chosen = matching_rows(table, where) & ~blank
+    chosen, dates = dated_rows(table, dating, chosen, settings, notes)
     part = table.take(chosen)
     rows, (values, hidden) = np.arange(len(part)), read_counts(part, columns)
     counts = {
         name: Counts(rows, dates, values[:, i], hidden[:, i]) for i, name in enumerate(columns)
     }
     labels = [name for name in table.columns if name not in (*dating.columns, *counted)]
-    return SeriesLayout(part, counts, labels, notes, _by_start(dating), dating.are_weeks)
+    return SeriesLayout(
+        part, counts, labels, notes, _by_start(dating), dating.are_weeks, by_day=dating.are_days
+    )
 
 
 def _line_list(
@@ -100,7 +103,7 @@ def _line_list(
     where: Mapping[str, str],
     is_stated: bool,
 ) -> SeriesLayout:
-    chosen, notes = _matching(table, where), list[str]()
+    chosen, notes = matching_rows(table, where), list[str]()
     counts, calendars = {}, {}
     for name in columns or ["cases"]:
         # Onsets and deaths, say, each have their own column of dates.
@@ -113,7 +116,7 @@ def _line_list(
         undated = one_of(dating.texts, {t for t in set(dating.texts) if t.lower() in _NO_DATE})
         if lost := int((undated & chosen).sum()):
             notes.append(f'rows with no date in "{dating.columns[0]}" are not counted: {lost:,}')
-        dated, dates = _dated(table, dating, ~undated, own, notes)
+        dated, dates = dated_rows(table, dating, ~undated, own, notes)
         if not is_stated:
             require_line_list(table, dates)
         calendars[name] = calendar_of_cases(dates, dating.are_weeks, notes)
@@ -123,7 +126,14 @@ def _line_list(
     part = table.take(chosen)
     notes = list(dict.fromkeys(notes + repeated_cases(part)))
     return SeriesLayout(
-        part, counts, [], notes, _by_start(dating), dating.are_weeks, calendars=calendars
+        part,
+        counts,
+        [],
+        notes,
+        _by_start(dating),
+        dating.are_weeks,
+        by_day=dating.are_days,
+        calendars=calendars,
     )
 
 
@@ -131,7 +141,7 @@ def _by_start(dating: Dating) -> bool:
     return bool(_START_NAME.search(fold(dating.columns[0]))) and not dating.are_weeks
 
 
-def _dated(
+def dated_rows(
     table: Table, dating: Dating, chosen: np.ndarray, settings: DateSettings, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The chosen rows but for totals over the dates, and their dates."""
@@ -172,7 +182,7 @@ def _wide(
         f'the column "{name}" is not a date, and is left out' for name in table.columns[last + 1 :]
     ]
 
-    chosen, picked = _matching(table, where), {}
+    chosen, picked = matching_rows(table, where), {}
     for name in columns:
         rows = _labelled(table, labels, name, chosen)
         if rows is None:
@@ -217,7 +227,7 @@ def _equal(texts: list[str], wanted: str) -> np.ndarray:
     return one_of(texts, alike)
 
 
-def _matching(table: Table, where: Mapping[str, str]) -> np.ndarray:
+def matching_rows(table: Table, where: Mapping[str, str]) -> np.ndarray:
     chosen = np.ones(len(table), bool)
     for name, value in where.items():
         texts, value = table.texts(name), str(value).strip()

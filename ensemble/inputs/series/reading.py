@@ -1,6 +1,7 @@
 """Surveillance files as agencies publish them, read into one dated series for each region."""
 
 import datetime
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from ensemble.errors import InputError, shorten
 from ensemble.inputs.series.cells import finite_numbers
 from ensemble.inputs.series.common_spans import Reports, over_common_spans
 from ensemble.inputs.series.dates import DateOrder
-from ensemble.inputs.series.dating import DateSettings
+from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO, DateSettings
 from ensemble.inputs.series.layout import (
     Counts,
     SeriesLayout,
@@ -41,6 +42,7 @@ class Series:
     A daily or weekly series has an entry for every day or week, also where the file has no row.
     `partial` marks the sums that lack a row, and suppressed values. `dated_by_start` is for a
     heading like "week start", and `by_week` for numbered weeks, which are dated by their last day.
+    `day_zero` is the date that day numbers were counted from, if the file has those.
     `addends` are the parts of a sum, where they do not all report on the same dates.
     """
 
@@ -52,13 +54,26 @@ class Series:
     addends: dict[str, list[Reports]]
     dated_by_start: bool
     by_week: bool
+    day_zero: datetime.date | None
     file_notes: list[Note]
     calendar_notes: list[str]
     value_notes: list[Note]
 
     @property
     def notes(self) -> list[str]:
-        return [str(note) for note in (*self.file_notes, *self.calendar_notes, *self.value_notes)]
+        notes = [str(note) for note in (*self.file_notes, *self.calendar_notes, *self.value_notes)]
+        if self.by_day and any(re.search(r"\d{4}-\d\d-\d\d", note) for note in notes):
+            notes.append(f"the dates in these notes are nominal, with {self.day_zero} for day 0")
+        return notes
+
+    @property
+    def by_day(self) -> bool:
+        return self.day_zero is not None
+
+    @property
+    def days(self) -> np.ndarray:
+        """The file's own numbers, if it is `by_day`."""
+        return (self.dates - np.datetime64(self.day_zero, "D")).astype(int)
 
 
 def read_series(
@@ -77,13 +92,14 @@ def read_series(
     count_rows: bool = False,
     absent_rows: str = "missing",
     until: datetime.date | None = None,
+    day_zero: datetime.date = NOMINAL_DAY_ZERO,
 ) -> list[Series]:
     """The series of each region in the file's order, keyed by the names as they are given here."""
     if date_order not in (None, "dmy", "mdy"):
         raise InputError(f'unknown date_order "{date_order}"', "Choose dmy or mdy.")
     if week_system not in (None, "cdc", "iso"):
         raise InputError(f'unknown week_system "{week_system}"', "Choose cdc or iso.")
-    settings = DateSettings(date, date_order, week_system)
+    settings = DateSettings(date, date_order, week_system, day_zero)
     layout = read_layout(read_table(Path(path), sheet), columns, settings, where or {}, count_rows)
     table = layout.table
     texts = [""] * len(table) if region is None else table.texts(region)
@@ -147,6 +163,7 @@ def read_series(
                 addends,
                 layout.dated_by_start,
                 layout.by_week,
+                day_zero if layout.by_day else None,
                 notes,
                 calendar_notes,
                 value_notes,

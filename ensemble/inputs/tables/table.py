@@ -84,6 +84,14 @@ class Table:
         chosen = np.arange(len(self._body)) if self._chosen is None else self._chosen
         return replace(self, _chosen=chosen[np.asarray(rows)] if len(rows) else chosen[:0])
 
+    def emptied(self, names: Sequence[str], chosen: np.ndarray) -> "Table":
+        """With nothing in the `chosen` cells, a mask of rows by these columns."""
+        cells = self._body.cells.copy()
+        rows, columns = np.nonzero(chosen)
+        positions = np.array([self.position(name) for name in names])
+        cells[rows if self._chosen is None else self._chosen[rows], positions[columns]] = ""
+        return replace(self, _body=replace(self._body, cells=cells))
+
     def starting_with(self, name: str) -> "Table":
         first = self.column(name)
         columns = sorted(self.columns, key=lambda column: column != first)

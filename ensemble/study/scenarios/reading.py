@@ -19,6 +19,7 @@ from ensemble.study.scenarios.fitted import Fitted, with_fitted_values
 from ensemble.study.scenarios.identity import check_names, factors_of
 from ensemble.study.scenarios.intervention import Intervention, place_in
 from ensemble.study.schema import InterventionEntry, StudyFile
+from ensemble.study.series import Following
 from ensemble.study.settings import Entry
 from ensemble.study.study import Scenario, Setting, Unknown
 
@@ -48,6 +49,12 @@ def read_scenarios(
             read_intervention(model, file.start_date, item, here / "interventions" / i)
             for i, item in enumerate(entry.interventions)
         ]
+    levels = [threshold.above for threshold in file.thresholds.values()]
+    stated = [*shared, *(e for n in names for e in entries[n])]
+    following = {e.parameter: e.place for e in stated if isinstance(e.value, Following)}
+    for name, here in following.items():
+        if name not in levels:
+            check_changeable(model, name, here, "Give it one value.")
     set_by_stratum: list[Any] = [(e.parameter, e.cell, e.place) for n in names for e in entries[n]]
     set_by_stratum += [
         (i.template.parameter, dict(i.template.strata), i.place) for n in names for i in planned[n]
@@ -200,20 +207,18 @@ def _chosen_strata(
     return tuple(found)
 
 
-def check_changeable(model: Model, name: str, place: Place) -> None:
+def check_changeable(
+    model: Model, name: str, place: Place, mend: str = 'Set it under the scenario\'s "parameters".'
+) -> None:
     if model.functions:
         return
     names = Names(model)
     if name in names.roots_of(e for dwell in model.dwells.values() for e in dwell.shaping):
         raise place.error(
-            f"{name} sets the stages of a delay, which cannot change during a run",
-            'Set it under the scenario\'s "parameters".',
+            f"{name} sets the stages of a delay, which cannot change during a run", mend
         )
     running = [*model.drivers(), *(counter.change for counter in model.counters.values())]
     # An output that only parameters decide, such as the first cases, does not count.
     running += [e for e in model.derived.values() if names.roots(e.names) - set(model.parameters)]
     if name not in names.roots_of(running):
-        raise place.error(
-            f"changing {name} during a run would change nothing",
-            'Set it under the scenario\'s "parameters".',
-        )
+        raise place.error(f"changing {name} during a run would change nothing", mend)

@@ -1,0 +1,147 @@
+"""Tables of a parameter's values by day or date: one column, a column a label, or long."""
+
+import datetime
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError, shorten, suggest
+from ensemble.inputs.series.dates import DateOrder
+from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO, DateSettings, date_rows, day_column
+from ensemble.inputs.series.layout import dated_rows, label_key, matching_rows
+from ensemble.inputs.series.spans import commonest
+from ensemble.inputs.series.weeks import WeekSystem
+from ensemble.inputs.tables.table import Table, read_table
+
+Labels = Mapping[str, Sequence[str]]
+
+
+class TableChoices(NamedTuple):
+    column: str | None
+    date: str | None
+    sheet: str | None
+    date_order: DateOrder | None
+    week_system: WeekSystem | None
+    by: list[str]
+    where: Mapping[str, str]
+    skip_empty: bool
+
+
+class ParameterTable(NamedTuple):
+    """`values` has an axis for the ascending `days`, then one for each of `by`."""
+
+    days: np.ndarray
+    values: np.ndarray
+    by: list[str]
+    until_day: int
+    notes: list[str]
+
+
+def read_parameter_table(
+    path: Path,
+    parameter: str,
+    choices: TableChoices,
+    strata: Labels,
+    start: datetime.date | None,
+    fault_in: Callable[[float], tuple[str, str] | None],
+) -> ParameterTable:
+    table = read_table(path, choices.sheet)
+    if not len(table):
+        raise InputError("the table has no rows", "Check the file.", table.header_location)
+    notes, zero = table.notes, start or NOMINAL_DAY_ZERO
+    named = choices.date or (None if start else day_column(table))
+    settings = DateSettings(named, choices.date_order, choices.week_system, zero)
+    dating = date_rows(table, [], settings, notes)
+    if start is None and not dating.are_days:
+        mend = 'Add "start_date: YYYY-MM-DD", the date of day 0.'
+        raise InputError("dates need the study's start_date", mend, table.header_location)
+    columns, across = _value_columns(table, parameter, choices, strata, dating.columns)
+    chosen, dates = dated_rows(table, dating, matching_rows(table, choices.where), settings, notes)
+    table = table.take(chosen)
+    # A numbered week is dated by its last day, and its value holds from its first.
+    of_row = (dates - np.datetime64(zero)).astype(int) - 6 * dating.are_weeks
+    numbers = np.column_stack([table.numbers(name, allow_missing=True) for name in columns])
+    if not (known := ~np.isnan(numbers).any(1)).all():
+        if not (choices.skip_empty and known.any()):
+            mend = 'Fill it in, or set "empty: skip" to leave out such rows.'
+            raise InputError("this row lacks a value", mend, table.where(int(known.argmin())))
+        table, of_row, numbers = table.take(known), of_row[known], numbers[known]
+    for value, at in zip(*np.unique(numbers, return_index=True), strict=True):
+        if fault := fault_in(float(value)):
+            raise InputError(*fault, table.where(int(at) // len(columns)))
+
+    days, rows = np.unique(of_row, return_inverse=True)
+    index = (rows, *(_label_indices(table, key, strata[key]) for key in choices.by))
+    shape = (len(days), *(len(strata[key]) for key in choices.by))
+    _require_each_once(table, np.ravel_multi_index(index, shape), shape, days, choices.by, strata)
+    values = np.empty((*shape, len(columns)))
+    values[index] = numbers
+    axes = [*choices.by, *across]
+    by = [key for key in strata if key in axes]
+    values = (values if across else values[..., 0]).transpose(0, *(1 + axes.index(k) for k in by))
+    return ParameterTable(days, values, by, int(days[-1]) + _last_spacing(days, zero), notes)
+
+
+def _last_spacing(days: np.ndarray, zero: datetime.date) -> int:
+    """The usual one. Months and years differ in length, so they go by the calendar."""
+    dates = np.datetime64(zero) + days.astype("m8[D]")
+    if len(days) > 1 and (dates == (months := dates.astype("M8[M]"))).all():
+        following = months[-1] + np.timedelta64(commonest(np.diff(months).astype(int)), "M")
+        return int((following.astype("M8[D]") - dates[-1]).astype(int))
+    return commonest(np.diff(days)) if len(days) > 1 else 1
+
+
+def _value_columns(
+    table: Table, parameter: str, choices: TableChoices, strata: Labels, dating: list[str]
+) -> tuple[list[str], list[str]]:
+    """Also the stratification, if any, whose labels they are."""
+    if choices.column is not None:
+        return [table.column(choices.column)], []
+    used = {*dating, *map(table.column, [*choices.by, *choices.where]), day_column(table)}
+    others = [name for name in table.columns if name not in used]
+    for key, labels in strata.items():
+        found = [table.find(label) for label in labels]
+        if key not in choices.by and any(name in others for name in found):
+            return [table.column(label) for label in labels], [key]
+    if own := table.find(parameter) or (others[0] if len(others) == 1 else None):
+        return [own], []
+    mend = f'Name one with "column". The columns are: {shorten(", ".join(table.columns))}.'
+    raise InputError(f"no one column holds {parameter}", mend, table.header_location)
+
+
+def _label_indices(table: Table, key: str, labels: Sequence[str]) -> np.ndarray:
+    indices = {label_key(x): i for i, x in enumerate(labels)} | {x: i for i, x in enumerate(labels)}
+    texts = table.texts(key)
+    found = {text: indices.get(text, indices.get(label_key(text))) for text in dict.fromkeys(texts)}
+    for text, index in found.items():
+        if index is None:
+            cause = f'"{key}" has no stratum "{shorten(text)}"'
+            raise InputError(cause, suggest(text, labels), table.where(texts.index(text)))
+    return np.array([found[text] for text in texts])
+
+
+def _require_each_once(
+    table: Table,
+    positions: np.ndarray,
+    shape: tuple[int, ...],
+    days: np.ndarray,
+    by: list[str],
+    strata: Labels,
+) -> None:
+    def named(position: int) -> str:
+        day, *cell = map(int, np.unravel_index(position, shape))
+        return ", ".join(
+            [f"day {days[day]}", *(strata[k][i] for k, i in zip(by, cell, strict=True))]
+        )
+
+    present, firsts = np.unique(positions, return_index=True)
+    if len(again := np.setdiff1d(np.arange(len(positions)), firsts)):
+        mend = 'Keep one. Choose rows with "where", or name the columns of strata with "by".'
+        cause = f"this is a second row for {named(positions[again[0]])}"
+        raise InputError(cause, mend, table.where(int(again[0])))
+    if len(present) < np.prod(shape):
+        lacking = int(np.setdiff1d(np.arange(len(present) + 1), present)[0])
+        mend = "Give every stratum a value on each of the table's days."
+        raise InputError(f"there is no value for {named(lacking)}", mend, table.header_location)
