@@ -2,7 +2,9 @@
 
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -38,6 +40,16 @@ def curves(study, engine="fused", precision="float64"):
 def curve(study, engine="fused", precision="float64"):
     """Each output of a study that has one scenario and one draw."""
     return {name: values[0, 0] for name, values in curves(study, engine, precision).items()}
+
+
+@contextmanager
+def everything_in_loops():
+    """Compile even the smallest arrays as a large model's are."""
+    with (
+        mock.patch("ensemble.engines.cpu.fused.MOST_WRITTEN_OUT", 0),
+        mock.patch("ensemble.engines.compiler.array_lowering._MOST_WRITTEN_OUT", 1),
+    ):
+        yield
 
 
 def cases(*parameter_sets):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import curves
+from support import curves, everything_in_loops
 
 fractions = st.integers(0, 10).map(lambda n: n / 10)
 dwells = st.sampled_from(
@@ -104,6 +104,8 @@ def check_invariants(model):
     outputs = [*names, *model["derived"], "icu_occupied"]
     study = {"model": model, "days": 12, "draws": 16, "parameters": unknowns, "outputs": outputs}
     fused, xla = curves(study, "fused"), curves(study, "xla")
+    with everything_in_loops():
+        looped = curves(study, "fused")
     for found in (fused, xla, curves(study, "fused", "float32")):
         rounding = 1e4 * np.finfo(found["c0"].dtype).eps
         people = sum(found[name] for name in names)
@@ -115,6 +117,7 @@ def check_invariants(model):
         ).all()
     for name in outputs:
         np.testing.assert_allclose(fused[name], xla[name], rtol=1e-8, atol=1e-8)
+        np.testing.assert_allclose(looped[name], xla[name], rtol=1e-8, atol=1e-8)
 
 
 test_invariants = settings(max_examples=4)(given(models())(check_invariants))

@@ -102,6 +102,9 @@ class Lowering:
             _scalars(self._compute(name, options, operands, result)) if moved is None else moved
         ]
 
+    def output(self, value: Any) -> np.ndarray:
+        return value
+
     def rows(self, value: np.ndarray | Rows) -> Rows:
         if isinstance(value, Rows):
             return value
@@ -203,34 +206,41 @@ class Lowering:
         if (carries := carry_count(equation)) is None:
             raise UnsupportedError("it scans over an array")
         shared, starts = operands[: len(operands) - carries], operands[len(operands) - carries :]
-        outer, graph = self._loop, self.graph
+        outer = self._loop
         loop = self._loop = Loop(outer, length, outer.depth + 1)
-
-        def carry(start: Scalar) -> Node:
-            loop.starts.append(start)
-            loop.carried.append(
-                graph.leaf("carried", loop, len(loop.carried), is_boolean(start), loop)
-            )
-            return loop.carried[-1]
-
-        carried = [self._each(carry, start) for start in starts]
-        loop.positions = [i / start.size for start in starts for i in range(start.size)]
+        carried = [self._carried(start) for start in starts]
         results = self.evaluate(body, [*shared, *carried])
-        self._loop = outer
         if any(isinstance(result, Rows) for result in results):
             raise UnsupportedError("it stacks the results of one loop within another")
-        following = {
-            node.index: value
-            for nodes, values in zip(carried, results, strict=False)
-            for node, value in zip(nodes.flat, values.flat, strict=True)
-        }
-        loop.nexts = [following[index] for index in range(len(following))]
-
-        def result(node: Any) -> Node:
-            return graph.leaf("result", outer, node.index, node.boolean, loop)
-
-        finals = [self._each(result, nodes) for nodes in carried]
+        loop.nexts = list(loop.starts)
+        finals = [self._closed(*pair) for pair in zip(carried, results, strict=False)]
+        self._loop = outer
         return [*finals, *(Rows([(loop, row)]) for row in results[carries:])]
+
+    def _carried(self, start: Any) -> Any:
+        """What stands for this array within the loop that is being built."""
+        loop = self._loop
+        loop.positions += [i / start.size for i in range(start.size)]
+
+        def carry(first: Scalar) -> Node:
+            loop.starts.append(first)
+            node = self.graph.leaf("carried", loop, len(loop.carried), is_boolean(first), loop)
+            loop.carried.append(node)
+            return node
+
+        return self._each(carry, start)
+
+    def _closed(self, carried: Any, following: Any) -> Any:
+        """Sets its value for the next pass, and gives that after the last."""
+        loop = self._loop
+        assert loop.parent
+        outer = loop.parent
+
+        def result(node: Any, value: Scalar) -> Node:
+            loop.nexts[node.index] = value
+            return self.graph.leaf("result", outer, node.index, node.boolean, loop)
+
+        return self._each(result, carried, following)
 
 
 def _rearrange(

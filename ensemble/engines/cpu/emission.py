@@ -53,9 +53,6 @@ class Kernel:
     def row_values(self) -> int:
         return sum(loop.length * row.size for loop, row in self.rows.parts)
 
-    def source(self, dtype: np.dtype, lanes: int) -> str:
-        return _Writer(self, dtype, lanes).module()
-
 
 def _reach(values: Iterable[Scalar], past_host: bool = False) -> list[Node]:
     """The nodes that these values need, each after its operands."""
@@ -82,7 +79,7 @@ def needed_on_host(nodes: Sequence[Node]) -> list[Node]:
     return _reach(nodes, past_host=True)
 
 
-class _Writer:
+class Writer:
     def __init__(self, kernel: Kernel, dtype: np.dtype, lanes: int) -> None:
         self.kernel, self.dtype, self.lanes = kernel, dtype, lanes
         self.element = "float" if dtype == np.float32 else "double"
@@ -110,8 +107,7 @@ class _Writer:
                 f"%{name} = getelementptr [{size} x {self.vector}], ptr %all_{name}, i64 %t"
             )
         self._body(kernel.root, "0")
-        for i, value in enumerate(kernel.scalars):
-            self._store(value, "%scalars", i)
+        self._write(list(kernel.scalars), "%scalars", 0)
         # Left to itself, LLVM spills vectors across cache lines, which halves the speed.
         declare, enter, leave = native.flushing_denormals()
         return "\n".join([
@@ -135,12 +131,21 @@ class _Writer:
         for inner in list(self.first_value):
             if inner.parent is loop:
                 self._loop(inner)
+        self._write_rows(loop, passes)
+
+    def _write_rows(self, loop: Loop, passes: str) -> None:
         for offset, row in self.first_value[loop]:
             start = self._new(
                 f"getelementptr [{row.size} x {self.vector}], ptr %rows, i64 {passes}"
             )
-            for i, value in enumerate(row.flat):
-                self._store(value, start, offset + i)
+            self._write(list(row.flat), start, offset)
+
+    def _write(self, values: list[Scalar], base: str, first: int) -> None:
+        for i, value in enumerate(values):
+            self._store(value, base, first + i)
+
+    def _in_registers(self, node: Node) -> bool:
+        return True
 
     def _loop(self, loop: Loop) -> None:
         if loop in self.written:
@@ -153,7 +158,7 @@ class _Writer:
         self._body(loop, f"%{name}.i")
         phis = [f"%{name}.i = phi i64 [0, %{before}], [%{name}.next, %{self.block}]"]
         for node in self.members[loop]:
-            if node.op == "carried":
+            if node.op == "carried" and self._in_registers(node):
                 start, following = (
                     self._name(x[node.index], node) for x in (loop.starts, loop.nexts)
                 )
@@ -215,19 +220,27 @@ class _Writer:
         self.declarations.add(f"declare {function}({', '.join([vector] * len(operands))})")
         return f"call {function}({', '.join(f'{vector} {x}' for x in operands)})"
 
+    def _table(self, values: np.ndarray) -> str:
+        """A pointer to constant data: i64, or else floats of the kernel's type."""
+        with np.errstate(over="ignore"):
+            data = values.astype(np.int64 if values.dtype.kind == "i" else self.dtype)
+        self.kernel.tables.append(_in_memory(data.tobytes()))
+        return f"inttoptr (i64 {self.kernel.tables[-1].ctypes.data} to ptr)"
+
+    def _splat(self, value: str) -> str:
+        vector, zeros = self.vector, f"<{self.lanes} x i32> zeroinitializer"
+        one = self._new(f"insertelement {vector} poison, {self.element} {value}, i32 0")
+        return f"shufflevector {vector} {one}, {vector} poison, {zeros}"
+
     def _lookup(self, table: np.ndarray, index: Scalar) -> str:
         """One load if all lanes have the same index, and else a gather."""
-        with np.errstate(over="ignore"):
-            self.kernel.tables.append(_in_memory(table.astype(self.dtype).tobytes()))
         element, vector, lanes, size = self.element, self.vector, self.lanes, self.dtype.itemsize
-        base = self._new(f"inttoptr i64 {self.kernel.tables[-1].ctypes.data} to ptr")
+        base = self._table(table)
         if not any(node.op == "input" for node in _reach([index], past_host=True)):
             first = self._new(f"extractelement {vector} {self._name(index)}, i32 0")
             row = self._new(f"fptosi {element} {first} to i64")
             address = self._new(f"getelementptr {element}, ptr {base}, i64 {row}")
-            value = self._new(f"load {element}, ptr {address}, align {size}")
-            one = self._new(f"insertelement {vector} poison, {element} {value}, i32 0")
-            return f"shufflevector {vector} {one}, {vector} poison, <{lanes} x i32> zeroinitializer"
+            return self._splat(self._new(f"load {element}, ptr {address}, align {size}"))
         rows = self._new(f"fptosi {vector} {self._name(index)} to <{lanes} x i32>")
         addresses = self._new(f"getelementptr {element}, ptr {base}, <{lanes} x i32> {rows}")
         function = f"{vector} @llvm.masked.gather.v{lanes}f{8 * size}.v{lanes}p0"

@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.engines.compiler.array_lowering import ArrayLowering, written_out_size
 from ensemble.engines.compiler.graph import IN_NUMPY, Node, UnsupportedError
 from ensemble.engines.compiler.lowering import Lowering
 from ensemble.engines.cpu import native
-from ensemble.engines.cpu.emission import Kernel, needed_on_host
+from ensemble.engines.cpu.array_emission import ArrayWriter
+from ensemble.engines.cpu.emission import Kernel, Writer, needed_on_host
 from ensemble.engines.cpu.tiled import TiledEngine
 from ensemble.engines.program import Program
+
+# With more scalar operations than this, arrays are worked on in loops.
+MOST_WRITTEN_OUT = 8000
 
 
 class FusedEngine(TiledEngine):
@@ -17,22 +22,32 @@ class FusedEngine(TiledEngine):
 
     name = "fused"
 
-    def __init__(self, program: Program, lanes: int | None = None) -> None:
+    def __init__(
+        self, program: Program, lanes: int | None = None, looped: bool | None = None
+    ) -> None:
         if program.random:
             raise UnsupportedError("it draws random numbers")
         dtype, jaxpr = program.dtype, program.trace()
+        looped = written_out_size(jaxpr) > MOST_WRITTEN_OUT if looped is None else looped
         with program.precision():
-            lowering = Lowering(dtype)
+            lowering = ArrayLowering(dtype, jaxpr) if looped else Lowering(dtype)
             root = lowering.graph.root
             inputs = [lowering.graph.leaf("input", root, i, False) for i in range(program.inputs)]
             scalars, rows = lowering.evaluate(jaxpr, [np.array(inputs, object)])
-        self._kernel = Kernel(root, program.inputs, list(scalars), lowering.rows(rows))
+            scalars, rows = list(lowering.output(scalars)), lowering.rows(rows)
+        self._kernel = Kernel(root, program.inputs, scalars, rows)
+        on_host = {node.op for node in needed_on_host(self._kernel.from_host)}
+        if on_host - {*IN_NUMPY, "input", "lookup"}:
+            raise UnsupportedError("it takes a special function of a large array")
         if lanes is None:
             # A small step waits on its own results, so several registers of draws go together.
             together = 4 if self._kernel.carried <= 12 else 2 if self._kernel.carried <= 24 else 1
-            lanes = together * native.register_bytes() // dtype.itemsize
+            lanes = (1 if looped else together) * native.register_bytes() // dtype.itemsize
         super().__init__(program, lanes, *(shape.shape for shape in jaxpr.out_avals))
-        self._call = native.compile_function(self._kernel.source(dtype, lanes), "kernel", "pppi")
+        writer = Writer(self._kernel, dtype, lanes)
+        if isinstance(lowering, ArrayLowering):
+            writer = ArrayWriter(self._kernel, dtype, lanes, lowering.arrays)
+        self._call = native.compile_function(writer.module(), "kernel", "pppi")
         self._address = native.address_of(self._call)
 
     def _prepare(self, inputs: np.ndarray) -> np.ndarray:

@@ -1,0 +1,121 @@
+"""Nodes that stand for whole arrays, so that a large model's graph is no larger than a small one's.
+
+An elementwise node has the size of its operands, and is worked out in a loop over that many
+elements. The other array nodes carry what they need as a `detail`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.engines.compiler.graph import Graph, Node, Scalar, is_boolean
+
+#: Read where they are used, and never held: elements of another node, and of a constant.
+ON_DEMAND = ("view", "constants")
+#: Each fills its own array in a loop of its own.
+WHOLE = ("assemble", "contract")
+
+
+@dataclass(frozen=True, eq=False)
+class Wide:
+    """An array whose elements are at these `positions` of the node `source`."""
+
+    source: Node
+    positions: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.positions.shape
+
+
+class Part(NamedTuple):
+    """Elements of one operand of `assemble`: where they are taken from, and where they are put."""
+
+    taken: np.ndarray
+    put: np.ndarray
+
+
+class Contraction(NamedTuple):
+    """y[o, j] combines x[outer[o] + inner[i]] * matrix[i, j] over i, by add, max or min."""
+
+    outer: np.ndarray
+    inner: np.ndarray
+    matrix: np.ndarray
+    combine: str
+
+
+class Arrays:
+    """The sizes and details of a graph's array nodes."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self.sizes: dict[Node, int] = {}
+        self.details: dict[Node, Any] = {}
+        self._known: dict[tuple[Any, ...], Node] = {}
+
+    def size(self, value: Scalar) -> int:
+        if not isinstance(value, Node):
+            return 1
+        if value not in self.sizes:
+            self.sizes[value] = max(map(self.size, value.args), default=1)
+        return self.sizes[value]
+
+    def whole(self, value: Scalar, shape: tuple[int, ...]) -> Wide | np.ndarray:
+        if isinstance(value, Node) and (size := self.size(value)) > 1:
+            return Wide(value, np.arange(size).reshape(shape))
+        return np.full(shape, value, object)
+
+    def view(self, source: Node, positions: np.ndarray) -> Node:
+        positions = np.ravel(positions)
+        if np.array_equal(positions, np.arange(self.size(source))):
+            return source
+        if source.op == "view":
+            return self.view(source.args[0], self.details[source][positions])  # type: ignore[arg-type]
+        if source.op == "constants":
+            return self._node("constants", (), len(positions), self.details[source][positions])
+        positions = positions if np.ptp(positions) else positions[:1]
+        return self._node("view", (source,), len(positions), positions, source.boolean)
+
+    def constants(self, values: np.ndarray) -> Scalar:
+        numbers = self._node("constants", (), values.size, values.astype(float).ravel())
+        return self._graph.apply("ne", numbers, 0.0) if is_boolean(values.flat[0]) else numbers
+
+    def held(self, value: Scalar, size: int, anew: bool = False) -> Node:
+        """A node of this size that has an array in memory."""
+        own = isinstance(value, Node) and value.op not in ON_DEMAND and self.size(value) == size
+        if own and not anew:
+            return value  # type: ignore[return-value]
+        return self._node("copy", (value,), size, (value, size), is_boolean(value))
+
+    def assemble(self, operands: Sequence[Scalar], parts: Sequence[Part]) -> Node:
+        held = [self.held(x, self.size(x)) if self.size(x) > 1 else x for x in operands]
+        size = sum(len(part.put) for part in parts)
+        return self._node("assemble", tuple(held), size, tuple(parts), is_boolean(operands[0]))
+
+    def contract(self, lines: Wide, matrix: np.ndarray, combine: str) -> Node:
+        """`lines` is (outer, inner)."""
+        source, positions = lines.source, lines.positions
+        outer, inner = positions[:, 0], positions[0] - positions[0, 0]
+        if source.op in ON_DEMAND or not np.array_equal(positions, outer[:, None] + inner):
+            source = self.held(self.view(source, positions), positions.size)
+            outer, inner = np.arange(0, positions.size, len(inner)), np.arange(len(inner))
+        detail = Contraction(outer, inner, matrix.astype(float), combine)
+        return self._node("contract", (source,), len(outer) * matrix.shape[1], detail)
+
+    def _node(
+        self, op: str, args: tuple[Scalar, ...], size: int, detail: Any, boolean: bool = False
+    ) -> Node:
+        if (key := (op, args, size, boolean, _as_key(detail))) not in self._known:
+            loops = [self._graph.root, *(x.loop for x in args if isinstance(x, Node))]
+            node = self._graph.leaf(op, max(loops, key=lambda loop: loop.depth), 0, boolean)
+            node.args = args
+            self._known[key], self.sizes[node], self.details[node] = node, size, detail
+        return self._known[key]
+
+
+def _as_key(detail: Any) -> Any:
+    if isinstance(detail, np.ndarray):
+        return detail.shape, detail.tobytes()
+    return tuple(map(_as_key, detail)) if isinstance(detail, tuple) else detail

@@ -1,0 +1,112 @@
+"""The order of a loop's work when some nodes are arrays.
+
+Work goes in levels. A level has whole-array operations and inner loops, then scalars, then one
+pass over the elements for each size of array. Elementwise work is put off to the level that first
+needs it, so that most values never leave the registers.
+"""
+
+import graphlib
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ensemble.engines.compiler.arrays import ON_DEMAND, WHOLE, Arrays
+from ensemble.engines.compiler.graph import HOST_ONLY, Loop, Node, Scalar
+
+Task = Node | Loop
+
+
+@dataclass
+class Level:
+    whole: list[Task] = field(default_factory=list)
+    scalars: list[Node] = field(default_factory=list)
+    passes: dict[int, list[Node]] = field(default_factory=lambda: defaultdict(list))
+    #: The arrays that nothing reads after this level.
+    released: list[Node] = field(default_factory=list)
+
+
+class Plan:
+    """`members` has each loop's live nodes, and `outputs` what it writes or hands on."""
+
+    def __init__(
+        self,
+        arrays: Arrays,
+        members: Mapping[Loop, Sequence[Node]],
+        outputs: Mapping[Loop, Sequence[Scalar]],
+    ) -> None:
+        self._arrays, self._members, self._outputs = arrays, members, outputs
+        #: The elementwise nodes that are read outside their own pass.
+        self.held: set[Node] = set()
+
+    def levels(self, loop: Loop) -> list[Level]:
+        own = [n for n in self._members.get(loop, ()) if not self._on_demand(n)]
+        inner = [other for other in self._outputs if other.parent is loop]
+        tasks: list[Task] = [*inner, *own]
+        needs: dict[Task, list[tuple[Task, int]]] = {}
+        for task in tasks:
+            needs[task] = [(x, wait) for x, wait in self._needs(task) if self._is_in(x, loop)]
+        level = _earliest(needs)
+        last = max(level.values(), default=0)
+        readers: dict[Task, list[tuple[Task, int]]] = defaultdict(list)
+        for task, needed in needs.items():
+            for other, wait in needed:
+                readers[other].append((task, wait))
+        for node in reversed(own):
+            if self._is_pass(node):
+                level[node] = min((level[x] - wait for x, wait in readers[node]), default=last)
+
+        levels = [Level() for _ in range(last + 1)]
+        kept = {x for x, _ in self._reads(self._outputs[loop], 0)}
+        for task in needs:
+            at = levels[level[task]]
+            if isinstance(task, Loop) or task.op in WHOLE:
+                at.whole.append(task)
+            elif self._is_pass(task):
+                at.passes[self._arrays.size(task)].append(task)
+                if task in kept or any(w or level[x] > level[task] for x, w in readers[task]):
+                    self.held.add(task)
+            elif not task.of:
+                at.scalars.append(task)
+            if isinstance(task, Node) and task not in kept and not task.of:
+                levels[max([level[task], *(level[x] for x, _ in readers[task])])].released += [task]
+        return levels
+
+    def _on_demand(self, node: Node) -> bool:
+        return node.op in ON_DEMAND and self._arrays.size(node) > 1
+
+    def _is_pass(self, node: Node) -> bool:
+        return self._arrays.size(node) > 1 and node.op not in WHOLE and not node.of
+
+    @staticmethod
+    def _is_in(task: Task, loop: Loop) -> bool:
+        return task.parent is loop if isinstance(task, Loop) else task.loop is loop
+
+    def _needs(self, task: Task) -> Iterator[tuple[Task, int]]:
+        """What must come before it, and by how many levels."""
+        if isinstance(task, Loop):
+            inside = self._members.get(task, ())
+            read = [x for node in inside if not self._on_demand(node) for x in node.args]
+            read += [task.starts[node.index] for node in inside if node.op == "carried"]
+            yield from self._reads([*read, *self._outputs[task]], 1)
+            for other in self._outputs:
+                yield from self._needs(other) if other.parent is task else ()
+        elif task.op == "result" and task.of:
+            yield task.of, 0
+        elif task.op not in HOST_ONLY:
+            yield from self._reads(task.args, int(task.op in (*WHOLE, "view")))
+
+    def _reads(self, values: Iterable[Scalar], wait: int) -> Iterator[tuple[Node, int]]:
+        for value in values:
+            if isinstance(value, Node) and self._on_demand(value):
+                yield from self._reads(value.args, 1)
+            elif isinstance(value, Node):
+                yield value, wait
+
+
+def _earliest(needs: Mapping[Task, Sequence[tuple[Task, int]]]) -> dict[Task, int]:
+    level: dict[Task, int] = {}
+    for task in graphlib.TopologicalSorter(
+        {k: [x for x, _ in v] for k, v in needs.items()}
+    ).static_order():
+        level[task] = max((level[x] + wait for x, wait in needs[task]), default=0)
+    return level
