@@ -8,6 +8,7 @@ The environment is the folder .venv, or the one that ENSEMBLE_VENV names.
 
 import hashlib
 import os
+import re
 import subprocess
 import sys
 import venv
@@ -53,7 +54,19 @@ def extras_for(command: list[str]) -> list[str]:
     extras = {extra for word, extra in EXTRAS_FOR_WORD.items() if word in words}
     if any(word.lower().endswith(".parquet") for word in command):
         extras.add("parquet")
+    if any(map(names_a_country, command)):
+        extras.add("countries")
     return sorted(extras)
+
+
+def names_a_country(word: str) -> bool:
+    """Whether it is a study file with that key. No YAML parser is installed yet."""
+    try:
+        is_study = word.lower().endswith((".yaml", ".yml", ".json")) and Path(word).is_file()
+        content = Path(word).read_bytes().replace(b"\0", b"") if is_study else b""
+    except OSError:
+        return False
+    return bool(re.search(rb"""(?m)(?:^|[{,\x80-\xff])\s*["']?country["']? *:""", content))
 
 
 def main(command: list[str]) -> int:

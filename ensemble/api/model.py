@@ -40,7 +40,8 @@ def load_model(model: str | os.PathLike[str] | Mapping[str, Any]) -> "ModelFunct
     place = Place("model")
     chosen = split_amounts(choose_model(as_yaml_data(model, place), Path(), place))
     if chosen.data.get("contacts") is not None:
-        chosen = replace(chosen, contacts=read_study({"model": model}).model.contacts)
+        # Contacts depend on the population, so they are read as those of a study of the defaults.
+        chosen = replace(read_study({"model": model}).model, steps_per_day=chosen.steps_per_day)
     return ModelFunction(chosen)
 
 

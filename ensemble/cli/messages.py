@@ -174,6 +174,7 @@ def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
 
 def show_check(path: Path, found: "Checked") -> None:
     from ensemble.study.description import population_in_words, series_in_words
+    from ensemble.study.population.sources import data_sources
 
     checked, model = found.study, found.study.model
     if found.is_model:
@@ -189,7 +190,7 @@ def show_check(path: Path, found: "Checked") -> None:
     fit = checked.data.get("fit")
     if not (isinstance(fit, dict) and fit.get("from_data")):
         say(population_in_words(checked))
-    for line in series_in_words(checked):
+    for line in [*series_in_words(checked), *data_sources(checked.data)]:
         say(line)
     if checked.unknowns:
         rows = [

@@ -8,7 +8,9 @@ With several stratifications C is the Kronecker product of their matrices, which
 """
 
 import functools
+import itertools
 import math
+import operator
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -44,7 +46,7 @@ def dominant(
     """Without `weights`, every setting has the weight 1."""
     every_axis = range(-len(model.shape), 0)
     w, scale = (w, 1.0) if any(varies_over(w, axis) for axis in every_axis) else (1.0, w)
-    w = _averaged(model, w, sizes)
+    each, w = w, _averaged(model, w, sizes)
     if not model.contacts:
         return scale * w
     # An empty stratum passes nothing on, whatever the matrix says of it.
@@ -52,7 +54,7 @@ def dominant(
     if not (is_constant(peopled) and peopled.all()):
         w = w * where(_per_head(model, sizes, sizes) > 0, 1.0, 0.0)
     named = {
-        name: _averaged(model, weight, sizes)
+        name: _pooled_weight(model, weight, each, sizes)
         for name, weight in zip(model.contact_weights, weights, strict=False)
     }
     # A matrix along which nothing varies is a factor of the eigenvalue.
@@ -96,22 +98,41 @@ def _averaged(model: Model, value: Value, sizes: Value) -> Value:
     return _per_head(model, value * sizes, sizes) if pooled else value
 
 
+def _pooled_weight(model: Model, weight: Value, w: Value, sizes: Value) -> Value:
+    """Over strata that mix freely, the mean of weight * w is what counts."""
+    if not any(varies_over(weight, axis) for axis in _pooled_axes(model)):
+        return weight
+    return _per_head(model, weight * w * sizes, w * sizes)
+
+
 def _meet(
     model: Model, factors: Sequence[Contacts], weights: Weights, x: Value, transposed: bool
 ) -> Value:
-    """C x, or x C. A weight belongs to the one who meets others, so its matrix comes last."""
-    for contacts in sorted(factors, key=lambda c: bool(c.weights), reverse=transposed):
-        axis, terms = model.axis_of(contacts.over), _terms(contacts, weights)
-        if transposed:
-            x = add(times_along(weight * x, matrix, axis) for weight, matrix in terms)
-        else:
-            x = add(weight * times_along(x, matrix.T, axis) for weight, matrix in terms)
-    return x
+    """C x, or x C. A weight belongs to the one who meets others, so it comes after every matrix."""
+
+    def through(x: Value, contacts: Contacts, matrix: np.ndarray) -> Value:
+        return times_along(x, matrix if transposed else matrix.T, model.axis_of(contacts.over))
+
+    def plainly(x: Value) -> Value:
+        for contacts in factors:
+            x = x if contacts.weights else through(x, contacts, contacts.matrix)
+        return x
+
+    if not (weighted := [contacts for contacts in factors if contacts.weights]):
+        return plainly(x)
+    start, parts = x if transposed else plainly(x), []
+    for terms in itertools.product(*(_terms(contacts, weights) for contacts in weighted)):
+        weight = functools.reduce(operator.mul, (weight for weight, _ in terms))
+        part = weight * start if transposed else start
+        for contacts, (_, matrix) in zip(weighted, terms, strict=True):
+            part = through(part, contacts, matrix)
+        parts.append(part if transposed else weight * part)
+    return plainly(add(parts)) if transposed else add(parts)
 
 
 def _terms(contacts: Contacts, weights: Weights) -> list[tuple[Value, np.ndarray]]:
     """Settings whose weights are plain numbers share one product."""
-    each = [weights.get(name, 1.0) for name in contacts.weights] or [1.0]
+    each = [weights.get(name, 1.0) for name in contacts.weights]
     pairs = list(zip(each, contacts.matrices, strict=True))
     plain = [is_constant(weight) and np.size(weight) == 1 for weight in each]
     merged = [np.ravel(w)[0] * m for (w, m), fixed in zip(pairs, plain, strict=True) if fixed]

@@ -27,6 +27,8 @@ class Parameter:
     about: str = ""
     #: The sum of the model file's own defaults, whatever strata a study gives it.
     magnitude: float = 0.0
+    #: The place that the default describes. A study of another country must give its own.
+    default_for: str = ""
 
 
 @dataclass(frozen=True)

@@ -151,7 +151,8 @@ def build_parameter(
         default[index_of(cell, strata)] = checked_value(name, parameter, raw, where)
     if np.isnan(default).any():
         raise place.error(f"{name} lacks a default for some strata", "Give one for each.")
-    return replace(parameter, magnitude=sum(map(abs, default.ravel().tolist())))
+    magnitude = sum(map(abs, default.ravel().tolist()))
+    return replace(parameter, magnitude=magnitude, default_for=entry.default_for)
 
 
 def build_dwell(raw: Any, place: Place, replaced: Dwell | None = None) -> Dwell | None:

@@ -34,6 +34,7 @@ class ParameterEntry(Strict):
     min: Number | None = None
     max: Number | None = None
     whole: Flag = False
+    default_for: Text = ""
     about: Text = ""
 
 

@@ -14,8 +14,8 @@ parameters:
   symptomatic_days: {default: 12.5, min: 0, about: mean days infectious with symptoms}
   nonsevere_days: {default: 11, min: 0, about: mean days in need of a ward bed}
   severe_days: {default: 13, min: 0, about: mean days in need of an ICU bed}
-  hospital_beds: {default: 501470, min: 0, max: .inf, about: free ward beds}
-  icu_beds: {default: 31482, min: 0, max: .inf, about: free ICU beds}
+  hospital_beds: {default: 501470, min: 0, max: .inf, about: free ward beds, default_for: US}
+  icu_beds: {default: 31482, min: 0, max: .inf, about: free ICU beds, default_for: US}
   symptomatic_contact: {default: 1, min: 0, about: weight of the symptomatic in transmission}
   patient_contact: {default: 0, min: 0, about: weight of patients in transmission}
   population:

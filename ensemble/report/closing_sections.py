@@ -9,6 +9,7 @@ import xarray as xr
 
 from ensemble.report.diagram import MOST_COMPARTMENTS, flow_diagram
 from ensemble.report.parts import Picture, Section, Table
+from ensemble.study.population.sources import data_sources
 
 _MOST_ROWS = 300
 _LONGEST_CELL = 600
@@ -20,6 +21,7 @@ def closing_sections(result: xr.DataTree) -> Iterator[Section]:
         f"The model: {facts['model_name']}", text=[described["about"]] if described["about"] else []
     )
     model.text += [f"Source: {described['source']}."] if described["source"] else []
+    model.text += data_sources(json.loads(facts["study"]))
     model.text += ["People in the orange boxes compete for beds."] if described["limited"] else []
     if 0 < len(described["compartments"]) <= MOST_COMPARTMENTS:
         model.pictures.append(

@@ -75,7 +75,7 @@ def differences_from_fit(given: Given, study: Mapping[str, Any]) -> Iterator[str
     if not (fitted := given.fitted_study):
         return
     own = json.loads(json.dumps(study, default=str))
-    if changed := [key for key in _STRUCTURE if fitted.get(key) != own.get(key)]:
+    if changed := [k for k in _STRUCTURE if _unremarked(fitted.get(k)) != _unremarked(own.get(k))]:
         yield f"This study differs from its fit in: {', '.join(changed)}."
     lacking = {
         other.stated.template.parameter for other in given.interventions if not other.repeated
@@ -95,6 +95,14 @@ def differences_from_fit(given: Given, study: Mapping[str, Any]) -> Iterator[str
                     f'In "{name}", {parameter} is drawn from its prior, not from the fit. Remove '
                     "it from the scenario's parameters, and it takes the fitted values."
                 )
+
+
+def _unremarked(raw: Any) -> Any:
+    """Without the remarks on where values come from, which change no result."""
+    if not isinstance(raw, dict):
+        return raw
+    remarks = {key for key in ("default_for", "source") if isinstance(raw.get(key), str)}
+    return {key: _unremarked(value) for key, value in raw.items() if key not in remarks}
 
 
 def _holds_a_distribution(raw: Any) -> bool:

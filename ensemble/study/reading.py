@@ -24,7 +24,13 @@ from ensemble.study import probing, settings
 from ensemble.study.from_fit import differences_from_fit, read_fit
 from ensemble.study.given import Given, read_given
 from ensemble.study.model_choice import adjust_model, choose_model
-from ensemble.study.population.contacts import own_contacts, read_contacts
+from ensemble.study.population.contact_choice import choose_contacts, with_weights
+from ensemble.study.population.contacts import read_contacts
+from ensemble.study.population.country import (
+    locate,
+    refuse_foreign_defaults,
+    refuse_multiplied_people,
+)
 from ensemble.study.population.margins import combine_margins
 from ensemble.study.population.strata import with_strata
 from ensemble.study.population.strata_warnings import strata_warnings
@@ -59,11 +65,16 @@ def build_study(
     file = validate(StudyFile, data, place)
     flags = validate(StudyFile, {"model": "", "draws": draws, "seed": seed}, Place("option"))
     model = choose_model(file.model, folder, place / "model")
-    resolved = {**data, "model": dict(model.data)}
     model, in_dwells = adjust_model(model, file, place)
     own_strata = model.strata
+    located = locate(model, file, folder, place)
+    resolved = {key: value for key, value in data.items() if key not in ("country", "year")}
+    resolved["model"] = dict(located.model.data)
+    matrices = choose_contacts(
+        model, located.contacts, file.contacts, located.strata, folder, place / "contacts"
+    )
     model, tables, resolved["strata"], notes = with_strata(
-        model, file.strata, folder, place / "strata"
+        with_weights(located.model, matrices), located.strata, folder, place / "strata"
     )
     given = _given(file, model, resolved, folder, place / "draws_from")
     file = file.model_copy(update={"start_date": file.start_date or given.start_date})
@@ -71,10 +82,11 @@ def build_study(
     stated = in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
     stated += given.entries
     model, tables, warnings = combine_margins(model, file, tables, stated, place)
-    given.warnings.extend(notes + warnings)
+    given.warnings.extend(located.notes + notes + warnings)
     tabled = {entry.parameter for entry in tables}.intersection(model.amounts)
     fixed = [entry for entry in given.fixed if entry.parameter not in tabled]
     shared = settings.in_force(fixed + tables + stated)
+    refuse_foreign_defaults(located, file, shared, place)
     model, scenarios, templates = read_scenarios(
         file, model, shared, given.walks, given.interventions, place
     )
@@ -106,17 +118,13 @@ def build_study(
         states_draws=file.draws is not None,
         warnings=given.warnings,
     )
-    if file.contacts or model.data.get("contacts") is not None:
+    if matrices:
         sizes = probing.stratum_sizes(study)
-        contacts, warnings = (
-            read_contacts(file.contacts, model, sizes, folder, place / "contacts")
-            if file.contacts
-            else own_contacts(model, own_strata, sizes, folder)
-        )
-        model = replace(model, contacts=(contacts,))
+        refuse_multiplied_people(located, model, file, stated, sizes, place)
+        contacts, resolved["contacts"], warnings = read_contacts(matrices, model, sizes)
+        model = replace(model, contacts=contacts)
         study = replace(study, layout=replace(study.layout, model=model, names=check_model(model)))
         study.warnings.extend(warnings)
-        resolved["contacts"] = {"matrix": contacts.matrix.tolist(), "over": contacts.over}
     study = probing.settle(
         study, may_shorten_step=file.step is None and _is_continuous(file, model)
     )

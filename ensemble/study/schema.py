@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, SkipValidation
 
 from ensemble.inputs.yaml.schema import Day, Flag, Names, Number, Strict, Text, Whole
 from ensemble.language.schema import Days, Integrator, short_for
@@ -10,6 +10,7 @@ from ensemble.study.distributions.sampling import MAX_DRAWS
 
 MAX_SCENARIOS = 200
 MAX_INTERVENTIONS = 200
+MAX_SETTINGS = 20
 
 
 class StrataEntry(Strict):
@@ -18,10 +19,18 @@ class StrataEntry(Strict):
     columns: dict[Text, Text] | None = None
     labels: Names | None = None
     values: dict[Text, list[Number]] = Field(default_factory=dict)
+    source: Text = ""
+
+
+class SettingEntry(Strict):
+    matrix: Any
+    sheet: Text | None = None
 
 
 class ContactsEntry(Strict):
-    matrix: Any
+    matrix: Any = None
+    settings: dict[Text, Any] = Field({}, max_length=MAX_SETTINGS)
+    source: Text = ""
     sheet: Text | None = None
     over: Text | None = None
     transpose: Flag = False
@@ -87,7 +96,10 @@ class StudyFile(Strict):
     step: Number | None = None
     dwell: dict[Text, Any] = Field(default_factory=dict)
     strata: dict[Text, Any] = Field(default_factory=dict)
-    contacts: Annotated[ContactsEntry, short_for("matrix")] | None = None
+    # Or a list of them, which `listed_contacts` tells from a list of rows.
+    contacts: SkipValidation[Annotated[ContactsEntry, short_for("matrix")] | None] = None
+    country: Text | None = None
+    year: Whole | None = None
     parameters: dict[Text, Any] = Field(default_factory=dict)
     correlations: list[CorrelationEntry] = Field(default_factory=list)
     draws_from: Annotated[DrawsFromEntry, short_for("path")] | None = None

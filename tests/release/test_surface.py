@@ -59,7 +59,7 @@ MODEL_KEYS = {
     "ModelFile": "kinds contacts "
     "about source days integrator step strata parameters compartments flows capacity "
     "counters derived outputs labels units",
-    "ParameterEntry": "default by min max whole about",
+    "ParameterEntry": "default default_for by min max whole about",
     "CompartmentEntry": "initial dwell",
     "DwellEntry": "mean order fixed uniform gamma lognormal table longest",
     "MeanAndSd": "mean sd",
@@ -71,9 +71,9 @@ MODEL_KEYS = {
 STUDY_KEYS = {
     "StudyFile": "model title days start_date draws keep seed sampling stochastic integrator step "
     "dwell strata contacts parameters correlations draws_from outputs by thresholds scenarios "
-    "sensitivity fit",
-    "StrataEntry": "table sheet columns labels values",
-    "ContactsEntry": "matrix sheet over transpose reciprocal bands band_years",
+    "sensitivity fit country year",
+    "StrataEntry": "table sheet columns labels values source",
+    "ContactsEntry": "matrix settings source sheet over transpose reciprocal bands band_years",
     "CorrelationEntry": "between correlation",
     "DrawsFromEntry": "path sheet region",
     "ThresholdEntry": "output above",

@@ -1,6 +1,8 @@
 """The contacts between a study's strata."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,45 +10,48 @@ from ensemble.inputs.place import Place
 from ensemble.inputs.tables.matrices import read_matrix
 from ensemble.inputs.text import beside
 from ensemble.inputs.yaml.schema import validate
-from ensemble.language.checks import check_known
-from ensemble.language.model import Contacts, Model, Strata
+from ensemble.language.contact_settings import weight_name
+from ensemble.language.model import Contacts, Model
 from ensemble.language.values import number_at
 from ensemble.study.population import brackets
+from ensemble.study.population.contact_choice import Chosen
 from ensemble.study.population.strata import read_groups
-from ensemble.study.schema import ContactsEntry
+from ensemble.study.schema import ContactsEntry, SettingEntry
 
 # Plain numbers from 0 are taken for years of age only if they reach this far.
 _YEARS_OF_A_LIFE = 60
 
 
-def own_contacts(
-    model: Model, own_strata: Strata, sizes: np.ndarray, folder: Path
+def read_contacts(
+    chosen: Mapping[str, Chosen], model: Model, sizes: np.ndarray
+) -> tuple[tuple[Contacts, ...], Any, list[str]]:
+    """Those for the model's own strata, the same as data, and warnings.
+
+    `sizes` has the model's shape.
+    """
+    found, data, warnings = [], [], []
+    for over, one in chosen.items():
+        contacts, notes = _read_one(over, one, model, sizes)
+        rows = [matrix.tolist() for matrix in contacts.matrices]
+        stored: dict[str, Any] = {"matrix": rows[0]}
+        if one.entry.settings:
+            stored = {"settings": dict(zip(sorted(one.entry.settings), rows, strict=True))}
+        credit = {"source": one.entry.source} if one.entry.source else {}
+        found.append(contacts)
+        data.append(stored | {"over": over} | credit)
+        warnings += notes
+    return tuple(found), data[0] if len(data) == 1 else data, list(dict.fromkeys(warnings))
+
+
+def _read_one(
+    over: str, chosen: Chosen, model: Model, sizes: np.ndarray
 ) -> tuple[Contacts, list[str]]:
-    """Those of the model file, whose strata were `own_strata`. `folder` is the study's."""
-    raw, place = model.data["contacts"], model.place / "contacts"
-    entry = validate(ContactsEntry, raw if isinstance(raw, dict) else {"matrix": raw}, place)
-    if entry.over is None and len(own_strata) == 1:
-        entry = entry.model_copy(update={"over": next(iter(own_strata))})
-    over = str(entry.over)
-    if over in own_strata and own_strata[over] != model.strata[over] and entry.bands is None:
+    entry, folder, place = chosen.entry, chosen.folder, chosen.place
+    if chosen.labels not in (None, model.strata[over]) and entry.bands is None:
         raise place.error(
             f'these contacts are for the model\'s own strata of "{over}", which the study replaces',
             'Give the study "contacts" too.',
         )
-    return read_contacts(
-        entry, model, sizes, Path(place.file).parent if place.lines else folder, place
-    )
-
-
-def read_contacts(
-    entry: ContactsEntry, model: Model, sizes: np.ndarray, folder: Path, place: Place
-) -> tuple[Contacts, list[str]]:
-    """The matrix for the model's own strata, and any warning. `sizes` has the model's shape."""
-    if entry.over is None and len(model.strata) != 1:
-        mend = 'Add "over", with its name.' if model.strata else 'Add "strata" to the study.'
-        raise place.error("a contact matrix needs one stratification to apply to", mend)
-    over = entry.over or next(iter(model.strata))
-    check_known(over, model.strata, "stratification", place / "over")
     own_sizes = sizes.sum(tuple(i for i, key in enumerate(model.strata) if key != over))
     labels, population = model.strata[over], own_sizes
     warnings = []
@@ -57,35 +62,65 @@ def read_contacts(
         labels, population = bands.labels, np.array(bands.values["population"])
         warnings += bands.notes
 
-    matrix, notes = _matrix(entry, labels, folder, place)
-    warnings += notes
-    if brackets.looks_transposed(matrix, population):
+    parts = [] if entry.settings else [(entry.matrix, entry.sheet, place / "matrix")]
+    for setting, raw in sorted(entry.settings.items()):
+        here = place / "settings" / setting
+        own = validate(SettingEntry, raw if isinstance(raw, dict) else {"matrix": raw}, here)
+        parts.append((own.matrix, own.sheet or entry.sheet, here))
+    matrices = []
+    for raw, sheet, here in parts:
+        matrix, notes = _matrix(entry, raw, sheet, labels, folder, here)
+        matrices.append(matrix)
+        warnings += notes
+    _refuse_overflow(matrices, place)
+    whole = np.sum(matrices, axis=0)
+    if not (chosen.orientation_known or holds_shares(whole)) and brackets.looks_transposed(
+        whole, population
+    ):
         warnings.append(
             "The contact matrix looks transposed for its population. A row should be one person "
             'and a column whom they meet; "transpose" under "contacts" turns it round.'
         )
     if labels != model.strata[over]:
-        edges = _edges(labels, entry.band_years, place / "bands")
-        own_edges = _edges(model.strata[over], None, place)
+        edges = age_edges_at(labels, entry.band_years, place / "bands")
+        own_edges = age_edges_at(model.strata[over], None, place)
         try:
-            matrix = brackets.merge_contacts(matrix, edges, population, own_edges, own_sizes)
+            matrices = [
+                brackets.merge_contacts(matrix, edges, population, own_edges, own_sizes)
+                for matrix in matrices
+            ]
         except ValueError as error:
             raise place.error(str(error)) from None
     if entry.reciprocal:
-        matrix = brackets.make_reciprocal(matrix, own_sizes)
-    if not np.isfinite(matrix).all():
-        raise place.error("these contacts or populations are too large", "Check their values.")
-    if not np.abs(np.linalg.eigvals(matrix)).max() > 0:
+        matrices = [brackets.make_reciprocal(matrix, own_sizes) for matrix in matrices]
+    _refuse_overflow(matrices, place)
+    contacts = Contacts(over, tuple(matrices), tuple(map(weight_name, sorted(entry.settings))))
+    if not np.abs(np.linalg.eigvals(contacts.matrix)).max() > 0:
         raise place.error("nothing can keep spreading by this contact matrix", "Check its values.")
-    return Contacts(over, (matrix,)), warnings
+    return contacts, warnings
+
+
+def holds_shares(matrix: np.ndarray) -> bool:
+    """Whether each row adds up to 1, and so only says where a person's contacts are."""
+    return bool(np.allclose(matrix.sum(axis=1), 1, atol=0.005))
+
+
+def _refuse_overflow(matrices: list[np.ndarray], place: Place) -> None:
+    if not np.isfinite(np.sum(matrices, axis=0)).all():
+        raise place.error("these contacts or populations are too large", "Check their values.")
 
 
 def _matrix(
-    entry: ContactsEntry, labels: tuple[str, ...], folder: Path, place: Place
+    entry: ContactsEntry,
+    raw: Any,
+    sheet: str | None,
+    labels: tuple[str, ...],
+    folder: Path,
+    here: Place,
 ) -> tuple[np.ndarray, list[str]]:
-    raw, here, named, notes = entry.matrix, place / "matrix", None, []
+    named, notes = None, []
     if isinstance(raw, str):
-        matrix, named, pair_columns = read_matrix(beside(folder, raw), entry.sheet)
+        matrix, named, pair_columns = read_matrix(beside(folder, raw), sheet)
         if pair_columns:
             person, met = pair_columns[::-1] if entry.transpose else pair_columns
             notes.append(
@@ -117,7 +152,7 @@ def _matrix(
     return matrix.T if entry.transpose else matrix, notes
 
 
-def _edges(labels: tuple[str, ...], band_years: float | None, place: Place) -> list[float]:
+def age_edges_at(labels: tuple[str, ...], band_years: float | None, place: Place) -> list[float]:
     if band_years:
         return [i * band_years for i in range(len(labels))]
     edges = brackets.age_edges(labels)

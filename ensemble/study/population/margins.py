@@ -33,9 +33,7 @@ def combine_margins(
         own = parameters[name]
         rows = [entry for entry in tables if entry.parameter == name]
         others = [entry for entry in stated if entry.parameter == name]
-        uses = [frozenset(e.cell) for e in others if e.value != 0 or e.cell]
-        uses += _uses_in_scenarios(model, file, name, place)
-        uses += [frozenset()] if name in _from_data(file) else []
+        uses = stated_strata(model, file, name, stated, place)
         by = frozenset().union(*uses)
         if name not in spread:
             by |= own.by
@@ -69,6 +67,15 @@ def combine_margins(
     )
 
 
+def stated_strata(
+    model: Model, file: StudyFile, name: str, stated: Sequence[Entry], place: Place
+) -> list[frozenset[str]]:
+    """For each value that the study gives an amount outside its tables, by which strata."""
+    uses = [frozenset(e.cell) for e in stated if e.parameter == name and (e.value != 0 or e.cell)]
+    uses += _uses_in_scenarios(model, file, name, place)
+    return uses + [frozenset()] * (name in from_data(file))
+
+
 def _uses_in_scenarios(
     model: Model, file: StudyFile, name: str, place: Place
 ) -> Iterator[frozenset[str]]:
@@ -84,7 +91,7 @@ def _uses_in_scenarios(
                 yield frozenset(item.strata)
 
 
-def _from_data(file: StudyFile) -> list[str]:
+def from_data(file: StudyFile) -> list[str]:
     """The parameters that a fit takes from its data, as one number a region."""
     named = file.fit.get("from_data") if isinstance(file.fit, dict) else None
     return list(named) if isinstance(named, dict | list) else []

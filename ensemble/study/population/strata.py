@@ -26,9 +26,11 @@ class Groups(NamedTuple):
     values: dict[str, list[float]]
     places: dict[str, list[Place]]
     notes: list[str]
+    source: str
 
     def as_data(self) -> dict[str, Any]:
-        return {"labels": list(self.labels), "values": self.values}
+        credit = {"source": self.source} if self.source else {}
+        return {"labels": list(self.labels), "values": self.values, **credit}
 
 
 def read_groups(
@@ -67,7 +69,7 @@ def read_groups(
         if len(column_values) != len(labels):
             cause = f"{name} has {len(column_values)} values for {len(labels)} labels"
             raise place.error(cause, " ".join(notes))
-    return Groups(tuple(labels), values, places, notes)
+    return Groups(tuple(labels), values, places, notes, entry.source)
 
 
 def with_strata(

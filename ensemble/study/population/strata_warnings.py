@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 from ensemble.language.expressions import Call, Tree
 from ensemble.language.model import Model
 from ensemble.language.splitting import population_parameter, shares_name
+from ensemble.study.population.contacts import holds_shares
 from ensemble.study.study import Study
 
 
@@ -19,6 +20,7 @@ def strata_warnings(study: Study, own_strata: Collection[str]) -> Iterator[str]:
         yield from _partial_replacement(study)
         yield from _wrong_sums(study, several)
         yield from _free_mixing(study, several)
+        yield from _scale_of_contacts(study.model)
 
 
 def _listed(words: Iterable[str]) -> str:
@@ -183,12 +185,31 @@ def _partial_replacement(study: Study) -> Iterator[str]:
                 )
 
 
+def _calls(model: Model, function: str) -> bool:
+    parts = (part for e in (*model.drivers(), *model.derived.values()) for part in e.parts())
+    return any(isinstance(part, Call) and part.function == function for part in parts)
+
+
+def _scale_of_contacts(model: Model) -> Iterator[str]:
+    if model.contacts and not _calls(model, "mix"):
+        yield "The model never calls mix(x), so contacts have no effect on who is infected."
+    elif not _calls(model, "dominant"):
+        counts = [c.over for c in model.contacts if not holds_shares(c.matrix)]
+        if len(counts) > 1:
+            yield (
+                f"The contacts over {_listed(counts)} multiply each other, and the model does not "
+                "divide by dominant(...). Let the rows of all matrices but one add up to 1."
+            )
+        elif counts and model.contact_weights:
+            yield (
+                "The model does not divide by dominant(...), so its rate of transmission counts "
+                "for each contact. If that rate comes from R0, divide it by dominant(1)."
+            )
+
+
 def _free_mixing(study: Study, several: list[str]) -> Iterator[str]:
     model = study.model
-    parts = (part for expression in model.drivers() for part in expression.parts())
-    derived = (part for expression in model.derived.values() for part in expression.parts())
-    mixes = any(isinstance(part, Call) and part.function == "mix" for part in (*parts, *derived))
-    if not model.contacts or not mixes:
+    if not model.contacts or not _calls(model, "mix"):
         return
     population = population_parameter(model, study.layout.names)
     sizes = {population, shares_name(str(population))}
