@@ -43,6 +43,7 @@ class Located(NamedTuple):
     country: str = ""
     population: str = ""
     people: float = 0.0
+    age: str = ""
 
 
 def locate(model: Model, file: StudyFile, folder: Path, place: Place) -> Located:
@@ -113,7 +114,7 @@ def locate(model: Model, file: StudyFile, folder: Path, place: Place) -> Located
     contacts = [Chosen(entry, folder, here, orientation_known=True)]
     if model.strata.keys() <= {age}:
         model = _with_one_total(model, population)
-    return Located(model, section, contacts, notes, name, population, total)
+    return Located(model, section, contacts, notes, name, population, total, age)
 
 
 def refuse_foreign_defaults(
@@ -152,6 +153,8 @@ def refuse_multiplied_people(
         return
     name = located.population
     by, uses = model.parameters[name].by, stated_strata(model, file, name, stated, place)
+    if name not in model.amounts:
+        by |= {located.age}
     if repeated := [by - keys for keys in uses if by - keys]:
         raise (place / "country").error(
             f"{name} differs by {' and '.join(sorted(repeated[0]))}, so one value for it would "

@@ -22,6 +22,14 @@ SETTINGS = ("home", "work", "school", "community")
 _POPULATIONS = "demographics-2024.h5"
 # The later study lacks ten countries.
 _CONTACTS = ("prem2021.h5", "prem/prem2017.h5")
+_MORE_NAMES = {
+    "Cape Verde": "Cabo Verde",
+    "East Timor": "Timor-Leste",
+    "Lao PDR": "Laos",
+    "Macedonia": "North Macedonia",
+    "Republic of Korea": "South Korea",
+    "Swaziland": "Eswatini",
+}
 _SHORT_WORDS = {"st": "saint", "the": "", "and": ""}
 
 
@@ -98,7 +106,7 @@ def _folder() -> Path:
 def _names() -> dict[str, str]:
     with (_folder() / "locations.csv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
-    return {
+    return {_folded(name): usual for name, usual in _MORE_NAMES.items()} | {
         _folded(name): row["location"].replace("_", " ")
         for column in ("aliases", "official_name", "iso_code", "iso3", "location")
         for row in rows

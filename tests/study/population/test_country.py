@@ -55,6 +55,7 @@ def test_names_codes_and_aliases():
         "Kenya": ["kenya", "KE", "KEN"],
         "United States": ["USA", "U.S.", "the United States of America"],
         "Cote dIvoire": ["Côte d'Ivoire", "Ivory Coast"],
+        "South Korea": ["Republic of Korea", "Korea, Republic of"],
         "Namibia": ["NA"],
         "Andorra": ["AND"],
         "Saint Lucia": ["St. Lucia"],
