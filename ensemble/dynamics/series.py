@@ -23,8 +23,7 @@ class DailyTable:
 
     def at(self, day: Value, t: Value) -> Value:
         """At a time t from the start of this day to its end."""
-        rows = len(self.values)
-        row = call("minimum", day, rows - 1.0)
+        rows, row = len(self.values), day
         if self.repeats:
             # Half a day of margin keeps a rounded quotient on the right side of a whole number.
             row = day - rows * call("floor", (day + 0.5) / rows)
@@ -37,8 +36,9 @@ class DailyTable:
 
 
 def _look_up(table: np.ndarray, row: Value) -> Value:
+    """Past the table's end, its last row."""
     if is_constant(row):
-        rows = np.asarray(row).astype(int)
+        rows = np.minimum(row, len(table) - 1).astype(int)
         return table[rows.ravel() if rows.ndim and table.ndim > 1 else rows]
     with np.errstate(over="ignore"):
         rounded = table.astype(jnp.result_type(float))

@@ -48,6 +48,20 @@ def test_rk4_integrates_a_series_exactly(engine, q, each_day):
     np.testing.assert_allclose(np.diff(found), each_day, atol=1e-12)
 
 
+@pytest.mark.slow
+def test_chance_draws_alike_for_a_series_and_an_intervention():
+    base = {"model": "seir", "days": 30, "draws": 16, "stochastic": True, "step": 1}
+    plan = {"baseline": {"interventions": [{"parameter": "R0", "set": 1, "from_day": 15}]}}
+    first, second = (
+        ensemble.run(base | own, progress=False)["bands"].to_dataset()
+        for own in (
+            {"parameters": {"R0": {"series": {0: 4, 15: 1}}}},
+            {"parameters": {"R0": 4}, "scenarios": plan},
+        )
+    )
+    assert first.equals(second)
+
+
 def test_scenarios_follow_their_own_with_interventions_on_top():
     scenarios = {
         "baseline": {"interventions": [{"parameter": "q", "scale": 2, "from_day": 3}]},

@@ -44,7 +44,7 @@ class Node:
     index: int = 0
     of: Loop | None = None
     matrix: np.ndarray | None = None
-    #: What a `lookup` reads. Its operand is a whole number within the table.
+    #: What a `lookup` reads. Its operand is a whole number, or NaN for 0, and stops at the ends.
     table: np.ndarray | None = None
 
 
@@ -121,9 +121,9 @@ class Graph:
         ]
 
     def lookup(self, table: np.ndarray, index: Scalar) -> Scalar:
-        """`table[index]` for a constant table of floats, and an index that is within it."""
+        """`table[index]` for a constant table of floats, with the index held within its ends."""
         if not isinstance(index, Node):
-            return float(table[int(index)])
+            return float(table[int(np.clip(index, 0, len(table) - 1))])
         if (table == table[0]).all():
             return float(table[0])
         if (key := ("lookup", table.tobytes(), index)) not in self._known:

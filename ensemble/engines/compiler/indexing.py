@@ -106,8 +106,9 @@ def _look_up(
         position: Scalar = 0.0
         for (_, index, _), values in zip(computed, ranges, strict=True):
             x, low, high = np.broadcast_to(index, shape)[at], float(values[0]), float(values[-1])
-            x = do("select", do("lt", low, x), x, low)  # Also where it is NaN.
-            x = do("select", do("lt", x, high), x, high)
+            if len(computed) > 1:  # One index alone is held within the table by the lookup.
+                x = do("select", do("lt", low, x), x, low)
+                x = do("select", do("lt", x, high), x, high)
             position = do("add", do("mul", position, float(len(values))), do("sub", x, low))
         return graph.lookup(np.ascontiguousarray(results[(slice(None), *at)]), position)
 

@@ -236,18 +236,29 @@ class Writer:
         """One load if all lanes have the same index, and else a gather."""
         element, vector, lanes, size = self.element, self.vector, self.lanes, self.dtype.itemsize
         base = self._table(table)
+        last = self._constant(len(table) - 1)
         if not any(node.op == "input" for node in _reach([index], past_host=True)):
             first = self._new(f"extractelement {vector} {self._name(index)}, i32 0")
+            first = self._within(first, element, "0.0", last.split()[1])
             row = self._new(f"fptosi {element} {first} to i64")
             address = self._new(f"getelementptr {element}, ptr {base}, i64 {row}")
             return self._splat(self._new(f"load {element}, ptr {address}, align {size}"))
-        rows = self._new(f"fptosi {vector} {self._name(index)} to <{lanes} x i32>")
+        inside = self._within(self._name(index), vector, "zeroinitializer", f"splat ({last})")
+        rows = self._new(f"fptosi {vector} {inside} to <{lanes} x i32>")
         addresses = self._new(f"getelementptr {element}, ptr {base}, <{lanes} x i32> {rows}")
         function = f"{vector} @llvm.masked.gather.v{lanes}f{8 * size}.v{lanes}p0"
         pointers, mask = f"<{lanes} x ptr>", f"<{lanes} x i1>"
         self.declarations.add(f"declare {function}({pointers}, i32, {mask}, {vector})")
         operands = f"{pointers} {addresses}, i32 {size}, {mask} splat (i1 true), {vector} poison"
         return f"call {function}({operands})"
+
+    def _within(self, value: str, kind: str, low: str, high: str) -> str:
+        """NaN becomes `low`, so that no address lies outside a table."""
+        flag = f"<{self.lanes} x i1>" if kind == self.vector else "i1"
+        for comparison, end in (("ogt", low), ("olt", high)):
+            keeps = self._new(f"fcmp {comparison} {kind} {value}, {end}")
+            value = self._new(f"select {flag} {keeps}, {kind} {value}, {kind} {end}")
+        return value
 
     def _two_to(self, exponent: str) -> str:
         """Add a large number that leaves the biased exponent in the low bits, and shift it up."""

@@ -58,7 +58,8 @@ class FusedEngine(TiledEngine):
                 if node.op == "input":
                     values[node] = inputs[node.index]
                 elif node.table is not None:
-                    values[node] = node.table[np.asarray(operands[0], int)]
+                    rows = np.nan_to_num(operands[0]).clip(0, len(node.table) - 1)
+                    values[node] = node.table[rows.astype(int)]
                 else:
                     values[node] = IN_NUMPY[node.op](*operands)
         return np.vstack([inputs, *(values[node] for node in self._kernel.from_host)])
