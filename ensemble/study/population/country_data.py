@@ -56,11 +56,12 @@ def known_country(name: str, place: Place) -> str:
     names, asked = _names(), _folded(shorten(name))
     near = [names[key] for key in difflib.get_close_matches(asked, names, n=3, cutoff=0.8)]
     near += [usual for usual in names.values() if len(asked) > 3 and asked in _folded(usual)]
-    near = near or [names[key] for key in difflib.get_close_matches(asked, names, n=3, cutoff=0)]
+    near = near or [names[key] for key in difflib.get_close_matches(asked, names, n=3, cutoff=0.4)]
     listed = " or ".join(f'"{usual}"' for usual in list(dict.fromkeys(near))[:3])
+    mend = f"Did you mean {listed}?" if near else "Use its English name or ISO code."
     raise place.error(
         f'there are no data for a country "{shorten(name)}"',
-        f'Did you mean {listed}? Or give your own "strata" and "contacts".',
+        f'{mend} Or give your own "strata" and "contacts".',
     )
 
 
