@@ -34,7 +34,7 @@ compartments:
   dead:
 
 flows:
-  - {name: infections, from: susceptible, to: exposed, rate: R / infectious_days * mix(infectious)}
+  - {name: infections, from: susceptible, to: exposed, rate: R / dominant(infectious_days) * mix(infectious)}
   - {from: exposed, to: infectious}
   - {from: infectious, to: ward, share: hospital_fraction * (1 - icu_fraction)}
   - {from: infectious, to: icu, share: hospital_fraction * icu_fraction}

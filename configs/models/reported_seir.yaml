@@ -27,7 +27,7 @@ compartments:
   dead:
 
 flows:
-  - {from: susceptible, to: exposed, rate: R / infectious_days * mix(infectious)}
+  - {from: susceptible, to: exposed, rate: R / dominant(infectious_days) * mix(infectious)}
   - {name: resolved, from: infectious, to: dying, share: fatality}
   - {name: resolved, from: infectious, to: recovered}
   - {from: exposed, to: infectious}

@@ -71,6 +71,8 @@ def interval(statistics: Any) -> str:
 
 
 def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
+    from ensemble.results.chance import chance_findings
+
     facts, summary = tree.attrs, tree["summary"].to_dataset()
     say(
         f"{facts['model_name']}: {facts['draws']:,} draws on the {facts['engine']} engine "
@@ -92,6 +94,8 @@ def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
                 median = plain_number(float(found.sel(statistic="median")))
                 rows.append([name, scenario, median, interval(found)])
     table(["metric", "scenario", "median", "95% equal-tailed interval"], rows, text_columns=2)
+    for subject, text in chance_findings(tree):
+        say(f"{subject}: {text}")
     show_ending(tree, folder)
 
 

@@ -99,6 +99,7 @@ def _check_names(model: Model) -> None:
     entries = [entry for entry in entries if entry[0] not in model.internal]
     # Flows that share a name are added up.
     flows = {flow.name: flow.place / "name" for flow in model.movements if flow.name}
+    flows = {name: place for name, place in flows.items() if name not in model.internal}
     section_of: dict[str, str] = {}
     for name, section, place in entries + [(n, "flows", where) for n, where in flows.items()]:
         check_name(name, place, of_strata=section == "strata")

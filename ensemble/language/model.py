@@ -224,7 +224,7 @@ class Model:
     labels: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     kinds: Mapping[str, str] = field(default_factory=dict)
-    #: Parameters and derived values that the model file does not have.
+    #: Names that the model file does not have.
     internal: frozenset[str] = frozenset()
     functions: StepFunctions | None = None
     data: Mapping[str, Any] = field(default_factory=dict)
@@ -262,8 +262,8 @@ class Model:
         if self.functions:
             return list(self.outputs)
         stocks = [*self.compartments, *self.counters]
-        derived = [name for name in self.derived if name not in self.internal]
-        return [*stocks, *self.flow_names, *derived, *self.capacity.names, "N", "stratum_size"]
+        own = [n for n in (*stocks, *self.flow_names, *self.derived) if n not in self.internal]
+        return [*own, *self.capacity.names, "N", "stratum_size"]
 
     @property
     def amounts(self) -> list[str]:

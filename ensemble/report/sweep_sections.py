@@ -10,6 +10,7 @@ import xarray as xr
 from ensemble.report import sweep_plots as plots
 from ensemble.report.parts import Picture, Section, Table
 from ensemble.report.style import sentence
+from ensemble.results.chance import chance_findings
 from ensemble.results.highlights import headline, key_metric, totals
 from ensemble.results.wording import (
     numerical_error_in_words,
@@ -123,6 +124,7 @@ def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
             if share:
                 text += f", first around day {first.spoken()}{_date(result, first.of['median'])}"
             findings.insert(1, (name, f"{text}."))
+    findings += chance_findings(result)
     findings = findings[:_MOST_FINDINGS]
     if others:
         findings.append(_best_scenario(result, key, baseline, others))

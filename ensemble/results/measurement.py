@@ -13,6 +13,7 @@ import numpy as np
 from ensemble.dynamics.arithmetic import FUNCTIONS, Value, at_least_zero
 from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
+from ensemble.language.outbreak import DIED_OUT, UNDECIDED
 from ensemble.study.binding import Binding
 from ensemble.study.study import Study
 
@@ -67,6 +68,12 @@ def _series(study: Study) -> list[Variable]:
     return series
 
 
+def outbreak_metrics(study: Study) -> list[Variable]:
+    """1 or 0 for each draw of a stochastic study, as it stands on the last day."""
+    sources = {"outbreak_died_out": DIED_OUT, "outbreak_undecided": UNDECIDED}
+    return [Variable(n, x, "final") for n, x in sources.items() if x in study.model.derived]
+
+
 def _metrics(study: Study, series: Sequence[Variable]) -> list[Variable]:
     metrics = [
         Variable(f"{v.name}_{statistic}", v.source, statistic, v.dims, v.shape)
@@ -74,6 +81,7 @@ def _metrics(study: Study, series: Sequence[Variable]) -> list[Variable]:
         for statistic in OF_OUTPUT
     ]
     metrics += [Variable(f"{n}_{s}", n, s) for n in study.thresholds for s in OF_THRESHOLD]
+    metrics += outbreak_metrics(study)
     # The summary holds the metrics and the unknowns side by side.
     summarised = [v.name for v in metrics] + [unknown.name for unknown in study.unknowns]
     for names in (summarised, [v.name for v in series]):
@@ -170,6 +178,7 @@ class Measurement:
         watched = {
             v.source for v in [*self.series, *self.metrics] if v.statistic not in OF_THRESHOLD
         }
+        watched -= {DIED_OUT, UNDECIDED}
         for output in sorted(watched | {thresholds[name].output for name in crossings}):
             check = check + read(output)
         peaks = {key: _higher(before, read(*key), day) for key, before in peaks.items()}

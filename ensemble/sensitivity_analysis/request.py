@@ -10,7 +10,7 @@ from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.schema import Flag, Names, Number, Strict, Text, validate
 from ensemble.language.values import check_known
 from ensemble.results.cautions import headline_metrics
-from ensemble.results.measurement import OF_OUTPUT, OF_THRESHOLD, Variable
+from ensemble.results.measurement import OF_OUTPUT, OF_THRESHOLD, Variable, outbreak_metrics
 from ensemble.sensitivity_analysis import prcc
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
@@ -73,6 +73,7 @@ def read_request(
 
     catalogue = {f"{o}_{s}": (o, s) for o in study.model.observable for s in OF_OUTPUT}
     catalogue |= {f"{n}_{s}": (n, s) for n in study.thresholds for s in OF_THRESHOLD}
+    catalogue |= {v.name: (v.source, "final") for v in outbreak_metrics(study)}
     chosen = list(dict.fromkeys(targets or section.targets))
     for name in chosen:
         check_known(name, catalogue, "target", target_place)

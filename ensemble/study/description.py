@@ -9,6 +9,7 @@ import numpy as np
 from ensemble.dynamics.interventions import OFF, InterventionTemplate
 from ensemble.errors import shorten
 from ensemble.language.model import Flow, Model
+from ensemble.language.outbreak import DIED_OUT, UNDECIDED
 from ensemble.study.probing import stratum_sizes
 from ensemble.study.series import series_of
 from ensemble.study.settings import cell_names
@@ -186,6 +187,8 @@ def _intervention(
 
 def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str]:
     """A metric's name and units. `source` is an output, or for its statistics a threshold."""
+    if source in (DIED_OUT, UNDECIDED):
+        return f"{source}: share of draws", ""
     if statistic in ("final", "peak", "peak_day"):
         name, units = captions(study, source).values()
         return {

@@ -18,6 +18,7 @@ from ensemble.language.checks import check_known, check_model, check_name
 from ensemble.language.expressions import NAME
 from ensemble.language.model import Model
 from ensemble.language.names import Names
+from ensemble.language.outbreak import DIED_OUT, with_outbreak
 from ensemble.language.splitting import split_amounts
 from ensemble.language.values import number_at
 from ensemble.study import probing, settings
@@ -90,7 +91,7 @@ def build_study(
     model, scenarios, templates = read_scenarios(
         file, model, shared, given.walks, given.interventions, place
     )
-    model = split_amounts(model)
+    model = _with_outbreak(file, split_amounts(model), place)
     outputs = _outputs(file, model, place)
 
     study = Study(
@@ -167,6 +168,16 @@ def _given(
     if replaced := [e.parameter for e in given.entries if e.parameter in changed and not e.cell]:
         given.warnings.append(f'The given draws replace {", ".join(replaced)} under "parameters".')
     return given
+
+
+def _with_outbreak(file: StudyFile, model: Model, place: Place) -> Model:
+    model = with_outbreak(model, file.outbreak_size) if file.stochastic else model
+    if file.outbreak_size and DIED_OUT not in model.derived:
+        raise (place / "outbreak_size").error(
+            "this applies to a stochastic study of a model in which people infect each other",
+            "Remove it.",
+        )
+    return model
 
 
 def _recording(file: StudyFile, days: int, place: Place) -> int:

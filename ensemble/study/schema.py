@@ -92,6 +92,7 @@ class StudyFile(Strict):
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     sampling: Literal["sobol", "random", "latin_hypercube"] = "sobol"
     stochastic: Flag = False
+    outbreak_size: Annotated[Number, Field(gt=0)] | None = None
     integrator: Integrator | None = None
     step: Number | None = None
     dwell: dict[Text, Any] = Field(default_factory=dict)

@@ -17,6 +17,7 @@ _MOST_WRITTEN_OUT = 12
 # The host works out special functions one scalar at a time, before the first loop.
 _MOST_WRITTEN_OUT_FOR_HOST = 2048
 _LONGEST_RUNNING_SUM = 4096
+_MOST_IN_ONE_CHAIN = 64
 _REARRANGING = {
     *("copy", "stop_gradient", "reshape", "squeeze", "broadcast_in_dim", "transpose", "rev"),
     *("slice", "concatenate", "stack", "tile", "split", "unstack"),
@@ -179,7 +180,16 @@ class ArrayLowering(Lowering):
         ones = np.ones((math.prod(value.shape[axis] for axis in axes), 1))
         if ones.size == 1:
             return self._whole(each, shape)
-        node = self._contracted(numbers, axes, ones, _COMBINING[kind])
+        combine = _COMBINING[kind]
+        if not shape and len(ones) > _MOST_IN_ONE_CHAIN:
+            # Several partial results advance at once, where one would wait on itself.
+            lines = max(n for n in range(1, 13) if len(ones) % n == 0)
+            wide = self._wide(numbers)
+            parts = Wide(wide.source, wide.positions.reshape(lines, -1))
+            if lines > 1:
+                partial = self.arrays.contract(parts, ones[: len(ones) // lines], combine)
+                numbers, axes, ones = self.arrays.whole(partial, (lines,)), [0], ones[:lines]
+        node = self._contracted(numbers, axes, ones, combine)
         return self._whole(self._convert("b", node) if is_boolean(each) else node, shape)
 
     def _running_sum(self, value: Any, options: Any) -> Wide:

@@ -37,6 +37,8 @@ class Plan:
         self._arrays, self._members, self._outputs = arrays, members, outputs
         #: The elementwise nodes that are read outside their own pass.
         self.held: set[Node] = set()
+        #: The next values that can be written straight over the carried array.
+        self.overwrites: dict[Node, Node] = {}
 
     def levels(self, loop: Loop) -> list[Level]:
         own = [n for n in self._members.get(loop, ()) if not self._on_demand(n)]
@@ -51,9 +53,9 @@ class Plan:
         for task, needed in needs.items():
             for other, wait in needed:
                 readers[other].append((task, wait))
-        for node in reversed(own):
-            if self._is_pass(node):
-                level[node] = min((level[x] - wait for x, wait in readers[node]), default=last)
+        passes = dict.fromkeys(filter(self._is_pass, own))
+        for node in reversed(passes):
+            level[node] = min((level[x] - wait for x, wait in readers[node]), default=last)
 
         levels = [Level() for _ in range(last + 1)]
         kept = {x for x, _ in self._reads(self._outputs[loop], 0)}
@@ -69,6 +71,13 @@ class Plan:
                 at.scalars.append(task)
             if isinstance(task, Node) and task not in kept and not task.of:
                 levels[max([level[task], *(level[x] for x, _ in readers[task])])].released += [task]
+        for node in (n for n in own if n.op == "carried" and n not in kept):
+            following = loop.nexts[node.index]
+            if isinstance(following, Node) and following in passes:
+                # A view may read any element, so it must be done a level sooner.
+                ends = (level[x] + w * (x in passes) for x, w in readers[node])
+                if max(ends, default=0) <= level[following]:
+                    self.overwrites.setdefault(following, node)
         return levels
 
     def _on_demand(self, node: Node) -> bool:

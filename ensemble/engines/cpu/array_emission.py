@@ -58,7 +58,8 @@ class ArrayWriter(Writer):
                 self._free[self._arrays.size(node)].append(self._places[node])
         self._write_rows(loop, passes)
         for node in self._carried_arrays(loop):
-            if (following := loop.nexts[node.index]) is not node:
+            following = loop.nexts[node.index]
+            if node not in (following, self._plan.overwrites.get(following)):  # type: ignore[arg-type]
                 self._copy(following, self._address(node))
 
     def _carried_arrays(self, loop: Loop) -> list[Node]:
@@ -124,7 +125,11 @@ class ArrayWriter(Writer):
             else:
                 self._node(node)
                 self._registers[node] = f"%n{node.number}"
-            if node in self._plan.held:
+            if carried := self._plan.overwrites.get(node):
+                self._name(carried)  # Later nodes of this pass may still need the old value.
+                self._places[node] = self._places[carried]
+                self._put(node, self._at(self._address(node), self._index), node)
+            elif node in self._plan.held:
                 self._put(node, self._at(self._reserved(node), self._index), node)
 
     def _copy(self, value: Scalar, target: str) -> None:
