@@ -46,7 +46,7 @@ def models(draw):
         for _ in range(draw(st.integers(0, 2))):
             how = [
                 {"rate": f"force * mix({draw(others)})"},
-                {"rate": "force * sin(t)"},
+                {"rate": "force * pace * sin(t)"},
                 {"people_per_day": "20 * force", "limit": draw(st.sampled_from(["hard", "fuzzy"]))},
             ]
             flows.append({"from": name, "to": draw(others), **draw(st.sampled_from(how))})
@@ -59,7 +59,12 @@ def models(draw):
         flows.append(
             {"from": draw(some), "move": {"age": draw(moves)}, "rate": "0.1 * (mod(t, 4) < 3)"}
         )
-        supply = {"supply": "5 * force", "coverage": 0.7, "covered": names[0], "only": draw(only)}
+        supply = {
+            "supply": "5 * force * pace",
+            "coverage": 0.7,
+            "covered": names[0],
+            "only": draw(only),
+        }
         flows.append(
             {"from": names[1:], "to": names[0], "order": {"age": "last_to_first"}, **supply}
         )
@@ -73,7 +78,7 @@ def models(draw):
         "integrator": draw(st.sampled_from(["euler", "rk4"])),
         "step": draw(st.sampled_from([1, 0.5])),
         "strata": labels,
-        "parameters": {"force": 1, "wait": 2, "beds": 10, "size": size},
+        "parameters": {"force": 1, "wait": 2, "beds": 10, "pace": 1, "size": size},
         "compartments": compartments,
         "flows": flows,
         "events": events,
@@ -99,6 +104,7 @@ def check_invariants(model):
         "force": {"uniform": [0, 6]},
         "wait": {"uniform": [1, 4]},
         "beds": {"uniform": [0, 90]},
+        "pace": {"series": {0: 1, 3: 0, 5: 2}, "between": "linear", "repeat_days": 7},
     }
     names = list(model["compartments"])
     outputs = [*names, *model["derived"], "icu_occupied"]

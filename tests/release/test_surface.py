@@ -58,12 +58,14 @@ FLAGS = {
 MODEL_KEYS = {
     "ModelFile": "kinds contacts "
     "about source days integrator step strata parameters compartments flows capacity "
-    "counters derived outputs labels units",
+    "counters derived outputs labels units events",
     "ParameterEntry": "default default_for by min max whole about",
     "CompartmentEntry": "initial dwell",
     "DwellEntry": "mean order fixed uniform gamma lognormal table longest",
     "MeanAndSd": "mean sd",
-    "FlowEntry": "name from to rate people_per_day limit share",
+    "FlowEntry": "name from to rate people_per_day limit share only move supply order coverage "
+    "covered",
+    "EventEntry": "name from to only move share on_days every_days from_day until_day",
     "CounterEntry": "initial change by",
     "CapacityEntry": "pools priority order",
     "ClaimEntry": "who gets",
@@ -71,7 +73,7 @@ MODEL_KEYS = {
 STUDY_KEYS = {
     "StudyFile": "model title days start_date draws keep seed sampling stochastic integrator step "
     "dwell strata contacts parameters correlations draws_from outputs by thresholds scenarios "
-    "sensitivity fit country year",
+    "record_every_days outbreak_size sensitivity fit country year",
     "StrataEntry": "table sheet columns labels values source",
     "ContactsEntry": "matrix settings source sheet over transpose reciprocal bands band_years",
     "CorrelationEntry": "between correlation",
@@ -137,7 +139,8 @@ def test_names_inside_files():
         "uniform loguniform normal lognormal gamma beta triangular exponential integers choice"
     )
     assert set(FUNCTIONS) == words(
-        "abs arctan cos exp floor log sin sqrt tanh min max mix dominant mean_days if total spread"
+        "abs arctan cos exp floor log sin sqrt tanh min max mix dominant mean_days if total spread "
+        "mod same"
     )
     assert set(built_in_names()) == words(
         "age_triage delphi incubation_queue seiir seiird seir seir_testing seirs sir"
