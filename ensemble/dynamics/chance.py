@@ -6,13 +6,25 @@ n people with the shares p_k divide as a multinomial, drawn as a chain of binomi
 """
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, is_constant
+from ensemble.dynamics.arithmetic import (
+    Value,
+    add,
+    at_least_zero,
+    at_most,
+    divide,
+    is_constant,
+    library,
+    where,
+)
+from ensemble.dynamics.samplers import counts
+from ensemble.dynamics.samplers.philox import Address
 
 
 class Proportions:
@@ -39,21 +51,32 @@ class Proportions:
         return people
 
 
-class Chance(Proportions):
-    """Counts are float64, which holds every whole number up to 9e15."""
+class Key(NamedTuple):
+    """What a run's random numbers depend on. `draw` is a whole number, held as a float."""
 
-    def __init__(self, key: jax.Array, day: Value = -1, step: Value = 0, steps: int = 1) -> None:
-        """For one of the `steps` of a day. The state of day 0 is drawn on day -1."""
-        self._day_key = jax.random.fold_in(key, jnp.asarray(day + 1).astype(jnp.uint32))
-        self._key = jax.random.fold_in(self._day_key, jnp.asarray(step + 1).astype(jnp.uint32))
-        self._step, self._steps, self._used = step, steps, 0
+    seed: int
+    draw: Value
+
+
+class Chance(Proportions):
+    """Counts are float64, which holds every whole number up to 9e15.
+
+    Each element of each array that is drawn in a step is a site, with random numbers of its own.
+    """
+
+    def __init__(self, key: Key, day: Value = -1, step: Value = 0, steps: int = 1) -> None:
+        """For one of the `steps` of a day, or its events after them. Day 0 is drawn on day -1."""
+        high, low = divmod(key.seed, 2**32)
+        self._in_step = Address(low, high, key.draw, day + 1, step + 2, site=0)
+        # Steps 0 and 1 are kept for what a day's steps share, and what its events share.
+        self._in_day = self._in_step._replace(step=where(step < steps, 0.0, 1.0))
+        self._step, self._steps, self._sites = step, steps, 0
 
     def some(self, people: Value, shares: Sequence[Value]) -> list[Value]:
         moved, rest = [], 1.0
         for share in shares:
             never = is_constant(share) and not np.any(share)
-            chance = _given_rest(share, rest)
-            moved.append(0 * people if never else _binomial(self._next_key(), people, chance))
+            moved.append(0 * people if never else self._binomial(people, _given_rest(share, rest)))
             people, rest = people - moved[-1], rest - share
         return moved
 
@@ -64,25 +87,24 @@ class Chance(Proportions):
     def deal(self, people: Value, shares: Value) -> Value:
         if len(shares) == 1:
             return people * shares
-
-        def next_stage(left: Value, stage: tuple[jax.Array, Value]) -> tuple[Value, Value]:
-            moved = _binomial(stage[0], left, stage[1])
-            return left - moved, moved
-
-        # Summed from the far end, the last share that is not 0 has a chance of exactly 1.
-        chances = _given_rest(shares, jnp.cumsum(jnp.asarray(shares)[::-1], axis=0)[::-1])
-        keys = jax.random.split(self._next_key(), len(shares))
-        return jax.lax.scan(next_stage, jnp.asarray(people, float), (keys, chances))[1]
+        # The ways are paired, people are dealt to the pairs, and then each pair is split. So n ways
+        # take log n operations on arrays.
+        half, xp = len(shares) // 2, library(shares)
+        both = shares[:half] + shares[half : 2 * half]
+        pairs = xp.concatenate([both, shares[2 * half :]])
+        dealt = self.deal(people, pairs if len(pairs) > 1 else where(pairs > 0, 1.0, 0.0))
+        first = self._binomial(dealt[:half], _given_rest(shares[:half], both))
+        return jnp.concatenate([first, dealt[:half] - first, dealt[half:]])
 
     def arrivals(self, expected: Value) -> Value:
-        return jax.random.poisson(self._next_key(), expected).astype(float)
+        return counts.poisson(self._next_sites(self._in_step, np.shape(expected)), expected)
 
     def ration(self, people: Value, share: Value) -> Value:
         present = people.sum(0)
         number = jnp.minimum(self.whole(present * share), present)
         if len(people) == 1:
             return number[None]
-        offset = jax.random.uniform(self._next_key(), present.shape)
+        offset = counts.uniform(self._next_sites(self._in_step, present.shape))
         running = jnp.floor(number * divide(jnp.cumsum(people, axis=0), present) + offset)
         return jnp.minimum(jnp.diff(running, axis=0, prepend=0.0), people)
 
@@ -95,13 +117,18 @@ class Chance(Proportions):
         people = jnp.asarray(people, float)
         fraction = people - jnp.floor(people)
         before = self._steps * (jnp.cumsum(fraction).reshape(people.shape) - fraction)
-        daily_key = self._next_key(jax.random.fold_in(self._day_key, 0))
-        start = before + self._step * fraction + jax.random.uniform(daily_key)
+        start = before + self._step * fraction + counts.uniform(self._next_sites(self._in_day, ()))
         return jnp.floor(people) + jnp.floor(start + fraction) - jnp.floor(start)
 
-    def _next_key(self, key: jax.Array | None = None) -> jax.Array:
-        self._used += 1
-        return jax.random.fold_in(self._key if key is None else key, self._used)
+    def _binomial(self, people: Value, chance: Value) -> Value:
+        if is_constant(chance) and np.isin(chance, (0, 1)).all():
+            return people * chance
+        shape = np.broadcast_shapes(np.shape(people), np.shape(chance))
+        return counts.binomial(self._next_sites(self._in_step, shape), people, chance)
+
+    def _next_sites(self, at: Address, shape: tuple[int, ...]) -> Address:
+        first, self._sites = self._sites, self._sites + math.prod(shape)
+        return at._replace(site=np.arange(first, self._sites, dtype=float).reshape(shape))
 
 
 def whole_people(people: Mapping[str, Value], chance: Chance) -> dict[str, Value]:
@@ -118,8 +145,4 @@ def whole_people(people: Mapping[str, Value], chance: Chance) -> dict[str, Value
 
 
 def _given_rest(share: Value, rest: Value) -> Value:
-    return jnp.clip(divide(share, at_least_zero(rest)), 0.0, 1.0)
-
-
-def _binomial(key: jax.Array, people: Value, chance: Value) -> Value:
-    return jax.random.binomial(key, people, chance, dtype=float)
+    return at_most(at_least_zero(divide(share, at_least_zero(rest))), 1.0)

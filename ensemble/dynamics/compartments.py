@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 
 from ensemble.dynamics import delays, events, flows, queues, routes
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, where
-from ensemble.dynamics.chance import Chance, Proportions, whole_people
+from ensemble.dynamics.chance import Chance, Key, Proportions, whole_people
 from ensemble.dynamics.control import Step
 from ensemble.dynamics.queues import Cohorts
 from ensemble.dynamics.scope import FIRST_SIZES, Layout, Scope
@@ -50,7 +50,7 @@ class Compartments:
     """One draw of a model. `varying` are the parameters that will change during the run."""
 
     def __init__(
-        self, layout: Layout, parameters: Values, varying: frozenset[str], key: Any
+        self, layout: Layout, parameters: Values, varying: frozenset[str], key: Key | None
     ) -> None:
         self._layout, self._model = layout, layout.model
         model, names = layout.model, layout.names
@@ -106,7 +106,7 @@ class Compartments:
             changes.flows, peak_outflow
         )
 
-    def after_events(self, state: State, changed: Values, day: Value, key: Any) -> State:
+    def after_events(self, state: State, changed: Values, day: Value, key: Key | None) -> State:
         """The state on a day, once that day's events have happened in the order of the file."""
         if not self._model.events:
             return state

@@ -43,7 +43,10 @@ class OwnStep:
     def step(self, state: State, step: Step) -> State:
         arguments = [dict(state.values), {**self._parameters, **step.changed(step.t)}, step.t]
         if step.key is not None:
-            arguments.append(jax.random.fold_in(step.key, jnp.asarray(step.day + 1, jnp.uint32)))
+            key = jax.random.key(step.key.seed, impl="threefry2x32")
+            for number in (step.key.draw, step.day + 1):
+                key = jax.random.fold_in(key, jnp.asarray(number, jnp.uint32))
+            arguments.append(key)
         after = _floats(self._functions.step(*arguments), "step")
         before, now = (jax.tree.map(jnp.shape, values) for values in (state.values, after))
         if before != now:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ensemble.dynamics.arithmetic import Value
+from ensemble.dynamics.chance import Key
 from ensemble.dynamics.compartments import Compartments
 from ensemble.dynamics.control import Control, Step
 from ensemble.dynamics.interventions import Interventions
@@ -34,7 +35,7 @@ def simulate(
     watch: Callable[[Any, Read, Value], tuple[Any, Any]],
     notes: Any = None,
     control: Control | None = None,
-    key: jax.Array | None = None,
+    key: Key | None = None,
     every: int = 1,
 ) -> Run:
     """Call `watch(notes, read, day)` on each day. It returns its new notes and a row to keep.
@@ -103,7 +104,7 @@ def record(
     outputs: Sequence[str],
     by: Collection[str] = (),
     control: Control | None = None,
-    key: jax.Array | None = None,
+    key: Key | None = None,
 ) -> Run:
     """Its rows have each output on days 0 to `days`, and keep the strata in `by`."""
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble.dynamics.arithmetic import FUNCTIONS, Value, at_least_zero
+from ensemble.dynamics.chance import Key
 from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
 from ensemble.language.outbreak import DIED_OUT, UNDECIDED
@@ -134,10 +135,8 @@ class Measurement:
         return np.vstack([self.binding.matrix(scenario, values, len(noise)), noise])
 
     def function(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        study, key = self.study, None
-        if study.layout.stochastic:
-            seeded = jax.random.key(study.seed, impl="threefry2x32")
-            key = jax.random.fold_in(seeded, inputs[-1].astype(jnp.uint32))
+        study = self.study
+        key = Key(study.seed, inputs[-1]) if study.layout.stochastic else None
         parameters, interventions = self.binding.bind(inputs)
         run = simulate(
             study.layout,

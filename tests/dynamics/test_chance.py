@@ -1,8 +1,13 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from support import curves
 
 import ensemble
+from ensemble.dynamics.chance import Chance, Key
+from ensemble.engines.cpu.fused import FusedEngine
+from ensemble.engines.program import Program
 
 
 def random_curves(study):
@@ -53,3 +58,23 @@ def test_shares_of_a_population_are_refused(first, second):
     model = dosing(0) | {"compartments": {"S": first, "V": second}}
     with pytest.raises(ensemble.InputError, match="chance needs people"):
         random_curves({"model": model})
+
+
+@pytest.mark.parametrize("ways", [2, 3, 7, 12])
+@pytest.mark.parametrize("constant", [True, False])
+def test_people_are_dealt_as_a_multinomial(ways, constant):
+    shares, draws = np.random.default_rng(ways).random(ways) * (np.arange(ways) % 3 < 2), 2**14
+    shares /= shares.sum()
+
+    def function(inputs):
+        dealt = Chance(Key(1, inputs[0])).deal(200.0, shares if constant else inputs[1:])
+        return dealt, jnp.zeros((1, 1))
+
+    inputs = np.vstack([np.arange(draws), np.tile(shares[:, None], draws)])
+    found = FusedEngine(Program(function, ways + 1, np.dtype(float))).run(inputs).scalars
+    assert (found.sum(0) == 200).all() and not found[shares == 0].any()
+    exact = stats.multinomial(200, shares)
+    deviations = np.sqrt(200 * shares * (1 - shares))
+    assert (np.abs(found.mean(1) - exact.mean()) <= 4.5 * deviations / np.sqrt(draws)).all()
+    errors = np.outer(deviations, deviations) * np.sqrt(2 / draws)
+    assert (np.abs(np.cov(found) - exact.cov()) <= 5 * errors + 1e-9).all()

@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import assert_close_to_peak, curve, curves
+from support import ENGINES, assert_close_to_peak, curve, curves
 
 import ensemble
+from ensemble.engines.cpu import fused
 
 
 def random_curves(study):
@@ -87,10 +89,74 @@ def test_chance_is_keyed_by_seed_and_draw_and_shared_by_scenarios():
         ensemble.run(study, draws=draws, seed=seed) for draws, seed in ((5, 1), (300, 1), (5, 2))
     )
     assert few.attrs["precision"] == "float64"
-    assert "random numbers" in few.attrs["warnings"]
+    assert few.attrs["engine"] == "fused" and "engine" not in few.attrs["warnings"]
     few, more, other = (
         tree["prior_predictive"]["infectious"].values[0] for tree in (few, more, other)
     )
     np.testing.assert_array_equal(more[:, 0], more[:, 1])
     np.testing.assert_array_equal(few, more[:5])
     assert (few != other).any()
+
+
+MIXED = {
+    "days": 25,
+    "strata": {"age": list("abc")},
+    "compartments": {
+        "S": {"initial": 300.5},
+        "E": {"initial": 40, "dwell": {"gamma": {"mean": 3, "sd": 1}}},
+        "V": {"dwell": {"mean": 9, "order": 2}},
+    },
+    "flows": [
+        {"from": "S", "to": "E", "rate": "0.3 * E / N"},
+        {"from": "S", "to": "V", "people_per_day": 2.5},
+        {"from": "E", "to": "V"},
+        {"from": "V", "to": "S"},
+        {"to": "S", "people_per_day": "t"},
+    ],
+    "outputs": ["S", "E", "V"],
+}
+
+
+@pytest.mark.slow
+def test_the_engines_draw_the_same_epidemics():
+    study = {"model": MIXED, "stochastic": True, "step": 0.5, "draws": 64, "seed": 2**62 + 5}
+    np.testing.assert_equal(*(curves(study | {"by": ["age"]}, engine) for engine in ENGINES))
+
+
+@pytest.mark.slow
+def test_loops_over_arrays_draw_what_written_out_code_draws(monkeypatch):
+    model = MIXED | {"strata": {"age": list("abcdefghijklmn")}}
+    study = {"model": model, "stochastic": True, "step": 0.5, "draws": 32, "by": ["age"]}
+    found = []
+    for limit in (0, np.inf):
+        monkeypatch.setattr(fused, "MOST_WRITTEN_OUT", limit)
+        found.append(curves(study))
+    np.testing.assert_equal(*found)
+
+
+def test_strata_steps_and_seeds_have_their_own_chance():
+    model = {
+        "days": 2,
+        "strata": {"age": list("ab")},
+        "compartments": {"S": 0},
+        "flows": [{"to": "S", "people_per_day": 60}],
+        "outputs": ["S"],
+    }
+    study, draws = {"model": model, "step": 0.5, "by": ["age"], "draws": 4096}, 4096
+    runs = [random_curves(study | {"seed": seed})["S"][0] for seed in (0, 1, 2**32)]
+    arrivals = np.hstack([np.diff(run, axis=1).reshape(draws, -1) for run in runs])
+    covariance = np.cov(arrivals.T) / arrivals.mean()
+    np.testing.assert_allclose(covariance, np.eye(12), atol=5 * np.sqrt(2 / draws))
+
+
+def test_a_step_of_ones_own_gets_a_key_and_says_why_it_is_not_fused():
+    def step(state, parameters, day, key):
+        return {"x": state["x"] + jax.random.normal(key)}
+
+    model = ensemble.StepModel(
+        initial=lambda parameters: {"x": 0.0}, step=step, parameters={}, outputs=["x"]
+    )
+    study = {"model": model, "days": 9, "draws": 1024}
+    assert random_curves(study)["x"][0, :, -1].var() == pytest.approx(9, rel=0.2)
+    with pytest.raises(ensemble.InputError, match=r"random numbers from jax\.random"):
+        curves(study | {"stochastic": True}, "fused")

@@ -46,9 +46,21 @@ class Node:
     matrix: np.ndarray | None = None
     #: What a `lookup` reads. Its operand is a whole number, or NaN for 0, and stops at the ends.
     table: np.ndarray | None = None
+    callee: "Subroutine | None" = None
 
 
 Scalar = Node | float | int | bool
+
+
+@dataclass(eq=False)
+class Subroutine:
+    """A graph from float64 inputs to one result. A loop in it runs while any lane's first carried
+    value is true, whatever its `length`."""
+
+    name: str
+    root: Loop
+    parameters: int
+    result: Scalar
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -106,6 +118,13 @@ class Graph:
         if (key := (op, boolean, *args)) not in self._known:
             loop = max(loops, key=lambda loop: loop.depth)
             self._known[key] = Node(self._next_number(), op, args, loop, boolean)
+        return self._known[key]
+
+    def call(self, callee: Subroutine, *args: Scalar) -> Node:
+        if (key := (callee, *args)) not in self._known:
+            loops = [self.root, *(arg.loop for arg in args if isinstance(arg, Node))]
+            loop = max(loops, key=lambda loop: loop.depth)
+            self._known[key] = Node(self._next_number(), "call", args, loop, False, callee=callee)
         return self._known[key]
 
     def product(self, vector: Sequence[Scalar], matrix: np.ndarray) -> list[Node]:

@@ -21,10 +21,12 @@ from ensemble.engines.compiler.graph import (
     depth,
     is_boolean,
 )
+from ensemble.engines.compiler.subroutines import subroutine
 from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
 
 # Written out, a larger product would overflow the processor's cache of decoded instructions.
 _LEAST_LOOPED_PRODUCT = 64
+_OWN_RANDOM_NUMBERS = "it draws random numbers from jax.random"
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
 
@@ -41,7 +43,7 @@ def _scalars(value: Any) -> np.ndarray:
 
 def _constants(value: Any) -> np.ndarray:
     if not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype):
-        raise UnsupportedError("it draws random numbers")
+        raise UnsupportedError(_OWN_RANDOM_NUMBERS)
     return np.asarray(value).astype(object)
 
 
@@ -118,9 +120,12 @@ class Lowering:
     def _compute(self, name: str, options: Any, operands: list[np.ndarray], result: Any) -> Any:
         do = self.graph.apply
         if not isinstance(result.dtype, np.dtype) or name.startswith("random_"):
-            raise UnsupportedError("it draws random numbers")
+            raise UnsupportedError(_OWN_RANDOM_NUMBERS)
         if result.dtype.kind in "uc":
             raise UnsupportedError(f"it computes with numbers of the type {result.dtype}")
+        if name == "subroutine":
+            callee = subroutine(options["function"], len(operands))
+            return self._each(functools.partial(self.graph.call, callee), *operands)
         if name == "convert_element_type":
             return self._each(functools.partial(self._convert, result.dtype.kind), *operands)
         if name == "integer_pow":

@@ -42,8 +42,11 @@ class Kernel:
         self.input_indices = {node: inputs + i for i, node in enumerate(self.from_host)}
         self.inputs = inputs + len(self.from_host)
         for node in self.from_host:
-            if any(other.loop is not root or other.of for other in _reach([node], past_host=True)):
+            needed = _reach([node], past_host=True)
+            if any(other.loop is not root or other.of for other in needed):
                 raise UnsupportedError(f'it uses "{node.op}" on a value that changes in time')
+            if any(other.callee for other in needed):
+                raise UnsupportedError(f'it uses "{node.op}" on a value that depends on chance')
 
     @property
     def carried(self) -> int:
@@ -156,15 +159,8 @@ class Writer:
         self.lines += [f"br label %{name}", f"{name}:"]
         head = len(self.lines)
         self._body(loop, f"%{name}.i")
-        phis = [f"%{name}.i = phi i64 [0, %{before}], [%{name}.next, %{self.block}]"]
-        for node in self.members[loop]:
-            if node.op == "carried" and self._in_registers(node):
-                start, following = (
-                    self._name(x[node.index], node) for x in (loop.starts, loop.nexts)
-                )
-                edges = f"[{start}, %{before}], [{following}, %{self.block}]"
-                phis.append(f"%n{node.number} = phi {self._type(node)} {edges}")
-        self.lines[head:head] = phis
+        counter = f"%{name}.i = phi i64 [0, %{before}], [%{name}.next, %{self.block}]"
+        self.lines[head:head] = [counter, *self._phis(loop, before)]
         self.block = f"{name}.end"
         self.lines += [
             f"%{name}.next = add i64 %{name}.i, 1",
@@ -172,6 +168,18 @@ class Writer:
             f"br i1 %{name}.more, label %{name}, label %{self.block}",
             f"{self.block}:",
         ]
+
+    def _phis(self, loop: Loop, before: str) -> list[str]:
+        """The carried values, which come from the block `before` or from the present one."""
+        phis = []
+        for node in self.members[loop]:
+            if node.op == "carried" and self._in_registers(node):
+                start, following = (
+                    self._name(x[node.index], node) for x in (loop.starts, loop.nexts)
+                )
+                edges = f"[{start}, %{before}], [{following}, %{self.block}]"
+                phis.append(f"%n{node.number} = phi {self._type(node)} {edges}")
+        return phis
 
     def _node(self, node: Node) -> None:
         if node.op == "result" and node.of:
@@ -204,6 +212,9 @@ class Writer:
             return self._load("%inputs", self.kernel.input_indices.get(node, node.index))
         if node.table is not None:
             return self._lookup(node.table, node.args[0])
+        if node.callee:
+            arguments = ", ".join(f"{vector} {self._name(arg)}" for arg in node.args)
+            return f"call {vector} @{node.callee.name}({arguments})"
         if op == "select":
             which, yes, no = node.args
             branches = (f"{self._type(node)} {self._name(x, node)}" for x in (yes, no))

@@ -10,6 +10,7 @@ from ensemble.engines.compiler.lowering import Lowering
 from ensemble.engines.cpu import native
 from ensemble.engines.cpu.array_emission import ArrayWriter
 from ensemble.engines.cpu.emission import Kernel, Writer, needed_on_host
+from ensemble.engines.cpu.subroutine_emission import subroutine_functions
 from ensemble.engines.cpu.tiled import TiledEngine
 from ensemble.engines.program import Program
 
@@ -25,8 +26,6 @@ class FusedEngine(TiledEngine):
     def __init__(
         self, program: Program, lanes: int | None = None, looped: bool | None = None
     ) -> None:
-        if program.random:
-            raise UnsupportedError("it draws random numbers")
         dtype, jaxpr = program.dtype, program.trace()
         looped = written_out_size(jaxpr) > MOST_WRITTEN_OUT if looped is None else looped
         with program.precision():
@@ -39,14 +38,14 @@ class FusedEngine(TiledEngine):
         on_host = {node.op for node in needed_on_host(self._kernel.from_host)}
         if on_host - {*IN_NUMPY, "input", "lookup"}:
             raise UnsupportedError("it takes a special function of a large array")
-        if lanes is None:
-            # A small step waits on its own results, so several registers of draws go together.
-            together = 4 if self._kernel.carried <= 12 else 2 if self._kernel.carried <= 24 else 1
-            lanes = (1 if looped else together) * native.register_bytes() // dtype.itemsize
+        lanes = (
+            lanes or _registers(self._kernel, looped) * native.register_bytes() // dtype.itemsize
+        )
         super().__init__(program, lanes, *(shape.shape for shape in jaxpr.out_avals))
         writer = Writer(self._kernel, dtype, lanes)
         if isinstance(lowering, ArrayLowering):
             writer = ArrayWriter(self._kernel, dtype, lanes, lowering.arrays)
+        writer.declarations |= subroutine_functions(self._kernel, lanes)
         self._call = native.compile_function(writer.module(), "kernel", "pppi")
         self._address = native.address_of(self._call)
 
@@ -66,3 +65,10 @@ class FusedEngine(TiledEngine):
 
     def run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
         self._call(inputs.ctypes.data, scalars.ctypes.data, rows.ctypes.data, len(inputs))
+
+
+def _registers(kernel: Kernel, looped: bool) -> int:
+    """A small step or a subroutine waits on its own results, so several registers go together."""
+    if any(node.callee for node in kernel.live):
+        return 4
+    return 1 if looped or kernel.carried > 24 else 2 if kernel.carried > 12 else 4

@@ -17,7 +17,7 @@ from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
 
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "max", "min", "select_n"),
-    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or"),
+    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "subroutine"),
 }
 
 

@@ -1,0 +1,1 @@
+"""Exact random counts, written once for every engine."""

@@ -1,0 +1,189 @@
+"""Binomial and Poisson counts: by inversion below a mean of 10, and else by transformed rejection.
+
+The hats are those of Hörmann's BTRS, in "The generation of binomial random variates" (1993), and
+PTRS, in "The transformed rejection method for generating Poisson random variables" (1993). With u
+uniform on (-1/2, 1/2), s = 1/2 - |u| and v uniform on (0, 1),
+
+    k = floor((2 a / s + b) u + c)   is kept if   v height / (a / s² + b) <= f(k).
+
+His squeezes are left out: they spare the logarithms only if every lane passes them. A candidate
+is held as its distance from the centre, so no digits are lost at a mean of 9e15.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ensemble.dynamics.arithmetic import Value
+from ensemble.dynamics.samplers.bits import halves, log, log1p, polynomial
+from ensemble.dynamics.samplers.philox import MAX_ATTEMPTS, Address, uniforms
+from ensemble.dynamics.samplers.subroutine import each
+
+# The hats cover the distributions from this mean on.
+_LEAST_REJECTED_MEAN = 10.0
+# A term so far below the uniforms' spacing is reached only through rounding.
+_NEGLIGIBLE = 2.0**-60
+# With the published height, the Poisson hat is up to 0.6% too low at means below 10,000, and the
+# binomial one is only 0.3% clear. A higher hat costs attempts, and nothing else.
+_HEADROOM = 1.01
+
+
+def uniform(at: Address) -> jax.Array:
+    return each(_uniform, *at)
+
+
+def binomial(at: Address, trials: Value, chance: Value) -> jax.Array:
+    """NaN unless `trials` is finite and at least 0, and `chance` is from 0 to 1."""
+    return each(_binomial, trials, chance, *at)
+
+
+def poisson(at: Address, mean: Value) -> jax.Array:
+    """NaN unless `mean` is finite and at least 0."""
+    return each(_poisson, mean, *at)
+
+
+class Hat(NamedTuple):
+    """Over the counts `centre + d`. `log_mass(d)` is ln f, on the scale of `height`."""
+
+    centre: Value
+    a: Value
+    b: Value
+    c: Value
+    height: Value
+    largest: Value
+    log_mass: Callable[[Value], Value]
+
+
+def binomial_hat(n: Value, p: Value) -> Hat:
+    """For p <= 1/2. With the mode m, k = m + d, A = m + 1 and B = n - m + 1, Stirling gives
+
+    ln f(k) / f(m) = d ln(B p / A q) - (k + ½) ln(1 + d / A) - (n - k + ½) ln(1 - d / B) + errors
+    """
+    q, mode = 1 - p, jnp.floor((n + 1) * p)
+    # n p - m from exact products, so that it is the same with and without fused multiply-adds.
+    (n_high, n_low), (p_high, p_low) = halves(n), halves(p)
+    beyond = n_high * p_high - mode + n_high * p_low + n_low * p_high + n_low * p_low
+    spread = jnp.sqrt(n * p * q)
+    b = 1.15 + 2.53 * spread
+    over_a, over_b = 1 / (mode + 1), 1 / (n - mode + 1)
+    slope = log1p((beyond + 2 * p - 1) * over_a / q)
+    at_mode = _stirling_series(over_a) + _stirling_series(over_b)
+
+    def log_mass(d: Value) -> Value:
+        k = mode + d
+        powers = (k + 0.5) * log1p(d * over_a) + (n - k + 0.5) * log1p(-d * over_b)
+        return d * slope - powers + (at_mode - _stirling_error(k) - _stirling_error(n - k))
+
+    a, height = -0.0873 + 0.0248 * b + 0.01 * p, _HEADROOM * (2.83 + 5.1 / b) * spread
+    return Hat(mode, a, b, beyond + 0.5, height, n, log_mass)
+
+
+def poisson_hat(mean: Value) -> Hat:
+    """With e = k + 1 - mean,  ln f(k) √(2π mean) = e - (k + ½) ln(1 + e / mean) - error."""
+    centre, spread, over_mean = jnp.floor(mean), jnp.sqrt(mean), 1 / mean
+    beyond, b = mean - centre, 0.931 + 2.53 * spread
+
+    def log_mass(d: Value) -> Value:
+        k, e = centre + d, d + 1 - beyond
+        return e - (k + 0.5) * log1p(e * over_mean) - _stirling_error(k)
+
+    height = _HEADROOM * (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi) * spread
+    return Hat(centre, -0.059 + 0.02483 * b, b, beyond + 0.43, height, math.inf, log_mass)
+
+
+def _uniform(*at: Value) -> Value:
+    return uniforms(Address(*at))[0]
+
+
+def _binomial(trials: Value, chance: Value, *at: Value) -> Value:
+    n, flipped = jnp.floor(trials), chance > 0.5
+    p = jnp.where(flipped, 1 - chance, chance)
+    valid = (n >= 0) & (n < math.inf) & (p >= 0)
+
+    def terms() -> tuple[Value, Value, Value]:
+        odds = p / (1 - p)
+        return jnp.exp(n * log1p(-p)), (n + 1) * odds, odds
+
+    count = _count(Address(*at), jnp.where(valid, n * p, 0.0), terms, lambda: binomial_hat(n, p))
+    count = jnp.where(count > n, n, count)
+    return jnp.where(valid, jnp.where(flipped, n - count, count), math.nan)
+
+
+def _poisson(mean: Value, *at: Value) -> Value:
+    valid = (mean >= 0) & (mean < math.inf)
+    count = _count(
+        Address(*at),
+        jnp.where(valid, mean, 0.0),
+        lambda: (jnp.exp(-mean), mean, 0.0),
+        lambda: poisson_hat(mean),
+    )
+    return jnp.where(valid, count, math.nan)
+
+
+def _count(
+    at: Address,
+    mean: Value,
+    terms: Callable[[], tuple[Value, Value, Value]],
+    hat: Callable[[], Hat],
+) -> Value:
+    large = mean >= _LEAST_REJECTED_MEAN
+    small = (mean > 0) & ~large
+    inverted = _only_if(small, lambda: _invert(at, small, *terms()))
+    return inverted + _only_if(large, lambda: _reject(at, large, hat()))
+
+
+def _only_if(needed: Value, value: Callable[[], Value]) -> Value:
+    """The value, or 0. Unlike a `cond`, a loop is skipped under `vmap` if no lane needs it."""
+    first = needed, jnp.zeros(())
+    return jax.lax.while_loop(lambda x: x[0], lambda x: (~x[0], value()), first)[1]
+
+
+def _invert(at: Address, needed: Value, first: Value, top: Value, less: Value) -> Value:
+    """Takes f(0) = first and f(k) = f(k - 1) (top / k - less) from a uniform until it is spent."""
+
+    def goes_on(state: tuple[Value, ...]) -> Value:
+        _, left, term = state
+        return (left > term) & (term > _NEGLIGIBLE)
+
+    def next_term(state: tuple[Value, ...]) -> tuple[Value, ...]:
+        k, left, term = state
+        return k + 1, left - term, term * (top / (k + 1) - less)
+
+    start = jnp.zeros(()), uniforms(at)[0], jnp.where(needed, first, 1.0)
+    return jax.lax.while_loop(goes_on, next_term, start)[0]
+
+
+def _reject(at: Address, needed: Value, hat: Hat) -> Value:
+    """Over two attempts in three succeed, so all of them fail less than once in 1e30."""
+
+    def attempt(state: tuple[Value, ...]) -> tuple[Value, ...]:
+        number, _ = state
+        u, v = uniforms(at, number)
+        u = u - 0.5
+        over_s = 1 / (0.5 - jnp.abs(u))
+        d = jnp.floor((2 * hat.a * over_s + hat.b) * u + hat.c)
+        possible = (hat.centre + d >= 0) & (hat.centre + d <= hat.largest)
+        level = log(v * hat.height / (hat.a * over_s * over_s + hat.b))
+        kept = possible & (level <= hat.log_mass(d))
+        return jnp.where(kept, last, number + 1), jnp.where(kept, d, 0.0)
+
+    last = float(MAX_ATTEMPTS)
+    start = jnp.where(needed, 0.0, last), jnp.zeros(())
+    return hat.centre + jax.lax.while_loop(lambda state: state[0] < last, attempt, start)[1]
+
+
+def _stirling_error(k: Value) -> Value:
+    """ln k! - (k + ½) ln(k + 1) + (k + 1) - ½ ln 2π, within 1e-14."""
+    error = _stirling_series(1 / (k + 1))
+    for i in range(10):
+        exact = math.lgamma(i + 1) - (i + 0.5) * math.log(i + 1) + i + 1 - math.log(2 * math.pi) / 2
+        error = jnp.where(k == i, exact, error)
+    return error
+
+
+def _stirling_series(x: Value) -> Value:
+    """The error at k = 1 / x - 1, for k >= 10."""
+    return x * polynomial(x * x, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])

@@ -1,0 +1,48 @@
+"""Random numbers as a function of where they are used, so that nothing is carried between uses.
+
+The generator is Philox4x32-10, of Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy
+as 1, 2, 3" (2011). Its key is the seed, and its counter is the rest of an `Address`.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.dynamics.arithmetic import Value
+from ensemble.dynamics.samplers.bits import as_integer, as_uniform
+
+MAX_ATTEMPTS = 64
+_WORD, _WORD_BITS = np.uint64(2**32 - 1), np.uint64(32)
+_MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
+_KEY_STEPS = 0x9E3779B9, 0xBB67AE85
+
+
+class Address(NamedTuple):
+    """Whole numbers from 0, held as floats: `step` is below 2^26 and the others below 2^32."""
+
+    seed_low: Value
+    seed_high: Value
+    draw: Value
+    day: Value
+    step: Value
+    site: Value
+
+
+def uniforms(at: Address, attempt: Value = 0.0) -> tuple[Value, Value]:
+    """Two independent numbers in (0, 1), of 52 bits each."""
+    counter = at.draw, at.day, at.site, at.step * MAX_ATTEMPTS + attempt
+    key = at.seed_low, at.seed_high
+    a, b, c, d = philox([as_integer(x) for x in counter], [as_integer(x) for x in key])
+    return as_uniform(a << _WORD_BITS | b), as_uniform(c << _WORD_BITS | d)
+
+
+def philox(counter: Sequence[Value], key: Sequence[Value]) -> list[Value]:
+    """Each word is the low half of a uint64. The high half is cleared only where it matters."""
+    a, b, c, d = counter
+    for number in range(10):
+        keys = [k + np.uint64(number * step) for k, step in zip(key, _KEY_STEPS, strict=True)]
+        first, second = (a & _WORD) * _MULTIPLIERS[0], (c & _WORD) * _MULTIPLIERS[1]
+        a, b = second >> _WORD_BITS ^ b ^ keys[0], second
+        c, d = first >> _WORD_BITS ^ d ^ keys[1], first
+    return [word & _WORD for word in (a, b, c, d)]

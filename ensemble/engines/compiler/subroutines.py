@@ -1,0 +1,116 @@
+"""From a function of scalars to a graph of its own, which other graphs call with one node.
+
+Beyond other graphs, it may have 64-bit integers, and loops that run until every lane is done.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from ensemble.engines.compiler import elementary
+from ensemble.engines.compiler.graph import (
+    Graph,
+    Loop,
+    Node,
+    Scalar,
+    Subroutine,
+    UnsupportedError,
+    is_boolean,
+)
+from ensemble.engines.jaxprs import body_of, is_inlined
+
+# By JAX's names. These and "to_bits" give integers; "from_bits" reads one as a float again.
+INTEGER_OPERATIONS = {
+    name: f"integer_{name}"
+    for name in ("add", "mul", "and", "or", "xor", "shift_left", "shift_right_logical")
+}
+
+
+def is_integer(value: Scalar) -> bool:
+    return isinstance(value, Node) and value.op in ("to_bits", *INTEGER_OPERATIONS.values())
+
+
+@functools.cache
+def subroutine(function: Callable[..., Any], parameters: int) -> Subroutine:
+    with jax.enable_x64():
+        closed = jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), np.float64)] * parameters)
+    graph = _AsWritten()
+    inputs = [graph.leaf("input", graph.root, i, False) for i in range(parameters)]
+    (result,) = graph.evaluate(closed, inputs)
+    return Subroutine(f"{function.__module__}.{function.__name__}", graph.root, parameters, result)
+
+
+class _AsWritten(Graph):
+    """Arithmetic is not rearranged, and stays in its loop, since that may run no times."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._loop, self._rules = self.root, elementary.rules(self, np.dtype(np.float64))
+
+    def apply(self, op: str, *args: Scalar) -> Scalar:
+        before, value = self._count, super().apply(op, *args)
+        if isinstance(value, Node) and value.number > before:
+            value.loop = self._loop
+        return value
+
+    def _simplify(self, op: str, a: Scalar, b: Any = None, c: Any = None) -> Scalar | None:
+        return super()._simplify(op, a, b, c) if op in ("select", "and", "or") else None
+
+    def evaluate(self, closed: Any, arguments: Sequence[Scalar]) -> list[Scalar]:
+        jaxpr = body_of(closed)
+        constants = [np.asarray(value).item() for value in getattr(closed, "consts", ())]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+        def read(atom: Any) -> Any:
+            return np.asarray(atom.val).item() if isinstance(atom, Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, [read(atom) for atom in equation.invars])
+            values |= zip(equation.outvars, results, strict=True)
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _equation(self, equation: Any, operands: list[Scalar]) -> list[Scalar]:
+        name, options = equation.primitive.name, equation.params
+        if is_inlined(equation):
+            return self.evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands)
+        types = {str(atom.aval.dtype) for atom in [*equation.invars, *equation.outvars]}
+        if any(atom.aval.shape for atom in equation.outvars):
+            raise UnsupportedError("a subroutine computes with arrays")
+        if name == "bitcast_convert_type" and types == {"float64", "uint64"}:
+            return [self.apply("from_bits" if is_integer(operands[0]) else "to_bits", *operands)]
+        if name == "convert_element_type" and len(types) == 1:
+            return operands
+        if name in INTEGER_OPERATIONS and types == {"uint64"}:
+            return [self.apply(INTEGER_OPERATIONS[name], *operands)]
+        if name == "while" and types <= {"float64", "bool"}:
+            return self._while(options, operands)
+        if name in self._rules and types <= {"float64", "bool"}:
+            return [self._rules[name](*operands)]
+        raise UnsupportedError(f'a subroutine uses "{name}" on {", ".join(sorted(types))}')
+
+    def _while(self, options: Any, operands: list[Scalar]) -> list[Scalar]:
+        """The first carried value says which lanes go on. The others keep what they have."""
+        tested, first = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+
+        def goes_on(state: Sequence[Scalar]) -> Scalar:
+            return self.evaluate(options["cond_jaxpr"], [*operands[:tested], *state])[0]
+
+        starts, outer = [goes_on(operands[first:]), *operands[first:]], self._loop
+        known_outside = dict(self._known)
+        loop = self._loop = Loop(outer, depth=outer.depth + 1, starts=starts)
+        loop.carried = [
+            self.leaf("carried", loop, i, is_boolean(start), loop) for i, start in enumerate(starts)
+        ]
+        loop.positions = [0.0] * len(starts)
+        running, *state = loop.carried
+        after = self.evaluate(options["body_jaxpr"], [*operands[tested:first], *state])
+        loop.nexts = [
+            self.apply("and", running, goes_on(after)),
+            *(self.apply("select", running, *pair) for pair in zip(after, state, strict=True)),
+        ]
+        self._loop, self._known = outer, known_outside
+        return [self.leaf("result", outer, node.index, node.boolean, loop) for node in state]
