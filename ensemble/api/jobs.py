@@ -49,11 +49,11 @@ def perform(
         destination = temporary_folder()
     else:
         study_id = fingerprint(kind, study.identity)
-        destination = OutputFolder(options.output, study_id, work_id, options.overwrite)
-    with destination as folder:
         # Nothing can tell that a user's step function is the one that made the saved chunks.
-        journal = None if study.model.functions else folder.journal
-        with Runner(options.placement, journal, options.progress) as runner:
+        known_work = None if study.model.functions else work_id
+        destination = OutputFolder(options.output, study_id, known_work, options.overwrite)
+    with destination as folder:
+        with Runner(options.placement, folder.journal, options.progress) as runner:
             overview = write(runner, folder.staging)
         if options.output is None:
             return open_result(folder.staging).load()

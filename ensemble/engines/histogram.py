@@ -16,7 +16,10 @@ _ROWS_IN_CACHE = 256
 
 @dataclass
 class Histogram:
-    """`pages` are distinct values of series * PAGES + page, for the first rows of `counts`."""
+    """`pages` are distinct values of series * PAGES + page, for the first rows of `counts`.
+
+    A count has 32 bits, which hold four times the most draws that a study may have.
+    """
 
     pages: np.ndarray
     counts: np.ndarray
@@ -37,6 +40,10 @@ class Histogram:
             self.counts[some] += other.counts[first : first + len(some)]
         self.lowest = np.minimum(self.lowest, other.lowest)
         self.highest = np.maximum(self.highest, other.highest)
+
+    def trimmed(self) -> "Histogram":
+        """Without the room that `add` keeps."""
+        return Histogram(self.pages, self.counts[: len(self.pages)], self.lowest, self.highest)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """(level, series), interpolated between order statistics as `numpy.quantile` does."""

@@ -1,12 +1,14 @@
 """Starting or joining a Dask cluster. Dask is imported late, after local workers are launched."""
 
 import logging
+import tempfile
 from contextlib import ExitStack, closing
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from ensemble.errors import InputError, RunError, import_extra, shorten
+from ensemble.execution.keys import configured_security, secure
 from ensemble.execution.local_workers import LocalWorkers
 from ensemble.execution.pools import Pool
 from ensemble.execution.worker import DASK_SETTINGS, NO_DASHBOARD
@@ -17,9 +19,12 @@ _ADDRESS_MEND = 'Give the address that "dask scheduler" prints, such as tcp://10
 
 
 def open_cluster(
-    stack: ExitStack, workers: int | None, scheduler: str | None, cluster: Path | None
+    stack: ExitStack, folder: Path, workers: int | None, scheduler: str | None, cluster: Path | None
 ) -> Pool:
-    """A pool on the one placement given. Closing `stack` ends all that was started."""
+    """A pool on the one placement given. Closing `stack` ends all that was started.
+
+    `folder` is the run's own, in the output folder.
+    """
     if find_spec("distributed") is None:
         import_extra("distributed", "cluster")
     if workers is not None:
@@ -33,15 +38,17 @@ def open_cluster(
     if scheduler is not None:
         return DaskPool(_join(stack, scheduler), None)
     if cluster is None:
-        client = _start_scheduler(stack, host="127.0.0.1")
+        security, local.keys = secure(stack, [Path(tempfile.gettempdir())])
+        client = _start_scheduler(stack, security, host="127.0.0.1")
         return DaskPool(client, stack.enter_context(closing(local)))
 
     import_extra("dask_jobqueue", "cluster")
-    from ensemble.execution.slurm import SlurmJobs, read_cluster_file
+    from ensemble.execution.slurm import SlurmJobs, key_folders, read_cluster_file
 
     settings = read_cluster_file(cluster)
-    client = _start_scheduler(stack, interface=settings.interface)
-    return DaskPool(client, stack.enter_context(closing(SlurmJobs(settings, client.sync))))
+    security, keys = secure(stack, key_folders(folder))
+    client = _start_scheduler(stack, security, interface=settings.interface)
+    return DaskPool(client, stack.enter_context(closing(SlurmJobs(settings, client.sync, keys))))
 
 
 def _silence_dask(stack: ExitStack) -> None:
@@ -51,14 +58,12 @@ def _silence_dask(stack: ExitStack) -> None:
         logger.setLevel(logging.CRITICAL + 1)
 
 
-def _start_scheduler(stack: ExitStack, **where: str) -> Any:
+def _start_scheduler(stack: ExitStack, security: Any, **where: str) -> Any:
     import dask
     from distributed import Scheduler, SpecCluster
 
     stack.enter_context(dask.config.set(DASK_SETTINGS))
-    security = _security()
-    options = {**where, **NO_DASHBOARD, "port": 0, "security": security}
-    options["protocol"] = "tls" if security.require_encryption else "tcp"
+    options = {**where, **NO_DASHBOARD, "port": 0, "security": security, "protocol": "tls"}
     try:
         cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
     except (RuntimeError, OSError) as error:
@@ -70,7 +75,7 @@ def _start_scheduler(stack: ExitStack, **where: str) -> Any:
 def _join(stack: ExitStack, address: str) -> Any:
     from distributed.comm.addressing import get_address_host_port
 
-    security = _security()
+    security = configured_security()
     if "://" not in address:
         address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"
     try:
@@ -93,17 +98,3 @@ def _connect(stack: ExitStack, address: str, **options: Any) -> Any:
     from ensemble.execution.dask_client import TidyClient
 
     return stack.enter_context(closing(TidyClient(address, set_as_default=False, **options)))
-
-
-def _security() -> Any:
-    from distributed import Security
-
-    security = Security()
-    try:
-        security.get_connection_args("client")
-    except OSError as error:
-        raise InputError(
-            f"Dask's TLS certificates cannot be read: {error}",
-            "Check distributed.comm.tls in Dask's configuration.",
-        ) from error
-    return security

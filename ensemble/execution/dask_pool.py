@@ -1,6 +1,7 @@
 """Chunks on Dask workers. Dask places them, and moves those of a worker that is lost."""
 
 import asyncio
+import pickle
 import pkgutil
 import threading
 import time
@@ -16,9 +17,8 @@ from distributed.client import FutureCancelledError
 
 from ensemble import version
 from ensemble.errors import RunError
-from ensemble.execution.pools import Save, Submit, Task
+from ensemble.execution.pools import Submit, Task
 from ensemble.execution.progress import note
-from ensemble.execution.records import encode
 
 CHUNKS_A_THREAD = 4  # in flight or waiting: enough to hide the round trips and a slow worker
 _ATTEMPTS = 3  # for a chunk that Dask gave up on, having seen several workers die with it
@@ -54,15 +54,15 @@ class DaskPool:
             self._refuse_other_versions()
 
     @contextmanager
-    def running(self, task: Task, save: Save | None, threads: int | None) -> Iterator[Submit]:
+    def running(self, task: Task, threads: int | None) -> Iterator[Submit]:
         name = f"ensemble-{uuid.uuid4().hex}"
         # A worker that dies just now fails the call, but the others have the plugin by then.
         with suppress(OSError):
             self._client.register_plugin(_TaskHolder(cloudpickle.dumps(task)), name=name)
 
-        def submit(chunk: range) -> Future[object]:
+        def submit(argument: Any, turn: int) -> Future[Any]:
             loop = self._client.loop.asyncio_loop
-            return asyncio.run_coroutine_threadsafe(self._compute(name, chunk, save), loop)
+            return asyncio.run_coroutine_threadsafe(self._compute(name, argument, turn), loop)
 
         try:
             yield submit
@@ -106,18 +106,18 @@ class DaskPool:
             note(f"Replacing a worker: {ending}.")
         jobs.top_up(self._address)
 
-    async def _compute(self, name: str, chunk: range, save: Save | None) -> object:
+    async def _compute(self, name: str, argument: Any, turn: int) -> Any:
         for _ in range(_ATTEMPTS):
             future = self._client.submit(
                 run_chunk,
                 version.__version__,
                 name,
-                chunk,
+                pickle.dumps(argument),  # opened only after the check of the version
                 key=f"chunk-{uuid.uuid4().hex}",
-                priority=-chunk.start,  # a lost chunk holds up all later ones, so it goes first
+                priority=-turn,
             )
             try:
-                encoded: bytes = await future
+                answer = await future
             except KilledWorker:
                 continue
             except FutureCancelledError as error:
@@ -125,11 +125,9 @@ class DaskPool:
             finally:
                 future.release()
             self._deaths_since_a_result = 0
-            if save:
-                await asyncio.to_thread(save, chunk, encoded)
-            return encoded
+            return answer
         raise RunError(
-            f"workers keep dying on the chunk {chunk.start}-{chunk.stop}\n"
+            f"workers keep dying on the chunk that starts at {turn}\n"
             "They may need more memory or time."
         )
 
@@ -169,14 +167,14 @@ class _TaskHolder(WorkerPlugin):
             return self._task
 
 
-def run_chunk(wanted_version: str, name: str, chunk: range) -> bytes:
+def run_chunk(wanted_version: str, name: str, argument: bytes) -> Any:
     """Runs on a worker. Every version must keep this name and signature, to be able to refuse."""
     worker = get_worker()
     if wanted_version != version.__version__:
         raise _other_version(worker.name, worker.address, version.__version__, wanted_version)
     holder = worker.plugins[name]
     assert isinstance(holder, _TaskHolder)
-    return encode(holder.task()(chunk))
+    return holder.task()(pickle.loads(argument))
 
 
 def _other_version(name: object, address: str, theirs: object, ours: str) -> RunError:

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ensemble.errors import InputError, RunError
-from ensemble.execution.holding import PRIVATE, held
+from ensemble.execution.holding import JOURNAL, PRIVATE, discard_staged, held
 from ensemble.execution.journal import Journal
 from ensemble.inputs.stored import STORE
 
@@ -45,12 +45,16 @@ class _MoveError(Exception):
 
 
 class OutputFolder:
-    """Write the outputs into `staging`, then call `publish`."""
+    """Write the outputs into `staging`, then call `publish`.
 
-    def __init__(self, path: Path, study_id: str, work_id: str, overwrite: bool = False) -> None:
+    Without a `work_id`, no later run may carry on from this one's work.
+    """
+
+    def __init__(
+        self, path: Path, study_id: str, work_id: str | None, overwrite: bool = False
+    ) -> None:
         self.path = path
         self.staging = path / PRIVATE / "staging"
-        self.journal: Journal | None = None
         self._study_id, self._work_id, self._overwrite = study_id, work_id, overwrite
 
     def __enter__(self) -> Self:
@@ -87,8 +91,7 @@ class OutputFolder:
             raise
         for folder in (unpublished, replaced):
             shutil.rmtree(folder, ignore_errors=True)
-        if self.journal is not None:
-            self.journal.delete()
+        self.journal.delete()
 
     def _swap(self, aside: Path) -> None:
         """Whole or undone. The store leaves first and arrives last, each time by one rename."""
@@ -126,8 +129,15 @@ class OutputFolder:
             raise
 
     def _open_journal(self, stack: ExitStack) -> None:
-        journal = self.journal = Journal(self.path / PRIVATE / "journal", self._work_id)
-        stack.callback(lambda: journal.close() if len(journal) else journal.delete())
+        private, resumable = self.path / PRIVATE, self._work_id is not None
+        journal = self.journal = Journal(private / JOURNAL, self._work_id or uuid.uuid4().hex)
+        stack.callback(lambda: journal.close() if resumable and len(journal) else journal.delete())
+        if journal.has_lent and (private / "unpublished").is_dir():
+            # Renamed first, so that it is never found without its blocks.
+            self.staging.rmdir()
+            (private / "unpublished").rename(self.staging)
+            discard_staged(self.staging)
+            self.staging.mkdir()
 
     def _refuse_to_replace(self, names: Iterable[str]) -> None:
         if self._overwrite:
@@ -140,17 +150,12 @@ class OutputFolder:
             record.refuse_if_not_ours(self.path / name, _ELSEWHERE)
 
 
-class _TemporaryFolder(OutputFolder):
-    def _open_journal(self, stack: ExitStack) -> None:
-        """Nobody could come back to this folder, so chunks are not saved."""
-
-
 @contextmanager
 def temporary_folder() -> Iterator[OutputFolder]:
-    """An output folder with no journal, deleted with all it holds when the block ends."""
+    """An output folder that is deleted with all it holds when the block ends."""
     with (
         tempfile.TemporaryDirectory(prefix="ensemble-") as path,
-        _TemporaryFolder(Path(path), "", "") as folder,
+        OutputFolder(Path(path), "", None) as folder,
     ):
         yield folder
 

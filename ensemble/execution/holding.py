@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ensemble.errors import EnsembleWarning, InputError, RunError
+from ensemble.execution.journal import take_back
 
-PRIVATE = ".ensemble"
+PRIVATE, JOURNAL = ".ensemble", "journal"
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
@@ -31,7 +32,7 @@ def held(folder: Path) -> Iterator[None]:
             private.mkdir(parents=True, exist_ok=True)
             _acquire(lock, folder)
             ours = True
-            shutil.rmtree(staging, ignore_errors=True)
+            discard_staged(staging)
             staging.mkdir()
         except Timeout:
             raise InputError(
@@ -55,7 +56,7 @@ def held(folder: Path) -> Iterator[None]:
         ) from error
     finally:
         if ours:
-            shutil.rmtree(staging, ignore_errors=True)
+            discard_staged(staging)
             with suppress(OSError):
                 if [entry.name for entry in private.iterdir()] == ["lock"]:
                     (private / "lock").unlink()
@@ -64,6 +65,12 @@ def held(folder: Path) -> Iterator[None]:
         for path in made:
             with suppress(OSError):
                 path.rmdir()
+
+
+def discard_staged(staged: Path) -> None:
+    """Delete a result that was not published. Its blocks go back to the journal beside it."""
+    take_back(staged.with_name(JOURNAL), staged)
+    shutil.rmtree(staged, ignore_errors=True)
 
 
 def _acquire(lock: Any, folder: Path) -> None:

@@ -1,26 +1,40 @@
-"""Finished chunks on disk, so that a run can carry on after it was stopped."""
+"""Finished work on disk, so that a run can carry on after it was stopped.
+
+A range of draws has a record, with a checksum. A chunk may also have blocks, which become the
+store's own files, and then has a receipt with theirs. Nothing is synced: what a power cut tears,
+the checksums find.
+"""
 
 import hashlib
+import json
+import os
 import shutil
-import threading
+import uuid
 import warnings
 import zlib
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from ensemble.errors import EnsembleWarning
 
-_FORMAT = 2
+_FORMAT = 3
 _WORD = 4  # bytes in a checksum
+_BLOCKS, _LOANS = "blocks", "loans.json"
+
+# Contents by path, in the order in which they must be written.
+Files = dict[str, bytes]
 
 
 class Journal:
-    """The encoded chunks of one piece of work, a file each. Any thread may save."""
+    """The records and blocks of one piece of work. A copy can be sent to a worker."""
 
     def __init__(self, path: Path, work_id: str) -> None:
-        self._path = path
-        self._chunks = path / _digest(f"{_FORMAT} {work_id}")
-        self._closed = False
-        others = [entry for entry in path.glob("*") if entry.is_dir() and entry != self._chunks]
+        self._path = path.absolute()
+        self.folder = self._path / _digest(f"{_FORMAT} {work_id}")
+        self.blocks = self.folder / _BLOCKS
+        self._token = self.folder / f"{uuid.uuid4().hex}.token"
+        others = [entry for entry in self._path.glob("*/") if entry != self.folder]
         if any(any(other.glob("*.chunk")) for other in others):
             warnings.warn(
                 "this folder held unfinished work with another study or other settings; "
@@ -30,54 +44,129 @@ class Journal:
             )
         for other in others:
             shutil.rmtree(other)
+        for left in [*self.folder.glob("*.token"), *self.folder.glob("*.partial")]:
+            left.unlink(missing_ok=True)
 
     def __len__(self) -> int:
-        return sum(1 for _ in self._chunks.glob("*.chunk"))
+        return sum(1 for _ in self.folder.glob("*.chunk"))
 
-    def holds(self, label: str, chunk: range) -> bool:
-        """Whether the chunk has a file. Only `load` can tell whether it is sound."""
-        return self._file(label, chunk).exists()
+    def open(self) -> None:
+        """Let this run's workers write here."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._token.touch(0o600)
 
-    def save(self, label: str, chunk: range, encoded: bytes) -> None:
-        if self._closed:
-            return
-        file = self._file(label, chunk)
-        partial = file.with_suffix(f".{threading.get_ident()}.partial")
-        self._chunks.mkdir(parents=True, exist_ok=True)
+    def is_within_reach(self) -> bool:
+        """Whether this process sees the folder, as its owner, while the run holds it."""
         try:
-            # No fsync: what a power cut tears, the checksum finds.
-            with partial.open("wb") as stream:
-                stream.write(self._checksum(file, encoded))
-                stream.write(encoded)
-            partial.replace(file)
-        finally:
-            partial.unlink(missing_ok=True)
-
-    def load(self, label: str, chunk: range) -> bytes | None:
-        """The saved bytes, or None if they are missing or damaged."""
-        file = self._file(label, chunk)
-        try:
-            with file.open("rb") as stream:
-                checksum, encoded = stream.read(_WORD), stream.read()
+            self._token.read_bytes()
         except OSError:
-            return None
-        return encoded if checksum == self._checksum(file, encoded) else None
+            return False
+        return True
 
     def close(self) -> None:
-        """Ignore chunks that finish from now on, when the folder may belong to another run."""
-        self._closed = True
+        """Turn away chunks that finish from now on, when the folder may belong to another run."""
+        with suppress(OSError):
+            self._token.unlink()
 
     def delete(self) -> None:
         self.close()
         shutil.rmtree(self._path, ignore_errors=True)
 
-    def _file(self, label: str, chunk: range) -> Path:
-        return self._chunks / f"{_digest(label)}-{chunk.start}-{chunk.stop}.chunk"
+    def pack(self, label: str, draws: range, record: bytes, blocks: Mapping[str, bytes]) -> Files:
+        """The record comes last, so that it is never there without its blocks."""
+        files = {f"{_BLOCKS}/{name}": block for name, block in blocks.items()}
+        sealed = {"chunk": record}
+        if files:
+            receipt = {name: zlib.crc32(block) for name, block in files.items()}
+            sealed = {"receipt": json.dumps(receipt).encode(), **sealed}
+        for kind, content in sealed.items():
+            name = _name(label, draws, kind)
+            files[name] = self._checksum(name, content) + content
+        return files
 
-    def _checksum(self, file: Path, encoded: bytes) -> bytes:
+    def save(self, files: Files) -> None:
+        partial = self.folder / f"{uuid.uuid4().hex}.partial"
+        try:
+            for name, content in files.items():
+                partial.write_bytes(content)
+                try:
+                    partial.replace(self.folder / name)
+                except FileNotFoundError:
+                    (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    partial.replace(self.folder / name)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def save_blocks(self, blocks: Mapping[str, bytes]) -> None:
+        """For blocks that are made again by each attempt, and so need no receipt."""
+        self.save({f"{_BLOCKS}/{name}": block for name, block in blocks.items()})
+
+    def holds(self, label: str, draws: range) -> bool:
+        """Whether the draws have a record. Only `load` can tell whether it is sound."""
+        try:
+            # Opened, since a network disk may answer a mere look from its cache.
+            os.close(os.open(self.folder / _name(label, draws, "chunk"), os.O_RDONLY))
+        except OSError:
+            return False
+        return True
+
+    def load(self, label: str, draws: range) -> bytes | None:
+        """The saved record, or None if it is missing or damaged."""
+        return self._unsealed(_name(label, draws, "chunk"))
+
+    def has_sound_blocks(self, label: str, chunk: range) -> bool:
+        if (receipt := self._unsealed(_name(label, chunk, "receipt"))) is None:
+            return False
+        try:
+            return all(
+                zlib.crc32((self.folder / name).read_bytes()) == checksum
+                for name, checksum in json.loads(receipt).items()
+            )
+        except OSError:
+            return False
+
+    def forget(self, label: str, draws: range) -> None:
+        with suppress(OSError):
+            (self.folder / _name(label, draws, "chunk")).unlink()
+
+    def lend(self, staging: Path, places: Mapping[str, Path]) -> None:
+        """Move folders of blocks to their places in a staged result. `take_back` undoes it."""
+        loans = {name: place.relative_to(staging).as_posix() for name, place in places.items()}
+        self.save({_LOANS: json.dumps(loans).encode()})
+        for name, place in places.items():
+            place.parent.mkdir(parents=True, exist_ok=True)
+            (self.blocks / name).replace(place)
+
+    @property
+    def has_lent(self) -> bool:
+        return (self.folder / _LOANS).exists()
+
+    def _unsealed(self, name: str) -> bytes | None:
+        try:
+            with (self.folder / name).open("rb") as stream:
+                checksum, content = stream.read(_WORD), stream.read()
+        except OSError:
+            return None
+        return content if checksum == self._checksum(name, content) else None
+
+    def _checksum(self, name: str, content: bytes) -> bytes:
         # The name counts too, so a sound file in the wrong place is not believed.
-        name = f"{self._chunks.name}/{file.name}".encode()
-        return zlib.crc32(encoded, zlib.crc32(name)).to_bytes(_WORD)
+        start = zlib.crc32(f"{self.folder.name}/{name}".encode())
+        return zlib.crc32(content, start).to_bytes(_WORD)
+
+
+def take_back(journals: Path, staged: Path) -> None:
+    """Return the blocks that were lent to a result which was never published."""
+    for file in journals.glob(f"*/{_LOANS}"):
+        with suppress(OSError, ValueError, AttributeError, TypeError):
+            for name, place in json.loads(file.read_bytes()).items():
+                if name == Path(name).name and ".." not in (parts := place.split("/")):
+                    with suppress(OSError):
+                        staged.joinpath(*parts).rename(file.parent / _BLOCKS / name)
+
+
+def _name(label: str, draws: range, kind: str) -> str:
+    return f"{_digest(label)}-{draws.start}-{draws.stop}.{kind}"
 
 
 def _digest(text: str) -> str:

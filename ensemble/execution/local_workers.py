@@ -1,9 +1,11 @@
 """Worker processes on this machine, each with its share of the cores and GPUs."""
 
+import json
 import os
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 from ensemble.execution.cores import allowed_cores, usable_cores
 
@@ -15,6 +17,7 @@ class LocalWorkers:
 
     def __init__(self, count: int) -> None:
         self.count = count
+        self.keys: list[Path] = []
         self._gpus = visible_gpus()
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self._untold: list[subprocess.Popen[bytes]] = []
@@ -32,7 +35,7 @@ class LocalWorkers:
             pipe = self._untold.pop().stdin
             assert pipe is not None
             with suppress(BrokenPipeError):
-                pipe.write(f"{address}\n".encode())
+                pipe.write(f"{json.dumps([address, *map(str, self.keys)])}\n".encode())
 
     def reap(self) -> list[str]:
         ended = [

@@ -1,30 +1,29 @@
 """What the runner needs from a place that computes chunks, and the simplest such place."""
 
+import itertools
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager
-from queue import SimpleQueue
-from typing import Protocol
+from queue import PriorityQueue
+from typing import Any, Protocol
 
 from ensemble.execution.cores import usable_cores
 from ensemble.execution.leaving import abandon
-from ensemble.execution.records import encode
 
-Task = Callable[[range], object]
-Save = Callable[[range, bytes], None]
-Submit = Callable[[range], Future[object]]
+Task = Callable[[Any], Any]
+# Takes the task's argument, and its turn: of those that wait, the lowest goes first.
+Submit = Callable[[Any, int], Future[Any]]
 
 _GRACE_SECONDS = 3.0  # how long a stopping run waits for the chunks that are under way
 _SPARE_CHUNKS = 5  # keep a few threads busy while the caller imports or writes
 
 
 class Pool(Protocol):
-    def running(
-        self, task: Task, save: Save | None, threads: int | None
-    ) -> AbstractContextManager[Submit]:
-        """Gives a function that starts a chunk. Its future holds the record, or its encoding."""
+    def running(self, task: Task, threads: int | None) -> AbstractContextManager[Submit]:
+        """Gives a function that starts one call of the task."""
 
     def window(self) -> int:
         """How many chunks may be in flight, or waiting for their turn."""
@@ -39,29 +38,27 @@ class ThreadPool:
     _size = 1
 
     @contextmanager
-    def running(self, task: Task, save: Save | None, threads: int | None) -> Iterator[Submit]:
+    def running(self, task: Task, threads: int | None) -> Iterator[Submit]:
         self._size = threads or usable_cores()
-        waiting: SimpleQueue[tuple[range, Future[object]] | None] = SimpleQueue()
-
-        def compute(chunk: range, future: Future[object]) -> None:
-            try:
-                record = task(chunk)
-                if save:
-                    save(chunk, encode(record))
-                future.set_result(record)
-            except BaseException as error:
-                future.set_exception(error)
+        waiting: PriorityQueue[tuple[float, int, Any, Future[Any] | None]] = PriorityQueue()
+        arrivals = itertools.count()
 
         def work() -> None:
-            for chunk, future in iter(waiting.get, None):
+            while True:
+                *_, argument, future = waiting.get()
+                if future is None:
+                    return
                 if future.set_running_or_notify_cancel():
-                    compute(chunk, future)
+                    try:
+                        future.set_result(task(argument))
+                    except BaseException as error:
+                        future.set_exception(error)
 
         workers: list[threading.Thread] = []
 
-        def submit(chunk: range) -> Future[object]:
-            future: Future[object] = Future()
-            waiting.put((chunk, future))
+        def submit(argument: Any, turn: int) -> Future[Any]:
+            future: Future[Any] = Future()
+            waiting.put((turn, next(arrivals), argument, future))
             if len(workers) < self._size:
                 worker = threading.Thread(target=work, name="ensemble-chunks", daemon=True)
                 workers.append(worker)  # first, since a signal may interrupt `start`
@@ -73,7 +70,7 @@ class ThreadPool:
         finally:
             abandon(workers)
             for _ in workers:
-                waiting.put(None)
+                waiting.put((math.inf, next(arrivals), None, None))
             deadline = time.monotonic() + _GRACE_SECONDS
             # Not `join`: a second Ctrl-C within it marks a running thread as ended.
             while any(worker.is_alive() for worker in workers) and time.monotonic() < deadline:

@@ -1,25 +1,26 @@
-"""Runs a task over chunks, here or on a cluster, and yields the results in order."""
+"""Runs a task over chunks, here or on a cluster: for each chunk's record, or for all as one."""
 
 import signal
+import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, wait
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from ensemble.errors import InputError
+from ensemble.execution.dispatch import dispatching
+from ensemble.execution.errands import Errand, Handler, WithBlocks
 from ensemble.execution.journal import Journal
 from ensemble.execution.leaving import stopped_with
-from ensemble.execution.pools import Pool, Task, ThreadPool
+from ensemble.execution.merging import MergeTree, note_damage
+from ensemble.execution.pools import Pool, ThreadPool
 from ensemble.execution.progress import note, progress_bar
 from ensemble.execution.records import Record, decode
 
 MAX_LOCAL_WORKERS = 512
-_TEND_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,17 @@ class Runner:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             stack.enter_context(_exit_cleanly_on_signals())
+            if (journal := self._journal) is None:
+                scratch = tempfile.TemporaryDirectory(
+                    prefix="ensemble-", ignore_cleanup_errors=True
+                )
+                journal = Journal(Path(stack.enter_context(scratch)), "")
+            self.journal = stack.enter_context(closing(journal))
             self._pool: Pool | None = None
             if self._placement != Placement():
                 from ensemble.execution.cluster import open_cluster
 
-                self._pool = open_cluster(stack, **vars(self._placement))
+                self._pool = open_cluster(stack, journal.folder, **vars(self._placement))
             self._cleanup = stack.pop_all()
         return self
 
@@ -70,48 +77,84 @@ class Runner:
         threads: int | None = None,
     ) -> Iterator[Record]:
         """`task(chunk)`, of this `kind`, for each chunk. `threads` applies without a cluster."""
-        results = self._results(task, kind, chunks, label, threads)
-        return self._cleanup.enter_context(closing(results))
+        handler = Handler(task, kind, None, self.journal, label)
+        return self._cleanup.enter_context(closing(self._records(handler, chunks, threads)))
 
-    def _results(
-        self, task: Task, kind: type, chunks: Sequence[range], label: str, threads: int | None
+    def reduce(
+        self,
+        task: Callable[[range], Record | WithBlocks],
+        kind: type[Record],
+        merge: Callable[[Record, Record], Record],
+        chunks: Sequence[range],
+        label: str,
+        blocks: bool = False,
+        meanwhile: Callable[[], object] = lambda: None,
+    ) -> Record:
+        """The chunks' records as one. Workers `merge(earlier, later)`, which may change either.
+
+        With `blocks`, every chunk gives some. `meanwhile` is called once chunks are under way.
+        """
+        pool, handler = self._pool or ThreadPool(), Handler(task, kind, merge, self.journal, label)
+        tree = MergeTree(chunks, self.journal, label, blocks)
+        _note_resuming(label, len(chunks) - len(tree.chunks), len(chunks))
+        with (
+            dispatching(pool, handler, None) as dispatcher,
+            progress_bar(label, len(tree.root), self._progress) as advance,
+        ):
+
+            def fill_window() -> None:
+                while tree.merges:
+                    dispatcher.start(tree.merges.popleft())
+                while tree.chunks and len(dispatcher.under_way) < pool.window():
+                    dispatcher.start(tree.chunks.popleft())
+
+            advance(len(tree.root) - sum(len(errand.draws) for errand in tree.chunks))
+            fill_window()
+            meanwhile()
+            while dispatcher.under_way:
+                if errand := dispatcher.finished():
+                    tree.finish(errand.draws)
+                    advance(0 if errand.parts else len(errand.draws))
+                fill_window()
+        return decode(handler.load(tree.root), kind)
+
+    def _records(
+        self, handler: Handler, chunks: Sequence[range], threads: int | None
     ) -> Generator[Any, None, None]:
-        pool, journal = self._pool or ThreadPool(), self._journal
-        saved = {chunk for chunk in chunks if journal is not None and journal.holds(label, chunk)}
-        if saved:
-            note(f"{label}: resuming, with {len(saved):,} of {len(chunks):,} chunks already saved")
+        pool, journal, label = self._pool or ThreadPool(), handler.journal, handler.label
+        saved = {chunk for chunk in chunks if journal.holds(label, chunk)}
+        _note_resuming(label, len(saved), len(chunks))
         unstarted = deque(chunk for chunk in chunks if chunk not in saved)
-        started: deque[Future[object]] = deque()
-        save = None if journal is None else partial(journal.save, label)
+        ahead: set[range] = set()
 
         def fill_window() -> None:
-            pool.tend()
-            while unstarted and len(started) < pool.window():
-                started.append(submit(unstarted.popleft()))
-
-        def result_of(chunk: range) -> object:
-            if journal is not None and chunk in saved:
-                if (encoded := journal.load(label, chunk)) is not None:
-                    return encoded
-                note(f"{label}: saved chunk {chunk.start}-{chunk.stop} is damaged; redoing it")
-                started.appendleft(submit(chunk))
-            while not wait([started[0]], _TEND_SECONDS).done:
-                fill_window()
-            return started.popleft().result()
+            while unstarted and len(ahead) < pool.window():
+                ahead.add(unstarted[0])
+                dispatcher.start(Errand(unstarted.popleft()))
 
         with (
-            pool.running(task, save, threads) as submit,
+            dispatching(pool, handler, threads) as dispatcher,
             progress_bar(label, sum(map(len, chunks)), self._progress) as advance,
         ):
-            try:
-                for chunk in chunks:
+            for chunk in chunks:
+                fill_window()
+                encoded = journal.load(label, chunk) if chunk in saved else None
+                if encoded is None and chunk in saved and chunk not in ahead:
+                    note_damage(label, chunk)
+                    saved.remove(chunk)
+                    dispatcher.start(Errand(chunk))
+                while chunk not in saved:
+                    if errand := dispatcher.finished():
+                        saved.add(errand.draws)
                     fill_window()
-                    result = result_of(chunk)
-                    advance(len(chunk))
-                    yield decode(result, kind) if isinstance(result, bytes) else result
-            finally:
-                for future in started:
-                    future.cancel()
+                ahead.discard(chunk)
+                advance(len(chunk))
+                yield decode(encoded or handler.load(chunk), handler.kind)
+
+
+def _note_resuming(label: str, saved: int, chunks: int) -> None:
+    if saved:
+        note(f"{label}: resuming, with {saved:,} of {chunks:,} chunks already saved")
 
 
 @contextmanager

@@ -11,10 +11,10 @@ from ensemble.engines.choice import choose_engine
 from ensemble.engines.program import Batch, Engine, Program
 from ensemble.study.study import Study
 
-# About this many updates of one state value make most of a second on a core with `fused`.
-_CHUNK_WORK = 6.1e9
-_SLOWDOWN = {"xla": 4, "stochastic": 8000}
-_CHUNK_DRAWS = (128, 131_072)
+# About this many updates of one state value make a second or two on a core with `fused`.
+_CHUNK_WORK = 2.5e10
+_COST_OF_CHANCE = 100
+_CHUNK_DRAWS = (128, 2**19)
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class EnginesUsed:
         self._precision = compute.precision
         self._seen: set[EngineUsed] = set()
 
-    def add(self, used: EngineUsed) -> None:
-        self._seen.add(used)
+    def add(self, *used: EngineUsed) -> None:
+        self._seen.update(used)
 
     @property
     def facts(self) -> dict[str, str]:
@@ -95,10 +95,12 @@ def work_of_a_run(study: Study) -> float:
     return work * study.days * model.steps_per_day * (4 if model.integrator == "rk4" else 1)
 
 
-def draws_a_chunk(study: Study, compute: Compute, runs_a_draw: int, *limits: float) -> int:
-    """About a second of work within `limits`, as a power of two so that whole tiles fill it."""
-    work = work_of_a_run(study) * runs_a_draw
-    work *= _SLOWDOWN.get("stochastic" if study.layout.stochastic else compute.engine, 1)
+def draws_a_chunk(study: Study, runs_a_draw: int, *limits: float) -> int:
+    """A second or two of work within `limits`, as a power of two so that whole tiles fill it.
+
+    No engine, device or count of cores has a say, so a run can carry on anywhere.
+    """
+    work = work_of_a_run(study) * runs_a_draw * (_COST_OF_CHANCE if study.layout.stochastic else 1)
     return 2 ** int(math.log2(np.clip(min([_CHUNK_WORK / work, *limits]), *_CHUNK_DRAWS)))
 
 

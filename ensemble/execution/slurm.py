@@ -1,16 +1,18 @@
 """The cluster file, and the Slurm jobs that it describes: one worker a job."""
 
 import getpass
+import os
 import re
 import shlex
 import subprocess
 import sys
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import dask
 import psutil
 from dask_jobqueue.slurm import SLURMJob
 
@@ -37,6 +39,20 @@ _FORMS = {
     "reservation": (_NAMES, "outbreak"),
     "gres": (_NAMES, "gpu:1 or gpu:a100:1"),
     "constraint": (r"[\w.,:&|*()\[\]-]{1,200}", "avx512 or icelake|milan"),
+}
+# The options of sbatch that each key stands for, up to their values. A run finds its jobs by name.
+_OPTIONS = {
+    "jobs": r"-J ?|--job-name[= ]",
+    "cores": r"-[cnN] ?|--(?:cpus-per-task|cpus-per-gpu|ntasks|ntasks-per-node|nodes)[= ]",
+    "memory": r"--mem(?:-per-[cg]pu)?[= ]",
+    "walltime": r"-t ?|--time[= ]",
+    "partition": r"-p ?|--partition[= ]",
+    "account": r"-A ?|--account[= ]",
+    "qos": r"-q ?|--qos[= ]",
+    "reservation": r"--reservation[= ]",
+    "gres": r"--gres[= ]",
+    "constraint": r"-C ?|--constraint[= ]",
+    "logs": r"-o ?|--output[= ]",
 }
 
 
@@ -99,17 +115,52 @@ def _log_folder(base: Path, text: str, place: Place) -> str:
     return str(folder)
 
 
+def key_folders(own: Path) -> list[Path]:
+    """Where the nodes may see a key. Sites differ in whether they mount homes, so there are two."""
+    if named := _configured("shared-temp-directory"):
+        return [Path(os.path.expandvars(named)).expanduser()]
+    return [Path(os.path.expanduser("~/.cache")), own]  # noqa: PTH111 (it never raises)
+
+
+def _configured(key: str) -> Any:
+    return dask.config.get(f"jobqueue.slurm.{key}", None)
+
+
+def _site_directives(settings: ClusterFile) -> list[str]:
+    """The extra directives of Dask's configuration, less what the cluster file or the run sets."""
+    ours = "|".join(options for key, options in _OPTIONS.items() if getattr(settings, key))
+    setting = re.compile(rf"(?<!\S)(?:{ours})\s*\S+")
+    directives = _configured("job-extra-directives") or _configured("job-extra") or []
+    directives = [directives] if isinstance(directives, str) else [*map(str, directives)]
+    overruled = [found for directive in directives for found in setting.findall(directive)]
+    for key, own in (("job-cpu", settings.cores), ("job-mem", settings.memory)):
+        if (value := _configured(key)) and str(value) != str(own):
+            overruled.append(f"{key}: {value}")
+    if overruled:
+        note(f"The cluster file takes the place of Dask's settings {', '.join(overruled)}.")
+    skipped = _configured("job-directives-skip") or _configured("header-skip") or []
+    for line in (f"--cpus-per-task={settings.cores}", f"--mem={settings.memory}"):
+        if any(skip in f"#SBATCH {line}" for skip in skipped):
+            note(f"Jobs do not ask for {line}, because Dask's job-directives-skip leaves it out.")
+    return [rest for directive in directives if (rest := setting.sub("", directive).strip())]
+
+
 class SlurmJobs:
     """dask-jobqueue writes and submits each job. Watching the queue is left to its caller."""
 
-    def __init__(self, settings: ClusterFile, wait_for: Callable[..., Any]) -> None:
-        self._settings, self._wait_for = settings, wait_for
+    def __init__(
+        self, settings: ClusterFile, wait_for: Callable[..., Any], keys: Sequence[Path] = ()
+    ) -> None:
+        self._settings, self._wait_for, self._keys = settings, wait_for, keys
+        self._site_directives = _site_directives(settings)
         self.count = settings.jobs
         self.advice = (
             f"Their logs are in {settings.logs}."
             if settings.logs
             else 'Set "logs" in the cluster file to keep their output.'
         ) + f' The nodes must be able to run {sys.executable} and reach "{settings.interface}".'
+        if keys:
+            self.advice += f" They must see {' or '.join(str(key.parents[1]) for key in keys)}."
         self._name = f"ensemble-{uuid.uuid4().hex[:12]}"
         self._live: set[str] = set()
         self._submitted = 0
@@ -134,7 +185,7 @@ class SlurmJobs:
     def job(self, address: str) -> SLURMJob:
         settings = self._settings
         output = f'"{settings.logs}/ensemble-%j.log"' if settings.logs else "/dev/null"
-        directives = [f"--output={output}", "--no-requeue"] + [
+        directives = [f"--output={output}", *self._site_directives, "--no-requeue"] + [
             f"--{key}={value}"
             for key in ("qos", "reservation", "gres", "constraint")
             if (value := getattr(settings, key))
@@ -149,7 +200,14 @@ class SlurmJobs:
             cores=settings.cores,
             processes=1,
             memory=f"{settings.memory}iB",
+            job_cpu=settings.cores,
+            job_mem=settings.memory,
             job_extra_directives=directives,
+            # Never empty, or Dask's configuration would fill it.
+            worker_extra_args=[
+                f"--nthreads={settings.cores}",
+                *(shlex.quote(f"--key={key}") for key in self._keys),
+            ],
             python=f"exec {shlex.quote(sys.executable)} -P",
             worker_command="ensemble.execution.worker",
         )

@@ -7,11 +7,15 @@ that started it replaces it.
 import argparse
 import asyncio
 import importlib
+import json
 import logging
 import os
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from ensemble.execution.keys import security_of
 
 # Chunks are few and long, so Dask's watching of itself would only take time from them.
 DASK_SETTINGS = {
@@ -34,6 +38,7 @@ def main() -> None:
     parser.add_argument("--nthreads", type=int, required=True)
     parser.add_argument("--cores", type=int, nargs="*")
     parser.add_argument("--death-timeout", type=float, default=60)
+    parser.add_argument("--key", action="append", default=[], help="a file that may hold the key")
     options, _ = parser.parse_known_args()  # dask-jobqueue adds options that do not apply
     if options.cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, options.cores)  # before any thread exists, so that all inherit it
@@ -42,13 +47,12 @@ def main() -> None:
         logging.disable(logging.CRITICAL)  # the terminal is shared, and the run reports failures
     for module in ("numpy", "distributed"):  # while the parent starts its scheduler
         importlib.import_module(module)
-    asyncio.run(
-        _serve(_follow_parent() if options.scheduler == "-" else options.scheduler, options)
-    )
+    told = _follow_parent() if options.scheduler == "-" else [options.scheduler, *options.key]
+    asyncio.run(_serve(told[0], [*map(Path, told[1:])], options))
 
 
-def _follow_parent() -> str:
-    """Standard input gives the address, and closes when the parent dies, however it dies.
+def _follow_parent() -> list[str]:
+    """Standard input gives the address and the key's file, and closes however the parent dies.
 
     On Windows, loading a library such as NumPy's or SciPy's hangs while a thread is reading
     standard input (numpy issue 24290). Tasks load more later, so the pipe is moved off it.
@@ -56,28 +60,37 @@ def _follow_parent() -> str:
     pipe = os.fdopen(os.dup(0), "rb", buffering=0)
     with Path(os.devnull).open("rb") as nothing:
         os.dup2(nothing.fileno(), 0)
-    if not (address := pipe.readline().decode().strip()):
+    if not (line := pipe.readline()):
         os._exit(0)
+    told: list[str] = json.loads(line)
 
     def leave_with_parent() -> None:
         pipe.read()
+        for key in map(Path, told[1:]):
+            with suppress(OSError):
+                key.unlink()
+                key.parent.rmdir()
         os._exit(0)
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
-    return address
+    return told
 
 
-async def _serve(address: str, options: argparse.Namespace) -> None:
+async def _serve(address: str, keys: list[Path], options: argparse.Namespace) -> None:
     import dask
     from distributed import Worker
     from distributed.comm import get_address_host
     from distributed.utils import get_ip
 
     dask.config.set(DASK_SETTINGS)
+    seen = [key for key in keys if os.access(key, os.R_OK)]
+    if keys and not seen:
+        raise SystemExit(f"This node cannot read the run's key at {' or '.join(map(str, keys))}.")
     worker = await Worker(
         address,
         # Only the interface that faces the scheduler. Dask's default is every one.
         host=get_ip(get_address_host(address)),
+        security=security_of(seen[0]) if seen else None,
         name=options.name,
         nthreads=options.nthreads,
         death_timeout=options.death_timeout,

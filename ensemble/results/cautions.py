@@ -1,7 +1,7 @@
 """What a reader should be told about a job's draws."""
 
-from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,48 +22,64 @@ _FASTEST_LIKELY_RATE = 200
 _EXAMPLES = 3
 
 
+@dataclass(frozen=True)
 class Cautions:
-    def __init__(self, study: Study, metrics: list[Variable]) -> None:
-        self._study = study
-        self._peak_days = {
-            metric.source: columns.start
+    """What went wrong in some of a sweep's draws. `failed` counts by scenario."""
+
+    failed: np.ndarray
+    examples: list[str]
+    capped: int
+    peak_outflow: float
+    cut_off: dict[str, int]
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        metrics: Sequence[Variable],
+        draws: range,
+        values: Mapping[str, np.ndarray],
+        scalars: np.ndarray,
+    ) -> "Cautions":
+        """`scalars` is (scenario, scalar, draw), with NaN for draws that failed."""
+        failed, examples = np.isnan(scalars[:, FINITE_CHECK]), []
+        for draw, index in np.argwhere(failed.T)[:_EXAMPLES]:
+            scenario = study.scenarios[index]
+            shown = [f"{u.name} = {values[u.name][draw]:.6g}" for u in scenario.unknowns]
+            examples.append(f'draw {draws[draw]} of "{scenario.name}" ({", ".join(shown)})')
+        capped = scalars[:, PEAK_OUTFLOW] > CAPPED
+        peak_outflow = float(scalars[:, PEAK_OUTFLOW].max(initial=0, where=capped))
+        cut_off = {
+            metric.source: int((scalars[:, columns.start] == study.days).any(0).sum())
             for metric, columns in columns_of(metrics, FIRST_METRIC)
             if metric.statistic == "peak_day"
             and not metric.dims
             and not accumulates(study, metric.source)
         }
-        self.failed = np.zeros(len(study.scenarios), np.int64)
-        self._examples: list[str] = []
-        self._capped, self._peak_outflow = 0, 0.0
-        self._cut_off: Counter[str] = Counter()
+        return cls(failed.sum(1), examples, int(capped.any(0).sum()), peak_outflow, cut_off)
 
-    def add(self, draws: range, values: Mapping[str, np.ndarray], scalars: np.ndarray) -> None:
-        """`scalars` is (scenario, scalar, draw), with NaN for draws that failed."""
-        failed = np.isnan(scalars[:, FINITE_CHECK])
-        self.failed += failed.sum(1)
-        for draw, index in np.argwhere(failed.T)[: _EXAMPLES - len(self._examples)]:
-            scenario = self._study.scenarios[index]
-            shown = [f"{u.name} = {values[u.name][draw]:.6g}" for u in scenario.unknowns]
-            self._examples.append(f'draw {draws[draw]} of "{scenario.name}" ({", ".join(shown)})')
-        capped = scalars[:, PEAK_OUTFLOW] > CAPPED
-        self._capped += int(capped.any(0).sum())
-        self._peak_outflow = scalars[:, PEAK_OUTFLOW].max(initial=self._peak_outflow, where=capped)
-        for output, column in self._peak_days.items():
-            self._cut_off[output] += int((scalars[:, column] == self._study.days).any(0).sum())
+    def merged(self, later: "Cautions") -> "Cautions":
+        return Cautions(
+            self.failed + later.failed,
+            (self.examples + later.examples)[:_EXAMPLES],
+            self.capped + later.capped,
+            max(self.peak_outflow, later.peak_outflow),
+            {output: count + later.cut_off[output] for output, count in self.cut_off.items()},
+        )
 
-    def messages(self, medians: Mapping[str, np.ndarray]) -> list[str]:
+    def messages(self, study: Study, medians: Mapping[str, np.ndarray]) -> list[str]:
         """`medians` has each output's daily median as (scenario, day)."""
-        study, found = self._study, []
+        found = []
         if self.failed.any():
             runs = study.draws * len(study.scenarios)
             found.append(
                 f"{self.failed.sum():,} of {runs:,} runs gave a value that is not a finite number, "
                 "and are left out of the bands and summaries. For example: "
-                f"{'; '.join(self._examples)}."
+                f"{'; '.join(self.examples)}."
             )
-        if self._capped:
-            found.append(capped_rates(study, f"{self._capped:,} draws", self._peak_outflow))
-        late = {name: f"{count:,} draws" for name, count in self._cut_off.items() if count}
+        if self.capped:
+            found.append(capped_rates(study, f"{self.capped:,} draws", self.peak_outflow))
+        late = {name: f"{count:,} draws" for name, count in self.cut_off.items() if count}
         return found + _cut_off(study, late, medians)
 
 

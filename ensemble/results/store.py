@@ -3,23 +3,23 @@
 import functools
 import json
 import math
+import tempfile
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numcodecs
 import numpy as np
 import zarr
 
 from ensemble.inputs.stored import FORMAT_VERSION, OWN_NAMES, STORE, folded
+from ensemble.results.blocks import Column, compressor
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 _CHUNK_BYTES = 4 * 2**20
-_COMPRESSOR = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE)
 
 
 class Store:
@@ -29,7 +29,8 @@ class Store:
         self.path = folder / STORE
         self._root = zarr.open_group(self.path, mode="w", zarr_format=2)
         self._group = functools.cache(self._root.require_group)
-        self._names: dict[str, _Names] = defaultdict(_Names)
+        confuses = functools.cache(functools.partial(disk_confuses, folder))
+        self._names: dict[str, _Names] = defaultdict(lambda: _Names(confuses))
 
     def write(self, group: str, dataset: "xr.Dataset") -> None:
         """Add a dataset, with its coordinates and attributes, to a group."""
@@ -49,26 +50,21 @@ class Store:
                 values
             )
 
-    def column(
-        self,
-        group: str,
-        name: str,
-        dims: Sequence[str],
-        shape: Sequence[int],
-        dtype: Any,
-        attributes: Mapping[str, Any] | None = None,
-    ) -> "Column":
-        """An array with a `draw` dimension, to be filled in order without being held whole."""
-        return Column(
-            self._create(group, name, dims, shape, np.dtype(dtype), attributes or {}),
-            dims.index("draw"),
-        )
+    def place_of(self, column: Column) -> Path:
+        """Where the folder of a column's blocks belongs. Move it there, then `declare` it."""
+        stored = self._names[column.group].stored
+        for dim in column.sizes:
+            stored(dim)
+        self._group(column.group)
+        return self.path / column.group / stored(column.name)
 
-    def blocks(self, group: str, name: str, draws: int) -> Iterator[np.ndarray]:
-        """Read a (chain, draw, ...) array back, so many draws at a time."""
-        array: Any = self._root[f"{group}/{self._names[group].stored(name)}"]
-        for first in range(0, array.shape[1], draws):
-            yield array[0, first : first + draws]
+    def declare(self, column: Column) -> None:
+        for earlier in self.place_of(column).glob(".z*"):  # from an attempt that was not published
+            earlier.unlink()
+        dims, shape = list(column.sizes), list(column.sizes.values())
+        self._create(
+            column.group, column.name, dims, shape, column.dtype, column.attributes, column.block
+        )
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
         if own := {group: names.own for group, names in self._names.items() if names.own}:
@@ -84,12 +80,13 @@ class Store:
         shape: Sequence[int],
         dtype: np.dtype,
         attributes: Mapping[str, Any],
+        block: int | None = None,
     ) -> Any:
         chunks = [max(1, size) for size in shape]
         if chunks:
             axis = dims.index("draw") if "draw" in dims else 0
             row_bytes = math.prod(chunks) // chunks[axis] * dtype.itemsize
-            chunks[axis] = min(chunks[axis], max(1, _CHUNK_BYTES // row_bytes))
+            chunks[axis] = block or min(chunks[axis], max(1, _CHUNK_BYTES // row_bytes))
         # Coordinates are named first, so that it is a variable that gives way in a clash.
         stored = self._names[group].stored
         dims = [stored(dim) for dim in dims]
@@ -100,22 +97,27 @@ class Store:
             shape=tuple(shape),
             chunks=tuple(chunks),
             dtype=dtype,
-            compressors=_COMPRESSOR,
+            compressors=compressor(),
             fill_value=None,
             attributes={**attributes, "_ARRAY_DIMENSIONS": list(dims)},
             config={"write_empty_chunks": True},
         )
 
 
+def disk_confuses(folder: Path, name: str, other: str) -> bool:
+    """Whether the disk that holds `folder` takes two names for one."""
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".") as probe:
+        Path(probe, name).mkdir()
+        return Path(probe, other).exists()
+
+
 class _Names:
-    """A group's arrays are folders, so a name that some disk takes for another gets a stand-in.
+    """A group's arrays are folders, so a name that this disk takes for another gets a stand-in."""
 
-    That is so on every system, since results are copied between them.
-    """
-
-    def __init__(self) -> None:
+    def __init__(self, confuses: Callable[[str, str], bool]) -> None:
+        self._confuses = confuses
         self._stored: dict[str, str] = {}
-        self._taken: set[str] = set()
+        self._alike: dict[str, list[str]] = defaultdict(list)
 
     @property
     def own(self) -> dict[str, str]:
@@ -124,32 +126,13 @@ class _Names:
     def stored(self, name: str) -> str:
         if name not in self._stored:
             candidate, number = name, 1
-            while folded(candidate) in self._taken:
+            while self._is_taken(candidate):
                 number += 1
                 candidate = f"{name}+{number}"
             self._stored[name] = candidate
-            self._taken.add(folded(candidate))
+            self._alike[folded(candidate)].append(candidate)
         return self._stored[name]
 
-
-class Column:
-    def __init__(self, array: Any, axis: int) -> None:
-        self._array, self._before = array, (0,) * axis
-        self._chunk, self._length = array.chunks[axis], array.shape[axis]
-        self._waiting: list[np.ndarray] = []
-        self._written = 0
-
-    def append(self, values: np.ndarray) -> None:
-        """Add the next draws, on the first axis. Only whole chunks of the store are written."""
-        self._waiting.append(values)
-        held = sum(map(len, self._waiting))
-        ready = held if self._written + held == self._length else held - held % self._chunk
-        if ready:
-            joined = np.concatenate(self._waiting) if len(self._waiting) > 1 else values
-            self._array[(*self._before, slice(self._written, self._written + ready))] = joined[
-                :ready
-            ]
-            self._written += ready
-            self._waiting = [joined[ready:].copy()]
-        else:
-            self._waiting[-1] = values.copy()  # A view would keep its whole chunk alive.
+    def _is_taken(self, name: str) -> bool:
+        alike = self._alike[folded(name)]
+        return name in alike or any(self._confuses(other, name) for other in alike)

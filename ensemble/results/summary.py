@@ -1,6 +1,5 @@
 """Summaries of per-draw values, with their Monte Carlo errors."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,21 +19,22 @@ SIGNS = ("probability_lower", "probability_higher", "mcse_probability")
 _LEVELS = np.array([0.5, (1 - INTERVAL) / 2, (1 + INTERVAL) / 2])
 
 
-def describe(blocks: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
-    """STATISTICS and SIGNS of each column of (draw, column) blocks. NaN is left out.
+def tally(columns: np.ndarray) -> np.ndarray:
+    """Sums that merge by adding, (sum, column), from (column, draw) values. NaN is left out."""
+    columns = np.ascontiguousarray(columns)
+    present = ~np.isnan(columns)
+    counts = [[*map(np.count_nonzero, mask)] for mask in (present, columns < 0, columns > 0)]
+    total = (columns if present.all() else np.where(present, columns, 0)).sum(1, dtype=float)
+    return np.array([*counts, total])
+
+
+def describe(first: np.ndarray, later: Any = 0) -> dict[str, np.ndarray]:
+    """STATISTICS and SIGNS, from the `first` draws as (column, draw) and the others' tally.
 
     The errors are those of independent draws, so with Sobol sampling they are on the safe side.
     """
-    sums: Any = 0
-    first = None
-    for block in blocks:
-        columns = np.ascontiguousarray(block.T)
-        present = ~np.isnan(columns)
-        counts = [np.count_nonzero(mask, axis=1) for mask in (present, columns < 0, columns > 0)]
-        sums = sums + np.array([*counts, _sums(columns, present)])
-        first = columns if first is None else first
-    assert first is not None
-    count, below, above, total = sums
+    first = np.ascontiguousarray(first)
+    count, below, above, total = tally(first) + later
     found = {name: np.full(len(first), np.nan) for name in STATISTICS}
     ordered, sizes = np.sort(first, axis=1), np.count_nonzero(~np.isnan(first), axis=1)
     for size in np.unique(sizes):
@@ -52,23 +52,17 @@ def describe(blocks: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
         }
 
 
-def _sums(columns: np.ndarray, present: np.ndarray) -> np.ndarray:
-    return (columns if present.all() else np.where(present, columns, 0)).sum(1, dtype=float)
-
-
 def _spread(ordered: np.ndarray) -> dict[str, np.ndarray]:
     """For (column, draw) values that are sorted and all present."""
     draws = ordered.shape[1]
     if draws < 2:
         return dict.fromkeys(("median", "eti95_lb", "eti95_ub"), ordered[:, 0]) if draws else {}
-    import arviz_stats
-    import xarray as xr
-
-    values = xr.Dataset({"x": (("column", "chain", "draw"), ordered[:, None].astype(float))})
-    table = arviz_stats.summary(
-        values, kind="stats", fmt="xarray", ci_prob=INTERVAL, ci_kind="eti", round_to="none"
-    )["x"].transpose("summary", "column")
-    found = dict(zip(table["summary"].values.tolist(), table.values, strict=True))
+    found = {"sd": ordered.astype(float).std(1)}
+    for name, level in (("eti95_lb", _LEVELS[1]), ("eti95_ub", 1 - _LEVELS[1])):
+        # As ArviZ has it, to the bit, from the two values that matter.
+        below, between = divmod(level * (draws - 1), 1)
+        pair = ordered[:, int(below) : int(below) + 2].astype(float)
+        found[name] = np.quantile(pair, between, axis=1)
     # The rank of a sample quantile is binomial; one sd of it either way spans two errors.
     reach = np.sqrt(_LEVELS * (1 - _LEVELS) / draws)
     under, over = (sorted_quantiles(ordered, np.clip(_LEVELS + s * reach, 0, 1)) for s in (-1, 1))

@@ -41,18 +41,25 @@ _PROBED_DRAWS = 4096
 
 
 @dataclass(frozen=True)
-class _Chunk:
+class _Totals:
     by_scenario: dict[int, Sums]
-    engine: EngineUsed
+    engines: list[EngineUsed]
 
 
 class _Task:
     def __init__(self, simulator: Simulator, methods: Mapping[int, Method]) -> None:
         self._simulator, self._methods = simulator, methods
 
-    def __call__(self, draws: range) -> _Chunk:
+    def __call__(self, draws: range) -> _Totals:
         sums = {scenario: method.chunk(draws) for scenario, method in self._methods.items()}
-        return _Chunk(sums, self._simulator.engine_used())
+        return _Totals(sums, [self._simulator.engine_used()])
+
+    def merge(self, earlier: _Totals, later: _Totals) -> _Totals:
+        sums = {
+            i: method.merge(earlier.by_scenario[i], later.by_scenario[i])
+            for i, method in self._methods.items()
+        }
+        return _Totals(sums, [*dict.fromkeys(earlier.engines + later.engines)])
 
 
 def prepare(study: Study, request: Request, compute: Compute, may_widen: bool) -> Checked:
@@ -72,7 +79,7 @@ class Analysis:
             if study.given
             else replace(study, draws=request.draws, data={**study.data, "draws": request.draws})
         )
-        self._request, self._compute, self._runner = request, compute, runner
+        self._request, self._runner = request, runner
         self._engines, self._warnings = EnginesUsed(compute), [*study.warnings, *checked.warnings]
         self._checked = replace(checked, study=self._study)
         if checked.as_run:
@@ -123,10 +130,10 @@ class Analysis:
             wanted = -(-wanted // BATCHES) * BATCHES
         totals: dict[int, Sums] = {}
         while done < wanted:
-            for chunk in self._runner.map(task, _Chunk, split(range(done, wanted), size), name):
-                self._engines.add(chunk.engine)
-                for i, method in methods.items():
-                    totals[i] = method.merge(totals.get(i), chunk.by_scenario[i])
+            chunks = split(range(done, wanted), size)
+            added = self._runner.reduce(task, _Totals, task.merge, chunks, name)
+            self._engines.add(*added.engines)
+            totals = {i: m.merge(totals.get(i), added.by_scenario[i]) for i, m in methods.items()}
             found = {
                 (i, k): e for i, m in methods.items() for k, e in m.estimates(totals[i]).items()
             }
@@ -156,7 +163,7 @@ class Analysis:
         )
         held = max(runs) * max(columns, max(runs) if name == "shapley" else 1)
         limits = _CHUNK_VALUES / held, max(1024, request.draws // 8)
-        return draws_a_chunk(study, self._compute, sum(runs), *limits)
+        return draws_a_chunk(study, sum(runs), *limits)
 
     def _caution(
         self, name: str, scenario: int, total: Sums, draws: int, targets: list[str]

@@ -1,18 +1,30 @@
-"""One chunk of a sweep: how it is run, and the record that it gives."""
+"""One chunk of a sweep: its draws are run, then cut into blocks and reduced to totals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.engines.histogram import Histogram
+from ensemble.execution.errands import WithBlocks
+from ensemble.execution.records import encode
 from ensemble.execution.simulator import Compute, EngineUsed, Simulator
-from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC, Measurement, Measures
+from ensemble.results import summary
+from ensemble.results.cautions import Cautions
+from ensemble.results.measurement import (
+    FINITE_CHECK,
+    FIRST_METRIC,
+    Measurement,
+    Measures,
+    columns_of,
+)
 from ensemble.study.draws import Draws
 from ensemble.study.study import Study
+from ensemble.sweep.plan import Plan, piece_file
 
 
-@dataclass(frozen=True)
-class SweepChunk:
+class Runs(NamedTuple):
     """`scalars` is (scenario, scalar, draw), with NaN for draws that failed.
 
     For each scenario, kept draws have `rows`, (draw, day, column), and the others a histogram.
@@ -22,21 +34,52 @@ class SweepChunk:
     scalars: np.ndarray
     rows: list[np.ndarray]
     histograms: list[Histogram]
-    engine: EngineUsed
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Of any number of draws, in a size that does not grow with them.
+
+    `histograms` are of the draws that are not kept. The tallies, by variable, are of those past
+    the summary's first; `differences` are from the baseline.
+    """
+
+    histograms: list[Histogram]
+    tallies: dict[str, np.ndarray]
+    differences: dict[str, np.ndarray]
+    cautions: Cautions
+    engines: list[EngineUsed]
+
+
+def merge(earlier: Totals, later: Totals) -> Totals:
+    for histogram, other in zip(earlier.histograms, later.histograms, strict=False):
+        histogram.add(other)
+    return Totals(
+        [histogram.trimmed() for histogram in earlier.histograms or later.histograms],
+        {name: earlier.tallies.get(name, 0) + x for name, x in later.tallies.items()},
+        {name: earlier.differences.get(name, 0) + x for name, x in later.differences.items()},
+        earlier.cautions.merged(later.cautions),
+        [*dict.fromkeys(earlier.engines + later.engines)],
+    )
 
 
 class SweepTask:
     """It carries all that it needs, so a worker reads no file."""
 
-    def __init__(self, study: Study, measures: Measures, compute: Compute) -> None:
-        self._study, self._draws = study, Draws(study)
+    def __init__(self, study: Study, measures: Measures, compute: Compute, plan: Plan) -> None:
+        self._study, self._measures, self._plan, self._draws = study, measures, plan, Draws(study)
         self._measurement = Measurement(
             study, measures.metrics + measures.breakdowns, measures.series
         )
         self._simulator = Simulator(self._measurement.program(compute.dtype), compute)
         self._of_every_draw = FIRST_METRIC + sum(metric.size for metric in measures.metrics)
 
-    def __call__(self, draws: range) -> SweepChunk:
+    def __call__(self, draws: range) -> WithBlocks:
+        runs = self.run(draws)
+        return WithBlocks(self._totals(draws, runs), self._blocks(draws, runs))
+
+    def run(self, draws: range) -> Runs:
+        """Any draws that are all kept, or all not. The engine batches them as suits it."""
         values, keep = self._draws(draws), draws.start < self._study.keep
         numbers, wanted = np.arange(draws.start, draws.stop), None if keep else self._of_every_draw
         scalars, rows, histograms = [], [], []
@@ -49,8 +92,51 @@ class SweepTask:
                 rows.append(_without(failed, batch.rows))
             if batch.histogram:
                 histograms.append(batch.histogram)
-        engine = self._simulator.engine_used()
-        return SweepChunk(values, np.stack(scalars), rows, histograms, engine)
+        return Runs(values, _stacked(scalars), rows, histograms)
+
+    def _totals(self, draws: range, runs: Runs) -> Totals:
+        metrics, tallies, differences = self._measures.metrics, {}, {}
+        if (later := max(0, summary.INTERVAL_DRAWS - draws.start)) < len(draws):
+            tallies = {name: summary.tally(x[None, later:]) for name, x in runs.unknowns.items()}
+            for v, columns in columns_of(metrics, FIRST_METRIC):
+                values = runs.scalars[:, columns, later:]
+                tallies[v.name] = summary.tally(np.concatenate(values))
+                if len(values) > 1:
+                    differences[v.name] = summary.tally(np.concatenate(values[1:] - values[0]))
+        cautions = Cautions.of(self._study, metrics, draws, runs.unknowns, runs.scalars)
+        engines = [self._simulator.engine_used()]
+        return Totals(runs.histograms, tallies, differences, cautions, engines)
+
+    def _blocks(self, draws: range, runs: Runs) -> dict[str, bytes]:
+        blocks: dict[str, bytes] = {}
+        pieces = {}
+        for group, name, values in self._by_draw(draws, runs):
+            column = self._plan.columns[group, name]
+            if self._plan.is_in_pieces(column, draws):
+                pieces[column.folder] = values
+            else:
+                blocks |= column.encode(draws.start, values)
+        return blocks | ({piece_file(draws): encode(pieces)} if pieces else {})
+
+    def _by_draw(self, draws: range, runs: Runs) -> Iterator[tuple[str, str, np.ndarray]]:
+        """Each array's group, name and values, with draws on the first axis."""
+        measures, numbers = self._measures, np.arange(draws.start, draws.stop)
+        for (group, name), column in self._plan.columns.items():
+            if name == "draw" and draws.start < column.draws:
+                yield group, name, numbers
+        for name, drawn in runs.unknowns.items():
+            yield "prior", name, drawn
+        for v, columns in columns_of(measures.metrics, FIRST_METRIC):
+            yield "metrics", v.name, np.moveaxis(runs.scalars[:, columns], -1, 0)
+        if runs.rows:
+            for v, columns in columns_of(measures.breakdowns, self._of_every_draw):
+                yield "breakdown", v.name, np.moveaxis(runs.scalars[:, columns], -1, 0)
+            for v, columns in columns_of(measures.series):
+                yield "prior_predictive", v.name, np.stack([x[..., columns] for x in runs.rows], 1)
+
+
+def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
 
 
 def _without(failed: np.ndarray, by_draw: np.ndarray) -> np.ndarray:

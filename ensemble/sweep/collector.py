@@ -1,6 +1,6 @@
-"""Gathers a sweep's chunks, in order, into its store and tables."""
+"""Makes a sweep's store and tables from its blocks and totals. No work grows with the draws."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -10,145 +10,124 @@ import xarray as xr
 
 from ensemble.engines.cpu.counter import count_rows
 from ensemble.engines.histogram import Histogram
-from ensemble.results.cautions import Cautions
+from ensemble.execution.journal import Journal
+from ensemble.execution.records import decode
+from ensemble.results import summary
+from ensemble.results.blocks import Column
 from ensemble.results.exports import write_table
-from ensemble.results.measurement import (
-    FIRST_METRIC,
-    Measures,
-    columns_of,
-)
+from ensemble.results.measurement import Measures, Variable, columns_of
 from ensemble.results.provenance import provenance
-from ensemble.results.store import Column, Store
+from ensemble.results.store import Store
 from ensemble.study.study import Study
 from ensemble.sweep import groups
-from ensemble.sweep.chunks import SweepChunk
+from ensemble.sweep.chunks import Totals
+from ensemble.sweep.plan import Plan, piece_file
 
 
 class Collector:
-    def __init__(
-        self, study: Study, measures: Measures, dtype: np.dtype, folder: Path, pool: Executor
-    ) -> None:
-        self._study, self._folder, self._store = study, folder, Store(folder)
-        self._pool = pool
-        self._done: dict[str, xr.Dataset] = {}
-        self._measures = measures
-        self._series, self._metrics = measures.series, measures.metrics
-        self._breakdowns = measures.breakdowns
-        self._cautions = Cautions(study, self._metrics)
-        self._histograms: dict[int, Histogram] = {}
-        width = sum(variable.size for variable in self._series)
-        self._kept = np.empty(
-            (width, len(study.scenarios), study.keep, len(study.recorded_days)), dtype
-        )
+    """Making one writes what needs no draws, so that can be done while they run."""
 
-        self._columns: dict[tuple[str, str], Column] = {}
-        for unknown in study.unknowns:
-            self._open("prior", unknown.name, study.draws, {}, float)
-        scenarios = {"scenario": len(study.scenarios)}
-        for group, variables, draws, lead in (
-            ("metrics", self._metrics, study.draws, scenarios),
-            ("breakdown", self._breakdowns, study.keep, scenarios),
-            (
-                "prior_predictive",
-                self._series,
-                study.keep,
-                scenarios | {"day": len(study.recorded_days)},
-            ),
+    def __init__(
+        self, study: Study, measures: Measures, plan: Plan, journal: Journal, folder: Path
+    ) -> None:
+        self._study, self._measures, self._plan = study, measures, plan
+        self._journal, self._folder, self._store = journal, folder, Store(folder)
+        self._done: dict[str, xr.Dataset] = {}
+        for group, variables in (
+            ("metrics", measures.metrics),
+            ("breakdown", measures.breakdowns),
+            ("prior_predictive", measures.series),
         ):
-            for v in variables:
-                self._open(
-                    group, v.name, draws, lead | dict(zip(v.dims, v.shape, strict=True)), dtype
-                )
             if variables:
-                labels = groups.coordinates(study, variables, "day" in lead)
+                labels = groups.coordinates(study, variables, group == "prior_predictive")
                 self._store.write(group, xr.Dataset(coords={"chain": [0], **labels}))
         self._store.write("prior", xr.Dataset(coords={"chain": [0]}))
-        lengths = {"prior": study.draws, "metrics": study.draws, "prior_predictive": study.keep}
-        lengths |= {"breakdown": study.keep} if self._breakdowns else {}
-        self._numbers = {
-            group: (self._store.column(group, "draw", ["draw"], [length], np.int64), length)
-            for group, length in lengths.items()
-        }
         self._write("thresholds", groups.threshold_levels(study))
 
-    def add(self, draws: range, chunk: SweepChunk) -> None:
-        values, scalars, rows = chunk.unknowns, chunk.scalars, chunk.rows
-        self._cautions.add(draws, values, scalars)
-        for column, length in self._numbers.values():
-            if draws.start < length:
-                column.append(np.arange(draws.start, draws.stop))
-        for name, drawn in values.items():
-            self._columns["prior", name].append(drawn)
-        homes = ["metrics"] * len(self._metrics) + ["breakdown"] * len(self._breakdowns)
-        placed = columns_of([*self._metrics, *self._breakdowns], FIRST_METRIC)
-        for group, (v, columns) in zip(homes, placed, strict=True):
-            if group == "metrics" or rows:
-                by_draw = np.moveaxis(scalars[:, columns], -1, 0)
-                self._columns[group, v.name].append(by_draw.reshape(len(draws), -1, *v.shape))
-        if rows:
-            kept = self._kept[:, :, draws.start : draws.stop]
-            for scenario, curves in enumerate(rows):
-                kept[:, scenario] = np.moveaxis(curves, -1, 0)
-            for v, columns in columns_of(self._series):
-                curves = kept[columns].transpose(2, 1, 3, 0)
-                self._columns["prior_predictive", v.name].append(
-                    curves.reshape(*curves.shape[:3], *v.shape)
-                )
-        if draws.stop == self._study.keep:
-            self._reduce_kept()
-        for scenario, histogram in enumerate(chunk.histograms):
-            if scenario in self._histograms:
-                self._histograms[scenario].add(histogram)
-            else:
-                self._histograms[scenario] = histogram
-
-    def _reduce_kept(self) -> None:
-        """Done while later chunks run, since at the end it would leave cores idle."""
-        study = self._study
-        self._write(
-            "curve_bands", groups.curve_bands(study, self._measures, self._pool, self._kept)
-        )
-        if study.keep < study.draws:
-            by_scenario = np.moveaxis(self._kept, 0, -1)
-            self._histograms = dict(enumerate(map(count_rows, by_scenario)))
-
-    def finish(self, notes: Sequence[str], **facts: Any) -> xr.DataTree:
-        study, cautions, pool, done = self._study, self._cautions, self._pool, self._done
-        measures = self._measures
+    def finish(
+        self, totals: Totals, pool: Executor, notes: Sequence[str], **facts: Any
+    ) -> xr.DataTree:
+        study, measures, cautions, done = self._study, self._measures, totals.cautions, self._done
         if (cautions.failed == study.draws).any():
             raise study.place.error(
-                cautions.messages({})[0], "Check the model's expressions there."
+                cautions.messages(study, {})[0], "Check the model's expressions there."
             )
+        joining = pool.submit(self._join_pieces)
+        kept = self._kept(pool)
+        joining.result()
         pending = {
-            "summary": groups.start_describing(study, measures, pool, self._store, paired=False)
-        }
-        if len(study.scenarios) > 1:
-            pending["comparison"] = groups.start_describing(
-                study, measures, pool, self._store, paired=True
+            name: groups.start_describing(study, measures, pool, self._first_draws, later, paired)
+            for name, later, paired in (
+                ("summary", totals.tallies, False),
+                ("comparison", totals.differences, True),
             )
-        daily = groups.daily_bands(study, measures, pool, self._kept, self._histograms)
+            if not paired or len(study.scenarios) > 1
+        }
+
+        def with_kept(histogram: Histogram, curves: np.ndarray) -> Histogram:
+            if study.keep:
+                histogram.add(count_rows(curves))
+            return histogram
+
+        histograms = pool.map(with_kept, totals.histograms, np.moveaxis(kept, 0, -1))
+        self._write("curve_bands", groups.curve_bands(study, measures, pool, kept))
+        daily = groups.daily_bands(study, measures, pool, kept, list(histograms))
         self._write("bands", daily)
         write_table(self._folder / "bands.csv", daily, "output")
         for name, wait in pending.items():
             self._write(name, wait())
             write_table(self._folder / f"{name}.csv", done[name], "variable", "statistic")
+        self._move_blocks_in()
 
-        totals = [variable for variable in self._series if not variable.dims]
-        medians = {v.source: daily[v.name].sel(quantile=0.5).values for v in totals}
-        warnings = [*study.warnings, *notes, *cautions.messages(medians)]
+        whole = [variable for variable in measures.series if not variable.dims]
+        medians = {v.source: daily[v.name].sel(quantile=0.5).values for v in whole}
+        warnings = [*study.warnings, *notes, *cautions.messages(study, medians)]
         counts = {"draws": study.draws, "failed_runs": int(cautions.failed.sum())}
         attributes = provenance("sweep", study, warnings, **counts, **facts)
         self._store.finish(attributes)
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **done})
 
+    def _join_pieces(self) -> None:
+        plan, journal = self._plan, self._journal
+        pieces = [
+            decode((journal.blocks / piece_file(chunk)).read_bytes(), dict)
+            for chunk in plan.chunks
+            if chunk.start < plan.seam
+        ]
+        for column in plan.columns.values():
+            if plan.is_in_pieces(column, plan.chunks[0]):
+                values = np.concatenate([piece.pop(column.folder) for piece in pieces])
+                journal.save_blocks(column.encode(0, values))
+
+    def _kept(self, pool: Executor) -> np.ndarray:
+        """(column, scenario, draw, day)."""
+        study, series = self._study, self._measures.series
+        stored = [self._plan.columns["prior_predictive", v.name] for v in series]
+        shape = len(study.scenarios), study.keep, len(study.recorded_days)
+        kept = np.empty((sum(v.size for v in series), *shape), stored[0].dtype)
+
+        def fill(column: Column, place: tuple[Variable, slice]) -> None:
+            variable, at = place
+            for first, block in column.blocks(self._journal.blocks, study.keep):
+                curves = block.reshape(*block.shape[:3], variable.size).transpose(3, 1, 0, 2)
+                kept[at, :, first : first + len(block)] = curves
+
+        list(pool.map(fill, stored, columns_of(series)))
+        return kept
+
+    def _first_draws(self, group: str, name: str) -> np.ndarray:
+        column = self._plan.columns[group, name]
+        draws = min(self._study.draws, summary.INTERVAL_DRAWS)
+        return np.concatenate([block for _, block in column.blocks(self._journal.blocks, draws)])
+
+    def _move_blocks_in(self) -> None:
+        columns = self._plan.columns.values()
+        places = {c.folder: self._store.place_of(c) for c in columns if c.draws}
+        self._journal.lend(self._folder, places)
+        for column in columns:
+            self._store.declare(column)
+
     def _write(self, group: str, dataset: xr.Dataset) -> None:
         self._done[group] = dataset
         if dataset.data_vars:
             self._store.write(group, dataset)
-
-    def _open(
-        self, group: str, name: str, draws: int, sizes: Mapping[str, int], dtype: Any
-    ) -> None:
-        dims, shape = ["chain", "draw", *sizes], [1, draws, *sizes.values()]
-        dated = {"coordinates": "date"} if "day" in sizes and self._study.start_date else {}
-        self._columns[group, name] = self._store.column(group, name, dims, shape, dtype, dated)

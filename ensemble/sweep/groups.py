@@ -13,7 +13,6 @@ from ensemble.language.expressions import Expression
 from ensemble.results import bands, summary
 from ensemble.results.cautions import headline_metrics
 from ensemble.results.measurement import Measures, Variable, columns_of
-from ensemble.results.store import Store
 from ensemble.study.description import accumulates, captions, metric_in_words
 from ensemble.study.probing import daily_values
 from ensemble.study.study import Study
@@ -52,11 +51,11 @@ def daily_bands(
     measures: Measures,
     pool: Executor,
     kept: np.ndarray,
-    histograms: Mapping[int, Histogram],
+    histograms: Sequence[Histogram],
 ) -> xr.Dataset:
     series, width = measures.series, len(kept)
     if histograms:
-        found = np.array([histogram.quantiles(bands.LEVELS) for histogram in histograms.values()])
+        found = np.array([histogram.quantiles(bands.LEVELS) for histogram in histograms])
         found = found.reshape(*found.shape[:2], len(study.recorded_days), width)
         method = {"method": "histogram", "relative_error": RELATIVE_ERROR, "draws": study.draws}
     else:
@@ -108,19 +107,25 @@ def threshold_levels(study: Study) -> xr.Dataset:
 
 
 def start_describing(
-    study: Study, measures: Measures, pool: Executor, store: Store, paired: bool
+    study: Study,
+    measures: Measures,
+    pool: Executor,
+    first_draws: Callable[[str, str], np.ndarray],
+    later: Mapping[str, np.ndarray],
+    paired: bool,
 ) -> Callable[[], xr.Dataset]:
     """Statistics of each metric and unknown, or of each metric's difference from the baseline.
 
+    `first_draws` reads a variable of a group, and `later` has the tallies of the other draws.
     The work starts now, and the function that is returned waits for it.
     """
     statistics = [*summary.STATISTICS, *(summary.SIGNS if paired else ())]
 
     def describe(v: Variable) -> Any:
-        blocks = store.blocks("metrics" if v.statistic else "prior", v.name, summary.INTERVAL_DRAWS)
+        first = first_draws("metrics" if v.statistic else "prior", v.name)
         if paired:
-            blocks = (block[:, 1:] - block[:, :1] for block in blocks)
-        found = summary.describe(block.reshape(len(block), -1) for block in blocks)
+            first = first[:, 1:] - first[:, :1]
+        found = summary.describe(first.reshape(len(first), -1).T, later.get(v.name, 0))
         values = np.stack([found[name] for name in statistics], axis=-1)
         if not v.statistic:
             return "statistic", values[0]

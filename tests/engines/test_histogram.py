@@ -11,6 +11,7 @@ from ensemble.engines.cpu.counter import count_rows
 from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.program import Program
+from ensemble.study.distributions.sampling import MAX_DRAWS
 
 LEVELS = np.array([0, 0.025, 0.25, 0.5, 0.975, 1])
 
@@ -53,6 +54,14 @@ def test_merging_is_exact_in_any_order():
         for i in order[1:]:
             merged.add(parts[i])
         np.testing.assert_array_equal(merged.quantiles(LEVELS), counted(values).quantiles(LEVELS))
+
+
+def test_the_most_draws_of_a_study_fit_in_one_bin():
+    merged = counted(np.tile([[1.0, 5.0, 5.0, 5.0]], 8))
+    while merged.counts.sum(dtype=np.int64) < MAX_DRAWS:
+        merged.add(copy.deepcopy(merged))
+    assert merged.counts.max() == 3 * MAX_DRAWS // 4
+    np.testing.assert_allclose(merged.quantiles(np.array([0.24, 0.26]))[:, 0], [1, 5], rtol=0.004)
 
 
 def test_the_counter_grows_when_values_span_many_pages():

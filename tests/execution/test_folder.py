@@ -135,7 +135,8 @@ def test_the_lock_refuses_a_second_run_and_dies_with_its_process(tmp_path):
 
 def test_failure_keeps_the_journal_and_success_deletes_it(tmp_path):
     with pytest.raises(KeyboardInterrupt), OutputFolder(tmp_path, "a", "work") as folder:
-        folder.journal.save("x", range(1), b"data")
+        folder.journal.open()
+        folder.journal.save(folder.journal.pack("x", range(1), b"data", {}))
         stage(folder, "1")
         raise KeyboardInterrupt
     assert not folder.staging.exists() and not visible(tmp_path)
@@ -181,10 +182,38 @@ def test_add_file_is_atomic_and_spares_edits(tmp_path):
         add_file(tmp_path, "report.html", fail)
 
 
-def test_a_temporary_folder_has_no_journal_and_vanishes():
+def test_a_temporary_folder_vanishes():
     with temporary_folder() as folder:
         stage(folder, "1")
         folder.publish()
-        assert folder.journal is None
         assert visible(folder.path)["summary.csv"] == "1"
     assert not folder.path.exists()
+
+
+@pytest.mark.parametrize("ending", ["error", "kill", "refused"])
+def test_blocks_lent_to_a_result_that_is_not_published_come_back(tmp_path, monkeypatch, ending):
+    def refuse(*_):
+        raise KeyError
+
+    with monkeypatch.context() as patch, pytest.raises(KeyError):  # noqa: SIM117
+        with OutputFolder(tmp_path, "a", "work") as folder:
+            journal = folder.journal
+            journal.open()
+            journal.save(journal.pack("x", range(1), b"data", {"0/0.0": b"block"}))
+            journal.lend(folder.staging, {"0": folder.staging / "result.zarr/prior/x"})
+            assert [file.parent.name for file in tmp_path.rglob("0.0")] == ["x"]
+            if ending == "kill":
+                patch.setattr("ensemble.execution.holding.discard_staged", lambda _: None)
+            patch.setattr(folder, "_swap", refuse)
+            folder.publish() if ending == "refused" else refuse()
+    with OutputFolder(tmp_path, "a", "work") as folder:
+        assert folder.journal.has_sound_blocks("x", range(1))
+        assert not (tmp_path / ".ensemble/unpublished").exists()
+
+
+def test_work_without_an_identity_is_not_kept(tmp_path):
+    with pytest.raises(KeyError), OutputFolder(tmp_path / "out", "a", None) as folder:
+        folder.journal.open()
+        folder.journal.save(folder.journal.pack("x", range(1), b"data", {}))
+        raise KeyError
+    assert not list(tmp_path.iterdir())

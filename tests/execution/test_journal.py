@@ -8,6 +8,12 @@ from ensemble.errors import EnsembleWarning
 from ensemble.execution.journal import Journal
 from ensemble.execution.records import decode, encode
 
+
+def save(journal, label, draws, record, blocks=()):
+    journal.open()
+    journal.save(journal.pack(label, draws, record, dict(blocks)))
+
+
 ANY_ARRAY = arrays.arrays(
     st.sampled_from(["?", "u1", "u4", "i8", "f4", "f8", ">f4"]),
     arrays.array_shapes(min_dims=0, min_side=0),
@@ -32,7 +38,7 @@ def test_objects_are_not_encoded():
 
 def test_every_truncation_and_every_changed_byte_is_noticed(tmp_path):
     journal, encoded = Journal(tmp_path, "w"), encode({"a": np.arange(9)})
-    journal.save("x", range(9), encoded)
+    save(journal, "x", range(9), encoded)
     assert journal.load("x", range(9)) == encoded
     (file,) = tmp_path.rglob("*.chunk")
     sound = file.read_bytes()
@@ -44,7 +50,7 @@ def test_every_truncation_and_every_changed_byte_is_noticed(tmp_path):
 
 def test_a_chunk_under_another_name_is_not_believed(tmp_path):
     journal = Journal(tmp_path, "w")
-    journal.save("x", range(3), b"data")
+    save(journal, "x", range(3), b"data")
     (file,) = tmp_path.rglob("*.chunk")
     file.rename(file.with_name(file.name.replace("-0-3", "-3-6")))
     assert journal.holds("x", range(3, 6))
@@ -54,13 +60,35 @@ def test_a_chunk_under_another_name_is_not_believed(tmp_path):
 def test_labels_stay_out_of_paths_and_apart(tmp_path):
     journal, labels = Journal(tmp_path / "j", "../w"), ["../../a", "A", "a", "é" * 400]
     for label in labels:
-        journal.save(label, range(1), label.encode())
+        save(journal, label, range(1), label.encode())
     assert [journal.load(label, range(1)).decode() for label in labels] == labels
     assert [entry.name for entry in tmp_path.iterdir()] == ["j"]
 
 
 def test_other_work_is_discarded_with_a_warning(tmp_path):
-    Journal(tmp_path, "old").save("x", range(1), b"data")
+    save(Journal(tmp_path, "old"), "x", range(1), b"data")
     with pytest.warns(EnsembleWarning, match="discarded"):
         assert Journal(tmp_path, "new").load("x", range(1)) is None
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["blocks/a/0", "blocks/b/0", "*.receipt"])
+def test_a_torn_or_missing_block_is_not_believed(tmp_path, name):
+    journal = Journal(tmp_path, "w")
+    save(journal, "x", range(9), b"record", {"a/0": b"first", "b/0": b"second"})
+    assert journal.has_sound_blocks("x", range(9))
+    (file,) = journal.folder.glob(name)
+    sound = file.read_bytes()
+    for damaged in (b"", sound[:-1], bytes(len(sound)), sound + b"!"):
+        file.write_bytes(damaged)
+        assert not journal.has_sound_blocks("x", range(9))
+    file.unlink()
+    assert not journal.has_sound_blocks("x", range(9))
+
+
+def test_the_workers_of_an_earlier_run_cannot_reach_the_journal(tmp_path):
+    earlier = Journal(tmp_path, "w")
+    earlier.open()
+    assert earlier.is_within_reach()
+    Journal(tmp_path, "w").open()
+    assert not earlier.is_within_reach()

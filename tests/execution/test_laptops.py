@@ -82,7 +82,7 @@ def test_the_same_run_then_finishes_from_its_saved_chunks(tmp_path, monkeypatch)
             ensemble.run(study, draws=64, output=tmp_path, report=False)
     assert ensemble.load(tmp_path).attrs["draws"] == 32
     kept = ensemble.load(tmp_path / ".ensemble/unpublished").load()
-    monkeypatch.setattr(Journal, "save", lambda *_: pytest.fail("a chunk was computed again"))
+    monkeypatch.setattr(Journal, "pack", lambda *_: pytest.fail("a chunk was computed again"))
     again = ensemble.run(study, draws=64, output=tmp_path, report=False)
     assert again["metrics"].equals(kept["metrics"]) and again.attrs["draws"] == 64
 
@@ -119,7 +119,7 @@ def test_a_worker_has_no_thread_on_standard_input_and_leaves_with_its_parent():
     pytest.importorskip("distributed")
     # The worker leaves when the pipe closes, before it would use the address.
     done = subprocess.run(
-        [sys.executable, "-c", WORKER], input=b"unused\n", capture_output=True, timeout=60
+        [sys.executable, "-c", WORKER], input=b'["unused"]\n', capture_output=True, timeout=60
     )
     assert (done.returncode, done.stdout.split()) == (0, [b"True", b"False"])
 

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -121,12 +120,12 @@ def test_a_runner_works_outside_the_main_thread():
 
 
 def test_a_disk_that_fills_while_chunks_are_saved(tmp_path, monkeypatch):
-    def open_until_full(path, *arguments, real=Path.open, **options):
-        if "-50-55" in path.name:
+    def save_until_full(journal, files, real=Journal.save):
+        if any("-50-55" in name for name in files):
             raise OSError(errno.ENOSPC, "No space left on device")
-        return real(path, *arguments, **options)
+        real(journal, files)
 
-    monkeypatch.setattr(Path, "open", open_until_full)
+    monkeypatch.setattr(Journal, "save", save_until_full)
     with pytest.raises(RunError, match="is full"), OutputFolder(tmp_path, "s", "w") as folder:
         gather(squares, folder.journal)
     assert all(folder.journal.load("toy", chunk) for chunk in CHUNKS[:10])

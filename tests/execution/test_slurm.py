@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -75,6 +76,27 @@ def test_a_value_is_refused_or_stays_one_word_of_a_directive(tmp_path, key, valu
     assert line.startswith("#SBATCH ") and f"zq{value}z" in shlex.split(line)[-1]
 
 
+def test_dasks_configuration_adds_directives_but_overrides_nothing(tmp_path, capsys):
+    extra = ["--mail-type=FAIL --mem-per-cpu 1G", "-c8", "--mem-bind=local", "-J x", "--qos=low"]
+    theirs = {"job-cpu": 64, "job-mem": "1M", "cores": 9, "memory": "1GB", "processes": 3}
+    theirs |= {"job-extra-directives": extra, "job-script-prologue": ["module load x"]}
+    theirs |= {"worker-extra-args": ["--nthreads", "7"]}
+    with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in theirs.items()}):
+        script = script_of(cluster_file(tmp_path, cores=2))
+    directives = {line[8:] for line in script.splitlines() if line.startswith("#SBATCH -")}
+    kept = {"--mail-type=FAIL", "--mem-bind=local", "--qos=low"}
+    assert kept | {"--cpus-per-task=2", "--mem=2G"} <= directives
+    assert not {"-c8", "-J x"} & directives and "--nthreads 7" not in script
+    assert "module load x" in script
+    assert "--mem-per-cpu 1G, -c8, -J x, job-cpu: 64, job-mem: 1M" in capsys.readouterr().err
+
+
+def test_a_site_may_leave_out_the_memory_but_not_silently(tmp_path, capsys):
+    with dask.config.set({"jobqueue.slurm.job-directives-skip": ["--mem"]}):
+        assert "--mem=" not in script_of(cluster_file(tmp_path))
+    assert "do not ask for --mem=2G" in capsys.readouterr().err
+
+
 def test_a_machine_without_slurm(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(RunError, match="sbatch was not found"):
@@ -87,12 +109,16 @@ def test_a_cancelled_job_is_replaced_and_changes_nothing(slurm, tmp_path):
     with Runner(Placement(cluster=path), None, False) as runner:
         results = runner.map(Squares(0.2), dict, chunks(1000), "toy")
         taken = until_seen(results, "job", 2)
+        (key,) = runner.journal.folder.rglob("key.pem")
+        ask = ["scontrol", "write", "batch_script", str(taken[-1]["job"]), "-"]
+        script = subprocess.check_output(ask, text=True)
+        assert "tls://" in script and key.read_text().splitlines()[1] not in script
         slurm.cancel(str(taken[-1]["job"]))
         while len({int(result["job"]) for result in taken}) < 3:
             taken.append(next(results))
         assert_squares(taken, len(taken))
         assert len({int(result["copy"]) for result in taken}) == 3
-    assert slurm.jobs() == []
+    assert slurm.jobs() == [] and not key.exists()
     assert len(list((tmp_path / "my logs; $(x)").iterdir())) == 3
 
 

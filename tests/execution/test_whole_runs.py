@@ -2,18 +2,22 @@
 
 import os
 import random
+import re
 import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import psutil
 import pytest
 from support import COMMAND, CONFIGS, ROOT, command
+from toy_tasks import python_path_with
 
 import ensemble
+from ensemble.execution.cores import usable_cores
 
 pytestmark = pytest.mark.slow
 STUDY = (CONFIGS / "age_triage.yaml").read_text() + "keep: 100\n"
@@ -46,7 +50,8 @@ def started(*words):
 
 
 def saved(folder):
-    return set(folder.glob(".ensemble/**/*.chunk"))
+    """A file for each chunk whose blocks are written."""
+    return set(folder.glob(".ensemble/journal/*/*.receipt"))
 
 
 def wait_for_chunks(run, folder, count):
@@ -89,6 +94,39 @@ def test_one_process_local_workers_and_slurm_agree_to_the_bit(
     slurm.wait_until_empty()
 
 
+@pytest.mark.parametrize(("job", "draws"), [("run", LONG), ("sensitivity", 8192)])
+def test_sixteen_small_workers_give_one_processes_bits(study, tmp_path, job, draws):
+    for name, flags in (("alone", ()), ("many", ("--workers", 16))):
+        finish(*arguments(study, tmp_path / name, *flags, job=job, draws=draws))
+    assert_same(tmp_path / "many", tmp_path / "alone")
+
+
+def test_workers_that_cannot_see_the_folder_send_their_blocks(
+    study, tmp_path, undisturbed, monkeypatch
+):
+    blind = "from ensemble.execution.journal import Journal as J; J.is_within_reach = lambda _: 0"
+    monkeypatch.setenv("PYTHONPATH", python_path_with(tmp_path, blind))
+    finish(*arguments(study, tmp_path / "out", "--workers", 2))
+    assert_same(tmp_path / "out", undisturbed)
+
+
+def test_a_run_needs_little_more_disk_than_its_result(study, tmp_path):
+    def size():
+        total = 0
+        for folder, _, names in os.walk(tmp_path):
+            for name in names:
+                with suppress(FileNotFoundError):
+                    total += Path(folder, name).stat().st_size
+        return total
+
+    most = 0
+    with started(*arguments(study, tmp_path, draws=4 * LONG)) as run:
+        while run.poll() is None:
+            most = max(most, size())
+            time.sleep(0.1)
+    assert run.returncode == 0 and most < 1.4 * size()
+
+
 def test_a_killed_worker_changes_nothing(study, tmp_path, undisturbed):
     with started(*arguments(study, tmp_path, "--workers", 2)) as run:
         wait_for_chunks(run, tmp_path, 2)
@@ -112,17 +150,22 @@ def test_ten_kills_lose_no_saved_work_and_change_nothing(study, tmp_path, undist
     for attempt in range(10):
         words = arguments(study, folder := tmp_path / str(attempt))
         with started(*words) as run:
-            wait_for_chunks(run, folder, moments.randint(1, 7))
+            wait_for_chunks(run, folder, moments.randint(3, 12))
             time.sleep(moments.uniform(0, 0.4))
             run.kill()
             assert run.wait() == -signal.SIGKILL
         with pytest.raises(ensemble.InputError, match="no finished result"):
             ensemble.load(folder)
-        chunks = sorted(saved(folder))
+        # A kill may fall between a chunk's receipt and its record, on each thread.
+        chunks, threads = len(saved(folder)), usable_cores()
         if truncate := attempt % 5 == 0:
-            os.truncate(chunks[0], chunks[0].stat().st_size // 2)
-        said = finish(*words).stderr
-        assert f"resuming, with {len(chunks)} of" in said and said.count("damaged") == truncate
+            block = min(folder.glob(".ensemble/journal/*/blocks/*/0.0.0.0"))
+            os.truncate(block, block.stat().st_size // 2)
+        # On another number of cores, too.
+        done = command(*words, env=os.environ | {"SLURM_CPUS_PER_TASK": str(1 + attempt % 3)})
+        assert done.returncode == 0 and done.stderr.count("damaged") == truncate, done.stderr
+        resumed = int(re.findall(r"resuming, with (\d+) of|$", done.stderr)[0] or 0)
+        assert chunks - threads <= resumed + truncate <= chunks
         assert_same(folder, undisturbed)
 
 
@@ -149,7 +192,7 @@ def test_a_closed_port_is_a_prompt_error(study, tmp_path):
 
 def test_a_write_that_the_disk_refuses_is_a_clear_error(study, tmp_path, undisturbed):
     # Set by a shell, since `preexec_fn` would fork a process that has threads.
-    small_files = ["sh", "-c", 'ulimit -f 2048 && exec "$@"', "sh", *COMMAND]
+    small_files = ["sh", "-c", 'ulimit -f 512 && exec "$@"', "sh", *COMMAND]
     words = map(str, arguments(study, tmp_path))
     done = subprocess.run([*small_files, *words], capture_output=True, text=True, check=False)
     assert done.returncode == 1 and "Traceback" not in done.stderr, done.stderr
@@ -164,6 +207,14 @@ def test_memory_stays_flat_with_ten_times_the_draws(tmp_path):
         return float(subprocess.check_output(measure).split()[1])
 
     assert peak(10 * 2**19) < 1.5 * peak(2**19)
+
+
+def test_a_plain_run_imports_nothing_that_it_does_not_use(study, tmp_path):
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    done = command(*arguments(study, tmp_path, draws=1000), env=environment)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0 and "xarray" in imported
+    assert not imported & {"scipy.stats", "arviz_stats", "matplotlib", "dask.array", "distributed"}
 
 
 def test_regions_fit_alike_on_a_cluster(tmp_path):

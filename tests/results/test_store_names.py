@@ -45,6 +45,7 @@ def laptop_disk(monkeypatch):
         return create(group, name, **options)
 
     monkeypatch.setattr(zarr.Group, "create_array", create_array)
+    monkeypatch.setattr("ensemble.results.store.disk_confuses", lambda _, a, b: fold(a) == fold(b))
 
 
 def stored(folder, dataset):
@@ -77,6 +78,15 @@ def test_names_that_meet_in_no_group_are_stored_as_they_are(tmp_path):
     store.finish({})
     assert json.loads((store.path / ".zattrs").read_text()) == {"format_version": 1}
     assert list(xr.open_datatree(store.path)["b"].data_vars) == ["i"]
+
+
+def test_stand_ins_are_used_only_where_the_disk_needs_them(tmp_path):
+    (tmp_path / "probe").mkdir()
+    folds = (tmp_path / "PROBE").exists()
+    stored(tmp_path, xr.Dataset({"I": ("x", [1]), "i": ("x", [2])}))
+    plain = xr.open_datatree(tmp_path / "result.zarr")["group"]
+    assert {k: v.item() for k, v in plain.data_vars.items()} == {"I": 1, "i+2" if folds else "i": 2}
+    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["probe", "result.zarr"]
 
 
 def test_an_older_store_opens_where_it_is_whole_and_is_refused_where_it_is_not(tmp_path):

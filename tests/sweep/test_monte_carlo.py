@@ -8,12 +8,14 @@ import pandas as pd
 import pytest
 import scipy.stats
 import xarray as xr
-from support import ENGINES, curve
+from support import CONFIGS, ENGINES, curve
 
 import ensemble
 from ensemble.execution import pools
 from ensemble.results import bands, summary
-from ensemble.sweep import monte_carlo
+from ensemble.results.measurement import measures_of
+from ensemble.study.reading import read_study
+from ensemble.sweep import plan
 
 UNKNOWNS = {"R0": {"uniform": [1.8, 3]}, "infectious_days": {"triangular": [6, 9, 10]}}
 STUDY = {"model": "sir", "days": 200, "draws": 3000, "parameters": UNKNOWNS}
@@ -102,7 +104,7 @@ def test_the_attributes_are_enough_to_run_it_again(tmp_path):
 def test_chunks_threads_and_the_order_of_keys_change_nothing(monkeypatch, engine, sampling):
     study = STUDY | {"keep": 700, "sampling": sampling}
     expected = ensemble.run(study, engine=engine)
-    monkeypatch.setattr(monte_carlo, "draws_a_chunk", lambda *_: 331)
+    monkeypatch.setattr(plan, "draws_a_chunk", lambda *_: 331)
     monkeypatch.setattr(pools, "usable_cores", lambda: 3)
     backwards = dict(reversed((study | {"parameters": dict(reversed(UNKNOWNS.items()))}).items()))
     assert_same(ensemble.run(backwards, engine=engine), expected)
@@ -173,7 +175,7 @@ def test_the_curve_based_band_holds_the_peak_that_the_daily_band_misses():
 
 def test_monte_carlo_errors_match_theory_and_means_use_every_block():
     values = np.random.default_rng(0).normal(size=(40_000, 50))
-    found = summary.describe([values])
+    found = summary.describe(values.T)
     for name, level in (("mcse_median", 0.5), ("mcse_eti95_ub", 0.975)):
         expected = np.sqrt(level * (1 - level) / 40_000) / scipy.stats.norm.pdf(
             scipy.stats.norm.ppf(level)
@@ -181,8 +183,39 @@ def test_monte_carlo_errors_match_theory_and_means_use_every_block():
         assert found[name].mean() == pytest.approx(expected, rel=0.05)
     assert found["mcse_mean"].mean() == pytest.approx(1 / 200, rel=0.01)
     np.testing.assert_allclose(
-        summary.describe(np.split(values, 4))["mean"], values.mean(0), atol=1e-14
+        summary.describe(values[:9].T, summary.tally(values[9:].T))["mean"],
+        values.mean(0),
+        atol=1e-14,
     )
+
+
+@pytest.mark.parametrize("keep", [0, 300, 512])
+def test_means_and_probabilities_cover_the_draws_past_the_first(monkeypatch, keep):
+    monkeypatch.setattr(summary, "INTERVAL_DRAWS", 100)
+    monkeypatch.setattr(plan, "draws_a_chunk", lambda _, __, *limits: min(256, int(limits[0]) // 2))
+    scenarios = {"a": {}, "b": {"parameters": {"R0": 2.2}}, "c": {"parameters": {"R0": 2.7}}}
+    result = ensemble.run(STUDY | {"keep": keep, "scenarios": scenarios})
+    assert (result["metrics"]["draw"] == np.arange(3000)).all()
+    peaks = result["metrics"]["infectious_peak"].values[0].astype(float)
+    found = result["summary"]["infectious_peak"]
+    np.testing.assert_allclose(found.sel(statistic="mean"), peaks.mean(0), rtol=1e-13)
+    np.testing.assert_allclose(found.sel(statistic="median"), np.median(peaks[:100], 0))
+    lower = result["comparison"]["infectious_peak"].sel(statistic="probability_lower")
+    np.testing.assert_array_equal(lower, (peaks[:, 1:] < peaks[:, :1]).mean(0))
+
+
+@pytest.mark.parametrize("draws", [1, 10_000, 10_001, 3_000_001, 2**30])
+def test_chunks_fill_whole_blocks_and_ignore_the_machine(monkeypatch, draws):
+    study = read_study(CONFIGS / "age_triage.yaml", draws)
+    measures = measures_of(study)
+    planned = plan.Plan(study, measures, np.dtype("float32"))
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    assert plan.Plan(study, measures, np.dtype("float64")).chunks == planned.chunks
+    edges = [0, *(chunk.stop for chunk in planned.chunks)]
+    assert [chunk.start for chunk in planned.chunks] == edges[:-1] and edges[-1] == draws
+    for column in planned.columns.values():
+        own = [c for c in planned.chunks if c.start < column.draws]
+        assert all(c.start % column.block == 0 or planned.is_in_pieces(column, c) for c in own)
 
 
 def own_sir():

@@ -6,11 +6,12 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from ensemble.study.distributions.sobol_numbers import BITS, scrambled
+
 Method = Literal["sobol", "random", "latin_hypercube"]
 METHODS: tuple[str, ...] = get_args(Method)
 
-_SOBOL_BITS = 30
-MAX_DRAWS = 2**_SOBOL_BITS
+MAX_DRAWS = 2**BITS
 MAX_DIMENSIONS = 21_201  # As many as SciPy has Sobol direction numbers for.
 # Half a Sobol cell. No point lies nearer to 0 or 1, so unbounded priors give finite draws.
 EDGE = 2.0**-31
@@ -50,7 +51,7 @@ class Sampler:
         self._named_keys = np.array([_key_of(name, seed) for name in named], np.uint64)[:, None]
         # Made here, and pickled, so that workers agree whatever their SciPy and LAPACK.
         if method == "sobol" and dimensions:
-            self._origin, self._directions = _sobol_numbers(dimensions, self.draws, seed)
+            self._origin, self._directions = scrambled(dimensions, seed)
         else:
             keys = np.random.SeedSequence(seed).generate_state(2 * dimensions, np.uint64)
             self._value_keys, self._order_keys = keys[0::2, None], keys[1::2, None]
@@ -103,29 +104,6 @@ class Sampler:
         return np.clip(points, EDGE, 1 - EDGE, out=points)
 
 
-def _sobol_numbers(dimensions: int, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first cell and the direction numbers of SciPy's scrambled sequence.
-
-    SciPy skips ahead one point at a time, which for every chunk would be quadratic.
-    """
-    from scipy.stats import qmc
-
-    engine = qmc.Sobol(dimensions, bits=_SOBOL_BITS, rng=seed)
-
-    def cell(index: int) -> np.ndarray:
-        if index > engine.num_generated:
-            engine.fast_forward(index - engine.num_generated)
-        return (engine.random(1)[0] * MAX_DRAWS).astype(np.int32)
-
-    origin = cell(0)
-    directions = np.zeros((dimensions, (draws - 1).bit_length()), np.int32)
-    for bit in range(directions.shape[1]):
-        # Point 2^k - 1 has the Gray code 2^(k-1), and point 2^k adds direction k to it.
-        before = origin ^ directions[:, bit - 1] if bit else origin
-        directions[:, bit] = cell(2**bit) ^ before
-    return origin, directions
-
-
 def _key_of(name: str, seed: int) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed}:{name}".encode()).digest()[:8], "big")
 
@@ -138,7 +116,7 @@ def _shuffled_van_der_corput(keys: np.ndarray, index: np.ndarray) -> np.ndarray:
     """
     cells = np.zeros_like(index)
     for bit in range(int(index[-1]).bit_length()):
-        cells |= (index >> bit & 1) << (_SOBOL_BITS - 1 - bit)
+        cells |= (index >> bit & 1) << (BITS - 1 - bit)
     for turn in range(_SHUFFLE_ROUNDS):
         shift, odd, even = _hash(keys, np.arange(3 * turn, 3 * turn + 3, dtype=np.uint64)).T
         cells = (cells + shift[:, None]) * (odd[:, None] | 1)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from ensemble.study.distributions.sampling import EDGE, MAX_DRAWS, METHODS, Sampler
+from ensemble.study.distributions.sobol_numbers import scrambled
 
 CORRELATION = np.array([[1, 0, 0.7, -0.3], [0, 1, 0, 0], [0.7, 0, 1, 0], [-0.3, 0, 0, 1]])
 
@@ -99,3 +100,11 @@ def test_impossible_requests_are_refused():
         Sampler("sobol", 1, MAX_DRAWS + 1, 1)
     with pytest.raises(ValueError, match="not among"):
         Sampler("sobol", 1, 8, 1).unit(0, 9)
+
+
+@pytest.mark.parametrize(("dimensions", "seed"), [(1, 0), (3, 1), (1200, 2**40)])
+def test_every_direction_number_is_scipys(dimensions, seed):
+    theirs = stats.qmc.Sobol(dimensions, bits=30, rng=seed)
+    origin, directions = scrambled(dimensions, seed)
+    np.testing.assert_array_equal(origin, theirs._shift)
+    np.testing.assert_array_equal(directions, theirs._sv)

@@ -1,0 +1,81 @@
+"""The order in which records are merged: a tree whose shape depends on the chunks alone.
+
+A merged record replaces its parts in the journal. So the checkpoint is a few records for each
+level of the tree, and sums of floats come out the same wherever and whenever their parts ran.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+from ensemble.execution.errands import Errand
+from ensemble.execution.journal import Journal
+from ensemble.execution.progress import note
+
+_PARTS = 4
+
+
+class MergeTree:
+    """What is left to do, given what the journal holds. The chunks follow one another."""
+
+    def __init__(self, chunks: Sequence[range], journal: Journal, label: str, blocks: bool) -> None:
+        self._journal, self._label, self._blocks = journal, label, blocks
+        self._parts: dict[range, Sequence[range]] = {}
+        level = list(chunks)
+        while len(level) > 1:
+            groups = [level[first : first + _PARTS] for first in range(0, len(level), _PARTS)]
+            level = [range(group[0].start, group[-1].stop) for group in groups]
+            self._parts |= {n: g for n, g in zip(level, groups, strict=True) if len(g) > 1}
+        (self.root,) = level
+        self._whole_of: dict[range, range] = {}
+        self._awaited: dict[range, int] = {}
+        self.chunks: deque[Errand] = deque()
+        self.merges: deque[Errand] = deque()
+        self._plan(self.root)
+
+    def finish(self, draws: range) -> None:
+        """These draws' record is saved."""
+        for part in self._parts.get(draws, ()):
+            self._journal.forget(self._label, part)
+        if (whole := self._whole_of.pop(draws, None)) is not None:
+            self._awaited[whole] -= 1
+            if not self._awaited[whole]:
+                self.merges.append(Errand(whole, self._parts[whole]))
+        elif draws != self.root:
+            self._journal.forget(self._label, draws)  # It was run again for its blocks alone.
+
+    def _plan(self, draws: range) -> None:
+        journal, label = self._journal, self._label
+        held = journal.holds(label, draws)
+        if held and journal.load(label, draws) is None:
+            note_damage(label, draws)
+            held = False
+        if held and draws in self._parts:
+            for part in self._within(draws):
+                journal.forget(label, part)
+                if part not in self._parts and self._is_torn(part):
+                    self.chunks.append(Errand(part))
+            self.finish(draws)
+        elif draws in self._parts:
+            self._awaited[draws] = len(self._parts[draws])
+            for part in self._parts[draws]:
+                self._whole_of[part] = draws
+                self._plan(part)
+        elif held and not self._is_torn(draws):
+            self.finish(draws)
+        else:
+            self.chunks.append(Errand(draws))
+
+    def _within(self, draws: range) -> Iterator[range]:
+        for part in self._parts.get(draws, ()):
+            yield part
+            yield from self._within(part)
+
+    def _is_torn(self, chunk: range) -> bool:
+        torn = self._blocks and not self._journal.has_sound_blocks(self._label, chunk)
+        if torn:
+            note_damage(self._label, chunk)
+        return torn
+
+
+def note_damage(label: str, draws: range) -> None:
+    note(f"{label}: saved chunk {draws.start}-{draws.stop} is damaged; redoing it")
