@@ -88,13 +88,18 @@ def emulator(processor, folder, called):
 @pytest.mark.slow
 @pytest.mark.parametrize("processor", ["apple-m1", "neoverse-v2"])
 @pytest.mark.parametrize(
-    ("model", "precision", "tolerance"), [("age_triage", "f4", 1e-4), ("seir", "f8", 1e-11)]
+    ("source", "precision", "tolerance"),
+    [
+        ({"model": "age_triage"}, "f4", 1e-4),
+        ({"model": "seir"}, "f8", 1e-11),
+        ({"model": "sir", "stochastic": True, "step": 1}, "f8", 0),
+    ],
 )
 def test_arm_kernels_agree_with_xla(
-    need, tmp_path, monkeypatch, processor, model, precision, tolerance
+    need, tmp_path, monkeypatch, processor, source, precision, tolerance
 ):
     need(shutil.which(QEMU) and shutil.which(LINKER), f"{QEMU} and {LINKER}")
-    study = read_study({"model": model, "days": 60, "parameters": {"R0": {"uniform": [2, 3]}}})
+    study = read_study({**source, "days": 60, "parameters": {"R0": {"uniform": [2, 3]}}})
     measurement, draws = Measurement(study, [], measures_of(study).series), range(45)
     program = measurement.program(np.dtype(precision))
     inputs = measurement.inputs(0, Draws(study)(draws), np.array(draws))
