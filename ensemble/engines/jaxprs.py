@@ -1,12 +1,35 @@
 """Reading jaxprs in ways that hold across versions of JAX."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
+
+from jax.extend.core import Literal
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 
 
 def body_of(closed: Any) -> Any:
     return getattr(closed, "jaxpr", closed)
+
+
+def interpret(
+    closed: Any,
+    arguments: Sequence[Any],
+    constant: Callable[[Any], Any],
+    results: Callable[[Any, list[Any]], list[Any]],
+) -> list[Any]:
+    """Its outputs, given what stands for a constant and the `results(equation, operands)`."""
+    jaxpr = body_of(closed)
+    given = [*map(constant, getattr(closed, "consts", ())), *arguments]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        found = results(equation, [read(atom) for atom in equation.invars])
+        values |= zip(equation.outvars, found, strict=True)
+    return [read(atom) for atom in jaxpr.outvars]
 
 
 def is_inlined(equation: Any) -> bool:

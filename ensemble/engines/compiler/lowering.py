@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from ensemble.engines.compiler import elementary, indexing
 from ensemble.engines.compiler.graph import (
@@ -22,7 +21,7 @@ from ensemble.engines.compiler.graph import (
     is_boolean,
 )
 from ensemble.engines.compiler.subroutines import subroutine
-from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
+from ensemble.engines.jaxprs import carry_count, interpret, is_inlined
 
 # Written out, a larger product would overflow the processor's cache of decoded instructions.
 _LEAST_LOOPED_PRODUCT = 64
@@ -54,17 +53,7 @@ class Lowering:
         self._rules = elementary.rules(self.graph, dtype)
 
     def evaluate(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
-        jaxpr = body_of(closed)
-        constants = map(_constants, getattr(closed, "consts", ()))
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-        def read(atom: Any) -> Any:
-            return _constants(atom.val) if isinstance(atom, Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, [read(atom) for atom in equation.invars])
-            values |= zip(equation.outvars, results, strict=True)
-        return [read(atom) for atom in jaxpr.outvars]
+        return interpret(closed, arguments, _constants, self._equation)
 
     def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, options = equation.primitive.name, equation.params

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from ensemble.engines.compiler import elementary
 from ensemble.engines.compiler.graph import (
@@ -21,7 +20,7 @@ from ensemble.engines.compiler.graph import (
     UnsupportedError,
     is_boolean,
 )
-from ensemble.engines.jaxprs import body_of, is_inlined
+from ensemble.engines.jaxprs import interpret, is_inlined
 
 # By JAX's names. These and "to_bits" give integers; "from_bits" reads one as a float again.
 INTEGER_OPERATIONS = {
@@ -61,17 +60,7 @@ class _AsWritten(Graph):
         return super()._simplify(op, a, b, c) if op in ("select", "and", "or") else None
 
     def evaluate(self, closed: Any, arguments: Sequence[Scalar]) -> list[Scalar]:
-        jaxpr = body_of(closed)
-        constants = [np.asarray(value).item() for value in getattr(closed, "consts", ())]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-        def read(atom: Any) -> Any:
-            return np.asarray(atom.val).item() if isinstance(atom, Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, [read(atom) for atom in equation.invars])
-            values |= zip(equation.outvars, results, strict=True)
-        return [read(atom) for atom in jaxpr.outvars]
+        return interpret(closed, arguments, lambda x: np.asarray(x).item(), self._equation)
 
     def _equation(self, equation: Any, operands: list[Scalar]) -> list[Scalar]:
         name, options = equation.primitive.name, equation.params

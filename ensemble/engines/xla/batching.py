@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
-from ensemble.engines.jaxprs import body_of, carry_count, is_inlined
+from ensemble.engines.jaxprs import body_of, carry_count, interpret, is_inlined
 
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "max", "min", "select_n"),
@@ -57,17 +56,7 @@ def _all_with_draws(values: Sequence[Any], atoms: Sequence[Any], draws: int) -> 
 
 
 def _evaluate(closed: Any, arguments: Sequence[Any], batch: _Batch) -> list[Any]:
-    jaxpr = body_of(closed)
-    given = [*getattr(closed, "consts", ()), *arguments]
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _equation(equation, [read(atom) for atom in equation.invars], batch)
-        values |= zip(equation.outvars, results, strict=True)
-    return [read(atom) for atom in jaxpr.outvars]
+    return interpret(closed, arguments, lambda x: x, functools.partial(_equation, batch=batch))
 
 
 def _equation(equation: Any, operands: list[Any], batch: _Batch) -> list[Any]:
