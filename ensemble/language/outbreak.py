@@ -1,7 +1,7 @@
 """Who is infected, and whether an outbreak has died out, as a model's flows show it."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
 from ensemble.language.expressions import Call, Expression, Tree
