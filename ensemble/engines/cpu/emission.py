@@ -83,10 +83,14 @@ def needed_on_host(nodes: Sequence[Node]) -> list[Node]:
 
 
 class Writer:
+    """Writes for a CPU. A GPU's writer is this one with one lane."""
+
     def __init__(self, kernel: Kernel, dtype: np.dtype, lanes: int) -> None:
         self.kernel, self.dtype, self.lanes = kernel, dtype, lanes
         self.element = "float" if dtype == np.float32 else "double"
         self.vector = f"<{lanes} x {self.element}>"
+        #: The room that one value of a tile takes in memory.
+        self.column = self.vector
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.buffers: list[str] = []
@@ -102,15 +106,19 @@ class Writer:
             self.first_value[loop].append((offset, row))
             offset += loop.length * row.size
 
-    def module(self) -> str:
+    def _tile(self) -> None:
+        """All the work of tile %t."""
         kernel = self.kernel
         sizes = {"inputs": kernel.inputs, "scalars": len(kernel.scalars), "rows": kernel.row_values}
         for name, size in sizes.items():
             self.lines.append(
-                f"%{name} = getelementptr [{size} x {self.vector}], ptr %all_{name}, i64 %t"
+                f"%{name} = getelementptr [{size} x {self.column}], ptr %all_{name}, i64 %t"
             )
         self._body(kernel.root, "0")
         self._write(list(kernel.scalars), "%scalars", 0)
+
+    def module(self) -> str:
+        self._tile()
         # Left to itself, LLVM spills vectors across cache lines, which halves the speed.
         declare, enter, leave = native.flushing_denormals()
         return "\n".join([
@@ -139,7 +147,7 @@ class Writer:
     def _write_rows(self, loop: Loop, passes: str) -> None:
         for offset, row in self.first_value[loop]:
             start = self._new(
-                f"getelementptr [{row.size} x {self.vector}], ptr %rows, i64 {passes}"
+                f"getelementptr [{row.size} x {self.column}], ptr %rows, i64 {passes}"
             )
             self._write(list(row.flat), start, offset)
 
@@ -248,7 +256,7 @@ class Writer:
         element, vector, lanes, size = self.element, self.vector, self.lanes, self.dtype.itemsize
         base = self._table(table)
         last = self._constant(len(table) - 1)
-        if not any(node.op == "input" for node in _reach([index], past_host=True)):
+        if lanes == 1 or not any(node.op == "input" for node in _reach([index], past_host=True)):
             first = self._new(f"extractelement {vector} {self._name(index)}, i32 0")
             first = self._within(first, element, "0.0", last.split()[1])
             row = self._new(f"fptosi {element} {first} to i64")
@@ -293,11 +301,11 @@ class Writer:
         return f"bitcast {self.vector} {result} to {self.vector}"
 
     def _load(self, base: str, index: int) -> str:
-        address = self._new(f"getelementptr {self.vector}, ptr {base}, i64 {index}")
+        address = self._new(f"getelementptr {self.column}, ptr {base}, i64 {index}")
         return f"load {self.vector}, ptr {address}, align {self.dtype.itemsize}"
 
     def _store(self, value: Scalar, base: str, index: int) -> None:
-        address = self._new(f"getelementptr {self.vector}, ptr {base}, i64 {index}")
+        address = self._new(f"getelementptr {self.column}, ptr {base}, i64 {index}")
         self.lines.append(
             f"store {self.vector} {self._name(value)}, ptr {address}, align {self.dtype.itemsize}"
         )

@@ -28,16 +28,8 @@ class FusedEngine(TiledEngine):
     ) -> None:
         dtype, jaxpr = program.dtype, program.trace()
         looped = written_out_size(jaxpr) > MOST_WRITTEN_OUT if looped is None else looped
-        with program.precision():
-            lowering = ArrayLowering(dtype, jaxpr) if looped else Lowering(dtype)
-            root = lowering.graph.root
-            inputs = [lowering.graph.leaf("input", root, i, False) for i in range(program.inputs)]
-            scalars, rows = lowering.evaluate(jaxpr, [np.array(inputs, object)])
-            scalars, rows = list(lowering.output(scalars)), lowering.rows(rows)
-        self._kernel = Kernel(root, program.inputs, scalars, rows)
-        on_host = {node.op for node in needed_on_host(self._kernel.from_host)}
-        if on_host - {*IN_NUMPY, "input", "lookup"}:
-            raise UnsupportedError("it takes a special function of a large array")
+        lowering = ArrayLowering(dtype, jaxpr) if looped else Lowering(dtype)
+        self._kernel = lower(program, jaxpr, lowering)
         lanes = (
             lanes or _registers(self._kernel, looped) * native.register_bytes() // dtype.itemsize
         )
@@ -50,21 +42,38 @@ class FusedEngine(TiledEngine):
         self._address = native.address_of(self._call)
 
     def _prepare(self, inputs: np.ndarray) -> np.ndarray:
-        values: dict[Any, Any] = {}
-        with np.errstate(all="ignore"):
-            for node in needed_on_host(self._kernel.from_host):
-                operands = [values[x] if isinstance(x, Node) else x for x in node.args]
-                if node.op == "input":
-                    values[node] = inputs[node.index]
-                elif node.table is not None:
-                    rows = np.nan_to_num(operands[0]).clip(0, len(node.table) - 1)
-                    values[node] = node.table[rows.astype(int)]
-                else:
-                    values[node] = IN_NUMPY[node.op](*operands)
-        return np.vstack([inputs, *(values[node] for node in self._kernel.from_host)])
+        return with_host_values(self._kernel, inputs)
 
     def run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
         self._call(inputs.ctypes.data, scalars.ctypes.data, rows.ctypes.data, len(inputs))
+
+
+def lower(program: Program, jaxpr: Any, lowering: Lowering) -> Kernel:
+    with program.precision():
+        root = lowering.graph.root
+        inputs = [lowering.graph.leaf("input", root, i, False) for i in range(program.inputs)]
+        scalars, rows = lowering.evaluate(jaxpr, [np.array(inputs, object)])
+        scalars, rows = list(lowering.output(scalars)), lowering.rows(rows)
+    kernel = Kernel(root, program.inputs, scalars, rows)
+    if {node.op for node in needed_on_host(kernel.from_host)} - {*IN_NUMPY, "input", "lookup"}:
+        raise UnsupportedError("it takes a special function of a large array")
+    return kernel
+
+
+def with_host_values(kernel: Kernel, inputs: np.ndarray) -> np.ndarray:
+    """The program's inputs, then those that the host works out for the kernel."""
+    values: dict[Any, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in needed_on_host(kernel.from_host):
+            operands = [values[x] if isinstance(x, Node) else x for x in node.args]
+            if node.op == "input":
+                values[node] = inputs[node.index]
+            elif node.table is not None:
+                rows = np.nan_to_num(operands[0]).clip(0, len(node.table) - 1)
+                values[node] = node.table[rows.astype(int)]
+            else:
+                values[node] = IN_NUMPY[node.op](*operands)
+    return np.vstack([inputs, *(values[node] for node in kernel.from_host)])
 
 
 def _registers(kernel: Kernel, looped: bool) -> int:

@@ -12,7 +12,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 _CACHE_LINE = 64
-_COMPILING = threading.Lock()
+COMPILING = threading.Lock()
 _KINDS = {"p": ctypes.c_void_p, "i": ctypes.c_int64}
 
 
@@ -53,7 +53,7 @@ def compile_function(
     source: str, name: str, arguments: str, returns: bool = False
 ) -> Callable[..., Any]:
     """`arguments` has a p for each pointer and an i for each i64. A call releases the GIL."""
-    with _COMPILING:
+    with COMPILING:
         features = _features()
         target = llvm.Target.from_default_triple()
         machine = target.create_target_machine(llvm.get_host_cpu_name(), features, opt=2, jit=True)

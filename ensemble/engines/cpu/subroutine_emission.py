@@ -28,12 +28,12 @@ class SubroutineWriter(Writer):
         super().__init__(kernel, np.dtype(np.float64), lanes)
         self.block, self.integers = "entry", f"<{lanes} x i64>"
 
-    def function(self, name: str) -> str:
+    def function(self, name: str, attributes: str = "alignstack(64)") -> str:
         kernel, vector = self.kernel, self.vector
         self._body(kernel.root, "0")
         parameters = ", ".join(f"{vector} %input{i}" for i in range(kernel.inputs))
         return "\n".join([
-            f"define internal {vector} @{name}({parameters}) alignstack(64) {{",
+            f"define internal {vector} @{name}({parameters}) {attributes} {{",
             "entry:", *self.lines, f"ret {vector} {self._name(kernel.scalars[0])}", "}",
         ])  # fmt: skip
 
