@@ -20,6 +20,10 @@ def shares_name(amount: str) -> str:
     return f"shares({amount})"
 
 
+def part_name(amount: str) -> str:
+    return f"part({amount})"
+
+
 def population_parameter(model: Model, names: Names) -> str | None:
     """The one called so, or else the largest number of people that the model starts from."""
     starting = names.roots_of(c.initial for c in model.compartments.values())
@@ -74,11 +78,11 @@ def _spread_within_only(model: Model) -> Model:
     return replace(model, flows=flows, derived=derived, internal=model.internal | added)
 
 
-def _factors(tree: Tree) -> tuple[list[Tree], list[Tree]]:
+def factors(tree: Tree) -> tuple[list[Tree], list[Tree]]:
     """What a product multiplies, and what it divides by."""
     if not isinstance(tree, Call) or tree.function not in ("*", "/"):
         return [tree], []
-    (above, below), last = _factors(tree.arguments[0]), _factors(tree.arguments[1])
+    (above, below), last = factors(tree.arguments[0]), factors(tree.arguments[1])
     more_above, more_below = last if tree.function == "*" else last[::-1]
     return above + more_above, below + more_below
 
@@ -92,7 +96,7 @@ class _Splitter:
     def model(self) -> Model:
         model, parts, whole = self._model, self._rewrite(self._parts), self._rewrite(self._whole)
         added = {
-            f"part({name})": Expression(name, self._spread(name), model.place / "kinds" / name)
+            part_name(name): Expression(name, self._spread(name), model.place / "kinds" / name)
             for name in self._split
         }
         added |= {
@@ -147,7 +151,7 @@ class _Splitter:
     def _parts(self, tree: Tree) -> Tree:
         """With each amount standing for one stratum's part of it."""
         if not isinstance(tree, Call):
-            return f"part({tree})" if tree in self._split else tree
+            return part_name(str(tree)) if tree in self._split else tree
         if self._shares_out(tree):
             return self._with_whole_factors(tree)
         uses = [self._parts] * len(tree.arguments)
@@ -163,7 +167,7 @@ class _Splitter:
 
     def _shares_out(self, tree: Call) -> bool:
         """Whether it splits an amount by itself, as `doses * S / total(S)` does."""
-        above, below = _factors(tree)
+        above, below = factors(tree)
         weights = [x for x in above if x not in self._split and self._names.strata_of(x)]
         overall = any(x == "N" or self._is_overall(x) for x in below)
         return overall and bool(weights) and any(x in self._split for x in above)

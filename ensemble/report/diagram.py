@@ -72,7 +72,7 @@ def flow_diagram(result: xr.DataTree) -> Figure:
             places[target],
             patchA=boxes[source],
             patchB=boxes[target],
-            connectionstyle=f"arc3,rad={_bend(places, source, target)}",
+            connectionstyle=f"arc3,rad={_bend(places, source, target, (target, source) in edges)}",
             arrowstyle="-|>",
             mutation_scale=11,
             color=style.GREY,
@@ -124,18 +124,19 @@ def _places(rows: list[list[str]], edges: list[Edge]) -> dict[str, tuple[float, 
     return places
 
 
-def _bend(places: dict[str, tuple[float, float]], source: str, target: str) -> float:
-    """The least curve that keeps an arrow clear of the other boxes."""
+def _bend(places: dict[str, tuple[float, float]], source: str, target: str, two_way: bool) -> float:
+    """The least curve that keeps an arrow clear of the other boxes, and of one that goes back."""
     scale = np.array([style.WIDTH, -0.75])
     start, end = (np.array(places[name]) * scale for name in (source, target))
     others = np.array(
         [place for name, place in places.items() if name not in (source, target)]
     ).reshape(-1, 2)
     along = np.linspace(0, 1, 30)[:, None]
-    upwards = int(end[1] >= start[1])
-    for bend in (0.0, 0.2, -0.2, 0.35, -0.35, 0.5, -0.5, 0.8, -0.8)[upwards:]:
+    bends = (0.0, 0.2, -0.2, 0.35, -0.35, 0.5, -0.5, 0.8, -0.8)[int(end[1] >= start[1]) :]
+    # Opposite arrows that bend the same way pass on opposite sides.
+    for bend in (0.35, 0.5, 0.8) if two_way else bends:
         control = (start + end) / 2 + bend * (end - start)[::-1] * [1, -1]
         curve = (1 - along) ** 2 * start + 2 * along * (1 - along) * control + along**2 * end
         if not (np.abs(curve[:, None] - others * scale) < [0.6, 0.2]).all(-1).any():
             return bend
-    return 0.0
+    return 0.35 * two_way

@@ -74,7 +74,8 @@ def _fan(axes: Axes, result: xr.DataTree, name: str, scenario: str) -> None:
         for i, curve in enumerate(curves):
             label = {} if i else entry("Single draws")
             axes.plot(time, curve, color=GREY, linewidth=0.5, alpha=0.7, zorder=1.5, **label)
-    for level in _levels(result, daily.attrs["output"]):
+    # A level is for one day, and would mislead beside sums over several.
+    for level in [] if daily.attrs.get("summed_days") else _levels(result, daily.attrs["output"]):
         if np.isfinite(values := level.sel(scenario=scenario).values).any():
             label = entry(style.sentence(level.attrs["long_name"]))
             axes.plot(

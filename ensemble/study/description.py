@@ -20,15 +20,17 @@ def spoken(name: str) -> str:
     return name if name != name.lower() else name.replace("_", " ")
 
 
-def captions(study: Study, name: str, days: int = 1) -> dict[str, str]:
+def captions(study: Study, name: str, days: int = 1) -> dict[str, Any]:
     """`long_name` and `units` of a parameter, or an output that is recorded every `days`."""
     model, kind = study.model, study.layout.names.kind_of(name)
     units = model.units.get(name) or kind.units
-    if days > 1 and kind.timing == "flow":
+    summed = {"summed_days": days} if days > 1 and kind.timing == "flow" else {}
+    if summed:
         units = f"{units.removesuffix(' a day') or 'sum'} in {days:,} days"
     return {
         "long_name": model.labels.get(name, spoken(name)),
         "units": units,
+        **summed,
     }
 
 
@@ -78,7 +80,9 @@ def describe(study: Study) -> dict[str, Any]:
         "correlations": [[*pair, value] for pair, value in study.correlations.items()],
         "scenarios": {scenario.name: _changes(study, scenario) for scenario in study.scenarios},
         "compartments": list(model.compartments),
-        "flows": _edges(flow for flow in model.flows if flow.source != flow.target),
+        "flows": _edges(
+            f for f in model.flows if f.source != f.target and not _all_leave(model, f)
+        ),
         "events": _edges(event for event in model.events if event.source != event.target),
         "moves": _moves(model),
         "limited": list(dict.fromkeys(who for who, _ in model.capacity.claims)),
@@ -89,27 +93,35 @@ def _edges(flows: Iterable[Flow]) -> list[tuple[str | None, str | None]]:
     return list(dict.fromkeys((flow.source, flow.target) for flow in flows))
 
 
+def _all_leave(model: Model, flow: Flow) -> bool:
+    sources = sum(other.place == flow.place for other in model.movements)
+    return flow.target is None and 1 < sources == len(model.compartments)
+
+
 def _moves(model: Model) -> list[str]:
     """What arrows between compartments cannot show, a line for each entry."""
     lines = []
     for _, group in itertools.groupby(model.movements, lambda flow: flow.place):
         flow, *others = group
-        if not (flow.move or flow.supply or flow.schedule or flow.only):
+        if not (flow.move or flow.supply or flow.schedule or flow.only or _all_leave(model, flow)):
             continue
         sources = ", ".join(each.source or "arrivals" for each in (flow, *others))
-        words = ["everyone" if 1 < len(others) + 1 == len(model.compartments) else sources]
-        words += [f"of {key} {', '.join(labels)}" for key, labels in flow.only.items()]
-        words += [f"to {flow.target or 'outside'}"] if flow.source != flow.target else []
+        who = "All compartments" if 1 < len(others) + 1 == len(model.compartments) else sources
+        who += "".join(f" ({key}: {', '.join(labels)})" for key, labels in flow.only.items())
+        words = [] if flow.source == flow.target else [f"to {flow.target or 'outside'}"]
         if move := flow.move:
-            words.append(f"to {move.over} {move.to}" if move.to else f"between each {move.over}")
+            named = (
+                f"to the next {move.over}" if move.to == "next" else f"to {move.over} = {move.to}"
+            )
+            words.append(named if move.to else f"to another {move.over}, by a matrix")
         if flow.supply:
             ranked = flow.supply.order.ranked
             words.append("from one supply" + f", in order of {ranked}" * bool(ranked))
-        if when := flow.schedule:
-            days = shorten(", ".join(day.text for day in when.days))
-            words.append(f"at once, every {when.every.text}" if when.every else f"on day {days}")
-            words += ["days"] if when.every and isinstance(when.every.tree, float) else []
-        lines.append(" ".join(words))
+        if (when := flow.schedule) and when.every:
+            words.append(f"at once, every {when.every.text}" + " days" * when.every.text.isdigit())
+        elif when:
+            words.append(f"at once, on day {shorten(', '.join(day.text for day in when.days))}")
+        lines.append(f"{who}: {', '.join(words)}")
     return lines
 
 

@@ -100,8 +100,8 @@ def build_study(
         place=place,
         folder=folder,
         layout=Layout(model, check_model(model), {}, file.stochastic),
-        days=file.days or model.days,
-        record_every_days=_recording(file, file.days or model.days, place),
+        days=_horizon(file, model, place),
+        record_every_days=file.record_every_days,
         start_date=file.start_date,
         draws=1,
         keep=file.keep,
@@ -180,14 +180,15 @@ def _with_outbreak(file: StudyFile, model: Model, place: Place) -> Model:
     return model
 
 
-def _recording(file: StudyFile, days: int, place: Place) -> int:
-    every = file.record_every_days
-    if days % every:
+def _horizon(file: StudyFile, model: Model, place: Place) -> int:
+    days, every = file.days or model.days, file.record_every_days
+    whole_periods = days + -days % every
+    if file.days not in (None, whole_periods):
         raise (place / "record_every_days").error(
             f"{days:,} days are no whole number of periods of {every:,}",
-            f'Set "days: {days - days % every + every}".',
+            f'Set "days: {whole_periods}".',
         )
-    return every
+    return whole_periods
 
 
 def _is_continuous(file: StudyFile, model: Model) -> bool:

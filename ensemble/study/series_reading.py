@@ -203,6 +203,11 @@ class _Reader:
         by = [key for key in strata if any(key in cell for _, cell, _ in stated)]
         values = np.full((len(entry.series), *(len(strata[key]) for key in by)), np.nan)
         for row, cell, value in stated:
+            if name in self.model.amounts and value and len(cell) < len(by):
+                raise (here / list(entry.series)[row]).error(
+                    f"{name} is an amount, and this series gives it by stratum on other days",
+                    "Give each stratum its part on this day too.",
+                )
             values[(row, *(cell.get(key, slice(None)) for key in by))] = value
         keys = list(entry.series)
         if len(gaps := np.argwhere(np.isnan(values))):

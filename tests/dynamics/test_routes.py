@@ -221,3 +221,27 @@ def test_a_thousand_years():
 def test_wrong_use_is_refused_with_a_mend(change, message):
     with pytest.raises(ensemble.InputError, match=message):
         read_study({"model": town() | change})
+
+
+@pytest.mark.parametrize(
+    ("births", "warns"),
+    [("deaths", 2), ("total(deaths, age)", 1), ("total(total(deaths, age), sex)", 0)],
+)
+def test_births_that_replace_only_their_own_stratum_get_a_warning(births, warns):
+    flows = [
+        {"name": "deaths", "from": "all", "rate": 0.01},
+        {"to": "A", "only": {"age": "young", "sex": "f"}, "people_per_day": births},
+    ]
+    model = town(flows)
+    model["strata"]["sex"] = ["f", "m"]
+    assert len(read_study({"model": model}).warnings) == warns
+
+
+def test_an_amount_that_a_label_would_halve_gets_a_warning():
+    model = town(kinds={"size": "amount"})
+    model["strata"]["sex"] = ["f", "m"]
+    model["compartments"]["A"] = "size * sex[f]"
+    assert "spread(size" in read_study({"model": model}).warnings[0]
+    model["compartments"]["A"] = "spread(size, sex[f])"
+    assert not read_study({"model": model}).warnings
+    assert curve({"model": model})["A"][0] == 1000

@@ -1,6 +1,7 @@
 """Tables of a parameter's values by day or date: one column, a column a label, or long."""
 
 import datetime
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,9 @@ from ensemble.inputs.series.weeks import WeekSystem
 from ensemble.inputs.tables.table import Table, read_table
 
 Labels = Mapping[str, Sequence[str]]
+_WEEK_ENDING = re.compile(
+    r"week[\W_]*end(ing|[\W_]*date)|week[\W_]+end|end[\W_]*of[\W_]*week", re.I
+)
 
 
 class TableChoices(NamedTuple):
@@ -61,7 +65,10 @@ def read_parameter_table(
     chosen, dates = dated_rows(table, dating, matching_rows(table, choices.where), settings, notes)
     table = table.take(chosen)
     # A numbered week is dated by its last day, and its value holds from its first.
-    of_row = (dates - np.datetime64(zero)).astype(int) - 6 * dating.are_weeks
+    ending = any(_WEEK_ENDING.search(name) for name in dating.columns) and not dating.are_weeks
+    if ending:
+        notes.append("each date is taken for a week's last day, and its value holds from the first")
+    of_row = (dates - np.datetime64(zero)).astype(int) - 6 * (dating.are_weeks or ending)
     numbers = np.column_stack([table.numbers(name, allow_missing=True) for name in columns])
     if not (known := ~np.isnan(numbers).any(1)).all():
         if not (choices.skip_empty and known.any()):

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from ensemble.language.expressions import Call, Tree
 from ensemble.language.model import Model
-from ensemble.language.splitting import population_parameter, shares_name
+from ensemble.language.splitting import factors, part_name, population_parameter, shares_name
 from ensemble.study.population.contacts import holds_shares
 from ensemble.study.study import Study
 
@@ -18,6 +18,7 @@ def strata_warnings(study: Study, own_strata: Collection[str]) -> Iterator[str]:
         yield from _diluted_rates(study, added)
     if several:
         yield from _partial_replacement(study)
+        yield from _dropped_parts(study)
         yield from _wrong_sums(study, several)
         yield from _free_mixing(study, several)
         yield from _scale_of_contacts(study.model)
@@ -176,9 +177,21 @@ def _wrong_sums(study: Study, several: list[str]) -> Iterator[str]:
 
 def _partial_replacement(study: Study) -> Iterator[str]:
     model, names = study.model, study.layout.names
+
+    def differs_by(tree: Tree) -> frozenset[str]:
+        """Unlike `strata_of`, without those along which a partial total only repeats."""
+        if isinstance(tree, str) and tree in model.derived:
+            return of_derived[tree]
+        if not isinstance(tree, Call) or tree.function == "spread":
+            return names.strata_of(tree)
+        return names.strata_of(tree) & frozenset().union(*map(differs_by, tree.arguments))
+
+    of_derived: dict[str, frozenset[str]] = {}
+    for name in filter(model.derived.__contains__, names.order):
+        of_derived[name] = differs_by(model.derived[name].tree)
     for flow in model.flows:
         if flow.asked and names.roots(flow.asked.names) & set(model.flow_names):
-            for key in sorted(names.strata_of(flow.asked.tree) & flow.only.keys()):
+            for key in sorted(differs_by(flow.asked.tree) & flow.only.keys()):
                 yield (
                     f'"{flow.asked.text}" differs by {key}, so a flow into some strata gets only '
                     f"their own part. For that of all, write total({flow.asked.text}, {key})."
@@ -205,6 +218,27 @@ def _scale_of_contacts(model: Model) -> Iterator[str]:
                 "The model does not divide by dominant(...), so its rate of transmission counts "
                 "for each contact. If that rate comes from R0, divide it by dominant(1)."
             )
+
+
+def _dropped_parts(study: Study) -> Iterator[str]:
+    model = study.model
+    for expression in [c.initial for c in model.compartments.values()] + [
+        flow.asked for flow in model.flows if flow.asked
+    ]:
+        for term in _terms(model, [expression.tree]):
+            above = factors(term)[0]
+            masks = [x for x in above if isinstance(x, Call) and x.function in ("among", "same")]
+            masks += [
+                x for x in _terms(model, above) if isinstance(x, Call) and x.function == "same"
+            ]
+            keys = frozenset().union(*map(study.layout.names.strata_of, masks))
+            for name in model.amounts:
+                if part_name(name) in above and keys - model.parameters[name].by:
+                    yield (
+                        f'In "{expression.text}", {name} is split over all strata, and the parts '
+                        f"of those left out are dropped. To keep them, write spread({name}, ...) "
+                        "with the chosen strata as its weights."
+                    )
 
 
 def _free_mixing(study: Study, several: list[str]) -> Iterator[str]:
