@@ -1,0 +1,131 @@
+"""Run any command with stand-in GPUs under XLA's real CUDA runtime.
+
+    python3 scripts/launch.py python scripts/gpu/stand_in.py [--devices 2] [--log FILE] COMMAND...
+
+for example with the command `python -m ensemble run configs/seir.yaml --device gpu --draws 300`.
+JAX then finds A100s, which execute PTX on this processor: the package's own, and XLA's, except
+for calls of cuBLAS. An unknown instruction or an access out of bounds is printed, fails as it
+would on a GPU, and makes the exit status 70 even if the command recovers. The log has a line
+`launch DEVICE own|xla KERNEL BLOCKS THREADS` for each launch.
+
+It needs Linux, gcc and the wheels of the extra `gpu-check`. The launcher puts those in the folder
+gpu-tools of its environment, where nothing else finds them; ENSEMBLE_GPU_TOOLS names another.
+From JAX 0.12 each buffer is an allocation of its own, so its bounds are checked exactly. Set
+XLA_PYTHON_CLIENT_ALLOCATOR=default for XLA's pool, and STAND_IN_MEMORY for a device's bytes.
+"""
+
+import argparse
+import importlib.metadata
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+TOOLS = Path(os.environ.get("ENSEMBLE_GPU_TOOLS") or Path(sys.prefix, "gpu-tools")).resolve()
+TOOLKIT = TOOLS / "nvidia/cuda_nvcc"
+PTXAS = TOOLKIT / "bin/ptxas"
+_OTHER_LIBRARIES = [
+    "cudart.so.12",
+    "nvidia-ml.so.1",
+    "cudnn.so.9",
+    "cublas.so.12",
+    "cublasLt.so.12",
+]
+# XLA hands the driver whatever its assembler wrote, so this one passes the PTX on.
+_ASSEMBLER = """#!/bin/sh
+[ "$1" = --version ] && exec {ptxas} --version
+source=$1
+while [ "$1" != -o ]; do shift; done
+{{ echo '// XLA'; cat "$source"; printf '\\0'; }} > "$2"
+"""
+# JAX loads its plugins before it looks for the device files that the stand-in lacks.
+_PLUGIN = """from jax._src import hardware_utils
+def initialize():
+    hardware_utils.has_visible_nvidia_gpu = lambda: True
+"""
+# No CUDA graphs, no timing of rival kernels, no tensor cores and no linker.
+_XLA_FLAGS = [
+    "--xla_gpu_enable_command_buffer=",
+    "--xla_gpu_autotune_level=0",
+    "--xla_gpu_enable_triton_gemm=false",
+    "--xla_gpu_force_compilation_parallelism=1",
+]
+
+
+def require_tools() -> None:
+    """Exit with a list of what is missing, if anything is."""
+    version = importlib.metadata.version("jaxlib")
+    needs = {
+        "Linux": sys.platform == "linux",
+        "gcc": shutil.which("gcc"),
+        f"nvidia-cuda-nvcc-cu12 in {TOOLS}": PTXAS.exists(),
+    }
+    for name in ("jax-cuda12-pjrt", "jax-cuda12-plugin"):
+        record = TOOLS / f"{name.replace('-', '_')}-{version}.dist-info"
+        needs[f"{name} {version} in {TOOLS}"] = record.exists()
+    if missing := [name for name, found in needs.items() if not found]:
+        print("The stand-in GPU needs:", *missing, sep="\n  ", file=sys.stderr)
+        print('"python3 scripts/launch.py python SCRIPT" installs the wheels.', file=sys.stderr)
+        sys.exit(2)
+
+
+def build_driver(folder: Path) -> dict[str, str]:
+    """Make libcuda.so.1 in the folder, and return the variables that it reads."""
+    command = ["gcc", "-O1", "-shared", "-fPIC", "-fcf-protection=none", "-Wl,-Bsymbolic-functions"]
+    command += ["-Wl,-soname,libcuda.so.1", "-o", str(folder / "libcuda.so.1")]
+    subprocess.run([*command, HERE / "driver.c", HERE / "executor.c", "-ldl"], check=True)
+    translate = ["env", f"PYTHONPATH={HERE.parent}", sys.executable, "-SPm", "gpu.translate"]
+    return {"STAND_IN_FOLDER": str(folder), "STAND_IN_TRANSLATE": shlex.join(translate)}
+
+
+def build(folder: Path) -> dict[str, str]:
+    """Make the stand-in in the folder, and return the environment of a process that uses it."""
+    settings = build_driver(folder)
+    for name in _OTHER_LIBRARIES:
+        (folder / f"lib{name}").symlink_to("libcuda.so.1")
+    (folder / "nvvm").symlink_to(TOOLKIT / "nvvm")
+    assembler = _ASSEMBLER.format(ptxas=shlex.quote(str(PTXAS)))
+    for name, text in {"bin/ptxas": assembler, "jax_plugins/stand_in.py": _PLUGIN}.items():
+        (folder / name).parent.mkdir()
+        (folder / name).write_text(text)
+    (folder / "bin/ptxas").chmod(0o755)
+    settings |= {
+        "JAX_PLATFORMS": "cuda,cpu",
+        "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",
+        "JAX_ENABLE_COMPILATION_CACHE": "false",  # It would keep PTX where cubins belong.
+        "XLA_FLAGS": " ".join([*_XLA_FLAGS, os.environ.get("XLA_FLAGS", "")]),
+        "CUDA_ROOT": str(folder),
+        "LD_LIBRARY_PATH": _before("LD_LIBRARY_PATH", folder),
+        "PYTHONPATH": _before("PYTHONPATH", folder, TOOLS),
+    }
+    return {"XLA_PYTHON_CLIENT_ALLOCATOR": "platform", **os.environ, **settings}
+
+
+def _before(variable: str, *folders: Path) -> str:
+    return os.pathsep.join(filter(None, [*map(str, folders), os.environ.get(variable)]))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--devices", type=int, choices=range(1, 9), default=1)
+    parser.add_argument("--log", type=Path)
+    parser.add_argument("command", nargs=argparse.PARSER)
+    options = parser.parse_args()
+    require_tools()
+    with tempfile.TemporaryDirectory() as folder:
+        log = (options.log or Path(folder, "log")).resolve()
+        log.write_text("")
+        settings = {"STAND_IN_DEVICES": str(options.devices), "STAND_IN_LOG": str(log)}
+        status = subprocess.call(options.command, env=build(Path(folder)) | settings)
+        failed = any(line.startswith("failure") for line in log.read_text().splitlines())
+        return status or 70 * failed
+
+
+if __name__ == "__main__":
+    sys.exit(main())
