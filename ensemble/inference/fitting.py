@@ -1,24 +1,19 @@
 """Fits every region of a study, and writes the result."""
 
-import datetime
 import json
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from ensemble.execution.runner import Runner
 from ensemble.inference import diagnostics
-from ensemble.inference.forecasts import HUB_COLUMNS, HUB_LEVELS, hub_rows, span_days
 from ensemble.inference.groups import FitGroups
-from ensemble.inference.observed_spans import describe_forecast
+from ensemble.inference.hub_files import write_forecast
 from ensemble.inference.posterior import Posterior
-from ensemble.inference.regions import Region, target_days
+from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
-from ensemble.inference.task import FitChunk, FitTask, RegionFit
-from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
-from ensemble.inputs.tables.csv_output import write_csv
+from ensemble.inference.task import FitChunk, FitTask
 from ensemble.results.exports import write_table
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
@@ -79,9 +74,8 @@ def fit(
     write_table(folder / "bands.csv", groups["bands"], "output")
     described = {}
     if request.section.forecast:
-        described["forecast"] = _write_forecast(
-            folder / "forecast.csv", request, fitted, results, study.start_date
-        )
+        predictions = [result.predictions for result in results]
+        described["forecast"] = write_forecast(folder, study, request, fitted, predictions)
     attributes = provenance(
         "fit",
         study,
@@ -100,29 +94,3 @@ def fit(
     )
     store.finish(attributes)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "summary": groups["summary"]})
-
-
-def _write_forecast(
-    path: Path,
-    request: Request,
-    regions: Sequence[Region],
-    results: Sequence[RegionFit],
-    start: datetime.date | None,
-) -> str:
-    """Returns the description of the file that `score` looks for."""
-    forecast, observe = request.section.forecast, request.section.observe
-    assert forecast
-    named = {column: entry.forecast_as for column, entry in observe.items() if entry.forecast_as}
-    rows: list[list[object]] = []
-    targets = named or {column: column for column in observe}
-    for column, target in targets.items():
-        for region, result in zip(regions, results, strict=True):
-            quantiles = np.quantile(result.predictions[column], HUB_LEVELS, axis=(0, 1))
-            rows += hub_rows(target, region, target_days(forecast, region), quantiles)
-    columns: tuple[str, ...] = HUB_COLUMNS
-    if regions[0].by_day:
-        zero, at = start or NOMINAL_DAY_ZERO, columns.index("target_end_date")
-        rows = [[*row, (datetime.date.fromisoformat(str(row[at])) - zero).days] for row in rows]
-        columns = (*columns, "day")
-    write_csv(path, columns, rows)
-    return describe_forecast(path, {t: span_days(observe[c], forecast) for c, t in targets.items()})

@@ -1,6 +1,5 @@
-"""Future reports drawn from a fit, and their quantiles in the hubverse format."""
+"""Future reports drawn from a fit."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,6 @@ from ensemble.inference.observed_spans import NO_SPAN
 from ensemble.inference.posterior import over_spans
 from ensemble.inference.regions import Region, target_days
 from ensemble.inference.request import ForecastEntry, ObserveEntry
-
-HUB_LEVELS = np.array([0.01, 0.025, *(n / 20 for n in range(1, 20)), 0.975, 0.99])
-HUB_COLUMNS = (
-    *("reference_date", "target", "horizon", "target_end_date", "location"),
-    *("output_type", "output_type_id", "value"),
-)
 
 
 def span_days(entry: ObserveEntry, forecast: ForecastEntry) -> int:
@@ -33,7 +26,7 @@ def draw_forecast(
     random: np.random.Generator,
 ) -> np.ndarray:
     """(draw, horizon), in the column's form. What is already reported is kept, not drawn."""
-    ends, reports = target_days(forecast, region), region.reports[column]
+    ends, reports = target_days(forecast, region), region.completed[column]
     period = region.observations[column].period
     if entry.values == "levels":
         return draw_reports(entry.errors, random, expected[:, ends], noise, np.ones(len(ends)))
@@ -57,24 +50,3 @@ def draw_forecast(
     if len(known.end):
         counts[:, 0] = known.value.sum() + np.maximum(counts[:, 0], 0)
     return counts
-
-
-def hub_rows(
-    target: str, region: Region, ends: np.ndarray, quantiles: np.ndarray
-) -> Iterator[list[object]]:
-    """`quantiles` is (level, horizon)."""
-    reference = str(region.date_of(region.last_day))
-    for horizon, (end, values) in enumerate(zip(ends, quantiles.T, strict=True), start=1):
-        for level, value in zip(HUB_LEVELS, values, strict=True):
-            if np.isfinite(value):
-                date, location = str(region.date_of(end)), region.name or "all"
-                yield [
-                    reference,
-                    target,
-                    horizon,
-                    date,
-                    location,
-                    "quantile",
-                    level,
-                    round(value, 3),
-                ]

@@ -1,16 +1,17 @@
 """Each region's day 0, constants and observations, and the notes on the data that it uses."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ensemble.inference.late_reports import Revision, expected_revisions
 from ensemble.inference.observations import Observations, read_reports, shows_weekdays, to_fit
 from ensemble.inference.request import WEEKDAYS, ForecastEntry, Request
 from ensemble.inputs.series.common_spans import over_common_spans
 from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import Note, on_dates
-from ensemble.inputs.series.reading import Series, read_series
+from ensemble.inputs.series.reading import Series, SeriesFile
 from ensemble.inputs.series.spans import spans_of
 from ensemble.language.schema import MAX_DAYS
 from ensemble.language.values import fault_in
@@ -19,7 +20,13 @@ from ensemble.study.study import Study
 
 @dataclass
 class Region:
-    """`reports` are as published, and `observations` as they are fitted."""
+    """`reports` are as published, and `observations` as they are fitted.
+
+    With `late_reports`, `completed` and `observations` have the revisions that are expected.
+    `late_variance` is what those leave open in each observation, over its value squared: it adds
+    to a negative binomial's noise. It is 0 in other columns. Under a hub's convention all regions
+    have one last date, which may be after a region's last report.
+    """
 
     name: str
     day_zero: np.datetime64 = field(default_factory=lambda: np.datetime64("NaT", "D"))
@@ -27,6 +34,8 @@ class Region:
     constants: dict[str, float] = field(default_factory=dict)
     observations: dict[str, Observations] = field(default_factory=dict)
     reports: dict[str, Observations] = field(default_factory=dict)
+    completed: dict[str, Observations] = field(default_factory=dict)
+    late_variance: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
     failure: str = ""
     #: Whether the data came with day numbers, and no dates.
@@ -58,14 +67,14 @@ class _UnusableError(Exception):
     pass
 
 
-def read_regions(study: Study, request: Request) -> list[Region]:
+def open_data(study: Study, request: Request) -> SeriesFile:
     section = request.section
     if request.data is None:
         raise request.place.error(
             "no data file is named", 'Give --data FILE, or "data" under "fit".'
         )
     firsts = [entry.first for entry in section.from_data.values() if entry.first]
-    found = read_series(
+    return SeriesFile(
         request.data,
         list(dict.fromkeys([*section.observe, *firsts])),
         date=section.date,
@@ -79,28 +88,72 @@ def read_regions(study: Study, request: Request) -> list[Region]:
         count_rows=section.count_rows,
         add_rows=section.add_rows,
         absent_rows=section.absent_rows,
-        until=request.until,
         day_zero=study.start_date or NOMINAL_DAY_ZERO,
     )
+
+
+def read_regions(study: Study, request: Request, file: SeriesFile | None = None) -> list[Region]:
+    """The regions as they were known on `request.until`. An open `file` is not read again."""
+    section = request.section
+    late = [column for column, entry in section.observe.items() if entry.late_reports]
+    found = (file or open_data(study, request)).series(request.until, versions=bool(late))
+    read = [_read(request, series) for series in found]
+    for column in late:
+        _expect_revisions(request, column, read)
+    ends = [own.end.max() for each in read for own in each.reports.values() if len(own.end)]
+    is_shared = section.forecast and section.forecast.hub and ends
+    last_date = np.datetime64(int(max(ends)), "D") if is_shared else None
     regions = []
-    for series in found:
+    for each in read:
         try:
-            regions.append(_region(study, request, series))
+            regions.append(_region(study, request, each, last_date))
         except _UnusableError as error:
+            series = each.series
             regions.append(Region(series.region, notes=series.value_notes, failure=str(error)))
     return regions
 
 
-def _region(study: Study, request: Request, series: Series) -> Region:
-    section = request.section
-    notes: list[Note] = []
-    reports = {c: read_reports(series, c, entry, notes) for c, entry in section.observe.items()}
-    unfinished = []
-    if request.until:
-        for column, own in reports.items():
+class _Read(NamedTuple):
+    """A region's reports on days since 1970, before its day 0 is chosen."""
+
+    series: Series
+    reports: dict[str, Observations]
+    revisions: dict[str, Revision]
+    notes: list[Note]
+    unfinished: list[Note]
+
+
+def _read(request: Request, series: Series) -> _Read:
+    read = _Read(series, {}, {}, [], [])
+    for column, entry in request.section.observe.items():
+        read.reports[column] = own = read_reports(series, column, entry, read.notes)
+        if request.until:
             late = own.end > np.datetime64(request.until).astype(int)
-            reports[column] = own.only(~late)
-            unfinished += _left_out(column, own.end[late].astype("M8[D]"), 'end after "until"')
+            read.reports[column] = own.only(~late)
+            ends = own.end[late].astype("M8[D]")
+            read.unfinished.extend(_left_out(column, ends, 'end after "until"'))
+    return read
+
+
+def _expect_revisions(request: Request, column: str, read: list[_Read]) -> None:
+    revisions = None
+    if read and read[0].series.versions:
+        revisions = expected_revisions(
+            [each.series.dates for each in read],
+            [each.series.versions[column] for each in read],
+            request.section.observe[column].values == "cumulative",
+        )
+    text = f'"{column}" is not corrected for late reports: no earlier version ("as_of") shows them'
+    for i, each in enumerate(read):
+        if revisions:
+            each.revisions[column] = revisions[i]
+        else:
+            each.notes.append(Note(text))
+
+
+def _region(study: Study, request: Request, read: _Read, last_date: np.datetime64 | None) -> Region:
+    section = request.section
+    series, reports, revisions, notes, unfinished = read
     dates = np.unique(np.concatenate([own.end for own in reports.values()])).astype("M8[D]")
     if not len(dates):
         if any(over_common_spans(own, "usual", False) for own in series.addends.values()):
@@ -119,10 +172,13 @@ def _region(study: Study, request: Request, series: Series) -> Region:
                 'All dates and weekdays are nominal. For real ones, set "start_date"'
             )
         )
+    last_date = dates[-1] if last_date is None else last_date
+    if dates[-1] < last_date:
+        notes.append(Note(f"the data end before {last_date}, so the forecast reaches further"))
     if section.window_days:
-        day_zero = max(day_zero, dates[-1] - np.timedelta64(section.window_days, "D"))
-    last_day = int((dates[-1] - day_zero).astype(int))
-    if not 1 <= last_day <= MAX_DAYS:
+        day_zero = max(day_zero, last_date - np.timedelta64(section.window_days, "D"))
+    last_day = int((last_date - day_zero).astype(int))
+    if dates[-1] <= day_zero or last_day > MAX_DAYS:
         raise _UnusableError(f"its data end on {dates[-1]}, and day 0 is {day_zero}")
     region = Region(series.region, day_zero, last_day, by_day=series.by_day)
 
@@ -138,8 +194,17 @@ def _region(study: Study, request: Request, series: Series) -> Region:
             raise _UnusableError(fault[0])
         region.constants[name] = float(value)
     for column, entry in section.observe.items():
-        region.reports[column] = own = reports[column].since(int(day_zero.astype(int)))
-        region.observations[column] = seen = to_fit(column, entry, own, notes)
+        zero, revision = int(day_zero.astype(int)), revisions.get(column)
+        region.reports[column] = region.completed[column] = own = reports[column].since(zero)
+        if revision:
+            gain = revision.over(reports[column])[0]
+            value = reports[column].value + (
+                gain.cumsum() if entry.values == "cumulative" else gain
+            )
+            region.completed[column] = reports[column]._replace(value=value).since(zero)
+        region.observations[column] = seen = to_fit(column, entry, region.completed[column], notes)
+        sd = revision.over(seen, zero)[1] if revision else np.zeros(len(seen.end))
+        region.late_variance[column] = (sd / np.where(seen.value == 0, np.inf, seen.value)) ** 2
         early = region.date_of(own.end[(own.start < 0) & (own.end > 0)])
         notes += _left_out(column, early, "begin before the model does")
         notes += _may_be_counts(study, request, column, region, series.by_week)

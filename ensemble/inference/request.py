@@ -1,12 +1,13 @@
 """The `fit` section of a study, checked against its model."""
 
 import datetime
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, ValidationError, WrapValidator
+from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
 
 from ensemble.inputs.place import Place
 from ensemble.inputs.text import beside
@@ -54,6 +55,7 @@ class ObserveEntry(Strict):
     weekday_effects: Flag = False
     every_days: Count | None = None
     forecast_as: Text | None = None
+    late_reports: Flag = False
 
 
 class WalkEntry(Strict):
@@ -67,10 +69,25 @@ class FromDataEntry(Strict):
     first: Text | None = None
 
 
+class HubEntry(Strict):
+    model: Text = "ensemble-fit"
+    samples: Annotated[Whole, Field(ge=0, le=MAX_DRAWS)] = 0
+    tasks: Text | None = None
+
+
+def _hub_or_flag(value: Any) -> Any:
+    if isinstance(value, str) and value.lower() in ("true", "yes", "on", "false", "no", "off"):
+        value = value.lower() in ("true", "yes", "on")
+    if isinstance(value, bool):
+        return {} if value else None
+    return {"model": value} if isinstance(value, str) else value
+
+
 class ForecastEntry(Strict):
     days: Annotated[Whole, Field(ge=1, le=1000)] | None = None
     weeks: Annotated[Whole, Field(ge=1, le=150)] | None = None
     ending: Weekday = "saturday"
+    hub: Annotated[HubEntry | None, BeforeValidator(_hub_or_flag)] = None
 
 
 class FitSection(Strict):
@@ -168,6 +185,10 @@ def read_request(
     chains = section.chains if section.method == "nuts" else 1
     if not 4 * chains <= total <= MAX_DRAWS:
         raise (study.place / "draws").error(f"a fit takes {4 * chains} to {MAX_DRAWS:,} draws")
+    if section.forecast and section.forecast.hub and section.forecast.hub.samples > total:
+        raise (place / "forecast" / "hub" / "samples").error(
+            f"the fit has only {total:,} draws", "Ask for fewer samples, or more draws."
+        )
     path = data or (beside(study.folder, section.data) if section.data else None)
     return Request(
         section, place, path, flags.until or section.until, extras, chains, -(-total // chains)
@@ -224,6 +245,12 @@ def _check_study(study: Study, section: FitSection, place: Place) -> None:
     if forecast := section.forecast:
         if (forecast.days is None) == (forecast.weeks is None):
             raise (place / "forecast").error('a forecast needs either "days" or "weeks"')
+        if forecast.hub and forecast.days:
+            raise (place / "forecast" / "hub").error("hubs forecast weeks", 'Give "weeks".')
+        if forecast.hub and not re.fullmatch(r"\w[\w+]{0,49}-[\w+]{1,50}", forecast.hub.model):
+            raise (place / "forecast" / "hub").error(
+                "a hub knows a model as TEAM-MODEL", "Use letters, digits and _, with one hyphen."
+            )
         targets = [entry.forecast_as for entry in section.observe.values() if entry.forecast_as]
         if len(set(targets)) < len(targets):
             raise (place / "observe").error(

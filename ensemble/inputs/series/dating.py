@@ -21,6 +21,7 @@ from ensemble.inputs.tables.table import Table, fold
 
 # Stands for day 0 where rows are numbered and no date is known. Weeks from it end on days 6, 13...
 NOMINAL_DAY_ZERO = datetime.date(1950, 1, 1)
+AS_OF = "as_of"
 _DAY_NUMBER = re.compile(r"-?\d{1,6}(\.0*)?")
 _SAMPLED_ROWS = 50
 _WEEK_WORD = "week|wk|semaine|woche|kw|settimana|semana"
@@ -190,12 +191,15 @@ def _date_column(
     if len(weeks) > 1 and settings.week_system:
         is_iso = settings.week_system == "iso"
         weeks = [name for name in weeks if ("iso" in fold(name)) == is_iso] or weeks
-    names = spelt or serials or weeks
+    # When a row was published dates it only if nothing else does.
+    others = [[name for name in own if fold(name) != fold(AS_OF)] for own in (spelt, serials)]
+    by_day = [day] if table.find(AS_OF) and (day := day_column(table)) else []
+    names = others[0] or others[1] or weeks or by_day or spelt or serials
     if len(names) == 1:
         return names[0]
     if called_date := [name for name in names if fold(name) == "date"]:
-        others = shorten(", ".join(name for name in names if name != called_date[0]))
-        notes.append(f'the dates are those of "{called_date[0]}". To use {others}, set date')
+        rest = shorten(", ".join(name for name in names if name != called_date[0]))
+        notes.append(f'the dates are those of "{called_date[0]}". To use {rest}, set date')
         return called_date[0]
     if names:
         cause = f"several columns hold dates: {shorten(', '.join(names))}"

@@ -52,6 +52,7 @@ class SeriesLayout:
     is_wide: bool = False
     by_day: bool = False
     calendars: dict[str, np.ndarray] = field(default_factory=dict)
+    dated_by: Sequence[str] = ()
 
 
 def read_layout(
@@ -92,7 +93,14 @@ def _long(
     }
     labels = [name for name in table.columns if name not in (*dating.columns, *counted)]
     return SeriesLayout(
-        part, counts, labels, notes, _by_start(dating), dating.are_weeks, by_day=dating.are_days
+        part,
+        counts,
+        labels,
+        notes,
+        _by_start(dating),
+        dating.are_weeks,
+        by_day=dating.are_days,
+        dated_by=dating.columns,
     )
 
 
@@ -134,6 +142,7 @@ def _line_list(
         dating.are_weeks,
         by_day=dating.are_days,
         calendars=calendars,
+        dated_by=dating.columns,
     )
 
 

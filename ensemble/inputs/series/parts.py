@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.inputs.series.dating import AS_OF
 from ensemble.inputs.series.layout import SeriesLayout
 from ensemble.inputs.tables.cell_numbers import is_number
 
@@ -15,12 +16,14 @@ class Parts(NamedTuple):
     labels: dict[str, list[str]]
 
 
-def find_parts(layout: SeriesLayout, regions: np.ndarray) -> Parts:
+def find_parts(layout: SeriesLayout, regions: np.ndarray, published: np.ndarray | None) -> Parts:
     table = layout.table
     dates = np.zeros(len(table), int)
     if not layout.is_wide:
         dates = next(iter(layout.counts.values())).dates.astype(int)
     slots = _paired(regions, dates - dates.min())
+    if published is not None:
+        slots = _paired(slots, (published - published.min()).astype(int))
     most = np.bincount(slots).max()
     if most == 1:
         return Parts(regions, {})
@@ -30,7 +33,10 @@ def find_parts(layout: SeriesLayout, regions: np.ndarray) -> Parts:
         code_of = {text: code for code, text in enumerate(dict.fromkeys(texts))}
         is_numeric = all(is_number(text) for text in list(code_of)[:20] if text)
         # A label recurs from date to date, which another column of counts does not.
-        if 1 < len(code_of) <= (1.2 if is_numeric else 3) * most * (regions.max() + 1):
+        is_version = published is not None and name == table.find(AS_OF)
+        if not is_version and 1 < len(code_of) <= (1.2 if is_numeric else 3) * most * (
+            regions.max() + 1
+        ):
             codes = np.fromiter(map(code_of.__getitem__, texts), int, len(texts))
             columns.append((is_numeric, -len(code_of), name, codes))
     parts, labels, told_apart = regions, {}, slots

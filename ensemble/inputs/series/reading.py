@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ensemble.errors import InputError, shorten
 from ensemble.inputs.series.cells import finite_numbers
 from ensemble.inputs.series.common_spans import Reports, over_common_spans
 from ensemble.inputs.series.dates import DateOrder
-from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO, DateSettings
+from ensemble.inputs.series.dating import AS_OF, NOMINAL_DAY_ZERO, DateSettings
 from ensemble.inputs.series.layout import (
     Counts,
     SeriesLayout,
@@ -21,17 +22,22 @@ from ensemble.inputs.series.layout import (
     read_layout,
 )
 from ensemble.inputs.series.line_lists import MAX_COUNTS
-from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.series.notes import Note
 from ensemble.inputs.series.parts import find_parts
 from ensemble.inputs.series.totals import without_totals
+from ensemble.inputs.series.values import calendar_of, constant_of, values_on
+from ensemble.inputs.series.versions import (
+    Versions,
+    newest_counts,
+    publication_dates,
+    repeats_cases,
+    versions_of,
+    versions_of_cases,
+)
 from ensemble.inputs.series.weeks import WeekSystem
 from ensemble.inputs.tables.cell_numbers import is_number
-from ensemble.inputs.tables.table import Table, read_table
+from ensemble.inputs.tables.table import fold, read_table
 
-# A series that has a row for fewer of its days or weeks than this is irregular, not gappy.
-_LEAST_COVERAGE = 0.1
-# A running total may fall on this share of its changes, for corrections.
-_MOST_CORRECTIONS = 0.1
 _IF_CASES = " If each row is one case, set count_rows."
 
 
@@ -44,6 +50,7 @@ class Series:
     heading like "week start", and `by_week` for numbered weeks, which are dated by their last day.
     `day_zero` is the date that day numbers were counted from, if the file has those.
     `addends` are the parts of a sum, where they do not all report on the same dates.
+    `versions` are the values as they stood earlier, if the file has them and they were asked for.
     """
 
     region: str
@@ -58,6 +65,7 @@ class Series:
     file_notes: list[Note]
     calendar_notes: list[str]
     value_notes: list[Note]
+    versions: dict[str, Versions]
 
     @property
     def notes(self) -> list[str]:
@@ -76,76 +84,143 @@ class Series:
         return (self.dates - np.datetime64(self.day_zero, "D")).astype(int)
 
 
-def read_series(
-    path: Path | str,
-    columns: Sequence[str],
-    *,
-    date: str | None = None,
-    region: str | None = None,
-    where: Mapping[str, str] | None = None,
-    constants: Sequence[str] = (),
-    date_order: DateOrder | None = None,
-    week_system: WeekSystem | None = None,
-    sheet: str | None = None,
-    add_rows: bool = False,
-    keep_totals: bool = False,
-    count_rows: bool = False,
-    absent_rows: str = "missing",
-    until: datetime.date | None = None,
-    day_zero: datetime.date = NOMINAL_DAY_ZERO,
-) -> list[Series]:
-    """The series of each region in the file's order, keyed by the names as they are given here."""
-    if date_order not in (None, "dmy", "mdy"):
-        raise InputError(f'unknown date_order "{date_order}"', "Choose dmy or mdy.")
-    if week_system not in (None, "cdc", "iso"):
-        raise InputError(f'unknown week_system "{week_system}"', "Choose cdc or iso.")
-    settings = DateSettings(date, date_order, week_system, day_zero)
-    layout = read_layout(read_table(Path(path), sheet), columns, settings, where or {}, count_rows)
-    table = layout.table
-    texts = [""] * len(table) if region is None else table.texts(region)
-    regions, codes = _regions(texts)
-    split = {name: _split(counts, codes, len(regions)) for name, counts in layout.counts.items()}
-    fixed = {name: finite_numbers(table, name) for name in constants}
+class _View(NamedTuple):
+    """The file on one date. `known` marks its rows, and `repeated` is of a line list's versions."""
 
-    found = []
-    if len(regions) * sum(map(len, layout.calendars.values())) > MAX_COUNTS:
-        cause = f"the regions and days of this line list make over {MAX_COUNTS:,} counts"
-        raise InputError(cause, "Check its first and last dates.", table.header_location)
-    added = find_parts(layout, codes) if add_rows and not layout.calendars else None
-    for code, (name, *other_spellings) in enumerate(regions):
-        parts = {column: pieces[code] for column, pieces in split.items()}
-        notes = [Note(text) for text in (*table.notes, *layout.notes)]
-        notes += [
+    until: datetime.date | None
+    known: np.ndarray
+    calendars: dict[str, np.ndarray]
+    repeated: bool
+    with_versions: bool
+    notes: list[Note]
+
+
+def read_series(
+    path: Path | str, columns: Sequence[str], *, until: datetime.date | None = None, **choices: Any
+) -> list[Series]:
+    """The series of each region in the file's order. The `choices` are those of `SeriesFile`."""
+    return SeriesFile(path, columns, **choices).series(until)
+
+
+class SeriesFile:
+    """A file that is read once, and then seen as it stood on any date.
+
+    `published` has the date of each row's version, if the file has versions.
+    """
+
+    def __init__(
+        self,
+        path: Path | str,
+        columns: Sequence[str],
+        *,
+        date: str | None = None,
+        region: str | None = None,
+        where: Mapping[str, str] | None = None,
+        constants: Sequence[str] = (),
+        date_order: DateOrder | None = None,
+        week_system: WeekSystem | None = None,
+        sheet: str | None = None,
+        add_rows: bool = False,
+        keep_totals: bool = False,
+        count_rows: bool = False,
+        absent_rows: str = "missing",
+        day_zero: datetime.date = NOMINAL_DAY_ZERO,
+    ) -> None:
+        if date_order not in (None, "dmy", "mdy"):
+            raise InputError(f'unknown date_order "{date_order}"', "Choose dmy or mdy.")
+        if week_system not in (None, "cdc", "iso"):
+            raise InputError(f'unknown week_system "{week_system}"', "Choose cdc or iso.")
+        settings = DateSettings(date, date_order, week_system, day_zero)
+        self._layout = layout = read_layout(
+            read_table(Path(path), sheet), columns, settings, where or {}, count_rows
+        )
+        self._region, self._keep_totals, self._absent_rows = region, keep_totals, absent_rows
+        self._day_zero = day_zero if layout.by_day else None
+        table = layout.table
+        texts = [""] * len(table) if region is None else table.texts(region)
+        self._regions, codes = _regions(texts)
+        count = len(self._regions)
+        self._split = {name: _split(own, codes, count) for name, own in layout.counts.items()}
+        self._fixed = {name: finite_numbers(table, name) for name in constants}
+        if count * sum(map(len, layout.calendars.values())) > MAX_COUNTS:
+            cause = f"the regions and days of this line list make over {MAX_COUNTS:,} counts"
+            raise InputError(cause, "Check its first and last dates.", table.header_location)
+        has_other_use = fold(AS_OF) in map(fold, [*layout.dated_by, *columns, region or ""])
+        self.published = None if has_other_use else publication_dates(table, date_order)
+        is_added = add_rows and not layout.calendars
+        self._added = find_parts(layout, codes, self.published) if is_added else None
+
+    def series(self, until: datetime.date | None = None, versions: bool = False) -> list[Series]:
+        """What had been published by `until`, keyed by the names as they were given."""
+        layout, published = self._layout, self.published
+        notes = [Note(text) for text in (*layout.table.notes, *layout.notes)]
+        known = np.ones(len(layout.table), bool)
+        if published is not None and until:
+            known = published <= np.datetime64(until)
+            if not known.any():
+                notes.append(self._before_first_version(published, until))
+                known = ~known
+        calendars, repeated = dict(layout.calendars), False
+        if published is not None and calendars:
+            for column, calendar in layout.calendars.items():
+                cases = layout.counts[column].only(known[layout.counts[column].rows])
+                last = cases.dates.max(initial=calendar[0]) if not known.all() else calendar[-1]
+                first = cases.dates.min(initial=last) if not known.all() else calendar[0]
+                calendars[column] = calendar[(first <= calendar) & (calendar <= last)]
+                repeated |= repeats_cases(cases, published)
+            reading = "all the cases so far" if repeated else "only the cases that were new"
+            if len(np.unique(published[known])) > 1:
+                notes.append(Note(f'the rows of each "{AS_OF}" are taken to be {reading}'))
+        view = _View(until, known, calendars, repeated, versions, notes)
+        found = (self._of_region(code, view) for code in range(len(self._regions)))
+        return [series for series in found if series]
+
+    def _before_first_version(self, published: np.ndarray, until: datetime.date) -> Note:
+        if (first := published.min()) < published.max():
+            raise InputError(
+                f"nothing had been published by {until}: the first version is of {first}",
+                "Give that date or a later one.",
+                self._layout.table.where(int(published.argmin())),
+            )
+        return Note(f"the only version is of {first}, so it may hold revisions made after {until}")
+
+    def _of_region(self, code: int, view: _View) -> Series | None:
+        layout, added, published = self._layout, self._added, self.published
+        name, *other_spellings = self._regions[code]
+        history = {c: own[code].only(view.known[own[code].rows]) for c, own in self._split.items()}
+        if not view.known.all() and not any(len(part.rows) for part in history.values()):
+            return None
+        notes = view.notes + [
             Note("", (f'"{shorten(other)}" is read as "{shorten(name)}"',))
             for other in other_spellings
         ]
-        if len(regions) > 1 and not name:
-            if all(np.isnan(part.values).all() for part in parts.values()):
-                continue  # A remark or a row of units.
-            notes.append(Note(f'these rows have nothing in the column "{region}"'))
-        if added and not keep_totals:
-            parts = without_totals(parts, added, table, notes)
-        fullest = max(parts.values(), key=lambda part: len(part.rows))
-        if layout.calendars:
-            # Each case repeats its region's constants, so they are not added up.
-            fullest = replace(fullest, dates=np.arange(len(fullest.rows)))
-            parts = {c: _counted(part, layout.calendars[c]) for c, part in parts.items()}
-        elif not added:
+        if len(self._regions) > 1 and not name:
+            if all(np.isnan(part.values).all() for part in history.values()):
+                return None  # A remark or a row of units.
+            notes.append(Note(f'these rows have nothing in the column "{self._region}"'))
+        parts = {column: self._standing(part, view) for column, part in history.items()}
+        if added and not self._keep_totals:
+            parts = without_totals(parts, added, layout.table, notes)
+        if not added and not layout.calendars:
             for part in parts.values():
-                _refuse_merging(part, layout, region)
-        own = {column: _constant(table, column, cells, fullest) for column, cells in fixed.items()}
-        parts = {column: _up_to(part, until) for column, part in parts.items()}
+                _refuse_merging(part, layout, self._region)
+        constants = self._constants(max(parts.values(), key=lambda part: len(part.rows)))
+        if layout.calendars:
+            parts = {c: _counted(part, view.calendars[c]) for c, part in parts.items()}
+        parts = {column: _up_to(part, view.until) for column, part in parts.items()}
         calendar_notes: list[str] = []
         listed = np.unique(np.concatenate([part.dates for part in parts.values()]))
-        dates = _calendar(listed, calendar_notes)
+        dates = calendar_of(listed, calendar_notes)
         values, partial, value_notes = {}, {}, []
         for column, part in parts.items():
-            values[column], partial[column], more = _on_dates(part, dates, column, absent_rows)
+            values[column], partial[column], more = values_on(
+                part, dates, column, self._absent_rows, bool(layout.calendars)
+            )
             value_notes += more
         addends = {
             column: _addends(part, added.of_row)
             for column, part in parts.items()
-            if added and absent_rows != "zero" and partial[column].any()
+            if added and self._absent_rows != "zero" and partial[column].any()
         }
         calendar_notes += [
             f"{column}: the rows of one date seem to cover different days. A fit with "
@@ -153,23 +228,52 @@ def read_series(
             for column, reports in addends.items()
             if over_common_spans(reports, "usual", layout.dated_by_start)
         ]
-        found.append(
-            Series(
-                name,
-                dates,
-                values,
-                own,
-                partial,
-                addends,
-                layout.dated_by_start,
-                layout.by_week,
-                day_zero if layout.by_day else None,
-                notes,
-                calendar_notes,
-                value_notes,
-            )
+        versions = {}
+        if published is not None and view.with_versions:
+            for column, every in history.items():
+                if layout.calendars:
+                    versions[column] = versions_of_cases(every, published, view.repeated, dates)
+                elif added:
+                    used = np.isin(added.of_row[every.rows], added.of_row[parts[column].rows])
+                    versions[column] = versions_of(every.only(used), published, added.of_row, dates)
+                else:
+                    versions[column] = versions_of(every, published, None, dates)
+        return Series(
+            name,
+            dates,
+            values,
+            constants,
+            partial,
+            addends,
+            layout.dated_by_start,
+            layout.by_week,
+            self._day_zero,
+            notes,
+            calendar_notes,
+            value_notes,
+            versions,
         )
-    return found
+
+    def _standing(self, counts: Counts, view: _View) -> Counts:
+        """Without the rows that a later version has replaced."""
+        published = self.published
+        if published is None:
+            return counts
+        if not self._layout.calendars:
+            return newest_counts(counts, published, self._added.of_row if self._added else None)
+        last = published[counts.rows] == published[view.known].max()
+        return counts.only(last) if view.repeated else counts
+
+    def _constants(self, counts: Counts) -> dict[str, float]:
+        if self._layout.calendars:
+            # Each case repeats its region's constants, so they are not added up.
+            counts = replace(counts, dates=np.arange(len(counts.rows)))
+        if self.published is not None and len(counts.rows):
+            # A constant may be revised too.
+            as_of = self.published[counts.rows]
+            counts = counts.only(np.isin(counts.dates, counts.dates[as_of == as_of.max()]))
+        table = self._layout.table
+        return {name: constant_of(table, name, own, counts) for name, own in self._fixed.items()}
 
 
 def _up_to(counts: Counts, until: datetime.date | None) -> Counts:
@@ -238,77 +342,3 @@ def _refuse_merging(counts: Counts, layout: SeriesLayout, region: str | None) ->
     if region is None:
         mend += ", name it as the region"
     raise InputError(cause, f"{mend}, or set add_rows to add them up.{_IF_CASES}", second)
-
-
-def _calendar(dates: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Every day or week from the first date to the last, so that a missing row shows as a gap."""
-    steps = np.diff(dates).astype(int)
-    if not steps.size:
-        return dates
-    weekly = steps.min() == 7 and not (steps % 7).any()
-    step = 7 if weekly else 1
-    if weekly:
-        notes.append("the dates are weekly")
-    if np.bincount(steps).argmax() == step and len(steps) * step >= _LEAST_COVERAGE * steps.sum():
-        return np.arange(dates[0], dates[-1] + np.timedelta64(1, "D"), np.timedelta64(step, "D"))
-    longest = f"{steps.max()} days, after {dates[steps.argmax()]}"
-    notes.append(f"the dates are not evenly daily or weekly: the longest step is {longest}")
-    return dates
-
-
-def _on_dates(
-    counts: Counts, dates: np.ndarray, column: str, absent_rows: str
-) -> tuple[np.ndarray, np.ndarray, list[Note]]:
-    """The sum on each date, whether it is partial, and notes."""
-    position = np.searchsorted(dates, counts.dates)
-    rows = np.bincount(position, minlength=len(dates))
-    values = np.where(rows > 0, np.bincount(position, counts.values, len(dates)), np.nan)
-    notes, most = [], rows.max(initial=0)
-    if most > 1:
-        notes.append(Note(f"{column}: up to ", (str(most),), " rows are added up for each date"))
-    fewer = (rows > 0) & (rows < most)
-    if absent_rows == "zero":
-        notes += on_dates(column, f"{column}: fewer rows are added up on ", dates[fewer])
-        fewer[:] = False
-    else:
-        mend = ', so the sum is a gap. If an absent row means 0, set absent_rows to "zero"'
-        notes += on_dates(column, f"{column}: rows are missing on ", dates[fewer], mend)
-        values[fewer] = np.nan
-    known = ~np.isnan(values)
-    partial = ~known & (np.bincount(position, np.isfinite(counts.values), len(dates)) > 0)
-    hidden = np.bincount(position, counts.suppressed, len(dates)) > 0
-    partial |= hidden
-    notes += on_dates(column, f"{column}: suppressed on ", dates[hidden], ", which is a gap, not 0")
-    notes += on_dates(column, f"{column}: no value on ", dates[~known & ~fewer & ~hidden])
-    notes += on_dates(column, f"{column}: negative on ", dates[values < 0])
-    changes = np.diff(values[known])
-    falls = changes < 0
-    few = falls.sum() <= max(1, _MOST_CORRECTIONS * np.count_nonzero(changes))
-    if few and changes.sum() > -changes[falls].sum():
-        fallen = dates[known][1:][falls]
-        notes += on_dates(column, f"{column}: looks cumulative, but falls on ", fallen)
-    return values, partial, notes
-
-
-def _constant(table: Table, column: str, cells: np.ndarray, counts: Counts) -> float:
-    """A region's one value in this column. Where rows are added up, it is their sum."""
-    if not len(counts.rows):
-        return np.nan
-    _, starts, rows = np.unique(counts.dates, return_index=True, return_counts=True)
-    sums = np.add.reduceat(cells[counts.rows], starts)
-    whole = (rows == rows.max()) & ~np.isnan(sums)
-    if not whole.any():
-        row = counts.rows[np.isnan(cells[counts.rows]).argmax()]
-        cause = f'the column "{column}" has no value for this region'
-        raise InputError(cause, "Fill it in, or leave the region out.", table.where(int(row)))
-    sums, at = sums[whole], counts.rows[starts[whole]].tolist()
-    # Sums of the same fractions in another order differ in their last bits.
-    if (differs := ~np.isclose(sums, sums[0], rtol=1e-13, atol=0)).any():
-        other = int(differs.argmax())
-        raise InputError(
-            f'"{column}" must be constant in a region, but is {sums[other]:.12g} here '
-            f"and {sums[0]:.12g} on line {table.where(at[0]).line}",
-            "Give it one value.",
-            table.where(at[other]),
-        )
-    return float(sums[0])

@@ -1,0 +1,118 @@
+"""A forecast as a table in the hubverse's format."""
+
+import datetime
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.inference.forecasts import span_days
+from ensemble.inference.observed_spans import describe_forecast
+from ensemble.inference.regions import Region, target_days
+from ensemble.inference.request import Request
+from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.tables.csv_output import write_csv
+from ensemble.study.study import Study
+
+FORECAST = "forecast.csv"
+HUB_LEVELS = np.array([0.01, 0.025, *(n / 20 for n in range(1, 20)), 0.975, 0.99])
+HUB_COLUMNS = (
+    *("reference_date", "target", "horizon", "target_end_date", "location"),
+    *("output_type", "output_type_id", "value"),
+)
+# A region's draws by column, with the horizon on the last axis.
+Predictions = Mapping[str, np.ndarray]
+
+
+def targets_of(request: Request) -> dict[str, str]:
+    """The target of each column that is written."""
+    observe = request.section.observe
+    named = {column: entry.forecast_as for column, entry in observe.items() if entry.forecast_as}
+    return named or {column: column for column in observe}
+
+
+def reference_date(request: Request, region: Region) -> np.datetime64:
+    forecast = request.section.forecast
+    day = target_days(forecast, region)[0] if forecast and forecast.hub else region.last_day
+    return np.datetime64(region.date_of(day), "D")
+
+
+def rounded(value: float) -> float:
+    """To three decimals, or to six significant digits if that keeps more."""
+    return round(value, 3) if abs(value) >= 100 else float(f"{value:.6g}")
+
+
+def hub_rows(
+    request: Request, regions: Sequence[Region], predictions: Sequence[Predictions]
+) -> Iterator[list[Any]]:
+    forecast = request.section.forecast
+    assert forecast
+    hub = forecast.hub
+    for column, target in targets_of(request).items():
+        is_whole = hub and _counts_people(request, column, regions)
+        for place, (region, own) in enumerate(zip(regions, predictions, strict=True)):
+            draws = own[column].reshape(-1, own[column].shape[-1])
+            outputs: list[tuple[str, Any, np.ndarray]] = [
+                ("quantile", level, values)
+                for level, values in zip(HUB_LEVELS, np.quantile(draws, HUB_LEVELS, 0), strict=True)
+            ]
+            # An id stands for one path, so no two regions share it.
+            chosen = np.linspace(0, len(draws) - 1, hub.samples if hub else 0).round().astype(int)
+            outputs += [("sample", f"r{place + 1}s{n + 1}", draws[i]) for n, i in enumerate(chosen)]
+            reference, location = str(reference_date(request, region)), region.name or "all"
+            for step, end in enumerate(region.date_of(target_days(forecast, region))):
+                task = [reference, target, step if hub else step + 1, str(end), location]
+                for kind, name, values in outputs:
+                    if np.isfinite(value := float(values[step])):
+                        yield [
+                            *task,
+                            kind,
+                            name,
+                            max(round(value), 0) if is_whole else rounded(value),
+                        ]
+
+
+def _counts_people(request: Request, column: str, regions: Sequence[Region]) -> bool:
+    return all(
+        ((values := region.reports[column].value) == values.round()).all() for region in regions
+    ) and (
+        request.section.observe[column].values != "levels"
+        or request.section.observe[column].errors in ("poisson", "negative_binomial")
+    )
+
+
+def hub_file_name(request: Request, reference: object) -> str:
+    forecast = request.section.forecast
+    return f"{reference}-{forecast.hub.model if forecast and forecast.hub else 'forecast'}.csv"
+
+
+def write_rows(path: Path, study: Study, rows: Sequence[Sequence[Any]], by_day: bool) -> None:
+    columns: tuple[str, ...] = HUB_COLUMNS
+    if by_day:
+        zero, at = study.start_date or NOMINAL_DAY_ZERO, columns.index("target_end_date")
+        rows = [[*row, (datetime.date.fromisoformat(row[at]) - zero).days] for row in rows]
+        columns = (*columns, "day")
+    write_csv(path, columns, rows)
+
+
+def spans_by_target(request: Request) -> dict[str, int]:
+    forecast, observe = request.section.forecast, request.section.observe
+    assert forecast
+    return {t: span_days(observe[c], forecast) for c, t in targets_of(request).items()}
+
+
+def write_forecast(
+    folder: Path,
+    study: Study,
+    request: Request,
+    regions: Sequence[Region],
+    predictions: Sequence[Predictions],
+) -> str:
+    """Returns the description of the file that `score` looks for."""
+    rows, forecast = list(hub_rows(request, regions, predictions)), request.section.forecast
+    write_rows(folder / FORECAST, study, rows, regions[0].by_day)
+    if forecast and forecast.hub:
+        name = hub_file_name(request, reference_date(request, regions[0]))
+        write_rows(folder / name, study, rows, regions[0].by_day)
+    return describe_forecast(folder / FORECAST, spans_by_target(request))

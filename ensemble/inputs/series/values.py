@@ -1,0 +1,88 @@
+"""One region's rows as values on a calendar, and its constants."""
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.inputs.series.layout import Counts
+from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.tables.table import Table
+
+# A series that has a row for fewer of its days or weeks than this is irregular, not gappy.
+_LEAST_COVERAGE = 0.1
+# A running total may fall on this share of its changes, for corrections.
+_MOST_CORRECTIONS = 0.1
+
+
+def calendar_of(dates: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Every day or week from the first date to the last, so that a missing row shows as a gap."""
+    steps = np.diff(dates).astype(int)
+    if not steps.size:
+        return dates
+    weekly = steps.min() == 7 and not (steps % 7).any()
+    step = 7 if weekly else 1
+    if weekly:
+        notes.append("the dates are weekly")
+    if np.bincount(steps).argmax() == step and len(steps) * step >= _LEAST_COVERAGE * steps.sum():
+        return np.arange(dates[0], dates[-1] + np.timedelta64(1, "D"), np.timedelta64(step, "D"))
+    longest = f"{steps.max()} days, after {dates[steps.argmax()]}"
+    notes.append(f"the dates are not evenly daily or weekly: the longest step is {longest}")
+    return dates
+
+
+def values_on(
+    counts: Counts, dates: np.ndarray, column: str, absent_rows: str, are_cases: bool
+) -> tuple[np.ndarray, np.ndarray, list[Note]]:
+    """The sum on each date, whether it is partial, and notes."""
+    position = np.searchsorted(dates, counts.dates)
+    rows = np.bincount(position, minlength=len(dates))
+    values = np.where(rows > 0, np.bincount(position, counts.values, len(dates)), np.nan)
+    notes, most = [], rows.max(initial=0)
+    if most > 1:
+        notes.append(Note(f"{column}: up to ", (str(most),), " rows are added up for each date"))
+    fewer = (rows > 0) & (rows < most)
+    if absent_rows == "zero":
+        notes += on_dates(column, f"{column}: fewer rows are added up on ", dates[fewer])
+        fewer[:] = False
+    else:
+        mend = ', so the sum is a gap. If an absent row means 0, set absent_rows to "zero"'
+        notes += on_dates(column, f"{column}: rows are missing on ", dates[fewer], mend)
+        values[fewer] = np.nan
+    known = ~np.isnan(values)
+    partial = ~known & (np.bincount(position, np.isfinite(counts.values), len(dates)) > 0)
+    hidden = np.bincount(position, counts.suppressed, len(dates)) > 0
+    partial |= hidden
+    notes += on_dates(column, f"{column}: suppressed on ", dates[hidden], ", which is a gap, not 0")
+    notes += on_dates(column, f"{column}: no value on ", dates[~known & ~fewer & ~hidden])
+    notes += on_dates(column, f"{column}: negative on ", dates[values < 0])
+    changes = np.diff(values[known])
+    falls = changes < 0
+    few = falls.sum() <= max(1, _MOST_CORRECTIONS * np.count_nonzero(changes))
+    rising = (changes > 0).sum() > falls.sum() and changes.sum() > -changes[falls].sum()
+    if few and rising and not are_cases:
+        fallen = dates[known][1:][falls]
+        notes += on_dates(column, f"{column}: looks cumulative, but falls on ", fallen)
+    return values, partial, notes
+
+
+def constant_of(table: Table, column: str, cells: np.ndarray, counts: Counts) -> float:
+    """A region's one value in this column. Where rows are added up, it is their sum."""
+    if not len(counts.rows):
+        return np.nan
+    _, starts, rows = np.unique(counts.dates, return_index=True, return_counts=True)
+    sums = np.add.reduceat(cells[counts.rows], starts)
+    whole = (rows == rows.max()) & ~np.isnan(sums)
+    if not whole.any():
+        row = counts.rows[np.isnan(cells[counts.rows]).argmax()]
+        cause = f'the column "{column}" has no value for this region'
+        raise InputError(cause, "Fill it in, or leave the region out.", table.where(int(row)))
+    sums, at = sums[whole], counts.rows[starts[whole]].tolist()
+    # Sums of the same fractions in another order differ in their last bits.
+    if (differs := ~np.isclose(sums, sums[0], rtol=1e-13, atol=0)).any():
+        other = int(differs.argmax())
+        raise InputError(
+            f'"{column}" must be constant in a region, but is {sums[other]:.12g} here '
+            f"and {sums[0]:.12g} on line {table.where(at[0]).line}",
+            "Give it one value.",
+            table.where(at[other]),
+        )
+    return float(sums[0])

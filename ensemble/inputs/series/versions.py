@@ -1,0 +1,102 @@
+"""Data that are revised: the column `as_of` says when each row was published."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.inputs.series.dates import DateError, DateOrder, looks_like_date, parse_dates
+from ensemble.inputs.series.dating import AS_OF
+from ensemble.inputs.series.layout import Counts
+from ensemble.inputs.tables.table import Table
+
+# Bounds the work on files with a version for every day of several years.
+_MOST_VERSIONS = 400
+
+
+class Versions(NamedTuple):
+    """`values` is (version, date): a series as it stood on each day of `as_of`, oldest first."""
+
+    as_of: np.ndarray
+    values: np.ndarray
+
+
+def publication_dates(table: Table, order: DateOrder | None = None) -> np.ndarray | None:
+    """Of each row, if the table has a column of them."""
+    if not table.find(AS_OF):
+        return None
+    texts = table.texts(AS_OF)
+    distinct = list(dict.fromkeys(texts))
+    if not any(map(looks_like_date, distinct)):
+        return None
+    try:
+        dates = dict(zip(distinct, parse_dates(distinct, order, table.date_epoch), strict=True))
+    except DateError as error:
+        raise InputError(
+            f'in the column "{table.column(AS_OF)}": {error.cause}',
+            f"Give each row the date on which it was published. {error.mend}",
+            table.where(texts.index(distinct[error.index])),
+        ) from None
+    days = {text: np.datetime64(date, "D").astype(int) for text, date in dates.items()}
+    return np.fromiter(map(days.__getitem__, texts), np.int64, len(texts)).astype("M8[D]")
+
+
+def newest(keys: np.ndarray, published: np.ndarray) -> np.ndarray:
+    """Marks the rows of each key's last version. So a version need not repeat what it keeps."""
+    distinct, index = np.unique(keys, return_inverse=True)
+    days, last = published.astype(int), np.full(len(distinct), np.iinfo(int).min)
+    np.maximum.at(last, index, days)
+    return np.asarray(days == last[index])
+
+
+def newest_counts(counts: Counts, published: np.ndarray, part_of_row: np.ndarray | None) -> Counts:
+    """One region's. `published` and `part_of_row` are by row of the table."""
+    keys = counts.dates.astype(int)
+    if part_of_row is not None:
+        keys = keys * (part_of_row.max() + 1) + part_of_row[counts.rows]
+    return counts.only(newest(keys, published[counts.rows]))
+
+
+def repeats_cases(cases: Counts, published: np.ndarray) -> bool:
+    """Whether each version of a line list has all the cases, and not only the new ones."""
+    as_of = published[cases.rows]
+    versions = np.unique(as_of)
+    if len(versions) < 2:
+        return False
+    first = cases.dates[as_of == versions[0]].min()
+    return 2 * (len(np.unique(as_of[cases.dates <= first])) - 1) > len(versions) - 1
+
+
+def versions_of(
+    counts: Counts, published: np.ndarray, part_of_row: np.ndarray | None, dates: np.ndarray
+) -> Versions:
+    """The sums on `dates`, with NaN where a part had no value yet."""
+    counts = counts.only(np.isin(counts.dates, dates))
+    as_of, version = np.unique(published[counts.rows], return_inverse=True)
+    parts = np.zeros(len(version), int) if part_of_row is None else part_of_row[counts.rows]
+    distinct, part = np.unique(parts, return_inverse=True)
+    position = np.searchsorted(dates, counts.dates)
+    standing = np.zeros((len(distinct), len(dates)))
+    standing[part, position] = np.nan
+    listed = np.bincount(position, minlength=len(dates)) > 0
+    order = np.argsort(version, kind="stable")
+    sums = []
+    for rows in np.split(order, np.flatnonzero(np.diff(version[order])) + 1):
+        standing[part[rows], position[rows]] = counts.values[rows]
+        sums.append(np.where(listed, standing.sum(0), np.nan))
+        del sums[:-_MOST_VERSIONS]
+    return Versions(as_of[-_MOST_VERSIONS:], np.array(sums)[: len(as_of)])
+
+
+def versions_of_cases(
+    cases: Counts, published: np.ndarray, repeated: bool, dates: np.ndarray
+) -> Versions:
+    """The same for a line list. A date has a count from the first version that is not before it."""
+    cases = cases.only(np.isin(cases.dates, dates))
+    as_of, position = published[cases.rows], np.searchsorted(dates, cases.dates)
+    versions = np.unique(as_of)[-_MOST_VERSIONS:]
+    values = np.full((len(versions), len(dates)), np.nan)
+    for row, day in zip(values, versions, strict=True):
+        counts = np.bincount(position[as_of == day if repeated else as_of <= day], None, len(dates))
+        row[dates <= day] = counts[dates <= day]
+    return Versions(versions, values)
