@@ -14,7 +14,7 @@ class Options(Strict):
     output: Path | None = None
     draws: Whole | None = None
     seed: Whole | None = None
-    engine: Literal["auto", "xla", "fused"] = "auto"
+    engine: Literal["auto", "xla", "fused", "cuda"] = "auto"
     precision: Literal["float32", "float64"] | None = None
     device: Literal["auto", "cpu", "gpu"] = "auto"
     workers: Whole | None = None
@@ -41,6 +41,12 @@ def read_options(keywords: Mapping[str, Any]) -> Options:
     options = validate(Options, dict(keywords), place)
     if options.engine == "fused" and options.device == "gpu":
         raise place.error("the fused engine runs on a CPU", "Leave out the engine or the device.")
+    if options.engine == "cuda":
+        if options.device == "cpu":
+            raise place.error(
+                "the cuda engine runs on a GPU", "Leave out the engine or the device."
+            )
+        options = options.model_copy(update={"device": "gpu"})
     if options.netcdf and options.output is None:
         raise place.error("netcdf needs an output folder", 'Add output="a/folder".')
     return options

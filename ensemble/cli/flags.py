@@ -13,7 +13,9 @@ FLAGS = {
     "draws": click.option("--draws", metavar="N", help="Replaces the study's number of draws."),
     "seed": click.option("--seed", metavar="N", help="Replaces the study's seed."),
     "engine": click.option(
-        "--engine", type=click.Choice(["auto", "xla", "fused"]), help="auto picks the fastest."
+        "--engine",
+        type=click.Choice(["auto", "xla", "fused", "cuda"]),
+        help="auto picks the fastest.",
     ),
     "precision": click.option("--precision", type=click.Choice(["float32", "float64"])),
     "device": click.option(

@@ -1,15 +1,27 @@
 """Which engine runs a program, and on which device."""
 
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import jax
+import numpy as np
 
 from ensemble.engines.compiler.graph import UnsupportedError
 from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.engines.gpu.accelerator import AcceleratorEngine
+from ensemble.engines.gpu.batches import first_line
+from ensemble.engines.gpu.cuda import CudaEngine, require_launched_version
+from ensemble.engines.gpu.first_use import Reference
 from ensemble.engines.program import Engine, Program
 from ensemble.engines.xla.engine import XlaEngine
 from ensemble.errors import InputError
+
+_ON_GPUS: dict[str, list[type[CudaEngine | AcceleratorEngine]]] = {
+    "auto": [CudaEngine, AcceleratorEngine],
+    "cuda": [CudaEngine],
+    "xla": [AcceleratorEngine],
+}
 
 
 def gpus() -> list[Any]:
@@ -30,10 +42,24 @@ def devices_for(device: str) -> list[Any]:
     return found
 
 
-def choose_engine(program: Program, engine: str, device: str) -> tuple[Engine, str]:
-    """The engine, and the reason if `auto` had to pass over `fused`."""
-    if engine != "fused" and (devices := devices_for(device)):
-        return AcceleratorEngine(program, devices), ""
+def choose_engine(
+    program: Program, engine: str, device: str, inputs: np.ndarray | None = None
+) -> tuple[Engine, str]:
+    """The engine, and the reason if a faster one was passed over.
+
+    A GPU is first tried on some of `inputs`, so it needs them.
+    """
+    with ExitStack() as stack:
+        with suppress(RuntimeError):  # JAX may have been told to use a GPU alone.
+            # Tracing and lowering compute a little, which is not worth a GPU's compilations.
+            stack.enter_context(jax.default_device(jax.devices("cpu")[0]))
+        if engine != "fused" and (devices := devices_for(device)):
+            assert inputs is not None
+            return _on_gpus(program, engine, devices, inputs)
+        return _on_cpu(program, engine)
+
+
+def _on_cpu(program: Program, engine: str) -> tuple[Engine, str]:
     if engine == "xla":
         return XlaEngine(program), ""
     try:
@@ -44,3 +70,26 @@ def choose_engine(program: Program, engine: str, device: str) -> tuple[Engine, s
                 f"the fused engine cannot run this model, because {why}", "Use --engine xla."
             ) from None
         return XlaEngine(program), f"the fused engine cannot run this model, because {why}"
+
+
+def _on_gpus(
+    program: Program, engine: str, devices: Sequence[Any], inputs: np.ndarray
+) -> tuple[Engine, str]:
+    """The first engine that gives the CPU's answers there, or else the CPU's own."""
+    cpu, reasons = _on_cpu(program, "auto")[0], list[str]()
+    reference = Reference(program, cpu, inputs)
+    for kind in _ON_GPUS[engine]:
+        try:
+            if kind is CudaEngine and engine == "auto":
+                require_launched_version()
+            candidate = kind(program, devices)
+            if not (why := reference.mismatch(candidate)):
+                return candidate, "; ".join(reasons)
+        except UnsupportedError as error:
+            why = str(error)
+        except Exception as error:  # A driver, XLA and LLVM each fail in ways of their own.
+            why = f"it failed on first use ({first_line(error)})"
+        reasons.append(f"the {kind.name} engine was not used on the GPU, because {why}")
+    if engine == "cuda":
+        raise InputError(reasons[0], "Leave out --engine, and another is chosen.")
+    return XlaEngine(program) if engine == "xla" else cpu, "; ".join(reasons)

@@ -47,17 +47,19 @@ class Simulator:
         return Simulator, (self._program, self._compute)
 
     def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
-        return self._choice()[0].run(inputs, keep, count)
+        return self._choice(inputs)[0].run(inputs, keep, count)
 
     def engine_used(self) -> EngineUsed:
-        engine, why = self._choice()
+        """Known once something has run."""
+        assert self._chosen
+        engine, why = self._chosen
         return EngineUsed(engine.name, engine.device, why)
 
-    def _choice(self) -> tuple[Engine, str]:
+    def _choice(self, inputs: np.ndarray) -> tuple[Engine, str]:
         with self._lock:
             if self._chosen is None:
                 self._chosen = choose_engine(
-                    self._program, self._compute.engine, self._compute.device
+                    self._program, self._compute.engine, self._compute.device, inputs
                 )
             return self._chosen
 
@@ -82,8 +84,9 @@ class EnginesUsed:
 
     @property
     def notes(self) -> list[str]:
-        reasons = sorted({used.reason for used in self._seen if used.reason})
-        return [f"The xla engine was used: {reason}." for reason in reasons]
+        return sorted(
+            {f"The {x.engine} engine was used: {x.reason}." for x in self._seen if x.reason}
+        )
 
 
 def work_of_a_run(study: Study) -> float:

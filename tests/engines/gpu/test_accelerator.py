@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import CONFIGS
@@ -15,10 +16,12 @@ from ensemble.engines import choice
 from ensemble.engines.gpu import accelerator
 from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.histogram import PAGES
+from ensemble.engines.program import Program
 from ensemble.language.reading import built_in_names
 from ensemble.results.measurement import Measurement, measures_of
 from ensemble.study.reading import read_study
 
+DOUBLING = Program(lambda x: (x, 2 * x[None]), 1, np.dtype("float32"))
 STUDIES = [
     *(CONFIGS / f"{name}.yaml" for name in [*built_in_names(), "interventions"]),
     {"model": "incubation_queue", "stochastic": True},
@@ -70,11 +73,11 @@ SEVERAL_DEVICES = """
 import jax, sys, xarray as xr, numpy as np, ensemble
 from ensemble.engines.gpu import accelerator
 from ensemble.engines import choice
-used, original = set(), accelerator.AcceleratorEngine._on_device
+used, original = set(), accelerator.AcceleratorEngine._launch
 def noting(self, inputs, size, device, *rest):
     used.add(device)
     return original(self, inputs, size, device, *rest)
-accelerator.AcceleratorEngine._on_device = noting
+accelerator.AcceleratorEngine._launch = noting
 study = {"model": "age_triage", "days": 400, "draws": 3000, "keep": 600}
 study["parameters"] = {"R0": {"uniform": [2, 3]}}
 results = []
@@ -99,7 +102,9 @@ def test_several_devices_give_the_result_of_one():
 def test_batches_are_halved_when_memory_runs_out(monkeypatch):
     monkeypatch.setattr(choice, "gpus", lambda: jax.devices("cpu"))
     study = {"model": "sir", "draws": 2048, "keep": 100, "parameters": {"R0": {"uniform": [2, 3]}}}
-    expected, original, sizes = ensemble.run(study), AcceleratorEngine._on_device, set()
+    with pytest.warns(ensemble.EnsembleWarning, match="needs an NVIDIA GPU"):
+        expected = ensemble.run(study)
+    original, sizes = AcceleratorEngine._launch, set()
 
     def with_little_memory(self, inputs, size, *rest):
         sizes.add(size)
@@ -107,14 +112,26 @@ def test_batches_are_halved_when_memory_runs_out(monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return original(self, inputs, size, *rest)
 
-    monkeypatch.setattr(AcceleratorEngine, "_on_device", with_little_memory)
+    monkeypatch.setattr(AcceleratorEngine, "_launch", with_little_memory)
     room = 256
-    found = ensemble.run(study)
+    found = ensemble.run(study, engine="xla")
     assert {2048, 1024, 512, 256} <= sizes
     assert all(found[group].equals(expected[group]) for group in expected.children)
     room = 0
+    engine = AcceleratorEngine(DOUBLING, jax.devices("cpu"))
     with pytest.raises(ensemble.RunError, match="do not fit"):
-        ensemble.run(study)
+        engine.run(np.ones((1, 1000)))
+
+
+def test_a_steps_own_matrix_products_keep_all_their_bits():
+    def step(x):
+        return jax.lax.cond(x[0] > 0, lambda: x @ jnp.outer(x, x), lambda: x), x[None]
+
+    engine = AcceleratorEngine(Program(step, 4, np.dtype("float32")), jax.devices("cpu"))
+    traced = engine.simulate.trace(np.ones((4, 128), np.float32), 128, count=True)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(r"dot_general.*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 @pytest.mark.skipif(bool(choice.gpus()), reason="this machine has a GPU")

@@ -1,0 +1,98 @@
+"""What both GPU engines share: draws go in batches that fit, each to whichever device is free."""
+
+import math
+import queue
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from ensemble.engines.program import Batch, Program
+from ensemble.errors import RunError
+
+SMALLEST_BATCH, LARGEST_BATCH = 128, 2**19
+# About the threads that a large GPU holds at once. Fewer are not worth sharing between two.
+_FILLING_BATCH = 2**17
+# One batch is copied while the other computes.
+BATCHES_A_DEVICE = 2
+_ASSUMED_MEMORY = 2**30
+
+
+class BatchedEngine(ABC):
+    """Several threads may call it at once, and so sample and save while others' batches run."""
+
+    name: str
+
+    def __init__(self, program: Program, devices: Sequence[Any], draw_bytes: int) -> None:
+        self._program, self.devices = program, list(devices)
+        self.device = f"{len(devices)} x {devices[0].device_kind}"
+        self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for device in self.devices * BATCHES_A_DEVICE:
+            self._free.put(device)
+        memory = min((d.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY) for d in devices)
+        fitting = 0.8 * memory / BATCHES_A_DEVICE / draw_bytes
+        self.batch = 2 ** int(math.log2(np.clip(fitting, SMALLEST_BATCH, LARGEST_BATCH)))
+
+    @abstractmethod
+    def _launch(self, inputs: np.ndarray, size: int, device: Any, keep: bool, count: bool) -> Batch:
+        """Run these draws in arrays that have room for `size`."""
+
+    def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
+        draws = inputs.shape[1]
+        size = min(self.batch, max(_FILLING_BATCH, padded_size(-(-draws // len(self.devices)))))
+        parts = [inputs[:, first : first + size] for first in range(0, draws, size)]
+        with ThreadPoolExecutor(BATCHES_A_DEVICE * len(self.devices)) as pool:
+            return _joined(list(pool.map(lambda part: self._fitting(part, keep, count), parts)))
+
+    def run_on(self, device: Any, inputs: np.ndarray, keep: bool, count: bool) -> Batch:
+        """One batch."""
+        with self._program.precision():
+            return self._launch(inputs, padded_size(inputs.shape[1]), device, keep, count)
+
+    def _fitting(self, inputs: np.ndarray, keep: bool, count: bool) -> Batch:
+        size = padded_size(inputs.shape[1])
+        if size <= self.batch:
+            device = self._free.get()
+            try:
+                return self.run_on(device, inputs, keep, count)
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise RunError(
+                        f"the {self.name} engine failed on {device}: {first_line(error)}\n"
+                        'The same command carries on. If it fails again, run "ensemble doctor", '
+                        "or use --device cpu."
+                    ) from error
+                if size == SMALLEST_BATCH:
+                    raise RunError(
+                        f"{size} draws do not fit in the memory of {device}. Free it, ask for "
+                        "fewer outputs or days, or use --device cpu."
+                    ) from error
+                self.batch = min(self.batch, size // 2)
+            finally:
+                self._free.put(device)
+        halves = np.split(inputs, [size // 2], axis=1)
+        return _joined([self._fitting(half, keep, count) for half in halves])
+
+
+def padded_size(size: int) -> int:
+    """Powers of two, so that XLA sees few shapes."""
+    return max(SMALLEST_BATCH, 1 << (size - 1).bit_length())
+
+
+def first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0][:200].rstrip(". ") or type(error).__name__
+
+
+def _joined(batches: list[Batch]) -> Batch:
+    if len(batches) == 1:
+        return batches[0]
+    histogram = batches[0].histogram
+    for batch in batches[1:]:
+        if histogram and batch.histogram:
+            histogram.add(batch.histogram)
+    rows = [batch.rows for batch in batches if batch.rows is not None]
+    scalars = np.concatenate([batch.scalars for batch in batches], axis=1)
+    return Batch(scalars, np.concatenate(rows) if rows else None, histogram and histogram.trimmed())

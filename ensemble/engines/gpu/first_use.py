@@ -1,0 +1,94 @@
+"""Before a GPU is trusted with a program, it must give the CPU's answers for a few real draws.
+
+Some answers are not settled to within rounding: the peak day of a flat curve, or all that follows
+a trigger that was barely reached. The CPU shows which, by running the draws again a few units of
+rounding away. The GPU may differ in those values about as often, and in no others.
+"""
+
+import math
+
+import numpy as np
+
+from ensemble.engines.cpu.counter import count_rows
+from ensemble.engines.gpu.batches import BatchedEngine
+from ensemble.engines.histogram import NOT_FINITE, PAGES, Histogram
+from ensemble.engines.program import Batch, Engine, Program
+
+# A whole tile and part of another, unless their rows would be bulky.
+_DRAWS, _MOST_VALUES = (4, 150), 2**23
+_TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
+_NUDGES, _NUDGE_UNITS = 4, 8
+_STRAY_DRAWS = 2
+
+
+class Reference:
+    """The CPU's answers for some of `inputs`."""
+
+    def __init__(self, program: Program, cpu: Engine, inputs: np.ndarray) -> None:
+        values = _by_draw(cpu.run(inputs[:, :1], keep=True))[1].size
+        draws = int(np.clip(_MOST_VALUES // max(1, values), *_DRAWS))
+        self._inputs = inputs[:, np.arange(draws) * inputs.shape[1] // draws]
+        self._tolerance = _TOLERANCE[program.dtype.name]
+        self._expected = cpu.run(self._inputs, keep=True)
+        # A whole number may be a day or a draw's key, and is not rounded anyway.
+        step = np.where(self._inputs == np.rint(self._inputs), 0, self._inputs)
+        step = step * _NUDGE_UNITS * np.finfo(program.dtype).eps
+        signs = np.random.default_rng(0).choice([-1, 1], (_NUDGES // 2, *step.shape))
+        moved = [
+            self._differing(cpu.run(self._inputs + sign * step, keep=True))
+            for sign in [*signs, *-signs]
+        ]
+        scalars, rows = (np.any(kind, 0).sum(0) for kind in zip(*moved, strict=True))
+        self._allowed = 2 * scalars + _STRAY_DRAWS, 2 * rows + _STRAY_DRAWS * rows.any()
+
+    def mismatch(self, engine: BatchedEngine) -> str:
+        """What the engine gets wrong on any of its devices, or nothing."""
+        for device in engine.devices:
+            found = engine.run_on(device, self._inputs, keep=True, count=True)
+            kinds = zip(("metrics", "curves"), self._differing(found), self._allowed, strict=True)
+            for kind, differing, allowed in kinds:
+                if (wrong := differing.sum(0) > allowed).any():
+                    draws = f"{differing[:, wrong].any(1).sum()} of {len(differing)} draws"
+                    return f"its {kind} on {device} differed from the CPU's in {draws}"
+            if not _is_counted_right(found):
+                return f"its counts for the bands on {device} differed from the CPU's"
+        return ""
+
+    def _differing(self, found: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """For the scalars and for the rows, with draws on the first axis. Failed draws are NaN."""
+        (scalars, rows), (our_scalars, our_rows) = _by_draw(found), _by_draw(self._expected)
+        peaks = np.abs(np.nan_to_num(our_rows, posinf=0, neginf=0)).max(1, keepdims=True, initial=0)
+        tolerance, floor = self._tolerance, math.sqrt(np.finfo(rows.dtype).tiny)
+        return (
+            ~np.isclose(scalars, our_scalars, tolerance, floor, equal_nan=True),
+            ~np.isclose(rows, our_rows, 0, tolerance * peaks + floor, equal_nan=True),
+        )
+
+
+def _by_draw(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    assert batch.rows is not None
+    scalars, rows = batch.scalars.T.copy(), batch.rows.copy()
+    failed = ~np.isfinite(scalars[:, 0])
+    scalars[failed] = rows[failed] = np.nan
+    return scalars, rows
+
+
+def _is_counted_right(batch: Batch) -> bool:
+    """The counts of its own rows are known exactly."""
+    assert batch.histogram
+    rows = _by_draw(batch)[1]
+    return not rows.size or all(
+        map(np.array_equal, _essentials(batch.histogram), _essentials(count_rows(rows)))
+    )
+
+
+def _essentials(histogram: Histogram) -> list[np.ndarray]:
+    """All that quantiles depend on. Zeros and denormals may be in any bin of two pages."""
+    order = np.argsort(histogram.pages)
+    pages, counts = histogram.pages[order], histogram.counts[order]
+    exponent, extremes = pages % (PAGES // 2), np.array([histogram.lowest, histogram.highest])
+    zero = exponent == 0
+    zeros = np.bincount(pages[zero] // PAGES, counts[zero].sum(1), len(histogram.lowest))
+    ordinary = ~zero & (exponent != NOT_FINITE)
+    extremes[np.abs(extremes) < np.finfo(np.float32).tiny] = 0
+    return [pages[ordinary], counts[ordinary], zeros, extremes]

@@ -1,0 +1,127 @@
+"""The check of a GPU against the CPU, and what is chosen when it fails. CPUs pose as the GPUs."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import CONFIGS, ROOT
+
+import ensemble
+from ensemble.engines import choice
+from ensemble.engines.cpu.fused import FusedEngine
+from ensemble.engines.gpu import cuda
+from ensemble.engines.gpu.accelerator import AcceleratorEngine
+from ensemble.engines.gpu.first_use import Reference
+from ensemble.engines.program import Program
+from ensemble.results.measurement import Measurement, measures_of
+from ensemble.study.draws import Draws
+from ensemble.study.reading import read_study
+
+
+def growth(x):
+    last, rows = jax.lax.scan(lambda y, _: (y * x[0], y), x, length=20)
+    return jnp.concatenate([jnp.log(x), last]), rows
+
+
+GROWTH = Program(growth, 1, np.dtype("float32"))
+RATES = np.linspace(-0.1, 1.3, 500)[None]
+
+
+@pytest.fixture(scope="module")
+def sound():
+    return AcceleratorEngine(GROWTH, jax.devices("cpu")[:1])
+
+
+@pytest.fixture
+def posing(monkeypatch):
+    monkeypatch.setattr(choice, "gpus", lambda: jax.devices("cpu")[:1])
+
+
+def prepared(source, dtype="float32"):
+    study = read_study(source, draws=200)
+    measures = measures_of(study)
+    measurement = Measurement(study, measures.metrics, measures.series)
+    inputs = measurement.inputs(len(study.scenarios) - 1, Draws(study)(range(200)), np.arange(200))
+    return measurement.program(np.dtype(dtype)), inputs
+
+
+def swap_two_bins(batch):
+    counts = batch.histogram.counts
+    counts[:] = np.roll(counts, 1, axis=1)
+
+
+@pytest.mark.parametrize(
+    ("damage", "named"),
+    [
+        (lambda batch: batch.rows[-1, -1].__imul__(1.001), "curves .* in 1 of 150 draws"),
+        (lambda batch: batch.rows[128:].fill(np.nan), "curves .* in 22 of 150 draws"),
+        (lambda batch: batch.scalars[1].__imul__(1.001), "metrics"),
+        (lambda batch: batch.scalars[0].fill(0), "metrics"),
+        (lambda batch: batch.histogram.highest.__imul__(2), "counts"),
+        (swap_two_bins, "counts"),
+    ],
+)
+def test_each_kind_of_damage_is_found(sound, monkeypatch, damage, named):
+    reference, launch = Reference(GROWTH, FusedEngine(GROWTH), RATES), sound._launch
+    assert reference.mismatch(sound) == ""
+
+    def damaged(*arguments):
+        batch = launch(*arguments)
+        batch = batch._replace(scalars=batch.scalars.copy(), rows=batch.rows.copy())
+        batch.histogram.highest = batch.histogram.highest.copy()
+        damage(batch)
+        return batch
+
+    monkeypatch.setattr(sound, "_launch", damaged)
+    assert re.search(named, reference.mismatch(sound))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["interventions", "age_triage", "delphi"])
+def test_other_rounding_is_no_mismatch(name):
+    program, inputs = prepared(CONFIGS / f"{name}.yaml")
+    engine = AcceleratorEngine(program, jax.devices("cpu")[:1])
+    assert Reference(program, FusedEngine(program), inputs).mismatch(engine) == ""
+
+
+def test_the_versions_that_are_trusted_are_those_that_ci_installs():
+    pins = "".join(file.read_text() for file in (ROOT / "constraints").glob("python*.txt"))
+    assert set(re.findall(r"^jax==(\S+)", pins, re.M)) == set(cuda.LAUNCHED_ON)
+
+
+def test_another_jax_takes_the_fallback_unless_cuda_is_named(posing, monkeypatch):
+    monkeypatch.setattr(jax, "__version__", "0.99.0")
+    engine, why = choice.choose_engine(GROWTH, "auto", "gpu", RATES)
+    assert (engine.name, engine.device) == ("xla", "1 x cpu") and "not on 0.99.0" in why
+    with pytest.raises(ensemble.InputError, match="needs an NVIDIA GPU"):
+        choice.choose_engine(GROWTH, "cuda", "gpu", RATES)
+
+
+def test_the_cpu_runs_what_no_engine_can_on_the_gpu(posing, monkeypatch):
+    def lost(*_):
+        raise jax.errors.JaxRuntimeError("INTERNAL: CUDA_ERROR_ILLEGAL_ADDRESS\nand much more")
+
+    monkeypatch.setattr(AcceleratorEngine, "_launch", lost)
+    engine, why = choice.choose_engine(GROWTH, "auto", "gpu", RATES)
+    assert (engine.name, engine.device) == ("fused", "cpu")
+    assert why.endswith("first use (INTERNAL: CUDA_ERROR_ILLEGAL_ADDRESS)")
+
+
+@pytest.mark.parametrize(("groups", "why"), [(60, "spill heavily"), (2000, "too large")])
+def test_a_large_model_is_left_to_xla(monkeypatch, groups, why):
+    monkeypatch.setattr(cuda, "_architecture", lambda devices: "sm_80")
+
+    def decay(x):
+        start = x[0] + jnp.arange(8.0 * groups)
+        last, _ = jax.lax.scan(lambda y, _: (y * x[0], None), start, length=9)
+        return last.sum()[None], x[None]
+
+    with pytest.raises(cuda.UnsupportedError, match=why):
+        cuda.CudaEngine(Program(decay, 1, np.dtype("float32")), jax.devices("cpu"))
+
+
+def test_the_cuda_engine_is_refused_on_a_cpu():
+    with pytest.raises(ensemble.InputError, match="runs on a GPU"):
+        ensemble.run({"model": "sir"}, engine="cuda", device="cpu")
