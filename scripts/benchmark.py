@@ -33,7 +33,7 @@ from ensemble.study.reading import read_study
 MEASURE = Path(__file__).absolute().with_name("measure.py")
 CONFIGS = MEASURE.parent.parent / "configs"
 TRIAGE = CONFIGS / "age_triage.yaml"
-DRAWS, MILLION = 8192, 2**20
+DRAWS = 8192
 CORES = usable_cores()
 POOL = ThreadPoolExecutor(CORES)
 PARTS: dict[str, Callable[[], None]] = {}
@@ -211,65 +211,6 @@ def process(*arguments: Any, repeats: int = 3) -> tuple[float, float]:
             found.append(list(map(float, printed.split())))
     seconds, gigabytes = np.median(found, axis=0)
     return seconds, gigabytes
-
-
-def sweep(draws: int, *flags: Any, repeats: int = 3) -> tuple[float, float]:
-    return process(
-        "-m",
-        "ensemble",
-        "run",
-        TRIAGE,
-        "--draws",
-        draws,
-        "--no-report",
-        *flags,
-        repeats=repeats,
-    )
-
-
-@part
-def command() -> None:
-    imports, small = process("-c", "import jax, xarray, scipy.stats, arviz"), sweep(10_000)
-    # In turns, so that both meet the same load from other programs.
-    job = triage_job()
-    turns = [
-        (
-            *sweep(MILLION, repeats=1),
-            ceiling(job)[0] * MILLION / DRAWS,
-            ceiling(job, MILLION, repeats=1)[0],
-        )
-        for _ in range(5)
-    ]
-    *million, burst, sustained = np.median(turns, axis=0)
-    ten = sweep(10 * MILLION, repeats=1)
-    rows = [
-        ("10,000 draws", small, f"{small[0] / imports[0]:.2f} x the imports ({imports[0]:.1f} s)"),
-        (
-            "1,048,576 draws",
-            million,
-            f"{million[0] / burst:.2f} x the C++ kernel at its best rate ({burst:.2f} s), "
-            f"{million[0] / sustained:.2f} x sustained ({sustained:.2f} s)",
-        ),
-        (
-            "10,485,760 draws",
-            ten,
-            f"{ten[0] / million[0]:.1f} x the time and {ten[1] / million[1]:.2f} x the memory",
-        ),
-    ]
-    table(
-        "Whole command | Seconds | Peak GB | Ratio",
-        [[n, f"{s:.1f}", f"{g:.2f}", r] for n, (s, g), r in rows],
-    )
-
-
-@part
-def cluster() -> None:
-    alone, shared = (sweep(4 * MILLION, *flags)[0] for flags in ((), ("--workers", CORES)))
-    rows = [
-        [name, f"{s:.1f}", f"{alone / s:.2f}"]
-        for name, s in (("one process", alone), (f"{CORES} one-core workers", shared))
-    ]
-    table("4,194,304 draws | Seconds | Share of the one-process rate", rows)
 
 
 @part

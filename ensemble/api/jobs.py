@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ensemble.api.options import Options
 from ensemble.engines.choice import devices_for
 from ensemble.execution.folder import OutputFolder, add_file, temporary_folder
+from ensemble.execution.importing import import_meanwhile
 from ensemble.execution.runner import Placement, Runner
 from ensemble.inputs.stored import STORE, open_result
 from ensemble.results.measurement import measures_of
@@ -62,6 +63,10 @@ def perform(
     return overview
 
 
+def _report_modules(options: Options) -> list[str]:
+    return ["ensemble.report.page"] if options.report and options.output else []
+
+
 def _add_extras(options: Options, staging: Path, folder: Path) -> None:
     if options.report:
         from ensemble.report.page import write_bands, write_report
@@ -109,6 +114,7 @@ def sweep_job(source: Source, options: Options) -> "xr.DataTree":
     study = read_study(source, options.draws, options.seed)
     compute = options.compute(study.layout.stochastic)
     measures = measures_of(study)
+    import_meanwhile("ensemble.sweep.collector", *_report_modules(options))
     checked = monte_carlo.prepare(study, measures, compute, may_widen=options.precision is None)
     return perform(
         "sweep",
@@ -128,6 +134,7 @@ def sensitivity_job(
     study = read_study(source, options.draws, options.seed)
     request = read_request(study, methods, targets, exact_draws=options.draws is not None)
     compute = options.compute(study.layout.stochastic)
+    import_meanwhile(*_report_modules(options))
     checked = prepare(study, request, compute, may_widen=options.precision is None)
     return perform(
         "sensitivity",

@@ -103,12 +103,13 @@ class Journal:
 
     def holds(self, label: str, draws: range) -> bool:
         """Whether the draws have a record. Only `load` can tell whether it is sound."""
-        try:
-            # Opened, since a network disk may answer a mere look from its cache.
-            os.close(os.open(self.folder / _name(label, draws, "chunk"), os.O_RDONLY))
-        except OSError:
-            return False
-        return True
+        file = self.folder / _name(label, draws, "chunk")
+        if file.exists():
+            return True
+        # A network disk remembers that a name was missing, until its folder is opened again.
+        with suppress(OSError):
+            os.scandir(self.folder).close()
+        return file.exists()
 
     def load(self, label: str, draws: range) -> bytes | None:
         """The saved record, or None if it is missing or damaged."""

@@ -88,11 +88,10 @@ class Runner:
         chunks: Sequence[range],
         label: str,
         blocks: bool = False,
-        meanwhile: Callable[[], object] = lambda: None,
     ) -> Record:
         """The chunks' records as one. Workers `merge(earlier, later)`, which may change either.
 
-        With `blocks`, every chunk gives some. `meanwhile` is called once chunks are under way.
+        With `blocks`, every chunk gives some.
         """
         pool, handler = self._pool or ThreadPool(), Handler(task, kind, merge, self.journal, label)
         tree = MergeTree(chunks, self.journal, label, blocks)
@@ -110,7 +109,6 @@ class Runner:
 
             advance(len(tree.root) - sum(len(errand.draws) for errand in tree.chunks))
             fill_window()
-            meanwhile()
             while dispatcher.under_way:
                 if errand := dispatcher.finished():
                     tree.finish(errand.draws)

@@ -25,8 +25,6 @@ from ensemble.sweep.plan import Plan, piece_file
 
 
 class Collector:
-    """Making one writes what needs no draws, so that can be done while they run."""
-
     def __init__(
         self, study: Study, measures: Measures, plan: Plan, journal: Journal, folder: Path
     ) -> None:

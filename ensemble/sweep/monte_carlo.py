@@ -1,6 +1,5 @@
 """The sweep: every draw through every scenario, a chunk at a time."""
 
-import functools
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,8 +19,6 @@ from ensemble.sweep.plan import Plan, values_a_draw
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from ensemble.sweep.collector import Collector
 
 MAX_KEPT_BYTES = 8 * 2**30
 MAX_SERIES = 1_000_000
@@ -58,20 +55,13 @@ def sweep(checked: Checked, measures: Measures, runner: Runner, folder: Path) ->
     """Write the store and the tables. Returns the small groups, with the root's attributes."""
     study, compute = checked.study, checked.compute
     plan, engines = Plan(study, measures, compute.dtype), EnginesUsed(compute)
-
-    @functools.cache
-    def collector() -> "Collector":
-        # With the chunks under way, the slow imports no longer leave cores idle.
-        from ensemble.sweep.collector import Collector
-
-        return Collector(study, measures, plan, runner.journal, folder)
-
     task = SweepTask(study, measures, compute, plan)
-    totals = runner.reduce(
-        task, Totals, merge, plan.chunks, "draws", blocks=True, meanwhile=collector
-    )
+    totals = runner.reduce(task, Totals, merge, plan.chunks, "draws", blocks=True)
     engines.add(*totals.engines)
+    from ensemble.sweep.collector import Collector  # slow, and so imported while the draws ran
+
+    collector = Collector(study, measures, plan, runner.journal, folder)
     with ThreadPoolExecutor(usable_cores()) as pool:
-        return collector().finish(
+        return collector.finish(
             totals, pool, [*checked.warnings, *engines.notes], **engines.facts, **checked.facts
         )

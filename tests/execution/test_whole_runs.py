@@ -214,7 +214,8 @@ def test_a_plain_run_imports_nothing_that_it_does_not_use(study, tmp_path):
     done = command(*arguments(study, tmp_path, draws=1000), env=environment)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert done.returncode == 0 and "xarray" in imported
-    assert not imported & {"scipy.stats", "arviz_stats", "matplotlib", "dask.array", "distributed"}
+    unused = "scipy.stats", "arviz", "matplotlib", "dask.array.", "distributed"
+    assert not [name for name in imported if name.startswith(unused)]
 
 
 def test_regions_fit_alike_on_a_cluster(tmp_path):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ensemble.errors import shorten, suggest
 from ensemble.inputs.numbers import parse_number
 from ensemble.inputs.place import Place
+from ensemble.study.distributions.families import family
 from ensemble.study.distributions.forms import FORMS, LISTED, BadArgument, json_schema, spell_forms
 
 KINDS = (*FORMS, "choice")
@@ -97,8 +98,8 @@ class Distribution:
             nearest = np.searchsorted(values, inside, side="right") - 1
             density = np.where(values[nearest] == x, weights[nearest], 0.0)
         else:
-            family, arguments = self._in_scipy()
-            density = family.pdf(inside, *arguments) / self.kept_probability()
+            uncut, arguments = self._in_scipy()
+            density = uncut.pdf(inside, *arguments) / self.kept_probability()
         return np.where(x == inside, density, 0.0)
 
     def kept_probability(self) -> float:
@@ -166,11 +167,10 @@ class Distribution:
 
         Far to the right the CDF rounds to 1, so there the survival function stands in for it.
         """
-        family, arguments = self._in_scipy()
-        right = family.cdf(self.low, *arguments) > 0.5
-        tail, inverse = (family.sf, family.isf) if right else (family.cdf, family.ppf)
-        at_low, at_high = tail([self.low, self.high], *arguments).tolist()
-        return lambda x: tail(x, *arguments), lambda p: inverse(p, *arguments), at_low, at_high
+        uncut = family(self.kind, self.arguments)
+        right = bool(uncut.tail(self.low, False) > 0.5)
+        at_low, at_high = uncut.tail([self.low, self.high], right).tolist()
+        return lambda x: uncut.tail(x, right), lambda p: uncut.inverse(p, right), at_low, at_high
 
 
 def is_distribution(raw: object) -> bool:
