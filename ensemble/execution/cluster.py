@@ -69,6 +69,10 @@ def _start_scheduler(stack: ExitStack, security: Any, **where: str) -> Any:
     except (RuntimeError, OSError) as error:
         raise RunError(f"the Dask scheduler did not start: {error}") from error
     stack.callback(cluster.close)
+    # Each wakes four times a second, for a limit that a run has no use for.
+    for name in ("idle-timeout", "no-workers-timeout"):
+        if watch := cluster.scheduler.periodic_callbacks.get(name):
+            cluster.loop.add_callback(watch.stop)
     return _connect(stack, cluster.scheduler_address, security=security)
 
 

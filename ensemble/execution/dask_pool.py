@@ -24,6 +24,7 @@ CHUNKS_A_THREAD = 4  # in flight or waiting: enough to hide the round trips and 
 _ATTEMPTS = 3  # for a chunk that Dask gave up on, having seen several workers die with it
 _PATIENCE_SECONDS = 15
 _ANSWER_SECONDS = 120
+_COUNT_SECONDS = 3  # between counts of the workers, while none is missing
 _LOST = "the connection to the Dask scheduler was lost\nThe same command carries on."
 
 
@@ -77,11 +78,12 @@ class DaskPool:
 
     def tend(self) -> None:
         now = time.monotonic()
-        if now < self._tended + 0.5:
-            return
-        self._tended = now
         if self._client.status != "running":
             raise RunError(_LOST)
+        complete = len(self._threads) >= (self._jobs.count if self._jobs else 1)
+        if now < self._tended + (_COUNT_SECONDS if complete else 0.4):
+            return
+        self._tended = now
         try:
             call = self._client.scheduler.ncores
             self._threads = self._client.sync(call, callback_timeout=_ANSWER_SECONDS)

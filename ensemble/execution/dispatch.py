@@ -9,7 +9,7 @@ from typing import Any
 from ensemble.execution.errands import Errand, Handler
 from ensemble.execution.pools import Pool, Submit
 
-_TEND_SECONDS = 0.25
+_TEND_SECONDS = 0.5
 
 
 class Dispatcher:

@@ -11,6 +11,7 @@ import json
 import logging
 import os
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,12 @@ DASK_SETTINGS = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.tick.limit": "1h",
     "distributed.comm.compression": False,
+    "distributed.scheduler.active-memory-manager.start": False,
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
 }
+_HEARTBEAT_SECONDS = 5
 # Dask always opens an HTTP port. With no routes and on loopback, it offers nothing.
 NO_DASHBOARD: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
@@ -86,7 +89,18 @@ async def _serve(address: str, keys: list[Path], options: argparse.Namespace) ->
     seen = [key for key in keys if os.access(key, os.R_OK)]
     if keys and not seen:
         raise SystemExit(f"This node cannot read the run's key at {' or '.join(map(str, keys))}.")
-    worker = await Worker(
+
+    class QuietWorker(Worker):
+        """Two heartbeats a second would cost the command more than the chunks do."""
+
+        _next_beat = 0.0
+
+        async def heartbeat(self) -> None:
+            if time.monotonic() >= self._next_beat:
+                self._next_beat = time.monotonic() + _HEARTBEAT_SECONDS
+                await super().heartbeat()
+
+    worker = await QuietWorker(
         address,
         # Only the interface that faces the scheduler. Dask's default is every one.
         host=get_ip(get_address_host(address)),
