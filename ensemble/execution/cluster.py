@@ -72,7 +72,7 @@ def _start_scheduler(stack: ExitStack, security: Any, **where: str) -> Any:
     # Each wakes four times a second, for a limit that a run has no use for.
     for name in ("idle-timeout", "no-workers-timeout"):
         if watch := cluster.scheduler.periodic_callbacks.get(name):
-            cluster.loop.add_callback(watch.stop)
+            cluster.scheduler.loop.add_callback(watch.stop)
     return _connect(stack, cluster.scheduler_address, security=security)
 
 
