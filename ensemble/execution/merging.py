@@ -5,7 +5,7 @@ level of the tree, and sums of floats come out the same wherever and whenever th
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from ensemble.execution.errands import Errand
 from ensemble.execution.journal import Journal
@@ -15,10 +15,20 @@ _PARTS = 4
 
 
 class MergeTree:
-    """What is left to do, given what the journal holds. The chunks follow one another."""
+    """What is left to do, given what the journal holds. The chunks follow one another.
 
-    def __init__(self, chunks: Sequence[range], journal: Journal, label: str, blocks: bool) -> None:
-        self._journal, self._label, self._blocks = journal, label, blocks
+    A branch of the tree runs as one chunk if none of it is done, and `as_one` allows its draws.
+    """
+
+    def __init__(
+        self,
+        chunks: Sequence[range],
+        journal: Journal,
+        label: str,
+        blocks: bool,
+        as_one: Callable[[range], bool] | None = None,
+    ) -> None:
+        self._journal, self._label, self._blocks, self._as_one = journal, label, blocks, as_one
         self._parts: dict[range, Sequence[range]] = {}
         level = list(chunks)
         while len(level) > 1:
@@ -31,6 +41,11 @@ class MergeTree:
         self.chunks: deque[Errand] = deque()
         self.merges: deque[Errand] = deque()
         self._plan(self.root)
+
+    @property
+    def chunks_left(self) -> int:
+        ranges = (x for errand in self.chunks for x in (errand.draws, *self._within(errand.draws)))
+        return sum(draws not in self._parts for draws in ranges)
 
     def finish(self, draws: range) -> None:
         """These draws' record is saved."""
@@ -52,15 +67,14 @@ class MergeTree:
         if held and draws in self._parts:
             for part in self._within(draws):
                 journal.forget(label, part)
-                if part not in self._parts and self._is_torn(part):
-                    self.chunks.append(Errand(part))
+            self.chunks += map(Errand, self._torn(draws))
             self.finish(draws)
-        elif draws in self._parts:
+        elif draws in self._parts and not self._runs_as_one(draws):
             self._awaited[draws] = len(self._parts[draws])
             for part in self._parts[draws]:
                 self._whole_of[part] = draws
                 self._plan(part)
-        elif held and not self._is_torn(draws):
+        elif held and not self._torn(draws):
             self.finish(draws)
         else:
             self.chunks.append(Errand(draws))
@@ -70,11 +84,19 @@ class MergeTree:
             yield part
             yield from self._within(part)
 
-    def _is_torn(self, chunk: range) -> bool:
-        torn = self._blocks and not self._journal.has_sound_blocks(self._label, chunk)
-        if torn:
-            note_damage(self._label, chunk)
-        return torn
+    def _runs_as_one(self, draws: range) -> bool:
+        if not (self._as_one and self._as_one(draws)):
+            return False
+        return not any(self._journal.holds(self._label, part) for part in self._within(draws))
+
+    def _torn(self, draws: range) -> list[range]:
+        """The chunks whose blocks no receipt vouches for. A branch that ran as one has its own."""
+        if not self._blocks or self._journal.has_sound_blocks(self._label, draws):
+            return []
+        if draws in self._parts:
+            return [chunk for part in self._parts[draws] for chunk in self._torn(part)]
+        note_damage(self._label, draws)
+        return [draws]
 
 
 def note_damage(label: str, draws: range) -> None:

@@ -68,6 +68,10 @@ class Runner:
     def __exit__(self, *failure: Any) -> None:
         self._cleanup.__exit__(*failure)
 
+    @property
+    def is_local(self) -> bool:
+        return self._pool is None
+
     def map(
         self,
         task: Callable[[range], Record],
@@ -88,16 +92,18 @@ class Runner:
         chunks: Sequence[range],
         label: str,
         blocks: bool = False,
+        as_one: Callable[[range], bool] | None = None,
+        threads: int | None = None,
     ) -> Record:
         """The chunks' records as one. Workers `merge(earlier, later)`, which may change either.
 
-        With `blocks`, every chunk gives some.
+        With `blocks`, every chunk gives some. Neighbouring chunks may run `as_one`.
         """
         pool, handler = self._pool or ThreadPool(), Handler(task, kind, merge, self.journal, label)
-        tree = MergeTree(chunks, self.journal, label, blocks)
-        _note_resuming(label, len(chunks) - len(tree.chunks), len(chunks))
+        tree = MergeTree(chunks, self.journal, label, blocks, as_one)
+        _note_resuming(label, len(chunks) - tree.chunks_left, len(chunks))
         with (
-            dispatching(pool, handler, None) as dispatcher,
+            dispatching(pool, handler, threads) as dispatcher,
             progress_bar(label, len(tree.root), self._progress) as advance,
         ):
 

@@ -66,12 +66,19 @@ def merge(earlier: Totals, later: Totals) -> Totals:
 class SweepTask:
     """It carries all that it needs, so a worker reads no file."""
 
-    def __init__(self, study: Study, measures: Measures, compute: Compute, plan: Plan) -> None:
+    def __init__(
+        self,
+        study: Study,
+        measures: Measures,
+        compute: Compute,
+        plan: Plan,
+        simulator: Simulator | None = None,
+    ) -> None:
         self._study, self._measures, self._plan, self._draws = study, measures, plan, Draws(study)
         self._measurement = Measurement(
             study, measures.metrics + measures.breakdowns, measures.series
         )
-        self._simulator = Simulator(self._measurement.program(compute.dtype), compute)
+        self._simulator = simulator or Simulator(self._measurement.program(compute.dtype), compute)
         self._of_every_draw = FIRST_METRIC + sum(metric.size for metric in measures.metrics)
 
     def __call__(self, draws: range) -> WithBlocks:

@@ -4,6 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ensemble.engines.choice import devices_for
+from ensemble.engines.gpu.batches import BATCHES_A_DEVICE
 from ensemble.execution.cores import usable_cores
 from ensemble.execution.runner import Runner
 from ensemble.execution.self_check import Checked, check
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
 
 MAX_KEPT_BYTES = 8 * 2**30
 MAX_SERIES = 1_000_000
+# Each holds a large batch's metrics.
+_MOST_THREADS_A_GPU = 16
 
 
 def check_size(study: Study, measures: Measures, compute: Compute) -> None:
@@ -51,12 +55,24 @@ def prepare(study: Study, measures: Measures, compute: Compute, may_widen: bool)
     return checked
 
 
+def run_draws(task: SweepTask, plan: Plan, compute: Compute, runner: Runner) -> Totals:
+    """On GPUs chunks run together, with a thread for each batch and more to sample and save."""
+    on_gpus, threads = compute.device == "gpu", None
+    if runner.is_local and compute.engine != "fused" and (gpus := len(devices_for(compute.device))):
+        busy = BATCHES_A_DEVICE * gpus + 1
+        on_gpus, threads = True, max(busy, min(usable_cores(), _MOST_THREADS_A_GPU * gpus))
+    as_one = plan.suits_a_gpu if on_gpus else None
+    return runner.reduce(
+        task, Totals, merge, plan.chunks, "draws", blocks=True, as_one=as_one, threads=threads
+    )
+
+
 def sweep(checked: Checked, measures: Measures, runner: Runner, folder: Path) -> "xr.DataTree":
     """Write the store and the tables. Returns the small groups, with the root's attributes."""
     study, compute = checked.study, checked.compute
     plan, engines = Plan(study, measures, compute.dtype), EnginesUsed(compute)
     task = SweepTask(study, measures, compute, plan)
-    totals = runner.reduce(task, Totals, merge, plan.chunks, "draws", blocks=True)
+    totals = run_draws(task, plan, compute, runner)
     engines.add(*totals.engines)
     from ensemble.sweep.collector import Collector  # slow, and so imported while the draws ran
 

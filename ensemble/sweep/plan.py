@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.engines.gpu.batches import LARGEST_BATCH
 from ensemble.execution.simulator import draws_a_chunk, split
 from ensemble.results.blocks import Column
 from ensemble.results.measurement import Measures, Variable
@@ -13,6 +14,8 @@ from ensemble.study.study import Study
 _KEPT_CHUNK_VALUES, _CHUNK_VALUES = 3 * 2**20, 2**23
 # A small run is still cut fine enough to share out.
 _FEWEST_CHUNKS, _SMALL_CHUNK = 16, 2048
+# A GPU is given the work of so many cores at once, if the host has room for its metrics.
+_CORES_A_GPU, _GPU_VALUES = 256, 2**25
 
 
 def values_a_draw(study: Study, measures: Measures) -> int:
@@ -34,6 +37,8 @@ class Plan:
         bulk = _KEPT_CHUNK_VALUES / values_a_draw(study, measures)
         kept_size = draws_a_chunk(study, scenarios, size, bulk)
         self.seam = min(draws, -(-keep // size) * size)
+        work = _CORES_A_GPU * draws_a_chunk(study, scenarios)
+        self._draws_on_a_gpu = min(LARGEST_BATCH, work, _GPU_VALUES / scalars)
         self.chunks = split(range(keep), kept_size)
         self.chunks += split(range(keep, self.seam), size) + split(range(self.seam, draws), size)
 
@@ -59,6 +64,10 @@ class Plan:
                 strata = dict(zip(v.dims, v.shape, strict=True))
                 sizes = {"chain": 1, "draw": length, **lead, **strata}
                 add(group, v.name, sizes, float if group == "prior" else dtype)
+
+    def suits_a_gpu(self, draws: range) -> bool:
+        """Whether these neighbouring chunks may run as one there."""
+        return draws.start >= self.seam and len(draws) <= self._draws_on_a_gpu
 
     def is_in_pieces(self, column: Column, draws: range) -> bool:
         return column.group in ("prior", "metrics") and draws.start < self.seam

@@ -3,6 +3,7 @@
 import random
 import threading
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -68,6 +69,42 @@ def test_stops_threads_and_damage_change_nothing(tmp_path, monkeypatch, seed):
     (root,) = tmp_path.glob("j/*/*.chunk")
     root.write_bytes(root.read_bytes()[:-1])
     assert reduce(tmp_path / "j", Task(), count) == expected
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_run_carries_on_whether_or_not_chunks_run_as_one(tmp_path, capsys, seed):
+    chance = random.Random(seed)
+    count, ran = chance.randint(40, 70), []
+
+    def attempt(longest, failing=None):
+        def task(draws):
+            if failing in draws:
+                raise KeyError
+            ran.append(draws)
+            return WithBlocks({"n": np.array(sum(draws))}, {f"a/{i}": b"%d" % i for i in draws})
+
+        def add(earlier, later):
+            return {"n": earlier["n"] + later["n"]}
+
+        with Runner(Placement(), Journal(tmp_path, "w"), False) as runner:
+            total = runner.reduce(
+                task, dict, add, chunks(count), "toy", True, lambda x: len(x) <= longest, 1
+            )
+            blocks = [int((runner.journal.blocks / f"a/{i}").read_bytes()) for i in range(count)]
+        assert total["n"] == sum(blocks) == count * (count - 1) // 2
+
+    with pytest.raises(KeyError):
+        attempt(16, failing=chance.randrange(16, count))
+    assert ran[0] == range(16) and "resuming" not in capsys.readouterr().err
+    with suppress(KeyError):
+        attempt(1, failing=chance.randrange(count))
+    attempt(chance.choice([1, 4, 16]))
+    attempt(16)
+    assert sorted(i for draws in ran for i in draws) == [*range(count)]
+    ran.clear()
+    next(tmp_path.glob("*/blocks/a/5")).write_bytes(b"")
+    attempt(16)
+    assert ran == chunks(16)
 
 
 def test_the_checkpoint_does_not_grow_and_the_caller_merges_nothing(tmp_path, monkeypatch):

@@ -9,14 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 from support import CONFIGS
 
 import ensemble
 from ensemble.engines import choice
+from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.engines.gpu import accelerator
 from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.histogram import PAGES
 from ensemble.engines.program import Program
+from ensemble.execution import simulator
 from ensemble.language.reading import built_in_names
 from ensemble.results.measurement import Measurement, measures_of
 from ensemble.study.reading import read_study
@@ -99,6 +102,7 @@ def test_several_devices_give_the_result_of_one():
     subprocess.run([sys.executable, "-c", SEVERAL_DEVICES], env=environment, check=True)
 
 
+@pytest.mark.slow
 def test_batches_are_halved_when_memory_runs_out(monkeypatch):
     monkeypatch.setattr(choice, "gpus", lambda: jax.devices("cpu"))
     study = {"model": "sir", "draws": 2048, "keep": 100, "parameters": {"R0": {"uniform": [2, 3]}}}
@@ -132,6 +136,26 @@ def test_a_steps_own_matrix_products_keep_all_their_bits():
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"dot_general.*", text)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_a_gpu_gets_many_chunks_at_once_and_the_result_is_the_same(monkeypatch):
+    study = {"model": "sir", "days": 200, "draws": 70_001, "keep": 10, "record_every_days": 50}
+    study["parameters"] = {"R0": {"uniform": [2, 3]}}
+    expected, sizes = ensemble.run(study), []
+
+    def choose(program, *_):
+        engine = FusedEngine(program)
+        run = engine.run
+        engine.run = lambda inputs, *flags: sizes.append(inputs.shape[1]) or run(inputs, *flags)
+        return engine, ""
+
+    monkeypatch.setattr(choice, "gpus", lambda: jax.devices("cpu"))
+    monkeypatch.setattr(simulator, "choose_engine", choose)
+    found = ensemble.run(study)
+    assert max(sizes) == 4 * 4096
+    for group in expected.children:
+        compare = xr.testing.assert_allclose if group == "summary" else xr.testing.assert_equal
+        compare(found[group].to_dataset(), expected[group].to_dataset())
 
 
 @pytest.mark.skipif(bool(choice.gpus()), reason="this machine has a GPU")
