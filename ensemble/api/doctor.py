@@ -1,26 +1,35 @@
-"""Runs each built-in model on each engine and device, against float64 on the CPU."""
+"""Sweeps each built-in model on each engine and device, against float64 on the CPU."""
 
+import math
+import platform
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.engines.choice import gpus
+from ensemble.engines.compiler.graph import UnsupportedError
 from ensemble.engines.cpu import native
-from ensemble.engines.cpu.fused import FusedEngine
-from ensemble.engines.gpu.accelerator import AcceleratorEngine
-from ensemble.engines.program import Engine, Program
-from ensemble.engines.xla.engine import XlaEngine
+from ensemble.engines.gpu import cuda
+from ensemble.errors import InputError, RunError
 from ensemble.execution.cores import usable_cores
+from ensemble.execution.runner import Placement, Runner
+from ensemble.execution.simulator import Compute, Simulator
 from ensemble.language.reading import built_in_names, example_study
 from ensemble.results.measurement import Measurement, measures_of
 from ensemble.results.provenance import library_versions
 from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
+from ensemble.sweep.chunks import SweepTask
+from ensemble.sweep.monte_carlo import run_draws
+from ensemble.sweep.plan import Plan
 
 TOLERANCE = 1e-4
-_COMPARED, _TIMED_ON_CPU, _TIMED_ON_GPU = 256, 2048, 65_536
+_COMPARED = 256
+# A sweep is lengthened until it takes long enough to time, and so its chunks grow too.
+_SWEEP_DRAWS, _SECONDS = (2**11, 2**24), 0.7
 
 
 class Finding(NamedTuple):
@@ -28,8 +37,11 @@ class Finding(NamedTuple):
     engine: str
     device: str
     #: The largest difference from float64, as a share of that curve's peak.
-    error: float
-    draws_per_second: float
+    error: float = math.nan
+    seconds_to_start: float = math.nan
+    draws_per_second: float = math.nan
+    #: Why it did not run, if so.
+    failure: str = ""
 
     @property
     def passed(self) -> bool:
@@ -37,37 +49,98 @@ class Finding(NamedTuple):
 
 
 def describe_machine() -> list[str]:
-    return [
+    lines = [
         ", ".join(f"{name} {version}" for name, version in library_versions().items()),
+        f"{platform.system()} on {platform.machine()}",
         f"cpu: {usable_cores()} usable cores, {8 * native.register_bytes()}-bit vectors",
-        *([f"{device}: {device.device_kind}" for device in gpus()] or ["gpu: JAX finds none"]),
     ]
+    for i, device in enumerate(gpus()):
+        runtime = " ".join(device.client.platform_version.split())
+        lines.append(f"gpu:{i}: {device.device_kind}, {runtime}")
+        if why := _why_not_cuda(device):
+            lines.append(f"The cuda engine cannot run there, because {why}.")
+    return lines if gpus() else [*lines, "gpu: JAX finds none"]
+
+
+def _why_not_cuda(device: Any) -> str:
+    try:
+        cuda.architecture_of([device])
+    except UnsupportedError as why:
+        return str(why)
+    return ""
+
+
+def _settings() -> Iterator[Compute]:
+    yield from (Compute(engine, device="cpu") for engine in ("fused", "xla"))
+    suited = [not _why_not_cuda(device) for device in gpus()]
+    for i, suits in enumerate(suited):
+        yield from (Compute(engine, device=f"gpu:{i}") for engine in [*["cuda"] * suits, "xla"])
+    if len(suited) > 1 and all(suited):
+        yield Compute("cuda", device="gpu")
 
 
 def examine() -> Iterator[Finding]:
     for name in built_in_names():
-        study = read_study(example_study(name), draws=_TIMED_ON_GPU)
-        measures = measures_of(study)
-        measurement = Measurement(study, measures.metrics, measures.series)
-        draws = range(_TIMED_ON_GPU)
-        inputs = measurement.inputs(0, Draws(study)(draws), np.array(draws))
-        compared = inputs[:, :_COMPARED]
-        exact: Any = (
-            XlaEngine(measurement.program(np.dtype("float64"))).run(compared, keep=True).rows
-        )
-        peaks = np.maximum(np.abs(exact).max(1, keepdims=True), np.finfo(float).tiny)
-        for engine, device, timed in _engines(measurement.program(np.dtype("float32"))):
-            error = (np.abs(engine.run(compared, keep=True).rows - exact) / peaks).max()
-            engine.run(inputs[:, :timed], count=True)
-            start = time.perf_counter()
-            engine.run(inputs[:, :timed], count=True)
-            yield Finding(
-                name, engine.name, device, float(error), timed / (time.perf_counter() - start)
+        example = _Example(name)
+        for compute in _settings():
+            row = Finding(
+                name, compute.engine, {"gpu": "all GPUs"}.get(compute.device, compute.device)
             )
+            try:
+                yield example.examined(compute, row)
+            except (InputError, RunError) as error:
+                yield row._replace(failure=str(error).partition("\n")[0])
 
 
-def _engines(program: Program) -> Iterator[tuple[Engine, str, int]]:
-    yield FusedEngine(program), "one core", _TIMED_ON_CPU
-    yield XlaEngine(program), "one core", _TIMED_ON_CPU
-    for device in gpus():
-        yield AcceleratorEngine(program, [device]), str(device), _TIMED_ON_GPU
+class _Example:
+    """A built-in model's example study."""
+
+    def __init__(self, name: str) -> None:
+        self._source = example_study(name)
+        study, draws = read_study(self._source, draws=_COMPARED), range(_COMPARED)
+        measures = measures_of(study)
+        self._measurement = Measurement(
+            study, measures.metrics + measures.breakdowns, measures.series
+        )
+        self._inputs = self._measurement.inputs(0, Draws(study)(draws), np.array(draws))
+        exact = self._simulator(Compute("xla", "float64", "cpu")).run(self._inputs, keep=True)
+        self._exact: Any = exact.rows
+
+    def _simulator(self, compute: Compute) -> Simulator:
+        return Simulator(self._measurement.program(compute.dtype), compute)
+
+    def examined(self, compute: Compute, row: Finding) -> Finding:
+        simulator, start = self._simulator(compute), time.perf_counter()
+        rows = simulator.run(self._inputs, keep=True, count=True).rows
+        seconds = time.perf_counter() - start
+        if reason := simulator.engine_used().reason:
+            return row._replace(failure=reason)
+        peaks = np.maximum(np.abs(self._exact).max(1, keepdims=True), np.finfo(float).tiny)
+        return row._replace(
+            error=float((np.abs(rows - self._exact) / peaks).max()),
+            seconds_to_start=seconds,
+            draws_per_second=self._rate(simulator, compute),
+        )
+
+    def _rate(self, simulator: Simulator, compute: Compute) -> float:
+        draws, most = _SWEEP_DRAWS
+        while True:
+            if compute.device != "cpu":  # XLA prepares each new size of batch.
+                self._timed(simulator, compute, draws)
+            timed, seconds = self._timed(simulator, compute, draws)
+            if seconds >= _SECONDS or draws == most:
+                return timed / seconds
+            draws = min(most, draws * 2 ** math.ceil(math.log2(2 * _SECONDS / seconds)))
+
+    def _timed(self, simulator: Simulator, compute: Compute, draws: int) -> tuple[int, float]:
+        """Draws and seconds of a sweep that keeps none. On a CPU, a chunk for each core will do."""
+        study = replace(read_study(self._source, draws=draws), keep=0)
+        measures = measures_of(study)
+        plan = Plan(study, measures, compute.dtype)
+        if compute.device == "cpu":
+            del plan.chunks[usable_cores() :]
+        task = SweepTask(study, measures, compute, plan, simulator)
+        with Runner(Placement(), None, progress=False) as runner:
+            start = time.perf_counter()
+            run_draws(task, plan, compute, runner)
+            return plan.chunks[-1].stop, time.perf_counter() - start

@@ -232,12 +232,19 @@ def show_model(model: "Model") -> None:
 
 
 def show_doctor(machine: Sequence[str], findings: Iterable["Finding"]) -> bool:
-    say("\n".join(machine))
-    say("\nfloat32 against float64, as a share of each curve's peak. Speed includes the bands.\n")
-    line = "{:<18}{:<8}{:<12}{:>9}{:>16}  {}".format
-    say(line("model", "engine", "device", "error", "draws a second", ""))
+    """As Markdown, a row at a time."""
+    say("\n".join(f"- {line}" for line in machine))
+    say("\nThe error is float32 against float64, as a share of each curve's peak.")
+    say("The speed is a sweep's, with sampling, bands and saving.\n")
+    line = "{:<16} | {:<6} | {:<8} | {:>7} | {:>8} | {:>14} | {}".format
+    say(line("model", "engine", "device", "error", "start, s", "draws a second", "verdict"))
+    say(line(*["---"] * 3, *["--:"] * 3, "---"))
     passed = True
     for found in findings:
-        verdict, passed = "ok" if found.passed else "WRONG", passed and found.passed
-        say(line(*found[:3], f"{found.error:.1e}", f"{found.draws_per_second:,.0f}", verdict))
+        passed = passed and found.passed
+        if found.failure:
+            say(line(*found[:3], "", "", "", f"FAILED: {found.failure}"))
+        else:
+            times = f"{found.seconds_to_start:.1f}", f"{found.draws_per_second:,.0f}"
+            say(line(*found[:3], f"{found.error:.1e}", *times, "ok" if found.passed else "WRONG"))
     return passed

@@ -32,14 +32,14 @@ def gpus() -> list[Any]:
 
 
 def devices_for(device: str) -> list[Any]:
-    """The GPUs to use. None means the CPU."""
+    """The GPUs to use. None means the CPU, and "gpu:1" the second GPU alone."""
     found = [] if device == "cpu" else gpus()
     if device == "gpu" and not found:
         raise InputError(
             "a GPU was asked for, but JAX finds none",
             'Install the "cuda" extra and run "ensemble doctor", or use --device cpu.',
         )
-    return found
+    return [found[int(device[4:])]] if device.startswith("gpu:") else found
 
 
 def choose_engine(

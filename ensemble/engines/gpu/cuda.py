@@ -48,7 +48,7 @@ class CudaEngine(BatchedEngine):
     name = "cuda"
 
     def __init__(self, program: Program, devices: Sequence[Any]) -> None:
-        architecture, jaxpr = _architecture(devices), program.trace()
+        architecture, jaxpr = architecture_of(devices), program.trace()
         if written_out_size(jaxpr) > fused.MOST_WRITTEN_OUT:
             raise UnsupportedError("the model is too large to be written out for one thread")
         kernel = self._kernel = ptx.kernel_of(program)
@@ -102,7 +102,7 @@ class CudaEngine(BatchedEngine):
         return Histogram(pages, np.asarray(counts)[: len(pages)].copy(), *np.asarray(extremes).T)
 
 
-def _architecture(devices: Sequence[Any]) -> str:
+def architecture_of(devices: Sequence[Any]) -> str:
     if not all("cuda" in device.client.platform_version.lower() for device in devices):
         raise UnsupportedError("it needs an NVIDIA GPU")
     oldest = min(round(10 * float(device.compute_capability)) for device in devices)

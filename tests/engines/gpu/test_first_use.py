@@ -111,7 +111,7 @@ def test_the_cpu_runs_what_no_engine_can_on_the_gpu(posing, monkeypatch):
 
 @pytest.mark.parametrize(("groups", "why"), [(60, "spill heavily"), (2000, "too large")])
 def test_a_large_model_is_left_to_xla(monkeypatch, groups, why):
-    monkeypatch.setattr(cuda, "_architecture", lambda devices: "sm_80")
+    monkeypatch.setattr(cuda, "architecture_of", lambda devices: "sm_80")
 
     def decay(x):
         start = x[0] + jnp.arange(8.0 * groups)
