@@ -9,12 +9,14 @@ The environment is the folder .venv, or the one that ENSEMBLE_VENV names.
 import hashlib
 import os
 import re
+import shutil
 import subprocess
 import sys
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+PINS = ROOT / "constraints" / "python{}.{}.txt".format(*sys.version_info)
 EXTRAS_FOR_WORD = {
     "pytest": "test",
     "ruff": "lint",
@@ -27,26 +29,52 @@ EXTRAS_FOR_WORD = {
     "--scheduler": "cluster",
     "--cluster": "cluster",
 }
+GPU_SCRIPTS = {"check_gpu.py", "stand_in.py"}
+
+
+def pip_install(programs: Path, arguments: list[str]) -> None:
+    pip = [str(programs / "python"), "-m", "pip", "--disable-pip-version-check", "--quiet"]
+    if subprocess.call([*pip, "install", *arguments], stdout=sys.stderr):
+        sys.exit("The installation failed; pip's message is above.")
 
 
 def install(environment: Path, programs: Path, extras: list[str]) -> None:
     """Install the project with its extras, unless the same request has been met before."""
-    pins = ROOT / "constraints" / "python{}.{}.txt".format(*sys.version_info)
     arguments = ["--editable", f"{ROOT}[{','.join(extras)}]" if extras else str(ROOT)]
     request = (ROOT / "pyproject.toml").read_bytes() + repr(arguments).encode()
-    if pins.exists():
-        arguments += ["--constraint", str(pins)]
-        request += pins.read_bytes()
+    if PINS.exists():
+        arguments += ["--constraint", str(PINS)]
+        request += PINS.read_bytes()
     done = environment / f"installed-{hashlib.sha256(request).hexdigest()[:16]}"
     if done.exists():
         return
     print(f"Installing into {environment}. This is done once.", file=sys.stderr)
     if not any(programs.glob("pip*")):
         venv.create(environment, with_pip=True, symlinks=os.name != "nt")
-    pip = [str(programs / "python"), "-m", "pip", "--disable-pip-version-check", "--quiet"]
-    if subprocess.call([*pip, "install", *arguments], stdout=sys.stderr):
-        sys.exit("The installation failed; pip's message is above.")
+    pip_install(programs, arguments)
     done.touch()
+
+
+def install_gpu_tools(folder: Path, programs: Path) -> None:
+    """Apart from the other packages, or every JAX program there would load the CUDA plugin."""
+    import tomllib  # Not at the top, where an old Python would fail before it is told why.
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    ask = "import importlib.metadata as m; print(m.version('jaxlib'))"
+    jaxlib = subprocess.check_output([str(programs / "python"), "-c", ask], text=True).strip()
+    # The plugin works only with the jaxlib of its own version.
+    wanted = project["optional-dependencies"]["gpu-check"]
+    arguments = [f"{name}=={jaxlib}" if name.startswith("jax-") else name for name in wanted]
+    done = folder / f"installed-{hashlib.sha256(repr(arguments).encode()).hexdigest()[:16]}"
+    if not done.exists():
+        print(f"Installing 0.6 GB into {folder}. This is done once.", file=sys.stderr)
+        shutil.rmtree(folder, ignore_errors=True)
+        pip_install(programs, ["--no-deps", "--target", str(folder), *arguments])
+        done.touch()
+
+
+def needs_gpu_tools(command: list[str]) -> bool:
+    return any(Path(word).name in GPU_SCRIPTS for word in command)
 
 
 def extras_for(command: list[str]) -> list[str]:
@@ -54,7 +82,7 @@ def extras_for(command: list[str]) -> list[str]:
     extras = {extra for word, extra in EXTRAS_FOR_WORD.items() if word in words}
     if any(word.lower().endswith(".parquet") for word in command):
         extras.add("parquet")
-    if any(map(names_a_country, command)):
+    if any(map(names_a_country, command)) or needs_gpu_tools(command):
         extras.add("countries")
     return sorted(extras)
 
@@ -77,6 +105,8 @@ def main(command: list[str]) -> int:
     environment = Path(os.environ.get("ENSEMBLE_VENV", ROOT / ".venv")).resolve()
     programs = environment / ("Scripts" if os.name == "nt" else "bin")
     install(environment, programs, extras_for(command))
+    if needs_gpu_tools(command) and sys.platform == "linux":
+        install_gpu_tools(environment / "gpu-tools", programs)
     os.environ["PATH"] = f"{programs}{os.pathsep}{os.environ.get('PATH', '')}"
     program = str(programs / command[0])
     if os.name == "nt":  # Windows cannot replace a process by another

@@ -104,7 +104,7 @@ SUCCEEDS(cuStreamWaitEvent) SUCCEEDS(cuStreamDestroy_v2) SUCCEEDS(cuEventRecord)
 SUCCEEDS(cuEventQuery) SUCCEEDS(cuEventSynchronize) SUCCEEDS(cuEventDestroy_v2)
 SUCCEEDS(cuFuncSetAttribute) SUCCEEDS(cuFuncSetCacheConfig) SUCCEEDS(cuModuleUnload)
 SUCCEEDS(cuMemSetAccess) SUCCEEDS(cuMemRelease) SUCCEEDS(cuCtxEnablePeerAccess)
-SUCCEEDS(cudaPeekAtLastError) SUCCEEDS(cudaGetLastError) SUCCEEDS(cuPointerGetAttributes)
+SUCCEEDS(cudaPeekAtLastError) SUCCEEDS(cudaGetLastError)
 SUCCEEDS(nvmlInit_v2) SUCCEEDS(nvmlShutdown) SUCCEEDS(nvmlDeviceGetHandleByPciBusId_v2)
 SUCCEEDS(nvmlDeviceGetCurrPcieLinkGeneration) SUCCEEDS(nvmlDeviceGetCurrPcieLinkWidth)
 SUCCEEDS(nvmlDeviceGetNvLinkState) SUCCEEDS(nvmlDeviceGetFieldValues)
@@ -165,13 +165,39 @@ int cuMemHostAlloc(void **start, size_t size) {
 }
 int cuMemGetInfo_v2(size_t *free, size_t *all) { *all = memory_size(), *free = *all - used[DEVICE]; return 0; }
 
-static int outside(char *start, size_t size) {
-  int found = !size;
+static Region region_of(char *start, size_t size) {
+  Region found = {0};
   pthread_mutex_lock(&lock);
   for (Region *region = regions; region < regions + region_count; region++)
-    found |= region->start <= start && start + size <= region->start + region->size;
+    if (region->start <= start && start + size <= region->start + region->size) found = *region;
   pthread_mutex_unlock(&lock);
-  return found ? faulted[DEVICE] : fail(INVALID_VALUE, "copy", "out of bounds");
+  return found;
+}
+
+int cuPointerGetAttribute(void *value, int attribute, void *address) {
+  enum { CONTEXT = 1, MEMORY_TYPE = 2, IS_MANAGED = 8, ORDINAL = 9, START = 11, SIZE = 12 };
+  Region region = region_of(address, 1);
+  if (!region.start) return INVALID_VALUE;
+  switch (attribute) {
+    case CONTEXT: *(long *)value = region.device + 1; return 0;
+    case MEMORY_TYPE: *(int *)value = region.device == HOST ? 1 : 2; return 0;
+    case IS_MANAGED: *(char *)value = 0; return 0;
+    case ORDINAL: *(int *)value = region.device; return 0;
+    case START: *(char **)value = region.start; return 0;
+    case SIZE: *(size_t *)value = region.size; return 0;
+  }
+  return INVALID_VALUE;
+}
+
+// This one succeeds for memory that the driver does not know.
+int cuPointerGetAttributes(unsigned count, int *attributes, void **values, void *address) {
+  while (count--) cuPointerGetAttribute(values[count], attributes[count], address);
+  return 0;
+}
+
+static int outside(void *start, size_t size) {
+  if (size && !region_of(start, size).start) return fail(INVALID_VALUE, "copy", "out of bounds");
+  return faulted[DEVICE];
 }
 
 #define COPIES(name, error) \

@@ -31,8 +31,8 @@ static void **arguments, *scheduler[5], *launch[5];
 static char message[400];
 
 // Not swapcontext, which makes a system call each time.
-static __attribute__((noinline, noreturn)) void jump(void **to) { __builtin_longjmp(to, 1); }
-static __attribute__((noinline)) void switch_to(void **to, void **from) {
+static __attribute__((noipa, noreturn)) void jump(void **to) { __builtin_longjmp(to, 1); }
+static __attribute__((noipa)) void switch_to(void **to, void **from) {
   if (!__builtin_setjmp(from)) jump(to);
 }
 
@@ -105,7 +105,7 @@ static void serve(void) {
   for (;;) kernel->run(arguments), wait_as(DONE);
 }
 
-static __attribute__((noinline)) void resume(Fibre *fibre) {
+static __attribute__((noipa)) void resume(Fibre *fibre) {
   static ucontext_t first;
   thread = &fibre->thread;
   if (fibre->started) return switch_to(fibre->resume, scheduler);
@@ -166,7 +166,7 @@ static void place(u32 at[3], u64 index, const u32 sizes[3]) {
   at[0] = index % sizes[0], at[1] = index / sizes[0] % sizes[1], at[2] = index / sizes[0] / sizes[1];
 }
 
-static __attribute__((noinline)) void run_grid(const u32 *grid, const u32 *block, int variables) {
+static __attribute__((noipa)) void run_grid(const u32 *grid, const u32 *block, int variables) {
   int threads = block[0] * block[1] * block[2];
   for (int i = 0; i < threads; i++) {
     Thread *t = &fibres[i].thread;

@@ -142,10 +142,11 @@ class Instruction:
 
     def _rounded(self, value: str, kind: str, flush: Callable[[str, str], str]) -> str:
         value = f"SATURATE(({kind})({value}))" if self._take("sat") else value
-        statement = self._write(flush(value, kind), kind)
-        if direction := _DIRECTIONS.get(self._take("rn", "approx", "full", *_DIRECTIONS)):
-            return f"fesetround({direction}); {statement} fesetround(FE_TONEAREST);"
-        return statement
+        if not (direction := _DIRECTIONS.get(self._take("rn", "approx", "full", *_DIRECTIONS))):
+            return self._write(flush(value, kind), kind)
+        value = re.sub(r"x_[\w$]+(?=\.)|\(Register\)\{\w+\}", r"OPAQUE(\g<0>)", value)
+        rounded = f"fesetround({direction}); volatile {kind} v = {value}; fesetround(FE_TONEAREST);"
+        return rounded + self._write(flush("v", kind), kind)
 
     def _arithmetic(self) -> str:
         table = _ON_FLOATS if self.kind.startswith("f") else _ON_INTEGERS

@@ -39,6 +39,8 @@ const char *execute(const Module *, const Kernel *, const u32 sizes[6], u32 shar
 
 // Arithmetic that C lacks or defines otherwise.
 #define FLUSH(x) ({ f32 v_ = (x); __builtin_fabsf(v_) < 0x1p-126f ? v_ * 0 : v_; })
+// Keeps gcc from doing the arithmetic before the rounding mode is changed.
+#define OPAQUE(r) ({ volatile u64 o_ = (r).u64; (Register){o_}; })
 #define SATURATE(x) ({ __auto_type w_ = (x); w_ > 1 ? 1 : w_ > 0 ? w_ : 0; })
 
 static inline f64 least(f64 a, f64 b) {

@@ -28,13 +28,7 @@ HERE = Path(__file__).resolve().parent
 TOOLS = Path(os.environ.get("ENSEMBLE_GPU_TOOLS") or Path(sys.prefix, "gpu-tools")).resolve()
 TOOLKIT = TOOLS / "nvidia/cuda_nvcc"
 PTXAS = TOOLKIT / "bin/ptxas"
-_OTHER_LIBRARIES = [
-    "cudart.so.12",
-    "nvidia-ml.so.1",
-    "cudnn.so.9",
-    "cublas.so.12",
-    "cublasLt.so.12",
-]
+_LIBRARIES = "cuda.so.1 cudart.so.12 nvidia-ml.so.1 cudnn.so.9 cublas.so.12 cublasLt.so.12"
 # XLA hands the driver whatever its assembler wrote, so this one passes the PTX on.
 _ASSEMBLER = """#!/bin/sh
 [ "$1" = --version ] && exec {ptxas} --version
@@ -74,9 +68,9 @@ def require_tools() -> None:
 
 
 def build_driver(folder: Path) -> dict[str, str]:
-    """Make libcuda.so.1 in the folder, and return the variables that it reads."""
-    command = ["gcc", "-O1", "-shared", "-fPIC", "-fcf-protection=none", "-Wl,-Bsymbolic-functions"]
-    command += ["-Wl,-soname,libcuda.so.1", "-o", str(folder / "libcuda.so.1")]
+    """Make libstand_in.so in the folder, and return the variables that it reads."""
+    command = ["gcc", "-O2", "-shared", "-fPIC", "-fcf-protection=none", "-Wl,-Bsymbolic-functions"]
+    command += ["-Wl,-soname,libstand_in.so", "-o", str(folder / "libstand_in.so")]
     subprocess.run([*command, HERE / "driver.c", HERE / "executor.c", "-ldl"], check=True)
     translate = ["env", f"PYTHONPATH={HERE.parent}", sys.executable, "-SPm", "gpu.translate"]
     return {"STAND_IN_FOLDER": str(folder), "STAND_IN_TRANSLATE": shlex.join(translate)}
@@ -85,8 +79,8 @@ def build_driver(folder: Path) -> dict[str, str]:
 def build(folder: Path) -> dict[str, str]:
     """Make the stand-in in the folder, and return the environment of a process that uses it."""
     settings = build_driver(folder)
-    for name in _OTHER_LIBRARIES:
-        (folder / f"lib{name}").symlink_to("libcuda.so.1")
+    for name in _LIBRARIES.split():
+        (folder / f"lib{name}").symlink_to("libstand_in.so")
     (folder / "nvvm").symlink_to(TOOLKIT / "nvvm")
     assembler = _ASSEMBLER.format(ptxas=shlex.quote(str(PTXAS)))
     for name, text in {"bin/ptxas": assembler, "jax_plugins/stand_in.py": _PLUGIN}.items():
@@ -99,13 +93,13 @@ def build(folder: Path) -> dict[str, str]:
         "JAX_ENABLE_COMPILATION_CACHE": "false",  # It would keep PTX where cubins belong.
         "XLA_FLAGS": " ".join([*_XLA_FLAGS, os.environ.get("XLA_FLAGS", "")]),
         "CUDA_ROOT": str(folder),
-        "LD_LIBRARY_PATH": _before("LD_LIBRARY_PATH", folder),
-        "PYTHONPATH": _before("PYTHONPATH", folder, TOOLS),
+        "LD_LIBRARY_PATH": prepended("LD_LIBRARY_PATH", folder),
+        "PYTHONPATH": prepended("PYTHONPATH", folder, TOOLS),
     }
     return {"XLA_PYTHON_CLIENT_ALLOCATOR": "platform", **os.environ, **settings}
 
 
-def _before(variable: str, *folders: Path) -> str:
+def prepended(variable: str, *folders: Path) -> str:
     return os.pathsep.join(filter(None, [*map(str, folders), os.environ.get(variable)]))
 
 

@@ -4,8 +4,10 @@ The driver runs `python -m gpu.translate FILE`, which replaces the PTX in FILE b
 prints why it cannot.
 """
 
+import hashlib
 import math
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -27,7 +29,7 @@ _VARIABLE = re.compile(
     r"(?: \.align \d+)? \.(?P<kind>\w+)(?: \.ptr| ?\.global| \.align \d+)* (?P<name>[$\w]+)"
     r"(?:\[(?P<count>\d*)\])?(?: ?= ?\{?(?P<values>.*?)\}?)?"
 )
-_ALIGNED = "__attribute__((aligned(128)))"
+_ALIGNED = "__attribute__((aligned(256)))"
 
 
 class _Translation:
@@ -121,20 +123,25 @@ def _variable(text: str) -> re.Match[str]:
     return found
 
 
-def build(ptx: str, library: Path) -> None:
-    """Unoptimised, since compiling takes longer than a test's few draws do."""
-    command = ["gcc", "-O0", "-w", "-shared", "-fPIC", "-pipe", "-fwrapv", "-frounding-math"]
-    command += ["-ffp-contract=off", f"-I{Path(__file__).parent}", "-o", str(library), "-xc", "-"]
-    command += ["-lm", f"-L{library.parent}", "-l:libcuda.so.1", "-Wl,--no-undefined"]
-    done = subprocess.run(command, input=_Translation(ptx).source(), text=True, capture_output=True)
-    if done.returncode:
-        raise UnknownPtxError(" ".join(done.stderr.split())[:350])
+def build(file: Path) -> None:
+    """XLA loads a module anew for each kernel, shape and device, so libraries are kept."""
+    ptx = file.read_text(errors="replace")
+    kept = file.with_name(hashlib.sha256(ptx.encode()).hexdigest())
+    if not kept.exists():
+        command = ["gcc", "-Og", "-w", "-shared", "-fPIC", "-pipe", "-fwrapv", "-ffp-contract=off"]
+        command += [f"-I{Path(__file__).parent}", "-o", str(file), "-xc", "-", "-lm"]
+        command += [f"-L{file.parent}", "-lstand_in", "-Wl,--no-undefined"]
+        source = _Translation(ptx).source()
+        done = subprocess.run(command, input=source, text=True, capture_output=True)
+        if done.returncode:
+            raise UnknownPtxError(" ".join(done.stderr.split())[:350])
+        file.replace(kept)
+    shutil.copy(kept, file)
 
 
 if __name__ == "__main__":
-    file = Path(sys.argv[1])
     try:
-        build(file.read_text(errors="replace"), file)
+        build(Path(sys.argv[1]))
     except UnknownPtxError as error:
         print(error)
         sys.exit(1)
