@@ -24,6 +24,7 @@ EXTRAS_FOR_WORD = {
     "lint-imports": "lint",
     "scripts/benchmark.py": "benchmark",
     "fit": "fit",
+    "backtest": "fit",
     "--netcdf": "netcdf",
     "--workers": "cluster",
     "--scheduler": "cluster",

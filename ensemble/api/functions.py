@@ -67,10 +67,38 @@ def fit(
     The options are those of `run`, but for `engine`, `precision` and `device`: a fit always runs
     in float64, through XLA, on CPUs.
     """
+    chosen = _options_of_fit(options)
+    return _delivered(fit_job(study, Path(data) if data else None, until, chosen), chosen)
+
+
+def backtest(
+    study: Source,
+    *,
+    data: str | os.PathLike[str] | None = None,
+    start: str | datetime.date | None = None,
+    until: str | datetime.date | None = None,
+    observed: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> xr.DataTree:
+    """Forecast again at past dates from what was known then, and score the forecasts.
+
+    The rounds run from `start`, the command's `--from`, to `until`. They are scored against the
+    file `observed`, or else the last version of the data. The options are those of `fit`.
+    """
+    from ensemble.api.backtest_job import backtest_job
+
+    # The flag's own name is a keyword of Python, so these are what people try.
+    for name in ("from", "from_"):
+        start = options.pop(name) if name in options and start is None else start
+    chosen = _options_of_fit(options)
+    data_path, observed_path = (Path(path) if path else None for path in (data, observed))
+    return _delivered(backtest_job(study, data_path, start, until, observed_path, chosen), chosen)
+
+
+def _options_of_fit(options: dict[str, Any]) -> Options:
     for name in options.keys() & {"engine", "precision", "device"}:
         raise InputError(f'the option "{name}" does not apply to a fit', "Leave it out.")
-    chosen = read_options(options)
-    return _delivered(fit_job(study, Path(data) if data else None, until, chosen), chosen)
+    return read_options(options)
 
 
 def load(folder: str | os.PathLike[str]) -> xr.DataTree:

@@ -156,7 +156,7 @@ def fit_job(source: Source, data: Path | None, until: Any, options: Options) -> 
         nuts.require_sampler()
     regions = read_regions(study, request)
     # A fit to other data is another result, and must not replace this one unasked.
-    seen = [(r.name, str(r.day_zero), r.constants, r.reported) for r in regions]
+    seen = [region.identity for region in regions]
     resolved = {**study.data, "draws": request.chains * request.draws_a_chain}
     resolved["fit"] = {
         **resolved["fit"],

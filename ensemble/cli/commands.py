@@ -68,6 +68,30 @@ def fit(study: Path, data: Path | None, until: str | None, **flags: Any) -> None
 
 
 @ensemble.command()
+@click.option("--data", type=PATH, metavar="FILE", help="Replaces the study's data file.")
+@click.option("--from", "start", metavar="DATE", help="The first round (YYYY-MM-DD).")
+@click.option("--until", metavar="DATE", help="The last round.")
+@click.option(
+    "--observed", type=PATH, metavar="FILE", help="Score against this, not the data's last version."
+)
+@job_flags("engine", "precision", "device")
+def backtest(
+    study: Path,
+    data: Path | None,
+    start: str | None,
+    until: str | None,
+    observed: Path | None,
+    **flags: Any,
+) -> None:
+    """Forecast again at past dates, and score the forecasts."""
+    from ensemble.api.backtest_job import backtest_job
+    from ensemble.cli.score_messages import show_backtest
+
+    options = job_options(study, flags, "backtest")
+    show_backtest(backtest_job(study, data, start, until, observed, options), options.output)
+
+
+@ensemble.command()
 @click.argument("file", type=PATH)
 @click.option("--column", metavar="NAME", help="The column of values. A line list needs none.")
 @click.option("--date", metavar="NAME", help="The column of dates, if it is not plain which.")
@@ -109,7 +133,8 @@ def data(file: Path, column: str | None, where: tuple[str, ...], **choices: Any)
 )
 def score(forecast: Path, observed: Path, **choices: Any) -> None:
     """Score a hubverse forecast: WIS, MAE and coverage."""
-    from ensemble.cli.messages import show_scores, warn
+    from ensemble.cli.messages import warn
+    from ensemble.cli.score_messages import show_scores
     from ensemble.inference import scoring
 
     scores, unmatched, notes = scoring.score(forecast, observed, **choices)

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
     from ensemble.api.checking import Checked
     from ensemble.api.doctor import Finding
-    from ensemble.inference.scoring import Score
     from ensemble.inputs.series.reading import Series
     from ensemble.language.model import Model
 
@@ -159,21 +158,6 @@ def show_series(series: "Series", column: str) -> None:
     say("\n".join(["day,value" if series.by_day else "date,value", *lines]))
     for note in series.notes:
         say(f"Note: {note}", err=True)
-
-
-def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
-    rows = [
-        [
-            s.target,
-            s.horizon,
-            f"{s.forecasts:,}",
-            *("-" if math.isnan(x) else f"{x:.3f}" for x in s[3:]),
-        ]
-        for s in scores
-    ]
-    table(["target", "horizon", "forecasts", "WIS", "MAE", "50% coverage", "95% coverage"], rows, 2)
-    if unmatched:
-        warn(f"{unmatched:,} forecasts have no observation, and are not scored.")
 
 
 def show_check(path: Path, found: "Checked") -> None:

@@ -9,7 +9,7 @@ import xarray as xr
 from ensemble.execution.runner import Runner
 from ensemble.inference import diagnostics
 from ensemble.inference.groups import FitGroups
-from ensemble.inference.hub_files import write_forecast
+from ensemble.inference.hub_files import check_for_hub, write_forecast
 from ensemble.inference.posterior import Posterior
 from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
@@ -24,6 +24,7 @@ MAX_RESULT_BYTES = 8 * 2**30
 
 def prepare(study: Study, request: Request, regions: Sequence[Region]) -> Posterior:
     usable = _usable(study, request, regions)
+    check_for_hub(request, usable)
     posterior = Posterior(study, request, usable)
     reports = sum(len(seen.value) for region in usable for seen in region.observations.values())
     values = (
@@ -76,6 +77,8 @@ def fit(
     if request.section.forecast:
         predictions = [result.predictions for result in results]
         described["forecast"] = write_forecast(folder, study, request, fitted, predictions)
+    if fitted[0].as_of is not None:
+        described["as_of"] = str(fitted[0].as_of)
     attributes = provenance(
         "fit",
         study,

@@ -36,15 +36,25 @@ class Region:
     reports: dict[str, Observations] = field(default_factory=dict)
     completed: dict[str, Observations] = field(default_factory=dict)
     late_variance: dict[str, np.ndarray] = field(default_factory=dict)
+    #: The reports with those before day 0, whose days are negative.
+    history: dict[str, Observations] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
     failure: str = ""
     #: Whether the data came with day numbers, and no dates.
     by_day: bool = False
+    #: The newest version of the file that was seen, if it has versions.
+    as_of: np.datetime64 | None = None
 
     @property
     def reported(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each column's days and values."""
         return {column: (own.end, own.value) for column, own in self.reports.items()}
+
+    @property
+    def identity(self) -> list[Any]:
+        """All that a fit takes from the data."""
+        arrays = [self.history, self.observations, self.late_variance]
+        return [self.name, str(self.day_zero), self.last_day, self.constants, arrays]
 
     def date_of(self, days: int | np.ndarray) -> Any:
         return self.day_zero + np.asarray(days).astype("m8[D]")
@@ -180,7 +190,7 @@ def _region(study: Study, request: Request, read: _Read, last_date: np.datetime6
     last_day = int((last_date - day_zero).astype(int))
     if dates[-1] <= day_zero or last_day > MAX_DAYS:
         raise _UnusableError(f"its data end on {dates[-1]}, and day 0 is {day_zero}")
-    region = Region(series.region, day_zero, last_day, by_day=series.by_day)
+    region = Region(series.region, day_zero, last_day, by_day=series.by_day, as_of=series.as_of)
 
     for name, source in section.from_data.items():
         if source.first:
@@ -196,6 +206,8 @@ def _region(study: Study, request: Request, read: _Read, last_date: np.datetime6
     for column, entry in section.observe.items():
         zero, revision = int(day_zero.astype(int)), revisions.get(column)
         region.reports[column] = region.completed[column] = own = reports[column].since(zero)
+        every = reports[column]
+        region.history[column] = every._replace(start=every.start - zero, end=every.end - zero)
         if revision:
             gain = revision.over(reports[column])[0]
             value = reports[column].value + (

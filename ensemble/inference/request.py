@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
 
+from ensemble.inference.hub_tasks import HubTasks
 from ensemble.inputs.place import Place
 from ensemble.inputs.text import beside
 from ensemble.inputs.yaml.schema import Day, Flag, Strict, Text, Whole, validate
@@ -125,6 +126,7 @@ class Request:
     extras: dict[str, float | Distribution]
     chains: int
     draws_a_chain: int
+    hub_tasks: HubTasks | None = None
 
     @property
     def days_ahead(self) -> int:
@@ -185,13 +187,21 @@ def read_request(
     chains = section.chains if section.method == "nuts" else 1
     if not 4 * chains <= total <= MAX_DRAWS:
         raise (study.place / "draws").error(f"a fit takes {4 * chains} to {MAX_DRAWS:,} draws")
-    if section.forecast and section.forecast.hub and section.forecast.hub.samples > total:
+    hub = section.forecast.hub if section.forecast else None
+    if hub and hub.samples > total:
         raise (place / "forecast" / "hub" / "samples").error(
             f"the fit has only {total:,} draws", "Ask for fewer samples, or more draws."
         )
     path = data or (beside(study.folder, section.data) if section.data else None)
     return Request(
-        section, place, path, flags.until or section.until, extras, chains, -(-total // chains)
+        section,
+        place,
+        path,
+        flags.until or section.until,
+        extras,
+        chains,
+        -(-total // chains),
+        hub_tasks=HubTasks(beside(study.folder, hub.tasks)) if hub and hub.tasks else None,
     )
 
 

@@ -76,7 +76,12 @@ def _command(result: xr.DataTree) -> str:
     ]
     words += ["--draws", study["draws"], "--seed", facts["seed"]]
     if facts["kind"] == "fit":
-        words += ["--data", facts["data"], "--until", facts["until"]]
+        # Data are published after their last date, so that date alone could lose a version.
+        until = study["fit"].get("until") or facts.get("as_of", facts["until"])
+        words += ["--data", facts["data"], "--until", until]
+    elif facts["kind"] == "backtest":
+        words += ["--data", facts["data"], "--from", facts["start"], "--until", facts["until"]]
+        words += ["--observed", facts["observed"]] if facts["observed"] else []
     else:
         words += [
             "--precision",

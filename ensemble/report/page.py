@@ -6,6 +6,7 @@ from pathlib import Path
 import jinja2
 import xarray as xr
 
+from ensemble.report.backtest_sections import backtest_sections
 from ensemble.report.closing_sections import closing_sections
 from ensemble.report.fit_sections import fit_sections
 from ensemble.report.parts import Section
@@ -26,7 +27,9 @@ def write_report(result: xr.DataTree, path: Path, sensitivity: xr.DataTree | Non
     """`sensitivity` is an analysis of the same study, to show beside a sweep."""
     kind, warnings = result.attrs["kind"], json.loads(result.attrs["warnings"])
     sections: list[Section] = []
-    if kind != "sensitivity":
+    if kind == "backtest":
+        sections += backtest_sections(result)
+    elif kind != "sensitivity":
         sections += sweep_sections(result) if kind == "sweep" else fit_sections(result)
     if analysis := (result if kind == "sensitivity" else sensitivity):
         sections.append(sensitivity_section(analysis))

@@ -23,7 +23,7 @@ def library_versions() -> dict[str, str]:
 def provenance(kind: str, study: Study, warnings: Sequence[str], **facts: Any) -> dict[str, Any]:
     """The root's attributes. Anything nested is JSON text, which netCDF can hold too."""
     # A fit may take each region's population from its data.
-    if kind != "fit" and (people := population(study)) is not None:
+    if kind not in ("fit", "backtest") and (people := population(study)) is not None:
         facts["population"] = people
     return {
         "kind": kind,

@@ -14,13 +14,14 @@ from ensemble.language.reading import built_in_names
 from ensemble.study.distributions.distribution import KINDS
 
 NAMES = (
-    "EnsembleWarning InputError RunError StepModel __version__ fit load load_model plots run "
-    "sensitivity to_arviz"
+    "EnsembleWarning InputError RunError StepModel __version__ backtest fit load load_model plots "
+    "run sensitivity to_arviz"
 )
 SIGNATURES = {
     "run": "(study, **options)",
     "sensitivity": "(study, *, methods=(), targets=(), **options)",
     "fit": "(study, *, data=None, until=None, **options)",
+    "backtest": "(study, *, data=None, start=None, until=None, observed=None, **options)",
     "load": "(folder)",
     "to_arviz": "(result)",
     "load_model": "(model)",
@@ -46,6 +47,7 @@ FLAGS = {
     "run": f"{JOB} --engine --precision --device",
     "sensitivity": f"{JOB} --engine --precision --device --method --target",
     "fit": f"{JOB} --data --until",
+    "backtest": f"{JOB} --data --from --until --observed",
     "data": "--column --date --where --date-order --sheet --add-rows --absent-rows "
     "--week-system --keep-totals --count-rows",
     "score": "--target --column --span-days",
@@ -88,10 +90,11 @@ STUDY_KEYS = {
     "observe random_walk method chains warmup starts forecast absent_rows week_system "
     "keep_totals count_rows",
     "ObserveEntry": "output values errors noise reporting weekday_effects every_days forecast_as "
-    "covers dated_by",
+    "late_reports covers dated_by",
     "WalkEntry": "every_days sd drift",
     "FromDataEntry": "column first",
-    "ForecastEntry": "days weeks ending",
+    "ForecastEntry": "days weeks ending hub",
+    "HubEntry": "model samples tasks",
 }
 CLUSTER_KEYS = (
     "jobs cores memory walltime interface partition account qos reservation constraint gres logs"

@@ -51,6 +51,7 @@ class Series:
     `day_zero` is the date that day numbers were counted from, if the file has those.
     `addends` are the parts of a sum, where they do not all report on the same dates.
     `versions` are the values as they stood earlier, if the file has them and they were asked for.
+    `as_of` is the date of the newest that was seen.
     """
 
     region: str
@@ -66,6 +67,7 @@ class Series:
     calendar_notes: list[str]
     value_notes: list[Note]
     versions: dict[str, Versions]
+    as_of: np.datetime64 | None
 
     @property
     def notes(self) -> list[str]:
@@ -88,6 +90,7 @@ class _View(NamedTuple):
     """The file on one date. `known` marks its rows, and `repeated` is of a line list's versions."""
 
     until: datetime.date | None
+    as_of: np.datetime64 | None
     known: np.ndarray
     calendars: dict[str, np.ndarray]
     repeated: bool
@@ -171,7 +174,8 @@ class SeriesFile:
             reading = "all the cases so far" if repeated else "only the cases that were new"
             if len(np.unique(published[known])) > 1:
                 notes.append(Note(f'the rows of each "{AS_OF}" are taken to be {reading}'))
-        view = _View(until, known, calendars, repeated, versions, notes)
+        as_of = None if published is None else published[known].max()
+        view = _View(until, as_of, known, calendars, repeated, versions, notes)
         found = (self._of_region(code, view) for code in range(len(self._regions)))
         return [series for series in found if series]
 
@@ -252,6 +256,7 @@ class SeriesFile:
             calendar_notes,
             value_notes,
             versions,
+            view.as_of,
         )
 
     def _standing(self, counts: Counts, view: _View) -> Counts:
@@ -261,7 +266,7 @@ class SeriesFile:
             return counts
         if not self._layout.calendars:
             return newest_counts(counts, published, self._added.of_row if self._added else None)
-        last = published[counts.rows] == published[view.known].max()
+        last = published[counts.rows] == view.as_of
         return counts.only(last) if view.repeated else counts
 
     def _constants(self, counts: Counts) -> dict[str, float]:

@@ -1,0 +1,70 @@
+"""The job behind `ensemble backtest`."""
+
+import datetime
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field
+
+from ensemble.api.jobs import perform
+from ensemble.api.options import Options
+from ensemble.backtesting.backtest import backtest
+from ensemble.backtesting.outcomes import Outcomes
+from ensemble.backtesting.rounds import read_rounds
+from ensemble.inference import nuts
+from ensemble.inference.hub_files import check_for_hub
+from ensemble.inference.regions import open_data
+from ensemble.inference.request import read_request
+from ensemble.inputs.place import Place
+from ensemble.inputs.yaml.schema import Day, Strict, validate
+from ensemble.study.reading import Source, read_study
+from ensemble.study.study import fingerprint
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class _Start(Strict):
+    date: Day | None = Field(alias="from")
+
+
+def backtest_job(
+    source: Source,
+    data: Path | None,
+    start: str | datetime.date | None,
+    until: Any,
+    observed: Path | None,
+    options: Options,
+) -> "xr.DataTree":
+    study = read_study(source, options.draws, options.seed)
+    request = read_request(study, data, until, options.draws)
+    if not request.section.forecast:
+        raise request.place.error("a backtest needs a forecast", "Add forecast: {weeks: 4}.")
+    if request.section.method == "nuts":
+        nuts.require_sampler()
+    first = validate(_Start, {"from": start}, Place("option")).date
+    file = open_data(study, request)
+    outcomes = Outcomes(study, request, file, observed)
+    rounds, warnings = read_rounds(study, request, file, first)
+    check_for_hub(request, rounds[-1].usable)
+    seen = [
+        fingerprint(str(own.as_of), [region.identity for region in own.regions]) for own in rounds
+    ]
+    resolved = {**study.data, "draws": request.chains * request.draws_a_chain}
+    resolved["fit"] = {**resolved["fit"], "data": str(Path(str(request.data)).absolute())}
+    study = replace(study, data=resolved, identity=fingerprint(study.identity, seen))
+    facts = {
+        "start": str(rounds[0].as_of),
+        "until": str(rounds[-1].as_of),
+        "observed": str(observed or ""),
+    }
+    return perform(
+        "backtest",
+        study,
+        options,
+        None,
+        lambda runner, folder: backtest(
+            study, request, rounds, outcomes, warnings, runner, folder, **facts
+        ),
+    )

@@ -1,0 +1,53 @@
+"""What `score` and `backtest` print."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ensemble.cli.messages import say, show_ending, table, warn
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ensemble.inference.scoring import Score
+
+_HEADER = ["target", "horizon", "forecasts", "WIS", "MAE", "50% coverage", "95% coverage"]
+
+
+def _size(value: float) -> str:
+    """Three decimals, or four significant digits of what is below 1."""
+    return f"{value:#.4g}" if 0 < abs(value) < 1 else _share(value)
+
+
+def _share(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.3f}"
+
+
+def _row(score: "Score") -> list[str]:
+    sizes, shares = (score.wis, score.mae), (score.coverage50, score.coverage95)
+    return [*score[:2], f"{score.forecasts:,}", *map(_size, sizes), *map(_share, shares)]
+
+
+def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
+    table(_HEADER, map(_row, scores), 2)
+    if unmatched:
+        warn(f"{unmatched:,} forecasts have no observation, and are not scored.")
+
+
+def show_backtest(tree: "xr.DataTree", folder: Path) -> None:
+    from ensemble.inference.scoring import Score
+
+    facts, summary = tree.attrs, tree["summary"].to_dataset()
+    say(
+        f"{facts['model_name']}: {facts['rounds']:,} rounds from {facts['first_round']} to "
+        f"{facts['last_round']}"
+    )
+    rows = []
+    for target in summary["target"].values.tolist():
+        for horizon in summary["horizon"].values.tolist():
+            own = summary.sel(target=target, horizon=horizon)
+            score = Score(target, horizon, *(own[name].item() for name in Score._fields[2:]))
+            rows.append([*_row(score), _share(own["relative_wis"].item())])
+    table([*_HEADER, "WIS / baseline"], rows, 2)
+    show_ending(tree, folder)

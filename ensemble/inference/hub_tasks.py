@@ -1,0 +1,172 @@
+"""Checks a forecast against a hub's tasks.json, as the hubverse's schema describes it."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from ensemble.errors import InputError, Location, shorten, suggest
+from ensemble.inputs.text import read_text
+
+_MAX_BYTES = 16 * 2**20
+_LOOK = 'Check "forecast_as", "weeks" and the regions against the hub\'s instructions.'
+
+
+class _Choices(BaseModel):
+    required: list[str | int | float] | None = None
+    optional: list[str | int | float] | None = None
+
+    @property
+    def allowed(self) -> set[str]:
+        return {_text(value) for value in (*(self.required or ()), *(self.optional or ()))}
+
+
+class _Samples(BaseModel):
+    min_samples_per_task: int = 0
+    max_samples_per_task: int | None = None
+    max_length: int | None = None
+    compound_taskid_set: list[str] | None = None
+    is_required: bool = False
+
+
+class _Value(BaseModel):
+    type: str = "double"
+    minimum: float = -float("inf")
+    maximum: float = float("inf")
+
+
+class _Output(BaseModel):
+    output_type_id: _Choices = _Choices()
+    output_type_id_params: _Samples = _Samples()
+    is_required: bool | None = None
+    value: _Value = _Value()
+
+    @property
+    def is_needed(self) -> bool:
+        """Schemas before version 4 have no `is_required` here."""
+        implied = bool(self.output_type_id.required) or self.output_type_id_params.is_required
+        return implied if self.is_required is None else self.is_required
+
+
+class _Task(BaseModel):
+    task_ids: dict[str, _Choices]
+    output_type: dict[str, _Output]
+
+
+class _Round(BaseModel):
+    model_tasks: list[_Task]
+
+
+class _TasksFile(BaseModel):
+    rounds: list[_Round]
+
+
+def _text(value: object) -> str:
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+class HubTasks:
+    def __init__(self, path: Path) -> None:
+        self._where, mend = Location(str(path)), "Give the hub's file hub-config/tasks.json."
+        try:
+            rounds = _TasksFile.model_validate(json.loads(read_text(path, _MAX_BYTES))).rounds
+        except json.JSONDecodeError as error:
+            where = Location(str(path), error.lineno)
+            raise InputError(f"this is not JSON: {error.msg}", mend, where) from None
+        except ValidationError as error:
+            fault = error.errors()[0]
+            cause = f"{shorten('.'.join(map(str, fault['loc']))) or 'the file'}: {fault['msg']}"
+            raise InputError(f"this lists no hub's tasks ({cause})", mend, self._where) from None
+        except (RecursionError, ValueError):
+            raise InputError("this JSON is too deep or too long", mend, self._where) from None
+        self._tasks = [task for own in rounds for task in own.model_tasks]
+        self._allowed = [{k: v.allowed for k, v in t.task_ids.items()} for t in self._tasks]
+
+    def check(
+        self, columns: Sequence[str], rows: Iterable[Sequence[Any]], with_values: bool
+    ) -> None:
+        """Of one round. The last three columns are the output's type, its id and its value."""
+        names = columns[:-3]
+        outputs: dict[tuple[str, ...], dict[str, dict[str, float]]] = defaultdict(dict)
+        for *ids, kind, name, value in rows:
+            outputs[tuple(map(_text, ids))].setdefault(kind, {})[_text(name)] = value
+        given = defaultdict(list)
+        for key, own in outputs.items():
+            labels = dict(zip(names, key, strict=True))
+            index = self._task_of(labels)
+            given[index].append(labels)
+            self._check_outputs(self._tasks[index], labels, own, with_values)
+        for index, cases in given.items():
+            for name, choices in self._tasks[index].task_ids.items():
+                present = {labels[name] for labels in cases}
+                for needed in map(_text, choices.required or ()):
+                    if needed not in present:
+                        raise self._rejection(f'it requires the {name} "{shorten(needed)}"', _LOOK)
+
+    def _rejection(self, cause: str, mend: str) -> InputError:
+        return InputError(f"the hub would reject this forecast: {cause}", mend, self._where)
+
+    def _task_of(self, labels: dict[str, str]) -> int:
+        allowed = self._allowed
+        fitting = [i for i, own in enumerate(allowed) if own.keys() == labels.keys()]
+        if not fitting:
+            theirs = shorten(", ".join(allowed[0])) if allowed else "none"
+            cause = f"its tasks have the columns {theirs}, and not {', '.join(labels)}"
+            raise self._rejection(
+                cause, 'Leave out "tasks", and convert forecast.csv for this hub.'
+            )
+        for name in sorted(labels, key=lambda name: name != "target"):
+            choices = sorted({value for i in fitting for value in allowed[i][name]})
+            fitting = [i for i in fitting if labels[name] in allowed[i][name]]
+            if not fitting:
+                mend = suggest(labels[name], choices) if name == "target" else _LOOK
+                raise self._rejection(f'it takes no {name} "{shorten(labels[name])}"', mend)
+        return next((i for i in fitting if "quantile" in self._tasks[i].output_type), fitting[0])
+
+    def _check_outputs(
+        self,
+        task: _Task,
+        labels: dict[str, str],
+        outputs: dict[str, dict[str, float]],
+        with_values: bool,
+    ) -> None:
+        target = f'"{shorten(labels["target"])}"'
+        for kind, output in task.output_type.items():
+            if output.is_needed and kind not in outputs:
+                mend = 'Set "samples" under "hub".' if kind == "sample" else "Add them to the file."
+                raise self._rejection(f"it requires {shorten(kind)} rows for {target}", mend)
+        for kind, values in outputs.items():
+            if kind not in task.output_type:
+                mend = 'Remove "samples".' if kind == "sample" else _LOOK
+                raise self._rejection(f"it takes no {kind} rows for {target}", mend)
+            output = task.output_type[kind]
+            if kind == "sample":
+                self._check_samples(output.output_type_id_params, list(values))
+            elif odd := (values.keys() - output.output_type_id.allowed) | (
+                set(map(_text, output.output_type_id.required or ())) - values.keys()
+            ):
+                cause = f"its quantile levels differ, as in {shorten(min(odd))}"
+                raise self._rejection(cause, 'Leave out "tasks", and convert forecast.csv for it.')
+            limits = output.value
+            for value in values.values() if with_values else ():
+                is_fraction = limits.type == "integer" and value % 1
+                if is_fraction or not limits.minimum <= value <= limits.maximum:
+                    raise self._rejection(
+                        f'{target} is {value} for "{shorten(labels["location"])}", and must be of '
+                        f"type {shorten(limits.type)}, from {limits.minimum:g} to "
+                        f"{limits.maximum:g}",
+                        'Check the column\'s units and its "errors".',
+                    )
+
+    def _check_samples(self, rules: _Samples, ids: list[str]) -> None:
+        least, most = rules.min_samples_per_task, rules.max_samples_per_task or len(ids)
+        if not least <= len(ids) <= most:
+            cause = f"it takes {least} to {most} samples, not {len(ids)}"
+            raise self._rejection(cause, 'Change "samples" under "hub".')
+        if rules.max_length and max(map(len, ids)) > rules.max_length:
+            raise self._rejection("the samples' ids are too long for it", 'Remove "samples".')
+        if rules.compound_taskid_set is not None and "location" not in rules.compound_taskid_set:
+            raise self._rejection("each sample must cover all locations", 'Remove "samples".')

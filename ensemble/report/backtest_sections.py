@@ -1,0 +1,88 @@
+"""The sections on a backtest."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from ensemble.report.backtest_plots import coverage_by_horizon, forecasts_over_outcomes
+from ensemble.report.parts import Picture, Section, Table
+from ensemble.results.wording import plain_number, plain_probability
+
+_MOST_ROWS = 300
+_HEADER = ["Forecasts", "WIS", "Over the baseline's", "50% coverage", "95% coverage"]
+
+
+def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
+    facts, scores = result.attrs, result["scores"].to_dataset().load()
+    summary, targets = result["summary"].to_dataset().load(), scores["target"].values.tolist()
+    yield Section(
+        "The answer",
+        findings=[(t, _verdict(summary.sel(target=t, horizon="all"))) for t in targets],
+        text=[
+            f"The model was fitted again for {facts['rounds']:,} rounds from "
+            f"{facts['first_round']} to {facts['last_round']}, each time to the data up to then. "
+            "A lower weighted interval score (WIS) is better. The baseline carries the last "
+            "report forward, with the spread of its past changes."
+        ],
+        caution="Scores flatter a study that was developed on these same rounds.",
+        tables=[_by(scores, target, "horizon") for target in targets],
+    )
+    yield Section(
+        "Coverage by horizon",
+        text=["Intervals that hold lie on their dotted lines. Below them, they are too narrow."],
+        pictures=[
+            Picture(partial(coverage_by_horizon, result, t), f"Coverage of {t} by horizon")
+            for t in targets
+        ],
+    )
+    pictures = []
+    for target in targets:
+        sizes = np.nan_to_num(scores["wis"].sel(target=target).sum(["round", "horizon"]).values)
+        pictures += [
+            Picture(
+                partial(forecasts_over_outcomes, result, target, region),
+                f"Forecasts of {target} over outcomes: {region}",
+            )
+            for region in scores["region"].values[np.argsort(-sizes, kind="stable")].tolist()
+        ]
+    yield Section(
+        "Forecasts over outcomes",
+        text=["Rounds that would overlap are not drawn. The largest errors come first."],
+        pictures=pictures,
+    )
+    for dim in ("round", "region"):
+        if scores.sizes[dim] > 1:
+            tables = [_by(scores, target, dim) for target in targets]
+            yield Section(f"Scores by {dim}", tables=tables, folded=True)
+
+
+def _verdict(own: xr.Dataset) -> str:
+    if not own["forecasts"].item():
+        return "No forecast has an observation yet."
+    ratio = own["relative_wis"].item()
+    compared = "" if np.isnan(ratio) else f", {plain_number(ratio)} times a flat baseline's"
+    return (
+        f"The WIS is {plain_number(own['wis'].item())}{compared}. The 95% intervals held "
+        f"{plain_probability(own['coverage95'].item())} of {own['forecasts'].item():,} outcomes."
+    )
+
+
+def _by(scores: xr.Dataset, target: str, dim: str) -> Table:
+    own = scores.sel(target=target)
+    others = [other for other in own.dims if other != dim]
+    means, counts = own.mean(others), own["wis"].count(others).values
+    shared = own.where(own["wis"].notnull() & own["baseline_wis"].notnull()).sum(others)
+    ratios = (shared["wis"] / shared["baseline_wis"].where(shared["baseline_wis"] > 0)).values
+    labels = own[dim].values.astype("M8[D]") if dim == "round" else own[dim].values
+    rows = [
+        [
+            str(label),
+            f"{counts[i]:,}",
+            *map(plain_number, (means["wis"].values[i], ratios[i])),
+            *(plain_probability(means[name].values[i]) for name in ("coverage50", "coverage95")),
+        ]
+        for i, label in enumerate(labels[:_MOST_ROWS])
+    ]
+    return Table([dim.title(), *_HEADER], rows, f"{target}. scores.csv has every forecast.")
