@@ -125,7 +125,8 @@ class _Example:
     def _rate(self, simulator: Simulator, compute: Compute) -> float:
         draws, most = _SWEEP_DRAWS
         while True:
-            if compute.device != "cpu":  # XLA prepares each new size of batch.
+            # The first sweep imports things, and on a GPU XLA prepares each new size of batch.
+            if draws == _SWEEP_DRAWS[0] or compute.device != "cpu":
                 self._timed(simulator, compute, draws)
             timed, seconds = self._timed(simulator, compute, draws)
             if seconds >= _SECONDS or draws == most:
