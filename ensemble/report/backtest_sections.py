@@ -11,7 +11,7 @@ from ensemble.report.parts import Picture, Section, Table
 from ensemble.results.wording import plain_number, plain_probability
 
 _MOST_ROWS = 300
-_HEADER = ["Forecasts", "WIS", "Over the baseline's", "50% coverage", "95% coverage"]
+_HEADER = ["Scored", "WIS", "Relative WIS", "50% coverage", "95% coverage"]
 
 
 def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
@@ -23,8 +23,8 @@ def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
         text=[
             f"The model was fitted again for {facts['rounds']:,} rounds from "
             f"{facts['first_round']} to {facts['last_round']}, each time to the data up to then. "
-            "A lower weighted interval score (WIS) is better. The baseline carries the last "
-            "report forward, with the spread of its past changes."
+            "A lower weighted interval score (WIS) is better. The relative WIS is over that of a "
+            "baseline, which carries the last report forward, with the spread of its past changes."
         ],
         caution="Scores flatter a study that was developed on these same rounds.",
         tables=[_by(scores, target, "horizon") for target in targets],

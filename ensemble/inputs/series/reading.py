@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,13 +16,20 @@ from ensemble.inputs.series.dates import DateOrder
 from ensemble.inputs.series.dating import AS_OF, NOMINAL_DAY_ZERO, DateSettings
 from ensemble.inputs.series.layout import (
     Counts,
-    SeriesLayout,
     label_key,
     read_layout,
 )
 from ensemble.inputs.series.line_lists import MAX_COUNTS
 from ensemble.inputs.series.notes import Note
 from ensemble.inputs.series.parts import find_parts
+from ensemble.inputs.series.rows import (
+    addends_of,
+    by_region,
+    counted,
+    refuse_merging,
+    regions_of,
+    up_to,
+)
 from ensemble.inputs.series.totals import without_totals
 from ensemble.inputs.series.values import calendar_of, constant_of, values_on
 from ensemble.inputs.series.versions import (
@@ -35,10 +41,7 @@ from ensemble.inputs.series.versions import (
     versions_of_cases,
 )
 from ensemble.inputs.series.weeks import WeekSystem
-from ensemble.inputs.tables.cell_numbers import is_number
 from ensemble.inputs.tables.table import fold, read_table
-
-_IF_CASES = " If each row is one case, set count_rows."
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,9 +144,10 @@ class SeriesFile:
         self._day_zero = day_zero if layout.by_day else None
         table = layout.table
         texts = [""] * len(table) if region is None else table.texts(region)
-        self._regions, codes = _regions(texts)
-        count = len(self._regions)
-        self._split = {name: _split(own, codes, count) for name, own in layout.counts.items()}
+        regions, codes = regions_of(texts)
+        self._texts, count = np.array(texts, object), len(regions)
+        self._code_of = {label_key(names[0]): code for code, names in enumerate(regions)}
+        self._split = {name: by_region(own, codes, count) for name, own in layout.counts.items()}
         self._fixed = {name: finite_numbers(table, name) for name in constants}
         if count * sum(map(len, layout.calendars.values())) > MAX_COUNTS:
             cause = f"the regions and days of this line list make over {MAX_COUNTS:,} counts"
@@ -176,7 +180,9 @@ class SeriesFile:
                 notes.append(Note(f'the rows of each "{AS_OF}" are taken to be {reading}'))
         as_of = None if published is None else published[known].max()
         view = _View(until, as_of, known, calendars, repeated, versions, notes)
-        found = (self._of_region(code, view) for code in range(len(self._regions)))
+        # Not even the regions' order and spelling may come from rows that were published later.
+        regions = regions_of(self._texts[known].tolist())[0]
+        found = (self._of_region(names, len(regions) > 1, view) for names in regions)
         return [series for series in found if series]
 
     def _before_first_version(self, published: np.ndarray, until: datetime.date) -> Note:
@@ -188,17 +194,16 @@ class SeriesFile:
             )
         return Note(f"the only version is of {first}, so it may hold revisions made after {until}")
 
-    def _of_region(self, code: int, view: _View) -> Series | None:
+    def _of_region(self, spellings: list[str], has_others: bool, view: _View) -> Series | None:
         layout, added, published = self._layout, self._added, self.published
-        name, *other_spellings = self._regions[code]
+        name, *other_spellings = spellings
+        code = self._code_of[label_key(name)]
         history = {c: own[code].only(view.known[own[code].rows]) for c, own in self._split.items()}
-        if not view.known.all() and not any(len(part.rows) for part in history.values()):
-            return None
         notes = view.notes + [
             Note("", (f'"{shorten(other)}" is read as "{shorten(name)}"',))
             for other in other_spellings
         ]
-        if len(self._regions) > 1 and not name:
+        if has_others and not name:
             if all(np.isnan(part.values).all() for part in history.values()):
                 return None  # A remark or a row of units.
             notes.append(Note(f'these rows have nothing in the column "{self._region}"'))
@@ -207,11 +212,11 @@ class SeriesFile:
             parts = without_totals(parts, added, layout.table, notes)
         if not added and not layout.calendars:
             for part in parts.values():
-                _refuse_merging(part, layout, self._region)
+                refuse_merging(part, layout, self._region)
         constants = self._constants(max(parts.values(), key=lambda part: len(part.rows)))
         if layout.calendars:
-            parts = {c: _counted(part, view.calendars[c]) for c, part in parts.items()}
-        parts = {column: _up_to(part, view.until) for column, part in parts.items()}
+            parts = {c: counted(part, view.calendars[c]) for c, part in parts.items()}
+        parts = {column: up_to(part, view.until) for column, part in parts.items()}
         calendar_notes: list[str] = []
         listed = np.unique(np.concatenate([part.dates for part in parts.values()]))
         dates = calendar_of(listed, calendar_notes)
@@ -222,7 +227,7 @@ class SeriesFile:
             )
             value_notes += more
         addends = {
-            column: _addends(part, added.of_row)
+            column: addends_of(part, added.of_row)
             for column, part in parts.items()
             if added and self._absent_rows != "zero" and partial[column].any()
         }
@@ -279,71 +284,3 @@ class SeriesFile:
             counts = counts.only(np.isin(counts.dates, counts.dates[as_of == as_of.max()]))
         table = self._layout.table
         return {name: constant_of(table, name, own, counts) for name, own in self._fixed.items()}
-
-
-def _up_to(counts: Counts, until: datetime.date | None) -> Counts:
-    return counts if until is None else counts.only(counts.dates <= np.datetime64(until))
-
-
-def _counted(cases: Counts, calendar: np.ndarray) -> Counts:
-    counts = np.bincount(np.searchsorted(calendar, cases.dates), minlength=len(calendar))
-    return Counts(np.zeros_like(counts), calendar, counts.astype(float), counts < 0)
-
-
-def _addends(counts: Counts, part_of_row: np.ndarray) -> list[Reports]:
-    counts = counts.only(np.isfinite(counts.values) | counts.suppressed)
-    part = part_of_row[counts.rows]
-    order = np.argsort(part, kind="stable")
-    pieces = np.split(order, np.flatnonzero(np.diff(part[order])) + 1)
-    return [(counts.dates[own], counts.values[own]) for own in pieces]
-
-
-def _regions(texts: list[str]) -> tuple[list[list[str]], np.ndarray]:
-    """Each region's spellings, the commonest first, and the region of each row."""
-    uses = Counter(texts)
-    spellings: dict[str, list[str]] = {}
-    for text in uses:
-        spellings.setdefault(label_key(text), []).append(text)
-    regions = [sorted(names, key=lambda name: -uses[name]) for names in spellings.values()]
-    code_of = {name: code for code, names in enumerate(regions) for name in names}
-    return regions, np.array([code_of[text] for text in texts])
-
-
-def _split(counts: Counts, codes: np.ndarray, regions: int) -> list[Counts]:
-    """The counts of each region, sorted by date."""
-    code = codes[counts.rows]
-    order = np.lexsort((counts.dates, code))
-    pieces = np.split(order, np.searchsorted(code[order], np.arange(1, regions)))
-    return [counts.only(piece) for piece in pieces]
-
-
-def _refuse_merging(counts: Counts, layout: SeriesLayout, region: str | None) -> None:
-    repeated = np.flatnonzero(counts.dates[1:] == counts.dates[:-1])
-    if not repeated.size:
-        return
-    day, table = counts.dates[repeated[0]], layout.table
-    rows = counts.rows[counts.dates == day]
-    clashing = table.take(rows)
-    first, second = clashing.where(0), clashing.where(1)
-    more = f" (and {len(rows) - 2} more)" if len(rows) > 2 else ""
-    cause = (
-        f"lines {first.line} and {second.line}{more} would be merged: each has a value for {day}"
-    )
-
-    labels = {
-        name: clashing.texts(name) for name in layout.labels if layout.labels.count(name) == 1
-    }
-    differing = [name for name, texts in labels.items() if len(set(texts)) > 1]
-    if not differing:
-        mend = "No other column tells them apart. Remove one, or set add_rows to add them up."
-        mend += _IF_CASES
-        raise InputError(cause, mend, second)
-    # Words make a better label than numbers, and a filled column than one with gaps.
-    name = min(differing, key=lambda n: (any(map(is_number, labels[n][:9])), "" in labels[n]))
-    values = list(dict.fromkeys(labels[name]))
-    mend = f'The column "{name}" tells them apart. Choose with where "{name}={shorten(values[0])}"'
-    if "" in values[1:]:
-        mend += f' (where "{name}=" chooses its empty cells)'
-    if region is None:
-        mend += ", name it as the region"
-    raise InputError(cause, f"{mend}, or set add_rows to add them up.{_IF_CASES}", second)

@@ -71,6 +71,8 @@ def test_sums_of_shuffled_changes_agree_with_pandas(opened, seed):
 def test_a_region_that_came_later_is_not_there_yet(opened):
     text = "as_of,date,place,n\n2021-01-09,2021-01-01,b,1\n2021-01-02,2021-01-01,a,2\n"
     assert [own.region for own in opened(text, region="place").series(january(5))] == ["a"]
+    text = text.replace("n\n", "n\n" + "2021-01-09,2021-01-02,A,1\n2021-01-09,2021-01-03,A,1\n", 1)
+    assert [own.region for own in opened(text, region="place").series(january(5))] == ["a"]
 
 
 def test_what_cannot_be_known_is_refused(opened):

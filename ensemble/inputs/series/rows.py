@@ -1,0 +1,81 @@
+"""A table's counts, sorted into regions and into the parts of a sum."""
+
+import datetime
+from collections import Counter
+
+import numpy as np
+
+from ensemble.errors import InputError, shorten
+from ensemble.inputs.series.common_spans import Reports
+from ensemble.inputs.series.layout import Counts, SeriesLayout, label_key
+from ensemble.inputs.tables.cell_numbers import is_number
+
+_IF_CASES = " If each row is one case, set count_rows."
+
+
+def up_to(counts: Counts, until: datetime.date | None) -> Counts:
+    return counts if until is None else counts.only(counts.dates <= np.datetime64(until))
+
+
+def counted(cases: Counts, calendar: np.ndarray) -> Counts:
+    counts = np.bincount(np.searchsorted(calendar, cases.dates), minlength=len(calendar))
+    return Counts(np.zeros_like(counts), calendar, counts.astype(float), counts < 0)
+
+
+def addends_of(counts: Counts, part_of_row: np.ndarray) -> list[Reports]:
+    counts = counts.only(np.isfinite(counts.values) | counts.suppressed)
+    part = part_of_row[counts.rows]
+    order = np.argsort(part, kind="stable")
+    pieces = np.split(order, np.flatnonzero(np.diff(part[order])) + 1)
+    return [(counts.dates[own], counts.values[own]) for own in pieces]
+
+
+def regions_of(texts: list[str]) -> tuple[list[list[str]], np.ndarray]:
+    """Each region's spellings, the commonest first, and the region of each row."""
+    uses = Counter(texts)
+    spellings: dict[str, list[str]] = {}
+    for text in uses:
+        spellings.setdefault(label_key(text), []).append(text)
+    regions = [sorted(names, key=lambda name: -uses[name]) for names in spellings.values()]
+    code_of = {name: code for code, names in enumerate(regions) for name in names}
+    return regions, np.array([code_of[text] for text in texts])
+
+
+def by_region(counts: Counts, codes: np.ndarray, regions: int) -> list[Counts]:
+    """The counts of each region, sorted by date."""
+    code = codes[counts.rows]
+    order = np.lexsort((counts.dates, code))
+    pieces = np.split(order, np.searchsorted(code[order], np.arange(1, regions)))
+    return [counts.only(piece) for piece in pieces]
+
+
+def refuse_merging(counts: Counts, layout: SeriesLayout, region: str | None) -> None:
+    repeated = np.flatnonzero(counts.dates[1:] == counts.dates[:-1])
+    if not repeated.size:
+        return
+    day, table = counts.dates[repeated[0]], layout.table
+    rows = counts.rows[counts.dates == day]
+    clashing = table.take(rows)
+    first, second = clashing.where(0), clashing.where(1)
+    more = f" (and {len(rows) - 2} more)" if len(rows) > 2 else ""
+    cause = (
+        f"lines {first.line} and {second.line}{more} would be merged: each has a value for {day}"
+    )
+
+    labels = {
+        name: clashing.texts(name) for name in layout.labels if layout.labels.count(name) == 1
+    }
+    differing = [name for name, texts in labels.items() if len(set(texts)) > 1]
+    if not differing:
+        mend = "No other column tells them apart. Remove one, or set add_rows to add them up."
+        mend += _IF_CASES
+        raise InputError(cause, mend, second)
+    # Words make a better label than numbers, and a filled column than one with gaps.
+    name = min(differing, key=lambda n: (any(map(is_number, labels[n][:9])), "" in labels[n]))
+    values = list(dict.fromkeys(labels[name]))
+    mend = f'The column "{name}" tells them apart. Choose with where "{name}={shorten(values[0])}"'
+    if "" in values[1:]:
+        mend += f' (where "{name}=" chooses its empty cells)'
+    if region is None:
+        mend += ", name it as the region"
+    raise InputError(cause, f"{mend}, or set add_rows to add them up.{_IF_CASES}", second)
