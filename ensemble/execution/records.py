@@ -5,11 +5,14 @@ A record is a dataclass of arrays, numbers, text, and lists, dicts and dataclass
 
 import dataclasses
 import functools
+import io
 import json
 from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter
+
+from ensemble.results.blocks import compressor
 
 Record = TypeVar("Record")
 
@@ -18,47 +21,41 @@ _LENGTH_BYTES = 4
 
 def encode(record: object) -> bytes:
     """A JSON outline of the record, then each array compressed."""
-    from numcodecs import Blosc
-
-    codec = Blosc("lz4", clevel=1, shuffle=Blosc.SHUFFLE)
-    blocks: list[bytes] = []
-
-    def outline(value: Any) -> Any:
-        if isinstance(value, np.ndarray | np.generic):
-            if value.dtype.kind not in "biufc":
-                raise TypeError(f"a chunk's arrays hold numbers only, not {value.dtype}")
-            blocks.append(codec.encode(np.ravel(value)) if value.size else b"")
-            return {"array": [value.dtype.str, value.shape, len(blocks[-1])]}
-        if dataclasses.is_dataclass(value):
-            value = vars(value)
-        if isinstance(value, dict):
-            return {"items": [[key, outline(item)] for key, item in value.items()]}
-        return [*map(outline, value)] if isinstance(value, list | tuple) else value
-
-    header = json.dumps(outline(record)).encode()
-    return b"".join([len(header).to_bytes(_LENGTH_BYTES), header, *blocks])
+    arrays: list[bytes] = []
+    header = json.dumps(_outline(record, arrays)).encode()
+    return b"".join([len(header).to_bytes(_LENGTH_BYTES), header, *arrays])
 
 
 def decode(encoded: bytes, kind: type[Record]) -> Record:
-    from numcodecs import Blosc
+    stream = io.BytesIO(encoded)
+    outline = json.loads(stream.read(int.from_bytes(stream.read(_LENGTH_BYTES))))
+    return _adapter(kind).validate_python([_filled(outline, stream)])[0]  # type: ignore[arg-type]
 
-    start = _LENGTH_BYTES + int.from_bytes(encoded[:_LENGTH_BYTES])
 
-    def filled(outline: Any) -> Any:
-        nonlocal start
-        if not isinstance(outline, dict):
-            return [*map(filled, outline)] if isinstance(outline, list) else outline
-        if "items" in outline:
-            return {key: filled(item) for key, item in outline["items"]}
-        dtype, shape, size = outline["array"]
-        array = np.empty(shape, dtype)
-        if size:
-            Blosc().decode(memoryview(encoded)[start : start + size], out=array.reshape(-1))
-        start += size
-        return array
+# These two are not closures: one that calls itself holds its bytes until garbage is collected.
+def _outline(value: Any, arrays: list[bytes]) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind not in "biufc":
+            raise TypeError(f"a chunk's arrays hold numbers only, not {value.dtype}")
+        arrays.append(compressor().encode(np.ravel(value)) if value.size else b"")
+        return {"array": [value.dtype.str, value.shape, len(arrays[-1])]}
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {"items": [[key, _outline(item, arrays)] for key, item in value.items()]}
+    return [_outline(item, arrays) for item in value] if isinstance(value, list | tuple) else value
 
-    contents = filled(json.loads(encoded[_LENGTH_BYTES:start]))
-    return _adapter(kind).validate_python([contents])[0]  # type: ignore[arg-type]
+
+def _filled(outline: Any, stream: io.BytesIO) -> Any:
+    if not isinstance(outline, dict):
+        return [_filled(item, stream) for item in outline] if isinstance(outline, list) else outline
+    if "items" in outline:
+        return {key: _filled(item, stream) for key, item in outline["items"]}
+    dtype, shape, size = outline["array"]
+    array = np.empty(shape, dtype)
+    if size:
+        compressor().decode(stream.read(size), out=array.reshape(-1))
+    return array
 
 
 @functools.cache

@@ -1,3 +1,6 @@
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -29,6 +32,19 @@ def test_encoding_keeps_every_bit(original):
         assert (copy[name].dtype, copy[name].shape) == (array.dtype, array.shape)
         assert copy[name].tobytes() == array.tobytes()
         assert copy[name].flags.writeable
+
+
+def test_records_are_freed_without_the_garbage_collector():
+    record = {"a": np.random.default_rng(0).random(10**5)}
+    decode(encode(record), dict)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        decode(encode(record), dict)
+        assert tracemalloc.get_traced_memory()[0] < 10**5
+    finally:
+        tracemalloc.stop()
+        gc.enable()
 
 
 def test_objects_are_not_encoded():
