@@ -71,7 +71,7 @@ def _add_extras(options: Options, staging: Path, folder: Path) -> None:
     if options.report:
         from ensemble.report.page import write_bands, write_report
 
-        result = open_result(staging)
+        result = open_result(staging, numbered=False)
         write_report(result, staging / REPORT, _sensitivity_beside(result, folder))
         if result.attrs["kind"] == "sweep":
             write_bands(result, staging / "bands.png")

@@ -24,8 +24,11 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFD", decomposed.upper().casefold()).rstrip(". ")
 
 
-def open_result(folder: Path) -> "xr.DataTree":
-    """Open a result's folder, or its store. Values are read when they are used."""
+def open_result(folder: Path, numbered: bool = True) -> "xr.DataTree":
+    """Open a result's folder, or its store. Values are read when they are used.
+
+    The numbers of the draws are read at once, unless it need not be `numbered`.
+    """
     import xarray as xr
 
     path = folder if folder.name == STORE else folder / STORE
@@ -47,7 +50,13 @@ def open_result(folder: Path) -> "xr.DataTree":
             where,
         )
     try:
-        tree = xr.open_datatree(path, engine="zarr", chunks=None, cache=False)
+        tree = xr.open_datatree(
+            path,
+            engine="zarr",
+            chunks=None,
+            cache=False,
+            drop_variables=None if numbered else "draw",
+        )
         _refuse_merged_arrays(tree, path)
         for group, names in json.loads(tree.attrs.pop(OWN_NAMES, "{}")).items():
             tree[group] = xr.DataTree(tree[group].to_dataset().rename(names).drop_encoding())

@@ -22,6 +22,7 @@ def write_table(path: Path, dataset: xr.Dataset, first: str, across: str | None 
         for name, c in dataset.coords.items()
     }
     dated = "date" in labels and "date" not in dims
+    date_of = dict(zip(labels["day"], labels["date"], strict=True)) if dated else {}
     rows = []
     for name, variable in variables.items():
         own = [dim for dim in dims if dim in variable.dims]
@@ -29,7 +30,7 @@ def write_table(path: Path, dataset: xr.Dataset, first: str, across: str | None 
         values = ordered.reshape(-1, variable.sizes[across] if across else 1).tolist()
         cells = itertools.product(*(labels[dim] if dim in own else [""] for dim in dims))
         for cell, numbers in zip(cells, values, strict=True):
-            date = [labels["date"][cell[dims.index("day")]]] if dated else []
+            date = [date_of[cell[dims.index("day")]]] if dated else []
             rows.append([name, *cell, *date, *numbers])
     columns = labels[across] if across else ["value"]
     write_csv(path, [first, *dims, *(["date"] if dated else []), *columns], rows)

@@ -40,7 +40,7 @@ class Collector:
                 labels = groups.coordinates(study, variables, group == "prior_predictive")
                 self._store.write(group, xr.Dataset(coords={"chain": [0], **labels}))
         self._store.write("prior", xr.Dataset(coords={"chain": [0]}))
-        self._write("thresholds", groups.threshold_levels(study))
+        self.write("thresholds", groups.threshold_levels(study))
 
     def finish(
         self, totals: Totals, pool: Executor, notes: Sequence[str], **facts: Any
@@ -68,12 +68,12 @@ class Collector:
             return histogram
 
         histograms = pool.map(with_kept, totals.histograms, np.moveaxis(kept, 0, -1))
-        self._write("curve_bands", groups.curve_bands(study, measures, pool, kept))
+        self.write("curve_bands", groups.curve_bands(study, measures, pool, kept))
         daily = groups.daily_bands(study, measures, pool, kept, list(histograms))
-        self._write("bands", daily)
+        self.write("bands", daily)
         write_table(self._folder / "bands.csv", daily, "output")
         for name, wait in pending.items():
-            self._write(name, wait())
+            self.write(name, wait())
             write_table(self._folder / f"{name}.csv", done[name], "variable", "statistic")
         self._move_blocks_in()
 
@@ -125,7 +125,7 @@ class Collector:
         for column in columns:
             self._store.declare(column)
 
-    def _write(self, group: str, dataset: xr.Dataset) -> None:
+    def write(self, group: str, dataset: xr.Dataset) -> None:
         self._done[group] = dataset
         if dataset.data_vars:
             self._store.write(group, dataset)

@@ -18,6 +18,7 @@ from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
 from ensemble.sweep.chunks import SweepTask, Totals, merge
 from ensemble.sweep.plan import Plan, values_a_draw
+from ensemble.sweep.variance import share_of_chance
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -77,6 +78,8 @@ def sweep(checked: Checked, measures: Measures, runner: Runner, folder: Path) ->
     from ensemble.sweep.collector import Collector  # slow, and so imported while the draws ran
 
     collector = Collector(study, measures, plan, runner.journal, folder)
+    if (shares := share_of_chance(study, measures, compute, runner)) is not None:
+        collector.write("share_of_chance", shares)
     with ThreadPoolExecutor(usable_cores()) as pool:
         return collector.finish(
             totals, pool, [*checked.warnings, *engines.notes], **engines.facts, **checked.facts

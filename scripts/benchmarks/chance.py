@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Time stochastic runs in turns with NumPy and Numba, and check that they agree in distribution.
 
 Needs the "benchmark" extra. Prints a Markdown table.
@@ -7,17 +6,13 @@ Needs the "benchmark" extra. Prints a Markdown table.
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from peers import chance as peers
 from scipy import stats
 
-sys.path.insert(0, str(Path(__file__).absolute().parent.parent))
-
-from benchmark import CORES, POOL, table
-from peers import chance as peers
-
+from benchmarks.common import CORES, POOL, table
 from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.results.measurement import Measurement, measures_of
 from ensemble.study.reading import read_study
@@ -77,14 +72,10 @@ def compare(
         yield [f"`{source['model']}`", name, f"{draws / seconds:,.0f}", f"{fastest / seconds:.2f}"]
 
 
-def main() -> None:
+def chance() -> None:
     seir: dict[str, Way] = {"NumPy": peers.seir_in_numpy, "Numba": peers.seir_in_numba}
     rows = [
         *compare({"model": "seir", "step": 1}, 16_384, seir),
         *compare({"model": "age_triage"}, 1024, {"Numba": peers.triage_in_numba}),
     ]
     table("Stochastic model | Way | Draws a second | x the faster peer", rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Time whole commands in turns with their yardsticks, and size a billion draws from their costs.
 
 Needs the "benchmark" extra, g++, Linux or macOS, and 3 GB of temporary disk. Prints Markdown
@@ -6,17 +5,13 @@ tables. The cost of further draws is the difference between a long run and a sho
 """
 
 import json
-import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-import click
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).absolute().parent.parent))
-
-from benchmark import CORES, TRIAGE, ceiling, process, table, triage_job
+from benchmarks.common import CORES, TRIAGE, ceiling, process, table, triage_job
 
 MILLION = 2**20
 IMPORTS = "import jax, xarray, scipy.stats, arviz"
@@ -116,11 +111,6 @@ def workers(turns: int, alone: Cost) -> None:
     )
 
 
-@click.command(help=__doc__)
-@click.option("--turns", default=3, type=click.IntRange(1), help="Figures are their medians.")
-def main(turns: int) -> None:
+def command(turns: int = 3) -> None:
+    """Figures are the medians of the turns."""
     workers(turns, one_process(turns))
-
-
-if __name__ == "__main__":
-    main()

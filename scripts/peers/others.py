@@ -87,19 +87,3 @@ def delphi(given: Any) -> Any:
     return _rk4(
         slope, (1e7 - 3500, 1500, 1500, 100, 0, [100 * share for share in shares]), seen, 180
     )
-
-
-def random_seir(given: Any, key: jax.Array) -> Any:
-    r0, infectious_days, latent_days = given
-
-    def day(x: Any, key: jax.Array) -> Any:
-        s, e, i, r = x
-        chances = r0 / infectious_days * i / 1e5, 1 / latent_days, 1 / infectious_days
-        triples = zip(jax.random.split(key, 3), x, chances, strict=False)
-        new, onset, done = (jax.random.binomial(*triple) for triple in triples)
-        x = s - new, e + new - onset, i + onset - done, r + done
-        return x, jnp.stack([x[0], x[2], x[3]])
-
-    return jax.lax.scan(
-        day, tuple(map(jnp.float64, (99_990, 0, 10, 0))), jax.random.split(key, 365)
-    )[1]

@@ -165,6 +165,7 @@ def test_a_models_own_names_win():
 
 def test_recording_every_week_adds_flows_up():
     study = {"model": "seir", "days": 140, "outputs": ["infectious", "infections"]}
+    study["start_date"] = "2024-01-06"
     with pytest.warns(ensemble.EnsembleWarning, match="horizon"):
         ensemble.run(study | {"days": 70, "record_every_days": 7})
     daily, weekly = (ensemble.run(study | {"record_every_days": n}) for n in (1, 7))

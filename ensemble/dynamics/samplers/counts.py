@@ -19,7 +19,7 @@ import jax.numpy as jnp
 
 from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.samplers.bits import halves, log, log1p, polynomial
-from ensemble.dynamics.samplers.philox import MAX_ATTEMPTS, Address, uniforms
+from ensemble.dynamics.samplers.philox import MOST_ATTEMPTS, Address, uniforms
 from ensemble.dynamics.samplers.subroutine import each
 
 # The hats cover the distributions from this mean on.
@@ -170,7 +170,7 @@ def _reject(at: Address, needed: Value, hat: Hat) -> Value:
         kept = possible & (level <= hat.log_mass(d))
         return jnp.where(kept, last, number + 1), jnp.where(kept, d, 0.0)
 
-    last = float(MAX_ATTEMPTS)
+    last = float(MOST_ATTEMPTS)
     start = jnp.where(needed, 0.0, last), jnp.zeros(())
     return hat.centre + jax.lax.while_loop(lambda state: state[0] < last, attempt, start)[1]
 
