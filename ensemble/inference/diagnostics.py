@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from ensemble.inference.importance import MOST_PARETO_K, is_poor
 from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
 from ensemble.inference.task import RegionFit
@@ -18,7 +19,6 @@ from ensemble.study.study import Study
 
 MOST_R_HAT = 1.01
 LEAST_ESS_A_CHAIN = 100
-_LEAST_ACCEPTANCE = 0.05
 _REGIONS_NAMED = 5
 
 
@@ -53,13 +53,23 @@ def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
         return getattr(np, extreme)(by_variable, axis=0)
 
     if "diverging" not in stats:
-        yield (
-            "The posterior is approximate: a normal distribution around the best fit. Its "
-            'intervals can be too narrow; "method: nuts" samples the true one.'
-        )
-        poor = stats["acceptance_rate"].mean(["chain", "draw"]).values < _LEAST_ACCEPTANCE
-        if poor.any():
-            yield f"The posterior is far from normal{in_regions(names[poor])}: intervals are rough."
+        joint = "settled" in stats
+        if joint and not stats["settled"].all():
+            yield (
+                "The search for the joint fit did not settle, so its values may be off. Narrower "
+                "priors, or fewer learned sds, often help."
+            )
+        k, efficiency = (stats[n].values[0, 0] for n in ("pareto_k", "importance_efficiency"))
+        if (poor := is_poor(k, efficiency)).any():
+            mend = "Check their coverage with a backtest" if joint else 'Use "method: nuts"'
+            largest = np.fmax.reduce(k[poor])
+            reach = f"reaches {largest:.2f}" if np.isfinite(largest) else "cannot be measured"
+            yield (
+                f"The posterior is far from the normal distribution that approximates it"
+                f"{in_regions(names[poor])}: Pareto k {reach} (under {MOST_PARETO_K} is good), "
+                f"and weighted draws would be worth as little as "
+                f"{efficiency[poor].min():.1%} of their number. Intervals are rough. {mend}."
+            )
         return
     r_hat, ess = worst(["r_hat"], "max"), worst(["ess_bulk", "ess_tail"], "min")
     if (poor := ~(r_hat <= MOST_R_HAT)).any():

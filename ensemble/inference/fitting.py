@@ -10,9 +10,12 @@ from ensemble.execution.runner import Runner
 from ensemble.inference import diagnostics
 from ensemble.inference.groups import FitGroups
 from ensemble.inference.hub_files import check_for_hub, write_forecast
+from ensemble.inference.pooled_posterior import PooledPosterior
+from ensemble.inference.pooling_request import is_joint
 from ensemble.inference.posterior import Posterior
 from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
+from ensemble.inference.seasons import seasons_of
 from ensemble.inference.task import FitChunk, FitTask
 from ensemble.results.exports import write_table
 from ensemble.results.provenance import provenance
@@ -25,7 +28,8 @@ MAX_RESULT_BYTES = 8 * 2**30
 def prepare(study: Study, request: Request, regions: Sequence[Region]) -> Posterior:
     usable = _usable(study, request, regions)
     check_for_hub(request, usable)
-    posterior = Posterior(study, request, usable)
+    kind = PooledPosterior if is_joint(request.section) else Posterior
+    posterior = kind(study, request, usable)
     reports = sum(len(seen.value) for region in usable for seen in region.observations.values())
     values = (
         (2 * reports + len(usable) * posterior.dimensions) * request.chains * request.draws_a_chain
@@ -49,13 +53,15 @@ def fit(
 ) -> xr.DataTree:
     study, request = posterior.study, posterior.request
     tried = _usable(study, request, regions)
-    chunks = [range(i, i + 1) for i in range(len(tried))]
+    task, chunks = FitTask(posterior, tried), [range(i, i + 1) for i in range(len(tried))]
+    # Every worker would have to solve the whole of a joint fit.
+    is_one = is_joint(request.section)
+    found = map(task, chunks) if is_one else runner.map(task, FitChunk, chunks, "regions")
     results = []
-    found = runner.map(FitTask(posterior, tried), FitChunk, chunks, "regions")
     for region, chunk in zip(tried, found, strict=True):
         region.failure = chunk.failure
         results += [chunk.fit] if chunk.fit else []
-    fitted = _usable(study, request, regions)
+    fitted = [seasons_of(r, request.section.seasons)[-1] for r in _usable(study, request, regions)]
 
     groups = FitGroups(posterior, fitted, results).all()
     groups["summary"] = diagnostics.summarise(groups["posterior"], request.section.method == "nuts")

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ensemble.inference.batches import in_batches
+from ensemble.inference.importance import importance_check
 from ensemble.inference.posterior import Data, Posterior
 
 _CANDIDATES = 128
@@ -94,10 +95,12 @@ class Optimiser:
         normals = random.standard_normal((2 * count, len(mode.position)))
         positions = mode.position + normals @ mode.root.T
         densities = self.densities(positions, data)
-        chances = np.exp(np.minimum(densities - mode.log_density + (normals**2).sum(1) / 2, 0))
+        log_ratios = densities - mode.log_density + (normals**2).sum(1) / 2
+        chances = np.exp(np.minimum(log_ratios, 0))
         if not chances.sum() > 0:
             raise NoModeError("the posterior is too far from normal for the method laplace")
         edges = np.cumsum(chances) / chances.sum()
         kept = random.permutation(np.searchsorted(edges, (np.arange(count) + 0.5) / count))
         stats = {"lp": densities[kept], "acceptance_rate": np.full(count, chances.mean())}
-        return positions[kept][None], {name: values[None] for name, values in stats.items()}
+        stats = {name: values[None] for name, values in stats.items()}
+        return positions[kept][None], stats | importance_check(log_ratios, count)

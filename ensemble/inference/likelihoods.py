@@ -30,6 +30,15 @@ def log_likelihood(errors: str, value: Any, mean: Any, noise: Any, spans: Any) -
     return ways - size * jnp.log1p(mean / size) + xlogy(value, mean / (mean + size))
 
 
+def with_late_variance(errors: str, noise: Any, late: Any, value: Any, spans: Any) -> Any:
+    """The noise of reports that may yet be revised, by a variance of `late` times value²."""
+    if errors == "poisson":
+        return noise
+    if errors == "negative_binomial":
+        return noise + late * spans
+    return (noise**2 + late * (spans if errors == "lognormal" else value**2 / spans)) ** 0.5
+
+
 def draw_reports(
     errors: str, random: np.random.Generator, mean: np.ndarray, noise: Any, spans: np.ndarray
 ) -> np.ndarray:

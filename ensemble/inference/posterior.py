@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +13,7 @@ from ensemble.dynamics.control import Control
 from ensemble.dynamics.simulation import Run, record
 from ensemble.inference import priors
 from ensemble.inference.counting import Counting
-from ensemble.inference.likelihoods import log_likelihood
+from ensemble.inference.likelihoods import log_likelihood, with_late_variance
 from ensemble.inference.observations import shows_weekdays
 from ensemble.inference.regions import Region, target_days
 from ensemble.inference.request import Request
@@ -37,6 +38,7 @@ class Padded(NamedTuple):
     end: Any
     value: Any
     spans: Any
+    late_variance: Any
     present: Any
     shows_weekdays: Any
 
@@ -50,9 +52,16 @@ class Data(NamedTuple):
 class Posterior:
     """A position holds one value for each prior, then standard normals for each of `vectors`."""
 
-    def __init__(self, study: Study, request: Request, regions: Sequence[Region]) -> None:
+    def __init__(
+        self,
+        study: Study,
+        request: Request,
+        regions: Sequence[Region],
+        earlier: Sequence[Region] = (),
+    ) -> None:
+        """`earlier` seasons are fitted too, but not forecast."""
         self.study, self.request, section = study, request, request.section
-        self.data_days = max(region.last_day for region in regions)
+        self.data_days = max(region.last_day for region in [*regions, *earlier])
         self.days = self.data_days + request.days_ahead
         needed = self.data_days
         if section.forecast:
@@ -77,7 +86,7 @@ class Posterior:
                 'Raise "every_days" of the random walks, or set "window_days".',
             )
         self._lengths = {
-            column: max(len(region.observations[column].value) for region in regions)
+            column: max(len(region.observations[column].value) for region in [*regions, *earlier])
             for column in section.observe
         }
 
@@ -91,6 +100,7 @@ class Posterior:
                 np.pad(end, spare),
                 np.pad(value, spare, constant_values=1),
                 np.pad(seen.periods, spare, constant_values=1),
+                np.pad(region.late_variance.get(column, np.zeros(len(value))), spare),
                 np.pad(np.ones(len(value), bool), spare),
                 shows_weekdays(seen),
             )
@@ -116,18 +126,20 @@ class Posterior:
 
     def values(self, position: Any, data: Data) -> tuple[dict[str, Value], Value]:
         """Every value by name, and the log prior density."""
-        values: dict[str, Value] = dict(self.request.extras)
+        values: dict[str, Value] = {
+            k: v for k, v in self.request.extras.items() if not isinstance(v, Distribution)
+        }
         used = len(self.priors)
         density = -jnp.sum(position[used:] ** 2) / 2
         for i, (name, prior) in enumerate(self.priors.items()):
-            values[name], own = priors.constrain(prior, position[i])
+            values[name], own = self._constrain(prior, position[i])
             density += own
         for name, size in self.vectors.items():
             normals = position[used : (used := used + size)]
             if name.endswith(".walk"):
                 days = self.request.section.random_walk[name.removesuffix(".walk")].every_days
                 trend = days * values[f"{name}_drift"]
-                values[name] = jnp.exp(trend + values[f"{name}_sd"] * normals)
+                values[name] = jnp.exp(trend + self._log_steps(name, normals, values))
             else:
                 effects = jnp.exp(_WEEKDAY_SD * normals)
                 values[name] = effects / effects.mean()
@@ -143,6 +155,19 @@ class Posterior:
             start, steps = control.extremes(name, parameters[name]), values[f"{name}.walk"]
             values[f"{name}.walk"] = _kept_in_range(steps, start, self.study.model.parameters[name])
         return values, density
+
+    def _constrain(self, prior: Distribution, coordinate: Value) -> tuple[Value, Value]:
+        return priors.constrain(prior, coordinate)
+
+    def _log_steps(self, name: str, coordinates: Value, values: Mapping[str, Value]) -> Value:
+        """Of the walk with this name, without its drift."""
+        steps = values[f"{name}_sd"] * coordinates
+        if f"{name}_return_days" not in values:
+            return steps
+        every = self.request.section.random_walk[name.removesuffix(".walk")].every_days
+        kept = jnp.exp(-every / values[f"{name}_return_days"])
+        path = jax.lax.scan(lambda x, step: (kept * x + step,) * 2, jnp.zeros(()), steps)[1]
+        return jnp.diff(path, prepend=0.0)
 
     def _bound(self, values: Mapping[str, Value], data: Data) -> tuple[dict[str, Value], Control]:
         settings = [(entry.freed, entry.settings[0]) for entry in self._binding.inputs]
@@ -184,6 +209,9 @@ class Posterior:
             seen = data.columns[column]
             mean = over_spans(entry.values, expected[column], seen.start, seen.end)
             noise = values.get(f"{path_safe(column)}.noise")
+            noise = with_late_variance(
+                entry.errors, noise, seen.late_variance, seen.value, seen.spans
+            )
             each = log_likelihood(entry.errors, seen.value, mean, noise, seen.spans)
             found[column] = jnp.where(seen.present, each, 0.0)
         return found

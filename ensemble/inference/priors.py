@@ -7,8 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special, stats
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtr
 
 from ensemble.study.distributions.distribution import Distribution
+
+_SCORES = np.linspace(-5, 5, 101)
 
 
 def constrain(prior: Distribution, z: Any) -> tuple[Any, Any]:
@@ -27,6 +31,26 @@ def constrain(prior: Distribution, z: Any) -> tuple[Any, Any]:
     if prior.kind in ("uniform", "loguniform"):
         return jnp.exp(x) if prior.kind == "loguniform" else x, stretch
     return x, stretch + _log_density(prior, x)
+
+
+def at_normal_score(prior: Distribution, score: Any) -> Any:
+    """The value at the quantile of a standard normal `score`, from a spline of unbounded values.
+
+    Those are linear in the score for a normal or lognormal prior, and nearly so for the others.
+    """
+    with np.errstate(divide="ignore"):
+        table = unconstrain(prior, prior.quantile(ndtr(_SCORES)))
+    # A far quantile can round to the end of the range.
+    scores, table = _SCORES[np.isfinite(table)], table[np.isfinite(table)]
+    # A joint fit uses second derivatives, so the table must have no corners.
+    spline = CubicSpline(scores, table, bc_type="natural")
+    inside = jnp.clip(score, scores[0], scores[-1])
+    piece = jnp.minimum((inside - scores[0]) // (scores[1] - scores[0]), len(scores) - 2).astype(
+        int
+    )
+    z = jnp.polyval(jnp.asarray(spline.c)[:, piece], inside - jnp.asarray(scores)[piece])
+    slope = jnp.where(score < 0, spline(scores[0], 1), spline(scores[-1], 1))
+    return constrain(prior, z + slope * (score - inside))[0]
 
 
 def unconstrain(prior: Distribution, x: np.ndarray) -> np.ndarray:

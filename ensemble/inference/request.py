@@ -10,6 +10,12 @@ import numpy as np
 from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
 
 from ensemble.inference.hub_tasks import HubTasks
+from ensemble.inference.pooling_request import (
+    DEFAULT_WALK_SD,
+    SeasonsEntry,
+    WalkPart,
+    read_pooling,
+)
 from ensemble.inputs.place import Place
 from ensemble.inputs.text import beside
 from ensemble.inputs.yaml.schema import Day, Flag, Strict, Text, Whole, validate
@@ -30,7 +36,6 @@ _DEFAULT_NOISE = {
     "negative_binomial": {"exponential": {"mean": 0.2}},
     "lognormal": {"exponential": {"mean": 0.3}},
 }
-_DEFAULT_WALK_SD = {"lognormal": {"median": 0.1, "sigma": 0.5}}
 
 Count = Annotated[Whole, Field(ge=1, le=10_000)]
 
@@ -63,6 +68,9 @@ class WalkEntry(Strict):
     every_days: Count = 7
     sd: Any = None
     drift: Any = 0
+    return_days: Any = None
+    shared: Annotated[WalkPart, short_for("sd")] | None = None
+    yearly: Annotated[WalkPart, short_for("sd")] | None = None
 
 
 class FromDataEntry(Strict):
@@ -108,6 +116,9 @@ class FitSection(Strict):
     from_data: dict[Text, Annotated[FromDataEntry, short_for("column")]] = Field({})
     observe: dict[Text, Annotated[ObserveEntry, short_for("output")]] = Field(min_length=1)
     random_walk: dict[Text, Annotated[WalkEntry, short_for("sd")]] = Field({})
+    shared: list[Text] = Field([])
+    pooled: list[Text] = Field([])
+    seasons: Annotated[SeasonsEntry, short_for("start")] | None = None
     method: Literal["nuts", "laplace"] = "nuts"
     chains: Annotated[Whole, Field(ge=2, le=64)] = 4
     warmup: Annotated[Whole, Field(ge=100, le=100_000)] = 500
@@ -179,9 +190,10 @@ def read_request(
         here = place / "random_walk" / name
         settings.known_parameter(study.model, name, here)
         check_changeable(study.model, name, here)
-        add(f"{name}.walk_sd", _DEFAULT_WALK_SD if walk.sd is None else walk.sd, here / "sd")
+        add(f"{name}.walk_sd", DEFAULT_WALK_SD if walk.sd is None else walk.sd, here / "sd")
         drift = f"{name}.walk_drift"
         extras[drift] = settings.read_value(drift, _ANY, walk.drift, here / "drift")
+    extras |= read_pooling(study, section, extras, place)
 
     total = draws or (study.draws if study.states_draws else DEFAULT_DRAWS)
     chains = section.chains if section.method == "nuts" else 1

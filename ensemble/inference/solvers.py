@@ -25,7 +25,8 @@ from ensemble.results.accuracy import (
 from ensemble.results.measurement import Variable
 from ensemble.study.probing import with_steps
 
-_RERUN, _OF_THEM_EXTREME = 64, 16
+# Positions that are run again at half the step.
+_DRAWN, _EXTREME = 48, 16
 # With as much again for each unknown: how far below the best log density a position still counts.
 _REACH = 15
 
@@ -37,6 +38,13 @@ class Described(NamedTuple):
     likelihoods: dict[str, Any]
     log_density: Any
     peak_outflow: Any
+
+
+def to_rerun(positions: np.ndarray) -> np.ndarray:
+    """A few of the draws, among them the most extreme."""
+    flat = positions.reshape(-1, positions.shape[-1])
+    ends = np.column_stack([flat.argmin(0), flat.argmax(0)]).ravel()[: _DRAWN // 2]
+    return flat[np.append(ends, np.arange(_DRAWN - len(ends)) % len(flat))]
 
 
 class Solver:
@@ -84,7 +92,7 @@ class Solvers:
                 posterior = self._posterior
                 if steps != posterior.study.model.steps_per_day:
                     study = with_steps(posterior.study, steps)
-                    posterior = Posterior(study, posterior.request, self._regions)
+                    posterior = type(posterior)(study, posterior.request, self._regions)
                 # Chains take the cores that regions leave idle.
                 threads = max(1, usable_cores() // len(self._regions))
                 self._made[steps] = Solver(posterior, self._series, threads)
@@ -95,27 +103,23 @@ class Solvers:
     ) -> tuple[np.ndarray, dict[str, np.ndarray], StepChoice]:
         """Positions as (chain, draw, dimension), and their statistics. `days` are checked."""
         steps, dimensions = self._posterior.study.model.steps_per_day, self._posterior.dimensions
-        count = _RERUN - _OF_THEM_EXTREME
-        normals = np.random.default_rng(0).standard_normal((count, dimensions))
+        normals = np.random.default_rng(0).standard_normal((_DRAWN, dimensions))
         while True:
             mode = self[steps].optimiser.mode(data)
             # A first look around the best fit, before any time goes into sampling.
-            choice = self._choose(steps, mode.position + normals @ mode.root.T, data, days)
+            choice = self.choose(steps, mode.position + normals @ mode.root.T, data, days)
             if choice.steps_per_day == steps:
                 positions, stats = self[steps].draws(mode, data, random)
-                flat = positions.reshape(-1, dimensions)
-                ends = np.column_stack([flat.argmin(0), flat.argmax(0)]).ravel()[: count // 2]
-                rows = np.append(ends, np.arange(count - len(ends)) % len(flat))
-                choice = self._choose(steps, flat[rows], data, days)
+                choice = self.choose(steps, to_rerun(positions), data, days)
                 if choice.steps_per_day == steps:
                     return positions, stats, choice
             steps = choice.steps_per_day
 
-    def _choose(self, steps: int, positions: np.ndarray, data: Data, days: int) -> StepChoice:
+    def choose(self, steps: int, positions: np.ndarray, data: Data, days: int) -> StepChoice:
         study = self[steps].posterior.study
         if study.model.integrator != "rk4":
             return StepChoice(steps, Error())
-        positions = np.vstack([positions, self._posterior.extremes(_OF_THEM_EXTREME)])
+        positions = np.vstack([positions, self._posterior.extremes(_EXTREME)])
 
         def error_at(steps: int) -> Error | None:
             if steps > finer_steps(self._posterior.study)[-1]:

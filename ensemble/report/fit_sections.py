@@ -55,6 +55,7 @@ def fit_sections(result: xr.DataTree) -> Iterator[Section]:
         ],
         caution="These ranges show what the data allow if the model and its priors are right.",
     )
+    answer.text.extend(_check_in_words(result))
     if "predictions" in result.children:
         answer.tables.append(_forecast_table(result, regions))
     if len(regions) == 1:
@@ -73,6 +74,15 @@ def fit_sections(result: xr.DataTree) -> Iterator[Section]:
     yield Section("The fit and the data", text=list(_spans_in_words(result)), pictures=pictures)
     if len(regions) > 1:
         yield Section("Parameters by region", tables=[table], folded=True)
+
+
+def _check_in_words(result: xr.DataTree) -> Iterator[str]:
+    stats = result["sample_stats"].dataset
+    if "pareto_k" in stats and np.isfinite(k := stats["pareto_k"].values[0, 0]).any():
+        yield (
+            "Importance sampling checked the approximation. Its Pareto k is at most "
+            f"{np.nanmax(k):.2f}, and values under 0.7 are good."
+        )
 
 
 def _spans_in_words(result: xr.DataTree) -> Iterator[str]:

@@ -28,7 +28,11 @@ if TYPE_CHECKING:
 
 # A posterior means little under another structure.
 _STRUCTURE = ("model", "dwell", "strata", "contacts", "step", "integrator")
-_NOT_THE_MODELS = (".noise", ".reporting", ".weekday", ".walk_sd", ".walk_drift")
+_NOT_THE_MODELS = (
+    *(".noise", ".reporting", ".weekday", ".walk_sd", ".walk_drift", ".shared_sd", ".yearly_sd"),
+    *(".walk_return_days", ".shared_return_days", ".yearly_return_days"),
+    *(".spread", ".region_spread", ".season_spread"),
+)
 
 
 def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> Given:

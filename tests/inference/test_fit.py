@@ -133,7 +133,7 @@ def test_every_form_of_one_series_gives_the_conjugate_posterior(tmp_path):
         assert result["observed_data"]["n"].sum() == counts.sum()
     assert (
         "Downward corrections" in result.attrs["warnings"]
-        and "approximate" in result.attrs["warnings"]
+        and "far from" not in result.attrs["warnings"]
     )
 
 

@@ -88,10 +88,13 @@ STUDY_KEYS = {
     "SensitivitySection": "methods targets groups second_order daily interval_width",
     "FitSection": "data sheet date date_order region where add_rows until window_days from_data "
     "observe random_walk method chains warmup starts forecast absent_rows week_system "
-    "keep_totals count_rows",
+    "shared pooled seasons keep_totals count_rows",
     "ObserveEntry": "output values errors noise reporting weekday_effects every_days forecast_as "
     "late_reports covers dated_by",
-    "WalkEntry": "every_days sd drift",
+    "WalkEntry": "every_days sd drift return_days shared yearly",
+    "WalkPart": "sd return_days",
+    "SeasonsEntry": "start days leave_out",
+    "Period": "first last",
     "FromDataEntry": "column first",
     "ForecastEntry": "days weeks ending hub",
     "HubEntry": "model samples tasks",
