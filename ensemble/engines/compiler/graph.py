@@ -177,12 +177,6 @@ class Graph:
                     return self.apply("mul", inner, self.apply("mul", factor, b))
             case "div" if a != 1 and depth(b) < depth(a):
                 return self.apply("mul", a, self.apply("div", 1.0, b))
-            case "div" if a != 1 and isinstance(b, Node) and b.op == "select":
-                # The guard against 0 / 0 must not bring a steady divisor back into the loop.
-                which, *divisors = b.args
-                if max(map(depth, divisors)) < depth(b):
-                    inverses = (self.apply("div", 1.0, divisor) for divisor in divisors)
-                    return self.apply("mul", a, self.apply("select", which, *inverses))
             case "select" if not isinstance(a, Node):
                 return b if a else c
             case "select" if b == c:
