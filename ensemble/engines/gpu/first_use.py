@@ -28,7 +28,7 @@ class Reference:
         values = _by_draw(cpu.run(inputs[:, :1], keep=True))[1].size
         draws = int(np.clip(_MOST_VALUES // max(1, values), *_DRAWS))
         self._inputs = inputs[:, np.arange(draws) * inputs.shape[1] // draws]
-        self._tolerance = _TOLERANCE[program.dtype.name]
+        self._tolerance, self._random = _TOLERANCE[program.dtype.name], program.random
         self._expected = cpu.run(self._inputs, keep=True)
         # A whole number may be a day or a draw's key, and is not rounded anyway.
         step = np.where(self._inputs == np.rint(self._inputs), 0, self._inputs)
@@ -45,7 +45,9 @@ class Reference:
         """What the engine gets wrong on any of its devices, or nothing."""
         for device in engine.devices:
             found = engine.run_on(device, self._inputs, keep=True, count=True)
-            kinds = zip(("metrics", "curves"), self._differing(found), self._allowed, strict=True)
+            scalars, rows = self._differing(found)
+            both = scalars & ~self._repeated_days(found), rows
+            kinds = zip(("metrics", "curves"), both, self._allowed, strict=True)
             for kind, differing, allowed in kinds:
                 if (wrong := differing.sum(0) > allowed).any():
                     draws = f"{differing[:, wrong].any(1).sum()} of {len(differing)} draws"
@@ -53,6 +55,17 @@ class Reference:
             if not _is_counted_right(found):
                 return f"its counts for the bands on {device} differed from the CPU's"
         return ""
+
+    def _repeated_days(self, found: Batch) -> np.ndarray:
+        """(draw, scalar): where both sides have the same whole numbers as in an earlier draw.
+
+        A day that no unknown moves is one piece of evidence, however many draws repeat it.
+        """
+        pairs = np.stack([found.scalars, self._expected.scalars], -1)
+        repeated = (pairs == np.rint(pairs)).all(-1) & (not self._random)
+        for flags, values in zip(repeated, pairs, strict=True):
+            flags[np.unique(values, axis=0, return_index=True)[1]] = False
+        return repeated.T
 
     def _differing(self, found: Batch) -> tuple[np.ndarray, np.ndarray]:
         """For the scalars and for the rows, with draws on the first axis. Failed draws are NaN."""

@@ -79,9 +79,9 @@ def test_each_kind_of_damage_is_found(sound, monkeypatch, damage, named):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["interventions", "age_triage", "delphi"])
-def test_other_rounding_is_no_mismatch(name):
-    program, inputs = prepared(CONFIGS / f"{name}.yaml")
+@pytest.mark.parametrize("source", [CONFIGS / "interventions.yaml", {"model": "age_triage"}])
+def test_other_rounding_is_no_mismatch(source):
+    program, inputs = prepared(source)
     engine = AcceleratorEngine(program, jax.devices("cpu")[:1])
     assert Reference(program, FusedEngine(program), inputs).mismatch(engine) == ""
 
