@@ -13,7 +13,7 @@ from ensemble.backtesting.backtest import backtest
 from ensemble.backtesting.outcomes import Outcomes
 from ensemble.backtesting.rounds import read_rounds
 from ensemble.inference import nuts
-from ensemble.inference.hub_files import check_for_hub
+from ensemble.inference.fitting import prepare
 from ensemble.inference.regions import open_data
 from ensemble.inference.request import read_request
 from ensemble.inputs.place import Place
@@ -47,7 +47,8 @@ def backtest_job(
     file = open_data(study, request)
     outcomes = Outcomes(study, request, file, observed)
     rounds, warnings = read_rounds(study, request, file, first)
-    check_for_hub(request, rounds[-1].usable)
+    # What would stop a fit of the last round, with the most data, stops the backtest at once.
+    prepare(study, request, rounds[-1].regions)
     seen = [
         fingerprint(str(own.as_of), [region.identity for region in own.regions]) for own in rounds
     ]

@@ -59,6 +59,18 @@ def test_scores_are_of_the_last_version_and_agree_with_the_file(done):
     assert "Coverage by horizon" in page and "Forecasts of cases over outcomes: b" in page
 
 
+def test_a_round_of_a_joint_fit_knows_nothing_later_either(tmp_path):
+    dates = {"start": "2024-12-14", "until": "2024-12-14", "report": False}
+    study = study_of(ROWS, tmp_path / "data.csv")
+    study["fit"]["pooled"] = ["R0"]
+    ensemble.backtest(study, output=tmp_path / "all", **dates)
+    ROWS[ROWS.as_of <= "2024-12-14"].to_csv(tmp_path / "data.csv", index=False)
+    ensemble.fit(study, output=tmp_path / "then", report=False)
+    assert (tmp_path / "all/forecast.csv").read_text() == (
+        tmp_path / "then/forecast.csv"
+    ).read_text()
+
+
 def test_a_stopped_backtest_carries_on(done, tmp_path, monkeypatch, capsys):
     study, folder, _ = done
     forecast, is_first_try = RoundTask.__call__, True
