@@ -87,7 +87,8 @@ class FitTask:
         return self._describe(region, *self._solvers.sample(data, shown, random), random)
 
     def _fit_jointly(self) -> list[FitChunk]:
-        steps, chunks = self._posterior.study.model.steps_per_day, []
+        steps = self._posterior.study.model.steps_per_day
+        chunks: list[FitChunk] = []
         while True:
             posterior = self._solvers[steps].posterior
             assert isinstance(posterior, PooledPosterior)
