@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class _Start(Strict):
-    date: Day | None = Field(alias="from")
+    date: Day | None = Field(None, alias="from")
 
 
 def backtest_job(
