@@ -284,3 +284,11 @@ def test_the_check_tells_a_poor_approximation_from_a_good_one(sd, poor):
         assert k == pytest.approx(1 - sd**-2, abs=0.2)
     else:
         assert efficiency == pytest.approx((sd**2 * (2 - sd**2)) ** 1.5, abs=0.02)
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.2, 0.9])
+def test_pareto_k_is_the_shape_of_the_tail(shape):
+    ratios = scipy.stats.genpareto.rvs(shape, size=400_000, random_state=0)
+    # The tail has 1,900 ratios, so the standard error is (1 + shape) / 44.
+    found = importance_check(np.log(ratios), 1)["pareto_k"].item()
+    assert found == pytest.approx(shape, abs=3 * (1 + shape) / 44)
