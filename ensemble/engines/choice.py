@@ -1,5 +1,6 @@
 """Which engine runs a program, and on which device."""
 
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -22,6 +23,10 @@ _ON_GPUS: dict[str, list[type[CudaEngine | AcceleratorEngine]]] = {
     "cuda": [CudaEngine],
     "xla": [AcceleratorEngine],
 }
+# The driver's errors, but for those of loading a kernel and of memory, which do no lasting harm.
+_FAULT = re.compile(r"CUDA_ERROR_(?!\w*(PTX|JIT|IMAGE|BINARY|NOT_FOUND|OUT_OF))")
+# After a fault the driver refuses all work from this process, and XLA would then abort it.
+_faults: list[str] = []
 
 
 def gpus() -> list[Any]:
@@ -78,7 +83,11 @@ def _on_gpus(
     """The first engine that gives the CPU's answers there, or else the CPU's own."""
     cpu, reasons = _on_cpu(program, "auto")[0], list[str]()
     reference = Reference(program, cpu, inputs)
+    if _faults:
+        reasons.append(f"the GPU is out of use after a fault ({_faults[0]})")
     for kind in _ON_GPUS[engine]:
+        if _faults:
+            break
         try:
             if kind is CudaEngine and engine == "auto":
                 require_launched_version()
@@ -89,6 +98,8 @@ def _on_gpus(
             why = str(error)
         except Exception as error:  # A driver, XLA and LLVM each fail in ways of their own.
             why = f"it failed on first use ({first_line(error)})"
+            if _FAULT.search(str(error)):
+                _faults.append(first_line(error))
         reasons.append(f"the {kind.name} engine was not used on the GPU, because {why}")
     if engine == "cuda":
         raise InputError(reasons[0], "Leave out --engine, and another is chosen.")

@@ -37,6 +37,7 @@ def sound():
 @pytest.fixture
 def posing(monkeypatch):
     monkeypatch.setattr(choice, "gpus", lambda: jax.devices("cpu")[:1])
+    monkeypatch.setattr(choice, "_faults", [])
 
 
 def prepared(source, dtype="float32"):
@@ -107,6 +108,9 @@ def test_the_cpu_runs_what_no_engine_can_on_the_gpu(posing, monkeypatch):
     engine, why = choice.choose_engine(GROWTH, "auto", "gpu", RATES)
     assert (engine.name, engine.device) == ("fused", "cpu")
     assert why.endswith("first use (INTERNAL: CUDA_ERROR_ILLEGAL_ADDRESS)")
+    monkeypatch.setattr(AcceleratorEngine, "__init__", lambda *_: pytest.fail("it was used again"))
+    engine, why = choice.choose_engine(GROWTH, "auto", "gpu", RATES)
+    assert engine.name == "fused" and "out of use after a fault" in why
 
 
 @pytest.mark.parametrize(("groups", "why"), [(60, "spill heavily"), (2000, "too large")])
