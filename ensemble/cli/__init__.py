@@ -19,8 +19,6 @@ def _start_quickly() -> None:
     sys.setswitchinterval(0.001)
     # The draws already fill the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # xarray imports Dask's arrays if it can, only to ask whether a value is one.
-    sys.modules.setdefault("dask.array", None)  # type: ignore[arg-type]
 
 
 def main() -> NoReturn:
