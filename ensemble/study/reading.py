@@ -174,8 +174,8 @@ def _with_outbreak(file: StudyFile, model: Model, place: Place) -> Model:
     model = with_outbreak(model, file.outbreak_size) if file.stochastic else model
     if file.outbreak_size and DIED_OUT not in model.derived:
         raise (place / "outbreak_size").error(
-            "this applies to a stochastic study of a model in which people infect each other",
-            "Remove it.",
+            "this needs a stochastic study, and a flow into a compartment that drives it in turn",
+            "Remove it, and read the outbreak's size from an output of your own.",
         )
     return model
 

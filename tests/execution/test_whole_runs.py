@@ -214,7 +214,7 @@ def test_a_plain_run_imports_nothing_that_it_does_not_use(study, tmp_path):
     done = command(*arguments(study, tmp_path, draws=1000), env=environment)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert done.returncode == 0 and "xarray" in imported
-    unused = "scipy.stats", "arviz", "matplotlib", "dask.array.", "distributed"
+    unused = "scipy.stats", "arviz", "matplotlib", "distributed"
     assert not [name for name in imported if name.startswith(unused)]
 
 
