@@ -13,7 +13,7 @@ from ensemble.version import __version__
 if TYPE_CHECKING:
     from ensemble import plots
     from ensemble.api.arviz_form import to_arviz
-    from ensemble.api.functions import backtest, fit, load, run, sensitivity
+    from ensemble.api.functions import backtest, decide, fit, load, run, sensitivity
     from ensemble.api.model import load_model
     from ensemble.language.step_model import StepModel
 
@@ -24,6 +24,7 @@ __all__ = [
     "StepModel",
     "__version__",
     "backtest",
+    "decide",
     "fit",
     "load",
     "load_model",
@@ -36,6 +37,7 @@ __all__ = [
 _HOMES = {
     "StepModel": "language.step_model",
     "backtest": "api.functions",
+    "decide": "api.functions",
     "fit": "api.functions",
     "load": "api.functions",
     "load_model": "api.model",

@@ -12,6 +12,7 @@ import jax
 from benchmarks.chance import chance
 from benchmarks.cluster import command
 from benchmarks.common import CORES
+from benchmarks.deciding import deciding
 from benchmarks.kernels import engines, models, scenarios, sensitivity, series
 from benchmarks.large import large
 
@@ -27,6 +28,7 @@ _ALL: list[Callable[[], None]] = [
     large,
     command,
     sensitivity,
+    deciding,
 ]
 PARTS = {part.__name__: part for part in _ALL}
 

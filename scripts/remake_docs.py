@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import ensemble
+from ensemble.decision.goal import GoalSection
 from ensemble.inference.request import FitSection
 from ensemble.inputs.yaml.schema import Names, Text
 from ensemble.language.schema import DwellEntry, ModelFile
@@ -25,6 +26,7 @@ class WholeStudyFile(StudyFile):
     strata: dict[Text, StrataEntry | Names] = {}  # noqa: RUF012
     sensitivity: SensitivitySection | None = None
     fit: FitSection | None = None
+    goal: GoalSection | None = None
 
 
 def json_schemas() -> dict[str, dict[str, Any]]:

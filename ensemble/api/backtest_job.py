@@ -18,6 +18,7 @@ from ensemble.inference.regions import open_data
 from ensemble.inference.request import read_request
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.schema import Day, Strict, validate
+from ensemble.study.decisions import refuse_decisions
 from ensemble.study.reading import Source, read_study
 from ensemble.study.study import fingerprint
 
@@ -38,6 +39,7 @@ def backtest_job(
     options: Options,
 ) -> "xr.DataTree":
     study = read_study(source, options.draws, options.seed)
+    refuse_decisions(study, "backtest")
     request = read_request(study, data, until, options.draws)
     if not request.section.forecast:
         raise request.place.error("a backtest needs a forecast", "Add forecast: {weeks: 4}.")

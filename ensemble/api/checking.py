@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ensemble.api.options import Options
+from ensemble.decision.goal import read_goal
 from ensemble.inference import request as fit_request
 from ensemble.inputs.yaml.reading import read_yaml
 from ensemble.language.reading import build_model
@@ -29,6 +30,8 @@ def check_file(path: Path) -> Checked:
         return Checked(build_study(defaults, place, path.stem, path.parent), is_model=True)
     study = build_study(data, place, path.stem, path.parent)
     check_size(study, measures_of(study), Options().compute(study.layout.stochastic))
+    if study.data.get("goal") or study.decisions:
+        read_goal(study)
     if study.data.get("sensitivity"):
         read_request(study)
     if study.data.get("fit") and not study.given:

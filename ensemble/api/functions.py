@@ -95,6 +95,20 @@ def backtest(
     return _delivered(backtest_job(study, data_path, start, until, observed_path, chosen), chosen)
 
 
+def decide(study: Source, **options: Any) -> xr.DataTree:
+    """Find the plan that best serves a study's `goal`. The options are those of `run`.
+
+    >>> goal = {"maximise": "R0", "subject_to": [{"mean_of": "recovered_final", "at_most": 8e4}]}
+    >>> result = decide({"model": "sir", "parameters": {"R0": {"decide": [1.5, 3]}}, "goal": goal})
+    >>> round(result["decision"]["value"].sel(decision="R0").item(), 2)
+    2.01
+    """
+    from ensemble.api.decide_job import decide_job
+
+    chosen = read_options(options)
+    return _delivered(decide_job(study, chosen), chosen)
+
+
 def _options_of_fit(options: dict[str, Any]) -> Options:
     for name in options.keys() & {"engine", "precision", "device"}:
         raise InputError(f'the option "{name}" does not apply to a fit', "Leave it out.")

@@ -14,6 +14,7 @@ from ensemble.execution.runner import Placement, Runner
 from ensemble.inputs.stored import STORE, open_result
 from ensemble.results.measurement import measures_of
 from ensemble.results.provenance import library_versions
+from ensemble.study.decisions import refuse_decisions
 from ensemble.study.reading import Source, read_study
 from ensemble.study.study import Study, fingerprint
 from ensemble.sweep import monte_carlo
@@ -112,6 +113,7 @@ def report_job(folder: Path, netcdf: bool, overwrite: bool) -> list[Path]:
 
 def sweep_job(source: Source, options: Options) -> "xr.DataTree":
     study = read_study(source, options.draws, options.seed)
+    refuse_decisions(study, "run")
     compute = options.compute(study.layout.stochastic)
     measures = measures_of(study)
     import_meanwhile("ensemble.sweep.collector", *_report_modules(options))
@@ -132,6 +134,7 @@ def sensitivity_job(
     from ensemble.sensitivity_analysis.request import read_request
 
     study = read_study(source, options.draws, options.seed)
+    refuse_decisions(study, "sensitivity")
     request = read_request(study, methods, targets, exact_draws=options.draws is not None)
     compute = options.compute(study.layout.stochastic)
     import_meanwhile(*_report_modules(options))
@@ -151,6 +154,7 @@ def fit_job(source: Source, data: Path | None, until: Any, options: Options) -> 
     from ensemble.inference.request import read_request
 
     study = read_study(source, options.draws, options.seed)
+    refuse_decisions(study, "fit")
     request = read_request(study, data, until, options.draws)
     if request.section.method == "nuts":
         nuts.require_sampler()

@@ -92,6 +92,17 @@ def backtest(
 
 
 @ensemble.command()
+@job_flags()
+def decide(study: Path, **flags: Any) -> None:
+    """Find the best plan, and what is worth finding out."""
+    from ensemble.api.decide_job import decide_job
+    from ensemble.cli.decision_messages import show_decision
+
+    options = job_options(study, flags, "decide")
+    show_decision(decide_job(study, options), options.output)
+
+
+@ensemble.command()
 @click.argument("file", type=PATH)
 @click.option("--column", metavar="NAME", help="The column of values. A line list needs none.")
 @click.option("--date", metavar="NAME", help="The column of dates, if it is not plain which.")

@@ -189,6 +189,8 @@ def show_check(path: Path, found: "Checked") -> None:
             for unknown in checked.unknowns
         ]
         table(["unknown", "drawn from"], rows, text_columns=2)
+    for decision in checked.decisions:
+        say(f"{decision.name} is {decision.describe()}.")
     for message in checked.warnings:
         warn(message)
 

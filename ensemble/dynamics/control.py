@@ -59,6 +59,12 @@ class Control:
 
         `day` is that of `as_at`. A step knows it exactly, and alike for all draws.
         """
+        changed = self.before_interventions(parameters, t, as_at, day)
+        return changed | self.interventions.apply(memory, {**parameters, **changed}, t, as_at)
+
+    def before_interventions(
+        self, parameters: Mapping[str, Value], t: Value, as_at: Value | None, day: Value | None
+    ) -> dict[str, Value]:
         changed: dict[str, Value] = {}
         if self.series and day is None:
             day = call("floor", t if as_at is None else as_at)
@@ -69,7 +75,7 @@ class Control:
             changed[name] = value
         for name, path in self.walks.items():
             changed[name] = changed.get(name, parameters[name]) * self._factor(path, t, as_at)
-        return changed | self.interventions.apply(memory, {**parameters, **changed}, t, as_at)
+        return changed
 
     def extremes(self, name: str, base: Value) -> Value:
         """Values among which are the least and the greatest that a walk multiplies."""

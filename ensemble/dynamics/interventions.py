@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from ensemble.dynamics.arithmetic import Value, call, divide, where
+from ensemble.dynamics.arithmetic import Value, at_least_zero, at_most, call, divide, library, where
 from ensemble.language.model import Model
 
 # The numbers of an intervention, with values that leave it off.
@@ -24,6 +24,8 @@ OFF = {
     "above": np.inf,
     "off_below": -np.inf,
 }
+# Of a step. A day such as 0.1 is not held exactly.
+_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,34 @@ class Interventions:
                 active, act(template, current, numbers["size"], done), current
             )
         return changed
+
+    def use(
+        self, memory: Mapping[int, Value], parameters: Mapping[str, Value], i: int, day: Value
+    ) -> tuple[Value, Value]:
+        """The share of this day for which one is on, and its strength summed over that time.
+
+        Strength is u |size - 1| for `scale`, and u |size - p| averaged over its strata for `set`.
+        """
+        template, numbers = self._entries[i]
+        start, end = self._period(memory, i)
+        first, last = (at_most(at_least_zero(time - day), 1.0) for time in (start, end))
+        lag, steps = 0.0, self._model.steps_per_day
+        if self._model.integrator != "rk4":  # A step acts throughout as at its start.
+            lag, slack = 0.5 / steps, _ROUNDING * (steps > 1)
+            first, last = (-call("floor", slack - x * steps) / steps for x in (first, last))
+        on = at_least_zero(last - first)
+        full = on
+        if template.ramped:
+            elapsed = where(on > 0, day + (first + last) / 2 - lag - start, 0.0)
+            ramp = numbers["ramp_days"]
+            full = on * where(elapsed < ramp, divide(elapsed, where(ramp > 0, ramp, 1.0)), 1.0)
+        before = 1.0 if template.action == "scale" else parameters[template.parameter]
+        change = where(numbers["size"] == before, 0.0, call("abs", numbers["size"] - before))
+        if np.ndim(change):
+            shape = np.broadcast_shapes(np.shape(change), np.shape(self._chosen(template)))
+            chosen = np.broadcast_to(self._chosen(template), shape)
+            change = library(change).sum(where(chosen, change, 0.0)) / float(chosen.sum())
+        return on, full * where(full > 0, change, 0.0)
 
     def turning_points(self, template_indices: Iterable[int]) -> Iterator[tuple[int, Value]]:
         """For each of these interventions, when it is at full strength and when it has ended."""

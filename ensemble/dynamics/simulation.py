@@ -37,11 +37,13 @@ def simulate(
     control: Control | None = None,
     key: Key | None = None,
     every: int = 1,
+    account: Callable[[Any, Any, Value], Any] | None = None,
 ) -> Run:
     """Call `watch(notes, read, day)` on each day. It returns its new notes and a row to keep.
 
     `parameters` has a value for every parameter. `key` is needed by a stochastic layout.
     Rows are kept `every` so many days, which must divide `days`.
+    `account(notes, memory, day)` gives new notes once the control has settled a day that is run.
     """
     model, per_day = layout.model, layout.model.steps_per_day
     steering = control or Control(Interventions(model, []))
@@ -66,6 +68,8 @@ def simulate(
         read = look(state, memory, day)
         notes, row = watch(notes, read, day)
         memory = steering.react(memory, read, day)
+        if account:
+            notes = account(notes, memory, day)
 
         def one_step(carry: tuple[Any, Value], _: None) -> tuple[tuple[Any, Value], None]:
             state, done = carry

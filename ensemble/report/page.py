@@ -8,6 +8,7 @@ import xarray as xr
 
 from ensemble.report.backtest_sections import backtest_sections
 from ensemble.report.closing_sections import closing_sections
+from ensemble.report.decision_sections import decision_sections
 from ensemble.report.fit_sections import fit_sections
 from ensemble.report.parts import Section
 from ensemble.report.sensitivity_sections import sensitivity_section
@@ -29,6 +30,8 @@ def write_report(result: xr.DataTree, path: Path, sensitivity: xr.DataTree | Non
     sections: list[Section] = []
     if kind == "backtest":
         sections += backtest_sections(result)
+    elif kind == "decide":
+        sections += decision_sections(result)
     elif kind != "sensitivity":
         sections += sweep_sections(result) if kind == "sweep" else fit_sections(result)
     if analysis := (result if kind == "sensitivity" else sensitivity):

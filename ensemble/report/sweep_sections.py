@@ -59,6 +59,13 @@ def sweep_sections(result: xr.DataTree) -> Iterator[Section]:
     names = totals(result)
     facts = {output: result["bands"].dataset[name].attrs for output, name in names.items()}
     yield _answer(result, baseline, others)
+    if rows := [row for name in [baseline, *others] for row in _use_rows(result, name)]:
+        header = ["Scenario", "Intervention", "Days on", "Summed strength"]
+        caption = (
+            "Medians, with 95% ranges. Strength adds up the size of the change day by day: ten "
+            "days at a scale of 0.7 make 3."
+        )
+        yield Section("How long the measures last", tables=[Table(header, rows, caption)])
 
     def fans(scenario: str) -> list[Picture]:
         return [
@@ -98,6 +105,24 @@ def sweep_sections(result: xr.DataTree) -> Iterator[Section]:
         yield Section(
             "Each scenario over time", pictures=[p for s in others for p in fans(s)], folded=True
         )
+
+
+def _use(result: xr.DataTree, scenario: str) -> dict[str, list[_Figures]]:
+    """The days on and the strength of each intervention that comes on in this scenario."""
+    found: dict[str, list[_Figures]] = {}
+    for statistic in ("days_on", "strength"):
+        for name, variable in result["summary"].data_vars.items():
+            if variable.attrs.get("metric") == statistic:
+                figures = _Figures(result, "summary", str(name), scenario)
+                found.setdefault(variable.attrs["source"], []).append(figures)
+    return {label: both for label, both in found.items() if both[0].of["mean"] > 0}
+
+
+def _use_rows(result: xr.DataTree, scenario: str) -> list[list[str | tuple[str, str]]]:
+    return [
+        [scenario, label, *((x.median(), x.interval()) for x in both)]
+        for label, both in _use(result, scenario).items()
+    ]
 
 
 def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
@@ -187,9 +212,14 @@ def _best_scenario(
     if not change.of["median"] < 0:
         return "Scenarios", f'none has a lower median than "{baseline}" for {what}.'
     share = plain_probability(change.of["probability_lower"])
+    costs = "".join(
+        f" Its measure {label} is on for {days.spoken()} days."
+        for label, (days, _) in list(_use(result, best).items())[:_MOST_FINDINGS]
+    )
     return (
         "Largest reduction",
-        f'"{best}" lowers {what} by {change.spoken(-1)}, and is the lower in {share} of draws.',
+        f'"{best}" lowers {what} by {change.spoken(-1)}, and is the lower in {share} of draws.'
+        + costs,
     )
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.arithmetic import FUNCTIONS, Value, at_least_zero
+from ensemble.dynamics.arithmetic import FUNCTIONS, Value, add, at_least_zero, at_most
 from ensemble.dynamics.chance import Key
 from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
@@ -20,13 +20,14 @@ from ensemble.study.study import Study
 
 OF_OUTPUT = ("peak", "peak_day", "final")
 OF_THRESHOLD = ("exceeded", "first_day", "days", "longest", "excess")
+OF_INTERVENTION = ("days_on", "strength")
 # The first scalars of a draw. The check is not finite if any of its values was not.
 FINITE_CHECK, PEAK_OUTFLOW, FIRST_METRIC = 0, 1, 2
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A series if `statistic` is None, and else a metric. `source` is an output or a threshold."""
+    """A series if `statistic` is None, and else a metric. `source` is what it is taken of."""
 
     name: str
     source: str
@@ -93,6 +94,14 @@ def _metrics(study: Study, series: Sequence[Variable]) -> list[Variable]:
                     f'two results would be named "{name}"',
                     "Rename this threshold." if stem else "Rename the output or the parameter.",
                 )
+    taken = set(summarised)
+    for label in study.intervention_labels:
+        for statistic in OF_INTERVENTION:
+            name = f"{label}_{statistic}"
+            while name in taken:  # The user's own names win.
+                name += "_"
+            taken.add(name)
+            metrics.append(Variable(name, label, statistic))
     return metrics
 
 
@@ -121,7 +130,8 @@ class Measurement:
         free: Collection[str] = (),
     ) -> None:
         self.study, self.metrics, self.series = study, list(metrics), list(series)
-        self.binding = Binding(study, free)
+        self._labels = sorted({m.source for m in metrics if m.statistic in OF_INTERVENTION})
+        self.binding = Binding(study, free, self._labels)
 
     def program(self, dtype: np.dtype) -> Program:
         return Program(
@@ -137,24 +147,49 @@ class Measurement:
     def function(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
         study = self.study
         key = Key(study.seed, inputs[-1]) if study.layout.stochastic else None
-        parameters, interventions = self.binding.bind(inputs)
+        parameters, control = self.binding.bind(inputs)
+        members = self.binding.members(inputs)
+
+        def account(notes: tuple[Any, ...], memory: Any, day: Value) -> tuple[Any, ...]:
+            now = parameters | control.before_interventions(parameters, day, None, day)
+            used = {}
+            for label, before in notes[-1].items():
+                each = [
+                    [
+                        jnp.where(counts > 0, x, 0.0)
+                        for x in control.interventions.use(memory, now, i, day)
+                    ]
+                    for i, counts in members[label].items()
+                ]
+                on, strength = map(add, zip(*each, strict=True))
+                used[label] = {
+                    "days_on": before["days_on"] + at_most(on, 1.0),
+                    "strength": before["strength"] + strength,
+                }
+            return *notes[:-1], used
+
         run = simulate(
             study.layout,
             parameters,
             study.days,
             self._watch,
             self._first_notes(),
-            interventions,
+            control,
             key,
             study.record_every_days,
+            account if members else None,
         )
-        check, peaks, crossings, _ = run.notes
+        check, peaks, crossings, _, used = run.notes
         values = [check, run.peak_outflow]
         for metric in self.metrics:
             if metric.statistic == "final":
                 values.append(run.read_last(metric.source, metric.dims))
             elif metric.statistic in OF_OUTPUT:
                 values.append(peaks[metric.source, metric.dims][metric.statistic])
+            elif metric.statistic in OF_INTERVENTION:
+                total = used[metric.source][metric.statistic]
+                # A change to or from an unlimited value has no size.
+                values.append(jnp.where(total < np.inf, total, jnp.nan))
             else:
                 values.append(_threshold_metric(crossings[metric.source], str(metric.statistic)))
         return _flattened(values), run.rows
@@ -169,13 +204,15 @@ class Measurement:
         crossings = {m.source: unseen for m in self.metrics if m.statistic in OF_THRESHOLD}
         names, several_days = self.study.layout.names, self.study.record_every_days > 1
         added_up = [v for v in self.series if names.kind_of(v.source).timing == "flow"]
-        return 0.0, peaks, crossings, {v.name: np.zeros(v.shape) for v in added_up if several_days}
+        sums = {v.name: np.zeros(v.shape) for v in added_up if several_days}
+        used = {label: dict.fromkeys(OF_INTERVENTION, 0.0) for label in self._labels}
+        return 0.0, peaks, crossings, sums, used
 
     def _watch(self, notes: tuple[Any, ...], read: Read, day: Value) -> tuple[Any, Value]:
-        check, peaks, crossings, sums = notes
+        check, peaks, crossings, sums, used = notes
         thresholds = self.study.thresholds
         watched = {
-            v.source for v in [*self.series, *self.metrics] if v.statistic not in OF_THRESHOLD
+            v.source for v in [*self.series, *self.metrics] if v.statistic in (None, *OF_OUTPUT)
         }
         watched -= {DIED_OUT, UNDECIDED}
         for output in sorted(watched | {thresholds[name].output for name in crossings}):
@@ -193,7 +230,7 @@ class Measurement:
         if sums:
             recorded = FUNCTIONS["mod"](day, np.float64(self.study.record_every_days)) == 0
             sums = {name: jnp.where(recorded, 0.0, row[name]) for name in sums}
-        return (check, peaks, crossings, sums), _flattened(list(row.values()))
+        return (check, peaks, crossings, sums, used), _flattened(list(row.values()))
 
 
 def _higher(before: Mapping[str, Value], value: Value, day: Value) -> dict[str, Value]:

@@ -25,9 +25,14 @@ class Input(NamedTuple):
 
 
 class Binding:
-    """`free` names parameters, or cells like "p[label]", that stay inputs though they are fixed."""
+    """`free` names parameters, or cells like "p[label]", that stay inputs though they are fixed.
 
-    def __init__(self, study: Study, free: Collection[str] = ()) -> None:
+    `labels` are those of the interventions whose use is to be measured.
+    """
+
+    def __init__(
+        self, study: Study, free: Collection[str] = (), labels: Collection[str] = ()
+    ) -> None:
         self._model, self._templates = study.model, study.templates
         self._positions: dict[Input, int] = {}
         self._parameters = {}
@@ -53,6 +58,13 @@ class Binding:
             for name in study.model.parameters
             for table, follows in tables_of(one.parameters[name] for one in study.scenarios)
         ]
+        self._members: dict[str, dict[int, Input | float]] = {label: {} for label in labels}
+        for i in range(len(study.templates)):
+            used = [scenario.intervention_labels.get(i) for scenario in study.scenarios]
+            for label in sorted(self._members.keys() & used):
+                # Where a template is off, it may count for any label.
+                counts = tuple(float(other in (label, None)) for other in used)
+                self._members[label][i] = self._source(Input(counts))
         self.inputs = list(self._positions)
 
     def _source(self, entry: Input) -> Input | float:
@@ -69,6 +81,15 @@ class Binding:
             setting = entry.settings[scenario]
             row[:] = values[setting.name] if isinstance(setting, Unknown) else setting
         return matrix
+
+    def members(self, vector: Any) -> dict[str, dict[int, Value]]:
+        """For each label, 1 or 0 for the templates that bear it in some scenario."""
+        return {
+            label: {
+                i: vector[self._positions[x]] if isinstance(x, Input) else x for i, x in own.items()
+            }
+            for label, own in self._members.items()
+        }
 
     def bind(self, vector: Any) -> tuple[dict[str, Value], Control]:
         """Parameters and what changes them, from one draw's inputs or in NumPy from a matrix."""

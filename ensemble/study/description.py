@@ -13,7 +13,7 @@ from ensemble.language.outbreak import DIED_OUT, UNDECIDED
 from ensemble.study.probing import stratum_sizes
 from ensemble.study.series import series_of
 from ensemble.study.settings import cell_names
-from ensemble.study.study import Scenario, Setting, Study, Unknown
+from ensemble.study.study import Decision, Scenario, Setting, Study, Unknown
 
 
 def spoken(name: str) -> str:
@@ -143,6 +143,8 @@ def _identities(settings: np.ndarray) -> list[object]:
 def _setting(setting: Setting) -> str:
     if series := series_of(setting):
         return series.describe()
+    if isinstance(setting, Decision):
+        return setting.describe()
     if isinstance(setting, Unknown):
         return setting.distribution.describe() if setting.distribution else "from given draws"
     return "unlimited" if setting == np.inf else f"{setting:,.10g}"
@@ -176,6 +178,8 @@ def _intervention(
 ) -> str:
     def number(key: str) -> str:
         text = _setting(numbers[key])
+        if isinstance(numbers[key], Decision):
+            return f"a value ({text})"
         return f"a drawn value ({text})" if isinstance(numbers[key], Unknown) else text
 
     def said(key: str, words: str) -> str:
@@ -198,7 +202,13 @@ def _intervention(
 
 
 def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str]:
-    """A metric's name and units. `source` is an output, or for its statistics a threshold."""
+    """A metric's name and units. `source` is an output, a threshold or an intervention."""
+    if statistic in ("days_on", "strength"):
+        return (
+            (f"{source}: days on", "days")
+            if statistic == "days_on"
+            else (f"{source}: summed strength", "")
+        )
     if source in (DIED_OUT, UNDECIDED):
         return f"{source}: share of draws", ""
     if statistic in ("final", "peak", "peak_day"):

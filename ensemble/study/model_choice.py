@@ -20,7 +20,7 @@ from ensemble.language.step_model import StepModel
 from ensemble.language.values import check_known
 from ensemble.study.distributions.distribution import is_distribution
 from ensemble.study.schema import StudyFile
-from ensemble.study.settings import Entry, read_value
+from ensemble.study.settings import Entry, read_setting
 
 # Random steps are Euler steps. At this length their mean stays close to the equations' solution.
 _RANDOM_STEPS_PER_DAY = 8
@@ -53,12 +53,12 @@ def adjust_model(model: Model, file: StudyFile, place: Place) -> tuple[Model, li
     entries: list[Entry] = []
 
     def name_unknowns(raw: Any, name: str, here: Place, inside: bool) -> Any:
-        if inside and is_distribution(raw):
+        if inside and (is_distribution(raw) or (isinstance(raw, dict) and "decide" in raw)):
             if name in parameters:
                 raise here.error(f"the model has a parameter {name}", "Name it here, and draw it.")
             whole = name.endswith(("_order", "_shortest", "_longest"))
             parameters[name] = Parameter(np.array(np.nan), low=0, whole=whole)
-            entries.append(Entry(name, {}, read_value(name, parameters[name], raw, here), here))
+            entries.append(Entry(name, {}, read_setting(name, parameters[name], raw, here), here))
             return name
         if isinstance(raw, list) and len(raw) == 2:
             ends = enumerate(zip(raw, ("shortest", "longest"), strict=True))

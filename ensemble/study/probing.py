@@ -102,6 +102,7 @@ def _at_quantile(
         else np.quantile(study.given[u.name], level)
         for u in study.unknowns
     }
+    values |= {decision.name: decision.at(level) for decision in study.decisions}
     return binding.bind(binding.matrix(scenario, values, count))
 
 
@@ -185,13 +186,14 @@ def _blaming(scenario: Scenario, parameter: str, place: Place) -> dict[str, Plac
 
 
 def _extremes(study: Study) -> Iterator[tuple[dict[str, np.ndarray], int]]:
-    """Corners of the box of unknowns, points inside it, and every given draw."""
+    """Corners of the box of unknowns and decisions, points inside it, and every given draw."""
     factors, random = study.factors, np.random.default_rng(0)
     corners = random.choice([EDGE, 1 - EDGE], (len(factors), _CORNERS))
     corners[:, :2] = EDGE, 1 - EDGE
     inside = random.uniform(EDGE, 1 - EDGE, (len(factors), _INSIDE))
     unit = dict(zip(factors, np.hstack([corners, inside]), strict=True))
     drawn = {u.name: _quantiles(u, unit) for u in study.unknowns if u.distribution}
+    drawn |= _trial_plans(study, random, _CORNERS, _INSIDE)
     points = _CORNERS + _INSIDE if drawn else 1
     rows = max((len(values) for values in study.given.values()), default=1)
     for first in range(0, rows, _GIVEN_ROWS):
@@ -201,11 +203,11 @@ def _extremes(study: Study) -> Iterator[tuple[dict[str, np.ndarray], int]]:
 
 
 def telling_draws(study: Study, count: int) -> tuple[dict[str, np.ndarray], int]:
-    """Values of the unknowns, and how many: half at their extremes and half in between.
+    """Values of unknowns and decisions, and how many: half at their extremes and half in between.
 
     They depend on neither the seed nor the number of draws.
     """
-    if not study.unknowns:
+    if not (study.unknowns or study.decisions):
         return {}, 1
     random, half = np.random.default_rng(0), count // 2
     unit = {}
@@ -217,10 +219,22 @@ def telling_draws(study: Study, count: int) -> tuple[dict[str, np.ndarray], int]
         if distribution := unknown.distribution:
             tail = EDGE if distribution.discrete else _FAR_TAIL
             values[unknown.name] = distribution.quantile(unit[unknown.factor].clip(tail, 1 - tail))
+    values |= _trial_plans(study, random, half, count - half)
     given = list(study.given.values())
     ends = [row for column in given for row in (column.argmin(), column.argmax())][:half]
     rows = np.append(ends, np.arange(count - len(ends))).astype(int)
     return values | {n: column[rows % len(column)] for n, column in study.given.items()}, count
+
+
+def _trial_plans(
+    study: Study, random: np.random.Generator, corners: int, inside: int
+) -> dict[str, np.ndarray]:
+    """Values of the decisions: first at the ends of their ranges, then in between."""
+    plans = {}
+    for decision in study.decisions:
+        ends = np.append([1, 0], random.integers(0, 2, corners - 2))
+        plans[decision.name] = decision.at(np.append(ends, random.random(inside)))
+    return plans
 
 
 def _quantiles(unknown: Unknown, unit: Mapping[str, np.ndarray]) -> np.ndarray:

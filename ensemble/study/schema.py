@@ -110,6 +110,7 @@ class StudyFile(Strict):
     scenarios: dict[Text, Annotated[ScenarioEntry, short_for("parameters")]] = Field(
         {}, max_length=MAX_SCENARIOS
     )
-    # These two are read by the analyses that they belong to.
+    # These are read by the analyses that they belong to.
     sensitivity: Any = None
     fit: Any = None
+    goal: Any = None

@@ -14,6 +14,7 @@ from ensemble.inputs.place import Place
 from ensemble.language.model import Model, Parameter, Strata
 from ensemble.language.names import Names
 from ensemble.language.values import Cell, cells, checked_value, fault_in, index_of, shape_of
+from ensemble.study.decisions import read_decision
 from ensemble.study.distributions.distribution import (
     KINDS,
     Distribution,
@@ -21,7 +22,7 @@ from ensemble.study.distributions.distribution import (
     parse_distribution,
 )
 from ensemble.study.series import StatedSeries
-from ensemble.study.study import Setting, Unknown
+from ensemble.study.study import Decision, Setting, Unknown
 
 _UNSAFE_IN_PATHS = re.compile(r'[\x00-\x1f/\\:*?"<>|%]')
 
@@ -65,6 +66,14 @@ def known_parameter(model: Model, name: str, place: Place) -> Parameter:
     return model.parameters[name]
 
 
+def read_setting(
+    name: str, parameter: Parameter, raw: Any, place: Place
+) -> float | Distribution | Decision:
+    if isinstance(raw, dict) and "decide" in raw:
+        return read_decision(name, parameter, raw, place)
+    return read_value(name, parameter, raw, place)
+
+
 def read_value(name: str, parameter: Parameter, raw: Any, place: Place) -> float | Distribution:
     if isinstance(raw, list):
         raise place.error(f"{name} takes one value", "A range is written {uniform: [low, high]}.")
@@ -101,7 +110,9 @@ def read_entries(model: Model, section: Mapping[str, Any], place: Place) -> list
         by = nesting_of(model, name, raw)
         for cell, value, where in cells(raw, by, model.strata, place / name, _is_one_value(model)):
             if not isinstance(value, StatedSeries):
-                entries.append(Entry(name, cell, read_value(name, parameter, value, where), where))
+                entries.append(
+                    Entry(name, cell, read_setting(name, parameter, value, where), where)
+                )
             elif cell.keys() & value.cells[0][0].keys():
                 raise where.error("this series is for one stratum, but has values for several")
             else:
@@ -122,6 +133,8 @@ def _is_one_value(model: Model) -> Any:
         """A mapping with no label in it is most likely a misspelt distribution."""
         if not isinstance(raw, dict):
             return False
+        if "decide" in raw.keys() - labels:
+            return True
         near_a_kind = any(suggest(key, KINDS).startswith("Did") for key in raw.keys() - labels)
         return is_distribution(raw) or not labels or (near_a_kind and not labels & raw.keys())
 
@@ -180,8 +193,11 @@ class Unknowns:
 
     def __init__(self) -> None:
         self._made: dict[tuple[str, Distribution], Unknown] = {}
+        self._decided: dict[tuple[str, Decision], Decision] = {}
 
     def setting(self, factor: str, value: float | Distribution | Unknown, scenario: str) -> Setting:
+        if isinstance(value, Decision):
+            return self._decision(factor, value, scenario)
         if not isinstance(value, Distribution):
             return value
         if (factor, value) not in self._made:
@@ -189,6 +205,14 @@ class Unknowns:
             name = path_safe(f"{factor}@{scenario}") if taken else factor
             self._made[factor, value] = Unknown(name, factor, value)
         return self._made[factor, value]
+
+    def _decision(self, stem: str, stated: Decision, scenario: str) -> Decision:
+        """Equal ranges of one stem are one decision. No unknown's name depends on them."""
+        if (stem, stated) not in self._decided:
+            taken = any(other == stem for other, _ in self._decided)
+            name = path_safe(f"{stem}@{scenario}") if taken else stem
+            self._decided[stem, stated] = replace(stated, name=name, factor=stem)
+        return self._decided[stem, stated]
 
     def reserve(self, unknown: Unknown) -> None:
         self._made[unknown.factor, None] = unknown  # type: ignore[index]
@@ -203,7 +227,7 @@ def apply_entries(
 ) -> dict[str, np.ndarray]:
     after = {name: values.astype(object) for name, values in before.items()}
     for name, cell, value, _ in entries:
-        if isinstance(value, Unknown):
+        if isinstance(value, Unknown) and not isinstance(value, Decision):
             unknowns.reserve(value)
         factor = cell_name(name, cell, model.strata)
         after[name][index_of(cell, model.strata)] = unknowns.setting(factor, value, scenario)

@@ -31,18 +31,40 @@ class Unknown:
     distribution: Distribution | None
 
 
+@dataclass(frozen=True)
+class Decision(Unknown):
+    """A number to be chosen. It is an input like an unknown, but is never drawn."""
+
+    low: float
+    high: float
+    whole: bool
+    place: Place = field(compare=False, repr=False)
+
+    def at(self, share: Any) -> np.ndarray:
+        """This far from its low end to its high one."""
+        value = np.clip((1 - share) * self.low + share * self.high, self.low, self.high)
+        return np.asarray(np.round(value) if self.whole else value)
+
+    def describe(self) -> str:
+        return f"to be decided, from {self.low:,.10g} to {self.high:,.10g}"
+
+
 Setting = float | Unknown
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """`parameters` are arrays of settings. `interventions` has the numbers of each template."""
+    """`parameters` are arrays of settings. `interventions` has the numbers of each template.
+
+    `intervention_labels` has what the metrics of each template in use are named after.
+    """
 
     name: str
     parameters: Mapping[str, np.ndarray]
     interventions: tuple[Mapping[str, Setting], ...]
     places: Mapping[str, Place]
     intervention_places: Mapping[int, Place]
+    intervention_labels: Mapping[int, str]
 
     def settings(self) -> Iterator[Setting]:
         for values in self.parameters.values():
@@ -53,7 +75,12 @@ class Scenario:
     @property
     def unknowns(self) -> list[Unknown]:
         found = {setting for setting in self.settings() if isinstance(setting, Unknown)}
-        return sorted(found, key=lambda unknown: unknown.name)
+        return sorted(found.difference(self.decisions), key=lambda unknown: unknown.name)
+
+    @property
+    def decisions(self) -> list[Decision]:
+        found = {setting for setting in self.settings() if isinstance(setting, Decision)}
+        return sorted(found, key=lambda decision: decision.name)
 
 
 @dataclass(frozen=True)
@@ -105,6 +132,15 @@ class Study:
     def unknowns(self) -> list[Unknown]:
         found = {unknown for scenario in self.scenarios for unknown in scenario.unknowns}
         return sorted(found, key=lambda unknown: unknown.name)
+
+    @property
+    def decisions(self) -> list[Decision]:
+        found = {decision for scenario in self.scenarios for decision in scenario.decisions}
+        return sorted(found, key=lambda decision: decision.name)
+
+    @property
+    def intervention_labels(self) -> list[str]:
+        return sorted({x for one in self.scenarios for x in one.intervention_labels.values()})
 
     @property
     def factors(self) -> list[str]:

@@ -14,14 +14,15 @@ from ensemble.language.reading import built_in_names
 from ensemble.study.distributions.distribution import KINDS
 
 NAMES = (
-    "EnsembleWarning InputError RunError StepModel __version__ backtest fit load load_model plots "
-    "run sensitivity to_arviz"
+    "EnsembleWarning InputError RunError StepModel __version__ backtest decide fit load "
+    "load_model plots run sensitivity to_arviz"
 )
 SIGNATURES = {
     "run": "(study, **options)",
     "sensitivity": "(study, *, methods=(), targets=(), **options)",
     "fit": "(study, *, data=None, until=None, **options)",
     "backtest": "(study, *, data=None, start=None, until=None, observed=None, **options)",
+    "decide": "(study, **options)",
     "load": "(folder)",
     "to_arviz": "(result)",
     "load_model": "(model)",
@@ -48,6 +49,7 @@ FLAGS = {
     "sensitivity": f"{JOB} --engine --precision --device --method --target",
     "fit": f"{JOB} --data --until",
     "backtest": f"{JOB} --data --from --until --observed",
+    "decide": f"{JOB} --engine --precision --device",
     "data": "--column --date --where --date-order --sheet --add-rows --absent-rows "
     "--week-system --keep-totals --count-rows",
     "score": "--target --column --span-days",
@@ -75,7 +77,7 @@ MODEL_KEYS = {
 STUDY_KEYS = {
     "StudyFile": "model title days start_date draws keep seed sampling stochastic integrator step "
     "dwell strata contacts parameters correlations draws_from outputs by thresholds scenarios "
-    "record_every_days outbreak_size sensitivity fit country year",
+    "record_every_days outbreak_size sensitivity fit country year goal",
     "StrataEntry": "table sheet columns labels values source",
     "ContactsEntry": "matrix settings source sheet over transpose reciprocal bands band_years",
     "CorrelationEntry": "between correlation",
@@ -85,6 +87,8 @@ STUDY_KEYS = {
     "InterventionEntry": "parameter set scale strata from_day until_day from_date until_date "
     "ramp_days when name for_days",
     "TriggerEntry": "output above off_below",
+    "GoalSection": "minimise maximise minimize maximize subject_to",
+    "ConstraintEntry": "mean_of chance_of quantile worst of at_most at_least",
     "SensitivitySection": "methods targets groups second_order daily interval_width",
     "FitSection": "data sheet date date_order region where add_rows until window_days from_data "
     "observe random_walk method chains warmup starts forecast absent_rows week_system "

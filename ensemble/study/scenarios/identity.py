@@ -21,9 +21,26 @@ Number = tuple[str, int, str]
 Copy = tuple[Prior, int]
 
 
+def _stem(name: str | None) -> str:
+    return _MARKS.sub(lambda mark: f"%{ord(mark[0]):02X}", path_safe(str(name)))
+
+
 def named_factor(intervention: Intervention, key: str) -> str:
-    stem = _MARKS.sub(lambda mark: f"%{ord(mark[0]):02X}", path_safe(str(intervention.name)))
-    return f"{stem}.{intervention.word_for(key)}"
+    return f"{_stem(intervention.name)}.{intervention.word_for(key)}"
+
+
+def labels_of(plans: Plans) -> dict[str, list[str]]:
+    """What each one's metrics and decisions are called after: its name, or R0, R0_2 and so on."""
+    names = {_stem(one.name) for plan in plans.values() for one in plan if one.name is not None}
+    labels: dict[str, list[str]] = {}
+    for scenario, plan in plans.items():
+        own = labels[scenario] = []
+        for one in plan:
+            stem = one.template.parameter
+            numbered = (f"{stem}_{n}" if n > 1 else stem for n in itertools.count(1))
+            free = (label for label in numbered if label not in names and label not in own)
+            own.append(next(free) if one.name is None else _stem(one.name))
+    return labels
 
 
 def check_names(plans: Plans, fitted: Iterable[Intervention]) -> None:

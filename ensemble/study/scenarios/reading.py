@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,12 @@ from ensemble.study import settings
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.draws import NamedUnknown
 from ensemble.study.scenarios.fitted import Fitted, with_fitted_values
-from ensemble.study.scenarios.identity import check_names, factors_of
+from ensemble.study.scenarios.identity import check_names, factors_of, labels_of
 from ensemble.study.scenarios.intervention import Intervention, place_in
 from ensemble.study.schema import InterventionEntry, StudyFile
 from ensemble.study.series import Following
 from ensemble.study.settings import Entry
-from ensemble.study.study import Scenario, Setting, Unknown
+from ensemble.study.study import Decision, Scenario, Setting, Unknown
 
 BASELINE = "baseline"
 MAX_NAME_LENGTH = 40  # It becomes part of a folder's name, at up to four bytes a character.
@@ -73,6 +73,7 @@ def read_scenarios(
             unknowns.reserve(unknown)
             owners[unknown.factor] = other.stated.name
     factors, scenarios = factors_of(plans, owners), {}
+    labels = labels_of({name: plans[name][len(walks) :] for name in names})
     # Sorted, so that the order of the scenarios changes no unknown's name and no draw.
     templates: list[InterventionTemplate] = []
     placed = {
@@ -84,6 +85,9 @@ def read_scenarios(
             zip(template_indices, plans[name], strict=True)
         ):
             own = {prior.key: factors[name, position, prior.key] for prior in one.priors()}
+            for key, value in one.numbers.items():
+                if isinstance(value, Decision):
+                    own[key] = f"{labels[name][position - len(walks)]}.{one.word_for(key)}"
             numbers[template_index] = _settings(one, own, unknowns, name)
         scenarios[name] = Scenario(
             name,
@@ -94,8 +98,21 @@ def read_scenarios(
                 template_index: one.place
                 for template_index, one in zip(template_indices, plans[name], strict=True)
             },
+            dict(zip(template_indices[len(walks) :], labels[name], strict=True)),
         )
+    _refuse_namesakes(scenarios.values())
     return model, tuple(scenarios[name] for name in names), tuple(templates)
+
+
+def _refuse_namesakes(scenarios: Collection[Scenario]) -> None:
+    """Their values travel by name."""
+    taken: dict[str, Unknown] = {u.name: u for one in scenarios for u in one.unknowns}
+    for decision in (decision for one in scenarios for decision in one.decisions):
+        if taken.setdefault(decision.name, decision) != decision:
+            raise decision.place.error(
+                f'"{decision.name}" would name both this decision and another value',
+                "Give the interventions names of their own, or decide it in every scenario.",
+            )
 
 
 def _settings(
@@ -104,7 +121,7 @@ def _settings(
     numbers: dict[str, Setting] = OFF | one.numbers
     for key, factor in factors.items():
         unknown = numbers[key] = unknowns.setting(factor, one.numbers[key], scenario)
-        if one.name is not None and isinstance(unknown, Unknown):
+        if one.name is not None and isinstance(unknown, Unknown) and unknown.distribution:
             numbers[key] = NamedUnknown(unknown.name, factor, unknown.distribution)
     return numbers
 
@@ -119,9 +136,9 @@ def read_intervention(
         raise place.error('an intervention needs either "set" or "scale"', "Give exactly one.")
     action: Any = "set" if entry.scale is None else "scale"
     if entry.scale is None:
-        size = settings.read_value(name, parameter, entry.set, place / "set")
+        size = settings.read_setting(name, parameter, entry.set, place / "set")
     else:
-        size = settings.read_value("scale", _NOT_NEGATIVE, entry.scale, place / "scale")
+        size = settings.read_setting("scale", _NOT_NEGATIVE, entry.scale, place / "scale")
     numbers = {
         "size": size,
         "from_day": _day("from", entry.from_day, entry.from_date, start, place, 0.0),
@@ -136,18 +153,21 @@ def read_intervention(
                 'Give "for_days", or else "until_day" or "until_date".',
             )
         where = place / "for_days"
-        numbers["for_days"] = settings.read_value("for_days", _DURATION, entry.for_days, where)
+        numbers["for_days"] = settings.read_setting("for_days", _DURATION, entry.for_days, where)
     if entry.ramp_days is not None:
         where = place / "ramp_days"
-        numbers["ramp_days"] = settings.read_value(
+        numbers["ramp_days"] = settings.read_setting(
             "ramp_days", _NOT_NEGATIVE, entry.ramp_days, where
         )
     if when := entry.when:
         check_known(when.output, model.observable, "output", place / "when" / "output")
         for key, raw in (("above", when.above), ("off_below", when.off_below)):
             if raw is not None:
-                numbers[key] = settings.read_value(key, _ANY, raw, place / "when" / key)
-        if _ends(numbers.get("off_below", -math.inf))[1] > _ends(numbers["above"])[0]:
+                numbers[key] = settings.read_setting(key, _ANY, raw, place / "when" / key)
+        levels = numbers.get("off_below", -math.inf), numbers["above"]
+        off, on = map(_ends, levels)
+        # Ranges to choose from may overlap: above its level a trigger is on, whatever the other.
+        if off[0] > on[1] if any(isinstance(x, Decision) for x in levels) else off[1] > on[0]:
             raise (place / "when").error('"off_below" can be higher than "above"', "Lower it.")
     template = InterventionTemplate(
         name,
@@ -171,8 +191,8 @@ def _name(name: str | None, place: Place) -> str | None:
     return name.strip()
 
 
-def _ends(value: float | Distribution) -> tuple[float, float]:
-    return (value.low, value.high) if isinstance(value, Distribution) else (value, value)
+def _ends(value: float | Distribution | Decision) -> tuple[float, float]:
+    return (value.low, value.high) if isinstance(value, Distribution | Decision) else (value, value)
 
 
 def _day(
@@ -182,10 +202,10 @@ def _day(
     start: datetime.date | None,
     place: Place,
     default: float,
-) -> float | Distribution:
+) -> float | Distribution | Decision:
     if date is None:
         key = f"{side}_day"
-        return default if day is None else settings.read_value(key, _ANY, day, place / key)
+        return default if day is None else settings.read_setting(key, _ANY, day, place / key)
     if day is not None:
         raise place.error(f'give either "{side}_day" or "{side}_date", not both')
     if start is None:

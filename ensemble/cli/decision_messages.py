@@ -1,0 +1,18 @@
+"""What `ensemble decide` prints."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ensemble.cli.messages import say, show_ending, table
+from ensemble.results.decision_tables import decision_tables, how_it_was_found
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def show_decision(tree: "xr.DataTree", folder: Path) -> None:
+    say("\n".join([*json.loads(tree.attrs["answer"]), how_it_was_found(tree)]))
+    for header, rows in decision_tables(tree).values():
+        table(header, rows)
+    show_ending(tree, folder)

@@ -1,0 +1,1 @@
+"""The best plan under uncertainty, and what is worth finding out."""

@@ -1,0 +1,257 @@
+"""A study's `goal`: what to make least or most, and within which limits."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from ensemble.decision.statistics import Statistic
+from ensemble.dynamics.arithmetic import FUNCTIONS, Value
+from ensemble.errors import suggest
+from ensemble.inputs.place import Place
+from ensemble.inputs.yaml.schema import Number, Strict, validate
+from ensemble.language.expressions import NAME, Call, Expression, Tree, parse_expression
+from ensemble.language.values import number_at
+from ensemble.results.measurement import OF_OUTPUT, Variable, measures_of
+from ensemble.study.series import series_of
+from ensemble.study.study import Scenario, Setting, Study
+
+MAX_DECISIONS = MAX_CONSTRAINTS = MAX_LEVELS = 20
+MAX_RUNS = 2**22
+_DIRECTIONS = {"minimise": 1, "minimize": 1, "maximise": -1, "maximize": -1}
+_EVENTS = ("<", "<=", ">", ">=", "==", "and", "or", "not")
+
+
+class StatisticEntry(Strict):
+    mean_of: Any = None
+    chance_of: Any = None
+    quantile: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    worst: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    of: Any = None
+
+
+class ConstraintEntry(StatisticEntry):
+    at_most: Any = None
+    at_least: Any = None
+
+
+class GoalSection(Strict):
+    minimise: Any = None
+    maximise: Any = None
+    minimize: Any = None
+    maximize: Any = None
+    subject_to: list[ConstraintEntry] = Field([], max_length=MAX_CONSTRAINTS)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """`statistics` are the objective's, then each constraint's.
+
+    `limits` has the constraints' limits for each point of the trade-off; the first is the plan's.
+    `traded` is the constraint whose limit varies. `candidates` are the scenarios to choose from.
+    `guides` are metrics that say how far off a plan is when it misses in every draw.
+    """
+
+    statistics: tuple[Statistic, ...]
+    limits: tuple[tuple[float, ...], ...]
+    traded: int | None
+    candidates: tuple[int, ...]
+    metrics: tuple[Variable, ...]
+    guides: tuple[str, ...]
+
+    @property
+    def names(self) -> set[str]:
+        return {name for statistic in self.statistics for name in statistic.expression.names}
+
+    def values(self, named: Mapping[str, Value]) -> list[Value]:
+        """Each statistic's expression. It is NaN wherever something that it reads is."""
+
+        def value(tree: Tree) -> Value:
+            if isinstance(tree, Call):
+                return FUNCTIONS[tree.function](*map(value, tree.arguments))
+            return named[tree] if isinstance(tree, str) else np.float64(tree)
+
+        found = []
+        for statistic in self.statistics:
+            own = value(statistic.expression.tree)
+            for name in statistic.expression.names:
+                own = FUNCTIONS["if"](named[name] != named[name], np.nan, own)
+            found.append(own)
+        return found
+
+
+def settings_by_name(scenario: Scenario) -> dict[str, Setting]:
+    """What a goal can read besides metrics: decisions, unknowns and plain parameters."""
+    named: dict[str, Setting] = {x.name: x for x in [*scenario.unknowns, *scenario.decisions]}
+    named |= {
+        decision.factor: decision for decision in scenario.decisions if decision.factor not in named
+    }
+    for name, settings in scenario.parameters.items():
+        if len(set(settings.flat)) == 1 and not any(map(series_of, settings.flat)):
+            named[name] = settings.flat[0]
+    return named
+
+
+def read_goal(study: Study) -> Goal:
+    place = study.place / "goal"
+    if not study.data.get("goal"):
+        raise place.error(
+            "a decision needs a goal", 'Add one, such as "goal: {minimise: dead_final}".'
+        )
+    section = validate(GoalSection, study.data["goal"], place)
+    candidates = _candidates(study)
+    metrics = {
+        f"{output}_{statistic}": Variable(f"{output}_{statistic}", output, statistic)
+        for output in study.model.observable
+        for statistic in OF_OUTPUT
+    }
+    metrics |= {v.name: v for v in measures_of(study).metrics if not v.dims}
+    reader = _Reader(study, candidates, metrics)
+    if len(keys := [key for key in _DIRECTIONS if getattr(section, key) is not None]) != 1:
+        raise place.error('a goal needs either "minimise" or "maximise"', "Give exactly one.")
+    raw, here = getattr(section, keys[0]), place / keys[0]
+    entry = validate(StatisticEntry, raw if isinstance(raw, dict) else {"mean_of": raw}, here)
+    statistics, levels = [reader.statistic(entry, _DIRECTIONS[keys[0]], here)], []
+    for i, constraint in enumerate(section.subject_to):
+        here = place / "subject_to" / i
+        if (constraint.at_most is None) == (constraint.at_least is None):
+            raise here.error('a constraint needs either "at_most" or "at_least"', "Give one.")
+        key, sign = ("at_most", 1) if constraint.at_least is None else ("at_least", -1)
+        statistics.append(reader.statistic(constraint, sign, here))
+        levels.append(_levels(getattr(constraint, key), statistics[-1], here / key))
+    traded = [i for i, own in enumerate(levels) if len(own) > 1]
+    if len(traded) > 1:
+        raise (place / "subject_to" / traded[1]).error(
+            "only one constraint can have a list of levels", "Give this one a single level."
+        )
+    points = range(max(map(len, levels), default=1))
+    read = {name for statistic in statistics for name in statistic.expression.names}
+    guides = [
+        f"{metric.source}_excess"
+        for statistic in statistics[1:]
+        if (metric := metrics.get(str(statistic.expression.tree)))
+        and (metric.statistic, statistic.sign) == ("exceeded", 1)
+    ]
+    return Goal(
+        tuple(statistics),
+        tuple(tuple(own[i % len(own)] for own in levels) for i in points),
+        traded[0] if traded else None,
+        candidates,
+        tuple(metrics[name] for name in sorted(read.union(guides) & metrics.keys())),
+        tuple(guides),
+    )
+
+
+def _candidates(study: Study) -> tuple[int, ...]:
+    decisions, scenarios = study.decisions, study.scenarios
+    if len(decisions) > MAX_DECISIONS:
+        raise decisions[-1].place.error(
+            f"there are {len(decisions)} decisions, above the limit of {MAX_DECISIONS}", "Fix some."
+        )
+    if not decisions and len(scenarios) < 2:
+        raise (study.place / "goal").error(
+            "there is nothing to choose",
+            "Write a number as {decide: [low, high]}, or give two or more scenarios.",
+        )
+    if study.draws * len(scenarios) > MAX_RUNS:
+        raise (study.place / "draws").error(
+            f"draws x scenarios is above the limit of {MAX_RUNS:,} for a decision",
+            f"Ask for at most {MAX_RUNS // len(scenarios):,} draws.",
+        )
+    fewest = 4 if study.given else 2
+    if (study.unknowns or study.layout.stochastic) and study.draws < fewest:
+        raise (study.place / "draws").error(
+            f"a decision under uncertainty needs at least {fewest} draws", "Use a few thousand."
+        )
+    return tuple(i for i, one in enumerate(scenarios) if one.decisions or not decisions)
+
+
+def _levels(raw: Any, statistic: Statistic, place: Place) -> list[float]:
+    listed = raw if isinstance(raw, list) else [raw]
+    if not 1 <= len(listed) <= MAX_LEVELS:
+        raise place.error(f"a trade-off takes 1 to {MAX_LEVELS} levels")
+    levels = list(dict.fromkeys(number_at(level, place) for level in listed))
+    if not all(map(math.isfinite, levels)):
+        raise place.error("a limit must be finite", "Remove the constraint if there is none.")
+    if statistic.kind == "chance" and not all(0 <= level <= 1 for level in levels):
+        raise place.error("a chance lies between 0 and 1", "Write 5% or 0.05.")
+    return levels
+
+
+class _Reader:
+    def __init__(
+        self, study: Study, candidates: tuple[int, ...], metrics: Mapping[str, Variable]
+    ) -> None:
+        scenarios = [study.scenarios[i] for i in candidates]
+        self._metrics = metrics
+        self._known = {one.name: {*metrics, *settings_by_name(one)} for one in scenarios}
+        self._anywhere: set[str] = set().union(*self._known.values())
+
+    def statistic(self, entry: StatisticEntry, sign: int, place: Place) -> Statistic:
+        given = {key for key in StatisticEntry.model_fields if getattr(entry, key) is not None}
+        if given not in ({"mean_of"}, {"chance_of"}, {"quantile", "of"}, {"worst", "of"}):
+            raise place.error(
+                "this does not say which figure of the draws is meant",
+                'Write "mean_of: X", "chance_of: X", "quantile: 95%, of: X" or "worst: 5%, of: X".',
+            )
+        (key,) = given - {"quantile", "worst"}
+        kind: Any = min(given - {"of"}).removesuffix("_of")
+        expression = self._expression(getattr(entry, key), place / key)
+        if kind == "chance" and not self._is_event(expression.tree):
+            raise (place / key).error(
+                f'"{expression.text}" is a number, not something that happens or not',
+                "Compare it with a level, as in dead_final > 1000, or use a threshold's _exceeded.",
+            )
+        return Statistic(kind, expression, sign, entry.quantile or entry.worst or 0.0)
+
+    def _is_event(self, tree: Tree) -> bool:
+        if isinstance(tree, Call):
+            return tree.function in _EVENTS
+        metric = self._metrics.get(str(tree))
+        return metric is not None and (
+            metric.statistic == "exceeded" or metric.name.startswith("outbreak_")
+        )
+
+    def _expression(self, raw: Any, place: Place) -> Expression:
+        """Names such as lockdown.scale are no words of a model's language, so they are masked."""
+        text, masks = raw, {}
+        for name in sorted(self._anywhere, key=lambda name: (-len(name), name)):
+            if isinstance(text, str) and name in text and not NAME.fullmatch(name):
+                mask = "_" + re.sub(r"\W", "_", name)
+                while mask in masks or mask in self._anywhere:
+                    mask += "_"
+                masks[mask] = name
+                text = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.])", mask, text)
+        if isinstance(text, str) and (dotted := re.search(rf"{NAME.pattern}\.\w+", text)):
+            raise self._unknown(dotted[0], place)
+
+        def unmasked(tree: Tree) -> Tree:
+            if not isinstance(tree, Call):
+                return masks.get(tree, tree) if isinstance(tree, str) else tree
+            if tree.function not in FUNCTIONS:
+                raise place.error(
+                    "a goal reads totals, not strata",
+                    'Work this out under the model\'s "derived", and use its _peak or _final.',
+                )
+            return replace(tree, arguments=tuple(map(unmasked, tree.arguments)))
+
+        expression = Expression(str(raw), unmasked(parse_expression(text, place).tree), place)
+        for name in sorted(expression.names):
+            if name not in self._anywhere:
+                raise self._unknown(name, place)
+            if lacking := [key for key, known in self._known.items() if name not in known]:
+                raise place.error(
+                    f'"{name}" has no single value in the scenario "{lacking[0]}"',
+                    "Use a metric, such as an intervention's _days_on or _strength.",
+                )
+        return expression
+
+    def _unknown(self, name: str, place: Place) -> Exception:
+        near = suggest(name, sorted(self._anywhere))
+        if f"{name}_final" in self._metrics:
+            near = f"It changes from day to day. Write {name}_final or {name}_peak."
+        return place.error(f'"{name}" is not a metric, a decision or a parameter', near)

@@ -1,0 +1,63 @@
+"""The shape of a search: which decisions move in steps, and whether gradients can be trusted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.decision.goal import Goal
+from ensemble.language.expressions import Call
+from ensemble.language.structure import roots_of_tree
+from ensemble.results.cautions import unseen_jumps
+from ensemble.study.study import Scenario, Study
+
+_JUMPING = {"<", "<=", ">", ">=", "==", "floor", "mod", "if", "and", "or", "not"}
+_CONTINUOUS = ("final", "peak", "excess", "days_on", "strength")
+
+
+class Box(NamedTuple):
+    """By decision. `per_unit` is how many steps make 1, or 0 for one that glides."""
+
+    low: np.ndarray
+    high: np.ndarray
+    per_unit: np.ndarray
+
+    def plans(self, unit: np.ndarray) -> np.ndarray:
+        """From points of the unit cube, in which each step has an equal share."""
+        per = np.maximum(self.per_unit, 1)
+        first, last = np.ceil(self.low * per), np.floor(self.high * per)
+        stepped = np.clip(np.floor(first + unit * (last - first + 1)), first, last) / per
+        gliding = np.clip((1 - unit) * self.low + unit * self.high, self.low, self.high)
+        return np.where((self.per_unit > 0) & (first <= last), stepped, gliding)
+
+
+def box_of(study: Study, scenario: Scenario) -> Box:
+    model, decisions = study.model, scenario.decisions
+    days = {x[key] for x in scenario.interventions for key in ("from_day", "until_day", "for_days")}
+    of_days = 0 if model.integrator == "rk4" else model.steps_per_day
+    rows = [(d.low, d.high, 1 if d.whole else of_days * (d in days)) for d in decisions]
+    return Box(*np.array(rows, float).reshape(-1, 3).T)
+
+
+def is_smooth(study: Study, scenario: Scenario, goal: Goal) -> bool:
+    """Whether the goal and its constraints are means of values that no decision makes jump."""
+    model, names = study.model, study.layout.names
+    if study.layout.stochastic or model.functions or box_of(study, scenario).per_unit.any():
+        return False
+    of_state = (
+        roots_of_tree(part, model, names) - {*model.parameters, "t"}
+        for expression in model.expressions()
+        for part in expression.parts()
+        if isinstance(part, Call) and part.function in _JUMPING - {"if"}
+    )
+    return not (
+        any(statistic.kind != "mean" for statistic in goal.statistics)
+        or any(metric.statistic not in _CONTINUOUS for metric in goal.metrics)
+        or any(
+            isinstance(part, Call) and part.function in _JUMPING
+            for statistic in goal.statistics
+            for part in statistic.expression.parts()
+        )
+        or any(study.templates[i].trigger for i in scenario.intervention_places)
+        or unseen_jumps(study, scenario, "", [decision.name for decision in scenario.decisions])
+        or any(of_state)
+    )

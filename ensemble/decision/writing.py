@@ -1,0 +1,121 @@
+"""A decision's store and tables."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble.decision.findings import Findings
+from ensemble.inputs.tables.csv_output import write_csv
+from ensemble.language.expressions import Expression
+from ensemble.results import bands
+from ensemble.results.exports import write_table
+from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC
+from ensemble.results.provenance import provenance
+from ensemble.results.store import Store
+from ensemble.study.decisions import with_plan
+from ensemble.study.description import captions, metric_in_words
+from ensemble.study.probing import daily_values
+
+
+def write_result(
+    findings: Findings, folder: Path, notes: Sequence[str], **facts: Any
+) -> xr.DataTree:
+    study, (scenario, plan) = findings.study, findings.chosen
+    values = np.array(list(plan.values()), float)
+    tables = {
+        "goal": findings.goal_figures(),
+        "ranking": findings.ranking(),
+        "information": findings.information(),
+        "trade_off": findings.trade_off(),
+    }
+    groups = {name: table for name, table in tables.items() if table is not None}
+    for name, table in groups.items():
+        _write_rows(folder / f"{name}.csv", table)
+    rows = [("scenario", findings.name_of(scenario))] * (len(findings.candidates) > 1)
+    write_csv(folder / "decision.csv", ["decision", "value"], [*rows, *plan.items()])
+    if plan:
+        groups["decision"] = xr.Dataset({"value": ("decision", values)}, {"decision": list(plan)})
+    groups |= _draws(findings) | _curves(findings)
+    write_table(folder / "bands.csv", groups["bands"], "output")
+    judged = findings.judged[: len(study.scenarios)]
+    attributes = provenance(
+        "decide",
+        study,
+        [*notes, *findings.warnings()],
+        draws=findings.judge.sample.count,
+        failed_runs=sum(int(np.isnan(one.scalars[FINITE_CHECK]).sum()) for one in judged),
+        scenario=findings.name_of(scenario),
+        feasible=int(findings.is_feasible),
+        answer=json.dumps(findings.sentences()),
+        **facts,
+    )
+    store = Store(folder)
+    groups = {name: group for name, group in groups.items() if group.data_vars}
+    for name, group in groups.items():
+        store.write(name, group)
+    store.finish(attributes)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+
+
+def _write_rows(path: Path, table: xr.Dataset) -> None:
+    """A row for each label of the first dimension. A second dimension gives more columns."""
+    first = next(iter(table.data_vars.values())).dims[0]
+    columns = [(first, table[first].values)]
+    for name, variable in table.data_vars.items():
+        labels = table[variable.dims[1]].values if variable.ndim > 1 else [name]
+        columns += zip(labels, variable.values.reshape(len(variable), -1).T, strict=True)
+    header, cells = zip(*columns, strict=True)
+    write_csv(path, header, zip(*cells, strict=True))
+
+
+def _draws(findings: Findings) -> dict[str, xr.Dataset]:
+    shown, judge = findings.shown, findings.judge
+    labels = {"chain": [0], "draw": np.arange(judge.sample.count)}
+    scalars = np.stack([one.scalars for one in findings.judged[: len(shown.scenarios)]], axis=-1)
+    metrics = {}
+    for v, values in zip(judge.metrics, scalars[FIRST_METRIC:], strict=True):
+        name, units = metric_in_words(shown, v.source, str(v.statistic))
+        about = {"long_name": name, "units": units, "source": v.source, "metric": v.statistic}
+        metrics[v.name] = ("chain", "draw", "scenario"), values[None], about
+    unknowns = {name: (("chain", "draw"), x[None]) for name, x in findings.unknowns.items()}
+    return {
+        "prior": xr.Dataset(unknowns, labels),
+        "metrics": xr.Dataset(metrics, labels | {"scenario": [s.name for s in shown.scenarios]}),
+    }
+
+
+def _curves(findings: Findings) -> dict[str, xr.Dataset]:
+    study, judge, days = findings.shown, findings.judge, findings.study.recorded_days
+    labels: dict[str, Any] = {"scenario": [s.name for s in study.scenarios], "day": days}
+    if study.start_date:
+        dates = np.datetime64(study.start_date) + days.astype("m8[D]")
+        labels["date"] = "day", dates.astype("M8[s]")
+    daily = {}
+    for i, v in enumerate(judge.series):
+        curves = [one.rows[..., i] for one in findings.judged[: len(study.scenarios)]]
+        about = {**captions(study, v.source, study.record_every_days), "output": v.source}
+        found = [
+            bands.daily_bands(x if len(x) else np.full((1, len(days)), np.nan)) for x in curves
+        ]
+        daily[v.name] = ("scenario", "quantile", "day"), np.array(found), about
+    plans = {one.option.scenario: one.option.plan for one in findings.candidates}
+    anything = {decision.name: decision.low for decision in study.decisions}
+    planned = [
+        with_plan(study, {**anything, **plans.get(i, {})}) for i in range(len(study.scenarios))
+    ]
+    levels = {}
+    for name, threshold in study.thresholds.items():
+        level = Expression("", threshold.level, study.place)
+        found = [daily_values(own, i, level, days) for i, own in enumerate(planned)]
+        about = {"output": threshold.output, "long_name": name}
+        if isinstance(threshold.level, str):
+            about["long_name"] = captions(study, threshold.level)["long_name"]
+        levels[name] = ("scenario", "day"), np.array(found), about
+    return {
+        "bands": xr.Dataset(daily, labels | {"quantile": bands.LEVELS}, {"draws": judge.kept}),
+        "thresholds": xr.Dataset(levels, labels),
+    }

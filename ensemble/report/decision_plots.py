@@ -1,0 +1,52 @@
+"""Plots of a decision."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ensemble.report import style
+from ensemble.report.style import BLUE, GREY, VERMILION, entry, styled
+
+
+@styled
+def plan_beside_baseline(result: xr.DataTree, name: str) -> Figure:
+    """Each on its own scale, since a plan that works is a flat line on the baseline's."""
+    daily, plan = result["bands"].dataset[name], result.attrs["scenario"]
+    panels = {result.attrs["baseline"]: GREY, plan: BLUE}
+    figure = style.new_figure(style.WIDTH, 2.4 * len(panels) + 0.6)
+    levels = result["thresholds"].data_vars.values() if "thresholds" in result.children else []
+    for i, (scenario, colour) in enumerate(panels.items()):
+        axes, own = figure.add_subplot(len(panels), 1, i + 1), daily.sel(scenario=scenario)
+        title = f"{daily.attrs['long_name']}: {'with the plan' if scenario == plan else scenario}"
+        axes.set_title(style.wrapped(style.sentence(title), 50))
+        time = style.time_axis(axes, own)
+        low, median, high = own.sel(quantile=[0.025, 0.5, 0.975]).values
+        axes.fill_between(time, low, high, color=colour, alpha=0.25, lw=0, **entry("95% of draws"))
+        axes.plot(time, median, color=colour, linewidth=2, **entry("Median"))
+        for level in [] if daily.attrs.get("summed_days") else levels:
+            values = level.sel(scenario=scenario).values
+            if level.attrs["output"] == daily.attrs["output"] and np.isfinite(values).any():
+                axes.plot(time, values, "--", color=VERMILION, **entry(level.attrs["long_name"]))
+        style.value_axis(axes, daily.attrs["units"] or daily.attrs["long_name"])
+    style.legend(axes, 3)
+    return figure
+
+
+@styled
+def trade_off(result: xr.DataTree) -> Figure:
+    figure, axes = style.new_axes("The best plan at each limit")
+    points = result["trade_off"].to_dataset().sortby("level")
+    for feasible, line, colour, label in (
+        (1, "o-", BLUE, "Best plan, with two standard errors"),
+        (0, "x", VERMILION, "Nearest, where no plan meets the limit"),
+    ):
+        own = points.isel(level=points["feasible"].values == feasible)
+        x, y = own["constraint"].values, own["goal"].values
+        if len(x):
+            errors = 2 * own["goal_mcse"].values, 2 * own["constraint_mcse"].values
+            axes.errorbar(x, y, *errors, fmt="none", color=colour)
+            axes.plot(x, y, line, color=colour, **entry(label))
+    style.value_axis(axes, str(result["goal"].dataset["statistic"].values[0]))
+    style.value_axis(axes, points.attrs["constraint"], "x")
+    style.legend(axes, 1)
+    return figure
