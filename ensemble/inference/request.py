@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
+from pydantic import Field, ValidationError, WrapValidator
 
 from ensemble.inference.hub_tasks import HubTasks
 from ensemble.inference.pooling_request import (
@@ -21,7 +21,7 @@ from ensemble.inputs.text import beside
 from ensemble.inputs.yaml.schema import Day, Flag, Strict, Text, Whole, validate
 from ensemble.language.checks import check_known
 from ensemble.language.model import Parameter
-from ensemble.language.schema import short_for
+from ensemble.language.schema import Shortened, short_for
 from ensemble.study import settings
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.scenarios.reading import check_changeable
@@ -96,7 +96,7 @@ class ForecastEntry(Strict):
     days: Annotated[Whole, Field(ge=1, le=1000)] | None = None
     weeks: Annotated[Whole, Field(ge=1, le=150)] | None = None
     ending: Weekday = "saturday"
-    hub: Annotated[HubEntry | None, BeforeValidator(_hub_or_flag)] = None
+    hub: Annotated[HubEntry | None, Shortened(_hub_or_flag)] = None
 
 
 class FitSection(Strict):

@@ -14,7 +14,9 @@ Integrator = Literal["euler", "rk4"]
 KindWord = Literal["amount", "intensity", "stock", "flow", "total"]
 
 
-class _Shortened(BeforeValidator):
+class Shortened(BeforeValidator):
+    """Expands a short form, which the JSON Schema then allows too."""
+
     def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
         return {"anyOf": [handler(schema), {"not": {"type": "object"}}]}
 
@@ -25,7 +27,7 @@ def short_for(key: str) -> BeforeValidator:
     def expand(raw: Any) -> Any:
         return raw if isinstance(raw, dict) else {} if raw is None else {key: raw}
 
-    return _Shortened(expand)
+    return Shortened(expand)
 
 
 class ParameterEntry(Strict):

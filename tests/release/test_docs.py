@@ -44,7 +44,7 @@ def test_the_references_name_every_key_flag_and_function():
     study, model = (keys_of(json_schemas()[kind]) for kind in ("study", "model"))
     assert_named(model | set(FUNCTIONS), "model-files.md")
     parts = "study-files.md", "scenarios.md", "sensitivity.md", "fitting.md", "data-files.md"
-    assert_named(study, *parts, "model-files.md", "populations.md", "decisions.md")
+    assert_named(study, *parts, "model-files.md", "populations.md", "decisions.md", "pooling.md")
     assert_named(json_schemas()["study"]["properties"], "study-files.md")
     assert_named(KINDS, "distributions.md")
     assert_named(ClusterFile.model_fields, "clusters.md")

@@ -192,7 +192,9 @@ def test_monte_carlo_errors_match_theory_and_means_use_every_block():
 @pytest.mark.parametrize("keep", [0, 300, 512])
 def test_means_and_probabilities_cover_the_draws_past_the_first(monkeypatch, keep):
     monkeypatch.setattr(summary, "INTERVAL_DRAWS", 100)
-    monkeypatch.setattr(plan, "draws_a_chunk", lambda _, __, *limits: min(256, int(limits[0]) // 2))
+    monkeypatch.setattr(
+        plan, "draws_a_chunk", lambda _, __, most=512, *more: min(256, int(most) // 2)
+    )
     scenarios = {"a": {}, "b": {"parameters": {"R0": 2.2}}, "c": {"parameters": {"R0": 2.7}}}
     result = ensemble.run(STUDY | {"keep": keep, "scenarios": scenarios})
     assert (result["metrics"]["draw"] == np.arange(3000)).all()
