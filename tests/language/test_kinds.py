@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from ensemble.errors import InputError
@@ -19,7 +21,7 @@ def kind_of(formula, **more):
         "counters": {"cases": "infections", "virus": "I - 0.5 * virus"},
         "derived": {"x": formula},
     }
-    return Names(build_model(data | more, Place("model"), "model")).kind_of("x")
+    return Names(build_model(data | more, Place("model"), "model", Path())).kind_of("x")
 
 
 @pytest.mark.parametrize(
