@@ -12,6 +12,7 @@ from ensemble.decision.goal import Goal
 from ensemble.decision.judging import Judge, Option
 from ensemble.decision.landscape import box_of, is_smooth
 from ensemble.decision.search import Search
+from ensemble.decision.statistics import MOST_FAILED
 from ensemble.decision.trials import Trials
 from ensemble.decision.writing import write_result
 from ensemble.execution.runner import Runner
@@ -20,7 +21,7 @@ from ensemble.execution.simulator import Compute, EnginesUsed
 from ensemble.results.measurement import OF_OUTPUT, Variable, measures_of
 from ensemble.study.decisions import without_plan
 from ensemble.study.probing import check_series_last_for_run
-from ensemble.study.study import Study
+from ensemble.study.study import Decision, Scenario, Study, Unknown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,6 +38,16 @@ def prepare(study: Study, goal: Goal, compute: Compute, may_widen: bool) -> Chec
     return check(study, compute, list(series.values()), may_widen)
 
 
+def _as_it_acts(scenario: Scenario, plan: dict[str, float]) -> dict[str, float]:
+    """An `off_below` above its `above` acts as equal to it, and `run` takes it only so."""
+    for numbers in scenario.interventions:
+        above, off_below = numbers["above"], numbers["off_below"]
+        above = plan[above.name] if isinstance(above, Decision) else above
+        if isinstance(off_below, Decision) and not isinstance(above, Unknown):
+            plan[off_below.name] = min(plan[off_below.name], above)
+    return plan
+
+
 def decide(checked: Checked, goal: Goal, runner: Runner, folder: Path) -> "xr.DataTree":
     study, compute = checked.study, checked.compute
     trials, signs = Trials(study, goal, compute, runner), [s.sign for s in goal.statistics]
@@ -50,14 +61,15 @@ def decide(checked: Checked, goal: Goal, runner: Runner, folder: Path) -> "xr.Da
 
     def choice(i: int, limits: tuple[float, ...]) -> Choice:
         found, names = searches[i].best(limits), [d.name for d in study.scenarios[i].decisions]
-        return Choice(Option(i, dict(zip(names, found.plan, strict=True))), found)
+        plan = dict(zip(names, found.plan, strict=True))
+        return Choice(Option(i, _as_it_acts(study.scenarios[i], plan)), found)
 
     by_level = [[choice(i, limits) for i in searches] for limits in goal.limits]
     winners = [min(choices, key=lambda one: one.found[:2]) for choices in by_level]
     if np.isnan(winners[0].found.figures).any():
         raise (study.place / "goal").error(
-            "no plan gives the goal and its constraints a finite value in any draw",
-            "Check their expressions, and the model's. A _first_day needs a crossing.",
+            f"no plan gives the goal and its constraints a value in {1 - MOST_FAILED:.0%} of draws",
+            "Check their expressions, and the model's.",
         )
     shown, baseline = study, 0
     if study.scenarios[0].decisions:

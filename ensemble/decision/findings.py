@@ -183,7 +183,7 @@ class Findings:
         }[self._overall(scenario)]
         if not self.is_feasible:
             lead = "No plan meets the constraints. The nearest is {}."
-        said = [lead.format(", ".join(parts))]
+        said = [" ".join([lead.format(", ".join(parts)), *self._better_without_deciding()])]
         endings = {
             "met": "which meets the limit of {}",
             "borderline": "which sampling error cannot tell from the limit of {}",
@@ -200,6 +200,20 @@ class Findings:
                 )
             said.append(f"{text}.")
         return said
+
+    def _better_without_deciding(self) -> list[str]:
+        objective, best = self.goal.statistics[0], self._figures(self.chosen.scenario)[0, 0]
+        found = []
+        for i in sorted(set(range(len(self.study.scenarios))).difference(self.goal.candidates)):
+            value = self._figures(i)[0, 0]
+            better = objective.sign * value < objective.sign * best or not self.is_feasible
+            if better and self._overall(i) == "met":
+                found.append(
+                    f'"{self.name_of(i)}" has nothing to decide, yet meets the constraints and '
+                    f"does better than this plan: {objective.describe()} is "
+                    f"{_in_words(objective, value)}."
+                )
+        return found
 
     def warnings(self) -> list[str]:
         found, goal, count = [], self.goal, self.judge.sample.count
@@ -219,14 +233,7 @@ class Findings:
                 f"At other levels of the trade-off, up to {failed:,} of {count:,} draws failed. "
                 "They count against the plan."
             )
-        sign, best = goal.statistics[0].sign, self._figures(self.chosen.scenario)[0, 0]
-        for i in sorted(set(range(len(self.study.scenarios))).difference(goal.candidates)):
-            better = sign * self._figures(i)[0, 0] < sign * best or not self.is_feasible
-            if better and self._overall(i) == "met":
-                found.append(
-                    f'"{self.name_of(i)}" has nothing to decide, yet meets the constraints and '
-                    "does better than this plan."
-                )
+        found += self._better_without_deciding()
         if len(self.candidates) > 1 and self.study.layout.stochastic:
             found.append(
                 'Regrets and the value of information for "all" include foreseeing chance, so '

@@ -8,6 +8,9 @@ import numpy as np
 
 from ensemble.language.expressions import Expression
 
+# With more failed draws than this, the others say too little of a plan, which is ruled out.
+MOST_FAILED = 0.05
+
 
 @dataclass(frozen=True)
 class Statistic:
@@ -33,7 +36,7 @@ class Statistic:
     def of(self, values: np.ndarray) -> tuple[float, float]:
         """The estimate and its standard error, as if the draws were independent."""
         sound, count = np.isfinite(values), len(values)
-        if not sound.any():
+        if not sound.any() or (self.kind != "chance" and sound.mean() < 1 - MOST_FAILED):
             return math.nan, math.nan
         if self.kind == "chance":
             events = float(np.where(sound, values != 0, self.sign > 0).sum())

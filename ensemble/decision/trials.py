@@ -54,7 +54,11 @@ def named_values(
         for name, x in settings_by_name(measurement.study.scenarios[scenario]).items()
     }
     measured = scalars[FIRST_METRIC:].astype(float)
-    return named | {v.name: x for v, x in zip(measurement.metrics, measured, strict=True)}
+    named |= {v.name: x for v, x in zip(measurement.metrics, measured, strict=True)}
+    # Never passing a threshold is the latest outcome, not a failure.
+    for name in named.keys() & {f"{n}_first_day" for n in measurement.study.thresholds}:
+        named[name] = np.where(np.isfinite(named[name]), named[name], measurement.study.days + 1)
+    return named
 
 
 def outcomes(goal: Goal, named: Mapping[str, Any], scalars: np.ndarray) -> np.ndarray:

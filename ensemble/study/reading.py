@@ -260,4 +260,5 @@ def _idle_parameters(study: Study) -> list[str]:
         return []
     used = Names(model).roots_of(model.expressions()) | {t.level for t in study.thresholds.values()}
     named = {name for scenario in study.scenarios for name in scenario.places}
+    used |= set(NAME.findall(str(study.data.get("goal", ""))))
     return [f"{name} is set, but nothing in the model uses it." for name in sorted(named - used)]

@@ -123,12 +123,37 @@ def test_without_a_plan_that_meets_the_constraints_the_nearest_is_shown():
 
 def test_failed_draws_are_counted_and_never_help():
     # Past x = a the run fails, which would otherwise hide the draws that break the limit.
-    goal = {"maximise": "x", "subject_to": [{"chance_of": "y_final < -99", "at_most": "20%"}]}
+    goal = {"maximise": "x", "subject_to": [{"chance_of": "y_final < -99", "at_most": "3%"}]}
     study = toy(goal, {"a": {"uniform": [0, 1]}, "x": {"decide": [0, 1]}}, "sqrt(a - x * t / 2)")
     with pytest.warns(ensemble.EnsembleWarning, match="draws failed"):
         result = ensemble.decide(study)
-    assert plan(result)["x"] == pytest.approx(0.2, abs=0.005)
-    assert result.attrs["failed_runs"] == pytest.approx(0.2 * 2048, abs=8)
+    assert plan(result)["x"] == pytest.approx(0.03, abs=0.005)
+    assert result.attrs["failed_runs"] == pytest.approx(0.03 * 2048, abs=8)
+
+
+def test_a_plan_under_which_many_draws_fail_cannot_win_on_the_others():
+    goal = {"maximise": "x + 0 * y_final"}
+    study = toy(goal, {"a": {"uniform": [0, 1]}, "x": {"decide": [0, 1]}}, "sqrt(a - x * t / 2)")
+    assert plan(ensemble.decide(study))["x"] == pytest.approx(0.05, abs=0.005)
+
+
+def test_never_passing_a_threshold_is_later_than_any_day():
+    # y = x t passes 1 on day 1 if x > 1, on day 2 if x > 0.5, and else never.
+    thresholds = {"full": {"output": "y", "above": 1}}
+    goal = {"maximise": "full_first_day + x / 10"}
+    study = toy(goal, {"x": {"decide": [0, 2]}}, "x * t", thresholds=thresholds)
+    result = ensemble.decide(study)
+    assert plan(result)["x"] == pytest.approx(0.5, abs=0.01)
+    assert figure(result, "estimate") == pytest.approx(3.05, abs=0.002)
+
+
+def test_a_reported_trigger_never_switches_off_above_where_it_switches_on():
+    trigger = {"output": "y", "above": {"decide": [1, 2]}, "off_below": {"decide": [1.9, 9]}}
+    measure = {"name": "cut", "parameter": "b", "set": 1, "when": trigger}
+    scenarios = {"baseline": {}, "act": {"interventions": [measure]}}
+    study = toy({"minimise": "y_final"}, {}, "b + S / 50", scenarios=scenarios)
+    found = plan(ensemble.decide(study))
+    assert found["cut.off_below"] <= found["cut.above"]
 
 
 def test_the_value_of_information_for_normal_unknowns(tmp_path):
