@@ -82,7 +82,7 @@ class Job:
         )
         return seconds, np.concatenate([batch.rows for batch in batches])[:, 1:]
 
-    def in_tiles(self, engine: str) -> tuple[float, np.ndarray]:
+    def tiled_run(self, engine: str) -> tuple[Callable[[], Any], np.ndarray]:
         """As the C++ kernel does it: into an array that exists already, ordered by tile."""
         runner: Any = choose_engine(self.program, engine, "cpu")[0]
         tiles = runner.tiles_of(self.inputs)
@@ -90,8 +90,11 @@ class Job:
         rows = native.aligned(shape, tiles.dtype).reshape(len(tiles), -1, runner.lanes)
         scalars = np.zeros((len(tiles), 2, runner.lanes), tiles.dtype)
         shares = [np.array_split(array, CORES) for array in (tiles, scalars, rows)]
-        seconds, _ = timed(lambda: list(POOL.map(runner.run_tiles, *shares)), 15)
-        return seconds, by_draw(rows.reshape(shape))[:, 1:]
+        return lambda: list(POOL.map(runner.run_tiles, *shares)), rows.reshape(shape)
+
+    def in_tiles(self, engine: str) -> tuple[float, np.ndarray]:
+        run, rows = self.tiled_run(engine)
+        return timed(run, 15)[0], by_draw(rows)[:, 1:]
 
 
 def by_draw(tiles: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from benchmarks.common import (
     Job,
     ceiling,
     check_equal,
+    in_turns,
     process,
     table,
     timed,
@@ -124,12 +125,11 @@ def scenarios() -> None:
 
 
 def series() -> None:
-    days, draws = 20 * 365, 1024
+    days, draws = 20 * 365, 4096
     seasons = 2 + 0.5 * np.cos(2 * np.pi * np.arange(days) / 365)
     daily = {"series": dict(enumerate(seasons))}
     uncertain = {"infectious_days": {"uniform": [4, 8]}}
-    found = {}
-    Job({"model": "seir", "parameters": uncertain}, [], draws).in_tiles("fused")  # Warms JAX up.
+    builds, runs = {}, []
     for name, value in (
         ("a constant", 2),
         ("a daily series", daily),
@@ -143,7 +143,10 @@ def series() -> None:
             jax.clear_caches()
             choose_engine(job.program, "fused", "cpu")
 
-        found[name] = timed(build, 3)[0], job.in_tiles("fused")[0]
+        builds[name] = build
+        runs.append(job.tiled_run("fused")[0])
+    times = zip(in_turns(list(builds.values()), 5), in_turns(runs, 30), strict=True)
+    found = dict(zip(builds, times, strict=True))
     built, ran = found["a constant"]
     table(
         "R0 for 20 years | Seconds to compile | Ratio | Draws a second | Ratio",

@@ -47,6 +47,7 @@ class Node:
     #: What a `lookup` reads. Its operand is a whole number, or NaN for 0, and stops at the ends.
     table: np.ndarray | None = None
     callee: "Subroutine | None" = None
+    from_table: bool = False
 
 
 Scalar = Node | float | int | bool
@@ -117,7 +118,9 @@ class Graph:
         boolean = op in COMPARISONS or op in LOGIC or (op == "select" and is_boolean(args[1]))
         if (key := (op, boolean, *args)) not in self._known:
             loop = max(loops, key=lambda loop: loop.depth)
-            self._known[key] = Node(self._next_number(), op, args, loop, boolean)
+            from_table = any(isinstance(arg, Node) and arg.from_table for arg in args)
+            number = self._next_number()
+            self._known[key] = Node(number, op, args, loop, boolean, from_table=from_table)
         return self._known[key]
 
     def call(self, callee: Subroutine, *args: Scalar) -> Node:
@@ -146,8 +149,15 @@ class Graph:
         if (table == table[0]).all():
             return float(table[0])
         if (key := ("lookup", table.tobytes(), index)) not in self._known:
-            number = self._next_number()
-            self._known[key] = Node(number, "lookup", (index,), index.loop, False, table=table)
+            self._known[key] = Node(
+                self._next_number(),
+                "lookup",
+                (index,),
+                index.loop,
+                False,
+                table=table,
+                from_table=True,
+            )
         return self._known[key]
 
     def _next_number(self) -> int:
@@ -177,6 +187,13 @@ class Graph:
                     return self.apply("mul", inner, self.apply("mul", factor, b))
             case "div" if a != 1 and depth(b) < depth(a):
                 return self.apply("mul", a, self.apply("div", 1.0, b))
+            case "div" if a != 1 and isinstance(b, Node) and b.op == "select" and b.from_table:
+                # The guard against 0 / 0 must not bring a steady divisor of a series into the loop.
+                # Elsewhere the other rounding would move the days on which triggers fire.
+                which, *divisors = b.args
+                if max(map(depth, divisors)) < depth(b):
+                    inverses = (self.apply("div", 1.0, divisor) for divisor in divisors)
+                    return self.apply("mul", a, self.apply("select", which, *inverses))
             case "select" if not isinstance(a, Node):
                 return b if a else c
             case "select" if b == c:
