@@ -50,8 +50,10 @@ def backtest(
     made = groups["forecasts"]["forecast"].isel(quantile=0).count().item()
     warnings = [*study.warnings, *warnings, *outcomes.notes]
     if unscored := made - groups["scores"]["wis"].count().item():
+        unnamed = unscored == made and not request.section.region
         warnings.append(
             f"{unscored:,} of {made:,} forecasts have no observation, and are not scored."
+            + ' Their location is "all". To name it, set "region" under "fit".' * unnamed
         )
     store = Store(folder)
     for name, dataset in groups.items():

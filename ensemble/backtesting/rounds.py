@@ -14,6 +14,8 @@ from ensemble.study.study import Study
 MAX_ROUNDS = 1000
 _DEFAULT_ROUNDS = 8
 _WEEK = datetime.timedelta(7)
+# FluSight closes on the Wednesday before its Saturday.
+_HUB_DEADLINE = datetime.timedelta(3)
 
 
 @dataclass(frozen=True)
@@ -59,13 +61,15 @@ def read_rounds(
             "Choose fewer with --from and --until.",
         )
     rounds: dict[datetime.date, Round] = {}
-    empty = []
+    empty, replaced = [], set()
     for date in dates:
         regions = read_regions(study, replace(request, until=date), file)
         if references := [reference_date(request, r) for r in regions if not r.failure]:
             reference = datetime.date.fromisoformat(str(max(references)))
             # A later version of the same reports counts if it was still in time.
             if reference not in rounds or date <= reference:
+                if reference in rounds and date > reference - _HUB_DEADLINE:
+                    replaced.add(reference)
                 rounds[reference] = Round(date, reference, regions)
         elif not start or date >= start:
             empty.append(f"{date} ({regions[0].failure if regions else 'it has no data'})")
@@ -77,6 +81,12 @@ def read_rounds(
         raise request.place.error(
             f"no round can be fitted{f', as on {empty[-1]}' if empty else ' between these dates'}",
             f"Change --from or --until. {known}".strip(),
+        )
+    forecast = request.section.forecast
+    if forecast and forecast.hub and (late := [r for r in chosen if r.reference in replaced]):
+        warnings.append(
+            f"The round of {late[-1].reference} uses the version of {late[-1].as_of}. A hub closes "
+            "sooner, so these scores flatter. To compare with one, keep only its days' versions."
         )
     if empty:
         warnings.append(f"{len(empty):,} rounds have nothing to fit, such as {empty[-1]}.")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import digamma
 
-from ensemble.inference.likelihoods import log_likelihood, with_late_variance
+from ensemble.inference.likelihoods import late_weight, log_likelihood, with_late_variance
 from ensemble.inference.pooled_posterior import PooledPosterior
 from ensemble.inference.posterior import Data
 
@@ -90,6 +90,7 @@ class GroupReports:
             noise = jnp.exp(predictors[:, means.stop, None])
             noise = with_late_variance(errors, noise, late, value, spans)
             each = log_likelihood(errors, value, mean, noise, spans)
+            each *= late_weight(errors, late, value)
             total += jnp.where(present[:, means], each, 0.0).sum(1)
         return total
 
@@ -109,7 +110,8 @@ class GroupReports:
                 terms = precision * (np.log(value + 0.5) - fitted), precision, 0.0, 0.0
             else:
                 terms = _terms(errors, value, fitted, noise, spans)
-            score[:, means], weight[:, means] = present * terms[0], present * terms[1]
+            counted = present * late_weight(errors, late, value)
+            score[:, means], weight[:, means] = counted * terms[0], counted * terms[1]
             if leverages.any():
                 part = present * (usual / noise) ** (1 if errors == "negative_binomial" else 2)
                 slope, share = part * terms[2], part * terms[3]

@@ -6,7 +6,8 @@ it. From one version to the next, a report of lag k in region i changes by
     log(new / old) ~ mean m[i, k], variance v[i, k]
 
 and its remaining revision is the sum over the lags that it has yet to pass. Each region's m and
-v are drawn towards those of all regions, and recent versions count most.
+v are drawn towards those of all regions, and recent versions count most. If the last version came
+sooner or later after its data than the others did, the remaining revision is read between lags.
 """
 
 from collections.abc import Sequence
@@ -35,6 +36,8 @@ class Revision(NamedTuple):
     dates: np.ndarray
     gain: np.ndarray
     sd: np.ndarray
+    #: How much older the last version's reports are than those that were learned from.
+    days_late: int
 
     def over(self, found: Observations, day_zero: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The gain and the sd of each observation. Errors of neighbouring dates go together."""
@@ -52,6 +55,7 @@ class _Changes(NamedTuple):
     ratios: np.ndarray
     weights: np.ndarray
     stride: int
+    days_late: int = 0
 
 
 def expected_revisions(
@@ -61,7 +65,8 @@ def expected_revisions(
     if cumulative:
         versions = [own._replace(values=np.diff(own.values, prepend=np.nan)) for own in versions]
     steps = np.concatenate([np.diff(own).astype(int) for own in dates])
-    lags = max(_MEMORY_DAYS // commonest(steps), _LEAST_LAGS)
+    step = commonest(steps)
+    lags = max(_MEMORY_DAYS // step, _LEAST_LAGS)
     changes = [_changes(*own, lags) for own in zip(dates, versions, strict=True)]
     if not any(own.weights.any() for own in changes):
         return None
@@ -70,13 +75,30 @@ def expected_revisions(
     for i, (days, own) in enumerate(zip(dates, versions, strict=True)):
         gain, sd = np.zeros((2, len(days)))
         if len(own.as_of) and (edge := _edges(own)[-1]) >= 0:
+            usual, variances = np.transpose(
+                [moments[lag :: changes[i].stride, :, i].sum(0) for lag in range(lags)]
+            )
+            means = _between_lags(usual, changes[i].days_late / step)
+            # A late version may hold later reports, or only have been published late.
+            variances += (means - usual) ** 2
             for lag in range(min(lags, edge + 1)):
-                mean, variance = moments[lag :: changes[i].stride, :, i].sum(0)
+                mean, variance = means[lag], variances[lag]
                 value = max(np.nan_to_num(own.values[-1, edge - lag]), 0)
                 gain[edge - lag] = value * np.expm1(mean)
                 sd[edge - lag] = value * np.exp(mean) * np.sqrt(variance)
-        found.append(Revision(days, gain, sd))
+        found.append(Revision(days, gain, sd, changes[i].days_late))
     return found
+
+
+def _between_lags(remaining: np.ndarray, shift: float) -> np.ndarray:
+    """At each lag plus `shift`. Where it fades, it fades by a steady share."""
+    at = np.clip(np.arange(len(remaining)) + shift, -1, len(remaining) - 1)
+    left = np.clip(at, 0, len(remaining) - 2).astype(int)
+    first, second, along = remaining[left], remaining[left + 1], at - left
+    fades = (first * second > 0) & (abs(second) < abs(first))
+    share = np.where(fades, second, 1) / np.where(fades, first, 1)
+    found = np.where(fades, first * share**along, first + (second - first) * along)
+    return np.asarray(np.clip(found, remaining - _FURTHEST, remaining + _FURTHEST))
 
 
 def _edges(versions: Versions) -> np.ndarray:
@@ -108,7 +130,10 @@ def _changes(dates: np.ndarray, versions: Versions, lags: int) -> _Changes:
         size = (old + new) / 2
         ratios, weights = np.log((new + 0.5) / (old + 0.5)), usable * size / (size + _SMALL_COUNT)
     age = (versions.as_of[-1] - versions.as_of[after]).astype(int)
-    return _Changes(ratios, weights * 0.5 ** (age[:, None] / _MEMORY_DAYS), stride)
+    recency = 0.5 ** (age / _MEMORY_DAYS)
+    usual = np.quantile(ages[before], 0.5, weights=recency, method="inverted_cdf")
+    days_late = int(ages[-1] - usual) if edges[-1] >= 0 else 0
+    return _Changes(ratios, weights * recency[:, None], stride, days_late)
 
 
 def _moments(changes: Sequence[_Changes], lag: int) -> np.ndarray:

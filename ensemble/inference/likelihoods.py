@@ -39,6 +39,11 @@ def with_late_variance(errors: str, noise: Any, late: Any, value: Any, spans: An
     return (noise**2 + late * (spans if errors == "lognormal" else value**2 / spans)) ** 0.5
 
 
+def late_weight(errors: str, late: Any, value: Any) -> Any:
+    """Poisson errors have no noise to widen, so a report that may be revised counts for less."""
+    return 1 / (1 + late * value) if errors == "poisson" else 1.0
+
+
 def draw_reports(
     errors: str, random: np.random.Generator, mean: np.ndarray, noise: Any, spans: np.ndarray
 ) -> np.ndarray:

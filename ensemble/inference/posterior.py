@@ -13,7 +13,7 @@ from ensemble.dynamics.control import Control
 from ensemble.dynamics.simulation import Run, record
 from ensemble.inference import priors
 from ensemble.inference.counting import Counting
-from ensemble.inference.likelihoods import log_likelihood, with_late_variance
+from ensemble.inference.likelihoods import late_weight, log_likelihood, with_late_variance
 from ensemble.inference.observations import shows_weekdays
 from ensemble.inference.regions import Region, target_days
 from ensemble.inference.request import Request
@@ -213,6 +213,7 @@ class Posterior:
                 entry.errors, noise, seen.late_variance, seen.value, seen.spans
             )
             each = log_likelihood(entry.errors, seen.value, mean, noise, seen.spans)
+            each *= late_weight(entry.errors, seen.late_variance, seen.value)
             found[column] = jnp.where(seen.present, each, 0.0)
         return found
 

@@ -13,6 +13,7 @@ from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import Note, on_dates
 from ensemble.inputs.series.reading import Series, SeriesFile
 from ensemble.inputs.series.spans import spans_of
+from ensemble.inputs.series.values import FALLS
 from ensemble.language.schema import MAX_DAYS
 from ensemble.language.values import fault_in
 from ensemble.study.study import Study
@@ -36,6 +37,8 @@ class Region:
     reports: dict[str, Observations] = field(default_factory=dict)
     completed: dict[str, Observations] = field(default_factory=dict)
     late_variance: dict[str, np.ndarray] = field(default_factory=dict)
+    #: The sd of the revision that each of `completed` has yet to get, in columns that have one.
+    late_sd: dict[str, np.ndarray] = field(default_factory=dict)
     #: The reports with those before day 0, whose days are negative.
     history: dict[str, Observations] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
@@ -157,6 +160,10 @@ def _expect_revisions(request: Request, column: str, read: list[_Read]) -> None:
     for i, each in enumerate(read):
         if revisions:
             each.revisions[column] = revisions[i]
+            if days := revisions[i].days_late:
+                when = f"{abs(days)} day{'s' * (abs(days) > 1)} {'later' if days > 0 else 'sooner'}"
+                cause = f'the last version of "{column}" came {when} after its data than usual'
+                each.notes.append(Note(f"{cause}, so its correction for late reports is less sure"))
         else:
             each.notes.append(Note(text))
 
@@ -209,7 +216,8 @@ def _region(study: Study, request: Request, read: _Read, last_date: np.datetime6
         every = reports[column]
         region.history[column] = every._replace(start=every.start - zero, end=every.end - zero)
         if revision:
-            gain = revision.over(reports[column])[0]
+            gain, open_sd = revision.over(every)
+            region.late_sd[column] = open_sd[every.end >= zero]
             value = reports[column].value + (
                 gain.cumsum() if entry.values == "cumulative" else gain
             )
@@ -227,10 +235,30 @@ def _region(study: Study, request: Request, read: _Read, last_date: np.datetime6
             notes.append(Note(f'{text}. Remove "weekday_effects"'))
     if not any(len(observed.value) for observed in region.observations.values()):
         raise _UnusableError("it has too few reports to fit")
-    of_values = [_without_covered_days(note, region) for note in series.value_notes]
+    notes += _published_too_late(section.forecast, region)
+    # The last counts of a rising wave fall, if they are not yet complete.
+    expected = [c + FALLS for c in revisions if section.observe[c].values != "cumulative"]
+    of_values = [
+        _without_covered_days(note, region)
+        for note in series.value_notes
+        if note.before not in expected
+    ]
     used = [_from_day_zero(note, region) for note in [*of_values, *notes]]
     region.notes = [*series.file_notes, *filter(None, used), *unfinished]
     return region
+
+
+def _published_too_late(forecast: ForecastEntry | None, region: Region) -> list[Note]:
+    if not (forecast and forecast.hub) or region.as_of is None:
+        return []
+    if region.as_of <= region.date_of(target_days(forecast, region)[0]):
+        return []
+    return [
+        Note(
+            "the data were published after the reference date that follows their last report. "
+            "A hub's round of that date had closed, and knew less"
+        )
+    ]
 
 
 def _may_be_counts(

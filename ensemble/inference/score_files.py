@@ -13,6 +13,7 @@ from ensemble.inputs.tables.table import Table, fold
 
 LOCATIONS = ("location", "region")
 DATES = ("target_end_date", "date")
+_ADD_DATES = 'Give it a column "date", which for a count is the last day that it covers.'
 _VALUES = ("observed", "observation", "oracle_value", "value")
 # In a hub's oracle output, the rows of other types hold 0 or 1 for each category.
 _PLAIN_OUTPUTS = {"quantile", "mean", "median", "sample", *MISSING}
@@ -31,7 +32,7 @@ def place_key(text: str) -> str:
 def scorable(table: Table, target: str | None, notes: list[str]) -> tuple[str | None, Table]:
     """The dated quantiles of the target, or of the only one that has some."""
     kinds = np.array([kind.lower() for kind in table.texts("output_type")], object)
-    dates = table.texts(_first_of(table, DATES, "Rename the column of dates."))
+    dates = table.texts(_first_of(table, DATES, _ADD_DATES))
     is_dated = np.array([text.lower() not in MISSING for text in dates], bool)
     texts = np.array(table.texts("target") if table.find("target") else [""] * len(table), object)
     kept = kinds == "quantile"
@@ -119,7 +120,7 @@ def has_day_numbers(table: Table) -> bool:
 
 
 def _dates(table: Table) -> list[int]:
-    column = _first_of(table, DATES, "Rename the column of dates.")
+    column = _first_of(table, DATES, _ADD_DATES)
     try:
         dates = parse_dates(table.texts(column), epoch=table.date_epoch)
     except DateError as error:

@@ -79,7 +79,8 @@ def score(
             or "Check that the two files name locations alike, and that the dates have passed.",
             Location(str(observed)),
         )
-    parts = {**{h: rows for h, rows in by_horizon.items() if h}, "all": every}
+    parts = {h: by_horizon[h] for h in dict.fromkeys(horizons) if h and h in by_horizon}
+    parts["all"] = every
     found = [
         Score(target or "", h, len(rows), *np.mean(rows, axis=0).tolist())
         for h, rows in parts.items()

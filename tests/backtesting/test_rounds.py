@@ -43,7 +43,9 @@ def test_a_round_is_chosen_by_its_version_or_its_reference_date(rounds_of, dates
 def test_a_second_version_of_a_week_counts_only_if_it_is_in_time(rounds_of, again, used):
     extra = ROWS[ROWS.as_of == "2024-12-11"].assign(as_of=again).to_csv(index=False, header=False)
     rows = pd.read_csv(io.StringIO(ROWS.to_csv(index=False) + extra))
-    assert rounds_of(rows, "2024-12-14", "2024-12-17")[0] == [f"{used} for 14"]
+    rounds, warnings = rounds_of(rows, "2024-12-14", "2024-12-17")
+    assert rounds == [f"{used} for 14"]
+    assert ["A hub closes sooner" in warning for warning in warnings] == [True] * (used == "13")
 
 
 def test_without_versions_rounds_are_weekly_and_warned_of(rounds_of):

@@ -11,6 +11,7 @@ from ensemble.inputs.tables.table import Table
 _LEAST_COVERAGE = 0.1
 # A running total may fall on this share of its changes, for corrections.
 _MOST_CORRECTIONS = 0.1
+FALLS = ": looks cumulative, but falls on "
 
 
 def calendar_of(dates: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -60,7 +61,7 @@ def values_on(
     rising = (changes > 0).sum() > falls.sum() and changes.sum() > -changes[falls].sum()
     if few and rising and not are_cases:
         fallen = dates[known][1:][falls]
-        notes += on_dates(column, f"{column}: looks cumulative, but falls on ", fallen)
+        notes += on_dates(column, column + FALLS, fallen)
     return values, partial, notes
 
 
