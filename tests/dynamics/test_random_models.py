@@ -88,6 +88,7 @@ def models(draw):
             "order": order if labels and draw(st.booleans()) else {},
         },
         "derived": {
+            "paced": "pace * c0",  # A series that nothing reads is refused.
             **{f"least_{name}": f"min({name}, 0)" for name in names},
             **{
                 f"spare_{pool}": f"min(1, {size} - total(0"

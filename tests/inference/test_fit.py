@@ -97,7 +97,7 @@ def test_simulation_based_calibration():
     task = FitTask(Posterior(study, read_request(study), regions), regions)
     fits = [task(range(i, i + 1)) for i in range(120)]
     for name in truths[0]:
-        draws = np.array([fit[f"posterior/{name}"].ravel()[::4] for fit in fits])
+        draws = np.array([chunk.fit.posterior[name].ravel()[::4] for chunk in fits])
         truth = np.array([[one[name]] for one in truths])
 
         def uniformity(draws, truth=truth):
