@@ -58,7 +58,9 @@ def test_plain_xarray_and_arviz_read_the_store(tmp_path):
         tree, group="metrics", kind="stats", ci_prob=0.95, ci_kind="eti", round_to="none"
     )
     ours = pd.read_csv(tmp_path / "summary.csv", index_col="variable").loc["infectious_peak"]
-    for column in ("mean", "sd", "eti95_lb", "eti95_ub"):
+    # ArviZ divides by n or by n - 1, according to its version.
+    assert ours["sd"] == pytest.approx(tree["metrics"]["infectious_peak"].values.std(), rel=1e-5)
+    for column in ("mean", "eti95_lb", "eti95_ub"):
         assert ours[column] == pytest.approx(
             theirs.loc["infectious_peak[baseline]", column], rel=1e-5
         )

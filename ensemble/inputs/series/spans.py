@@ -93,8 +93,9 @@ def _rhythm(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _month_lengths(dates: np.ndarray, forward: bool) -> np.ndarray:
-    month = dates.astype("M8[M]") if forward else (dates + np.timedelta64(1)).astype("M8[M]") - 1
-    return ((month + 1).astype("M8[D]") - month.astype("M8[D]")).astype(int)
+    one_day, one_month = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+    month = dates.astype("M8[M]") if forward else (dates + one_day).astype("M8[M]") - one_month
+    return ((month + one_month).astype("M8[D]") - month.astype("M8[D]")).astype(int)
 
 
 def _hold_their_gaps(
