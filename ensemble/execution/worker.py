@@ -58,7 +58,7 @@ def _follow_parent() -> list[str]:
     """Standard input gives the address and the key's file, and closes however the parent dies.
 
     On Windows, loading a library such as NumPy's or SciPy's hangs while a thread is reading
-    standard input (numpy issue 24290). Tasks load more later, so the pipe is moved off it.
+    standard input. Tasks load more later, so the pipe is moved off it.
     """
     pipe = os.fdopen(os.dup(0), "rb", buffering=0)
     with Path(os.devnull).open("rb") as nothing:
