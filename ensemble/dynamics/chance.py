@@ -76,7 +76,8 @@ class Chance(Proportions):
         moved, rest = [], 1.0
         for share in shares:
             never = is_constant(share) and not np.any(share)
-            moved.append(0 * people if never else self._binomial(people, _given_rest(share, rest)))
+            nobody = np.zeros(np.broadcast_shapes(np.shape(share), np.shape(rest)))
+            moved.append(self._binomial(people, nobody if never else _given_rest(share, rest)))
             people, rest = people - moved[-1], rest - share
         return moved
 
@@ -121,10 +122,12 @@ class Chance(Proportions):
         return jnp.floor(people) + jnp.floor(start + fraction) - jnp.floor(start)
 
     def _binomial(self, people: Value, chance: Value) -> Value:
+        shape = np.broadcast_shapes(np.shape(people), np.shape(chance))
+        # Taken even if unused, so that later sites do not depend on what is constant.
+        sites = self._next_sites(self._in_step, shape)
         if is_constant(chance) and np.isin(chance, (0, 1)).all():
             return people * chance
-        shape = np.broadcast_shapes(np.shape(people), np.shape(chance))
-        return counts.binomial(self._next_sites(self._in_step, shape), people, chance)
+        return counts.binomial(sites, people, chance)
 
     def _next_sites(self, at: Address, shape: tuple[int, ...]) -> Address:
         first, self._sites = self._sites, self._sites + math.prod(shape)
