@@ -59,14 +59,26 @@ class Checked:
         return {} if self.error is None else {"numerical_error": min(self.error, LARGEST_ERROR)}
 
 
+Kernel = tuple[Measurement, Simulator]
+
+
+def _new_kernel(study: Study, series: Sequence[Variable], compute: Compute) -> Kernel:
+    measurement = Measurement(study, [], series)
+    return measurement, Simulator(measurement.program(compute.dtype), compute)
+
+
 def check(
     study: Study,
     compute: Compute,
     series: Sequence[Variable],
     may_widen: bool,
     blurred: Callable[[Curves, Curves], bool] = lambda found, exact: False,
+    kernel_for: Callable[[Study, Sequence[Variable], Compute], Kernel] = _new_kernel,
 ) -> Checked:
-    """`may_widen` allows float64. `blurred` is a further reason to take it."""
+    """`may_widen` allows float64. `blurred` is a further reason to take it.
+
+    `kernel_for` raises an InputError for a step that it cannot give.
+    """
     if study.layout.stochastic:
         return Checked(study, compute)
     series = [*series, *triggering(study)]
@@ -83,7 +95,8 @@ def check(
     @functools.lru_cache(maxsize=4)
     def rerun(steps: int, precision: str) -> Rerun:
         engine = "xla" if compute.engine == "xla" else "auto"
-        return _rerun(stepped(steps), series, Compute(engine, precision, "cpu"), drawn, count)
+        kernel = kernel_for(stepped(steps), series, Compute(engine, precision, "cpu"))
+        return _rerun(kernel, drawn, count)
 
     def error_at(steps: int) -> Error | None:
         try:
@@ -134,15 +147,9 @@ def _much_finer(study: Study, draws: int) -> int:
     return int(min(room, _FINEST_RERUN)) | 1
 
 
-def _rerun(
-    study: Study,
-    series: Sequence[Variable],
-    compute: Compute,
-    drawn: dict[str, np.ndarray],
-    count: int,
-) -> Rerun:
-    measurement = Measurement(study, [], series)
-    simulator = Simulator(measurement.program(compute.dtype), compute)
+def _rerun(kernel: Kernel, drawn: dict[str, np.ndarray], count: int) -> Rerun:
+    measurement, simulator = kernel
+    study, series = measurement.study, measurement.series
     batches = [
         simulator.run(measurement.inputs(i, drawn, np.zeros(count)), keep=True)
         for i in range(len(study.scenarios))

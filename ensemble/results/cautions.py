@@ -13,6 +13,7 @@ from ensemble.results.measurement import (
     Variable,
     columns_of,
 )
+from ensemble.results.wording import counted
 from ensemble.study.description import accumulates
 from ensemble.study.study import Scenario, Study, Unknown
 
@@ -67,20 +68,29 @@ class Cautions:
             {output: count + later.cut_off[output] for output, count in self.cut_off.items()},
         )
 
+    def refuse_if_all_failed(self, study: Study) -> None:
+        if (self.failed == study.draws).any():
+            cause = self.messages(study, {})[0]
+            raise study.place.error(cause, "Check the model's expressions there.")
+
     def messages(self, study: Study, medians: Mapping[str, np.ndarray]) -> list[str]:
         """`medians` has each output's daily median as (scenario, day)."""
         found = []
         if self.failed.any():
             runs = study.draws * len(study.scenarios)
             found.append(
-                f"{self.failed.sum():,} of {runs:,} runs gave a value that is not a finite number, "
-                "and are left out of the bands and summaries. For example: "
+                f"{self.failed.sum():,} of {counted(runs, 'run')} gave a value that is not a "
+                "finite number, and are left out of the bands and summaries. For example: "
                 f"{'; '.join(self.examples)}."
             )
         if self.capped:
-            found.append(capped_rates(study, f"{self.capped:,} draws", self.peak_outflow))
-        late = {name: f"{count:,} draws" for name, count in self.cut_off.items() if count}
+            found.append(capped_rates(study, _some(study, self.capped), self.peak_outflow))
+        late = {name: _some(study, count) for name, count in self.cut_off.items() if count}
         return found + _cut_off(study, late, medians)
+
+
+def _some(study: Study, draws: int) -> str:
+    return "the run" if study.draws == 1 else counted(draws, "draw")
 
 
 def of_reruns(

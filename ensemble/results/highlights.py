@@ -21,11 +21,8 @@ def key_metric(result: xr.DataTree) -> str:
     """The one to compare scenarios by: the first running total that the model's author labelled."""
     daily = result["bands"].data_vars
     sums = [name for name in totals(result).values() if daily[name].attrs["accumulates"]]
-    labelled = [
-        n
-        for n in sums
-        if daily[n].attrs["output"] in json.loads(result.attrs["model"]).get("labels", {})
-    ]
+    labels = json.loads(result.attrs["model"]).get("labels", {})
+    labelled = [name for name in sums if daily[name].attrs["output"] in labels]
     return next((f"{name}_final" for name in [*labelled, *sums]), headline(result)[0])
 
 

@@ -18,6 +18,11 @@ def plain_number(value: float, digits: int = 3) -> str:
     return f"{rounded:,.0f}" if abs(rounded) >= 10 ** (digits - 1) else f"{rounded:.{digits}g}"
 
 
+def counted(number: int, thing: str) -> str:
+    """Like "1 draw" or "4,096 draws"."""
+    return f"{number:,} {thing}{'s' * (number != 1)}"
+
+
 def plain_probability(value: float) -> str:
     """Never rounds a rare event to 0%, nor a near certainty to 100%."""
     if math.isnan(value):

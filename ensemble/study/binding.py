@@ -24,8 +24,13 @@ class Input(NamedTuple):
     freed: str | None = None
 
 
+def number_name(template_index: int, key: str) -> str:
+    return f"{template_index}.{key}"
+
+
 class Binding:
-    """`free` names parameters, or cells like "p[label]", that stay inputs though they are fixed.
+    """`free` names what stays an input though it is fixed: parameters, cells like "p[label]", and
+    interventions' numbers as `number_name` gives them.
 
     `labels` are those of the interventions whose use is to be measured.
     """
@@ -47,12 +52,12 @@ class Binding:
                 )
                 for cell, settings in zip(cells, across, strict=True)
             ]
-        self._interventions = [
-            {key: self._source(Input(tuple(n[key] for n in across))) for key in across[0]}
-            for across in zip(
-                *(scenario.interventions for scenario in study.scenarios), strict=True
-            )
-        ]
+        self._interventions: list[dict[str, Input | float]] = [{} for _ in study.templates]
+        for i, sources in enumerate(self._interventions):
+            for key in study.scenarios[0].interventions[i]:
+                numbers = tuple(scenario.interventions[i][key] for scenario in study.scenarios)
+                name = number_name(i, key)
+                sources[key] = self._source(Input(numbers, name if name in free else None))
         self._series = [
             (name, table, [self._source(Input(tuple(cell))) for cell in follows.T.tolist()])
             for name in study.model.parameters
@@ -73,6 +78,19 @@ class Binding:
             self._positions.setdefault(entry, len(self._positions))
             return entry
         return float(first)
+
+    def outline(self) -> list[Any]:
+        """All that a kernel holds of the settings: each one's number, or its place as an input."""
+        groups = [
+            *self._parameters.values(),
+            *(numbers.values() for numbers in [*self._interventions, *self._members.values()]),
+            *(follows for _, _, follows in self._series),
+        ]
+        sources = [
+            [("input", self._positions[x]) if isinstance(x, Input) else x for x in group]
+            for group in groups
+        ]
+        return [sources, [(table.values, table.linear) for _, table, _ in self._series]]
 
     def matrix(self, scenario: int, values: Mapping[str, np.ndarray], draws: int) -> np.ndarray:
         """(input, draw) for one scenario, from the values of its unknowns."""

@@ -20,8 +20,7 @@ from ensemble.study.scenarios.fitted import Fitted
 from ensemble.study.scenarios.intervention import Intervention
 from ensemble.study.scenarios.reading import BASELINE, read_intervention
 from ensemble.study.schema import StudyFile
-from ensemble.study.settings import Entry
-from ensemble.study.study import Unknown
+from ensemble.study.study import Entry, Unknown
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -22,8 +22,8 @@ from ensemble.study.sampler_output import (
 )
 from ensemble.study.scenarios.fitted import Fitted
 from ensemble.study.scenarios.intervention import Intervention
-from ensemble.study.settings import Entry, all_cells, cell_name
-from ensemble.study.study import Unknown
+from ensemble.study.settings import all_cells, cell_name
+from ensemble.study.study import Entry, Unknown
 
 _ROW_NUMBERS = ("chain", "draw")
 

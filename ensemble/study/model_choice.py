@@ -20,7 +20,8 @@ from ensemble.language.step_model import StepModel
 from ensemble.language.values import check_known
 from ensemble.study.distributions.distribution import is_distribution
 from ensemble.study.schema import StudyFile
-from ensemble.study.settings import Entry, read_setting
+from ensemble.study.settings import read_setting
+from ensemble.study.study import Entry
 
 # Random steps are Euler steps. At this length their mean stays close to the equations' solution.
 _RANDOM_STEPS_PER_DAY = 8

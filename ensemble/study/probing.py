@@ -23,7 +23,7 @@ from ensemble.language.values import fault_in
 from ensemble.study.binding import Binding
 from ensemble.study.distributions.sampling import EDGE
 from ensemble.study.series import check_series_last
-from ensemble.study.study import Scenario, Study, Unknown
+from ensemble.study.study import Study, Unknown
 
 _CORNERS, _INSIDE, _GIVEN_ROWS = 384, 128, 8192
 # A draw this far out in a prior is extreme, yet still to be expected.
@@ -139,14 +139,15 @@ def _samples(study: Study) -> Iterator[Sample]:
     for values, draws in _extremes(study):
         for index, scenario in enumerate(study.scenarios):
             parameters, control = binding.bind(binding.matrix(index, values, draws))
-            yield parameters, scenario.places
+            places = scenario.places
+            yield parameters, places
             triggered = dict.fromkeys(control.start(), -np.inf)
             moments = list(control.interventions.turning_points(scenario.intervention_places))
             if control.series:
                 moments = [(i, np.clip(moment, 0, MAX_DAYS)) for i, moment in moments]
             for name, moment in _telling_times(study, control, triggered):
                 alone = replace(control, interventions=Interventions(study.model, []))
-                yield parameters | alone.apply({}, parameters, moment), scenario.places
+                yield parameters | alone.apply({}, parameters, moment), places
                 acting = list(scenario.intervention_places)
                 own = [i for i in acting if study.templates[i].parameter == name]
                 moments += [(i, moment) for i in (own or acting)[-1:]]
@@ -158,7 +159,7 @@ def _samples(study: Study) -> Iterator[Sample]:
                     parameter = replace(study.model.parameters[name], whole=False)
                     if fault := fault_in(name, parameter, value):
                         raise place.error(f"after this intervention, {fault[0]}", "Change it less.")
-                yield parameters | changed, _blaming(scenario, name, place)
+                yield parameters | changed, {**dict.fromkeys(places, place), name: place}
 
 
 def _telling_times(study: Study, control: Control, memory: Value) -> list[tuple[str, float]]:
@@ -179,10 +180,6 @@ def _telling_times(study: Study, control: Control, memory: Value) -> list[tuple[
             rows = start + np.append(values[start:stop].argmin(0), values[start:stop].argmax(0))
             found |= {(name, time) for time in times[rows]}
     return sorted(found)
-
-
-def _blaming(scenario: Scenario, parameter: str, place: Place) -> dict[str, Place]:
-    return {**dict.fromkeys(scenario.places, place), parameter: place}
 
 
 def _extremes(study: Study) -> Iterator[tuple[dict[str, np.ndarray], int]]:

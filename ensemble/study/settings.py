@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,18 +22,9 @@ from ensemble.study.distributions.distribution import (
     parse_distribution,
 )
 from ensemble.study.series import StatedSeries
-from ensemble.study.study import Decision, Setting, Unknown
+from ensemble.study.study import Decision, Entry, Setting, Unknown
 
 _UNSAFE_IN_PATHS = re.compile(r'[\x00-\x1f/\\:*?"<>|%]')
-
-
-class Entry(NamedTuple):
-    """One value from a file, for one cell of a parameter or for all of it."""
-
-    parameter: str
-    cell: Cell
-    value: float | Distribution | Unknown
-    place: Place
 
 
 def path_safe(name: str) -> str:

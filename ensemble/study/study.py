@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ensemble.dynamics.interventions import InterventionTemplate
 from ensemble.dynamics.scope import Layout
 from ensemble.inputs.place import Place
 from ensemble.language.model import Model
+from ensemble.language.values import Cell
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.distributions.sampling import Method
 
@@ -52,19 +53,33 @@ class Decision(Unknown):
 Setting = float | Unknown
 
 
+class Entry(NamedTuple):
+    """One value from a file, for one cell of a parameter or for all of it."""
+
+    parameter: str
+    cell: Cell
+    value: float | Distribution | Unknown
+    place: Place
+
+
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """`parameters` are arrays of settings. `interventions` has the numbers of each template.
 
+    `entries` gave the parameters their settings, each over those before it.
     `intervention_labels` has what the metrics of each template in use are named after.
     """
 
     name: str
     parameters: Mapping[str, np.ndarray]
     interventions: tuple[Mapping[str, Setting], ...]
-    places: Mapping[str, Place]
+    entries: tuple[Entry, ...]
     intervention_places: Mapping[int, Place]
     intervention_labels: Mapping[int, str]
+
+    @property
+    def places(self) -> dict[str, Place]:
+        return {entry.parameter: entry.place for entry in self.entries}
 
     def settings(self) -> Iterator[Setting]:
         for values in self.parameters.values():

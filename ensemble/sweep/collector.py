@@ -46,10 +46,7 @@ class Collector:
         self, totals: Totals, pool: Executor, notes: Sequence[str], **facts: Any
     ) -> xr.DataTree:
         study, measures, cautions, done = self._study, self._measures, totals.cautions, self._done
-        if (cautions.failed == study.draws).any():
-            raise study.place.error(
-                cautions.messages(study, {})[0], "Check the model's expressions there."
-            )
+        cautions.refuse_if_all_failed(study)
         joining = pool.submit(self._join_pieces)
         kept = self._kept(pool)
         joining.result()
@@ -77,9 +74,7 @@ class Collector:
             write_table(self._folder / f"{name}.csv", done[name], "variable", "statistic")
         self._move_blocks_in()
 
-        whole = [variable for variable in measures.series if not variable.dims]
-        medians = {v.source: daily[v.name].sel(quantile=0.5).values for v in whole}
-        warnings = [*study.warnings, *notes, *cautions.messages(study, medians)]
+        warnings = [*study.warnings, *notes, *cautions.messages(study, groups.medians(daily))]
         counts = {"draws": study.draws, "failed_runs": int(cautions.failed.sum())}
         attributes = provenance("sweep", study, warnings, **counts, **facts)
         self._store.finish(attributes)

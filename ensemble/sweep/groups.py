@@ -53,14 +53,24 @@ def daily_bands(
     kept: np.ndarray,
     histograms: Sequence[Histogram],
 ) -> xr.Dataset:
-    series, width = measures.series, len(kept)
-    if histograms:
-        found = np.array([histogram.quantiles(bands.LEVELS) for histogram in histograms])
-        found = found.reshape(*found.shape[:2], len(study.recorded_days), width)
-        method = {"method": "histogram", "relative_error": RELATIVE_ERROR, "draws": study.draws}
-    else:
-        found = np.moveaxis(_over_curves(pool, bands.daily_bands, kept, range(width)), 0, -1)
-        method = {"method": "exact", "relative_error": 0.0, "draws": study.draws}
+    if not histograms:
+        found = _over_curves(pool, bands.daily_bands, kept, range(len(kept)))
+        return labelled_bands(study, measures, np.moveaxis(found, 0, -1))
+    found = np.array([histogram.quantiles(bands.LEVELS) for histogram in histograms])
+    found = found.reshape(*found.shape[:2], len(study.recorded_days), len(kept))
+    return labelled_bands(study, measures, found, exact=False)
+
+
+def labelled_bands(
+    study: Study, measures: Measures, found: np.ndarray, exact: bool = True
+) -> xr.Dataset:
+    """`found` is (scenario, level, day, column)."""
+    series = measures.series
+    method = {
+        "method": "exact" if exact else "histogram",
+        "relative_error": 0.0 if exact else RELATIVE_ERROR,
+        "draws": study.draws,
+    }
     variables = {
         v.name: (
             ("scenario", "quantile", "day", *v.dims),
@@ -77,6 +87,12 @@ def daily_bands(
     return xr.Dataset(
         variables, coordinates(study, series, True) | {"quantile": bands.LEVELS}, method
     )
+
+
+def medians(daily: xr.Dataset) -> dict[str, np.ndarray]:
+    """Each output's total, as (scenario, day)."""
+    whole = [variable for variable in daily.data_vars.values() if variable.ndim == 3]
+    return {v.attrs["output"]: v.sel(quantile=0.5).values for v in whole}
 
 
 def curve_bands(study: Study, measures: Measures, pool: Executor, kept: np.ndarray) -> xr.Dataset:

@@ -44,13 +44,18 @@ def check_size(study: Study, measures: Measures, compute: Compute) -> None:
         )
 
 
-def prepare(study: Study, measures: Measures, compute: Compute, may_widen: bool) -> Checked:
-    check_series_last_for_run(study)
-    check_size(study, measures, compute)
+def series_to_check(study: Study, measures: Measures) -> list[Variable]:
+    """The outputs, then any others that thresholds watch."""
     series = {v.name: v for v in measures.series}
     watched = [threshold.output for threshold in study.thresholds.values()]
     series |= {name: Variable(name, name) for name in watched if name not in series}
-    checked = check(study, compute, list(series.values()), may_widen)
+    return list(series.values())
+
+
+def prepare(study: Study, measures: Measures, compute: Compute, may_widen: bool) -> Checked:
+    check_series_last_for_run(study)
+    check_size(study, measures, compute)
+    checked = check(study, compute, series_to_check(study, measures), may_widen)
     check_series_last_for_run(study)
     check_size(study, measures, checked.compute)
     return checked

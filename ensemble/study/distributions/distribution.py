@@ -102,6 +102,9 @@ class Distribution:
             density = uncut.pdf(inside, *arguments) / self.kept_probability()
         return np.where(x == inside, density, 0.0)
 
+    def uncut(self) -> "Distribution":
+        return Distribution(self.kind, self.arguments, *_support(self.kind, self.arguments))
+
     def kept_probability(self) -> float:
         """The share of the distribution given by `arguments` that the cut leaves."""
         if not self._cuts():

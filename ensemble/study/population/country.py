@@ -25,7 +25,7 @@ from ensemble.study.population.contacts import age_edges_at
 from ensemble.study.population.margins import from_data, stated_strata
 from ensemble.study.population.strata import read_groups
 from ensemble.study.schema import ContactsEntry, StudyFile
-from ensemble.study.settings import Entry
+from ensemble.study.study import Entry
 
 DEFAULT_YEAR = 2020
 _AGE = re.compile(r"(?:^|_)ages?(?:_|$|group|band|class)", re.IGNORECASE)

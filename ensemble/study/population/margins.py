@@ -16,7 +16,8 @@ from ensemble.language.names import Names
 from ensemble.language.splitting import shares_name
 from ensemble.language.values import index_of, shape_of
 from ensemble.study.schema import StudyFile
-from ensemble.study.settings import Entry, all_cells, read_entries
+from ensemble.study.settings import all_cells, read_entries
+from ensemble.study.study import Entry
 
 # Published tables are rounded.
 _TOTALS_AGREE = 1e-3

@@ -16,7 +16,8 @@ from ensemble.language.checks import check_known, check_strata
 from ensemble.language.model import Model
 from ensemble.study.population.table_rows import read_strata_table, without_totals
 from ensemble.study.schema import StrataEntry
-from ensemble.study.settings import Entry, known_parameter, read_value
+from ensemble.study.settings import known_parameter, read_value
+from ensemble.study.study import Entry
 
 
 class Groups(NamedTuple):

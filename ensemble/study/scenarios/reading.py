@@ -20,8 +20,7 @@ from ensemble.study.scenarios.identity import check_names, factors_of, labels_of
 from ensemble.study.scenarios.intervention import Intervention, place_in
 from ensemble.study.schema import InterventionEntry, StudyFile
 from ensemble.study.series import Following
-from ensemble.study.settings import Entry
-from ensemble.study.study import Decision, Scenario, Setting, Unknown
+from ensemble.study.study import Decision, Entry, Scenario, Setting, Unknown
 
 BASELINE = "baseline"
 MAX_NAME_LENGTH = 40  # It becomes part of a folder's name, at up to four bytes a character.
@@ -93,7 +92,7 @@ def read_scenarios(
             name,
             settings.apply_entries(model, common, entries[name], unknowns, name),
             tuple(numbers),
-            {entry.parameter: entry.place for entry in [*shared, *entries[name]]},
+            (*shared, *entries[name]),
             {
                 template_index: one.place
                 for template_index, one in zip(template_indices, plans[name], strict=True)
