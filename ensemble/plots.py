@@ -2,8 +2,15 @@
 
 from ensemble.report.diagram import flow_diagram
 from ensemble.report.fit_plots import fit
-from ensemble.report.sensitivity_plots import daily_indices, indices
-from ensemble.report.sweep_plots import bands, by_stratum, comparison, peaks, scenarios
+from ensemble.report.sensitivity_plots import daily_indices, heat_map, indices
+from ensemble.report.sweep_plots import (
+    bands,
+    by_stratum,
+    comparison,
+    peaks,
+    scenario_bands,
+    scenarios,
+)
 
 __all__ = [
     "bands",
@@ -12,7 +19,9 @@ __all__ = [
     "daily_indices",
     "fit",
     "flow_diagram",
+    "heat_map",
     "indices",
     "peaks",
+    "scenario_bands",
     "scenarios",
 ]

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time ensemble beside other ways of doing the same jobs, in one run, with answers checked equal.
 
-Needs the "benchmark" extra, g++ and Linux or macOS. Prints a Markdown table for each part.
+Needs the "benchmark" extra, g++, Chromium and Linux or macOS. Prints a table for each part.
 """
 
 import warnings
@@ -13,6 +13,7 @@ from benchmarks.chance import chance
 from benchmarks.cluster import command
 from benchmarks.common import CORES
 from benchmarks.deciding import deciding
+from benchmarks.exploring import explorer
 from benchmarks.kernels import engines, models, scenarios, sensitivity, series
 from benchmarks.large import large
 
@@ -29,6 +30,7 @@ _ALL: list[Callable[[], None]] = [
     command,
     sensitivity,
     deciding,
+    explorer,
 ]
 PARTS = {part.__name__: part for part in _ALL}
 

@@ -25,6 +25,7 @@ EXTRAS_FOR_WORD = {
     "scripts/benchmark.py": "benchmark",
     "fit": "fit",
     "backtest": "fit",
+    "explore": "explore",
     "--netcdf": "netcdf",
     "--workers": "cluster",
     "--scheduler": "cluster",

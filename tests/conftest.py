@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from browser import chromium, chromium_path
 from hypothesis import HealthCheck, settings
 from slurm_support import slurm, slurm_daemons  # noqa: F401
 
@@ -26,6 +27,13 @@ def need():
             (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
     return check
+
+
+@pytest.fixture(scope="module")
+def browser(need):
+    need(chromium_path(), "Chromium")
+    with chromium() as launched:
+        yield launched
 
 
 @pytest.fixture(scope="session")

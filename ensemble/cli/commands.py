@@ -103,6 +103,36 @@ def decide(study: Path, **flags: Any) -> None:
 
 
 @ensemble.command()
+@click.argument("study", type=PATH)
+@click.option(
+    "--port", type=click.IntRange(0, 65535), default=0, metavar="N", help="By default, a free one."
+)
+@click.option("--no-browser", is_flag=True, help="Only print the page's address.")
+@click.option("--draws", metavar="N", help="By default the study's, up to 4,096.")
+@FLAGS["seed"]
+def explore(study: Path, port: int, no_browser: bool, draws: str | None, seed: str | None) -> None:
+    """Open a page on which the bands follow a study's controls."""
+    import threading
+    import webbrowser
+
+    from ensemble.cli.messages import say
+    from ensemble.errors import import_extra
+
+    import_extra("bokeh", "explore")
+    from ensemble.explorer.exploration import Exploration
+    from ensemble.explorer.server import listen, serve
+
+    def announce(url: str) -> None:
+        say("The page is at this address, until you press Ctrl+C:", err=True)
+        say(url)
+        if not no_browser:  # A browser in the terminal would not return.
+            threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+
+    sockets = listen(port)
+    serve(Exploration(study, draws, seed), sockets, announce)
+
+
+@ensemble.command()
 @click.argument("file", type=PATH)
 @click.option("--column", metavar="NAME", help="The column of values. A line list needs none.")
 @click.option("--date", metavar="NAME", help="The column of dates, if it is not plain which.")

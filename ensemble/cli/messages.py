@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ensemble.results.wording import (
+    counted,
     numerical_error_in_words,
     plain_number,
-    plain_probability,
     plain_range,
 )
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ensemble.inputs.series.reading import Series
     from ensemble.language.model import Model
 
-_MOST_RANKED = 20
+_MOST_RANKED, _MOST_COLUMNS, _NAME_WIDTH = 20, 4, 14
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -36,23 +36,48 @@ def warn(message: str) -> None:
     say(f"Warning: {message}", err=True)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
-    """The first columns are text, and the others numbers."""
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1) -> None:
+    """The first columns are text, and the others numbers. A cell may be a figure and its range."""
     from rich.box import SIMPLE_HEAD
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    shown = Table(box=SIMPLE_HEAD, pad_edge=False)
+    listed = list(rows)
+
+    def texts(template: str) -> list[list[str]]:
+        return [
+            [x if isinstance(x, str) else template.format(*x) if x[1] else x[0] for x in row]
+            for row in listed
+        ]
+
+    cells = texts("{} ({})")
+    if sum(3 + max(map(len, x)) for x in zip(header, *cells, strict=False)) > _width():
+        cells = texts("{}\n{}")
+    shown = Table(box=SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for i, title in enumerate(header):
         shown.add_column(
             Text(title), justify="left" if i < text_columns else "right", overflow="fold"
         )
-    for row in rows:
+    for row in cells:
         shown.add_row(*(Text(_CONTROL_CHARACTERS.sub("?", cell)) for cell in row))
+    Console(width=_width()).print("", shown, "")
+
+
+def _width() -> int:
+    from rich.console import Console
+
     console = Console()
-    console.width = console.width if console.is_terminal else 160
-    console.print(shown)
+    return console.width if console.is_terminal else 160
+
+
+def _table_of_first_columns(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """As many of the columns of figures as fit, with their ranges below them."""
+    room, count = _width() - _NAME_WIDTH, 1
+    for i, title in list(enumerate(header))[1 : 1 + _MOST_COLUMNS]:
+        room -= 3 + max([len(title), *(len(line) for row in rows for line in row[i])])
+        count += room >= 0 or i == 1
+    table(header[:count], [row[:count] for row in rows])
 
 
 def show_ending(tree: "xr.DataTree", folder: Path) -> None:
@@ -70,54 +95,62 @@ def interval(statistics: Any) -> str:
 
 
 def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
+    from ensemble.results import figures
     from ensemble.results.chance import chance_findings
+    from ensemble.results.highlights import headline
 
-    facts, summary = tree.attrs, tree["summary"].to_dataset()
+    facts, (baseline, *others) = tree.attrs, figures.scenario_names(tree)
+    is_single = facts["draws"] == 1
+    runs = "a single run" if is_single else f"{facts['draws']:,} draws"
     say(
-        f"{facts['model_name']}: {facts['draws']:,} draws on the {facts['engine']} engine "
+        f"{facts['model_name']}: {runs} on the {facts['engine']} engine "
         f"({facts['device']}, {facts['precision']})"
     )
     if people := json.loads(facts["description"]).get("population"):
         say(people)
-    totals = {
-        str(n): v for n, v in summary.data_vars.items() if v.dims == ("scenario", "statistic")
-    }
-    rows = []
-    for name in json.loads(summary.attrs["headline"]):
-        for scenario in summary["scenario"].values:
-            found = totals[name].sel(scenario=scenario)
-            if name.endswith("_exceeded"):
-                share = plain_probability(float(found.sel(statistic="mean")))
-                rows.append([name, scenario, f"{share} of draws", ""])
-            else:
-                median = plain_number(float(found.sel(statistic="median")))
-                rows.append([name, scenario, median, interval(found)])
-    table(["metric", "scenario", "median", "95% equal-tailed interval"], rows, text_columns=2)
+    if others:
+        metrics = figures.compared_metrics(tree)
+        _table_of_first_columns(["scenario", *metrics], figures.scenario_rows(tree, metrics))
+        ranges = "Medians with 95% equal-tailed intervals, or shares of draws. " * (not is_single)
+        say(f"{ranges}summary.csv has every metric.")
+    else:
+        header = ["value"] if is_single else ["median", "95% equal-tailed interval"]
+        rows = []
+        for name in headline(tree):
+            found = figures.Figures(tree, "summary", name, baseline)
+            value, spread = found.cell()
+            value += " of draws" * (found.is_share and not is_single)
+            rows.append([name, value, spread][: 1 + len(header)])
+        table(["metric", *header], rows)
     for subject, text in chance_findings(tree):
         say(f"{subject}: {text}")
     show_ending(tree, folder)
 
 
 def show_sensitivity(tree: "xr.DataTree", folder: Path) -> None:
-    from ensemble.results.indices import ranked
+    from ensemble.results.indices import index_cell, leading_indices, overview, ranked
 
+    indices = tree["indices"].to_dataset()
     say(f"{tree.attrs['model_name']}: indices with 95% bootstrap intervals, largest first")
-    for scenario, target, found in ranked(tree["indices"].to_dataset()):
-        rows = [
-            [str(name), *(_index(v.sel(parameter=name).values) for v in found.data_vars.values())]
-            for name in found["parameter"].values[:_MOST_RANKED]
-        ]
-        header = [f"{target}, {scenario}", *map(str, found.data_vars)]
-        table(header, rows or [["undefined"]])
+    if indices.sizes["scenario"] * indices.sizes["target"] == 1:
+        for _, target, found in ranked(indices):
+            rows = [
+                [str(name), *(index_cell(v.sel(parameter=name).values) for v in found.values())]
+                for name in found["parameter"].values[:_MOST_RANKED]
+            ]
+            table([target, *map(str, found.data_vars)], rows or [["undefined"]])
+    else:
+        for index in leading_indices(indices):
+            shown = overview(indices, index).isel(parameter=slice(_MOST_COLUMNS))
+            rows = [
+                [str(target), *map(index_cell, shown.sel(target=target).values)]
+                for target in shown["target"].values
+            ]
+            title = index + f", {shown['scenario'].item()}" * (indices.sizes["scenario"] > 1)
+            unknowns = [str(name) for name in shown["parameter"].values]
+            _table_of_first_columns([title, *unknowns], rows if unknowns else [["undefined"]])
+        say("indices.csv has every index, unknown and scenario.")
     show_ending(tree, folder)
-
-
-def _index(values: Any) -> str:
-    if math.isnan(values[0]):
-        return "-"
-    small = max(map(abs, values)) < 10
-    estimate, low, high = (f"{x:z.3f}" if small else plain_number(x) for x in values)
-    return f"{estimate} ({low} to {high})"
 
 
 def show_fit(tree: "xr.DataTree", folder: Path) -> None:
@@ -167,13 +200,13 @@ def show_check(path: Path, found: "Checked") -> None:
     checked, model = found.study, found.study.model
     if found.is_model:
         say(
-            f"{path} is a valid model: {len(model.compartments)} compartments, "
-            f"{len(model.flows)} flows."
+            f"{path} is a valid model: {counted(len(model.compartments), 'compartment')}, "
+            f"{counted(len(model.flows), 'flow')}."
         )
     else:
         say(
-            f"{path} is a valid study of {model.name}: {checked.draws:,} draws, "
-            f"{checked.days:,} days, {len(checked.scenarios)} scenario(s)."
+            f"{path} is a valid study of {model.name}: {counted(checked.draws, 'draw')}, "
+            f"{counted(checked.days, 'day')}, {counted(len(checked.scenarios), 'scenario')}."
         )
     fit = checked.data.get("fit")
     if not (isinstance(fit, dict) and fit.get("from_data")):
@@ -203,8 +236,8 @@ def show_models(models: Sequence["Model"]) -> None:
 def show_model(model: "Model") -> None:
     say(f"{model.name}: {model.about}" + (f"\nSource: {model.source}" if model.source else ""))
     say(
-        f"Solved by {model.integrator} with {model.steps_per_day} step(s) a day, for {model.days} "
-        "days."
+        f"Solved by {model.integrator} with {counted(model.steps_per_day, 'step')} a day, for "
+        f"{counted(model.days, 'day')}."
     )
     for name, labels in model.strata.items():
         say(f"{name}: {', '.join(labels)}")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ensemble.cli.messages import say, show_ending, table, warn
+from ensemble.results.wording import counted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +33,7 @@ def _row(score: "Score") -> list[str]:
 def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
     table(_HEADER, map(_row, scores), 2)
     if unmatched:
-        warn(f"{unmatched:,} forecasts have no observation, and are not scored.")
+        warn(f"Not scored, for lack of an observation: {counted(unmatched, 'forecast')}.")
 
 
 def show_backtest(tree: "xr.DataTree", folder: Path) -> None:
@@ -40,8 +41,8 @@ def show_backtest(tree: "xr.DataTree", folder: Path) -> None:
 
     facts, summary = tree.attrs, tree["summary"].to_dataset()
     say(
-        f"{facts['model_name']}: {facts['rounds']:,} rounds from {facts['first_round']} to "
-        f"{facts['last_round']}"
+        f"{facts['model_name']}: {counted(facts['rounds'], 'round')} from "
+        f"{facts['first_round']} to {facts['last_round']}"
     )
     rows = []
     for target in summary["target"].values.tolist():

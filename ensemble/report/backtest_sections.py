@@ -8,7 +8,7 @@ import xarray as xr
 
 from ensemble.report.backtest_plots import coverage_by_horizon, forecasts_over_outcomes
 from ensemble.report.parts import Picture, Section, Table
-from ensemble.results.wording import plain_number, plain_probability
+from ensemble.results.wording import counted, plain_number, plain_probability
 
 _MOST_ROWS = 300
 _HEADER = ["Scored", "WIS", "Relative WIS", "50% coverage", "95% coverage"]
@@ -21,7 +21,7 @@ def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
         "The answer",
         findings=[(t, _verdict(summary.sel(target=t, horizon="all"))) for t in targets],
         text=[
-            f"The model was fitted again for {facts['rounds']:,} rounds from "
+            f"The model was fitted again for {counted(facts['rounds'], 'round')} from "
             f"{facts['first_round']} to {facts['last_round']}, each time to the data up to then. "
             "A lower weighted interval score (WIS) is better. The relative WIS is over that of a "
             "baseline, which carries the last report forward, with the spread of its past changes."

@@ -21,9 +21,10 @@ def decision_sections(result: xr.DataTree) -> Iterator[Section]:
         caution="The plan is best for this goal if the model and the assumptions below hold.",
         tables=[tables["goal"]],
     )
+    kept = result["bands"].attrs["draws"]
     yield Section(
         "Over time",
-        text=[f"The median, and 95% of {result['bands'].attrs['draws']:,} draws day by day."],
+        text=[f"The median, and 95% of {kept:,} draws day by day."] * (kept > 1),
         pictures=[
             Picture(partial(plots.plan_beside_baseline, result, str(name)), f"Bands of {name}")
             for name in result["bands"].data_vars

@@ -11,7 +11,7 @@ from ensemble.report.closing_sections import closing_sections
 from ensemble.report.decision_sections import decision_sections
 from ensemble.report.fit_sections import fit_sections
 from ensemble.report.parts import Section
-from ensemble.report.sensitivity_sections import sensitivity_section
+from ensemble.report.sensitivity_sections import sensitivity_sections
 from ensemble.report.style import rendered
 from ensemble.report.sweep_plots import all_bands
 from ensemble.report.sweep_sections import sweep_sections
@@ -35,7 +35,8 @@ def write_report(result: xr.DataTree, path: Path, sensitivity: xr.DataTree | Non
     elif kind != "sensitivity":
         sections += sweep_sections(result) if kind == "sweep" else fit_sections(result)
     if analysis := (result if kind == "sensitivity" else sensitivity):
-        sections.append(sensitivity_section(analysis))
+        # What is folded comes after what is not.
+        sections = sorted([*sections, *sensitivity_sections(analysis)], key=lambda s: s.folded)
         warnings += [w for w in json.loads(analysis.attrs["warnings"]) if w not in warnings]
     sections += closing_sections(result)
     _render_what_fits(sections)

@@ -44,3 +44,4 @@ class Section:
     pictures: list[Picture] = field(default_factory=list)
     code: str = ""
     folded: bool = False
+    tables_first: bool = False

@@ -2,14 +2,17 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from ensemble.report import style
 from ensemble.report.style import entry, pick, styled
-from ensemble.results.indices import FAMILIES, ranked
+from ensemble.results.indices import leading_indices, overview, ranked, relative
+from ensemble.results.wording import plain_number
 from ensemble.study.description import spoken
 
-_MOST_SHOWN = 15
+_MOST_SHOWN, _MOST_COLUMNS, _MOST_TARGETS = 15, 10, 24
+_NEEDS_INDICES = "This plot needs the result of a sensitivity analysis."
 _SHARE = "Share of the variance"
 CAPTIONS = {
     "ST": ("Total, with interactions", _SHARE),
@@ -24,6 +27,51 @@ CAPTIONS = {
 
 
 @styled
+def heat_map(result: xr.DataTree, scenario: str | None = None, index: str | None = None) -> Figure:
+    """One index of each unknown, for each target. A grey cell is undefined."""
+    found = style.group(result, "indices", _NEEDS_INDICES)
+    index = pick(index, leading_indices(found), "index")
+    scenario = scenario and pick(scenario, found["scenario"].values, "scenario")
+    table = overview(found, index, scenario)
+    shown = table.isel(parameter=slice(_MOST_COLUMNS), target=slice(_MOST_TARGETS))
+    estimates = shown.sel(statistic="estimate").values
+    where = f": {table['scenario'].item()}" * (found.sizes["scenario"] > 1)
+    figure = style.new_figure(
+        max(style.WIDTH, 2.6 + 0.5 * len(estimates)), 2.2 + 0.42 * shown.sizes["target"]
+    )
+    style.heading(figure, f"What drives each outcome{where}")
+    axes = figure.add_subplot()
+    axes.set_frame_on(False)
+    if not len(estimates):
+        axes.text(0.5, 0.5, "Undefined", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return figure
+    # Only shares and correlations have one scale for all targets.
+    is_bounded = CAPTIONS[index][1] in (_SHARE, "Correlation")
+    shades = (estimates if is_bounded else relative(estimates)).T
+    colours = colormaps["RdBu"].with_extremes(bad="#dddddd")
+    axes.pcolormesh(shades, cmap=colours, vmin=-1.15, vmax=1.15, edgecolors="white", linewidth=1)
+    for (row, column), value in np.ndenumerate(estimates.T):
+        text = f"{value:z.2f}" if abs(value) < 10 else plain_number(value, 2).replace(" ", "\n")
+        ink = "white" if abs(shades[row, column]) > 0.6 else "black"
+        axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=ink, fontsize=9)
+    unknowns = [style.wrapped(spoken(name), 16) for name in shown["parameter"].values]
+    targets = [style.wrapped(style.sentence(name), 30) for name in shown["target_name"].values]
+    axes.set_xticks(np.arange(len(unknowns)) + 0.5, unknowns, rotation=90 * (len(unknowns) > 3))
+    axes.set_yticks(np.arange(len(targets)) + 0.5, targets)
+    axes.tick_params(length=0, labelsize=8, labeltop=True, labelbottom=False)
+    axes.invert_yaxis()
+    left_out = [
+        f"{table.sizes[dim] - shown.sizes[dim]:,} more {what} are not shown."
+        for dim, what in (("parameter", "unknowns"), ("target", "outcomes"))
+        if table.sizes[dim] > shown.sizes[dim]
+    ]
+    caption = " ".join([f"{CAPTIONS[index][0]}. {CAPTIONS[index][1]}.", *left_out])
+    figure.supxlabel(style.wrapped(caption, 70), fontsize=9)
+    return figure
+
+
+@styled
 def indices(
     result: xr.DataTree,
     target: str | None = None,
@@ -31,8 +79,8 @@ def indices(
     index: str | None = None,
 ) -> Figure:
     """The parameters in order of an index, with 95% intervals."""
-    found = style.group(result, "indices", "This plot needs the result of a sensitivity analysis.")
-    index = pick(index, [family[0] for family in FAMILIES if family[0] in found], "index")
+    found = style.group(result, "indices", _NEEDS_INDICES)
+    index = pick(index, leading_indices(found), "index")
     chosen = (
         pick(scenario, found["scenario"].values, "scenario"),
         pick(target, found["target"].values, "target"),

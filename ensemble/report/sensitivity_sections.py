@@ -1,40 +1,76 @@
-"""The section on which unknowns matter."""
+"""The sections on which unknowns matter."""
 
+from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import xarray as xr
 
-from ensemble.report import sensitivity_plots
-from ensemble.report.parts import Picture, Section
+from ensemble.report import sensitivity_plots as plots
+from ensemble.report.parts import Picture, Section, Table
 from ensemble.report.style import sentence
-from ensemble.results.indices import ranked
+from ensemble.results.indices import index_cell, leading_indices, overview, ranked
 from ensemble.results.wording import plain_number, plain_probability
 from ensemble.study.description import spoken
 
+_MOST_FINDINGS, _MOST_UNKNOWNS, _MOST_ROWS = 3, 15, 3000
 
-def sensitivity_section(result: xr.DataTree) -> Section:
-    section = Section("Which unknowns matter")
+
+def sensitivity_sections(result: xr.DataTree) -> Iterator[Section]:
     indices = result["indices"].to_dataset()
-    for scenario, target, found in ranked(indices):
-        index = str(next(iter(found.data_vars)))
-        if not found.sizes["parameter"]:
-            continue
-        draw = partial(sensitivity_plots.indices, result, target, scenario, index)
-        section.pictures.append(Picture(draw, f"{index} of {target}, {scenario}"))
-        subject = sentence(found["target_name"].item())
-        if scenario == indices["scenario"][0] and subject not in dict(section.findings):
-            name, size = (
-                found["parameter"][0].item(),
-                found[index].sel(statistic="estimate")[0].item(),
-            )
+    leading = leading_indices(indices)
+    first = str(overview(indices, leading[0])["scenario"].item())
+
+    def heat_map(scenario: str, index: str) -> Picture:
+        draw = partial(plots.heat_map, result, scenario, index)
+        return Picture(draw, f"{index} of each unknown by outcome, {scenario}")
+
+    yield Section(
+        "Which unknowns matter",
+        findings=list(_findings(indices, leading[0], first))[:_MOST_FINDINGS],
+        text=[
+            "An unknown with a large share is the one most worth measuring. The shares depend on "
+            'the ranges that were assumed. "All the indices" has their 95% intervals.'
+        ],
+        pictures=[heat_map(first, leading[0])],
+    )
+    outputs = result["daily"].dataset["output"].values if "daily" in result.children else ()
+    pictures = [
+        Picture(partial(plots.daily_indices, result, str(o)), f"Total indices of {o}, day by day")
+        for o in outputs
+    ]
+    pictures += [
+        heat_map(scenario, index)
+        for scenario in map(str, indices["scenario"].values)
+        for index in leading
+        if (scenario, index) != (first, leading[0])
+    ]
+    yield Section("All the indices", pictures=pictures, tables=list(_tables(indices)), folded=True)
+
+
+def _findings(indices: xr.Dataset, index: str, scenario: str) -> Iterator[tuple[str, str]]:
+    for _, _, found in ranked(indices.sel(scenario=[scenario])):
+        if index in found and found.sizes["parameter"]:
+            size = found[index].sel(statistic="estimate")[0].item()
             share = f"it has a part in {plain_probability(min(size, 1))} of the variance"
             how = share if index in ("ST", "shapley") else f"its {index} is {plain_number(size)}"
-            section.findings.append((subject, f"{spoken(name)} matters most: {how}."))
-    for output in result["daily"].dataset["output"].values if "daily" in result.children else ():
-        draw = partial(sensitivity_plots.daily_indices, result, str(output))
-        section.pictures.insert(0, Picture(draw, f"Total indices of {output}, day by day"))
-    section.text = [
-        "An unknown with a large share is the one most worth measuring. The shares depend on the "
-        "ranges that were assumed. Black lines are 95% intervals for the sampling error."
-    ]
-    return section
+            name = spoken(found["parameter"][0].item())
+            yield sentence(found["target_name"].item()), f"{name} matters most: {how}."
+
+
+def _tables(indices: xr.Dataset) -> Iterator[Table]:
+    room = _MOST_ROWS
+    for scenario, _, found in ranked(indices):
+        names = [str(name) for name in found.data_vars if name in plots.CAPTIONS]
+        shown = found.isel(parameter=slice(_MOST_UNKNOWNS)).transpose("parameter", ...)
+        rows: list[Any] = [
+            [str(unknown), *(index_cell(shown[name].values[i]) for name in names)]
+            for i, unknown in enumerate(shown["parameter"].values)
+        ]
+        title = sentence(found["target_name"].item())
+        title += f": {scenario}" * (indices.sizes["scenario"] > 1)
+        room -= len(rows)
+        caption = "The others are in indices.csv." * (room < 0)
+        yield Table([title, *(plots.CAPTIONS[name][0] for name in names)], rows, caption)
+        if room < 0:
+            return

@@ -75,8 +75,12 @@ def new_figure(width: float, height: float) -> Figure:
 
 def new_axes(title: str, height: float = 3.7) -> tuple[Figure, Axes]:
     figure = new_figure(WIDTH, height)
-    figure.suptitle(wrapped(sentence(title), 50), x=0.01, ha="left", fontsize=11, fontweight="bold")
+    heading(figure, title)
     return figure, figure.add_subplot()
+
+
+def heading(figure: Figure, title: str) -> None:
+    figure.suptitle(wrapped(sentence(title), 50), x=0.01, ha="left", fontsize=11, fontweight="bold")
 
 
 def sentence(text: str) -> str:
@@ -87,22 +91,22 @@ def wrapped(text: str, width: int) -> str:
     return textwrap.fill(text, width, max_lines=3, placeholder="...")
 
 
-def value_axis(axes: Axes, label: str, side: str = "y") -> None:
+def value_axis(axes: Axes, label: str, side: str = "y", most_ticks: int = 5) -> None:
     axis = getattr(axes, f"{side}axis")
-    axis.set_major_locator(MaxNLocator(5 if side == "y" else 3, steps=[1, 2, 2.5, 5, 10]))
+    axis.set_major_locator(MaxNLocator(most_ticks if side == "y" else 3, steps=[1, 2, 2.5, 5, 10]))
     axis.set_major_formatter(FuncFormatter(lambda value, _: plain_number(round(value, 12), 4)))
     axis.set_label_text(wrapped(sentence(label), 40))
     axis.grid(True)
 
 
-def time_axis(axes: Axes, variable: xr.DataArray) -> np.ndarray:
+def time_axis(axes: Axes, variable: xr.DataArray, most_ticks: int = 7) -> np.ndarray:
     """Dates where the study has them, and else days."""
     axes.margins(x=0)
     dates = [c.values for c in variable.coords.values() if c.dtype.kind == "M" and c.ndim]
     if not dates:
         axes.set_xlabel("Day")
         return variable["day"].values
-    locator = AutoDateLocator(minticks=3, maxticks=7)
+    locator = AutoDateLocator(minticks=most_ticks // 2, maxticks=most_ticks)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return dates[0]

@@ -1,5 +1,7 @@
 """Plots of a sweep. Where an output, a metric or a scenario is left out, the first is drawn."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -61,11 +63,7 @@ def all_bands(result: xr.DataTree, most: int = 12) -> Figure:
 def _fan(axes: Axes, result: xr.DataTree, name: str, scenario: str) -> None:
     daily = result["bands"].dataset[name].sel(scenario=scenario)
     time = style.time_axis(axes, daily)
-    for low, high, alpha in ((0.025, 0.975, 0.2), (0.25, 0.75, 0.4)):
-        ends = daily.sel(quantile=[low, high]).values
-        label = entry(f"{high - low:.0%} of draws, day by day")
-        axes.fill_between(time, *ends, color=BLUE, alpha=alpha, linewidth=0, **label)
-    axes.plot(time, daily.sel(quantile=0.5), color=BLUE, linewidth=2, **entry("Median of each day"))
+    _shade(axes, time, result, daily)
     if "curve_bands" in result.children and result.attrs["draws"] > 1:
         edges = result["curve_bands"].dataset[name].sel(scenario=scenario, level=0.5).values
         for edge, label in zip(edges, (entry("Central 50% of whole curves"), {}), strict=True):
@@ -74,16 +72,36 @@ def _fan(axes: Axes, result: xr.DataTree, name: str, scenario: str) -> None:
         for i, curve in enumerate(curves):
             label = {} if i else entry("Single draws")
             axes.plot(time, curve, color=GREY, linewidth=0.5, alpha=0.7, zorder=1.5, **label)
+    _draw_levels(axes, time, result, daily)
+    style.value_axis(axes, daily.attrs["units"] or daily.attrs["long_name"])
+    if daily.min() >= 0:
+        axes.set_ylim(bottom=0)
+
+
+def _shade(axes: Axes, time: np.ndarray, result: xr.DataTree, daily: xr.DataArray) -> None:
+    draws = result.attrs["draws"]
+    # The outlines of many scenarios would fill the page.
+    look: dict[str, Any] = {
+        "color": BLUE,
+        "linewidth": 0,
+        "rasterized": result["bands"].sizes["scenario"] > 1,
+    }
+    for low, high, alpha in ((0.025, 0.975, 0.2), (0.25, 0.75, 0.4)) if draws > 1 else ():
+        below, above = daily.sel(quantile=[low, high]).values
+        label = entry(f"{high - low:.0%} of draws, day by day")
+        axes.fill_between(time, below, above, alpha=alpha, **look, **label)
+    label = entry("Median of each day" if draws > 1 else "This run")
+    axes.plot(time, daily.sel(quantile=0.5), color=BLUE, linewidth=2, **label)
+
+
+def _draw_levels(axes: Axes, time: np.ndarray, result: xr.DataTree, daily: xr.DataArray) -> None:
     # A level is for one day, and would mislead beside sums over several.
     for level in [] if daily.attrs.get("summed_days") else _levels(result, daily.attrs["output"]):
-        if np.isfinite(values := level.sel(scenario=scenario).values).any():
+        if np.isfinite(values := level.sel(scenario=daily["scenario"].item()).values).any():
             label = entry(style.sentence(level.attrs["long_name"]))
             axes.plot(
                 time, values, color=VERMILION, linestyle="--", zorder=4, clip_on=False, **label
             )
-    style.value_axis(axes, daily.attrs["units"] or daily.attrs["long_name"])
-    if daily.min() >= 0:
-        axes.set_ylim(bottom=0)
 
 
 def _levels(result: xr.DataTree, output: str) -> list[xr.DataArray]:
@@ -129,7 +147,7 @@ def by_stratum(
     _interval_bars(axes, list(labels), low, middle, high)
     axes.set_ylabel(style.sentence(stratification))
     style.value_axis(
-        axes, f"{facts['units']} on day {result['bands'].sizes['day'] - 1}".strip(), "x"
+        axes, f"{facts['units']} on day {result['bands'].dataset['day'].values[-1]:,}".strip(), "x"
     )
     return figure
 
@@ -138,12 +156,14 @@ def _interval_bars(
     axes: Axes, labels: list[str], low: np.ndarray, middle: np.ndarray, high: np.ndarray
 ) -> None:
     rows, every = np.arange(len(labels)), -(-len(labels) // _MOST_ROWS)
-    axes.barh(rows, middle, 0.65, color=BLUE, alpha=0.6)[0].set(**entry("Median"))
-    axes.hlines(rows, low, high, color="black", linewidth=1.2, **entry("95% of draws"))
+    bars = axes.barh(rows, middle, 0.65, color=BLUE, alpha=0.6)
+    if (high > low).any():
+        bars[0].set(**entry("Median"))
+        axes.hlines(rows, low, high, color="black", linewidth=1.2, **entry("95% of draws"))
+        style.legend(axes)
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.set_yticks(rows[::every], [style.wrapped(label, 16) for label in labels[::every]])
     axes.invert_yaxis()
-    style.legend(axes)
 
 
 @styled
@@ -161,6 +181,39 @@ def scenarios(result: xr.DataTree, output: str | None = None) -> Figure:
         )
     style.value_axis(axes, daily.attrs["units"] or daily.attrs["long_name"])
     style.legend(axes)
+    return figure
+
+
+@styled
+def scenario_bands(result: xr.DataTree, output: str | None = None) -> Figure:
+    """Each scenario's bands on one scale, beside the baseline's median."""
+    daily = result["bands"].dataset[_chosen(result, output, None)[0]]
+    names = [str(name) for name in daily["scenario"].values[:_MOST_ROWS]]
+    columns = 1 if len(names) == 1 else 2 if len(names) < 9 else 3
+    rows = -(-len(names) // columns)
+    figure = style.new_figure(style.WIDTH, 1.5 + (1.25 if rows > 1 else 2.2) * rows)
+    units = daily.attrs["units"]
+    style.heading(figure, daily.attrs["long_name"] + f" ({units})" * bool(units))
+    for i, name in enumerate(names):
+        shared = {"sharex": figure.axes[0], "sharey": figure.axes[0]} if i else {}
+        axes, own = figure.add_subplot(rows, columns, i + 1, **shared), daily.sel(scenario=name)
+        axes.set_title(style.wrapped(name, 60 // columns), fontsize=9, fontweight="normal")
+        time = style.time_axis(axes, daily, most_ticks=7 if columns == 1 else 4)
+        _shade(axes, time, result, own)
+        if i:
+            first = daily.sel(scenario=names[0], quantile=0.5)
+            axes.plot(time, first, color=GREY, linewidth=1, linestyle=":", **entry(names[0]))
+        _draw_levels(axes, time, result, own)
+        style.value_axis(axes, "", most_ticks=3)
+        if i + columns < len(names):
+            axes.set_xlabel("")
+        axes.tick_params(
+            labelsize=8, labelleft=not i % columns, labelbottom=i + columns >= len(names)
+        )
+        axes.xaxis.get_offset_text().set_visible(False)
+    if daily.min() >= 0:
+        figure.axes[0].set_ylim(bottom=0)
+    style.legend(max(figure.axes, key=lambda axes: len(axes.lines)))
     return figure
 
 

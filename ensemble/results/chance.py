@@ -12,18 +12,18 @@ def chance_findings(result: xr.DataTree) -> Iterator[tuple[str, str]]:
     """A subject and what holds for it."""
     summary = result["summary"].dataset
     scenarios = summary["scenario"].values.tolist()
+    within = f" ({scenarios[0]})" * (len(scenarios) > 1)
 
-    def within(scenario: str) -> str:
-        return f" ({scenario})" if len(scenarios) > 1 else ""
-
-    for scenario in scenarios if "outbreak_died_out" in summary else ():
-        found = summary.sel(scenario=scenario)
-        share, error = found["outbreak_died_out"].sel(statistic=["mean", "mcse_mean"]).values
+    if "outbreak_died_out" in summary and result.attrs["draws"] > 1:
+        found = summary["outbreak_died_out"].sel(statistic=["mean", "mcse_mean"])
+        share, error = found.values[0]
         text = f"in {plain_probability(share)} of draws"
         text += f", give or take {200 * error:.2g} points." if error > 0 else "."
-        if open_share := float(found["outbreak_undecided"].sel(statistic="mean")):
-            text += f" In {plain_probability(open_share)} it is still small on the last day."
-        yield f"The outbreak dies out{within(scenario)}", text
+        still_small = summary["outbreak_undecided"].sel(statistic="mean").values
+        if open_share := float(still_small.max()):
+            where = f' of "{scenarios[still_small.argmax()]}"' * bool(within)
+            text += f" In {plain_probability(open_share)}{where} it is still small on the last day."
+        yield f"The outbreak dies out{within}", text
     if "share_of_chance" in result.children:
         shares = result["share_of_chance"].dataset.sel(scenario=scenarios[0])
         parts = [
@@ -33,5 +33,5 @@ def chance_findings(result: xr.DataTree) -> Iterator[tuple[str, str]]:
             if np.isfinite(estimate)
         ]
         if parts:
-            subject = f"Chance's share of the variance{within(scenarios[0])}"
+            subject = f"Chance's share of the variance{within}"
             yield subject, f"{'; '.join(parts)}. The unknowns have the rest."

@@ -10,6 +10,8 @@ from ensemble.results.wording import plain_number, plain_probability
 
 def how_it_was_found(result: xr.DataTree) -> str:
     facts = result.attrs
+    if not facts["method"] and facts["draws"] == 1:
+        return "Each scenario ran once. Nothing in this study is uncertain."
     if not facts["method"]:
         return f"The scenarios ran on the same {facts['draws']:,} draws."
     tried = f"{facts['plans_tried']:,} plans were tried by {facts['method']}"

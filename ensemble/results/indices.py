@@ -5,6 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from ensemble.results.figures import Cell
+from ensemble.results.wording import plain_number
+
 # Indices that are shown together. The first ranks the parameters.
 FAMILIES = (
     ("ST", "S1"),
@@ -14,6 +17,38 @@ FAMILIES = (
     ("prcc",),
     ("elasticity", "derivative"),
 )
+
+
+def overview(indices: xr.Dataset, index: str, scenario: str | None = None) -> xr.DataArray:
+    """One index as (parameter, target, statistic), with the parameters that matter most first.
+
+    The scenario is by default the first in which it is defined.
+    """
+    found = indices[index].transpose("scenario", "parameter", "target", "statistic")
+    defined = found.notnull().any(["parameter", "target", "statistic"]).values
+    found = found.sel(scenario=scenario) if scenario else found.isel(scenario=defined.argmax())
+    found = found.dropna("parameter", how="all")
+    weight = np.nan_to_num(abs(relative(found.sel(statistic="estimate").values))).sum(1)
+    return found.isel(parameter=np.argsort(-weight, kind="stable"))
+
+
+def relative(estimates: np.ndarray) -> np.ndarray:
+    """(parameter, target), as shares of each target's largest."""
+    largest = np.abs(np.nan_to_num(estimates)).max(0, initial=0)
+    return estimates / np.where(largest > 0, largest, 1)
+
+
+def index_cell(values: np.ndarray) -> Cell:
+    """From an estimate and the ends of its interval."""
+    if np.isnan(values[0]):
+        return Cell("-")
+    small = max(map(abs, values)) < 10
+    estimate, low, high = (f"{x:z.3f}" if small else plain_number(x) for x in values)
+    return Cell(estimate, f"{low} to {high}")
+
+
+def leading_indices(indices: xr.Dataset) -> list[str]:
+    return [family[0] for family in FAMILIES if family[0] in indices]
 
 
 def ranked(indices: xr.Dataset) -> Iterator[tuple[str, str, xr.Dataset]]:

@@ -83,7 +83,8 @@ class Binding:
         """All that a kernel holds of the settings: each one's number, or its place as an input."""
         groups = [
             *self._parameters.values(),
-            *(numbers.values() for numbers in [*self._interventions, *self._members.values()]),
+            *(list(numbers.values()) for numbers in self._interventions),
+            *(list(counts.values()) for counts in self._members.values()),
             *(follows for _, _, follows in self._series),
         ]
         sources = [

@@ -35,8 +35,10 @@ PLOTS = {
     "daily_indices": "(result, output=None, scenario=None)",
     "fit": "(result, column=None, region=None, forecast=False)",
     "flow_diagram": "(result)",
+    "heat_map": "(result, scenario=None, index=None)",
     "indices": "(result, target=None, scenario=None, index=None)",
     "peaks": "(result, output=None, scenario=None)",
+    "scenario_bands": "(result, output=None)",
     "scenarios": "(result, output=None)",
 }
 OPTIONS = (
@@ -50,6 +52,7 @@ FLAGS = {
     "fit": f"{JOB} --data --until",
     "backtest": f"{JOB} --data --from --until --observed",
     "decide": f"{JOB} --engine --precision --device",
+    "explore": "--port --no-browser --draws --seed",
     "data": "--column --date --where --date-order --sheet --add-rows --absent-rows "
     "--week-system --keep-totals --count-rows",
     "score": "--target --column --span-days",

@@ -1,43 +1,41 @@
 """The report in a real browser, and the plots behind it."""
 
-import shutil
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
 from matplotlib.figure import Figure
-from playwright.sync_api import sync_playwright
+from scipy.optimize import brentq
 from support import CONFIGS
 
 import ensemble
 from ensemble import plots
+from ensemble.cli.messages import show_sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 NAMES = ["<b>x</b>", "=1+1", "../a", "$\\frac$"]
 
 
 @pytest.fixture(scope="module")
-def visit(need):
+def visit(browser):
     """Opens a page, and checks what holds for every report."""
-    need(path := shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path)
 
-        def opened(folder):
-            report, page, noise = folder / "report.html", browser.new_page(offline=True), []
-            page.on("console", lambda message: noise.append(message.text))
-            page.on("pageerror", noise.append)
-            page.on("request", lambda r: r.url.startswith("data:") or noise.append(r.url))
-            page.goto(report.as_uri())
-            assert noise == [report.as_uri()] and report.stat().st_size < 5e6
-            assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0 && i.alt)")
-            for width in (1280, 375):
-                page.set_viewport_size({"width": width, "height": 800})
-                assert page.evaluate("document.documentElement.scrollWidth") <= width
-            return page
+    def opened(folder):
+        report, page, noise = folder / "report.html", browser.new_page(offline=True), []
+        page.on("console", lambda message: noise.append(message.text))
+        page.on("pageerror", noise.append)
+        page.on("request", lambda r: r.url.startswith("data:") or noise.append(r.url))
+        page.goto(report.as_uri())
+        assert noise == [report.as_uri()] and report.stat().st_size < 5e6
+        assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0 && i.alt)")
+        for width in (1280, 375):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        return page
 
-        yield opened
+    return opened
 
 
 def test_users_names_stay_text_in_the_page_the_tables_and_the_paths(tmp_path, visit):
@@ -62,13 +60,67 @@ def test_users_names_stay_text_in_the_page_the_tables_and_the_paths(tmp_path, vi
 
 
 @pytest.mark.slow
-def test_the_interventions_report_answers_first(tmp_path, visit):
-    ensemble.run(CONFIGS / "interventions.yaml", output=tmp_path)
+def test_the_interventions_report_leads_with_the_comparison_and_folds_the_rest(tmp_path, visit):
+    study = CONFIGS / "interventions.yaml"
+    ensemble.sensitivity(study, output=tmp_path / "sensitivity", draws=256, report=False)
+    ensemble.run(study, output=tmp_path)
     page = visit(tmp_path)
     text = page.inner_text("body")
     assert "million" in text[:600] and "not data" in text
     assert all(name in text for name in ("ICU trigger", "surge beds", "ensemble run"))
-    assert page.locator("img").count() > 10
+    lead = page.locator("section").first
+    assert lead.locator("h2").inner_text() == "Scenarios compared"
+    assert lead.locator("table").count() == 1 and lead.locator("tbody tr").count() == 6
+    unfolded = page.locator("section img").evaluate_all("all => all.map(image => image.alt)")
+    assert len(unfolded) <= 6 and sum("each unknown by outcome" in alt for alt in unfolded) == 1
+    assert "left out here" not in page.content()
+
+
+@pytest.mark.parametrize("scenarios", [{}, {"a": {}, "b": {"parameters": {"R0": 1.5}}}])
+def test_a_single_run_has_no_interval(tmp_path, capsys, scenarios):
+    threshold = {"many": {"output": "infectious", "above": 1000}}
+    study = {"model": "sir", "days": 60, "thresholds": threshold, "scenarios": scenarios}
+    show_sweep(ensemble.run(study, output=tmp_path), tmp_path)
+    page = re.sub(
+        r"<style.*</style>|<img[^>]*>", "", (tmp_path / "report.html").read_text(), flags=re.S
+    )
+    for text in (page.partition("How to run it again")[0], "".join(capsys.readouterr())):
+        assert "single run" in text
+        assert not re.search(r"\b1 draw|of draws|95%|interval|[Mm]edian|Sampling", text)
+
+
+def test_the_terminal_has_a_row_for_each_scenario(tmp_path, capsys):
+    sizes = [1.5, 2.0, 3.0]
+    study = {
+        "model": "sir",
+        "draws": 64,
+        "parameters": {"infectious_days": {"uniform": [4, 6]}},
+        "outputs": ["recovered", "infectious"],
+        "scenarios": {f"at {r}": {"parameters": {"R0": r}} for r in sizes},
+    }
+    result = ensemble.run(study, output=tmp_path, report=False)
+    show_sweep(result, tmp_path)
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line[:3] == "at "]
+    attacked = [brentq(lambda z, r=r: z - 1 + np.exp(-r * z), 0.1, 1) for r in sizes]
+    shown = [float(row[2].replace(",", "")) / result.attrs["population"] for row in rows]
+    np.testing.assert_allclose(shown, attacked, rtol=0.005)
+
+
+def test_the_heat_map_and_the_scenarios_bands_show_the_stored_values():
+    unknowns = {"R0": {"uniform": [1.5, 3]}, "infectious_days": {"uniform": [4, 9]}}
+    study = {"model": "sir", "parameters": unknowns, "draws": 128}
+    study["scenarios"] = {"a": {}, "b": {"parameters": {"R0": 2}}}
+    result = ensemble.sensitivity(study, targets=["recovered_final", "infectious_peak_day"])
+    axes = plots.heat_map(result).axes[0]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["R0", "infectious days"]
+    total = result["indices"]["ST"].sel(scenario="a", statistic="estimate")
+    expected = total.sel(parameter=["R0", "infectious_days"]).transpose("target", ...).values
+    np.testing.assert_allclose([float(t.get_text()) for t in axes.texts], expected.flat, atol=0.005)
+
+    result = ensemble.run(study)
+    for axes, name in zip(plots.scenario_bands(result, "infectious").axes, "ab", strict=True):
+        ends = result["bands"]["infectious"].sel(scenario=name, quantile=[0.025, 0.975])
+        assert set(axes.collections[0].get_paths()[0].vertices[:, 1]) == set(ends.values.flat)
 
 
 @pytest.mark.slow
@@ -102,7 +154,7 @@ def test_bands_are_drawn_as_computed_with_the_capacity(result):
 def test_plots_return_figures_or_say_what_they_need(result):
     for plot in (plots.peaks, plots.by_stratum, plots.scenarios, plots.flow_diagram):
         assert isinstance(plot(result), Figure)
-    for plot in (plots.comparison, plots.indices, plots.daily_indices, plots.fit):
+    for plot in (plots.comparison, plots.heat_map, plots.indices, plots.daily_indices, plots.fit):
         with pytest.raises(ensemble.InputError):
             plot(result)
     with pytest.raises(ensemble.InputError, match='Did you mean "severe"'):

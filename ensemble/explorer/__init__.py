@@ -1,0 +1,1 @@
+"""A page on which a study's bands follow its controls."""

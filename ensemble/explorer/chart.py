@@ -1,0 +1,147 @@
+"""One output's bands, with the chosen scenarios laid over each other."""
+
+import html
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from bokeh.models import (
+    ColumnDataSource,
+    CrosshairTool,
+    CustomJSHover,
+    CustomJSTickFormatter,
+    HoverTool,
+    Range1d,
+)
+from bokeh.plotting import figure
+
+from ensemble.report.style import COLOURS, VERMILION
+
+_LEVELS = {"low95": 0.025, "low50": 0.25, "median": 0.5, "high50": 0.75, "high95": 0.975}
+_SHORT_NUMBER = """
+const notation = Math.abs(tick) >= 1e4 ? "compact" : "standard"
+return tick.toLocaleString("en", {notation, maximumSignificantDigits: 6})
+"""
+_READING = """
+const digits = Math.abs(value) < 1000 ? {maximumSignificantDigits: 4} : {maximumFractionDigits: 0}
+return value.toLocaleString("en", digits)
+"""
+_DASHES = ("solid", "dotted", "dashdot", "dotdash")
+_MILLISECONDS_A_DAY = 86_400_000
+
+
+def colour_of(scenario: int) -> str:
+    return COLOURS[scenario % len(COLOURS)]
+
+
+class Chart:
+    """Its source has the column `time`, and columns such as `median_0` for each shown scenario."""
+
+    def __init__(self, result: xr.DataTree, output: str, scenarios: Sequence[str]) -> None:
+        daily = result["bands"].dataset
+        self._output, self._shown, self._is_dated = output, list[int](), "date" in daily.coords
+        self._scenarios = scenarios
+        self._is_single = result.attrs["draws"] == 1
+        self._days = daily["day"].values
+        self._time = self._days.astype(float)
+        if self._is_dated:
+            self._time = daily["date"].values.astype("M8[D]").astype(float) * _MILLISECONDS_A_DAY
+        # A level is for one day, and would mislead beside sums over several.
+        self.levels = [
+            str(name)
+            for name, level in result["thresholds"].data_vars.items()
+            if level.attrs["output"] == output and not daily[output].attrs.get("summed_days")
+        ]
+        self._source = ColumnDataSource(name=f"bands of {output}")
+        self._hover = HoverTool(mode="vline", attachment="horizontal", show_arrow=False)
+        self._range = Range1d(start=0, end=1)
+        self.root: Any = figure(
+            height=250,
+            sizing_mode="stretch_width",
+            x_axis_type="datetime" if self._is_dated else "linear",
+            x_axis_label=None if self._is_dated else "Day",
+            x_range=Range1d(start=self._time[0], end=self._time[-1]),
+            y_range=self._range,
+            tools=[self._hover, CrosshairTool(dimensions="height", line_color="#9aa4ad")],
+            toolbar_location=None,
+            outline_line_color=None,
+            min_border_left=48,
+            min_border_right=14,
+        )
+        self.root.yaxis.formatter = CustomJSTickFormatter(code=_SHORT_NUMBER)
+        self.root.xgrid.visible = False
+        for axis in self.root.axis:
+            axis.update(
+                minor_tick_line_color=None,
+                axis_line_color="#999999",
+                major_tick_line_color="#999999",
+                major_label_text_font_size="12px",
+                axis_label_text_font_style="normal",
+            )
+
+    def show(self, result: xr.DataTree, scenarios: Sequence[int]) -> None:
+        daily = result["bands"].dataset[self._output].sel(quantile=list(_LEVELS.values())).values
+        curves = {
+            f"{part}_{i}": curve
+            for i, own in zip(scenarios, daily, strict=True)
+            for part, curve in zip(_LEVELS, own, strict=True)
+        }
+        levels = {
+            f"level_{i}_{n}": level
+            for n, name in enumerate(self.levels)
+            for i, level in zip(scenarios, result["thresholds"].dataset[name].values, strict=True)
+        }
+        levels = {name: np.where(np.isfinite(x), x, np.nan) for name, x in levels.items()}
+        self._source.data = {"time": self._time, "day": self._days, **curves, **levels}
+        self._fit_range(list(curves.values()), list(levels.values()))
+        if list(scenarios) != self._shown:
+            self._shown = list(scenarios)
+            self._lay_over()
+
+    def _fit_range(self, curves: list[np.ndarray], levels: list[np.ndarray]) -> None:
+        """It keeps still while it can, so that it is the bands that are seen to move."""
+        low = float(np.nanmin(curves, initial=0))
+        high = float(np.nanmax(curves, initial=0))
+        near = [x for level in levels for x in [np.nanmax(level, initial=0)] if x < 3 * high]
+        high = max([high, *near]) if high > low else low + 1
+        start, end = self._range.start, self._range.end
+        if low < start or high > end or high - low < (end - start) / 3 or not self._shown:  # type: ignore[operator]
+            self._range.update(start=1.25 * low, end=1.25 * high)
+
+    def _lay_over(self) -> None:
+        plot, source = self.root, self._source
+        plot.renderers = []
+        shade = 0.2 if len(self._shown) == 1 else 0.14
+        for i in [] if self._is_single else self._shown:
+            for width in ("95", "50"):
+                ends = {"y1": f"low{width}_{i}", "y2": f"high{width}_{i}"}
+                plot.varea("time", **ends, source=source, color=colour_of(i), alpha=shade)
+        medians = []
+        for i in self._shown:
+            look = {"source": source, "color": colour_of(i)}
+            dash = _DASHES[i // len(COLOURS)]
+            medians.append(plot.line("time", f"median_{i}", **look, line_width=2, line_dash=dash))
+            for n in range(len(self.levels)):
+                colour = look if len(self._shown) > 1 else look | {"color": VERMILION}
+                plot.line("time", f"level_{i}_{n}", **colour, line_width=1.5, line_dash="dashed")
+        self._read_off(medians[:1])
+
+    def _read_off(self, renderers: list[Any]) -> None:
+        number = CustomJSHover(code=_READING)
+        formatters: dict[str, Any] = {"@time": "datetime"}
+        lines = ["<b>Day @day{0}" + ", @time{%F}" * self._is_dated + "</b>"]
+        for i in self._shown:
+            median, low, high = (f"@{part}_{i}" for part in ("median", "low95", "high95"))
+            formatters |= dict.fromkeys((median, low, high), number)
+            name = _inert(self._scenarios[i]) * (len(self._scenarios) > 1)
+            spread = f" ({low}{{0}} to {high}{{0}})" * (not self._is_single)
+            swatch = f'<span style="color: {colour_of(i)}">&#9632;</span>'
+            lines.append(f"{swatch} {name} <b>{median}{{0}}</b>{spread}")
+        tooltips = "".join(f'<div style="max-width: 55vw">{line}</div>' for line in lines)
+        self._hover.update(renderers=renderers, tooltips=tooltips, formatters=formatters)
+
+
+def _inert(text: str) -> str:
+    """Bokeh looks for fields after "@" and "$", once the HTML is parsed."""
+    return html.escape(text).replace("@", "@<wbr>").replace("$", "$<wbr>")

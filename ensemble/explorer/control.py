@@ -1,0 +1,159 @@
+"""One control: its numbers, its slider's range, and how a study file writes them."""
+
+import copy
+import datetime
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import InputError, shorten
+from ensemble.inputs.numbers import parse_number
+from ensemble.inputs.place import Key
+from ensemble.study.distributions.distribution import Distribution
+
+#: One number, or the two ends of a range.
+Values = tuple[float, ...]
+
+_BY_INTERVAL = ("normal", "lognormal", "gamma", "beta")
+_BETWEEN_ENDS = re.compile(r"\s+to\s+")
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """`paths` are where the study states it, and `inputs` what a kernel must leave free for it.
+
+    `scenario` is None for what all share. With `day_zero`, its number is written as a date.
+    """
+
+    name: str
+    about: str
+    paths: tuple[tuple[Key, ...], ...]
+    inputs: frozenset[str]
+    start: Values
+    low: float
+    high: float
+    whole: bool = False
+    stratum: str = ""
+    scenario: str | None = None
+    intervention: str = ""
+    distribution: Distribution | None = None
+    day_zero: datetime.date | None = None
+    is_decision: bool = False
+
+    @property
+    def step(self) -> float:
+        step = 10.0 ** math.floor(math.log10((self.high - self.low) / 100))
+        return max(step, 1.0) if self.whole else step
+
+    @property
+    def meaning(self) -> str:
+        """Of its numbers, for an unknown."""
+        if not self.distribution:
+            return "to be decided" * self.is_decision
+        kind = self.distribution.kind
+        numbers = ", 95% interval" if kind in _BY_INTERVAL else ", mean" * (kind == "exponential")
+        return kind + numbers + ", wherever this unknown is used" * (len(self.paths) > 1)
+
+    def text(self, values: Values) -> str:
+        if self.day_zero and math.isfinite(values[0]):
+            return str(self.day_zero + datetime.timedelta(values[0]))
+        return " to ".join(_number_text(value, 7) for value in values)
+
+    def parse(self, text: str) -> Values:
+        """From what was typed. One number for a range gives equal ends."""
+        try:
+            if self.day_zero:
+                return (float((datetime.date.fromisoformat(text.strip()) - self.day_zero).days),)
+            values = tuple(map(parse_number, _BETWEEN_ENDS.split(text.strip())))
+        except ValueError as error:
+            cause = f'"{shorten(text)}" is no date' if self.day_zero else str(error)
+            raise InputError(f"{self.name}: {cause}", self._example) from None
+        if len(values) > len(self.start):
+            raise InputError(f"{self.name} takes fewer numbers", self._example)
+        return values * len(self.start) if len(values) == 1 else values
+
+    @property
+    def _example(self) -> str:
+        return f"Write it like {self.text(self.start)}."
+
+    def written(self, values: Values) -> Any:
+        """A range with equal ends is a fixed number."""
+        if self.day_zero:
+            return self.text(values)
+        numbers = [_number_text(value, 15) for value in values]
+        prior = self.distribution
+        if not prior or (len(values) == 2 and values[0] == values[1]):
+            return numbers[0]
+        stated = prior.as_data()
+        if prior.kind == "choice":
+            return stated | {"min": numbers[0], "max": numbers[1]}
+        if prior.kind == "exponential":
+            return stated | {prior.kind: {"mean": numbers[0]}}
+        if prior.kind in _BY_INTERVAL:
+            return stated | {prior.kind: {"interval95": numbers}}
+        if prior.kind == "triangular":
+            mode = np.interp(prior.arguments[1], prior.arguments[::2], values)
+            numbers.insert(1, _number_text(mode, 15))
+        return stated | {prior.kind: numbers}
+
+
+def values_of(prior: Distribution) -> Values:
+    """The numbers by which a distribution is moved. They describe it before any cut."""
+    if prior.kind == "exponential":
+        return prior.arguments
+    if prior.kind in _BY_INTERVAL:
+        return tuple(float(f"{end:.4g}") for end in prior.uncut().quantile([0.025, 0.975]))
+    if prior.kind == "triangular":
+        return prior.arguments[::2]
+    return prior.low, prior.high
+
+
+def with_room(control: Control, low: float, high: float, usual: float, lasts: bool) -> Control:
+    """With a slider from nothing to about twice its value, within `low` and `high`.
+
+    `usual` is the size to go by if its own is 0 or unlimited. What `lasts` stays away from 0.
+    """
+    finite = [value for value in control.start if math.isfinite(value)]
+    size = max(map(abs, finite), default=0) or usual or 0.5
+    top = _rounded_up(2 * size)
+    if math.isfinite(high - low) and size > (high - low) / 20:
+        top = max(abs(low), abs(high))
+    bottom = -top if min(finite, default=0) < 0 or high <= 0 else 0.0
+    if lasts and finite:
+        bottom = _rounded_up(min(finite) / 4)
+    bottom, top = min([max(bottom, low), *finite]), max([min(top, high), *finite])
+    if control.whole:
+        bottom, top = math.ceil(bottom), math.floor(top)
+    return replace(control, low=bottom, high=top if top > bottom else bottom + 1)
+
+
+def moved(data: Mapping[str, Any], settings: Mapping[Control, Values]) -> dict[str, Any]:
+    """A study's data with these controls set."""
+    changed = copy.deepcopy(dict(data))
+    for control, values in settings.items():
+        for *parents, last in control.paths:
+            holder: Any = changed
+            for key in parents:
+                if isinstance(holder, dict) and holder.get(key) is None:
+                    holder[key] = {}
+                holder = holder[key]
+            holder[last] = control.written(values)
+    return changed
+
+
+def _number_text(value: float, digits: int) -> str:
+    if float(value).is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return f"{value:.{digits}g}".replace("inf", ".inf")
+
+
+def _rounded_up(value: float) -> float:
+    if not 1e-300 < value < 1e300:
+        return value
+    power = 10.0 ** math.floor(math.log10(value))
+    round_numbers = (float(f"{n * power:.2g}") for n in (1, 1.5, 2, 3, 4, 5, 6, 8, 10))
+    return next(number for number in round_numbers if number >= value * (1 - 1e-12))

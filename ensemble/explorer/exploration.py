@@ -1,0 +1,169 @@
+"""A study under exploration: its controls, the result for any settings, and the file for them.
+
+Settings are written into the study's data, which is then read as `run` reads it. So the page has
+the same checks, draws and warnings as the file that it saves.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from ensemble.errors import InputError
+from ensemble.explorer.control import Control, Values, moved
+from ensemble.explorer.drawing import Drawing
+from ensemble.explorer.finding import find_controls
+from ensemble.explorer.kernels import Kernels, fits
+from ensemble.inputs.place import Place
+from ensemble.inputs.yaml.reading import read_yaml
+from ensemble.inputs.yaml.writing import yaml_text
+from ensemble.study.probing import check_series_last_for_run
+from ensemble.study.reading import build_study
+from ensemble.study.study import Study
+
+DEFAULT_DRAWS = 4096
+MAX_SHOWN_OUTPUTS, MAX_SHOWN_SCENARIOS = 12, 24
+#: Of one scenario's curves, which are all in memory at once.
+MAX_CURVE_VALUES = 250_000_000
+_FIRST_SHOWN, _MOST_IN_CORNERS = 2, 4
+
+Settings = Mapping[Control, Values]
+
+
+class Picture(NamedTuple):
+    """`data` is the study that gives `result`, which has the scenarios that are `shown`."""
+
+    result: xr.DataTree
+    shown: Sequence[int]
+    data: dict[str, Any]
+
+
+class Exploration:
+    def __init__(self, path: Path, draws: str | None = None, seed: str | None = None) -> None:
+        self._path = path
+        data, place = read_yaml(path)
+        study = build_study(data, place, path.stem, path.parent, draws, seed)  # type: ignore[arg-type]
+        count = study.draws if draws else min(study.draws, DEFAULT_DRAWS)
+        _check_size(study, count)
+        self._draws = count
+        self._data = {**data, "draws": str(count), "seed": str(study.seed)}
+        if study.keep < count:  # Or `run` would give bands from counts, which are less exact.
+            self._data["keep"] = str(count)
+
+        controls = find_controls(study, data)
+        self._data = moved(self._data, {c: c.start for c in controls if c.is_decision})
+        self.study = self._build(self._data, place)
+        self.controls = self._that_kernels_can_follow(controls)
+        self.notes = list(self._what_is_left_out(study))
+        self._kernels = Kernels(self.study, _inputs(self.controls), list(self._longest_delays()))
+        self._drawing = Drawing(self._kernels)
+        self.first = self._picture(
+            self.study, self._data, range(len(study.scenarios))[:_FIRST_SHOWN]
+        )
+
+    def picture(self, settings: Settings, shown: Sequence[int]) -> Picture:
+        """Raises an InputError for settings that are wrong, or beyond what was compiled."""
+        if not shown:
+            raise InputError("no scenario is chosen", "Tick one or more.")
+        data = moved(self._data, settings)
+        return self._picture(self._build(data), data, shown)
+
+    def _picture(self, study: Study, data: dict[str, Any], shown: Sequence[int]) -> Picture:
+        checked = self._kernels.checked(study)
+        steps = checked.study.model.steps_per_day
+        # `run` finds the same step by halving its own, unless the page had to start from another.
+        if not self._kernels.has_step(study.model.steps_per_day):
+            data = {**data, "step": f"1/{steps}"}
+        return Picture(self._drawing(checked, shown), shown, data)
+
+    def _build(self, data: Mapping[str, Any], place: Place | None = None) -> Study:
+        path = self._path
+        study = build_study(data, place or Place(path.name), path.stem, path.parent, self._draws)
+        check_series_last_for_run(study)
+        return replace(study, by=(), keep=0, outputs=study.outputs[:MAX_SHOWN_OUTPUTS])
+
+    def _that_kernels_can_follow(self, controls: list[Control]) -> list[Control]:
+        """The people in each stratum can shape contacts, or the split of a total."""
+        study, free = self.study, _inputs(controls)
+        roots = study.layout.names.roots_of(study.model.initials)
+        doubtful = {
+            control.name: control
+            for control in controls
+            if not control.intervention
+            and (control.stratum or (study.model.contacts and control.name in roots))
+            and (control.name in {*roots, *study.model.amounts} or "," in control.stratum)
+        }
+
+        def follows(control: Control) -> bool:
+            for nudge in (control.step, -control.step):
+                with suppress(InputError):
+                    values = tuple(value + nudge for value in control.start)
+                    return fits(self._build(moved(self._data, {control: values})), study, free)
+            return False
+
+        fixed = {name for name, control in doubtful.items() if not follows(control)}
+        return [c for c in controls if c.intervention or c.name not in fixed]
+
+    def _what_is_left_out(self, whole: Study) -> Iterator[str]:
+        model, controlled = whole.model, {c.name for c in self.controls if not c.intervention}
+        if others := [name for name in model.parameters if name not in controlled | model.internal]:
+            yield f"Change these in the study file: {', '.join(others)}."
+        if others := list(whole.outputs[MAX_SHOWN_OUTPUTS:]):
+            yield f"These outputs are not shown: {', '.join(others)}."
+
+    def _longest_delays(self) -> Iterator[Study]:
+        """With the controls that shape delays at the ends of their sliders."""
+        dwells = self.study.model.dwells.values()
+        for dwell in dwells:
+            roots = self.study.layout.names.roots_of(dwell.shaping)
+            shaping = [c for c in self.controls if c.name in roots and not c.intervention]
+            ends = [[(end,) * len(c.start) for end in (c.high, c.low)] for c in shaping]
+            corners = itertools.islice(itertools.product(*ends), 2**_MOST_IN_CORNERS)
+            trials = [dict(zip(shaping, corner, strict=True)) for corner in corners]
+            if len(shaping) > 1:
+                trials += [{c: high} for c, (high, _) in zip(shaping, ends, strict=True)]
+            for settings in filter(None, trials[: 2 ** (_MOST_IN_CORNERS + 1)]):
+                with suppress(InputError):
+                    yield self._build(moved(self._data, settings))
+
+    def save(self, picture: Picture) -> list[str]:
+        """Write a new file beside the study, so that its paths hold. Gives the command to run."""
+        text = yaml_text(picture.data)
+        for number in itertools.count(1):
+            ending = f"-{number}" * (number > 1)
+            path = self._path.with_name(f"{self._path.stem}-explored{ending}.yaml")
+            try:
+                with path.open("x", encoding="utf-8") as file:
+                    file.write(text)
+                break
+            except FileExistsError:
+                continue
+            except OSError as error:
+                raise InputError(
+                    f"{path} cannot be written: {error.strerror}",
+                    "Copy the study to a folder of your own, and explore it there.",
+                ) from None
+        rows = max(map(len, self.study.given.values()), default=self._draws)
+        return ["ensemble", "run", str(path), *["--draws", str(self._draws)] * (rows > self._draws)]
+
+
+def _inputs(controls: list[Control]) -> frozenset[str]:
+    return frozenset().union(*(control.inputs for control in controls))
+
+
+def _check_size(study: Study, draws: int) -> None:
+    if len(study.scenarios) > MAX_SHOWN_SCENARIOS:
+        raise (study.place / "scenarios").error(
+            f"the page shows at most {MAX_SHOWN_SCENARIOS} scenarios", "Explore some at a time."
+        )
+    outputs = min(len(study.outputs), MAX_SHOWN_OUTPUTS) + len(study.thresholds)
+    if draws > (most := math.floor(MAX_CURVE_VALUES / outputs / len(study.recorded_days))):
+        raise study.place.error(
+            f"the curves of {draws:,} draws have more than {MAX_CURVE_VALUES:,} values",
+            f'Use --draws {most} or fewer, or set "record_every_days".',
+        )

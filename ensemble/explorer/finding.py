@@ -1,0 +1,179 @@
+"""The controls of a study: one for each unknown, fixed value and number of an intervention."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.explorer.control import Control, Values, values_of, with_room
+from ensemble.inputs.place import Key
+from ensemble.language.values import Cell, index_of
+from ensemble.study.binding import number_name
+from ensemble.study.series import series_of
+from ensemble.study.settings import all_cells, cell_name, cell_names
+from ensemble.study.study import Decision, Entry, Scenario, Setting, Study, Unknown
+
+# Each is an input of the kernel, for every draw.
+MAX_CONTROLLED_STRATA = 100
+_SECTIONS = ("parameters", "dwell", "scenarios")
+_USUAL_DAYS = 15.0
+
+
+def find_controls(study: Study, data: Mapping[str, Any]) -> list[Control]:
+    """`data` is what the study was read from. An unknown that is stated twice has one control."""
+    found: dict[Hashable, Control] = {}
+    for scenario in study.scenarios:
+        for setting, control in (
+            *_of_parameters(study, scenario),
+            *_of_interventions(study, scenario, data),
+        ):
+            identity = setting if isinstance(setting, Unknown) else control.paths
+            first = found.setdefault(identity, control)
+            paths = tuple(dict.fromkeys(first.paths + control.paths))
+            found[identity] = replace(first, paths=paths, inputs=first.inputs | control.inputs)
+    return list(found.values())
+
+
+def _start(setting: Setting) -> Values | None:
+    """None for what a table gives: a series, or given draws."""
+    if isinstance(setting, Decision):
+        return (float(setting.at(0.5)),)
+    if isinstance(setting, Unknown):
+        return values_of(setting.distribution) if setting.distribution else None
+    return None if series_of(setting) else (float(setting),)
+
+
+def _for_setting(control: Control, setting: Setting) -> Control:
+    if isinstance(setting, Decision):
+        ends: dict[str, Any] = {"low": setting.low, "high": setting.high}
+        return replace(control, **ends, whole=setting.whole, is_decision=True)
+    if isinstance(setting, Unknown) and (prior := setting.distribution):
+        return replace(control, distribution=prior, whole=control.whole or prior.kind == "integers")
+    return control
+
+
+def _of_parameters(study: Study, scenario: Scenario) -> Iterator[tuple[Setting, Control]]:
+    model = study.model
+    in_dwells = study.layout.names.roots_of(
+        argument for dwell in model.dwells.values() for argument in dwell.arguments.values()
+    )
+    for name, parameter in model.parameters.items():
+        settings = scenario.parameters[name]
+        by_cell = settings.size <= MAX_CONTROLLED_STRATA
+        inputs = frozenset(cell_names(name, parameter.by, model.strata) if by_cell else [name])
+        for path, cell, setting in [] if name in model.internal else _stated(study, scenario, name):
+            if not (start := _start(setting)) or (cell and not by_cell):
+                continue
+            control = Control(
+                name,
+                parameter.about,
+                (path,),
+                inputs,
+                start,
+                0,
+                1,
+                parameter.whole,
+                stratum=cell_name("", cell, model.strata)[1:-1],
+                scenario=scenario.name if path[0] == "scenarios" else None,
+            )
+            limits = parameter.low, parameter.high, _usual(study, name)
+            yield setting, _for_setting(with_room(control, *limits, name in in_dwells), setting)
+
+
+def _stated(
+    study: Study, scenario: Scenario, name: str
+) -> Iterator[tuple[tuple[Key, ...], Cell, Setting]]:
+    """Where the study file states each of a parameter's values, or would if it changed them."""
+    strata, settings = study.model.strata, scenario.parameters[name]
+    entries = [entry for entry in scenario.entries if entry.parameter == name]
+    sources = np.full(settings.shape, -1)
+    for i, entry in enumerate(entries):
+        sources[index_of(entry.cell, strata)] = i if _is_in_file(study, entry) else -1
+    for i in np.unique(sources[sources >= 0]):
+        yield entries[i].place.keys, entries[i].cell, settings[sources == i][0]
+
+    # A scenario can tell strata apart that the rest of the study does not.
+    declared = (study.model.data.get("parameters") or {}).get(name)
+    by = {key for entry in entries if entry.place.keys[:1] != ("scenarios",) for key in entry.cell}
+    if isinstance(declared, dict) and (own := declared.get("by")):
+        by |= {own} if isinstance(own, str) else set(own)
+    for cell in all_cells(by & study.model.parameters[name].by, strata):
+        at = (*index_of(cell, strata), ...)
+        if len(others := settings[at][sources[at] < 0]):
+            labels = [strata[key][index] for key, index in cell.items()]
+            yield ("parameters", name, *labels), cell, others[0]
+
+
+def _is_in_file(study: Study, entry: Entry) -> bool:
+    place = entry.place
+    return place.file == study.place.file and any(key in _SECTIONS for key in place.keys[:1])
+
+
+def _usual(study: Study, name: str) -> float:
+    settings = [x for scenario in study.scenarios for x in scenario.parameters[name].flat]
+    numbers = [x for setting in settings for x in _start(setting) or ()]
+    numbers += study.model.parameters[name].default.ravel().tolist()
+    return max((abs(x) for x in numbers if math.isfinite(x)), default=0.0)
+
+
+def _of_interventions(
+    study: Study, scenario: Scenario, data: Mapping[str, Any]
+) -> Iterator[tuple[Setting, Control]]:
+    for i, label in scenario.intervention_labels.items():
+        template, numbers = study.templates[i], scenario.interventions[i]
+        path = scenario.intervention_places[i].keys
+        stated = data["scenarios"][scenario.name]["interventions"][path[-1]]
+        parameter = study.model.parameters[template.parameter]
+        for key, keys in _keys_of_numbers(stated, template.action):
+            setting = numbers[key]
+            if not (start := _start(setting)):
+                continue
+            is_time = key.endswith(("_day", "_days"))
+            control = Control(
+                keys[-1],
+                f"of {template.trigger}" if key in ("above", "off_below") else "",
+                ((*path, *keys),),
+                frozenset([number_name(i, key)]),
+                start,
+                min(0, *start),
+                max(x for x in (study.days, *start) if math.isfinite(x)),
+                whole=is_time,
+                scenario=scenario.name,
+                intervention=_intervention_title(study, i, label),
+                day_zero=study.start_date if keys[-1].endswith("_date") else None,
+            )
+            if keys[-1] == "set":
+                limits = parameter.low, parameter.high, _usual(study, template.parameter)
+                control = with_room(replace(control, whole=parameter.whole), *limits, False)
+            elif not key.endswith("_day"):
+                least = -math.inf if keys[0] == "when" else 0.0
+                control = with_room(control, least, math.inf, _USUAL_DAYS * is_time, False)
+                control = replace(control, high=max(control.high, 1.0 if key == "size" else 0))
+            yield setting, _for_setting(control, setting)
+
+
+def _keys_of_numbers(
+    stated: Mapping[str, Any], action: str
+) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """Each number that can move without changing the intervention's form, with its keys."""
+    yield "size", (action,)
+    for side in ("from", "until"):
+        if stated.get(f"{side}_date") is not None:
+            yield f"{side}_day", (f"{side}_date",)
+        elif side == "from" or stated.get("when") or stated.get("for_days") is None:
+            yield f"{side}_day", (f"{side}_day",)
+    for key in ("for_days", "ramp_days"):
+        if stated.get(key) is not None:
+            yield key, (key,)
+    for key in ("above", "off_below"):
+        if (stated.get("when") or {}).get(key) is not None:
+            yield key, ("when", key)
+
+
+def _intervention_title(study: Study, template_index: int, label: str) -> str:
+    template = study.templates[template_index]
+    labels = [study.model.strata[key][i] for key, chosen in template.strata for i in chosen]
+    on = "" if label == template.parameter else f", on {template.parameter}"
+    return label + on + f" ({', '.join(labels)})" * bool(labels)

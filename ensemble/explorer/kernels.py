@@ -1,0 +1,152 @@
+"""The kernels behind a page. All are compiled before it opens, with each control as an input."""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.dynamics.scope import Layout
+from ensemble.dynamics.switches import MOST_SPLITS
+from ensemble.errors import InputError
+from ensemble.execution.self_check import Checked, Kernel, check
+from ensemble.execution.simulator import Compute, Simulator
+from ensemble.results.accuracy import finer_steps, triggering
+from ensemble.results.measurement import Measurement, Variable, measures_of
+from ensemble.study.binding import Binding
+from ensemble.study.probing import telling_draws, with_steps
+from ensemble.study.study import Study, fingerprint
+from ensemble.sweep.monte_carlo import series_to_check
+
+# How far the controls may shorten the step, and lengthen a delay.
+MAX_STEP_DIVISOR, MAX_DELAY_FACTOR = 8, 4
+# Contacts that depend on the population may be this far from those that were compiled in.
+_CONTACT_TOLERANCE = 1e-5
+_MEND = "Write the value in the study file, and start the page again."
+
+
+class Kernels:
+    """For `study`, and any that differs from it only in the `free` numbers.
+
+    There is room for the delays of the studies in `longest`.
+    """
+
+    def __init__(self, study: Study, free: Collection[str], longest: Sequence[Study]) -> None:
+        self._study, self._free, self._longest = study, free, longest
+        self.measures = measures_of(study)
+        self._series = series_to_check(study, self.measures)
+        self._compiled: dict[tuple[int, str], list[tuple[Layout, Simulator]]] = {}
+        self._may_compile = True
+        self._precisions = ["float64"] if study.layout.stochastic else ["float32", "float64"]
+        self._steps = [study.model.steps_per_day]
+        self._compile_ahead()
+        self._may_compile = False
+
+    def _compile_ahead(self) -> None:
+        study, first = self._study, self._steps[0]
+        chosen = self.checked(study).study.model.steps_per_day
+        most = first
+        if study.model.integrator == "rk4":
+            most = MAX_STEP_DIVISOR * chosen
+        elif study.layout.stochastic and study.model.data.get("integrator") == "rk4":
+            most = 2 * first
+        self._steps = []
+        # A step is checked against half of itself, and one that is too fine for a limit ends this.
+        with suppress(InputError):
+            for steps in (n for n in finer_steps(study) if n <= most):
+                for precision in self._precisions:
+                    self.kernel(with_steps(study, steps), precision)
+                self._steps.append(steps)
+            if study.model.integrator == "rk4":
+                self.kernel(with_steps(study, 2 * self._steps[-1]), "float64")
+
+    def has_step(self, steps_per_day: int) -> bool:
+        return steps_per_day in self._steps
+
+    def checked(self, study: Study) -> Checked:
+        """As `run` would take it, except that the step is one of those compiled."""
+        if not fits(study, self._study, self._free):
+            raise InputError("this changes more of the model than the page can follow", _MEND)
+        needed = study.model.steps_per_day
+        steps = next((n for n in self._steps if n >= needed), None)
+        if steps is None:
+            raise InputError(f"this needs a step of 1/{needed} day, shorter than the page's", _MEND)
+        study = study if steps == needed else with_steps(study, steps)
+        compute = Compute("auto", self._precisions[0], "cpu")
+        return check(study, compute, self._series, may_widen=True, kernel_for=self._for_check)
+
+    def _for_check(self, study: Study, series: Sequence[Variable], compute: Compute) -> Kernel:
+        return self.kernel(study, compute.precision)
+
+    def kernel(self, study: Study, precision: str) -> Kernel:
+        """Its measurement has the study with the layout that was compiled."""
+        key, own = (study.model.steps_per_day, precision), study.layout
+        if key not in self._compiled and self._may_compile:
+            self._compiled[key] = [
+                (layout, self._compile(replace(study, layout=layout), precision))
+                for layout in self._layouts(study)
+            ]
+        if key not in self._compiled:
+            raise InputError("this needs a shorter step than the page has", _MEND)
+        roomy = [
+            (layout, simulator)
+            for layout, simulator in self._compiled[key]
+            if all(count <= layout.stages[name] for name, count in own.stages.items())
+        ]
+        if not roomy:
+            raise InputError("this needs a longer delay than the page has room for", _MEND)
+        layout, simulator = roomy[0]
+        if min(own.switches_between_steps, MOST_SPLITS) > layout.switches_between_steps:
+            raise InputError("this switches within a step, which the page cannot follow", _MEND)
+        return self._measurement(replace(study, layout=layout)), simulator
+
+    def _layouts(self, study: Study) -> list[Layout]:
+        own, stages = study.layout, dict(study.layout.stages)
+        for other in self._longest:
+            with suppress(InputError):
+                needs = with_steps(other, study.model.steps_per_day).layout.stages
+                stages = {name: max(count, needs[name]) for name, count in stages.items()}
+        stages = {name: min(n, MAX_DELAY_FACTOR * own.stages[name]) for name, n in stages.items()}
+        splits = MOST_SPLITS if self._study.layout.switches_between_steps else 0
+        roomy = replace(own, stages=stages, switches_between_steps=splits)
+        # Spare stages change which random numbers are used.
+        return [own, roomy] if own.stochastic and stages != own.stages else [roomy]
+
+    def _measurement(self, study: Study) -> Measurement:
+        series = [*self._series, *triggering(study)]
+        return Measurement(study, self.measures.metrics, series, self._free)
+
+    def _compile(self, study: Study, precision: str) -> Simulator:
+        measurement, compute = self._measurement(study), Compute("auto", precision, "cpu")
+        simulator = Simulator(measurement.program(compute.dtype), compute)
+        drawn, count = telling_draws(study, 4)
+        simulator.run(measurement.inputs(0, drawn, np.zeros(count)), keep=True)
+        return simulator
+
+
+def fits(study: Study, compiled: Study, free: Collection[str]) -> bool:
+    """Whether both give the same kernel, at one step and with the same room for delays."""
+    if _outline(study, free) != _outline(compiled, free):
+        return False
+    return all(
+        np.allclose(own, other, rtol=_CONTACT_TOLERANCE, atol=0)
+        for own, other in zip(_matrices(study), _matrices(compiled), strict=True)
+    )
+
+
+def _outline(study: Study, free: Collection[str]) -> str:
+    model = study.model
+    return fingerprint(
+        model.data,
+        model.strata,
+        [expression.tree for expression in model.expressions()],
+        [(name, parameter.default.shape) for name, parameter in model.parameters.items()],
+        study.templates,
+        study.intervention_labels,
+        Binding(study, free, study.intervention_labels).outline(),
+    )
+
+
+def _matrices(study: Study) -> list[Any]:
+    return [matrix for contacts in study.model.contacts for matrix in contacts.matrices]

@@ -1,0 +1,221 @@
+"""One visitor's page: it follows their controls, and keeps the last good picture."""
+
+import json
+import shlex
+from collections.abc import Iterable
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from bokeh.document import Document
+from bokeh.models import CustomJS, InlineStyleSheet
+from bokeh.models.widgets import Button, CheckboxGroup, Div
+
+from ensemble.errors import InputError
+from ensemble.explorer.chart import Chart, colour_of
+from ensemble.explorer.control import Control, Values
+from ensemble.explorer.exploration import Exploration, Picture
+from ensemble.explorer.widgets import Widget
+from ensemble.report.style import sentence
+from ensemble.results import figures
+from ensemble.results.wording import counted, numerical_error_in_words
+
+_HERE = Path(__file__).parent
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(_HERE), autoescape=True, trim_blocks=True, lstrip_blocks=True
+)
+_PARTS: Any = _TEMPLATES.get_template("parts.html").module
+_PATIENCE_MS = 600
+
+
+@dataclass
+class _Section:
+    """Its widgets are grouped by intervention, or under ""."""
+
+    title: str
+    is_open: bool
+    groups: dict[str, list[Widget]] = field(default_factory=dict)
+
+
+class Page:
+    """Pictures are worked out on `worker`. Moves made meanwhile are merged into the next."""
+
+    def __init__(self, document: Document, exploration: Exploration, worker: Executor) -> None:
+        self._document, self._exploration, self._worker = document, exploration, worker
+        self._picture = exploration.first
+        self._settings: dict[Control, Values] = {}
+        self._mistyped: dict[Control, InputError] = {}
+        self._is_busy = self._is_behind = self._wants_saving = self._is_wrong = False
+        study, result = exploration.study, self._picture.result
+        self._names = [scenario.name for scenario in study.scenarios]
+
+        style: Any = [InlineStyleSheet(css=(_HERE / "parts.css").read_text(encoding="utf-8"))]
+        self._message, self._figures, self._warnings = (
+            Div(disable_math=True, sizing_mode="stretch_width", margin=0, stylesheets=style)
+            for _ in range(3)
+        )
+        self._charts = {output: Chart(result, output, self._names) for output in study.outputs}
+        self._scenarios = _scenario_boxes(self._names, self._picture.shown)
+        self._scenarios.on_change("active", lambda attr, old, new: self._catch_up())
+        save = Button(label="Save as a study", button_type="primary", margin=0)
+        reset = Button(label="Reset", margin=0)
+        save.on_click(self._save)
+        reset.on_click(self._reset)
+        sections = self._sections(exploration.controls)
+        self._widgets = [w for one in sections for group in one.groups.values() for w in group]
+        self._show()
+
+        named = {
+            "message": self._message,
+            "figures": self._figures,
+            "warnings": self._warnings,
+            "save": save,
+            "reset": reset,
+            **({"scenarios": self._scenarios} if len(study.scenarios) > 1 else {}),
+        }
+        charts = [chart.root for chart in self._charts.values()]
+        for root in [*named.values(), *charts, *(widget.root for widget in self._widgets)]:
+            document.add_root(root)
+        lost = CustomJS(code='document.getElementById("lost").style.display = "block"')
+        document.js_on_event("connection_lost", lost)
+        document.title = study.title or study.name
+        document.template = _TEMPLATES.get_template("page.html")
+        document.template_variables.update(
+            named=named,
+            sections=sections,
+            charts=[self._captioned(output, chart) for output, chart in self._charts.items()],
+            model=study.model.name,
+            draws=study.draws,
+            draws_in_words=counted(study.draws, "draw"),
+            is_given=bool(study.given),
+            notes=exploration.notes,
+        )
+
+    def _captioned(self, output: str, chart: Chart) -> dict[str, Any]:
+        result = self._picture.result
+        facts = result["bands"].dataset[output].attrs
+        levels = [result["thresholds"].dataset[name].attrs["long_name"] for name in chart.levels]
+        about = [facts["units"], *(f"dashed: {name}" for name in dict.fromkeys(levels))]
+        title = sentence(facts["long_name"])
+        return {"root": chart.root, "title": title, "about": "; ".join(filter(None, about))}
+
+    def _sections(self, controls: Iterable[Control]) -> list[_Section]:
+        together: dict[tuple[Any, ...], list[Control]] = {}
+        for c in controls:
+            # One parameter's fixed strata share a slider.
+            alone = c.distribution or c.is_decision or not c.stratum
+            together.setdefault((c,) if alone else (c.scenario, c.name), []).append(c)
+        unknowns, fixed = _Section("Unknowns", True), _Section("Fixed values", True)
+        by_scenario = {
+            name: _Section(f"Scenario: {name}", i in self._picture.shown)
+            for i, name in enumerate(self._names)
+        }
+        for alike in together.values():
+            first = alike[0]
+            shared = unknowns if first.distribution else fixed
+            section = shared if first.scenario is None else by_scenario[first.scenario]
+            section.groups.setdefault(first.intervention, []).append(Widget(alike, self._change))
+        return [one for one in (unknowns, *by_scenario.values(), fixed) if one.groups]
+
+    def _change(self, control: Control, values: Values | InputError) -> None:
+        self._mistyped.pop(control, None)
+        if isinstance(values, InputError):
+            self._mistyped[control] = values
+        elif values == control.start:
+            self._settings.pop(control, None)
+        else:
+            self._settings[control] = values
+        self._catch_up()
+
+    def _reset(self) -> None:
+        self._settings, self._mistyped = {}, {}
+        for widget in self._widgets:
+            widget.reset()
+        self._catch_up()
+
+    def _catch_up(self) -> None:
+        self._is_behind = self._is_busy
+        if self._is_busy:
+            return
+        self._is_busy = True
+        settings, shown = dict(self._settings), sorted(self._scenarios.active)
+        mistyped = list(self._mistyped.values())
+
+        def picture() -> Picture:
+            if mistyped:
+                raise mistyped[-1]
+            return self._exploration.picture(settings, shown)
+
+        work = self._worker.submit(picture)
+        work.add_done_callback(
+            lambda done: self._document.add_next_tick_callback(lambda: self._receive(done))
+        )
+        self._document.add_timeout_callback(lambda: self._say_if_slow(work), _PATIENCE_MS)
+
+    def _say_if_slow(self, work: "Future[Picture]") -> None:
+        if not work.done():
+            self._message.text = _PARTS.working()
+
+    def _receive(self, done: "Future[Picture]") -> None:
+        self._is_busy = False
+        self._document.hold("combine")
+        try:
+            self._picture, self._is_wrong = done.result(), False
+            self._show()
+        except Exception as error:  # Whatever it was, the old picture must not pass for the new.
+            fault = (
+                error if isinstance(error, InputError) else InputError(f"this failed: {error!r}")
+            )
+            self._is_wrong, self._message.text = True, _PARTS.refusal(fault.cause, fault.mend)
+        finally:
+            self._document.unhold()
+        if self._is_behind:
+            self._catch_up()
+        elif self._wants_saving:
+            self._save()
+
+    def _show(self) -> None:
+        result = self._picture.result
+        for chart in self._charts.values():
+            chart.show(result, self._picture.shown)
+        metrics = figures.compared_metrics(result)
+        warnings = json.loads(result.attrs["warnings"])
+        self._message.text = ""
+        self._figures.text = _PARTS.figures(
+            [sentence(figures.title_of(result, metric)) for metric in metrics],
+            figures.scenario_rows(result, metrics),
+            len(self._names) > 1,
+            warnings and counted(len(warnings), "warning"),
+        )
+        self._warnings.text = _PARTS.warnings(warnings, numerical_error_in_words(result.attrs))
+
+    def _save(self) -> None:
+        self._wants_saving = self._is_busy
+        if self._is_busy:
+            return
+        try:
+            command = shlex.join(self._exploration.save(self._picture))
+            self._message.text = _PARTS.saved(command, self._is_wrong)
+        except InputError as error:
+            self._message.text = _PARTS.refusal(error.cause, error.mend, False)
+
+
+def _scenario_boxes(names: list[str], shown: Iterable[int]) -> CheckboxGroup:
+    colours = "".join(
+        f"label:nth-child({i + 1}) {{ --colour: {colour_of(i)}; }}" for i in range(len(names))
+    )
+    css = (
+        ".bk-input-group { flex-wrap: wrap; gap: 4px 16px; white-space: normal; font-size: 14px; }"
+        "label { margin: 0 !important; border-bottom: 3px solid var(--colour); }"
+        "input { accent-color: var(--colour); }"
+    )
+    return CheckboxGroup(
+        labels=names,
+        active=list(shown),
+        inline=True,
+        sizing_mode="stretch_width",
+        margin=0,
+        stylesheets=[InlineStyleSheet(css=css + colours)],
+    )

@@ -1,0 +1,78 @@
+"""Serves the page on loopback, under a secret path."""
+
+import asyncio
+import logging
+import secrets
+import signal
+import socket
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+from bokeh.document import Document
+from bokeh.server.server import BaseServer
+from bokeh.server.tornado import BokehTornado
+from bokeh.settings import settings
+from tornado.httpserver import HTTPServer
+from tornado.ioloop import IOLoop
+from tornado.netutil import bind_sockets
+
+from ensemble.errors import InputError
+from ensemble.explorer.exploration import Exploration
+from ensemble.explorer.page import Page
+
+_LOOPBACK = "127.0.0.1"
+
+
+def listen(port: int) -> list[socket.socket]:
+    """Port 0 is any that is free."""
+    try:
+        return bind_sockets(port, _LOOPBACK, socket.AF_INET)
+    except OSError as error:
+        raise InputError(
+            f"port {port} cannot be used: {error.strerror}",
+            "Choose another with --port, or leave that out.",
+        ) from None
+
+
+def serve(
+    exploration: Exploration, sockets: list[socket.socket], announce: Callable[[str], None]
+) -> None:
+    """Until the process is told to stop. `announce` is given the page's URL."""
+    # Whatever BOKEH_RESOURCES says, its scripts come from this server.
+    settings.resources.set_value("server")
+    settings.log_level.set_value("warn")
+    # A request for the secret path would be logged, and others are of no interest.
+    logging.getLogger("tornado.access").disabled = True
+    with suppress(KeyboardInterrupt):
+        asyncio.run(_serve(exploration, sockets, announce))
+
+
+async def _serve(
+    exploration: Exploration, sockets: list[socket.socket], announce: Callable[[str], None]
+) -> None:
+    secret, port = secrets.token_urlsafe(24), sockets[0].getsockname()[1]
+    stopped = asyncio.Event()
+    with suppress(NotImplementedError):  # Windows has no such handlers.
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopped.set)
+    with ThreadPoolExecutor(1) as worker:
+
+        def fill(document: Document) -> None:
+            Page(document, exploration, worker)
+
+        application = BokehTornado(
+            fill,
+            prefix=secret,
+            extra_websocket_origins=[f"{host}:{port}" for host in (_LOOPBACK, "localhost")],
+            use_index=False,
+            ico_path="none",
+        )
+        http = HTTPServer(application)
+        http.add_sockets(sockets)
+        server = BaseServer(IOLoop.current(), application, http)
+        server.start()
+        announce(f"http://{_LOOPBACK}:{port}/{secret}/")
+        try:
+            await stopped.wait()
+        finally:
+            server.stop()

@@ -1,0 +1,85 @@
+"""A sweep's headline figures as text, for the terminal, the report and the explorer."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ensemble.results.highlights import headline, key_metric
+from ensemble.results.wording import plain_number, plain_probability, plain_range
+
+DIED_OUT = "outbreak_died_out"
+
+
+class Cell(NamedTuple):
+    """A figure and, if it varies between draws, its 95% range."""
+
+    value: str
+    interval: str = ""
+
+
+class Figures:
+    """One metric's statistics in one scenario, from the group "summary" or "comparison"."""
+
+    def __init__(self, result: xr.DataTree, group: str, metric: str, scenario: str) -> None:
+        found = result[group].dataset[metric]
+        row = found.values[found["scenario"].values.tolist().index(scenario)]
+        self.of = dict(zip(found["statistic"].values.tolist(), row.tolist(), strict=True))
+        self.is_share = found.attrs["metric"] == "exceeded" or metric == DIED_OUT
+        self._is_single = result.attrs["draws"] == 1
+
+    def median(self, sign: int = 1) -> str:
+        return plain_number(sign * self.of["median"])
+
+    def interval(self, sign: int = 1) -> str:
+        low, high = sorted(sign * self.of[end] for end in ("eti95_lb", "eti95_ub"))
+        return "" if np.isnan(low) or low == high else plain_range(low, high)
+
+    def spoken(self, sign: int = 1) -> str:
+        return self.median(sign) + (f" ({interval})" if (interval := self.interval(sign)) else "")
+
+    def cell(self, sign: int = 1) -> Cell:
+        if not self.is_share:
+            return Cell(self.median(sign), self.interval(sign))
+        share = self.of["mean"]
+        return Cell(("no", "yes")[share > 0] if self._is_single else plain_probability(share))
+
+    def sampling_error(self) -> str:
+        if self.is_share:
+            return f"\u00b1 {100 * np.nan_to_num(self.of['mcse_mean']):.2g}%"
+        error = self.of["mcse_median"]
+        return "-" if np.isnan(error) else f"\u00b1 {plain_number(error, 2)}"
+
+
+def fact_of(result: xr.DataTree, metric: str, key: str) -> str:
+    return result["summary"].dataset[metric].attrs[key]
+
+
+def title_of(result: xr.DataTree, metric: str) -> str:
+    name = fact_of(result, metric, "long_name")
+    if metric == DIED_OUT:
+        name = "the outbreak dies out: share of draws"
+    return name.removesuffix(": share of draws") if result.attrs["draws"] == 1 else name
+
+
+def scenario_names(result: xr.DataTree) -> list[str]:
+    return [str(name) for name in result["summary"].dataset["scenario"].values]
+
+
+def compared_metrics(result: xr.DataTree, most: int | None = None) -> list[str]:
+    """What scenarios are best told apart by: the key metric, chances, then totals and peaks."""
+
+    def of_kind(*statistics: str) -> list[str]:
+        return [name for name in headline(result) if fact_of(result, name, "metric") in statistics]
+
+    chances = [*[DIED_OUT] * (DIED_OUT in result["summary"].dataset), *of_kind("exceeded")]
+    return list(dict.fromkeys([key_metric(result), *chances, *of_kind("final", "peak")]))[:most]
+
+
+def scenario_rows(result: xr.DataTree, metrics: Sequence[str]) -> list[list[Cell]]:
+    """Each scenario's name, then its figures."""
+    return [
+        [Cell(name), *(Figures(result, "summary", metric, name).cell() for metric in metrics)]
+        for name in scenario_names(result)
+    ]
