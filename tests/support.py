@@ -1,7 +1,10 @@
 """Short ways to run studies in tests."""
 
+import os
+import re
 import subprocess
 import sys
+import tarfile
 from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
@@ -15,8 +18,10 @@ from ensemble.study.reading import read_study
 
 ROOT = Path(__file__).parent.parent
 CONFIGS = ROOT / "configs"
+STORED = ROOT / "tests/release/format1"
 ENGINES = ["fused", "xla"]
 COMMAND = [sys.executable, "-m", "ensemble"]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def curves(study, engine="fused", precision="float64"):
@@ -65,3 +70,26 @@ def command(*arguments, **options):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, check=False, **options
     )
+
+
+def unpacked(name, folder):
+    with tarfile.open(STORED / f"{name}.tar.gz") as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall(folder)
+    return folder
+
+
+def run_examples(page, folder, configs, shared):
+    """A block that starts with a file's name is saved. The shell's run first, then Python's."""
+    (folder / "configs").symlink_to(configs)
+    for series in (shared / "data/series").iterdir():
+        (folder / series.name.partition("_")[2]).symlink_to(series)
+    scripts = {"sh": "set -e\n", "python": ""}
+    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language in scripts:
+            scripts[language] += code
+        elif named := re.match(r"# (\S+\.\w+)\n", code):
+            (folder / named[1]).write_text(code, encoding="utf-8")
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for program, code in (("sh", scripts["sh"]), (sys.executable, scripts["python"])):
+        subprocess.run([program, "-c", code], cwd=folder, env=os.environ | path, check=True)

@@ -1,5 +1,6 @@
 """Arithmetic in model files, parsed into a tree. Nothing here can run code."""
 
+import functools
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -66,12 +67,12 @@ class Expression:
             if isinstance(part, Call):
                 waiting.extend(part.arguments)
 
-    @property
-    def names(self) -> set[str]:
+    @functools.cached_property
+    def names(self) -> frozenset[str]:
         """The names that it reads, with `N` for the functions that read the population."""
         parts = list(self.parts())
         mixes = any(isinstance(p, Call) and p.function in ("mix", "dominant") for p in parts)
-        return {part for part in parts if isinstance(part, str)} | ({"N"} if mixes else set())
+        return frozenset([*(part for part in parts if isinstance(part, str)), *["N"] * mixes])
 
 
 def mapped(tree: Tree, change: Callable[[Call], Tree]) -> Tree:

@@ -2,17 +2,13 @@
 
 import importlib
 import json
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import jsonschema
 import pytest
 import yaml
 from remake_docs import json_schemas
-from support import CONFIGS, ROOT
+from support import CONFIGS, ROOT, run_examples
 
 import ensemble
 from ensemble.api.options import Options
@@ -24,7 +20,6 @@ from ensemble.study.distributions.distribution import KINDS
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
-BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def text_of(page):
@@ -102,16 +97,4 @@ def test_links_lead_somewhere(page):
     "page", [p for p in PAGES[1:] if re.search("```(sh|python)", text_of(p))], ids=lambda p: p.name
 )
 def test_the_examples_run(page, tmp_path, shared):
-    """A block that starts with a file's name is saved. The shell's run first, then Python's."""
-    (tmp_path / "configs").symlink_to(CONFIGS)
-    for series in (shared / "data/series").iterdir():
-        (tmp_path / series.name.partition("_")[2]).symlink_to(series)
-    scripts = {"sh": "set -e\n", "python": ""}
-    for language, code in BLOCK.findall(text_of(page)):
-        if language in scripts:
-            scripts[language] += code
-        elif named := re.match(r"# (\S+\.\w+)\n", code):
-            (tmp_path / named[1]).write_text(code, encoding="utf-8")
-    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    for program, code in (("sh", scripts["sh"]), (sys.executable, scripts["python"])):
-        subprocess.run([program, "-c", code], cwd=tmp_path, env=os.environ | path, check=True)
+    run_examples(page, tmp_path, CONFIGS, shared)

@@ -1,25 +1,15 @@
 """Results of format version 1 open whole. The files in format1 must never be remade."""
 
 import json
-import tarfile
-from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, STORED, unpacked
 
 import ensemble
 from ensemble.report.page import write_report
 
-STORED = Path(__file__).parent / "format1"
 SUMS = json.loads((STORED / "sums.json").read_text())
-
-
-def unpacked(kind, folder):
-    with tarfile.open(STORED / f"{kind}.tar.gz") as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)
-        archive.extractall(folder)
-    return folder
 
 
 @pytest.mark.parametrize("kind", SUMS)

@@ -1,0 +1,37 @@
+"""The studies and the manual of version 1.0.0 still work.
+
+examples.tar.gz has its configs and docs, and in peaks.json what it gave for 64 draws of each study.
+"""
+
+import json
+
+import numpy as np
+import pytest
+from support import run_examples, unpacked
+
+import ensemble
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")]
+WITH_EXAMPLES = (
+    "data-files fitting model-files python results scenarios sensitivity study-files tutorial"
+)
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    return unpacked("examples", tmp_path_factory.mktemp("release"))
+
+
+def test_its_studies_give_what_they_gave(release):
+    recorded = json.loads((release / "peaks.json").read_text())
+    assert set(recorded) == {path.name for path in release.glob("configs/*.yaml")}
+    for name, peaks in recorded.items():
+        metrics = ensemble.run(release / "configs" / name, draws=64)["metrics"]
+        for metric, expected in peaks.items():
+            found = metrics[metric].mean(["chain", "draw"])
+            np.testing.assert_allclose(found, expected, rtol=1e-3, err_msg=f"{name}: {metric}")
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES.split())
+def test_its_manuals_examples_run(release, page, tmp_path, shared):
+    run_examples(release / "docs" / f"{page}.md", tmp_path, release / "configs", shared)
