@@ -1,15 +1,15 @@
-"""Remake the files in the docs that come from the code: JSON Schemas and the README's figure."""
+"""Remake the files in the docs that come from the code: JSON Schemas and the README's picture."""
 
 import json
 from pathlib import Path
 from typing import Any
 
-import ensemble
+from browser import chromium, exploring, open_page
+
 from ensemble.decision.goal import GoalSection
 from ensemble.inference.request import FitSection
 from ensemble.inputs.yaml.schema import Names, Text
 from ensemble.language.schema import DwellEntry, ModelFile
-from ensemble.report.style import rendered
 from ensemble.sensitivity_analysis.request import SensitivitySection
 from ensemble.study.distributions.distribution import JSON_SCHEMA
 from ensemble.study.schema import StrataEntry, StudyFile
@@ -36,8 +36,13 @@ def json_schemas() -> dict[str, dict[str, Any]]:
     return {"study": study, "model": ModelFile.model_json_schema()}
 
 
+def picture_of_the_explorer(path: Path) -> None:
+    with chromium() as browser, exploring(ROOT / "configs/interventions.yaml") as (url, _):
+        open_page(page := browser.new_page(), url, 1366, 890)
+        page.screenshot(path=path)
+
+
 if __name__ == "__main__":
     for name, schema in json_schemas().items():
         (ROOT / f"docs/schemas/{name}.json").write_text(json.dumps(schema, indent=1) + "\n")
-    figure = ensemble.plots.bands(ensemble.run(ROOT / "configs/age_triage.yaml"), "severe")
-    (ROOT / "results/figures/icu.png").write_bytes(rendered(figure, "png"))
+    picture_of_the_explorer(ROOT / "results/figures/explore.png")
