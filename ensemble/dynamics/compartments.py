@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics import delays, events, flows, queues, routes
+from ensemble.dynamics import delays, events, exits, flows, queues, routes
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, where
 from ensemble.dynamics.chance import Chance, Key, Proportions, whole_people
 from ensemble.dynamics.control import Step
@@ -141,7 +141,7 @@ class Compartments:
         return state._replace(contents=contents), moving.sum(0)
 
     def _received(
-        self, state: State, amounts: flows.Amounts, scope: Scope, chance: Proportions
+        self, state: State, amounts: exits.Amounts, scope: Scope, chance: Proportions
     ) -> State:
         """With people who have left at one instant put where they go, and all that follows."""
         model = self._model

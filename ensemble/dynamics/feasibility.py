@@ -10,6 +10,7 @@ import numpy as np
 
 from ensemble.dynamics import delays, flows
 from ensemble.dynamics.arithmetic import Value, add
+from ensemble.dynamics.exits import stated_shares
 from ensemble.dynamics.scope import Layout, Scope
 from ensemble.inputs.place import Place
 from ensemble.language.checks import check_state_size
@@ -167,7 +168,7 @@ class Feasibility:
                 )
             return
         for care in self._model.capacity.cares(name) or [None]:  # type: ignore[list-item]
-            total = np.asarray(add(flows.stated_shares(self._scope, exits, care)))
+            total = np.asarray(add(stated_shares(self._scope, exits, care)))
             cause = f'the shares of those leaving "{name}" add up to {{}}'
             self._require(
                 ~(total > 1 + 1e-6), expressions, cause, total, "Keep their sum within 1."

@@ -8,11 +8,14 @@ From a stage that holds x people:
     on through a queue               all who are left
 
 The first two are scaled down together where they would pass x. g(u) = min(u, 1), or the fuzzy
-minimum: u - (u - 1/2)^2 / 2 between 1/2 and 3/2. Those who leave the last stage divide by the
-exits' shares, averaged over the kinds of care that the compartment's people have.
+minimum: u - (u - 1/2)^2 / 2 between 1/2 and 3/2.
+
+A move holds up no stay. Whoever both moves and goes on in one step moves first, and so goes on in
+the new stratum. In a queue every mover does. In a chain, a move of so many people a day takes
+those who go on only if the others are too few.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,11 +33,10 @@ from ensemble.dynamics.arithmetic import (
     within_one,
 )
 from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.exits import Amounts, care_of_leavers, divide_exits
 from ensemble.dynamics.scope import Scope
-from ensemble.language.model import Flow, Model, care_name
+from ensemble.language.model import Flow, Model
 from ensemble.language.structure import grows_with_people
-
-Amounts = list[tuple[Flow, Value]]
 
 
 class Changes(NamedTuple):
@@ -47,11 +49,15 @@ class Changes(NamedTuple):
 
 
 class _Departures(NamedTuple):
-    """`by_flow` has a first axis of stages, but for the exits."""
+    """All have a first axis of stages, but for the exits.
+
+    `advanced` are in the strata where they end the step. `in_stage` move and do not advance.
+    """
 
     lost: Value
     advanced: Value
     by_flow: Amounts
+    in_stage: Amounts
     exits: Amounts
     peak_outflow: Value
 
@@ -86,11 +92,8 @@ def changes(
         )
         if len(departure.advanced) > 1:
             gained[name] += delays.moved_up(departure.advanced)
-        for flow, people in departure.by_flow:
-            if flow.keeps_place:
-                arrived = routes.carried(model, flow, people, chance)
-                queued = _is_queue(model, name) and name not in leavers
-                gained[name] += delays.moved_up(arrived) if queued else arrived
+        for flow, people in departure.in_stage:
+            gained[name] += routes.carried(model, flow, people, chance)
         if (asked := departure.peak_outflow) is not None:
             peak_outflow = where(peak_outflow < asked, asked, peak_outflow)
     lost = {name: departure.lost for name, departure in departures.items()}
@@ -140,10 +143,6 @@ def admitted(
     return newcomers * entries[name]
 
 
-def exits_of(model: Model, name: str) -> list[Flow]:
-    return [flow for flow in model.flows if flow.source == name and flow.ends_dwell]
-
-
 def rate_of(scope: Scope, flow: Flow) -> Value:
     assert flow.rate
     return routes.confined(scope.model, flow, scope.value(flow.rate))
@@ -164,15 +163,8 @@ def _depart(
     model = scope.model
     dwell, step = model.compartments[name].dwell, 1 / model.steps_per_day
     leaving = [flow for flow in model.flows if flow.source == name]
-
-    def able(flow: Flow, value: Value) -> Value:
-        """Those at the head of a queue leave it in this step, and so have no place to keep."""
-        if flow.keeps_place and _is_queue(model, name) and leavers is None:
-            return where(scope.stage_numbers(name) > 1, value, 0.0)
-        return value
-
     rated = [flow for flow in leaving if flow.rate]
-    shares = [able(flow, at_least_zero(rate_of(scope, flow)) * step) for flow in rated]
+    shares = [at_least_zero(rate_of(scope, flow)) * step for flow in rated]
     chain = dwell is not None and dwell.kind == "erlang"
     if chain:
         arguments = scope.dwell_arguments(name)
@@ -182,27 +174,56 @@ def _depart(
     moved = chance.some(content, shares)
     by_flow, lost = list(zip(rated, moved, strict=False)), add(moved)
 
-    for flow in leaving:
-        if flow.asked:
-            left = able(flow, at_least_zero(content - lost))
-            asked = rations[flow] if flow.supply else _asked(scope, flow)
-            share = _share_granted(asked, left.sum(0), flow.fuzzy)
-            one_by_one = scope.layout.stochastic and not flow.supply
-            if one_by_one and grows_with_people(flow.asked, model, scope.layout.names):
-                (taken,) = chance.some(left, [share])
-            else:
-                taken = chance.ration(left, share)
+    in_stage = [(flow, people) for flow, people in by_flow if flow.keeps_place]
+    advanced = moved[-1] if chain else content[:0]
+    advancing_movers: Amounts = []
+
+    for flow in (flow for flow in leaving if flow.asked):
+        asked = rations[flow] if flow.supply else _asked(scope, flow)
+        left = at_least_zero(content - lost)
+        if chain and flow.keeps_place and model.integrator == "euler":
+            if flow.fuzzy:
+                limit = (left + advanced).sum(0)
+                asked = limit * _share_granted(asked, limit, fuzzy=True)
+            taken = _take(scope, flow, asked, left, chance)
+            more = _take(scope, flow, at_least_zero(asked - left.sum(0)), advanced, chance)
+            advanced = advanced - more
+            advancing_movers.append((flow, more))
+            by_flow.append((flow, taken + more))
+        else:
+            taken = _take(scope, flow, asked, left, chance, flow.fuzzy)
             by_flow.append((flow, taken))
-            lost = lost + taken
+        if flow.keeps_place:
+            in_stage.append((flow, taken))
+        lost = lost + taken
     if dwell is None or leavers is not None:
         ending = [] if leavers is None else divide_exits(scope, name, leavers, chance)
-        return _Departures(lost, content[:0], by_flow, ending, peak_outflow)
+        return _Departures(lost, advanced, by_flow, in_stage, ending, peak_outflow)
 
-    advanced = moved[-1] if chain else at_least_zero(content - lost)
-    # With one stage, the same share of each kind of care leaves, and no division is needed.
-    one_stage = chain and len(content) == 1 and not scope.layout.stochastic
-    ending = divide_exits(scope, name, advanced[0], chance, shares[-1] if one_stage else None)
-    return _Departures(lost if chain else content, advanced, by_flow, ending, peak_outflow)
+    if not chain:
+        advanced, lost = at_least_zero(content - lost), content
+        advancing_movers, in_stage = in_stage, []
+    if advancing_movers:
+        cared = care_of_leavers(scope, name, advanced, advancing_movers)
+        advanced = advanced + add(routes.carried(model, *pair, chance) for pair in advancing_movers)
+        ending = divide_exits(scope, name, advanced[0], chance, cared=cared)
+    else:
+        # With one stage, the same share of each kind of care leaves, and no division is needed.
+        one_stage = chain and len(content) == 1 and not scope.layout.stochastic
+        ending = divide_exits(scope, name, advanced[0], chance, shares[-1] if one_stage else None)
+    return _Departures(lost, advanced, by_flow, in_stage, ending, peak_outflow)
+
+
+def _take(
+    scope: Scope, flow: Flow, asked: Value, people: Value, chance: Proportions, fuzzy: bool = False
+) -> Value:
+    """As many of these people as were asked for, from each stage in proportion."""
+    assert flow.asked
+    share = _share_granted(asked, people.sum(0), fuzzy)
+    one_by_one = scope.layout.stochastic and not flow.supply
+    if one_by_one and grows_with_people(flow.asked, scope.model, scope.layout.names):
+        return chance.some(people, [share])[0]
+    return chance.ration(people, share)
 
 
 def _asked(scope: Scope, flow: Flow) -> Value:
@@ -218,56 +239,6 @@ def _share_granted(asked: Value, limit: Value, fuzzy: bool) -> Value:
         return at_most(load, 1.0)
     load = at_most(load, 1.5)
     return load - at_least_zero(load - 0.5) ** 2 / 2
-
-
-def divide_exits(
-    scope: Scope, name: str, leavers: Value, chance: Proportions, share_leaving: Value | None = None
-) -> Amounts:
-    exits = exits_of(scope.model, name)
-    return list(
-        zip(exits, _by_exit(scope, name, exits, leavers, chance, share_leaving), strict=True)
-    )
-
-
-def _by_exit(
-    scope: Scope,
-    name: str,
-    exits: Sequence[Flow],
-    leavers: Value,
-    chance: Proportions,
-    share_leaving: Value | None,
-) -> list[Value]:
-    if all(None in flow.shares or not flow.shares for flow in exits):
-        return chance.all(leavers, exit_shares(scope, exits, None))
-    cares = scope.model.capacity.cares(name)
-    people = [scope[care_name(name, care)] for care in cares]
-    by_exit = list(zip(*(exit_shares(scope, exits, care) for care in cares), strict=True))
-
-    def weighted(shares: Sequence[Value], scale: Value) -> Value:
-        return add(cared * (share * scale) for cared, share in zip(people, shares, strict=True))
-
-    if share_leaving is not None:
-        return [weighted(shares, share_leaving) for shares in by_exit]
-    return chance.all(leavers, [divide(weighted(shares, 1.0), scope[name]) for shares in by_exit])
-
-
-def stated_shares(scope: Scope, exits: Sequence[Flow], care: str | None) -> list[Value]:
-    """The shares as the model gives them, without the flow that takes the rest."""
-    return [
-        routes.confined(scope.model, f, scope.value(f.shares[None if None in f.shares else care]))
-        for f in exits
-        if f.shares
-    ]
-
-
-def exit_shares(scope: Scope, exits: Sequence[Flow], care: str | None) -> list[Value]:
-    """A share for each exit. They are never negative, and add up to 1."""
-    stated = [at_least_zero(share) for share in stated_shares(scope, exits, care)]
-    if len(stated) == len(exits):
-        return [divide(share, add(stated)) for share in stated]
-    stated = within_one(stated) if stated else []
-    rest, others = at_least_zero(1 - add(stated)), iter(stated)
-    return [next(others) if flow.shares else rest for flow in exits]
 
 
 def entry_shares(scope: Scope, name: str) -> Value:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics import flows, queues, routes, switches
+from ensemble.dynamics import exits, flows, queues, routes, switches
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, where
 from ensemble.dynamics.chance import Proportions
 from ensemble.dynamics.compartments import Compartments, State, Values
@@ -50,7 +50,7 @@ class RungeKutta(Compartments):
 
     def step(self, state: State, step: Step) -> State:
         tallies = {
-            name: queues.start_tally(cohorts, len(flows.exits_of(self._model, name)))
+            name: queues.start_tally(cohorts, len(exits.exits_of(self._model, name)))
             for name, cohorts in state.queues.items()
         }
         if self._splits:
@@ -128,7 +128,7 @@ class RungeKutta(Compartments):
         return _Slope(changes, of_queues), scope.opening, peak
 
     def _of_queue(
-        self, name: str, tally: queues.Tally, people: Value, amounts: flows.Amounts, x: Value
+        self, name: str, tally: queues.Tally, people: Value, amounts: exits.Amounts, x: Value
     ) -> queues.Tally:
         model, leaving = self._model, [pair for pair in amounts if pair[0].source == name]
         shares = [(flow, divide(n, people)) for flow, n in leaving if not flow.ends_dwell]
@@ -157,10 +157,10 @@ class RungeKutta(Compartments):
         given = {**self._given(step, 1.0, 0.5), **state.counters}
         stocks = state.stocks | {n: at_least_zero(tally.people) for n, tally in tallies.items()}
         scope, cohorts = self._scope(stocks, given, self._standing(step, 0.5)), {}
-        amounts: flows.Amounts = []
+        amounts: exits.Amounts = []
         for name, tally in tallies.items():
             cohorts[name], leaving = queues.move_up(tally, self._entries[name])
-            onward = flows.divide_exits(scope, name, at_least_zero(leaving), Proportions())
+            onward = exits.divide_exits(scope, name, at_least_zero(leaving), Proportions())
             # What was taken in excess goes back the ways that it came.
             excess = divide(where(leaving < 0, leaving, 0.0), add(tally.by_exit))
             amounts += [
