@@ -26,6 +26,7 @@ class Run(NamedTuple):
     rows: Any
     read_last: Read
     peak_outflow: Value
+    notes_before_last: Any
 
 
 def simulate(
@@ -94,11 +95,11 @@ def simulate(
         one_day if every == 1 else one_period, first, length=days // every
     )
     read = look(state, memory, day)
-    notes, last = watch(notes, read, day)
+    final_notes, last = watch(notes, read, day)
     rows = jax.tree.map(
         lambda before, row: jnp.concatenate([before, row[None]]), rows, _floats(last)
     )
-    return Run(notes, rows, read, state.peak_outflow)
+    return Run(final_notes, rows, read, state.peak_outflow, notes)
 
 
 def record(

@@ -13,6 +13,7 @@ from ensemble.results.measurement import (
     Variable,
     columns_of,
 )
+from ensemble.results.peaks import still_rises
 from ensemble.results.wording import counted
 from ensemble.study.description import accumulates
 from ensemble.study.study import Scenario, Study, Unknown
@@ -94,7 +95,7 @@ def _some(study: Study, draws: int) -> str:
 
 
 def of_reruns(
-    study: Study, curves: Mapping[str, np.ndarray], peak_outflow: np.ndarray
+    study: Study, curves: Mapping[str, np.ndarray], peak_outflow: np.ndarray, dtype: np.dtype
 ) -> list[str]:
     """For a job that keeps no curves, from those that it reran: (scenario, draw, day) each."""
 
@@ -104,7 +105,10 @@ def of_reruns(
     found = []
     if (capped := peak_outflow > CAPPED).any():
         found.append(capped_rates(study, share(capped), peak_outflow[capped].max()))
-    peaks_last = {name: values.argmax(2) == values.shape[2] - 1 for name, values in curves.items()}
+    peaks_last = {
+        name: still_rises(values[..., :-1].max(2), values[..., -1], dtype)
+        for name, values in curves.items()
+    }
     late = {n: share(x) for n, x in peaks_last.items() if x.any() and not accumulates(study, n)}
     medians = {name: np.median(np.nan_to_num(values), 1) for name, values in curves.items()}
     return found + _cut_off(study, late, medians)

@@ -15,6 +15,7 @@ from ensemble.dynamics.chance import Key
 from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
 from ensemble.language.outbreak import DIED_OUT, UNDECIDED
+from ensemble.results.peaks import higher, no_peak, peak_day
 from ensemble.study.binding import Binding
 from ensemble.study.study import Study
 
@@ -180,12 +181,16 @@ class Measurement:
             account if members else None,
         )
         check, peaks, crossings, _, used = run.notes
+        _, earlier, *_ = run.notes_before_last
         values = [check, run.peak_outflow]
         for metric in self.metrics:
             if metric.statistic == "final":
                 values.append(run.read_last(metric.source, metric.dims))
-            elif metric.statistic in OF_OUTPUT:
-                values.append(peaks[metric.source, metric.dims][metric.statistic])
+            elif metric.statistic == "peak":
+                values.append(peaks[metric.source, metric.dims].height)
+            elif metric.statistic == "peak_day":
+                last = run.read_last(metric.source, metric.dims)
+                values.append(peak_day(earlier[metric.source, metric.dims], last, study.days))
             elif metric.statistic in OF_INTERVENTION:
                 total = used[metric.source][metric.statistic]
                 # A change to or from an unlimited value has no size.
@@ -196,7 +201,7 @@ class Measurement:
 
     def _first_notes(self) -> tuple[Any, ...]:
         peaks = {
-            (m.source, m.dims): {"peak": np.full(m.shape, -np.inf), "peak_day": np.zeros(m.shape)}
+            (m.source, m.dims): no_peak(m.shape)
             for m in self.metrics
             if m.statistic in ("peak", "peak_day")
         }
@@ -217,7 +222,7 @@ class Measurement:
         watched -= {DIED_OUT, UNDECIDED}
         for output in sorted(watched | {thresholds[name].output for name in crossings}):
             check = check + read(output)
-        peaks = {key: _higher(before, read(*key), day) for key, before in peaks.items()}
+        peaks = {key: higher(before, read(*key), day) for key, before in peaks.items()}
         crossings = dict(crossings)
         for name, before in crossings.items():
             level = thresholds[name].level
@@ -231,14 +236,6 @@ class Measurement:
             recorded = FUNCTIONS["mod"](day, np.float64(self.study.record_every_days)) == 0
             sums = {name: jnp.where(recorded, 0.0, row[name]) for name in sums}
         return (check, peaks, crossings, sums, used), _flattened(list(row.values()))
-
-
-def _higher(before: Mapping[str, Value], value: Value, day: Value) -> dict[str, Value]:
-    higher = before["peak"] < value
-    return {
-        "peak": jnp.where(higher, value, before["peak"]),
-        "peak_day": jnp.where(higher, day, before["peak_day"]),
-    }
 
 
 def _crossed(before: Mapping[str, Value], over: Value, day: Value) -> dict[str, Value]:

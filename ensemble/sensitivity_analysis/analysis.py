@@ -38,6 +38,11 @@ STATISTICS = ["estimate", "low", "high"]
 _WIDE_INTERVAL, _FEW_DRAWS = 0.2, 256
 _CHUNK_VALUES = 2**25
 _PROBED_DRAWS = 4096
+_WITH_CHANCE = (
+    "The Sobol indices are shares of a variance that includes chance. So S1 need not add up to 1, "
+    "and ST counts an unknown's interplay with chance, which can be large even if it barely moves "
+    "the mean. Rank the unknowns by S1."
+)
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,9 @@ class Analysis:
         self._checked = replace(checked, study=self._study)
         if checked.as_run:
             curves = {k: v for k, v in checked.as_run.curves.items() if k in study.model.observable}
-            self._warnings += of_reruns(study, curves, checked.as_run.peak_outflow)
+            self._warnings += of_reruns(study, curves, checked.as_run.peak_outflow, compute.dtype)
+        if study.layout.stochastic and "sobol" in request.methods:
+            self._warnings.append(_WITH_CHANCE)
         self._draws: dict[str, int] = {}
         # (scenario, index) -> the estimate, and the names of its first targets.
         self._found: dict[tuple[int, str], tuple[Estimate, list[str]]] = {}

@@ -71,7 +71,10 @@ def read_request(
         if getattr(section, key) and "sobol" not in methods and "sobol" not in section.methods:
             raise (place / key).error(f'"{key}" applies to the method sobol', "Add that method.")
 
-    catalogue = {f"{o}_{s}": (o, s) for o in study.model.observable for s in OF_OUTPUT}
+    # With `by`, a sweep names an output's total so. The model's own names win.
+    stems = {f"{o}_total": o for o in study.model.observable if study.by}
+    stems |= {o: o for o in study.model.observable}
+    catalogue = {f"{stem}_{s}": (o, s) for stem, o in stems.items() for s in OF_OUTPUT}
     catalogue |= {f"{n}_{s}": (n, s) for n in study.thresholds for s in OF_THRESHOLD}
     catalogue |= {v.name: (v.source, "final") for v in outbreak_metrics(study)}
     chosen = list(dict.fromkeys(targets or section.targets))

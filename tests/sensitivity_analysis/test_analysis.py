@@ -171,3 +171,24 @@ def test_failed_draws_never_make_an_index_nan():
         == 6
     )
     assert all(np.isfinite(variable).all() for variable in result["indices"].data_vars.values())
+
+
+def test_a_total_over_strata_is_a_target_under_the_name_that_a_sweep_gives_it():
+    study = formula("x * (a + b * age[old] + 0 * c)", by=["age"])
+    study["model"]["strata"] = {"age": ["young", "old"]}
+    result = ensemble.sensitivity(study, targets="y_total_final", draws=2048)
+    # The total is 2a + b.
+    np.testing.assert_allclose(values(result, "S1")[0], [0.8, 0.2, 0], atol=0.02)
+
+
+def test_with_chance_the_indices_are_shares_of_all_the_variance_and_say_so():
+    model = {
+        "parameters": {"p": 0.5},
+        "compartments": {"x": 12, "y": 0},
+        "flows": [{"from": "x", "to": "y", "rate": "p"}],
+    }
+    study = {"model": model, "days": 1, "parameters": {"p": {"uniform": [0, 0.5]}}}
+    with pytest.warns(ensemble.EnsembleWarning, match="includes chance"):
+        result = ensemble.sensitivity(study | {"stochastic": True}, targets="y_final", draws=16384)
+    # Of a binomial, Var(np) = 3 and E[np(1 - p)] = 2.
+    assert values(result, "S1").item() == pytest.approx(3 / 5, abs=0.03)

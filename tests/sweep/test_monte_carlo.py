@@ -49,7 +49,7 @@ def test_plain_xarray_and_arviz_read_the_store(tmp_path):
     curves = tree["prior_predictive"]["infectious"]
     for name, expected in {
         "peak": curves.max("day"),
-        "peak_day": curves.argmax("day"),
+        "peak_day": (curves >= (1 - 8 * np.finfo("f4").eps) * curves.max("day")).argmax("day"),
         "final": curves[..., -1],
     }.items():
         np.testing.assert_array_equal(tree["metrics"][f"infectious_{name}"][:, :500], expected)

@@ -1,0 +1,49 @@
+"""A curve's peak and its day, found while it runs.
+
+A level top, such as the people in a full ward, wavers by rounding. Its day is its first.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ensemble.dynamics.arithmetic import Value
+
+# In units of rounding. Level curves were seen to waver by 3, and to pass their peak by 2 in a day.
+_TIE, _DAILY_RISE = 8, 4
+
+
+class Peak(NamedTuple):
+    """A later day takes the place of `day` if its value is above `to_pass`."""
+
+    height: Value
+    day: Value
+    to_pass: Value
+
+
+def no_peak(shape: tuple[int, ...]) -> Peak:
+    return Peak(np.full(shape, -np.inf), np.zeros(shape), np.full(shape, -np.inf))
+
+
+def higher(before: Peak, value: Value, day: Value) -> Peak:
+    later = before.to_pass < value
+    return Peak(
+        jnp.where(before.height < value, value, before.height),
+        jnp.where(later, day, before.day),
+        jnp.where(later, _raised(value, _TIE, jnp.result_type(float)), before.to_pass),
+    )
+
+
+def peak_day(before_last: Peak, last: Value, last_day: int) -> Value:
+    """The last day means that the curve still rises, which rounding that has piled up does not."""
+    rises = still_rises(before_last.height, last, jnp.result_type(float))
+    return jnp.where(rises, float(last_day), before_last.day)
+
+
+def still_rises(highest_before: Value, last: Value, dtype: np.dtype) -> Value:
+    return _raised(highest_before, _DAILY_RISE, dtype) < last
+
+
+def _raised(value: Value, roundings: int, dtype: np.dtype) -> Value:
+    return value + roundings * float(np.finfo(dtype).eps) * abs(value)
