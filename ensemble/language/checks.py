@@ -141,11 +141,27 @@ def _check_dependencies(model: Model, names: Names) -> None:
             "An order or a queue cannot be computed from another dwell time.",
         )
     for pool, size in model.capacity.pools.items():
-        if names.strata_of(size.tree):
+        if by := names.strata_of(size.tree):
+            keys = " and ".join(sorted(by))
             raise size.place.error(
-                f'the pool "{pool}" serves everyone, so its size cannot differ by stratum',
-                "Give one number.",
+                f'the pool "{pool}" is shared by all strata, so its size cannot differ by stratum',
+                f"With one number, people of any {keys} can take any of its beds. For beds of "
+                "their own, drop the pool, and write the shares with the part who have a bed: "
+                f'"{_part_with_a_bed(model, names, pool)}".',
             )
+
+
+def _part_with_a_bed(model: Model, names: Names, pool: str) -> str:
+    """An expression for it, if each stratum that the pool's size differs by has its own beds."""
+    size = model.capacity.pools[pool]
+    claimants = [who for who, claimed in model.capacity.claims if claimed == pool]
+    beds, need = size.text, " + ".join(claimants) or "patients"
+    beds, need = (text if text.isidentifier() else f"({text})" for text in (beds, need))
+    for key in sorted(model.strata.keys() - names.strata_of(size.tree)):
+        need = f"total({need}, {key})"
+        if names.roots(size.names) & set(model.amounts):  # Outside a pool, an amount is split.
+            beds = f"total({beds}, {key})"
+    return f"min(1, {beds} / {need})"
 
 
 def _check_picks(model: Model, names: Names) -> None:

@@ -25,6 +25,7 @@ from ensemble.study.series import StatedSeries
 from ensemble.study.study import Decision, Entry, Setting, Unknown
 
 _UNSAFE_IN_PATHS = re.compile(r'[\x00-\x1f/\\:*?"<>|%]')
+_MOST_LISTED = 20
 
 
 def path_safe(name: str) -> str:
@@ -225,14 +226,32 @@ def apply_entries(
     return after
 
 
-def refuse_gaps(values: Mapping[str, np.ndarray], place: Place) -> None:
-    lacking = [
-        name
-        for name, settings in values.items()
-        if any(isinstance(value, float) and math.isnan(value) for value in settings.flat)
-    ]
+def refuse_gaps(
+    model: Model, values: Mapping[str, np.ndarray], entries: Sequence[Entry], place: Place
+) -> None:
+    """A stratum that is left out may mean 0, as for first cases, or an oversight, as for people."""
+    lacking = [name for name, settings in values.items() if any(map(_is_gap, settings.flat))]
+    for entry in in_force(entries):
+        if (name := entry.parameter) in lacking:
+            missing = [
+                "/".join(model.strata[key][i] for key, i in cell.items())
+                for cell in all_cells(model.parameters[name].by, model.strata)
+                if any(map(_is_gap, np.ravel(values[name][index_of(cell, model.strata)])))
+            ]
+            more = len(missing) - _MOST_LISTED
+            raise entry.place.error(
+                f"{name} is given for some strata, and the model has no value for the others: "
+                + ", ".join(missing[:_MOST_LISTED])
+                + (f" and {more:,} more" if more > 0 else ""),
+                "Give every stratum a value, by its label or as a list in the strata's order. "
+                "Write 0 where you mean none.",
+            )
     if lacking:
         raise place.error(
             f"these parameters lack a value for some of the strata: {', '.join(lacking)}",
             'Give each a column in the table of strata, or a value under "parameters".',
         )
+
+
+def _is_gap(setting: Setting) -> bool:
+    return isinstance(setting, float) and math.isnan(setting)

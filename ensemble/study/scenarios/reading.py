@@ -63,7 +63,7 @@ def read_scenarios(
     unknowns = settings.Unknowns()
     defaults = {name: parameter.default for name, parameter in model.parameters.items()}
     common = settings.apply_entries(model, defaults, shared, unknowns, "")
-    settings.refuse_gaps(common, place / "strata")
+    settings.refuse_gaps(model, common, shared, place / "strata")
     check_names(planned, (other.stated for other in fitted))
     plans = with_fitted_values(planned, fitted)
     owners = {}
