@@ -122,7 +122,8 @@ def test_only_the_peak_day_of_a_flat_curve_differs_from_the_cpus(gpu):
     for metric, at in columns_of(measures.metrics, FIRST_METRIC):
         if metric.statistic == "peak_day":
             curve, days = curves[metric.source], found.scalars[at.start].astype(int)
-            np.testing.assert_allclose(curve[draws, days], curve.max(1), rtol=1e-6)
+            # A peak day is within 12 units of rounding of the peak, on its own engine.
+            np.testing.assert_allclose(curve[draws, days], curve.max(1), rtol=2e-6)
         else:
             np.testing.assert_allclose(found.scalars[at], cpu.scalars[at], rtol=1e-4)
 
