@@ -161,7 +161,9 @@ def _cut_off(study: Study, late: Mapping[str, str], medians: Mapping[str, np.nda
         return accumulates(study, output) and bool(latest.any())
 
     if late:
-        outputs = ", ".join(f"{name} in {draws}" for name, draws in late.items())
+        outputs = ", ".join(
+            name + f" in {draws}" * (study.draws > 1) for name, draws in late.items()
+        )
         cause = f"The peak falls on the last day, {study.days}, for {outputs}"
     elif rising := ", ".join(filter(rises_fastest, medians)):
         cause = f"On the last day, {study.days}, {rising} still rises faster than ever"

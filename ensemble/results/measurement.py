@@ -17,6 +17,7 @@ from ensemble.engines.program import Program
 from ensemble.language.outbreak import DIED_OUT, UNDECIDED
 from ensemble.results.peaks import higher, no_peak, peak_day
 from ensemble.study.binding import Binding
+from ensemble.study.description import accumulates
 from ensemble.study.study import Study
 
 OF_OUTPUT = ("peak", "peak_day", "final")
@@ -189,8 +190,8 @@ class Measurement:
             elif metric.statistic == "peak":
                 values.append(peaks[metric.source, metric.dims].height)
             elif metric.statistic == "peak_day":
-                last = run.read_last(metric.source, metric.dims)
-                values.append(peak_day(earlier[metric.source, metric.dims], last, study.days))
+                curve, is_total = (metric.source, metric.dims), accumulates(study, metric.source)
+                values.append(peak_day(earlier[curve], run.read_last(*curve), study.days, is_total))
             elif metric.statistic in OF_INTERVENTION:
                 total = used[metric.source][metric.statistic]
                 # A change to or from an unlimited value has no size.
@@ -222,7 +223,10 @@ class Measurement:
         watched -= {DIED_OUT, UNDECIDED}
         for output in sorted(watched | {thresholds[name].output for name in crossings}):
             check = check + read(output)
-        peaks = {key: higher(before, read(*key), day) for key, before in peaks.items()}
+        peaks = {
+            key: higher(before, read(*key), day, accumulates(self.study, key[0]))
+            for key, before in peaks.items()
+        }
         crossings = dict(crossings)
         for name, before in crossings.items():
             level = thresholds[name].level

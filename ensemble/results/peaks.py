@@ -1,6 +1,7 @@
 """A curve's peak and its day, found while it runs.
 
 A level top, such as the people in a full ward, wavers by rounding. Its day is its first.
+A running total does not waver, so any rise of it counts.
 """
 
 from typing import NamedTuple
@@ -26,7 +27,11 @@ def no_peak(shape: tuple[int, ...]) -> Peak:
     return Peak(np.full(shape, -np.inf), np.zeros(shape), np.full(shape, -np.inf))
 
 
-def higher(before: Peak, value: Value, day: Value) -> Peak:
+def higher(before: Peak, value: Value, day: Value, is_total: bool) -> Peak:
+    if is_total:
+        later = before.height < value
+        height = jnp.where(later, value, before.height)
+        return Peak(height, jnp.where(later, day, before.day), before.to_pass)
     later = before.to_pass < value
     return Peak(
         jnp.where(before.height < value, value, before.height),
@@ -35,9 +40,10 @@ def higher(before: Peak, value: Value, day: Value) -> Peak:
     )
 
 
-def peak_day(before_last: Peak, last: Value, last_day: int) -> Value:
+def peak_day(before_last: Peak, last: Value, last_day: int, is_total: bool) -> Value:
     """The last day means that the curve still rises, which rounding that has piled up does not."""
-    rises = still_rises(before_last.height, last, jnp.result_type(float))
+    height = before_last.height
+    rises = height < last if is_total else still_rises(height, last, jnp.result_type(float))
     return jnp.where(rises, float(last_day), before_last.day)
 
 

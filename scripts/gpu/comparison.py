@@ -14,8 +14,8 @@ import xarray as xr
 
 from ensemble.engines.histogram import RELATIVE_ERROR
 
-# Of a curve's peak.
-TOLERANCE, LEVEL = 1e-5, 1e-6
+# Of a curve's peak. On its own engine, a peak day is within 12 units of rounding of the peak.
+TOLERANCE, LEVEL = 1e-5, 2e-6
 # Of the value itself, which may be far down a tail after a thousand roundings of 6e-8.
 _OF_ITSELF = 1e-4
 # Rounding can carry a value over the edge of a bin, and a band then moves by that bin.
