@@ -16,6 +16,7 @@ from ensemble.inference import nuts
 from ensemble.inference.fitting import prepare
 from ensemble.inference.regions import open_data
 from ensemble.inference.request import read_request
+from ensemble.inference.timing import check_series, timing_warnings
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.schema import Day, Strict, validate
 from ensemble.study.decisions import refuse_decisions
@@ -51,6 +52,9 @@ def backtest_job(
     rounds, warnings = read_rounds(study, request, file, first)
     # What would stop a fit of the last round, with the most data, stops the backtest at once.
     prepare(study, request, rounds[-1].regions)
+    every = [region for own in rounds for region in own.usable]
+    check_series(study, request, every)
+    warnings += timing_warnings(study, request, every)
     seen = [
         fingerprint(str(own.as_of), [region.identity for region in own.regions]) for own in rounds
     ]

@@ -15,6 +15,7 @@ from ensemble.backtesting.task import RoundForecast, RoundTask
 from ensemble.errors import InputError
 from ensemble.execution.runner import Runner
 from ensemble.inference import hub_files
+from ensemble.inference.fitting import fit_facts
 from ensemble.inference.observed_spans import describe_forecast
 from ensemble.inference.request import Request
 from ensemble.inputs.tables.csv_output import write_csv
@@ -65,18 +66,11 @@ def backtest(
         "backtest",
         study,
         [*warnings, *rejected, *of_rounds],
-        method=request.section.method,
-        draws=request.chains * request.draws_a_chain,
-        data=str(request.data),
+        **fit_facts(request, results),
         rounds=len(rounds),
         first_round=str(rounds[0].reference),
         last_round=str(rounds[-1].reference),
         forecast=describe_forecast(folder / hub_files.FORECAST, hub_files.spans_by_target(request)),
-        engine="xla",
-        device="cpu",
-        precision="float64",
-        steps_per_day=max(result.steps_per_day for result in results),
-        numerical_error=max(result.numerical_error for result in results),
         **facts,
     )
     store.finish(attributes)

@@ -17,7 +17,7 @@ from ensemble.inputs.yaml.schema import Number, Strict, validate
 from ensemble.language.expressions import NAME, Call, Expression, Tree, parse_expression
 from ensemble.language.values import number_at
 from ensemble.results.measurement import OF_OUTPUT, Variable, measures_of
-from ensemble.study.series import series_of
+from ensemble.study.series import all_series, series_of
 from ensemble.study.study import Scenario, Setting, Study
 
 MAX_DECISIONS = MAX_CONSTRAINTS = MAX_LEVELS = 20
@@ -189,6 +189,7 @@ class _Reader:
         scenarios = [study.scenarios[i] for i in candidates]
         self._metrics = metrics
         self._known = {one.name: {*metrics, *settings_by_name(one)} for one in scenarios}
+        self._following = {name for one in scenarios for name, _ in all_series(one.parameters)}
         self._anywhere: set[str] = set().union(*self._known.values())
 
     def statistic(self, entry: StatisticEntry, sign: int, place: Place) -> Statistic:
@@ -241,6 +242,11 @@ class _Reader:
 
         expression = Expression(str(raw), unmasked(parse_expression(text, place).tree), place)
         for name in sorted(expression.names):
+            if name in self._following and any(name not in own for own in self._known.values()):
+                raise place.error(
+                    f'"{name}" follows a series, so it has no single value for a goal to read',
+                    'Use it under the model\'s "derived", and read its _peak or _final.',
+                )
             if name not in self._anywhere:
                 raise self._unknown(name, place)
             if lacking := [key for key, known in self._known.items() if name not in known]:

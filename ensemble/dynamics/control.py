@@ -77,15 +77,6 @@ class Control:
             changed[name] = changed.get(name, parameters[name]) * self._factor(path, t, as_at)
         return changed
 
-    def extremes(self, name: str, base: Value) -> Value:
-        """Values among which are the least and the greatest that a walk multiplies."""
-        found = [jnp.ravel(base)]
-        for parameter, table, follows in self.series:
-            if parameter == name:
-                ends = table.values.min(0), table.values.max(0)
-                found += [jnp.ravel(where(follows > 0, end, base)) for end in ends]
-        return jnp.concatenate(found)
-
     def _factor(self, path: Value, t: Value, as_at: Value | None) -> Value:
         steps = t * self.steps_per_day
         if as_at is None:

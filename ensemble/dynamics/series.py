@@ -1,7 +1,6 @@
-"""A parameter's values day by day, from a constant table."""
+"""A parameter's values day by day, from a table."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +13,17 @@ from ensemble.dynamics.arithmetic import Value, call, is_constant
 class DailyTable:
     """`values` has a row for each day from 0, in the parameter's shape.
 
-    After the last row it `repeats`, or else holds. If `linear`, a row runs straight to the next.
+    After the last row it `repeats`, or else holds. With `slopes`, a row changes through its day.
+    A sweep's table is constant, and a fit's is an input.
     """
 
-    values: np.ndarray
-    linear: bool
-    repeats: bool
+    values: Value
+    slopes: Value | None
+    repeats: bool = False
+
+    @property
+    def linear(self) -> bool:
+        return self.slopes is not None
 
     def at(self, day: Value, t: Value) -> Value:
         """At a time t from the start of this day to its end."""
@@ -28,14 +32,10 @@ class DailyTable:
             # Half a day of margin keeps a rounded quotient on the right side of a whole number.
             row = day - rows * call("floor", (day + 0.5) / rows)
         value = _look_up(self.values, row)
-        return value + (t - day) * _look_up(self._slopes, row) if self.linear else value
-
-    @cached_property
-    def _slopes(self) -> np.ndarray:
-        return np.diff(self.values, axis=0, append=self.values[[0 if self.repeats else -1]])
+        return value + (t - day) * _look_up(self.slopes, row) if self.linear else value
 
 
-def _look_up(table: np.ndarray, row: Value) -> Value:
+def _look_up(table: Value, row: Value) -> Value:
     """Past the table's end, its last row."""
     if is_constant(row):
         rows = np.minimum(row, len(table) - 1).astype(int)

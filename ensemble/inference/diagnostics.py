@@ -9,12 +9,16 @@ import xarray as xr
 from ensemble.inference.importance import MOST_PARETO_K, is_poor
 from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
+from ensemble.inference.seasons import seasons_of
 from ensemble.inference.task import RegionFit
+from ensemble.inference.timing import placing_of
 from ensemble.inputs.series.notes import Note
+from ensemble.language.expressions import Expression
 from ensemble.language.model import care_name, occupancy_name
 from ensemble.results.cautions import CAPPED, capped_rates, unseen_jumps
 from ensemble.results.summary import INTERVAL
 from ensemble.study.probing import daily_values
+from ensemble.study.series_placing import placed
 from ensemble.study.study import Study
 
 MOST_R_HAT = 1.01
@@ -130,12 +134,22 @@ def _over_capacity(study: Study, request: Request, region: Region) -> Iterator[s
         **{care_name(who, pool): pool for who, pool in capacity.claims},
         **{occupancy_name(pool): pool for pool in capacity.pools},
     }
-    for column, (days, values) in region.reported.items():
+
+    def exceeds(group: Region, column: str, size: Expression) -> bool:
+        own = group.reports[column].only(group.reports[column].end <= group.last_day)
+        seen = placed(study, placing_of(study, group))
+        return bool(
+            (own.value > daily_values(seen, 0, size, own.end, 0.999, group.constants)).any()
+        )
+
+    for column in region.reports:
         entry = request.section.observe[column]
         if entry.output in pool_of and entry.values == "levels":
-            size = capacity.pools[pool_of[entry.output]]
-            beds = daily_values(study, 0, size, days, 0.999, region.constants)
-            if (values > beds).any():
+            size, groups = (
+                capacity.pools[pool_of[entry.output]],
+                seasons_of(region, request.section.seasons),
+            )
+            if any(exceeds(group, column, size) for group in groups):
                 yield (
                     f'The data contradict the capacity: "{column}" is above the beds that the '
                     f'model has in "{pool_of[entry.output]}". Raise {size.text}, or add the surge '

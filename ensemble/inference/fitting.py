@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, Protocol
 
 import xarray as xr
 
@@ -17,6 +18,7 @@ from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
 from ensemble.inference.seasons import seasons_of
 from ensemble.inference.task import FitChunk, FitTask
+from ensemble.inference.timing import check_series, timing_warnings
 from ensemble.results.exports import write_table
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
@@ -28,6 +30,7 @@ MAX_RESULT_BYTES = 8 * 2**30
 def prepare(study: Study, request: Request, regions: Sequence[Region]) -> Posterior:
     usable = _usable(study, request, regions)
     check_for_hub(request, usable)
+    check_series(study, request, usable)
     kind = PooledPosterior if is_joint(request.section) else Posterior
     posterior = kind(study, request, usable)
     reports = sum(len(seen.value) for region in usable for seen in region.observations.values())
@@ -46,6 +49,27 @@ def _usable(study: Study, request: Request, regions: Sequence[Region]) -> list[R
     if usable := [region for region in regions if not region.failure]:
         return usable
     raise request.place.error(" ".join(diagnostics.of_data(study, request, regions)))
+
+
+class _Integrated(Protocol):
+    @property
+    def steps_per_day(self) -> int: ...
+    @property
+    def numerical_error(self) -> float: ...
+
+
+def fit_facts(request: Request, results: Sequence[_Integrated]) -> dict[str, Any]:
+    """What the result of a fit or a backtest records of how it was made."""
+    return {
+        "method": request.section.method,
+        "draws": request.chains * request.draws_a_chain,
+        "data": str(request.data),
+        "engine": "xla",
+        "device": "cpu",
+        "precision": "float64",
+        "steps_per_day": max(result.steps_per_day for result in results),
+        "numerical_error": max(result.numerical_error for result in results),
+    }
 
 
 def fit(
@@ -69,6 +93,7 @@ def fit(
         *study.warnings,
         *posterior.counting.warnings(),
         *diagnostics.of_data(study, request, regions),
+        *timing_warnings(study, request, tried),
         *diagnostics.of_numerics(study, fitted, results),
         *diagnostics.of_draws(groups["summary"], groups["sample_stats"]),
     ]
@@ -89,16 +114,9 @@ def fit(
         "fit",
         study,
         warnings,
-        method=request.section.method,
-        draws=request.chains * request.draws_a_chain,
-        data=str(request.data),
+        **fit_facts(request, results),
         until=str(max(region.date_of(region.last_day) for region in fitted)),
         failed_regions=json.dumps({r.name: r.failure for r in regions if r.failure}),
-        engine="xla",
-        device="cpu",
-        precision="float64",
-        steps_per_day=max(result.steps_per_day for result in results),
-        numerical_error=max(result.numerical_error for result in results),
         **described,
     )
     store.finish(attributes)

@@ -14,11 +14,12 @@ from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
 from ensemble.inference.seasons import seasons_of
 from ensemble.study.distributions.distribution import Distribution
-from ensemble.study.series import check_series_last
 from ensemble.study.settings import path_safe
 from ensemble.study.study import Study
 
 MAX_CELLS = 30_000_000
+# Each run of a batch has its own copy.
+MAX_SERIES_VALUES = 100_000
 _SCALES = ("_sd", "_return_days", "spread")
 
 
@@ -36,7 +37,12 @@ class PooledPosterior(Posterior):
         self.latest = np.cumsum([len(seasons) for seasons in by_region]) - 1
         earlier = [season for seasons in by_region for season in seasons[:-1]]
         super().__init__(study, request, [seasons[-1] for seasons in by_region], earlier)
-        check_series_last(study.scenarios[0].parameters.items(), self.data_days, "the fit does")
+        if self._series.size > MAX_SERIES_VALUES:
+            raise request.place.error(
+                f"the series have {self._series.size:,} daily values in each region and season, "
+                f"above the limit of {MAX_SERIES_VALUES:,} for a joint fit",
+                'Give them fewer strata, or set "window_days".',
+            )
         self.scales = {
             name: self.priors.pop(name)
             for name in list(self.priors)

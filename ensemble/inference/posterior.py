@@ -15,13 +15,14 @@ from ensemble.inference import priors
 from ensemble.inference.counting import Counting
 from ensemble.inference.likelihoods import late_weight, log_likelihood, with_late_variance
 from ensemble.inference.observations import shows_weekdays
-from ensemble.inference.regions import Region, target_days
+from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
+from ensemble.inference.series_inputs import SeriesInput, SeriesInputs
+from ensemble.inference.timing import placing_of
 from ensemble.language.model import Parameter
 from ensemble.study.binding import Binding
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.distributions.sampling import Sampler
-from ensemble.study.series import check_series_last
 from ensemble.study.settings import path_safe
 from ensemble.study.study import Study, Unknown
 
@@ -47,6 +48,7 @@ class Data(NamedTuple):
     constants: dict[str, Any]
     first_weekday: Any
     columns: dict[str, Padded]
+    series: dict[str, SeriesInput]
 
 
 class Posterior:
@@ -63,10 +65,7 @@ class Posterior:
         self.study, self.request, section = study, request, request.section
         self.data_days = max(region.last_day for region in [*regions, *earlier])
         self.days = self.data_days + request.days_ahead
-        needed = self.data_days
-        if section.forecast:
-            needed = max(int(target_days(section.forecast, region)[-1]) for region in regions)
-        check_series_last(study.scenarios[0].parameters.items(), needed, "the fit does")
+        self._series = SeriesInputs(study.scenarios[0], self.days)
         unknowns = study.scenarios[0].unknowns
         self.priors = {u.name: u.distribution for u in unknowns if u.distribution}
         self.priors |= {k: v for k, v in request.extras.items() if isinstance(v, Distribution)}
@@ -104,7 +103,8 @@ class Posterior:
                 np.pad(np.ones(len(value), bool), spare),
                 shows_weekdays(seen),
             )
-        return Data(region.constants, region.first_weekday, columns)
+        series = self._series.of(placing_of(self.study, region))
+        return Data(region.constants, region.first_weekday, columns, series)
 
     def candidates(self, count: int) -> np.ndarray:
         """(count, dimension) positions spread over the priors, with flat walks."""
@@ -151,8 +151,10 @@ class Posterior:
             excess = np.linalg.inv(self._correlation) - np.eye(len(scores))
             density -= scores @ excess @ scores / 2
         for name in self.request.section.random_walk:
-            parameters, control = self._bound(values, data)
-            start, steps = control.extremes(name, parameters[name]), values[f"{name}.walk"]
+            start, steps = self._bound(values, data)[0][name], values[f"{name}.walk"]
+            if name in data.series:
+                ends = data.series[name].ends
+                start = jnp.stack([self._series.either(name, end, start) for end in ends])
             values[f"{name}.walk"] = _kept_in_range(steps, start, self.study.model.parameters[name])
         return values, density
 
@@ -175,7 +177,7 @@ class Posterior:
             data.constants[freed] if freed else values[s.name] if isinstance(s, Unknown) else s
             for freed, s in settings
         ]
-        return self._binding.bind(jnp.array(inputs))
+        return self._series.bind(data.series, *self._binding.bind(jnp.array(inputs)))
 
     def run(self, values: Mapping[str, Value], data: Data, days: int, names: Sequence[str]) -> Run:
         parameters, control = self._bound(values, data)

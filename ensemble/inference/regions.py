@@ -7,15 +7,17 @@ import numpy as np
 
 from ensemble.inference.late_reports import Revision, expected_revisions
 from ensemble.inference.observations import Observations, read_reports, shows_weekdays, to_fit
+from ensemble.inference.report_notes import may_be_counts, may_be_totals, may_fall, nominal_dates
 from ensemble.inference.request import WEEKDAYS, ForecastEntry, Request
 from ensemble.inputs.series.common_spans import over_common_spans
 from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.series.parameter_tables import region_key
 from ensemble.inputs.series.reading import Series, SeriesFile
-from ensemble.inputs.series.spans import spans_of
 from ensemble.inputs.series.values import FALLS
 from ensemble.language.schema import MAX_DAYS
 from ensemble.language.values import fault_in
+from ensemble.study.series import all_series
 from ensemble.study.study import Study
 
 
@@ -182,23 +184,21 @@ def _region(study: Study, request: Request, read: _Read, last_date: np.datetime6
         )
     stated = study.start_date or (NOMINAL_DAY_ZERO if series.by_day else None)
     day_zero = np.datetime64(stated) if stated else dates[0]
-    if series.by_day and not study.start_date:
-        notes.append(
-            Note(
-                f"the data have day numbers, so day 0 is shown as {NOMINAL_DAY_ZERO}, a Sunday. "
-                'All dates and weekdays are nominal. For real ones, set "start_date"'
-            )
-        )
     last_date = dates[-1] if last_date is None else last_date
     if dates[-1] < last_date:
         notes.append(Note(f"the data end before {last_date}, so the forecast reaches further"))
     if section.window_days:
         day_zero = max(day_zero, last_date - np.timedelta64(section.window_days, "D"))
+    if series.by_day and not study.start_date:
+        notes += nominal_dates(section, day_zero)
     last_day = int((last_date - day_zero).astype(int))
     if dates[-1] <= day_zero or last_day > MAX_DAYS:
         raise _UnusableError(f"its data end on {dates[-1]}, and day 0 is {day_zero}")
     region = Region(series.region, day_zero, last_day, by_day=series.by_day, as_of=series.as_of)
 
+    for name, followed in all_series(study.scenarios[0].parameters):
+        if followed.regions and region_key(region.name) not in followed.regions:
+            raise _UnusableError(f"the series of {name} has no values for it")
     for name, source in section.from_data.items():
         if source.first:
             values = series.values[source.first][series.dates <= day_zero]
@@ -227,7 +227,10 @@ def _region(study: Study, request: Request, read: _Read, last_date: np.datetime6
         region.late_variance[column] = (sd / np.where(seen.value == 0, np.inf, seen.value)) ** 2
         early = region.date_of(own.end[(own.start < 0) & (own.end > 0)])
         notes += _left_out(column, early, "begin before the model does")
-        notes += _may_be_counts(study, request, column, region, series.by_week)
+        notes += may_be_counts(
+            study, section, column, region.date_of(own.end), own.value, series.by_week
+        )
+        notes += may_be_totals(section, column, every.value)
         if entry.weekday_effects and not shows_weekdays(seen):
             text = (
                 f'the reports of "{column}" cannot tell weekdays apart, so no effects are applied'
@@ -236,8 +239,7 @@ def _region(study: Study, request: Request, read: _Read, last_date: np.datetime6
     if not any(len(observed.value) for observed in region.observations.values()):
         raise _UnusableError("it has too few reports to fit")
     notes += _published_too_late(section.forecast, region)
-    # The last counts of a rising wave fall, if they are not yet complete.
-    expected = [c + FALLS for c in revisions if section.observe[c].values != "cumulative"]
+    expected = [c + FALLS for c in section.observe if may_fall(study, section, c, c in revisions)]
     of_values = [
         _without_covered_days(note, region)
         for note in series.value_notes
@@ -257,28 +259,6 @@ def _published_too_late(forecast: ForecastEntry | None, region: Region) -> list[
         Note(
             "the data were published after the reference date that follows their last report. "
             "A hub's round of that date had closed, and knew less"
-        )
-    ]
-
-
-def _may_be_counts(
-    study: Study, request: Request, column: str, region: Region, by_week: bool
-) -> list[Note]:
-    """Levels are the default even for a flow, whose level is that of one day."""
-    entry, forecast = request.section.observe[column], request.section.forecast
-    kind, own = study.layout.names.kind_of(entry.output), region.reports[column]
-    if "values" in entry.model_fields_set or not (kind.timing == "flow" or kind.daily_sum):
-        return []
-    if by_week or (spans_of(region.date_of(own.end), own.value).days > 1).any():
-        risk = "its reports are not daily, and each is"
-    elif forecast and forecast.weeks:
-        risk = "each week's forecast is"
-    else:
-        return []
-    return [
-        Note(
-            f'"{column}" is fitted as levels of the flow "{entry.output}": {risk} taken as one '
-            'day\'s flow. For totals over the days, set "values: counts", or else "values: levels"'
         )
     ]
 

@@ -11,6 +11,7 @@ import numpy as np
 from ensemble.dynamics.interventions import InterventionTemplate
 from ensemble.errors import InputError, suggest
 from ensemble.inputs.place import Place
+from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
 from ensemble.inputs.stored import open_result
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.model import Model
@@ -54,10 +55,11 @@ def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> Gi
         posterior, constants = posterior.sel(region=region), constants.sel(region=region)
 
     zero = constants["day.0"]
-    given = Given(
-        fitted_study=json.loads(tree.attrs["study"]),
-        start_date=None if zero.attrs.get("nominal") else zero.values.astype("M8[D]").item(),
-    )
+    given, date = Given(fitted_study=json.loads(tree.attrs["study"])), zero.values.astype("M8[D]")
+    if zero.attrs.get("nominal"):
+        given.first_day = (date.item() - NOMINAL_DAY_ZERO).days
+    else:
+        given.start_date = date.item()
     interventions = _interventions(given, model, place)
     unused = _add_draws(given, posterior, interventions, model, place)
     if not given.values:

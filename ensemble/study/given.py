@@ -40,6 +40,8 @@ class Given:
     fitted_study: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     start_date: datetime.date | None = None
+    #: The number that the fit's day 0 has in its data, if they have numbers and no dates.
+    first_day: int = 0
 
 
 def read_given(path: Path, sheet: str | None, model: Model) -> Given:

@@ -22,7 +22,8 @@ from ensemble.language.structure import instants
 from ensemble.language.values import fault_in
 from ensemble.study.binding import Binding
 from ensemble.study.distributions.sampling import EDGE
-from ensemble.study.series import check_series_last
+from ensemble.study.series import check_series_can_run
+from ensemble.study.series_placing import trial_placings
 from ensemble.study.study import Study, Unknown
 
 _CORNERS, _INSIDE, _GIVEN_ROWS = 384, 128, 8192
@@ -66,7 +67,13 @@ def settle(study: Study, may_shorten_step: bool) -> Study:
 
 def check_series_last_for_run(study: Study) -> None:
     for scenario in study.scenarios:
-        check_series_last(scenario.parameters.items(), study.days, "the run does")
+        check_series_can_run(scenario.parameters, study.days)
+
+
+def check_values(study: Study) -> None:
+    """Those of a settled study, whose series now meet its interventions on other days."""
+    for sample in _samples(study):
+        Feasibility(study.layout, *sample).check()
 
 
 def finest_steps(model: Model) -> int:
@@ -135,6 +142,11 @@ def daily_values(
 
 
 def _samples(study: Study) -> Iterator[Sample]:
+    for placed in trial_placings(study):
+        yield from _samples_as_placed(placed)
+
+
+def _samples_as_placed(study: Study) -> Iterator[Sample]:
     binding = Binding(study)
     for values, draws in _extremes(study):
         for index, scenario in enumerate(study.scenarios):

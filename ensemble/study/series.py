@@ -1,7 +1,8 @@
 """The series that parameters follow, and their tables by day."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import datetime
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,17 @@ from ensemble.inputs.place import Place
 from ensemble.language.schema import MAX_DAYS
 from ensemble.language.values import Cell
 
+LENGTHEN = 'Give it more rows, or write it under "parameters" with "after: hold" or "repeat_days".'
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One cell's `values` on ascending `days`. It says nothing of the time after `until_day`."""
+    """One cell's `values` on ascending `days`. It says nothing of the time after `until_day`.
+
+    A fit may leave two things open until it has its data. Without a `start_date`, a series with
+    dates counts its days from its own `zero`. One that differs by region has them all in
+    `regions`, by `region_key`, and is itself the first.
+    """
 
     days: np.ndarray
     values: np.ndarray
@@ -22,6 +30,8 @@ class Series:
     repeat_days: int | None
     until_day: int | None
     place: Place
+    zero: datetime.date | None = None
+    regions: Mapping[str, "Series"] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -35,11 +45,23 @@ class Series:
             days = self.days[0] + (days - self.days[0]) % self.repeat_days
         return self.values[np.searchsorted(self.days, days, "right") - 1]
 
+    def since(self, day: int) -> "Series":
+        """With this day as day 0."""
+        until = None if self.until_day is None else self.until_day - day
+        return replace(self, days=self.days - day, until_day=until, zero=None, regions={})
+
     def describe(self) -> str:
-        low, high = self.values.min(), self.values.max()
+        every = np.concatenate([own.values for own in self.regions.values() or [self]])
+        if self.regions:
+            given = f"{len(self.regions):,} regions"
+        elif self.zero:
+            first, last = np.datetime64(self.zero) + self.days[[0, -1]].astype("m8[D]")
+            given = f"{first} to {last}"
+        else:
+            given = f"days {self.days[0]:,} to {self.days[-1]:,}"
         return (
-            f"a series from {low:,.6g} to {high:,.6g}, given for days {self.days[0]:,} to "
-            f"{self.days[-1]:,}, {'in straight lines' if self.linear else 'in steps'}"
+            f"a series from {every.min():,.6g} to {every.max():,.6g}, given for {given}, "
+            + ("in straight lines" if self.linear else "in steps")
             + (f", repeated every {self.repeat_days:,} days" if self.repeat_days else "")
             + ", then held" * (self.repeat_days is None and self.until_day is None)
         )
@@ -86,16 +108,42 @@ def tables_of(across: Iterable[np.ndarray]) -> Iterator[tuple[DailyTable, np.nda
         follows = np.zeros((len(scenarios), len(alike)))
         follows[indices] = [series is not None for series in alike]
         shaped = values.reshape(len(days), *scenarios[0].shape)
-        yield DailyTable(shaped, first.linear, bool(first.repeat_days)), follows
+        after = shaped[[0 if first.repeat_days else -1]]
+        slopes = np.diff(shaped, axis=0, append=after) if first.linear else None
+        yield DailyTable(shaped, slopes, bool(first.repeat_days)), follows
 
 
-def check_series_last(parameters: Iterable[tuple[str, np.ndarray]], days: int, what: str) -> None:
-    for name, settings in parameters:
-        for series in filter(None, map(series_of, settings.flat)):
-            if series.until_day is not None and series.until_day < days:
-                raise series.place.error(
-                    f"the series of {name} ends on day {series.until_day:,}, before {what} on "
-                    f"day {days:,}",
-                    'Give it more rows, or write it under "parameters" with "after: hold" or '
-                    '"repeat_days".',
-                )
+def all_series(parameters: Mapping[str, np.ndarray]) -> Iterator[tuple[str, Series]]:
+    for name, settings in parameters.items():
+        for series in dict.fromkeys(filter(None, map(series_of, settings.flat))):
+            yield name, series
+
+
+def check_start(name: str, series: Series, first_day: int = 0) -> None:
+    if series.days[0] > first_day:
+        raise series.place.error(
+            f"the series of {name} starts on day {series.days[0]:,}, after the run does",
+            f"Give it a value for day {first_day:,}, or start the study later.",
+        )
+
+
+def check_series_can_run(parameters: Mapping[str, np.ndarray], days: int) -> None:
+    """In any analysis but a fit."""
+    for name, series in all_series(parameters):
+        if series.regions:
+            raise series.place.error(
+                f"the series of {name} differs by region, and only a fit has regions",
+                'Choose its rows with "where", or run on a region of the fit with "draws_from".',
+            )
+        if series.zero:
+            raise series.place.error(
+                f"the series of {name} has dates, and only a fit can do without a start_date",
+                'Run on the fit with "draws_from", or in a study with "start_date: YYYY-MM-DD".',
+            )
+        check_start(name, series)
+        if series.until_day is not None and series.until_day < days:
+            raise series.place.error(
+                f"the series of {name} ends on day {series.until_day:,}, before the run does on "
+                f"day {days:,}",
+                LENGTHEN,
+            )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ensemble
+from ensemble.decision.goal import read_goal
 from ensemble.engines.choice import choose_engine
 from ensemble.errors import InputError
 from ensemble.inference.scoring import score
@@ -139,3 +140,9 @@ def test_a_fit_to_day_numbers_follows_a_series_and_hands_it_on(tmp_path):
     later = read_study({"model": INFLOW, "draws_from": tmp_path / "fit"})
     assert later.start_date is None
     assert later.data["parameters"]["q"]["series"] == {"0": 10, "5": 50}
+
+
+def test_a_goal_cannot_read_a_parameter_that_follows_a_series():
+    more = {"scenarios": {"a": {}, "b": {"parameters": {"k": 2}}}, "goal": {"minimise": "q * k"}}
+    with pytest.raises(InputError, match='"q" follows a series'):
+        read_goal(read_study(study({"series": {0: 1, 2: 5}}, **more)))

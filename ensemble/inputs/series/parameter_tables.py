@@ -23,6 +23,8 @@ _WEEK_ENDING = re.compile(
 
 
 class TableChoices(NamedTuple):
+    """`region` is the column that splits a fit's data, which the table may have too."""
+
     column: str | None
     date: str | None
     sheet: str | None
@@ -31,6 +33,7 @@ class TableChoices(NamedTuple):
     by: list[str]
     where: Mapping[str, str]
     skip_empty: bool
+    region: str | None
 
 
 class ParameterTable(NamedTuple):
@@ -40,17 +43,31 @@ class ParameterTable(NamedTuple):
     values: np.ndarray
     by: list[str]
     until_day: int
+
+
+class ParameterTables(NamedTuple):
+    """One for each region, or else one under None."""
+
+    by_region: dict[str | None, ParameterTable]
+    dated: bool
     notes: list[str]
 
 
-def read_parameter_table(
+def region_key(name: str) -> str:
+    """What is the same in two files' names for a region. Spreadsheets turn 01 into 1."""
+    key = label_key(name)
+    return key.lstrip("0") or "0" if key.isdigit() else key
+
+
+def read_parameter_tables(
     path: Path,
     parameter: str,
     choices: TableChoices,
     strata: Labels,
     start: datetime.date | None,
     fault_in: Callable[[float], tuple[str, str] | None],
-) -> ParameterTable:
+) -> ParameterTables:
+    """Dates become days since `start`, and are refused without one."""
     table = read_table(path, choices.sheet)
     if not len(table):
         raise InputError("the table has no rows", "Check the file.", table.header_location)
@@ -61,7 +78,11 @@ def read_parameter_table(
     if start is None and not dating.are_days:
         mend = 'Add "start_date: YYYY-MM-DD", the date of day 0.'
         raise InputError("dates need the study's start_date", mend, table.header_location)
-    columns, across = _value_columns(table, parameter, choices, strata, dating.columns)
+    region = table.find(choices.region) if choices.region else None
+    if region in [table.column(name) for name in [*choices.by, *choices.where]]:
+        region = None
+    keys = [*dating.columns, *filter(None, [region])]
+    columns, across = _value_columns(table, parameter, choices, strata, keys)
     chosen, dates = dated_rows(table, dating, matching_rows(table, choices.where), settings, notes)
     table = table.take(chosen)
     # A numbered week is dated by its last day, and its value holds from its first.
@@ -79,16 +100,42 @@ def read_parameter_table(
         if fault := fault_in(float(value)):
             raise InputError(*fault, table.where(int(at) // len(columns)))
 
+    rows_of: dict[str | None, list[int]] = {}
+    spelt: dict[str, str] = {}
+    for row, name in enumerate(table.texts(region) if region else [""] * len(table)):
+        own = spelt.setdefault(region_key(name), name) if region else None
+        rows_of.setdefault(own, []).append(row)
+    dated = not dating.are_days
+    found = {
+        name: _arranged(
+            table.take(rows), of_row[rows], numbers[rows], choices, strata, across, zero, dated
+        )
+        for name, rows in rows_of.items()
+    }
+    return ParameterTables(found, dated, notes)
+
+
+def _arranged(
+    table: Table,
+    of_row: np.ndarray,
+    numbers: np.ndarray,
+    choices: TableChoices,
+    strata: Labels,
+    across: list[str],
+    zero: datetime.date,
+    dated: bool,
+) -> ParameterTable:
     days, rows = np.unique(of_row, return_inverse=True)
     index = (rows, *(_label_indices(table, key, strata[key]) for key in choices.by))
     shape = (len(days), *(len(strata[key]) for key in choices.by))
-    _require_each_once(table, np.ravel_multi_index(index, shape), shape, days, choices.by, strata)
-    values = np.empty((*shape, len(columns)))
+    times = np.datetime64(zero) + days.astype("m8[D]") if dated else days
+    _require_each_once(table, np.ravel_multi_index(index, shape), shape, times, choices.by, strata)
+    values = np.empty((*shape, numbers.shape[1]))
     values[index] = numbers
     axes = [*choices.by, *across]
     by = [key for key in strata if key in axes]
     values = (values if across else values[..., 0]).transpose(0, *(1 + axes.index(k) for k in by))
-    return ParameterTable(days, values, by, int(days[-1]) + _last_spacing(days, zero), notes)
+    return ParameterTable(days, values, by, int(days[-1]) + _last_spacing(days, zero))
 
 
 def _last_spacing(days: np.ndarray, zero: datetime.date) -> int:
@@ -101,12 +148,12 @@ def _last_spacing(days: np.ndarray, zero: datetime.date) -> int:
 
 
 def _value_columns(
-    table: Table, parameter: str, choices: TableChoices, strata: Labels, dating: list[str]
+    table: Table, parameter: str, choices: TableChoices, strata: Labels, keys: list[str]
 ) -> tuple[list[str], list[str]]:
     """Also the stratification, if any, whose labels they are."""
     if choices.column is not None:
         return [table.column(choices.column)], []
-    used = {*dating, *map(table.column, [*choices.by, *choices.where]), day_column(table)}
+    used = {*keys, *map(table.column, [*choices.by, *choices.where]), day_column(table)}
     others = [name for name in table.columns if name not in used]
     for key, labels in strata.items():
         found = [table.find(label) for label in labels]
@@ -133,15 +180,14 @@ def _require_each_once(
     table: Table,
     positions: np.ndarray,
     shape: tuple[int, ...],
-    days: np.ndarray,
+    times: np.ndarray,
     by: list[str],
     strata: Labels,
 ) -> None:
     def named(position: int) -> str:
         day, *cell = map(int, np.unravel_index(position, shape))
-        return ", ".join(
-            [f"day {days[day]}", *(strata[k][i] for k, i in zip(by, cell, strict=True))]
-        )
+        when = str(times[day]) if times.dtype.kind == "M" else f"day {times[day]}"
+        return ", ".join([when, *(strata[k][i] for k, i in zip(by, cell, strict=True))])
 
     present, firsts = np.unique(positions, return_index=True)
     if len(again := np.setdiff1d(np.arange(len(positions)), firsts)):

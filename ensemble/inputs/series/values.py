@@ -11,6 +11,11 @@ from ensemble.inputs.tables.table import Table
 _LEAST_COVERAGE = 0.1
 # A running total may fall on this share of its changes, for corrections.
 _MOST_CORRECTIONS = 0.1
+# Growth has slowed if that of the last third, in logarithms, is below this share of the first's.
+_SLOWED = 0.25
+_LEAST_CHANGES_A_THIRD = 4
+# The median size of second differences, in Poisson's sds. That of counts is 0.67 or more.
+_SMOOTH = 0.2
 FALLS = ": looks cumulative, but falls on "
 
 
@@ -55,14 +60,32 @@ def values_on(
     notes += on_dates(column, f"{column}: suppressed on ", dates[hidden], ", which is a gap, not 0")
     notes += on_dates(column, f"{column}: no value on ", dates[~known & ~fewer & ~hidden])
     notes += on_dates(column, f"{column}: negative on ", dates[values < 0])
-    changes = np.diff(values[known])
-    falls = changes < 0
-    few = falls.sum() <= max(1, _MOST_CORRECTIONS * np.count_nonzero(changes))
-    rising = (changes > 0).sum() > falls.sum() and changes.sum() > -changes[falls].sum()
-    if few and rising and not are_cases:
-        fallen = dates[known][1:][falls]
+    if _seldom_falls(changes := np.diff(values[known])) and not are_cases:
+        fallen = dates[known][1:][changes < 0]
         notes += on_dates(column, column + FALLS, fallen)
     return values, partial, notes
+
+
+def _seldom_falls(changes: np.ndarray) -> bool:
+    falls = changes < 0
+    few = falls.sum() <= max(1, _MOST_CORRECTIONS * np.count_nonzero(changes))
+    return bool(few and (changes > 0).sum() > falls.sum() and changes.sum() > -changes[falls].sum())
+
+
+def looks_like_running_total(values: np.ndarray) -> bool:
+    """Growing counts seldom fall either. But they do once their growth has slowed, and they
+    scatter at least as Poisson's do, where a total is smooth but for its corrections."""
+    values = values[values > 0]
+    changes, third = np.diff(values), (len(values) - 1) // 3
+    if third < _LEAST_CHANGES_A_THIRD or not _seldom_falls(changes):
+        return False
+    early, late = np.log([values[third] / values[0], values[-1] / values[-1 - third]])
+    last_falls = (changes[-third:] < 0).sum()
+    if 0 <= late < _SLOWED * early and last_falls <= _MOST_CORRECTIONS * third:
+        return True
+    is_corrected = ((changes[:-1] < 0) & (changes[1:] > 0)).any()
+    scatter = np.abs(np.diff(changes)) / np.sqrt(6 * values[1:-1])
+    return bool(is_corrected and np.median(scatter) < _SMOOTH)
 
 
 def constant_of(table: Table, column: str, cells: np.ndarray, counts: Counts) -> float:

@@ -1,0 +1,61 @@
+"""Settles what a fit's study leaves open in its series: the region, and the date of day 0."""
+
+import datetime
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.inputs.series.parameter_tables import region_key
+from ensemble.study.series import Following, Series, all_series, series_of
+from ensemble.study.study import Study
+
+
+class Placing(NamedTuple):
+    """The model's day 0 is `date` for a series with dates, and `day` for one with numbers."""
+
+    region: str
+    date: datetime.date
+    day: int = 0
+
+    def of(self, series: Series) -> Series:
+        own = series.regions.get(region_key(self.region), series)
+        return own.since((self.date - own.zero).days if own.zero else self.day)
+
+
+def placed(study: Study, placing: Placing) -> Study:
+    """The study as one region sees it, from one day 0."""
+
+    @functools.cache
+    def moved(series: Series) -> Following:
+        return Following(placing.of(series))
+
+    def within(settings: np.ndarray) -> np.ndarray:
+        found = settings.copy()
+        for index, setting in np.ndenumerate(settings):
+            if series := series_of(setting):
+                found[index] = moved(series)
+        return found
+
+    scenarios = [
+        replace(one, parameters={name: within(own) for name, own in one.parameters.items()})
+        for one in study.scenarios
+    ]
+    return replace(study, scenarios=tuple(scenarios))
+
+
+def trial_placings(study: Study) -> Iterator[Study]:
+    """For checks without data: the regions with a parameter's extremes, once all series began."""
+    every = [pair for one in study.scenarios for pair in all_series(one.parameters)]
+    if not any(series.zero or series.regions for _, series in every):
+        yield study
+        return
+    ends: dict[str, list[tuple[float, str]]] = {}
+    for name, series in every:
+        for key, own in series.regions.items():
+            ends.setdefault(name, []).extend([(own.values.min(), key), (own.values.max(), key)])
+    for key in sorted({end(own)[1] for own in ends.values() for end in (min, max)}) or [""]:
+        zeros = [series.regions.get(key, series).zero for _, series in every]
+        yield placed(study, Placing(key, max(filter(None, zeros), default=datetime.date.min)))

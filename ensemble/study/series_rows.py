@@ -1,0 +1,230 @@
+"""The rows of one `{series: ...}`, from its table or its mapping, and how they are stored."""
+
+import datetime
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from ensemble.inputs.place import Place
+from ensemble.inputs.series.dates import DateError, parse_dates
+from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.series.parameter_tables import TableChoices, read_parameter_tables
+from ensemble.inputs.text import beside
+from ensemble.inputs.yaml.schema import Day, Names, Strict, Text, Whole
+from ensemble.language.model import Model
+from ensemble.language.schema import Days
+from ensemble.language.values import cells, check_known, checked_value, fault_in
+from ensemble.study import settings
+
+_OF_TABLES = ("column", "date", "where", "sheet", "week_system", "empty")
+
+
+class SeriesEntry(Strict):
+    series: Any
+    column: Text | None = None
+    date: Text | None = None
+    by: Names = Field(default_factory=list)
+    where: dict[Text, Text | None] = Field(default_factory=dict)
+    sheet: Text | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    week_system: Literal["cdc", "iso"] | None = None
+    empty: Literal["refuse", "skip"] = "refuse"
+    between: Literal["hold", "linear"] = "hold"
+    after: Literal["hold"] | None = None
+    repeat_days: Days | None = None
+    until_day: Whole | None = None
+    until_date: Day | None = None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`values` has an axis for the days, then one for each stratification in `by`.
+
+    With a `zero`, they count from that date, and wait for a fit to give them its day 0.
+    """
+
+    days: np.ndarray
+    values: np.ndarray
+    by: list[str]
+    until_day: int | None
+    zero: datetime.date | None
+
+    def when(self, day: int) -> str:
+        return str(self.zero + datetime.timedelta(int(day))) if self.zero else f"day {day:,}"
+
+    def stored(self, entry: SeriesEntry) -> dict[str, Any]:
+        keys = map(self.when if self.zero else str, self.days)
+        stored: dict[str, Any] = {
+            "series": dict(zip(keys, self.values.tolist(), strict=True)),
+            "by": self.by,
+            "between": entry.between,
+            "repeat_days": entry.repeat_days,
+        }
+        if self.zero and self.until_day is not None:
+            stored["until_date"] = self.when(self.until_day)
+        else:
+            stored["until_day"] = self.until_day
+        return {key: value for key, value in stored.items() if value not in (None, [])}
+
+
+@dataclass(frozen=True)
+class RowReader:
+    """`start` is the date of a series' day 0, unless a fit `finds_start` in its data.
+
+    `region` is the fit's column of regions.
+    """
+
+    model: Model
+    folder: Path
+    start: datetime.date | None
+    finds_start: bool
+    region: str | None
+    warnings: list[str]
+
+    def read(self, name: str, entry: SeriesEntry, place: Place) -> dict[str | None, Rows]:
+        """By region, or else under None."""
+        is_table = isinstance(entry.series, str)
+        for key in entry.by:
+            if not (is_table and key == self.region):
+                check_known(key, self.model.strata, "stratification", place / "by")
+        if is_table:
+            return self._table(name, entry, place)
+        if isinstance(entry.series, dict) and entry.series:
+            return {None: self._mapping(name, entry, place)}
+        raise (place / "series").error(
+            "a series is a table's file, or values by day or date",
+            "Write {series: FILE, column: NAME} or {series: {0: 1, 30: 2}}.",
+        )
+
+    @property
+    def _origin(self) -> datetime.date | None:
+        return NOMINAL_DAY_ZERO if self.finds_start else self.start
+
+    def _days_to(self, date: datetime.date, place: Place) -> int:
+        if self._origin is None:
+            raise place.error(
+                "a date needs the study's start_date",
+                'Add "start_date: YYYY-MM-DD", the date of day 0.',
+            )
+        return (date - self._origin).days
+
+    def _table(self, name: str, entry: SeriesEntry, place: Place) -> dict[str | None, Rows]:
+        parameter, strata = self.model.parameters[name], self.model.strata
+        choices = TableChoices(
+            **entry.model_dump(include={"column", "date", "sheet", "date_order", "week_system"}),
+            by=[key for key in strata if key in entry.by],
+            where={key: value or "" for key, value in entry.where.items()},
+            skip_empty=entry.empty == "skip",
+            region=self.region,
+        )
+        tables = read_parameter_tables(
+            beside(self.folder, entry.series),
+            name,
+            choices,
+            strata,
+            self._origin,
+            lambda value: fault_in(name, parameter, value),
+        )
+        if None in tables.by_region and set(entry.by) - {*strata, *entry.where}:
+            raise (place / "by").error(f'the table has no column "{self.region}"', "Remove this.")
+        self.warnings.extend(f"In the series of {name}, {note}." for note in tables.notes)
+        return {
+            region: self._finished(Rows(*table, None), tables.dated, entry, place)
+            for region, table in tables.by_region.items()
+        }
+
+    def _mapping(self, name: str, entry: SeriesEntry, place: Place) -> Rows:
+        for key in entry.model_fields_set.intersection(_OF_TABLES):
+            raise (place / key).error(f'"{key}" applies to a table', "Remove it.")
+        parameter, strata, here = self.model.parameters[name], self.model.strata, place / "series"
+        stated = []
+        for row, (key, raw) in enumerate(entry.series.items()):
+            nesting = entry.by or settings.nesting_of(self.model, name, raw)
+            for cell, value, where in cells(raw, nesting, strata, here / key):
+                stated.append((row, cell, checked_value(name, parameter, value, where)))
+        by = [key for key in strata if any(key in cell for _, cell, _ in stated)]
+        values = np.full((len(entry.series), *(len(strata[key]) for key in by)), np.nan)
+        for row, cell, value in stated:
+            if name in self.model.amounts and value and len(cell) < len(by):
+                raise (here / list(entry.series)[row]).error(
+                    f"{name} is an amount, and this series gives it by stratum on other days",
+                    "Give each stratum its part on this day too.",
+                )
+            values[(row, *(cell.get(key, slice(None)) for key in by))] = value
+        keys = list(entry.series)
+        if len(gaps := np.argwhere(np.isnan(values))):
+            raise (here / keys[gaps[0, 0]]).error(
+                "some strata have no value here", "Give each stratum a value, or one for all."
+            )
+        days, dated = self._days(keys, entry, here)
+        order = np.argsort(days, kind="stable")
+        if len(twice := order[1:][np.diff(days[order]) == 0]):
+            when = keys[twice[0]] if dated else f"day {days[twice[0]]}"
+            raise (here / keys[twice[0]]).error(f"{when} is given twice", "Keep one.")
+        return self._finished(Rows(days[order], values[order], by, None, None), dated, entry, place)
+
+    def _days(self, keys: list[str], entry: SeriesEntry, place: Place) -> tuple[np.ndarray, bool]:
+        """Also whether they were dates."""
+        days = {key: int(float(key)) for key in keys if re.fullmatch(r"-?\d{1,6}(\.0*)?", key)}
+        others = [key for key in keys if key not in days]
+        try:
+            dates = parse_dates(others, entry.date_order)
+        except DateError as error:
+            mend = f"A key is a whole day's number, or a date. {error.mend}"
+            raise (place / others[error.index]).error(error.cause, mend) from None
+        if days and others and self.finds_start:
+            raise (place / others[0]).error(
+                "this series has both day numbers and dates, and no start_date relates them",
+                "Use one kind.",
+            )
+        for key, date in zip(others, dates, strict=True):
+            days[key] = self._days_to(date, place / key)
+        return np.array([days[key] for key in keys]), bool(others)
+
+    def _finished(self, rows: Rows, dated: bool, entry: SeriesEntry, place: Place) -> Rows:
+        """With the end that the entry states, and its own first date if a fit is to place it."""
+        until = rows.until_day
+        if entry.until_day is not None:
+            if entry.until_date or (dated and self.finds_start):
+                mend = "Keep one." if entry.until_date else 'Give "until_date" instead.'
+                cause = "this series has two ends" if entry.until_date else "this series has dates"
+                raise (place / "until_day").error(cause, mend)
+            until = entry.until_day
+        elif entry.until_date:
+            if self.finds_start and not dated:
+                mend = 'Give "until_day" instead.'
+                raise (place / "until_date").error("this series has day numbers", mend)
+            until = self._days_to(entry.until_date, place / "until_date")
+        first, zero = 0, None
+        if dated and self.finds_start:
+            first = int(rows.days[0])
+            zero = NOMINAL_DAY_ZERO + datetime.timedelta(first)
+        until = None if until is None else until - first
+        rows = replace(rows, days=rows.days - first, until_day=until, zero=zero)
+        _check_period(rows, entry, place)
+        return replace(rows, until_day=None) if entry.after or entry.repeat_days else rows
+
+
+def _check_period(rows: Rows, entry: SeriesEntry, place: Place) -> None:
+    first, last = int(rows.days[0]), int(rows.days[-1])
+    if not (period := entry.repeat_days):
+        return
+    here = place / "repeat_days"
+    if entry.after:
+        raise here.error("a series is either held or repeated", 'Remove this, or "after".')
+    is_closed = last - first == period and np.array_equal(rows.values[0], rows.values[-1])
+    if last - first >= period and not is_closed:
+        raise here.error(
+            f"{rows.when(first)} to {rows.when(last)} is more than one period of {period:,} days",
+            "Give the values of one period.",
+        )
+    # A year of 52 weeks is a day short, so one further spacing is allowed.
+    if rows.until_day is not None and 2 * rows.until_day - last - first < period:
+        raise here.error(
+            f"the table covers {rows.until_day - first:,} days of the period's {period:,}",
+            "Give the values of a whole period.",
+        )
