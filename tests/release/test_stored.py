@@ -1,5 +1,6 @@
 """Results of format version 1 open whole. The files in format1 must never be remade."""
 
+import functools
 import json
 
 import numpy as np
@@ -10,15 +11,28 @@ import ensemble
 from ensemble.report.page import write_report
 
 SUMS = json.loads((STORED / "sums.json").read_text())
+KINDS = {"chance": "sweep", "pooled": "fit"}
+JOBS = {
+    "chance": (ensemble.run, "bands comparison summary"),
+    "decide": (ensemble.decide, "bands decision goal information ranking trade_off"),
+    "pooled": (ensemble.fit, "bands forecast summary"),
+    "backtest": (
+        functools.partial(ensemble.backtest, start="2024-12-14", until="2024-12-21"),
+        "forecast scores summary",
+    ),
+}
 
 
 @pytest.mark.parametrize("kind", SUMS)
 def test_a_stored_result_opens_whole_and_makes_a_report(tmp_path, kind):
     tree = ensemble.load(unpacked(kind, tmp_path))
-    assert (tree.attrs["format_version"], tree.attrs["kind"]) == (1, kind)
+    assert (tree.attrs["format_version"], tree.attrs["kind"]) == (1, KINDS.get(kind, kind))
     for path, (dims, total) in SUMS[kind].items():
         assert " ".join(tree[path].dims) == dims
-        assert np.nansum(tree[path].values.astype(float)) == pytest.approx(total, rel=1e-12)
+        if isinstance(total, list):
+            assert tree[path].values.tolist() == total
+        else:
+            assert np.nansum(tree[path].values.astype(float)) == pytest.approx(total, rel=1e-12)
     write_report(tree, tmp_path / "report.html")
     assert "How to run it again" in (tmp_path / "report.html").read_text(encoding="utf-8")
     reference = (ROOT / "docs/results.md").read_text(encoding="utf-8")
@@ -34,6 +48,21 @@ def test_a_stored_fit_gives_draws_and_a_stored_sweep_runs_again(tmp_path):
     again = ensemble.run(json.loads(before.attrs["study"]) | {"step": 1})
     for name, values in before["metrics"].data_vars.items():
         np.testing.assert_allclose(again["metrics"][name], values, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+@pytest.mark.parametrize("kind", JOBS)
+def test_a_new_result_has_all_that_the_stored_one_has(tmp_path, monkeypatch, kind):
+    monkeypatch.chdir(unpacked(kind, tmp_path))
+    stored, (job, tables) = ensemble.load("."), JOBS[kind]
+    new = job(json.loads(stored.attrs["study"]), output="again", report=False)
+    assert set(new.attrs) >= set(stored.attrs)
+    assert {path.stem for path in tmp_path.glob("again/*.csv")} >= set(tables.split())
+    for name, group in stored.children.items():
+        for key, variable in group.variables.items():
+            assert new[name][key].sizes == variable.sizes
+            assert set(new[name][key].attrs) >= set(variable.attrs)
 
 
 def test_a_newer_format_is_refused_by_name(tmp_path):

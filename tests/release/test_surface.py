@@ -12,6 +12,7 @@ from ensemble.execution.slurm import ClusterFile
 from ensemble.language.expressions import FUNCTIONS
 from ensemble.language.reading import built_in_names
 from ensemble.study.distributions.distribution import KINDS
+from ensemble.study.series_rows import SeriesEntry
 
 NAMES = (
     "EnsembleWarning InputError RunError StepModel __version__ backtest decide fit load "
@@ -106,6 +107,10 @@ STUDY_KEYS = {
     "ForecastEntry": "days weeks ending hub",
     "HubEntry": "model samples tasks",
 }
+SERIES_KEYS = (
+    "series column date by where sheet date_order week_system empty between after repeat_days "
+    "until_day until_date"
+)
 CLUSTER_KEYS = (
     "jobs cores memory walltime interface partition account qos reservation constraint gres logs"
 )
@@ -144,6 +149,7 @@ def test_file_keys():
     sections = {"StudyFile": schema, **schema["$defs"]}
     found = {name: set(section["properties"]) for name, section in sections.items()}
     assert found == {name: words(keys) for name, keys in (MODEL_KEYS | STUDY_KEYS).items()}
+    assert set(SeriesEntry.model_fields) == words(SERIES_KEYS)
     assert set(ClusterFile.model_fields) == words(CLUSTER_KEYS)
 
 

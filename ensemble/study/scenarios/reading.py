@@ -44,6 +44,7 @@ def read_scenarios(
     for name, entry in file.scenarios.items():
         here = place / "scenarios" / name
         entries[name] = settings.read_entries(model, entry.parameters, here / "parameters")
+        _refuse_dates_without_day_zero(file, entry.interventions, here / "interventions")
         planned[name] += [
             read_intervention(model, file.start_date, item, here / "interventions" / i)
             for i, item in enumerate(entry.interventions)
@@ -101,6 +102,20 @@ def read_scenarios(
         )
     _refuse_namesakes(scenarios.values())
     return model, tuple(scenarios[name] for name in names), tuple(templates)
+
+
+def _refuse_dates_without_day_zero(
+    file: StudyFile, interventions: Sequence[InterventionEntry], place: Place
+) -> None:
+    fit = file.fit if isinstance(file.fit, dict) and not file.start_date else {}
+    for key in filter(fit.get, ("window_days", "seasons")):
+        for i, one in enumerate(interventions):
+            if one.from_date or one.until_date:
+                raise (place / i).error(
+                    f'with "{key}", day 0 moves, so an intervention cannot have dates',
+                    f'Let {one.parameter} follow a series with dates, or use "start_date" in place '
+                    f'of "{key}".',
+                )
 
 
 def _refuse_namesakes(scenarios: Collection[Scenario]) -> None:

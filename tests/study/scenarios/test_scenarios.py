@@ -164,3 +164,10 @@ def test_scenarios_are_compared_draw_by_draw_on_one_kernel(monkeypatch):
     expected = [*np.quantile(change, [0.025, 0.5, 0.975]), (change < 0).mean()]
     assert found.sel(scenario="a", statistic=statistics).values == pytest.approx(expected, rel=1e-5)
     assert expected[-1] == pytest.approx(0.75, abs=0.01)
+
+
+def test_a_dated_intervention_in_a_moving_window_is_pointed_to_a_series():
+    closure = {"parameter": "R0", "scale": 0.5, "from_date": "2024-01-10"}
+    study = {"model": "sir", "scenarios": {"baseline": {"interventions": [closure]}}}
+    with pytest.raises(ensemble.InputError, match="follow a series with dates"):
+        ensemble.run(study | {"fit": {"window_days": 28}})
