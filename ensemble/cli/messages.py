@@ -128,9 +128,9 @@ def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
 
 
 def show_sensitivity(tree: "xr.DataTree", folder: Path) -> None:
-    from ensemble.results.indices import index_cell, leading_indices, overview, ranked
+    from ensemble.results.indices import index_cell, indices_of, leading_indices, overview, ranked
 
-    indices = tree["indices"].to_dataset()
+    indices = indices_of(tree)
     say(f"{tree.attrs['model_name']}: indices with 95% bootstrap intervals, largest first")
     if indices.sizes["scenario"] * indices.sizes["target"] == 1:
         for _, target, found in ranked(indices):

@@ -19,6 +19,8 @@ from ensemble.study.distributions.distribution import Distribution
 Values = tuple[float, ...]
 
 _BY_INTERVAL = ("normal", "lognormal", "gamma", "beta")
+_NUMBERS = {"exponential": ", mean", "choice": ", of its values in this range"}
+_CROWDED = 10
 _BETWEEN_ENDS = re.compile(r"\s+to\s+")
 
 
@@ -43,6 +45,19 @@ class Control:
     distribution: Distribution | None = None
     day_zero: datetime.date | None = None
     is_decision: bool = False
+    #: Correlations or a dwell time name it, so even one value must be written as a distribution.
+    stays_drawn: bool = False
+
+    @property
+    def title(self) -> str:
+        where = ", ".join(filter(None, [self.stratum, self.intervention, self.scenario]))
+        return self.name + f" ({where})" * bool(where)
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether its slider is. Such a prior would be crowded at one end of a straight one."""
+        kind = self.distribution.kind if self.distribution else ""
+        return kind in ("loguniform", "lognormal") and self.start[1] > _CROWDED * self.start[0] > 0
 
     @property
     def step(self) -> float:
@@ -55,7 +70,7 @@ class Control:
         if not self.distribution:
             return "to be decided" * self.is_decision
         kind = self.distribution.kind
-        numbers = ", 95% interval" if kind in _BY_INTERVAL else ", mean" * (kind == "exponential")
+        numbers = ", 95% interval" if kind in _BY_INTERVAL else _NUMBERS.get(kind, "")
         return kind + numbers + ", wherever this unknown is used" * (len(self.paths) > 1)
 
     def text(self, values: Values) -> str:
@@ -87,7 +102,7 @@ class Control:
         numbers = [_number_text(value, 15) for value in values]
         prior = self.distribution
         if not prior or (len(values) == 2 and values[0] == values[1]):
-            return numbers[0]
+            return {"choice": numbers[:1]} if self.stays_drawn else numbers[0]
         stated = prior.as_data()
         if prior.kind == "choice":
             return stated | {"min": numbers[0], "max": numbers[1]}
@@ -118,6 +133,13 @@ def with_room(control: Control, low: float, high: float, usual: float, lasts: bo
     `usual` is the size to go by if its own is 0 or unlimited. What `lasts` stays away from 0.
     """
     finite = [value for value in control.start if math.isfinite(value)]
+    if prior := control.distribution:
+        if prior.kind == "beta":
+            low, high = max(low, 0), min(high, 1)
+        if prior.kind == "choice" and len(finite) == 2:
+            low, high = finite
+        elif prior.kind == "choice":
+            finite = [x for x in prior.arguments[: len(prior.arguments) // 2] if math.isfinite(x)]
     size = max(map(abs, finite), default=0) or usual or 0.5
     top = _rounded_up(2 * size)
     if math.isfinite(high - low) and size > (high - low) / 20:
@@ -125,6 +147,8 @@ def with_room(control: Control, low: float, high: float, usual: float, lasts: bo
     bottom = -top if min(finite, default=0) < 0 or high <= 0 else 0.0
     if lasts and finite:
         bottom = _rounded_up(min(finite) / 4)
+    if control.is_logarithmic:
+        bottom, top = _rounded_up(finite[0] / 10), _rounded_up(finite[1] * 10)
     bottom, top = min([max(bottom, low), *finite]), max([min(top, high), *finite])
     if control.whole:
         bottom, top = math.ceil(bottom), math.floor(top)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, shorten
 from ensemble.explorer.control import Control, Values, moved
 from ensemble.explorer.drawing import Drawing
 from ensemble.explorer.finding import find_controls
@@ -49,6 +49,7 @@ class Exploration:
         data, place = read_yaml(path)
         study = build_study(data, place, path.stem, path.parent, draws, seed)  # type: ignore[arg-type]
         count = study.draws if draws else min(study.draws, DEFAULT_DRAWS)
+        count = count if study.unknowns or study.layout.stochastic else 1
         _check_size(study, count)
         self._draws = count
         self._data = {**data, "draws": str(count), "seed": str(study.seed)}
@@ -111,7 +112,10 @@ class Exploration:
 
     def _what_is_left_out(self, whole: Study) -> Iterator[str]:
         model, controlled = whole.model, {c.name for c in self.controls if not c.intervention}
-        if others := [name for name in model.parameters if name not in controlled | model.internal]:
+        if given := [u.name for u in whole.unknowns if not u.distribution]:
+            yield f"These come from the given draws: {shorten(', '.join(given))}."
+        elsewhere = controlled | model.internal | {name.partition("[")[0] for name in given}
+        if others := [name for name in model.parameters if name not in elsewhere]:
             yield f"Change these in the study file: {', '.join(others)}."
         if others := list(whole.outputs[MAX_SHOWN_OUTPUTS:]):
             yield f"These outputs are not shown: {', '.join(others)}."

@@ -30,6 +30,8 @@ def find_controls(study: Study, data: Mapping[str, Any]) -> list[Control]:
             *_of_interventions(study, scenario, data),
         ):
             identity = setting if isinstance(setting, Unknown) else control.paths
+            if isinstance(setting, Decision):
+                control = replace(control, low=setting.low, high=setting.high)
             first = found.setdefault(identity, control)
             paths = tuple(dict.fromkeys(first.paths + control.paths))
             found[identity] = replace(first, paths=paths, inputs=first.inputs | control.inputs)
@@ -45,12 +47,20 @@ def _start(setting: Setting) -> Values | None:
     return None if series_of(setting) else (float(setting),)
 
 
-def _for_setting(control: Control, setting: Setting) -> Control:
+def _for_setting(control: Control, setting: Setting, study: Study) -> Control:
     if isinstance(setting, Decision):
-        ends: dict[str, Any] = {"low": setting.low, "high": setting.high}
-        return replace(control, **ends, whole=setting.whole, is_decision=True)
+        whole, middle = control.whole or setting.whole, control.start[0]
+        if whole and setting.low <= round(middle) <= setting.high:
+            middle = float(round(middle))
+        return replace(control, start=(middle,), whole=whole, is_decision=True)
     if isinstance(setting, Unknown) and (prior := setting.distribution):
-        return replace(control, distribution=prior, whole=control.whole or prior.kind == "integers")
+        is_correlated = any(setting.factor in pair for pair in study.correlations)
+        return replace(
+            control,
+            distribution=prior,
+            whole=control.whole or prior.kind == "integers",
+            stays_drawn=is_correlated or control.paths[0][0] == "dwell",
+        )
     return control
 
 
@@ -79,7 +89,8 @@ def _of_parameters(study: Study, scenario: Scenario) -> Iterator[tuple[Setting, 
                 scenario=scenario.name if path[0] == "scenarios" else None,
             )
             limits = parameter.low, parameter.high, _usual(study, name)
-            yield setting, _for_setting(with_room(control, *limits, name in in_dwells), setting)
+            control = _for_setting(control, setting, study)
+            yield setting, with_room(control, *limits, name in in_dwells)
 
 
 def _stated(
@@ -144,14 +155,17 @@ def _of_interventions(
                 intervention=_intervention_title(study, i, label),
                 day_zero=study.start_date if keys[-1].endswith("_date") else None,
             )
+            control = _for_setting(control, setting, study)
             if keys[-1] == "set":
                 limits = parameter.low, parameter.high, _usual(study, template.parameter)
-                control = with_room(replace(control, whole=parameter.whole), *limits, False)
+                control = with_room(
+                    replace(control, whole=control.whole or parameter.whole), *limits, False
+                )
             elif not key.endswith("_day"):
                 least = -math.inf if keys[0] == "when" else 0.0
                 control = with_room(control, least, math.inf, _USUAL_DAYS * is_time, False)
                 control = replace(control, high=max(control.high, 1.0 if key == "size" else 0))
-            yield setting, _for_setting(control, setting)
+            yield setting, control
 
 
 def _keys_of_numbers(

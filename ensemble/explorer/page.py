@@ -46,6 +46,7 @@ class Page:
         self._document, self._exploration, self._worker = document, exploration, worker
         self._picture = exploration.first
         self._settings: dict[Control, Values] = {}
+        self._pictured: dict[Control, Values] = {}
         self._mistyped: dict[Control, InputError] = {}
         self._is_busy = self._is_behind = self._wants_saving = self._is_wrong = False
         study, result = exploration.study, self._picture.result
@@ -150,7 +151,9 @@ class Page:
 
         work = self._worker.submit(picture)
         work.add_done_callback(
-            lambda done: self._document.add_next_tick_callback(lambda: self._receive(done))
+            lambda done: self._document.add_next_tick_callback(
+                lambda: self._receive(done, settings)
+            )
         )
         self._document.add_timeout_callback(lambda: self._say_if_slow(work), _PATIENCE_MS)
 
@@ -158,17 +161,19 @@ class Page:
         if not work.done():
             self._message.text = _PARTS.working()
 
-    def _receive(self, done: "Future[Picture]") -> None:
+    def _receive(self, done: "Future[Picture]", settings: dict[Control, Values]) -> None:
         self._is_busy = False
         self._document.hold("combine")
         try:
-            self._picture, self._is_wrong = done.result(), False
+            self._picture, self._pictured, self._is_wrong = done.result(), settings, False
             self._show()
         except Exception as error:  # Whatever it was, the old picture must not pass for the new.
             fault = (
                 error if isinstance(error, InputError) else InputError(f"this failed: {error!r}")
             )
-            self._is_wrong, self._message.text = True, _PARTS.refusal(fault.cause, fault.mend)
+            since = [c.title for c, values in settings.items() if self._pictured.get(c) != values]
+            self._is_wrong = True
+            self._message.text = _PARTS.refusal(fault.cause, fault.mend, True, since)
         finally:
             self._document.unhold()
         if self._is_behind:
@@ -199,7 +204,7 @@ class Page:
             command = shlex.join(self._exploration.save(self._picture))
             self._message.text = _PARTS.saved(command, self._is_wrong)
         except InputError as error:
-            self._message.text = _PARTS.refusal(error.cause, error.mend, False)
+            self._message.text = _PARTS.refusal(error.cause, error.mend, False, [])
 
 
 def _scenario_boxes(names: list[str], shown: Iterable[int]) -> CheckboxGroup:

@@ -15,7 +15,8 @@ _SLIDER = """
 .bk-slider-title { font-size: 14px; font-weight: 600; overflow: hidden; text-overflow: ellipsis; }
 .noUi-target { margin-inline: 8px; }
 """
-_BOX = ".bk-input { padding: 0 6px; font-size: 14px; text-align: right; }"
+_BOX = ".bk-input { padding: 0 4px; font-size: 13px; text-align: right; }"
+_LOGARITHMIC_STEP = 0.05
 _PLAIN, _CHANGED, _WRONG = "#9aa4ad", "#0072B2", "#D55E00"
 
 
@@ -48,12 +49,12 @@ class Widget:
             stylesheets=[InlineStyleSheet(css=_SLIDER)],
         )
         self._box = TextInput(
-            width=112, margin=0, align="end", stylesheets=[InlineStyleSheet(css=_BOX)]
+            width=128, margin=0, align="end", stylesheets=[InlineStyleSheet(css=_BOX)]
         )
         self.root: Any = row(self._slider, self._box, sizing_mode="stretch_width")
         if len(controls) > 1:
             options: Any = [(str(i), control.stratum) for i, control in enumerate(controls)]
-            strata = Select(options=options, value="0", width=112, margin=(4, 0, 0, 0), align="end")
+            strata = Select(options=options, value="0", width=128, margin=(4, 0, 0, 0), align="end")
             strata.on_change("value", self._choose)
             self.root = column(self.root, strata, sizing_mode="stretch_width")
         self._show()
@@ -78,11 +79,21 @@ class Widget:
         ):
             if math.isinf(start) and position >= self._slider.end:
                 values.append(start)
-            elif len(positions) > 1 and abs(position - value) < 0.51 * control.step:
+            elif (
+                len(positions) > 1
+                and abs(position - self._position(value)) < self._slider.step / 1.9
+            ):
                 values.append(value)  # The handle that was not moved is reported rounded.
             else:
-                values.append(float(f"{position:.12g}"))
+                values.append(
+                    float(f"{10**position:.2g}" if control.is_logarithmic else f"{position:.12g}")
+                )
         self._set(tuple(values), slider_too=False)
+
+    def _position(self, value: float) -> float:
+        if not self._control.is_logarithmic:
+            return value
+        return math.log10(value if value > 0 else self._control.low)
 
     def _type(self, attr: str, old: str, new: str) -> None:
         if self._is_showing:
@@ -109,9 +120,12 @@ class Widget:
             if slider_too:
                 # It grows to hold what was typed.
                 ends = [control.low, control.high, *(x for x in values if abs(x) < 1e15)]
-                low, high = min(ends), max(ends)
-                shown = tuple(min(max(value, low), high) for value in sorted(values))
+                step = _LOGARITHMIC_STEP if control.is_logarithmic else control.step
+                # Its stops are counted from its start, and should be round numbers.
+                low = step * math.floor(min(map(self._position, ends)) / step + 1e-9)
+                high = max(map(self._position, ends))
+                shown = tuple(min(max(self._position(x), low), high) for x in sorted(values))
                 position = shown if len(shown) > 1 else shown[0]
-                self._slider.update(start=low, end=high, step=control.step, value=position)
+                self._slider.update(start=low, end=high, step=step, value=position)
         finally:
             self._is_showing = False

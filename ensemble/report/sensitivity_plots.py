@@ -7,12 +7,11 @@ from matplotlib.figure import Figure
 
 from ensemble.report import style
 from ensemble.report.style import entry, pick, styled
-from ensemble.results.indices import leading_indices, overview, ranked, relative
+from ensemble.results.indices import indices_of, leading_indices, overview, ranked, relative
 from ensemble.results.wording import plain_number
 from ensemble.study.description import spoken
 
 _MOST_SHOWN, _MOST_COLUMNS, _MOST_TARGETS = 15, 10, 24
-_NEEDS_INDICES = "This plot needs the result of a sensitivity analysis."
 _SHARE = "Share of the variance"
 CAPTIONS = {
     "ST": ("Total, with interactions", _SHARE),
@@ -26,11 +25,17 @@ CAPTIONS = {
 }
 
 
+def _chosen(result: xr.DataTree, index: str | None) -> tuple[xr.Dataset, str]:
+    style.group(result, "indices", "This plot needs the result of a sensitivity analysis.")
+    found = indices_of(result)
+    names = dict.fromkeys([*leading_indices(found), *(n for n in ("ST", "S1") if n in found)])
+    return found, pick(index, names, "index")
+
+
 @styled
 def heat_map(result: xr.DataTree, scenario: str | None = None, index: str | None = None) -> Figure:
     """One index of each unknown, for each target. A grey cell is undefined."""
-    found = style.group(result, "indices", _NEEDS_INDICES)
-    index = pick(index, leading_indices(found), "index")
+    found, index = _chosen(result, index)
     scenario = scenario and pick(scenario, found["scenario"].values, "scenario")
     table = overview(found, index, scenario)
     shown = table.isel(parameter=slice(_MOST_COLUMNS), target=slice(_MOST_TARGETS))
@@ -79,8 +84,7 @@ def indices(
     index: str | None = None,
 ) -> Figure:
     """The parameters in order of an index, with 95% intervals."""
-    found = style.group(result, "indices", _NEEDS_INDICES)
-    index = pick(index, leading_indices(found), "index")
+    found, index = _chosen(result, index)
     chosen = (
         pick(scenario, found["scenario"].values, "scenario"),
         pick(target, found["target"].values, "target"),

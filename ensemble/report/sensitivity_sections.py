@@ -9,7 +9,7 @@ import xarray as xr
 from ensemble.report import sensitivity_plots as plots
 from ensemble.report.parts import Picture, Section, Table
 from ensemble.report.style import sentence
-from ensemble.results.indices import index_cell, leading_indices, overview, ranked
+from ensemble.results.indices import index_cell, indices_of, leading_indices, overview, ranked
 from ensemble.results.wording import plain_number, plain_probability
 from ensemble.study.description import spoken
 
@@ -17,7 +17,7 @@ _MOST_FINDINGS, _MOST_UNKNOWNS, _MOST_ROWS = 3, 15, 3000
 
 
 def sensitivity_sections(result: xr.DataTree) -> Iterator[Section]:
-    indices = result["indices"].to_dataset()
+    indices = indices_of(result)
     leading = leading_indices(indices)
     first = str(overview(indices, leading[0])["scenario"].item())
 
@@ -51,11 +51,19 @@ def sensitivity_sections(result: xr.DataTree) -> Iterator[Section]:
 def _findings(indices: xr.Dataset, index: str, scenario: str) -> Iterator[tuple[str, str]]:
     for _, _, found in ranked(indices.sel(scenario=[scenario])):
         if index in found and found.sizes["parameter"]:
-            size = found[index].sel(statistic="estimate")[0].item()
-            share = f"it has a part in {plain_probability(min(size, 1))} of the variance"
-            how = share if index in ("ST", "shapley") else f"its {index} is {plain_number(size)}"
-            name = spoken(found["parameter"][0].item())
-            yield sentence(found["target_name"].item()), f"{name} matters most: {how}."
+            size, low, high = found[index].isel(parameter=0).values
+            name, share = spoken(found["parameter"][0].item()), plain_probability(min(size, 1))
+            statement = {
+                "S1": f"{name} matters most: knowing it would remove {share} of the variance.",
+                "ST": f"{name} matters most: it has a part in {share} of the variance.",
+                "shapley": f"{name} matters most: it has a part in {share} of the variance.",
+            }.get(index, f"{name} matters most: its {index} is {plain_number(size)}.")
+            if index == "S1" and low <= 0:
+                most = plain_probability(min(max(high, 0), 1))
+                statement = (
+                    f"no unknown stands out from chance. The first, {name}, has up to {most}."
+                )
+            yield sentence(found["target_name"].item()), statement
 
 
 def _tables(indices: xr.Dataset) -> Iterator[Table]:

@@ -88,7 +88,7 @@ def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
         elif statistic == "peak":
             day = figures[f"{stem}peak_day"]
             when = f"{'on' if is_single else 'around'} {_day(result, day)}"
-            name = sentence(result["bands"].dataset[stem[:-1]].attrs["long_name"])
+            name = sentence(fact_of(result, metric, "long_name").removesuffix(", at the peak"))
             findings.append((name, f"a peak of {figures[metric].spoken()}, {when}."))
         elif statistic == "exceeded":
             share, first = figures[metric].of["mean"], figures[f"{stem}first_day"]

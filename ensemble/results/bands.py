@@ -14,7 +14,9 @@ def sorted_quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
     below, above = (
         ordered[..., side(rank).astype(int)].astype(float) for side in (np.floor, np.ceil)
     )
-    return np.moveaxis(below + (above - below) * (rank % 1), -1, 0)
+    with np.errstate(invalid="ignore"):  # A drawn value may be unlimited.
+        between = np.where(above == below, below, below + (above - below) * (rank % 1))
+    return np.moveaxis(between, -1, 0)
 
 
 def daily_bands(curves: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Sensitivity indices in order of importance, for tables and plots."""
 
+import json
 from collections.abc import Iterator
 
 import numpy as np
@@ -48,14 +49,25 @@ def index_cell(values: np.ndarray) -> Cell:
 
 
 def leading_indices(indices: xr.Dataset) -> list[str]:
-    return [family[0] for family in FAMILIES if family[0] in indices]
+    return [family[0] for family in _families(indices)]
+
+
+def indices_of(result: xr.DataTree) -> xr.Dataset:
+    """A result's indices, as the functions here take them."""
+    by_chance = json.loads(result.attrs["description"])["stochastic"]
+    return result["indices"].to_dataset().assign_attrs(by_chance=by_chance)
+
+
+def _families(indices: xr.Dataset) -> list[tuple[str, ...]]:
+    """With chance, ST also counts the other random path that any change leads to."""
+    sobol, *others = FAMILIES
+    families = [sobol[::-1] if indices.attrs["by_chance"] else sobol, *others]
+    return [family for family in families if family[0] in indices]
 
 
 def ranked(indices: xr.Dataset) -> Iterator[tuple[str, str, xr.Dataset]]:
     """For each family, scenario and target: the parameters that have an index, largest first."""
-    for family in FAMILIES:
-        if family[0] not in indices:
-            continue
+    for family in _families(indices):
         for scenario in indices["scenario"].values:
             for target in indices["target"].values:
                 found = indices[list(family)].sel(scenario=scenario, target=target)

@@ -52,6 +52,7 @@ def describe(first: np.ndarray, later: Any = 0) -> dict[str, np.ndarray]:
         }
 
 
+@np.errstate(invalid="ignore")  # A drawn value may be unlimited.
 def _spread(ordered: np.ndarray) -> dict[str, np.ndarray]:
     """For (column, draw) values that are sorted and all present."""
     draws = ordered.shape[1]
@@ -62,7 +63,8 @@ def _spread(ordered: np.ndarray) -> dict[str, np.ndarray]:
         # As ArviZ has it, to the bit, from the two values that matter.
         below, between = divmod(level * (draws - 1), 1)
         pair = ordered[:, int(below) : int(below) + 2].astype(float)
-        found[name] = np.quantile(pair, between, axis=1)
+        unlimited = sorted_quantiles(pair, np.array([between]))[0]
+        found[name] = np.where(np.isinf(pair).any(1), unlimited, np.quantile(pair, between, axis=1))
     # The rank of a sample quantile is binomial; one sd of it either way spans two errors.
     reach = np.sqrt(_LEVELS * (1 - _LEVELS) / draws)
     under, over = (sorted_quantiles(ordered, np.clip(_LEVELS + s * reach, 0, 1)) for s in (-1, 1))

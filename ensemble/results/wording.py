@@ -33,8 +33,9 @@ def plain_probability(value: float) -> str:
 
 
 def plain_range(low: float, high: float) -> str:
-    """Like "9.99 to 20 million"."""
-    first, last = plain_number(low), plain_number(high)
+    """Like "9.99 to 20 million", with more digits where the ends would look the same."""
+    digits = next((n for n in (3, 4, 5) if plain_number(low, n) != plain_number(high, n)), 3)
+    first, last = plain_number(low, digits), plain_number(high, digits)
     scale = last.partition(" ")[2]
     return f"{first.removesuffix(' ' + scale) if scale else first} to {last}"
 

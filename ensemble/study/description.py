@@ -212,7 +212,7 @@ def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str
     if source in (DIED_OUT, UNDECIDED):
         return f"{source}: share of draws", ""
     if statistic in ("final", "peak", "peak_day"):
-        name, units = captions(study, source).values()
+        name, units = _of_one_day(study, source), captions(study, source)["units"]
         return {
             "final": (
                 f"{name} {'by' if accumulates(study, source) else 'on'} day {study.days:,}",
@@ -227,14 +227,21 @@ def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str
         if isinstance(threshold.level, str)
         else _setting(threshold.level)
     )
+    is_stock = study.layout.names.kind_of(threshold.output).timing != "flow"
     ending, units = {
         "exceeded": ("share of draws", ""),
         "first_day": ("first day", "days"),
         "days": ("number of days", "days"),
         "longest": ("longest stretch in days", "days"),
-        "excess": ("unmet person-days", "person-days"),
+        "excess": ("unmet person-days", "person-days") if is_stock else ("summed excess", ""),
     }[statistic]
-    return f"more {captions(study, threshold.output)['long_name']} than {level}: {ending}", units
+    return f"more {_of_one_day(study, threshold.output)} than {level}: {ending}", units
+
+
+def _of_one_day(study: Study, output: str) -> str:
+    """Metrics are of single days, even where the curves add a flow up over several."""
+    facts = captions(study, output, study.record_every_days)
+    return facts["long_name"] + " in one day" * ("summed_days" in facts)
 
 
 def accumulates(study: Study, output: str) -> bool:

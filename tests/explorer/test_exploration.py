@@ -181,6 +181,45 @@ def test_a_range_keeps_its_kind_and_takes_the_ends_that_are_shown(tmp_path, prio
         np.testing.assert_allclose(control.start, stats.norm(5, 1).interval(0.95), rtol=1e-3)
 
 
+def controls_of(folder, study):
+    path = written(folder, study)
+    return find_controls(read_study(path), read_yaml(path)[0])
+
+
+def test_sliders_have_ranges_and_steps_that_the_study_can_take(tmp_path):
+    measure = {"parameter": "R0", "scale": {"beta": [6, 3]}, "from_day": {"decide": [10, 25]}}
+    parameters = {"infectious_days": {"choice": [3, 5, 8]}}
+    parameters["initial_infectious"] = {"loguniform": [1, 1000]}
+    study = {
+        "model": "sir",
+        "parameters": parameters,
+        "scenarios": {"a": {"interventions": [measure]}},
+    }
+    controls = controls_of(tmp_path, study)
+    names = "scale", "from_day", "infectious_days", "initial_infectious"
+    scale, day, choice, first = (named(controls, name) for name in names)
+    assert [(c.low, c.high) for c in (scale, day, choice)] == [(0, 1), (10, 25), (3, 8)]
+    assert (day.start, day.step) == ((18,), 1)
+    assert first.is_logarithmic and first.low > 0
+
+
+@pytest.mark.slow
+def test_an_unknown_that_is_correlated_or_in_a_dwell_time_can_be_made_known(tmp_path):
+    study = {
+        "model": "seir",
+        "draws": 16,
+        "days": 50,
+        "dwell": {"exposed": {"order": {"integers": [1, 3]}}},
+        "parameters": {"R0": {"uniform": [2, 3]}, "infectious_days": {"uniform": [4, 6]}},
+        "correlations": [{"between": ["R0", "infectious_days"], "correlation": 0.5}],
+    }
+    exploration = Exploration(written(tmp_path, study))
+    known = {"R0": 2.5, "exposed_order": 2.0}
+    settings = {named(exploration.controls, name): (x, x) for name, x in known.items()}
+    result = assert_run_gives(exploration, picture_without_compiling(exploration, settings))
+    assert all((result["prior"][name] == value).all() for name, value in known.items())
+
+
 @pytest.mark.slow
 def test_a_faster_epidemic_gets_a_finer_step_or_a_refusal(tmp_path):
     exploration = Exploration(written(tmp_path, {"model": "sir", "outputs": ["recovered"]}))
@@ -245,7 +284,10 @@ def test_given_draws_and_series_stay_and_a_model_that_is_edited_meanwhile_is_ref
     study = {"model": "model.yaml", "days": 80, "draws_from": "draws.csv"}
     study["parameters"] = {"R0": {"series": {0: 2.5, 30: 1.2}}}
     exploration = Exploration(written(tmp_path, study), "8")
-    assert exploration.notes == ["Change these in the study file: R0, infectious_days."]
+    assert exploration.notes == [
+        "These come from the given draws: infectious_days.",
+        "Change these in the study file: R0.",
+    ]
     settings = {named(exploration.controls, "population"): (5e4,)}
     assert_run_gives(exploration, picture_without_compiling(exploration, settings))
     model.write_text(model.read_text().replace("beta *", "2 * beta *"))

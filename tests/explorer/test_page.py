@@ -88,7 +88,7 @@ def test_a_wrong_value_shows_its_message_and_keeps_the_picture(browser, triage):
         np.testing.assert_array_equal(drawn(page, "severe"), before)
     type_into(page, "icu_beds", "2.5e6")
     page.wait_for_timeout(1000)
-    expect(alert).to_be_visible()
+    expect(alert).to_contain_text("Changed since: asymptomatic_fraction; icu_beds")
     page.get_by_role("button", name="Reset").click()
     expect(alert).to_have_count(0, **PATIENCE)
 

@@ -159,3 +159,33 @@ def test_plots_return_figures_or_say_what_they_need(result):
             plot(result)
     with pytest.raises(ensemble.InputError, match='Did you mean "severe"'):
         plots.bands(result, "sever")
+
+
+@pytest.mark.slow
+def test_with_chance_an_unknown_that_moves_no_mean_is_not_said_to_matter(tmp_path):
+    """At one R0, the final size does not depend on the infectious period."""
+    unknowns = {"R0": {"uniform": [1.3, 3]}, "infectious_days": {"uniform": [3, 6]}}
+    fixed = {"population": 500, "initial_infectious": 1}
+    study = {"model": "sir", "stochastic": True, "days": 200, "parameters": unknowns | fixed}
+    result = ensemble.sensitivity(study, targets="recovered_final", draws=4096, output=tmp_path)
+    assert "R0 matters most: knowing it" in (tmp_path / "report.html").read_text()
+    assert abs(float(plots.heat_map(result).axes[0].texts[1].get_text())) < 0.03
+    assert isinstance(plots.indices(result, index="ST"), Figure)
+
+
+def test_metrics_of_a_flow_say_that_they_are_of_one_day_beside_weekly_curves():
+    study = {"model": "sir", "days": 70, "record_every_days": 7, "outputs": ["infections"]}
+    result = ensemble.run(study | {"thresholds": {"many": {"output": "infections", "above": 5}}})
+    for name in ("infections_peak", "many_exceeded", "many_excess"):
+        assert "in one day" in result["summary"][name].attrs["long_name"]
+    assert "person-days" not in result["summary"]["many_excess"].attrs["long_name"]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_unlimited_value_can_be_drawn_and_summarised():
+    beds = {"choice": {5e4: 1, ".inf": 3}}
+    result = ensemble.run(
+        {"model": "age_triage", "days": 5, "parameters": {"icu_beds": beds}}, draws=64
+    )
+    found = result["summary"]["icu_beds"].sel(statistic=["eti95_lb", "median", "eti95_ub"])
+    assert found.values.tolist() == [5e4, np.inf, np.inf]
