@@ -20,8 +20,9 @@ from ensemble.report.style import COLOURS, VERMILION
 
 _LEVELS = {"low95": 0.025, "low50": 0.25, "median": 0.5, "high50": 0.75, "high95": 0.975}
 _SHORT_NUMBER = """
-const notation = Math.abs(tick) >= 1e4 ? "compact" : "standard"
-return tick.toLocaleString("en", {notation, maximumSignificantDigits: 6})
+window.tickFormats ??= ["standard", "compact"].map(
+  notation => new Intl.NumberFormat("en", {notation, maximumSignificantDigits: 6}))
+return tickFormats[Math.abs(tick) < 1e4 ? 0 : 1].format(tick)
 """
 _READING = """
 const digits = Math.abs(value) < 1000 ? {maximumSignificantDigits: 4} : {maximumFractionDigits: 0}
@@ -93,10 +94,12 @@ class Chart:
             for i, level in zip(scenarios, result["thresholds"].dataset[name].values, strict=True)
         }
         levels = {name: np.where(np.isfinite(x), x, np.nan) for name, x in levels.items()}
-        self._source.data = {"time": self._time, "day": self._days, **curves, **levels}
         self._fit_range(list(curves.values()), list(levels.values()))
-        if list(scenarios) != self._shown:
+        if list(scenarios) == self._shown:
+            self._source.data.update(curves | levels)
+        else:
             self._shown = list(scenarios)
+            self._source.data = {"time": self._time, "day": self._days, **curves, **levels}
             self._lay_over()
 
     def _fit_range(self, curves: list[np.ndarray], levels: list[np.ndarray]) -> None:

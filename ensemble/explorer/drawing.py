@@ -15,7 +15,8 @@ from ensemble.execution.self_check import Checked
 from ensemble.execution.simulator import Simulator
 from ensemble.explorer.kernels import Kernels
 from ensemble.results import bands
-from ensemble.results.cautions import Cautions
+from ensemble.results.cautions import Cautions, headline_metrics
+from ensemble.results.figures import DIED_OUT
 from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC, columns_of
 from ensemble.study.draws import Draws
 from ensemble.study.study import fingerprint
@@ -56,12 +57,13 @@ class Drawing:
         scalars = np.array([outcome.scalars for outcome in outcomes])
         cautions = Cautions.of(study, measures.metrics, draws, values, scalars)
         cautions.refuse_if_all_failed(study)
-        by_draw = {("prior", name): drawn for name, drawn in values.items()} | {
-            ("metrics", v.name): scalars[:, at.start].T
-            for v, at in columns_of(measures.metrics, FIRST_METRIC)
+        by_draw = {
+            v.name: scalars[:, at.start].T for v, at in columns_of(measures.metrics, FIRST_METRIC)
         }
+        headline = {*headline_metrics(study, measures.series), DIED_OUT}
+        described = [v for v in measures.metrics if v.name in headline]
         summary = groups.start_describing(
-            study, measures, self._pool, lambda *name: by_draw[name], {}, paired=False
+            study, measures, described, self._pool, lambda _, name: by_draw[name], {}, paired=False
         )
         daily = groups.labelled_bands(study, measures, np.array([x.daily for x in outcomes]))
         warnings = [*study.warnings, *checked.warnings]

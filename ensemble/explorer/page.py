@@ -193,8 +193,9 @@ class Page:
             figures.scenario_rows(result, metrics),
             len(self._names) > 1,
             warnings and counted(len(warnings), "warning"),
+            numerical_error_in_words(result.attrs),
         )
-        self._warnings.text = _PARTS.warnings(warnings, numerical_error_in_words(result.attrs))
+        self._warnings.text = _PARTS.warnings(warnings)
 
     def _save(self) -> None:
         self._wants_saving = self._is_busy

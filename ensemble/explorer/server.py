@@ -1,6 +1,7 @@
 """Serves the page on loopback, under a secret path."""
 
 import asyncio
+import gc
 import logging
 import secrets
 import signal
@@ -42,8 +43,9 @@ def serve(
     # Whatever BOKEH_RESOURCES says, its scripts come from this server.
     settings.resources.set_value("server")
     settings.log_level.set_value("warn")
-    # A request for the secret path would be logged, and others are of no interest.
+    # It would print a line for each request that lacks the secret.
     logging.getLogger("tornado.access").disabled = True
+    gc.freeze()  # Or collecting would pause a move to look through all that was imported.
     with suppress(KeyboardInterrupt):
         asyncio.run(_serve(exploration, sockets, announce))
 

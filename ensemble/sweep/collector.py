@@ -50,11 +50,14 @@ class Collector:
         joining = pool.submit(self._join_pieces)
         kept = self._kept(pool)
         joining.result()
+        unknowns = [Variable(unknown.name, unknown.name) for unknown in study.unknowns]
         pending = {
-            name: groups.start_describing(study, measures, pool, self._first_draws, later, paired)
-            for name, later, paired in (
-                ("summary", totals.tallies, False),
-                ("comparison", totals.differences, True),
+            name: groups.start_describing(
+                study, measures, variables, pool, self._first_draws, later, paired
+            )
+            for name, variables, later, paired in (
+                ("summary", measures.metrics + unknowns, totals.tallies, False),
+                ("comparison", measures.metrics, totals.differences, True),
             )
             if not paired or len(study.scenarios) > 1
         }

@@ -125,12 +125,13 @@ def threshold_levels(study: Study) -> xr.Dataset:
 def start_describing(
     study: Study,
     measures: Measures,
+    variables: Sequence[Variable],
     pool: Executor,
     first_draws: Callable[[str, str], np.ndarray],
     later: Mapping[str, np.ndarray],
     paired: bool,
 ) -> Callable[[], xr.Dataset]:
-    """Statistics of each metric and unknown, or of each metric's difference from the baseline.
+    """Statistics of these metrics and unknowns, or of each metric's difference from the baseline.
 
     `first_draws` reads a variable of a group, and `later` has the tallies of the other draws.
     The work starts now, and the function that is returned waits for it.
@@ -153,10 +154,8 @@ def start_describing(
             facts,
         )
 
-    metrics = measures.metrics
-    variables = metrics + [Variable(u.name, u.name) for u in study.unknowns if not paired]
     described = zip((v.name for v in variables), pool.map(describe, variables), strict=True)
-    labels = coordinates(study, metrics, False) | {"statistic": statistics}
+    labels = coordinates(study, variables, False) | {"statistic": statistics}
     attributes = {
         "interval_draws": min(study.draws, summary.INTERVAL_DRAWS),
         "headline": json.dumps(headline_metrics(study, measures.series)),
