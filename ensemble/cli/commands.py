@@ -129,6 +129,7 @@ def explore(study: Path, port: int, no_browser: bool, draws: str | None, seed: s
             threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
 
     sockets = listen(port)
+    say("Compiling the model for every control.", err=True)
     serve(Exploration(study, draws, seed), sockets, announce)
 
 

@@ -59,10 +59,10 @@ class Checked:
         return {} if self.error is None else {"numerical_error": min(self.error, LARGEST_ERROR)}
 
 
-Kernel = tuple[Measurement, Simulator]
+Compiled = tuple[Measurement, Simulator]
 
 
-def _new_kernel(study: Study, series: Sequence[Variable], compute: Compute) -> Kernel:
+def _new_kernel(study: Study, series: Sequence[Variable], compute: Compute) -> Compiled:
     measurement = Measurement(study, [], series)
     return measurement, Simulator(measurement.program(compute.dtype), compute)
 
@@ -73,7 +73,7 @@ def check(
     series: Sequence[Variable],
     may_widen: bool,
     blurred: Callable[[Curves, Curves], bool] = lambda found, exact: False,
-    kernel_for: Callable[[Study, Sequence[Variable], Compute], Kernel] = _new_kernel,
+    kernel_for: Callable[[Study, Sequence[Variable], Compute], Compiled] = _new_kernel,
 ) -> Checked:
     """`may_widen` allows float64. `blurred` is a further reason to take it.
 
@@ -147,7 +147,7 @@ def _much_finer(study: Study, draws: int) -> int:
     return int(min(room, _FINEST_RERUN)) | 1
 
 
-def _rerun(kernel: Kernel, drawn: dict[str, np.ndarray], count: int) -> Rerun:
+def _rerun(kernel: Compiled, drawn: dict[str, np.ndarray], count: int) -> Rerun:
     measurement, simulator = kernel
     study, series = measurement.study, measurement.series
     batches = [

@@ -56,7 +56,7 @@ class Chart:
         ]
         self._source = ColumnDataSource(name=f"bands of {output}")
         self._hover = HoverTool(mode="vline", attachment="horizontal", show_arrow=False)
-        self._range = Range1d(start=0, end=1)
+        self._range: Any = Range1d(start=0, end=1)
         self.root: Any = figure(
             height=250,
             sizing_mode="stretch_width",
@@ -71,6 +71,8 @@ class Chart:
             min_border_right=14,
         )
         self.root.yaxis.formatter = CustomJSTickFormatter(code=_SHORT_NUMBER)
+        ticker: Any = self.root.xaxis[0].ticker
+        ticker.desired_num_ticks = 4  # Dates must fit on a phone.
         self.root.xgrid.visible = False
         for axis in self.root.axis:
             axis.update(
@@ -109,7 +111,7 @@ class Chart:
         near = [x for level in levels for x in [np.nanmax(level, initial=0)] if x < 3 * high]
         high = max([high, *near]) if high > low else low + 1
         start, end = self._range.start, self._range.end
-        if low < start or high > end or high - low < (end - start) / 3 or not self._shown:  # type: ignore[operator]
+        if low < start or high > end or high - low < (end - start) / 3 or not self._shown:
             self._range.update(start=1.25 * low, end=1.25 * high)
 
     def _lay_over(self) -> None:

@@ -25,7 +25,7 @@ _BETWEEN_ENDS = re.compile(r"\s+to\s+")
 
 
 @dataclass(frozen=True, eq=False)
-class Control:
+class StudyControl:
     """`paths` are where the study states it, and `inputs` what a kernel must leave free for it.
 
     `scenario` is None for what all share. With `day_zero`, its number is written as a date.
@@ -127,7 +127,9 @@ def values_of(prior: Distribution) -> Values:
     return prior.low, prior.high
 
 
-def with_room(control: Control, low: float, high: float, usual: float, lasts: bool) -> Control:
+def with_room(
+    control: StudyControl, low: float, high: float, usual: float, lasts: bool
+) -> StudyControl:
     """With a slider from nothing to about twice its value, within `low` and `high`.
 
     `usual` is the size to go by if its own is 0 or unlimited. What `lasts` stays away from 0.
@@ -155,7 +157,7 @@ def with_room(control: Control, low: float, high: float, usual: float, lasts: bo
     return replace(control, low=bottom, high=top if top > bottom else bottom + 1)
 
 
-def moved(data: Mapping[str, Any], settings: Mapping[Control, Values]) -> dict[str, Any]:
+def moved(data: Mapping[str, Any], settings: Mapping[StudyControl, Values]) -> dict[str, Any]:
     """A study's data with these controls set."""
     changed = copy.deepcopy(dict(data))
     for control, values in settings.items():

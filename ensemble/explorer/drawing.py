@@ -16,7 +16,7 @@ from ensemble.execution.simulator import Simulator
 from ensemble.explorer.kernels import Kernels
 from ensemble.results import bands
 from ensemble.results.cautions import Cautions, headline_metrics
-from ensemble.results.figures import DIED_OUT
+from ensemble.results.figures import DIED_OUT_METRIC
 from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC, columns_of
 from ensemble.study.draws import Draws
 from ensemble.study.study import fingerprint
@@ -60,7 +60,7 @@ class Drawing:
         by_draw = {
             v.name: scalars[:, at.start].T for v, at in columns_of(measures.metrics, FIRST_METRIC)
         }
-        headline = {*headline_metrics(study, measures.series), DIED_OUT}
+        headline = {*headline_metrics(study, measures.series), DIED_OUT_METRIC}
         described = [v for v in measures.metrics if v.name in headline]
         summary = groups.start_describing(
             study, measures, described, self._pool, lambda _, name: by_draw[name], {}, paired=False

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from ensemble.errors import InputError, shorten
-from ensemble.explorer.control import Control, Values, moved
+from ensemble.explorer.control import StudyControl, Values, moved
 from ensemble.explorer.drawing import Drawing
-from ensemble.explorer.finding import find_controls
 from ensemble.explorer.kernels import Kernels, fits
+from ensemble.explorer.study_controls import find_controls
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.reading import read_yaml
 from ensemble.inputs.yaml.writing import yaml_text
@@ -32,10 +32,10 @@ MAX_SHOWN_OUTPUTS, MAX_SHOWN_SCENARIOS = 12, 24
 MAX_CURVE_VALUES = 250_000_000
 _FIRST_SHOWN, _MOST_IN_CORNERS = 2, 4
 
-Settings = Mapping[Control, Values]
+Settings = Mapping[StudyControl, Values]
 
 
-class Picture(NamedTuple):
+class Snapshot(NamedTuple):
     """`data` is the study that gives `result`, which has the scenarios that are `shown`."""
 
     result: xr.DataTree
@@ -44,10 +44,11 @@ class Picture(NamedTuple):
 
 
 class Exploration:
-    def __init__(self, path: Path, draws: str | None = None, seed: str | None = None) -> None:
+    def __init__(self, path: Path, draws: Any = None, seed: Any = None) -> None:
+        """`draws` and `seed` are flags, as they were typed."""
         self._path = path
         data, place = read_yaml(path)
-        study = build_study(data, place, path.stem, path.parent, draws, seed)  # type: ignore[arg-type]
+        study = build_study(data, place, path.stem, path.parent, draws, seed)
         count = study.draws if draws else min(study.draws, DEFAULT_DRAWS)
         count = count if study.unknowns or study.layout.stochastic else 1
         _check_size(study, count)
@@ -67,20 +68,20 @@ class Exploration:
             self.study, self._data, range(len(study.scenarios))[:_FIRST_SHOWN]
         )
 
-    def picture(self, settings: Settings, shown: Sequence[int]) -> Picture:
+    def picture(self, settings: Settings, shown: Sequence[int]) -> Snapshot:
         """Raises an InputError for settings that are wrong, or beyond what was compiled."""
         if not shown:
             raise InputError("no scenario is chosen", "Tick one or more.")
         data = moved(self._data, settings)
         return self._picture(self._build(data), data, shown)
 
-    def _picture(self, study: Study, data: dict[str, Any], shown: Sequence[int]) -> Picture:
+    def _picture(self, study: Study, data: dict[str, Any], shown: Sequence[int]) -> Snapshot:
         checked = self._kernels.checked(study)
         steps = checked.study.model.steps_per_day
         # `run` finds the same step by halving its own, unless the page had to start from another.
         if not self._kernels.has_step(study.model.steps_per_day):
             data = {**data, "step": f"1/{steps}"}
-        return Picture(self._drawing(checked, shown), shown, data)
+        return Snapshot(self._drawing(checked, shown), shown, data)
 
     def _build(self, data: Mapping[str, Any], place: Place | None = None) -> Study:
         path = self._path
@@ -88,7 +89,7 @@ class Exploration:
         check_series_last_for_run(study)
         return replace(study, by=(), keep=0, outputs=study.outputs[:MAX_SHOWN_OUTPUTS])
 
-    def _that_kernels_can_follow(self, controls: list[Control]) -> list[Control]:
+    def _that_kernels_can_follow(self, controls: list[StudyControl]) -> list[StudyControl]:
         """The people in each stratum can shape contacts, or the split of a total."""
         study, free = self.study, _inputs(controls)
         roots = study.layout.names.roots_of(study.model.initials)
@@ -100,7 +101,7 @@ class Exploration:
             and (control.name in {*roots, *study.model.amounts} or "," in control.stratum)
         }
 
-        def follows(control: Control) -> bool:
+        def follows(control: StudyControl) -> bool:
             for nudge in (control.step, -control.step):
                 with suppress(InputError):
                     values = tuple(value + nudge for value in control.start)
@@ -135,7 +136,7 @@ class Exploration:
                 with suppress(InputError):
                     yield self._build(moved(self._data, settings))
 
-    def save(self, picture: Picture) -> list[str]:
+    def save(self, picture: Snapshot) -> list[str]:
         """Write a new file beside the study, so that its paths hold. Gives the command to run."""
         text = yaml_text(picture.data)
         for number in itertools.count(1):
@@ -148,6 +149,8 @@ class Exploration:
             except FileExistsError:
                 continue
             except OSError as error:
+                with suppress(OSError):
+                    path.unlink()  # Half a study might still run.
                 raise InputError(
                     f"{path} cannot be written: {error.strerror}",
                     "Copy the study to a folder of your own, and explore it there.",
@@ -156,7 +159,7 @@ class Exploration:
         return ["ensemble", "run", str(path), *["--draws", str(self._draws)] * (rows > self._draws)]
 
 
-def _inputs(controls: list[Control]) -> frozenset[str]:
+def _inputs(controls: list[StudyControl]) -> frozenset[str]:
     return frozenset().union(*(control.inputs for control in controls))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ensemble.dynamics.scope import Layout
 from ensemble.dynamics.switches import MOST_SPLITS
 from ensemble.errors import InputError
-from ensemble.execution.self_check import Checked, Kernel, check
+from ensemble.execution.self_check import Checked, Compiled, check
 from ensemble.execution.simulator import Compute, Simulator
 from ensemble.results.accuracy import finer_steps, triggering
 from ensemble.results.measurement import Measurement, Variable, measures_of
@@ -76,10 +76,10 @@ class Kernels:
         compute = Compute("auto", self._precisions[0], "cpu")
         return check(study, compute, self._series, may_widen=True, kernel_for=self._for_check)
 
-    def _for_check(self, study: Study, series: Sequence[Variable], compute: Compute) -> Kernel:
+    def _for_check(self, study: Study, series: Sequence[Variable], compute: Compute) -> Compiled:
         return self.kernel(study, compute.precision)
 
-    def kernel(self, study: Study, precision: str) -> Kernel:
+    def kernel(self, study: Study, precision: str) -> Compiled:
         """Its measurement has the study with the layout that was compiled."""
         key, own = (study.model.steps_per_day, precision), study.layout
         if key not in self._compiled and self._may_compile:

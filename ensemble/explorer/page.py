@@ -15,8 +15,8 @@ from bokeh.models.widgets import Button, CheckboxGroup, Div
 
 from ensemble.errors import InputError
 from ensemble.explorer.chart import Chart, colour_of
-from ensemble.explorer.control import Control, Values
-from ensemble.explorer.exploration import Exploration, Picture
+from ensemble.explorer.control import StudyControl, Values
+from ensemble.explorer.exploration import Exploration, Snapshot
 from ensemble.explorer.widgets import Widget
 from ensemble.report.style import sentence
 from ensemble.results import figures
@@ -45,9 +45,9 @@ class Page:
     def __init__(self, document: Document, exploration: Exploration, worker: Executor) -> None:
         self._document, self._exploration, self._worker = document, exploration, worker
         self._picture = exploration.first
-        self._settings: dict[Control, Values] = {}
-        self._pictured: dict[Control, Values] = {}
-        self._mistyped: dict[Control, InputError] = {}
+        self._settings: dict[StudyControl, Values] = {}
+        self._pictured: dict[StudyControl, Values] = {}
+        self._mistyped: dict[StudyControl, InputError] = {}
         self._is_busy = self._is_behind = self._wants_saving = self._is_wrong = False
         study, result = exploration.study, self._picture.result
         self._names = [scenario.name for scenario in study.scenarios]
@@ -102,8 +102,8 @@ class Page:
         title = sentence(facts["long_name"])
         return {"root": chart.root, "title": title, "about": "; ".join(filter(None, about))}
 
-    def _sections(self, controls: Iterable[Control]) -> list[_Section]:
-        together: dict[tuple[Any, ...], list[Control]] = {}
+    def _sections(self, controls: Iterable[StudyControl]) -> list[_Section]:
+        together: dict[tuple[Any, ...], list[StudyControl]] = {}
         for c in controls:
             # One parameter's fixed strata share a slider.
             alone = c.distribution or c.is_decision or not c.stratum
@@ -120,7 +120,7 @@ class Page:
             section.groups.setdefault(first.intervention, []).append(Widget(alike, self._change))
         return [one for one in (unknowns, *by_scenario.values(), fixed) if one.groups]
 
-    def _change(self, control: Control, values: Values | InputError) -> None:
+    def _change(self, control: StudyControl, values: Values | InputError) -> None:
         self._mistyped.pop(control, None)
         if isinstance(values, InputError):
             self._mistyped[control] = values
@@ -144,7 +144,7 @@ class Page:
         settings, shown = dict(self._settings), sorted(self._scenarios.active)
         mistyped = list(self._mistyped.values())
 
-        def picture() -> Picture:
+        def picture() -> Snapshot:
             if mistyped:
                 raise mistyped[-1]
             return self._exploration.picture(settings, shown)
@@ -157,11 +157,11 @@ class Page:
         )
         self._document.add_timeout_callback(lambda: self._say_if_slow(work), _PATIENCE_MS)
 
-    def _say_if_slow(self, work: "Future[Picture]") -> None:
+    def _say_if_slow(self, work: "Future[Snapshot]") -> None:
         if not work.done():
             self._message.text = _PARTS.working()
 
-    def _receive(self, done: "Future[Picture]", settings: dict[Control, Values]) -> None:
+    def _receive(self, done: "Future[Snapshot]", settings: dict[StudyControl, Values]) -> None:
         self._is_busy = False
         self._document.hold("combine")
         try:

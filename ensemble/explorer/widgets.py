@@ -9,7 +9,7 @@ from bokeh.models import InlineStyleSheet
 from bokeh.models.widgets import RangeSlider, Select, Slider, TextInput
 
 from ensemble.errors import InputError
-from ensemble.explorer.control import Control, Values
+from ensemble.explorer.control import StudyControl, Values
 
 _SLIDER = """
 .bk-slider-title { font-size: 14px; font-weight: 600; overflow: hidden; text-overflow: ellipsis; }
@@ -28,8 +28,8 @@ class Widget:
 
     def __init__(
         self,
-        controls: Sequence[Control],
-        on_change: Callable[[Control, Values | InputError], None],
+        controls: Sequence[StudyControl],
+        on_change: Callable[[StudyControl, Values | InputError], None],
     ) -> None:
         self.controls, self._on_change = controls, on_change
         self._values = {control: control.start for control in controls}
@@ -126,6 +126,10 @@ class Widget:
                 high = max(map(self._position, ends))
                 shown = tuple(min(max(self._position(x), low), high) for x in sorted(values))
                 position = shown if len(shown) > 1 else shown[0]
-                self._slider.update(start=low, end=high, step=step, value=position)
+                # A browser that saw the value outside the ends would move it, as if by hand.
+                self._slider.start = min(low, self._slider.start)
+                self._slider.end = max(high, self._slider.end)
+                self._slider.value = position
+                self._slider.update(start=low, end=high, step=step)
         finally:
             self._is_showing = False

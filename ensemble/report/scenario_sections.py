@@ -94,16 +94,17 @@ def scenario_details(result: xr.DataTree) -> Iterator[Section]:
         compared = [m for m in headline(result) if fact_of(result, m, "metric") in kinds]
         tables = [_reductions(result, m) for m in sorted(compared, key=lambda m: m != key)]
         yield Section("Each outcome by scenario", tables=tables, folded=True)
-    if rows := [
+    rows: list[Any] = [
         [name, label, *(figures.cell() for figures in both)]
         for name in names
         for label, both in _use(result, name).items()
-    ]:
+    ]
+    if rows:
         header = ["Scenario", "Intervention", "Days on", "Summed strength"]
         caption = "Medians, with 95% ranges. " * (result.attrs["draws"] > 1) + (
             "Strength adds up the size of the change day by day: ten days at a scale of 0.7 make 3."
         )
-        table = Table(header, rows, caption)  # type: ignore[arg-type]
+        table = Table(header, rows, caption)
         yield Section("How long the measures last", tables=[table], folded=len(names) > 1)
 
 

@@ -9,10 +9,10 @@ import xarray as xr
 from ensemble.results.highlights import headline, key_metric
 from ensemble.results.wording import plain_number, plain_probability, plain_range
 
-DIED_OUT = "outbreak_died_out"
+DIED_OUT_METRIC = "outbreak_died_out"
 
 
-class Cell(NamedTuple):
+class Estimate(NamedTuple):
     """A figure and, if it varies between draws, its 95% range."""
 
     value: str
@@ -26,7 +26,7 @@ class Figures:
         found = result[group].dataset[metric]
         row = found.values[found["scenario"].values.tolist().index(scenario)]
         self.of = dict(zip(found["statistic"].values.tolist(), row.tolist(), strict=True))
-        self.is_share = found.attrs["metric"] == "exceeded" or metric == DIED_OUT
+        self.is_share = found.attrs["metric"] == "exceeded" or metric == DIED_OUT_METRIC
         self._is_single = result.attrs["draws"] == 1
 
     def median(self, sign: int = 1) -> str:
@@ -39,11 +39,11 @@ class Figures:
     def spoken(self, sign: int = 1) -> str:
         return self.median(sign) + (f" ({interval})" if (interval := self.interval(sign)) else "")
 
-    def cell(self, sign: int = 1) -> Cell:
+    def cell(self, sign: int = 1) -> Estimate:
         if not self.is_share:
-            return Cell(self.median(sign), self.interval(sign))
+            return Estimate(self.median(sign), self.interval(sign))
         share = self.of["mean"]
-        return Cell(("no", "yes")[share > 0] if self._is_single else plain_probability(share))
+        return Estimate(("no", "yes")[share > 0] if self._is_single else plain_probability(share))
 
     def sampling_error(self) -> str:
         if self.is_share:
@@ -58,7 +58,7 @@ def fact_of(result: xr.DataTree, metric: str, key: str) -> str:
 
 def title_of(result: xr.DataTree, metric: str) -> str:
     name = fact_of(result, metric, "long_name")
-    if metric == DIED_OUT:
+    if metric == DIED_OUT_METRIC:
         name = "the outbreak dies out: share of draws"
     return name.removesuffix(": share of draws") if result.attrs["draws"] == 1 else name
 
@@ -73,13 +73,16 @@ def compared_metrics(result: xr.DataTree, most: int | None = None) -> list[str]:
     def of_kind(*statistics: str) -> list[str]:
         return [name for name in headline(result) if fact_of(result, name, "metric") in statistics]
 
-    chances = [*[DIED_OUT] * (DIED_OUT in result["summary"].dataset), *of_kind("exceeded")]
+    chances = [
+        *[DIED_OUT_METRIC] * (DIED_OUT_METRIC in result["summary"].dataset),
+        *of_kind("exceeded"),
+    ]
     return list(dict.fromkeys([key_metric(result), *chances, *of_kind("final", "peak")]))[:most]
 
 
-def scenario_rows(result: xr.DataTree, metrics: Sequence[str]) -> list[list[Cell]]:
+def scenario_rows(result: xr.DataTree, metrics: Sequence[str]) -> list[list[Estimate]]:
     """Each scenario's name, then its figures."""
     return [
-        [Cell(name), *(Figures(result, "summary", metric, name).cell() for metric in metrics)]
+        [Estimate(name), *(Figures(result, "summary", metric, name).cell() for metric in metrics)]
         for name in scenario_names(result)
     ]

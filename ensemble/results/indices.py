@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from ensemble.results.figures import Cell
+from ensemble.results.figures import Estimate
 from ensemble.results.wording import plain_number
 
 # Indices that are shown together. The first ranks the parameters.
@@ -39,13 +39,13 @@ def relative(estimates: np.ndarray) -> np.ndarray:
     return estimates / np.where(largest > 0, largest, 1)
 
 
-def index_cell(values: np.ndarray) -> Cell:
+def index_cell(values: np.ndarray) -> Estimate:
     """From an estimate and the ends of its interval."""
     if np.isnan(values[0]):
-        return Cell("-")
+        return Estimate("-")
     small = max(map(abs, values)) < 10
     estimate, low, high = (f"{x:z.3f}" if small else plain_number(x) for x in values)
-    return Cell(estimate, f"{low} to {high}")
+    return Estimate(estimate, f"{low} to {high}")
 
 
 def leading_indices(indices: xr.Dataset) -> list[str]:

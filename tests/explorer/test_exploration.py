@@ -15,7 +15,7 @@ import ensemble
 from ensemble.engines.program import Program
 from ensemble.explorer.control import moved
 from ensemble.explorer.exploration import Exploration
-from ensemble.explorer.finding import find_controls
+from ensemble.explorer.study_controls import find_controls
 from ensemble.inputs.yaml.reading import read_yaml
 from ensemble.study.reading import build_study, read_study
 

@@ -6,6 +6,7 @@ import shutil
 import signal
 import socket
 import subprocess
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -98,6 +99,20 @@ def test_a_wrong_value_shows_its_message_and_keeps_the_picture(browser, triage):
     share = (ensemble.run(by_hand, draws=4096)["metrics"]["severe_peak"] > 2.5e6).mean().item()
     expect(page.locator(".cards b").nth(1)).to_have_text(f"{share:.0%}", **PATIENCE)
     assert 0.1 < share < 0.9 and noise == []
+
+
+def test_looking_at_other_strata_changes_nothing_and_each_keeps_its_own_value(browser, triage):
+    page, noise = visit(browser, triage[0])
+    for name in ("population", "nonsevere_fraction"):
+        for stratum in ("85+", "20-44", "0-19", "85+"):
+            control(page, name).locator("select").select_option(label=stratum)
+            page.wait_for_timeout(150)
+    type_into(page, "nonsevere_fraction", "12.34%")
+    control(page, "nonsevere_fraction").locator("select").select_option(label="0-19")
+    expect(control(page, "nonsevere_fraction").locator("input")).to_have_value("0.025", **PATIENCE)
+    original = yaml.safe_load((CONFIGS / "age_triage.yaml").read_text())["parameters"]
+    found = yaml.safe_load(Path(saved(page)).read_text())["parameters"]
+    assert found == original | {"nonsevere_fraction": {"85+": 0.1234}} and noise == []
 
 
 def test_nothing_is_served_without_the_secret_or_off_loopback(triage):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.explorer.control import Control, Values, values_of, with_room
+from ensemble.explorer.control import StudyControl, Values, values_of, with_room
 from ensemble.inputs.place import Key
 from ensemble.language.values import Cell, index_of
 from ensemble.study.binding import number_name
@@ -21,9 +21,9 @@ _SECTIONS = ("parameters", "dwell", "scenarios")
 _USUAL_DAYS = 15.0
 
 
-def find_controls(study: Study, data: Mapping[str, Any]) -> list[Control]:
+def find_controls(study: Study, data: Mapping[str, Any]) -> list[StudyControl]:
     """`data` is what the study was read from. An unknown that is stated twice has one control."""
-    found: dict[Hashable, Control] = {}
+    found: dict[Hashable, StudyControl] = {}
     for scenario in study.scenarios:
         for setting, control in (
             *_of_parameters(study, scenario),
@@ -47,7 +47,7 @@ def _start(setting: Setting) -> Values | None:
     return None if series_of(setting) else (float(setting),)
 
 
-def _for_setting(control: Control, setting: Setting, study: Study) -> Control:
+def _for_setting(control: StudyControl, setting: Setting, study: Study) -> StudyControl:
     if isinstance(setting, Decision):
         whole, middle = control.whole or setting.whole, control.start[0]
         if whole and setting.low <= round(middle) <= setting.high:
@@ -64,7 +64,7 @@ def _for_setting(control: Control, setting: Setting, study: Study) -> Control:
     return control
 
 
-def _of_parameters(study: Study, scenario: Scenario) -> Iterator[tuple[Setting, Control]]:
+def _of_parameters(study: Study, scenario: Scenario) -> Iterator[tuple[Setting, StudyControl]]:
     model = study.model
     in_dwells = study.layout.names.roots_of(
         argument for dwell in model.dwells.values() for argument in dwell.arguments.values()
@@ -76,7 +76,7 @@ def _of_parameters(study: Study, scenario: Scenario) -> Iterator[tuple[Setting, 
         for path, cell, setting in [] if name in model.internal else _stated(study, scenario, name):
             if not (start := _start(setting)) or (cell and not by_cell):
                 continue
-            control = Control(
+            control = StudyControl(
                 name,
                 parameter.about,
                 (path,),
@@ -131,7 +131,7 @@ def _usual(study: Study, name: str) -> float:
 
 def _of_interventions(
     study: Study, scenario: Scenario, data: Mapping[str, Any]
-) -> Iterator[tuple[Setting, Control]]:
+) -> Iterator[tuple[Setting, StudyControl]]:
     for i, label in scenario.intervention_labels.items():
         template, numbers = study.templates[i], scenario.interventions[i]
         path = scenario.intervention_places[i].keys
@@ -142,7 +142,7 @@ def _of_interventions(
             if not (start := _start(setting)):
                 continue
             is_time = key.endswith(("_day", "_days"))
-            control = Control(
+            control = StudyControl(
                 keys[-1],
                 f"of {template.trigger}" if key in ("above", "off_below") else "",
                 ((*path, *keys),),
