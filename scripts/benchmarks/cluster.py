@@ -14,7 +14,8 @@ import numpy as np
 from benchmarks.common import CORES, TRIAGE, ceiling, process, table, triage_job
 
 MILLION = 2**20
-IMPORTS = _IMPORTS
+# ArviZ would load Bokeh too, which is installed only for the explorer.
+IMPORTS = "import sys; sys.modules['bokeh'] = None; import jax, xarray, scipy.stats, arviz"
 # The command, which on leaving notes its own processor time and that of its workers.
 METERED = """
 import atexit, json, os, pathlib, sys
@@ -31,10 +32,6 @@ class Cost(NamedTuple):
     own_processor: float
     workers_processor: float
     stored_bytes: float
-
-
-# ArviZ would load Bokeh too, which is installed only for the explorer.
-_IMPORTS = "import sys; sys.modules['bokeh'] = None; import jax, xarray, scipy.stats, arviz"
 
 
 def sweep(draws: int, *flags: object) -> Cost:
