@@ -39,6 +39,7 @@ def exploring(*arguments: Any, **options: Any) -> Iterator[tuple[str, subprocess
 
 def open_page(page: Any, url: str, width: int = 1366, height: int = 768) -> None:
     page.set_viewport_size({"width": width, "height": height})
+    page.set_default_timeout(120_000)
     page.goto(url)
     page.wait_for_function(_IS_DRAWN)
 

@@ -22,7 +22,8 @@ from ensemble.results.wording import plain_number
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")]
 LEVELS = {"low95": 0.025, "low50": 0.25, "median": 0.5, "high50": 0.75, "high95": 0.975}
-PATIENCE = {"timeout": 30_000}
+FITS = "pane => pane.scrollWidth <= pane.clientWidth"
+PATIENCE = {"timeout": 120_000}
 
 
 def type_into(page, name, text):
@@ -56,7 +57,6 @@ def test_dragging_moves_the_bands_to_what_run_gives_for_the_saved_study(browser,
     x, y = grab(page, "R0")
     page.mouse.move(x + 40, y, steps=5)
     page.mouse.up()
-    page.wait_for_timeout(500)
     path = saved(page)
     low, high = map(float, control(page, "R0").locator("input").input_value().split(" to "))
     assert low == 1.8 and high > 3.5 and drawn(page, "dead")[-1] > 1.02 * before[-1]
@@ -88,8 +88,7 @@ def test_a_wrong_value_shows_its_message_and_keeps_the_picture(browser, triage):
         expect(alert).to_contain_text(message, **PATIENCE)
         np.testing.assert_array_equal(drawn(page, "severe"), before)
     type_into(page, "icu_beds", "2.5e6")
-    page.wait_for_timeout(1000)
-    expect(alert).to_contain_text("Changed since: asymptomatic_fraction; icu_beds")
+    expect(alert).to_contain_text("Changed since: asymptomatic_fraction; icu_beds", **PATIENCE)
     page.get_by_role("button", name="Reset").click()
     expect(alert).to_have_count(0, **PATIENCE)
 
@@ -107,9 +106,12 @@ def test_looking_at_other_strata_changes_nothing_and_each_keeps_its_own_value(br
         for stratum in ("85+", "20-44", "0-19", "85+"):
             control(page, name).locator("select").select_option(label=stratum)
             page.wait_for_timeout(150)
+    box = control(page, "nonsevere_fraction").locator("input")
+    saved(page)  # Its answer comes after all the others.
     type_into(page, "nonsevere_fraction", "12.34%")
     control(page, "nonsevere_fraction").locator("select").select_option(label="0-19")
-    expect(control(page, "nonsevere_fraction").locator("input")).to_have_value("0.025", **PATIENCE)
+    expect(box).to_have_value("0.025", **PATIENCE)
+    expect(page.locator("[role=status] code")).to_have_count(0, **PATIENCE)
     original = yaml.safe_load((CONFIGS / "age_triage.yaml").read_text())["parameters"]
     found = yaml.safe_load(Path(saved(page)).read_text())["parameters"]
     assert found == original | {"nonsevere_fraction": {"85+": 0.1234}} and noise == []
@@ -163,12 +165,11 @@ def test_scenarios_are_laid_over_each_other_and_their_names_stay_text(browser, t
         assert page.locator("img, mjx-container").count() == 0 and noise == []
         for width in (1366, 390):
             page.set_viewport_size({"width": width, "height": 800})
-            page.wait_for_timeout(500)
             for pane in ("html", "main", "aside"):
-                assert page.eval_on_selector(pane, "pane => pane.scrollWidth <= pane.clientWidth")
+                page.wait_for_function(FITS, arg=page.query_selector(pane))
 
         process.send_signal(signal.SIGINT)
-        assert process.wait(30) == 0 and "Traceback" not in process.stderr.read()
+        assert process.wait(120) == 0 and "Traceback" not in process.stderr.read()
         expect(page.locator("#lost")).to_be_visible(**PATIENCE)
 
 

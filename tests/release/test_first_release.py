@@ -4,17 +4,26 @@ examples.tar.gz has its configs and docs, and in peaks.json what it gave for 64 
 """
 
 import json
+import tarfile
 
 import numpy as np
 import pytest
-from support import run_examples, unpacked
+from support import BLOCK, ROOT, STORED, run_examples, unpacked
 
 import ensemble
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")]
-WITH_EXAMPLES = (
-    "data-files fitting model-files python results scenarios sensitivity study-files tutorial"
-)
+
+
+def pages_whose_examples_have_changed():
+    """test_docs.py runs the others, as they still stand in the manual."""
+    with tarfile.open(STORED / "examples.tar.gz") as archive:
+        for name in sorted(name for name in archive.getnames() if name.endswith(".md")):
+            then = BLOCK.findall(archive.extractfile(name).read().decode())
+            now = (ROOT / name).read_text(encoding="utf-8") if (ROOT / name).exists() else ""
+            runs = any(language in ("sh", "python") for language, _ in then)
+            if runs and not set(then) <= set(BLOCK.findall(now)):
+                yield name
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +41,6 @@ def test_its_studies_give_what_they_gave(release):
             np.testing.assert_allclose(found, expected, rtol=1e-3, err_msg=f"{name}: {metric}")
 
 
-@pytest.mark.parametrize("page", WITH_EXAMPLES.split())
+@pytest.mark.parametrize("page", list(pages_whose_examples_have_changed()))
 def test_its_manuals_examples_run(release, page, tmp_path, shared):
-    run_examples(release / "docs" / f"{page}.md", tmp_path, release / "configs", shared)
+    run_examples(release / page, tmp_path, release / "configs", shared)
