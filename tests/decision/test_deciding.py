@@ -131,6 +131,7 @@ def test_failed_draws_are_counted_and_never_help():
     assert result.attrs["failed_runs"] == pytest.approx(0.03 * 2048, abs=8)
 
 
+@pytest.mark.slow
 def test_a_plan_under_which_many_draws_fail_cannot_win_on_the_others():
     goal = {"maximise": "x + 0 * y_final"}
     study = toy(goal, {"a": {"uniform": [0, 1]}, "x": {"decide": [0, 1]}}, "sqrt(a - x * t / 2)")

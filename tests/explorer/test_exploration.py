@@ -84,6 +84,7 @@ def triage(tmp_path_factory):
     return Exploration(written(tmp_path_factory.mktemp("triage"), TRIAGE))
 
 
+@pytest.mark.slow
 def test_every_kind_of_control_gives_what_run_does(triage):
     controls = triage.controls
     settings = {

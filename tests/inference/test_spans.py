@@ -264,6 +264,7 @@ def test_counts_of_an_unknown_kind_are_refused_unless_it_may_be_a_running_total(
     assert "by its change" in warning and "gone: flow" in warning
 
 
+@pytest.mark.slow
 def test_a_weekly_forecast_is_stored_drawn_and_scored_with_its_span(tmp_path):
     rows = table([*range(50), *range(56, 99, 7)])
     result = ensemble.fit(study_of(tmp_path, rows, forecast={"weeks": 2}), output=tmp_path / "fit")
