@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 _IS_DRAWN = "window.Bokeh?.documents[0]?.is_idle"
-_COLUMN = "([name, part]) => [...Bokeh.documents[0].get_model_by_name(name).data[part] ?? []]"
+_COLUMN = "column => [...Bokeh.documents[0].get_model_by_name('bands').data[column] ?? []]"
 
 
 def chromium_path() -> str | None:
@@ -60,7 +60,7 @@ def grab(page: Any, name: str, handle: int = -1) -> tuple[float, float]:
 
 
 def drawn(page: Any, output: str, part: str = "median", scenario: int = 0) -> np.ndarray:
-    return np.array(page.evaluate(_COLUMN, [f"bands of {output}", f"{part}_{scenario}"]))
+    return np.array(page.evaluate(_COLUMN, f"{output}_{part}_{scenario}"))
 
 
 def saved(page: Any) -> str:

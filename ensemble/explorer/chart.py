@@ -36,25 +36,47 @@ def colour_of(scenario: int) -> str:
     return COLOURS[scenario % len(COLOURS)]
 
 
-class Chart:
-    """Its source has the column `time`, and columns such as `median_0` for each shown scenario."""
+class Charts:
+    """One for each output. They share a source, so that a browser redraws all in one frame.
 
-    def __init__(self, result: xr.DataTree, output: str, scenarios: Sequence[str]) -> None:
+    Beside `time` and `day`, it has columns such as `dead_median_0` for each shown scenario.
+    """
+
+    def __init__(self, result: xr.DataTree, scenarios: Sequence[str]) -> None:
         daily = result["bands"].dataset
-        self._output, self._shown, self._is_dated = output, list[int](), "date" in daily.coords
-        self._scenarios = scenarios
-        self._is_single = result.attrs["draws"] == 1
-        self._days = daily["day"].values
-        self._time = self._days.astype(float)
-        if self._is_dated:
-            self._time = daily["date"].values.astype("M8[D]").astype(float) * _MILLISECONDS_A_DAY
+        days = daily["day"].values
+        time = days.astype(float)
+        if "date" in daily.coords:
+            time = daily["date"].values.astype("M8[D]").astype(float) * _MILLISECONDS_A_DAY
+        self._times, self._shown = {"time": time, "day": days}, list[int]()
+        self._source = ColumnDataSource(data=self._times, name="bands")
+        self.each = [Chart(result, str(name), scenarios, self._source) for name in daily.data_vars]
+
+    def show(self, result: xr.DataTree, scenarios: Sequence[int]) -> None:
+        columns: dict[str, Any] = {}
+        for chart in self.each:
+            columns |= chart.take_in(result, scenarios)
+        if list(scenarios) == self._shown:
+            self._source.data.update(columns)
+            return
+        self._shown, self._source.data = list(scenarios), self._times | columns
+        for chart in self.each:
+            chart.lay_over(scenarios)
+
+
+class Chart:
+    def __init__(
+        self, result: xr.DataTree, output: str, scenarios: Sequence[str], source: ColumnDataSource
+    ) -> None:
+        daily, time = result["bands"].dataset, source.data["time"]
+        self.output, self._scenarios, self._source = output, scenarios, source
+        self._is_dated, self._is_single = "date" in daily.coords, result.attrs["draws"] == 1
         # A level is for one day, and would mislead beside sums over several.
         self.levels = [
             str(name)
             for name, level in result["thresholds"].data_vars.items()
             if level.attrs["output"] == output and not daily[output].attrs.get("summed_days")
         ]
-        self._source = ColumnDataSource(name=f"bands of {output}")
         self._hover = HoverTool(mode="vline", attachment="horizontal", show_arrow=False)
         self._range: Any = Range1d(start=0, end=1)
         self.root: Any = figure(
@@ -62,7 +84,7 @@ class Chart:
             sizing_mode="stretch_width",
             x_axis_type="datetime" if self._is_dated else "linear",
             x_axis_label=None if self._is_dated else "Day",
-            x_range=Range1d(start=self._time[0], end=self._time[-1]),
+            x_range=Range1d(start=time[0], end=time[-1]),
             y_range=self._range,
             tools=[self._hover, CrosshairTool(dimensions="height", line_color="#9aa4ad")],
             toolbar_location=None,
@@ -83,26 +105,25 @@ class Chart:
                 axis_label_text_font_style="normal",
             )
 
-    def show(self, result: xr.DataTree, scenarios: Sequence[int]) -> None:
-        daily = result["bands"].dataset[self._output].sel(quantile=list(_LEVELS.values())).values
+    def take_in(self, result: xr.DataTree, scenarios: Sequence[int]) -> dict[str, np.ndarray]:
+        """Fit the axis to a result, and give this chart's columns."""
+        daily = result["bands"].dataset[self.output].sel(quantile=list(_LEVELS.values())).values
         curves = {
-            f"{part}_{i}": curve
+            self._column(part, i): curve
             for i, own in zip(scenarios, daily, strict=True)
             for part, curve in zip(_LEVELS, own, strict=True)
         }
         levels = {
-            f"level_{i}_{n}": level
+            self._column(f"level{n}", i): level
             for n, name in enumerate(self.levels)
             for i, level in zip(scenarios, result["thresholds"].dataset[name].values, strict=True)
         }
         levels = {name: np.where(np.isfinite(x), x, np.nan) for name, x in levels.items()}
         self._fit_range(list(curves.values()), list(levels.values()))
-        if list(scenarios) == self._shown:
-            self._source.data.update(curves | levels)
-        else:
-            self._shown = list(scenarios)
-            self._source.data = {"time": self._time, "day": self._days, **curves, **levels}
-            self._lay_over()
+        return curves | levels
+
+    def _column(self, part: str, scenario: int) -> str:
+        return f"{self.output}_{part}_{scenario}"
 
     def _fit_range(self, curves: list[np.ndarray], levels: list[np.ndarray]) -> None:
         """It keeps still while it can, so that it is the bands that are seen to move."""
@@ -111,33 +132,43 @@ class Chart:
         near = [x for level in levels for x in [np.nanmax(level, initial=0)] if x < 3 * high]
         high = max([high, *near]) if high > low else low + 1
         start, end = self._range.start, self._range.end
-        if low < start or high > end or high - low < (end - start) / 3 or not self._shown:
+        if low < start or high > end or high - low < (end - start) / 3 or not self.root.renderers:
             self._range.update(start=1.25 * low, end=1.25 * high)
 
-    def _lay_over(self) -> None:
+    def lay_over(self, shown: Sequence[int]) -> None:
         plot, source = self.root, self._source
         plot.renderers = []
-        shade = 0.2 if len(self._shown) == 1 else 0.14
-        for i in [] if self._is_single else self._shown:
+        shade = 0.2 if len(shown) == 1 else 0.14
+        for i in [] if self._is_single else shown:
             for width in ("95", "50"):
-                ends = {"y1": f"low{width}_{i}", "y2": f"high{width}_{i}"}
+                ends = {"y1": self._column(f"low{width}", i), "y2": self._column(f"high{width}", i)}
                 plot.varea("time", **ends, source=source, color=colour_of(i), alpha=shade)
         medians = []
-        for i in self._shown:
+        for i in shown:
             look = {"source": source, "color": colour_of(i)}
             dash = _DASHES[i // len(COLOURS)]
-            medians.append(plot.line("time", f"median_{i}", **look, line_width=2, line_dash=dash))
+            medians.append(
+                plot.line("time", self._column("median", i), **look, line_width=2, line_dash=dash)
+            )
             for n in range(len(self.levels)):
-                colour = look if len(self._shown) > 1 else look | {"color": VERMILION}
-                plot.line("time", f"level_{i}_{n}", **colour, line_width=1.5, line_dash="dashed")
-        self._read_off(medians[:1])
+                colour = look if len(shown) > 1 else look | {"color": VERMILION}
+                plot.line(
+                    "time",
+                    self._column(f"level{n}", i),
+                    **colour,
+                    line_width=1.5,
+                    line_dash="dashed",
+                )
+        self._read_off(medians[:1], shown)
 
-    def _read_off(self, renderers: list[Any]) -> None:
+    def _read_off(self, renderers: list[Any], shown: Sequence[int]) -> None:
         number = CustomJSHover(code=_READING)
         formatters: dict[str, Any] = {"@time": "datetime"}
         lines = ["<b>Day @day{0}" + ", @time{%F}" * self._is_dated + "</b>"]
-        for i in self._shown:
-            median, low, high = (f"@{part}_{i}" for part in ("median", "low95", "high95"))
+        for i in shown:
+            median, low, high = (
+                f"@{self._column(part, i)}" for part in ("median", "low95", "high95")
+            )
             formatters |= dict.fromkeys((median, low, high), number)
             name = _inert(self._scenarios[i]) * (len(self._scenarios) > 1)
             spread = f" ({low}{{0}} to {high}{{0}})" * (not self._is_single)

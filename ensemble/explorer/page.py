@@ -14,7 +14,7 @@ from bokeh.models import CustomJS, InlineStyleSheet
 from bokeh.models.widgets import Button, CheckboxGroup, Div
 
 from ensemble.errors import InputError
-from ensemble.explorer.chart import Chart, colour_of
+from ensemble.explorer.chart import Chart, Charts, colour_of
 from ensemble.explorer.control import StudyControl, Values
 from ensemble.explorer.exploration import Exploration, Snapshot
 from ensemble.explorer.widgets import Widget
@@ -57,7 +57,7 @@ class Page:
             Div(disable_math=True, sizing_mode="stretch_width", margin=0, stylesheets=style)
             for _ in range(3)
         )
-        self._charts = {output: Chart(result, output, self._names) for output in study.outputs}
+        self._charts = Charts(result, self._names)
         self._scenarios = _scenario_boxes(self._names, self._picture.shown)
         self._scenarios.on_change("active", lambda attr, old, new: self._catch_up())
         save = Button(label="Save as a study", button_type="primary", margin=0)
@@ -76,7 +76,7 @@ class Page:
             "reset": reset,
             **({"scenarios": self._scenarios} if len(study.scenarios) > 1 else {}),
         }
-        charts = [chart.root for chart in self._charts.values()]
+        charts = [chart.root for chart in self._charts.each]
         for root in [*named.values(), *charts, *(widget.root for widget in self._widgets)]:
             document.add_root(root)
         lost = CustomJS(code='document.getElementById("lost").style.display = "block"')
@@ -86,7 +86,7 @@ class Page:
         document.template_variables.update(
             named=named,
             sections=sections,
-            charts=[self._captioned(output, chart) for output, chart in self._charts.items()],
+            charts=[self._captioned(chart) for chart in self._charts.each],
             model=study.model.name,
             draws=study.draws,
             draws_in_words=counted(study.draws, "draw"),
@@ -94,9 +94,9 @@ class Page:
             notes=exploration.notes,
         )
 
-    def _captioned(self, output: str, chart: Chart) -> dict[str, Any]:
+    def _captioned(self, chart: Chart) -> dict[str, Any]:
         result = self._picture.result
-        facts = result["bands"].dataset[output].attrs
+        facts = result["bands"].dataset[chart.output].attrs
         levels = [result["thresholds"].dataset[name].attrs["long_name"] for name in chart.levels]
         about = [facts["units"], *(f"dashed: {name}" for name in dict.fromkeys(levels))]
         title = sentence(facts["long_name"])
@@ -183,8 +183,7 @@ class Page:
 
     def _show(self) -> None:
         result = self._picture.result
-        for chart in self._charts.values():
-            chart.show(result, self._picture.shown)
+        self._charts.show(result, self._picture.shown)
         metrics = figures.compared_metrics(result)
         warnings = json.loads(result.attrs["warnings"])
         self._message.text = ""

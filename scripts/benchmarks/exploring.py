@@ -13,17 +13,15 @@ from ensemble.study.reading import read_study
 
 MOVES = 30
 # The clock stops at the first frame after every chart has painted its new data.
-_WATCH = """outputs => {
-  const sources = outputs.map(name => Bokeh.documents[0].get_model_by_name(`bands of ${name}`))
-  const charts = Bokeh.index.roots.filter(view => view.model.type == "Figure")
-  const fresh = new Set(), painted = new Set()
+_WATCH = """() => {
+  const charts = Bokeh.index.roots.filter(view => view.model.type == "Figure"), painted = new Set()
+  let isFresh = false
   addEventListener("mousemove", event => {
-    window.began = event.timeStamp, window.took = null, fresh.clear(), painted.clear()
+    window.began = event.timeStamp, window.took = null, isFresh = false, painted.clear()
   }, true)
-  sources.forEach(source => source.properties.data.change.connect(() => fresh.add(source)))
+  Bokeh.documents[0].get_model_by_name("bands").properties.data.change.connect(() => isFresh = true)
   charts.forEach(chart => chart.repainted.connect(() => {
-    if (chart.model.renderers.some(renderer => fresh.has(renderer.data_source))) painted.add(chart)
-    if (painted.size == charts.length)
+    if (isFresh && painted.add(chart).size == charts.length)
       requestAnimationFrame(() => window.took ??= performance.now() - window.began)
   }))
 }"""
@@ -38,7 +36,7 @@ def explorer() -> None:
             path, outputs = shutil.copy(CONFIGS / name, folder), read_study(CONFIGS / name).outputs
             with exploring(path, "--draws", 4096) as (url, _):
                 open_page(page := browser.new_page(), url)
-                page.evaluate(_WATCH, outputs)
+                page.evaluate(_WATCH)
                 x, y = grab(page, "R0")
                 times = []
                 for move in range(1, MOVES + 1):  # Each is to a value that has not been run.
