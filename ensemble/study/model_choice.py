@@ -1,5 +1,6 @@
 """The model that a study names, with the study's own step and dwell times."""
 
+import functools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from ensemble.inputs.place import Place
 from ensemble.language.checks import check_model
 from ensemble.language.model import Model, Parameter
 from ensemble.language.reading import (
+    BUILT_IN_FOLDER,
     build_dwell,
     build_model,
     model_path,
@@ -25,6 +27,8 @@ from ensemble.study.study import Entry
 
 # Random steps are Euler steps. At this length their mean stays close to the equations' solution.
 _RANDOM_STEPS_PER_DAY = 8
+# For built-in models, which do not change. The explorer reads its study at every move.
+_read_once = functools.cache(read_model)
 
 
 def choose_model(raw: Any, folder: Path, place: Place) -> Model:
@@ -34,7 +38,8 @@ def choose_model(raw: Any, folder: Path, place: Place) -> Model:
         return build_model(raw, place, "model", folder)
     if not isinstance(raw, str):
         raise place.error("the model must be a built-in name or the path of a model file")
-    return read_model(model_path(raw, folder, place))
+    path = model_path(raw, folder, place)
+    return _read_once(path) if path.parent == BUILT_IN_FOLDER else read_model(path)
 
 
 def adjust_model(model: Model, file: StudyFile, place: Place) -> tuple[Model, list[Entry]]:

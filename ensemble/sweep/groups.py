@@ -92,7 +92,8 @@ def labelled_bands(
 def medians(daily: xr.Dataset) -> dict[str, np.ndarray]:
     """Each output's total, as (scenario, day)."""
     whole = [variable for variable in daily.data_vars.values() if variable.ndim == 3]
-    return {v.attrs["output"]: v.sel(quantile=0.5).values for v in whole}
+    middle = bands.LEVELS.tolist().index(0.5)
+    return {v.attrs["output"]: v.values[:, middle] for v in whole}
 
 
 def curve_bands(study: Study, measures: Measures, pool: Executor, kept: np.ndarray) -> xr.Dataset:
