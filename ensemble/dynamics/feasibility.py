@@ -10,7 +10,7 @@ import numpy as np
 
 from ensemble.dynamics import delays, flows
 from ensemble.dynamics.arithmetic import Value, add
-from ensemble.dynamics.exits import stated_shares
+from ensemble.dynamics.exits import exits_of, stated_shares
 from ensemble.dynamics.scope import Layout, Scope
 from ensemble.inputs.place import Place
 from ensemble.language.checks import check_state_size
@@ -157,7 +157,7 @@ class Feasibility:
             self._require(shortest <= arguments["longest"], expressions, cause, shortest)
 
     def _check_shares(self, name: str) -> None:
-        exits = [flow for flow in self._model.flows if flow.source == name and flow.ends_dwell]
+        exits = exits_of(self._model, name)
         expressions = [expression for flow in exits for expression in flow.expressions]
         has_rest = any(not flow.shares for flow in exits)
         if not self._settled(expressions):

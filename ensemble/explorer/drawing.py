@@ -16,8 +16,7 @@ from ensemble.execution.simulator import Simulator
 from ensemble.explorer.kernels import Kernels
 from ensemble.results import bands
 from ensemble.results.cautions import Cautions, headline_metrics
-from ensemble.results.figures import DIED_OUT_METRIC
-from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC, columns_of
+from ensemble.results.measurement import DIED_OUT_METRIC, FINITE_CHECK, FIRST_METRIC, columns_of
 from ensemble.study.draws import Draws
 from ensemble.study.study import fingerprint
 from ensemble.sweep import groups

@@ -17,7 +17,7 @@ import xarray as xr
 from ensemble.errors import InputError, shorten
 from ensemble.explorer.control import StudyControl, Values, moved
 from ensemble.explorer.drawing import Drawing
-from ensemble.explorer.kernels import Kernels, fits
+from ensemble.explorer.kernels import Kernels, Outline
 from ensemble.explorer.study_controls import find_controls
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.reading import read_yaml
@@ -92,7 +92,7 @@ class Exploration:
     def _that_kernels_can_follow(self, controls: list[StudyControl]) -> list[StudyControl]:
         """The people in each stratum can shape contacts, or the split of a total."""
         study, free = self.study, _inputs(controls)
-        roots = study.layout.names.roots_of(study.model.initials)
+        outline, roots = Outline(study, free), study.layout.names.roots_of(study.model.initials)
         doubtful = {
             control.name: control
             for control in controls
@@ -105,7 +105,8 @@ class Exploration:
             for nudge in (control.step, -control.step):
                 with suppress(InputError):
                     values = tuple(value + nudge for value in control.start)
-                    return fits(self._build(moved(self._data, {control: values})), study, free)
+                    nudged = self._build(moved(self._data, {control: values}))
+                    return Outline(nudged, free).fits(outline)
             return False
 
         fixed = {name for name, control in doubtful.items() if not follows(control)}

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +33,7 @@ class Kernels:
 
     def __init__(self, study: Study, free: Collection[str], longest: Sequence[Study]) -> None:
         self._study, self._free, self._longest = study, free, longest
-        self.measures = measures_of(study)
+        self._outline, self.measures = Outline(study, free), measures_of(study)
         self._series = series_to_check(study, self.measures)
         self._compiled: dict[tuple[int, str], list[tuple[Layout, Simulator]]] = {}
         self._may_compile = True
@@ -66,7 +65,7 @@ class Kernels:
 
     def checked(self, study: Study) -> Checked:
         """As `run` would take it, except that the step is one of those compiled."""
-        if not fits(study, self._study, self._free):
+        if not Outline(study, self._free).fits(self._outline):
             raise InputError("this changes more of the model than the page can follow", _MEND)
         needed = study.model.steps_per_day
         steps = next((n for n in self._steps if n >= needed), None)
@@ -125,28 +124,24 @@ class Kernels:
         return simulator
 
 
-def fits(study: Study, compiled: Study, free: Collection[str]) -> bool:
-    """Whether both give the same kernel, at one step and with the same room for delays."""
-    if _outline(study, free) != _outline(compiled, free):
-        return False
-    return all(
-        np.allclose(own, other, rtol=_CONTACT_TOLERANCE, atol=0)
-        for own, other in zip(_matrices(study), _matrices(compiled), strict=True)
-    )
+class Outline:
+    """All that a study's kernel holds, but for its step and its room for delays."""
 
+    def __init__(self, study: Study, free: Collection[str]) -> None:
+        model = study.model
+        self._matrices = [matrix for contacts in model.contacts for matrix in contacts.matrices]
+        self._exact = fingerprint(
+            model.data,
+            model.strata,
+            [expression.tree for expression in model.expressions()],
+            [(name, parameter.default.shape) for name, parameter in model.parameters.items()],
+            study.templates,
+            study.intervention_labels,
+            Binding(study, free, study.intervention_labels).outline(),
+        )
 
-def _outline(study: Study, free: Collection[str]) -> str:
-    model = study.model
-    return fingerprint(
-        model.data,
-        model.strata,
-        [expression.tree for expression in model.expressions()],
-        [(name, parameter.default.shape) for name, parameter in model.parameters.items()],
-        study.templates,
-        study.intervention_labels,
-        Binding(study, free, study.intervention_labels).outline(),
-    )
-
-
-def _matrices(study: Study) -> list[Any]:
-    return [matrix for contacts in study.model.contacts for matrix in contacts.matrices]
+    def fits(self, compiled: "Outline") -> bool:
+        return self._exact == compiled._exact and all(
+            np.allclose(own, other, rtol=_CONTACT_TOLERANCE, atol=0)
+            for own, other in zip(self._matrices, compiled._matrices, strict=True)
+        )

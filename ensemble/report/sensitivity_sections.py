@@ -51,19 +51,20 @@ def sensitivity_sections(result: xr.DataTree) -> Iterator[Section]:
 def _findings(indices: xr.Dataset, index: str, scenario: str) -> Iterator[tuple[str, str]]:
     for _, _, found in ranked(indices.sel(scenario=[scenario])):
         if index in found and found.sizes["parameter"]:
-            size, low, high = found[index].isel(parameter=0).values
-            name, share = spoken(found["parameter"][0].item()), plain_probability(min(size, 1))
-            statement = {
-                "S1": f"{name} matters most: knowing it would remove {share} of the variance.",
-                "ST": f"{name} matters most: it has a part in {share} of the variance.",
-                "shapley": f"{name} matters most: it has a part in {share} of the variance.",
-            }.get(index, f"{name} matters most: its {index} is {plain_number(size)}.")
-            if index == "S1" and low <= 0:
-                most = plain_probability(min(max(high, 0), 1))
-                statement = (
-                    f"no unknown stands out from chance. The first, {name}, has up to {most}."
-                )
+            name = spoken(found["parameter"][0].item())
+            statement = _statement(index, name, *found[index].isel(parameter=0).values)
             yield sentence(found["target_name"].item()), statement
+
+
+def _statement(index: str, name: str, size: float, low: float, high: float) -> str:
+    """Of the unknown with the largest index."""
+    if index not in ("S1", "ST", "shapley"):
+        return f"{name} matters most: its {index} is {plain_number(size)}."
+    if index == "S1" and low <= 0:
+        most = plain_probability(min(max(high, 0), 1))
+        return f"no unknown stands out from chance. The first, {name}, has up to {most}."
+    how = "knowing it would remove" if index == "S1" else "it has a part in"
+    return f"{name} matters most: {how} {plain_probability(min(size, 1))} of the variance."
 
 
 def _tables(indices: xr.Dataset) -> Iterator[Table]:

@@ -85,13 +85,10 @@ class Cautions:
                 f"{'; '.join(self.examples)}."
             )
         if self.capped:
-            found.append(capped_rates(study, _some(study, self.capped), self.peak_outflow))
-        late = {name: _some(study, count) for name, count in self.cut_off.items() if count}
+            where = "the run" if study.draws == 1 else counted(self.capped, "draw")
+            found.append(capped_rates(study, where, self.peak_outflow))
+        late = {name: counted(count, "draw") for name, count in self.cut_off.items() if count}
         return found + _cut_off(study, late, medians)
-
-
-def _some(study: Study, draws: int) -> str:
-    return "the run" if study.draws == 1 else counted(draws, "draw")
 
 
 def of_reruns(

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from ensemble.results.measurement import DIED_OUT_METRIC
 from ensemble.results.wording import plain_probability
 
 
@@ -14,8 +15,8 @@ def chance_findings(result: xr.DataTree) -> Iterator[tuple[str, str]]:
     scenarios = summary["scenario"].values.tolist()
     within = f" ({scenarios[0]})" * (len(scenarios) > 1)
 
-    if "outbreak_died_out" in summary and result.attrs["draws"] > 1:
-        found = summary["outbreak_died_out"].sel(statistic=["mean", "mcse_mean"])
+    if DIED_OUT_METRIC in summary and result.attrs["draws"] > 1:
+        found = summary[DIED_OUT_METRIC].sel(statistic=["mean", "mcse_mean"])
         share, error = found.values[0]
         text = f"in {plain_probability(share)} of draws"
         text += f", give or take {200 * error:.2g} points." if error > 0 else "."

@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ensemble.results.highlights import headline, key_metric
+from ensemble.results.measurement import DIED_OUT_METRIC
 from ensemble.results.wording import plain_number, plain_probability, plain_range
-
-DIED_OUT_METRIC = "outbreak_died_out"
 
 
 class Estimate(NamedTuple):

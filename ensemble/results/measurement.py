@@ -23,6 +23,7 @@ from ensemble.study.study import Study
 OF_OUTPUT = ("peak", "peak_day", "final")
 OF_THRESHOLD = ("exceeded", "first_day", "days", "longest", "excess")
 OF_INTERVENTION = ("days_on", "strength")
+DIED_OUT_METRIC = "outbreak_died_out"
 # The first scalars of a draw. The check is not finite if any of its values was not.
 FINITE_CHECK, PEAK_OUTFLOW, FIRST_METRIC = 0, 1, 2
 
@@ -74,7 +75,7 @@ def _series(study: Study) -> list[Variable]:
 
 def outbreak_metrics(study: Study) -> list[Variable]:
     """1 or 0 for each draw of a stochastic study, as it stands on the last day."""
-    sources = {"outbreak_died_out": DIED_OUT, "outbreak_undecided": UNDECIDED}
+    sources = {DIED_OUT_METRIC: DIED_OUT, "outbreak_undecided": UNDECIDED}
     return [Variable(n, x, "final") for n, x in sources.items() if x in study.model.derived]
 
 
