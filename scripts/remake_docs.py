@@ -7,7 +7,7 @@ from typing import Any
 from browser import chromium, exploring, open_page
 
 from ensemble.decision.goal import GoalSection
-from ensemble.inference.request import FitSection
+from ensemble.inference.schema import FitSection
 from ensemble.inputs.yaml.schema import Names, Text
 from ensemble.language.schema import DwellEntry, ModelFile
 from ensemble.sensitivity_analysis.request import SensitivitySection

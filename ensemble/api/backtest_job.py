@@ -9,14 +9,14 @@ from pydantic import Field
 
 from ensemble.api.jobs import perform
 from ensemble.api.options import Options
-from ensemble.backtesting.backtest import backtest
-from ensemble.backtesting.outcomes import Outcomes
-from ensemble.backtesting.rounds import read_rounds
-from ensemble.inference import nuts
-from ensemble.inference.fitting import prepare
-from ensemble.inference.regions import open_data
+from ensemble.forecasting.backtesting.backtest import backtest
+from ensemble.forecasting.backtesting.outcomes import Outcomes
+from ensemble.forecasting.backtesting.rounds import read_rounds
+from ensemble.forecasting.fitting import prepare
+from ensemble.inference.data.reading import open_data
+from ensemble.inference.data.timing import check_series, timing_warnings
 from ensemble.inference.request import read_request
-from ensemble.inference.timing import check_series, timing_warnings
+from ensemble.inference.samplers import nuts
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.schema import Day, Strict, validate
 from ensemble.study.decisions import refuse_decisions

@@ -149,9 +149,10 @@ def sensitivity_job(
 
 
 def fit_job(source: Source, data: Path | None, until: Any, options: Options) -> "xr.DataTree":
-    from ensemble.inference import fitting, nuts
-    from ensemble.inference.regions import read_regions
+    from ensemble.forecasting import fitting
+    from ensemble.inference.data.reading import read_regions
     from ensemble.inference.request import read_request
+    from ensemble.inference.samplers import nuts
 
     study = read_study(source, options.draws, options.seed)
     refuse_decisions(study, "fit")

@@ -177,7 +177,7 @@ def score(forecast: Path, observed: Path, **choices: Any) -> None:
     """Score a hubverse forecast: WIS, MAE and coverage."""
     from ensemble.cli.messages import warn
     from ensemble.cli.score_messages import show_scores
-    from ensemble.inference import scoring
+    from ensemble.forecasting import scoring
 
     scores, unmatched, notes = scoring.score(forecast, observed, **choices)
     show_scores(scores, unmatched)

@@ -11,7 +11,7 @@ from ensemble.results.wording import counted
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ensemble.inference.scoring import Score
+    from ensemble.forecasting.scoring import Score
 
 _HEADER = ["target", "horizon", "forecasts", "WIS", "MAE", "50% coverage", "95% coverage"]
 
@@ -37,7 +37,7 @@ def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
 
 
 def show_backtest(tree: "xr.DataTree", folder: Path) -> None:
-    from ensemble.inference.scoring import Score
+    from ensemble.forecasting.scoring import Score
 
     facts, summary = tree.attrs, tree["summary"].to_dataset()
     say(

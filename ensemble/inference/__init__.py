@@ -1,1 +1,1 @@
-"""Learning from data: fits, forecasts and their scores."""
+"""Bayesian inference: fits a study's unknowns to data. Start at `fitting.py`."""

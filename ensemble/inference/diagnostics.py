@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from ensemble.inference.importance import MOST_PARETO_K, is_poor
-from ensemble.inference.regions import Region
+from ensemble.inference.data.regions import Region
+from ensemble.inference.data.seasons import seasons_of
+from ensemble.inference.data.timing import placing_of
 from ensemble.inference.request import Request
-from ensemble.inference.seasons import seasons_of
+from ensemble.inference.samplers.importance import MOST_PARETO_K, is_poor
 from ensemble.inference.task import RegionFit
-from ensemble.inference.timing import placing_of
 from ensemble.inputs.series.notes import Note
 from ensemble.language.expressions import Expression
 from ensemble.language.model import care_name, occupancy_name

@@ -1,7 +1,7 @@
 """Fits every region of a study, and writes the result."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -9,27 +9,27 @@ import xarray as xr
 
 from ensemble.execution.runner import Runner
 from ensemble.inference import diagnostics
-from ensemble.inference.groups import FitGroups
-from ensemble.inference.hub_files import check_for_hub, write_forecast
-from ensemble.inference.pooled_posterior import PooledPosterior
+from ensemble.inference.data.regions import Region
+from ensemble.inference.data.seasons import seasons_of
+from ensemble.inference.data.timing import check_series, timing_warnings
+from ensemble.inference.datasets import FitGroups
+from ensemble.inference.density.posterior import Posterior
+from ensemble.inference.hierarchical.posterior import PooledPosterior
 from ensemble.inference.pooling_request import is_joint
-from ensemble.inference.posterior import Posterior
-from ensemble.inference.regions import Region
 from ensemble.inference.request import Request
-from ensemble.inference.seasons import seasons_of
-from ensemble.inference.task import FitChunk, FitTask
-from ensemble.inference.timing import check_series, timing_warnings
+from ensemble.inference.task import ByName, FitChunk, FitTask
 from ensemble.results.exports import write_table
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
 from ensemble.study.study import Study
 
 MAX_RESULT_BYTES = 8 * 2**30
+# Writes the regions' forecast draws into the folder, and returns the attribute that describes them.
+ForecastWriter = Callable[[Path, Study, Request, Sequence[Region], Sequence[ByName]], str]
 
 
-def prepare(study: Study, request: Request, regions: Sequence[Region]) -> Posterior:
-    usable = _usable(study, request, regions)
-    check_for_hub(request, usable)
+def build_posterior(study: Study, request: Request, regions: Sequence[Region]) -> Posterior:
+    usable = usable_regions(study, request, regions)
     check_series(study, request, usable)
     kind = PooledPosterior if is_joint(request.section) else Posterior
     posterior = kind(study, request, usable)
@@ -45,7 +45,7 @@ def prepare(study: Study, request: Request, regions: Sequence[Region]) -> Poster
     return posterior
 
 
-def _usable(study: Study, request: Request, regions: Sequence[Region]) -> list[Region]:
+def usable_regions(study: Study, request: Request, regions: Sequence[Region]) -> list[Region]:
     if usable := [region for region in regions if not region.failure]:
         return usable
     raise request.place.error(" ".join(diagnostics.of_data(study, request, regions)))
@@ -72,11 +72,15 @@ def fit_facts(request: Request, results: Sequence[_Integrated]) -> dict[str, Any
     }
 
 
-def fit(
-    posterior: Posterior, regions: Sequence[Region], runner: Runner, folder: Path
+def fit_regions(
+    posterior: Posterior,
+    regions: Sequence[Region],
+    runner: Runner,
+    folder: Path,
+    write_forecast: ForecastWriter,
 ) -> xr.DataTree:
     study, request = posterior.study, posterior.request
-    tried = _usable(study, request, regions)
+    tried = usable_regions(study, request, regions)
     task, chunks = FitTask(posterior, tried), [range(i, i + 1) for i in range(len(tried))]
     # Every worker would have to solve the whole of a joint fit.
     is_one = is_joint(request.section)
@@ -85,7 +89,9 @@ def fit(
     for region, chunk in zip(tried, found, strict=True):
         region.failure = chunk.failure
         results += [chunk.fit] if chunk.fit else []
-    fitted = [seasons_of(r, request.section.seasons)[-1] for r in _usable(study, request, regions)]
+    fitted = [
+        seasons_of(r, request.section.seasons)[-1] for r in usable_regions(study, request, regions)
+    ]
 
     groups = FitGroups(posterior, fitted, results).all()
     groups["summary"] = diagnostics.summarise(groups["posterior"], request.section.method == "nuts")

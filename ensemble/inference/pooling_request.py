@@ -1,21 +1,16 @@
 """The keys of the `fit` section that say what regions and seasons have in common."""
 
-import datetime
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import AfterValidator, Field
 
 from ensemble.errors import suggest
+from ensemble.inference.schema import FitSection
 from ensemble.inputs.place import Place
-from ensemble.inputs.yaml.schema import Day, Strict, Text, Whole
 from ensemble.language.model import Parameter
 from ensemble.study import settings
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.study import Study
-
-if TYPE_CHECKING:
-    from ensemble.inference.request import FitSection
 
 Values = dict[str, float | Distribution]
 DEFAULT_WALK_SD = {"lognormal": {"median": 0.1, "sigma": 0.5}}
@@ -24,37 +19,14 @@ _DEFAULT_SPREAD = {"lognormal": {"median": 0.4, "sigma": 0.8}}
 _POSITIVE = Parameter(np.zeros(()), low=0)
 
 
-def _day_of_every_year(text: str) -> str:
-    try:
-        return datetime.datetime.strptime(f"2001-{text}", "%Y-%m-%d").strftime("%m-%d")
-    except ValueError:
-        raise ValueError('give a month and a day that every year has, such as "09-01"') from None
-
-
-class WalkPart(Strict):
-    sd: Any = None
-    return_days: Any = None
-
-
-class Period(Strict):
-    first: Day
-    last: Day
-
-
-class SeasonsEntry(Strict):
-    start: Annotated[Text, AfterValidator(_day_of_every_year)]
-    days: Annotated[Whole, Field(ge=14, le=365)] = 365
-    leave_out: list[Period] = Field([])
-
-
-def is_joint(section: "FitSection") -> bool:
+def is_joint(section: FitSection) -> bool:
     """Whether all regions and seasons are fitted as one problem."""
     walks = section.random_walk.values()
     parts = any(walk.shared or walk.yearly for walk in walks)
     return bool(section.shared or section.pooled or section.seasons or parts)
 
 
-def spread_names(section: "FitSection", unknown: str) -> dict[str, str]:
+def spread_names(section: FitSection, unknown: str) -> dict[str, str]:
     """The spreads of a pooled unknown, by the level at which each applies."""
     levels = ["own", "region", "season"] if section.seasons and section.region else ["own"]
     return {k: f"{unknown}.spread" if k == "own" else f"{unknown}.{k}_spread" for k in levels}
@@ -65,7 +37,7 @@ def unknowns_named(name: str, unknowns: list[str]) -> list[str]:
     return [unknown for unknown in unknowns if name in (unknown, unknown.partition("[")[0])]
 
 
-def read_pooling(study: Study, section: "FitSection", extras: Values, place: Place) -> Values:
+def read_pooling(study: Study, section: FitSection, extras: Values, place: Place) -> Values:
     """The further values that shape the walks and the pools: each a number, or a prior."""
     found: Values = {}
 
@@ -111,7 +83,7 @@ def read_pooling(study: Study, section: "FitSection", extras: Values, place: Pla
     return found
 
 
-def _check_joint(study: Study, section: "FitSection", place: Place) -> None:
+def _check_joint(study: Study, section: FitSection, place: Place) -> None:
     if section.method != "laplace":
         raise (place / "method").error(
             "NUTS cannot fit regions or seasons together", 'Set "method: laplace".'

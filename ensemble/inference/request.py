@@ -4,126 +4,29 @@ import datetime
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
-from pydantic import Field, ValidationError, WrapValidator
 
 from ensemble.inference.hub_tasks import HubTasks
-from ensemble.inference.pooling_request import (
-    DEFAULT_WALK_SD,
-    SeasonsEntry,
-    WalkPart,
-    read_pooling,
-)
+from ensemble.inference.pooling_request import DEFAULT_WALK_SD, read_pooling
+from ensemble.inference.schema import MAX_DRAWS, FitSection
 from ensemble.inputs.place import Place
 from ensemble.inputs.text import beside
-from ensemble.inputs.yaml.schema import Day, Flag, Strict, Text, Whole, validate
+from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known
 from ensemble.language.model import Parameter
-from ensemble.language.schema import Shortened, short_for
 from ensemble.study import settings
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.scenarios.reading import check_changeable
 from ensemble.study.study import Study
 
 DEFAULT_DRAWS = 2000
-MAX_DRAWS = 100_000
-WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 _POSITIVE, _ANY = Parameter(np.zeros(()), low=0), Parameter(np.zeros(()))
 _DEFAULT_NOISE = {
     "negative_binomial": {"exponential": {"mean": 0.2}},
     "lognormal": {"exponential": {"mean": 0.3}},
 }
-
-Count = Annotated[Whole, Field(ge=1, le=10_000)]
-
-
-def _one_complaint(value: Any, read: Any) -> Any:
-    try:
-        return read(value)
-    except ValidationError:
-        raise ValueError('give a number of days, "usual" or "since_last_report"') from None
-
-
-_COVERS = WrapValidator(_one_complaint)
-
-
-class ObserveEntry(Strict):
-    output: Text
-    values: Literal["levels", "cumulative", "counts"] = "levels"
-    covers: Annotated[Count | Literal["usual", "since_last_report"] | None, _COVERS] = None
-    dated_by: Literal["last_day", "first_day"] | None = None
-    errors: Literal["poisson", "negative_binomial", "normal", "lognormal"] = "negative_binomial"
-    noise: Any = None
-    reporting: Any = 1
-    weekday_effects: Flag = False
-    every_days: Count | None = None
-    forecast_as: Text | None = None
-    late_reports: Flag = False
-
-
-class WalkEntry(Strict):
-    every_days: Count = 7
-    sd: Any = None
-    drift: Any = 0
-    return_days: Any = None
-    shared: Annotated[WalkPart, short_for("sd")] | None = None
-    yearly: Annotated[WalkPart, short_for("sd")] | None = None
-
-
-class FromDataEntry(Strict):
-    column: Text | None = None
-    first: Text | None = None
-
-
-class HubEntry(Strict):
-    model: Text = "ensemble-fit"
-    samples: Annotated[Whole, Field(ge=0, le=MAX_DRAWS)] = 0
-    tasks: Text | None = None
-
-
-def _hub_or_flag(value: Any) -> Any:
-    if isinstance(value, str) and value.lower() in ("true", "yes", "on", "false", "no", "off"):
-        value = value.lower() in ("true", "yes", "on")
-    if isinstance(value, bool):
-        return {} if value else None
-    return {"model": value} if isinstance(value, str) else value
-
-
-class ForecastEntry(Strict):
-    days: Annotated[Whole, Field(ge=1, le=1000)] | None = None
-    weeks: Annotated[Whole, Field(ge=1, le=150)] | None = None
-    ending: Weekday = "saturday"
-    hub: Annotated[HubEntry | None, Shortened(_hub_or_flag)] = None
-
-
-class FitSection(Strict):
-    data: Text | None = None
-    sheet: Text | None = None
-    date: Text | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
-    week_system: Literal["cdc", "iso"] | None = None
-    region: Text | None = None
-    where: dict[Text, Text | None] = Field({})
-    add_rows: Flag = False
-    keep_totals: Flag = False
-    count_rows: Flag = False
-    absent_rows: Literal["missing", "zero"] = "missing"
-    until: Day | None = None
-    window_days: Count | None = None
-    from_data: dict[Text, Annotated[FromDataEntry, short_for("column")]] = Field({})
-    observe: dict[Text, Annotated[ObserveEntry, short_for("output")]] = Field(min_length=1)
-    random_walk: dict[Text, Annotated[WalkEntry, short_for("sd")]] = Field({})
-    shared: list[Text] = Field([])
-    pooled: list[Text] = Field([])
-    seasons: Annotated[SeasonsEntry, short_for("start")] | None = None
-    method: Literal["nuts", "laplace"] = "nuts"
-    chains: Annotated[Whole, Field(ge=2, le=64)] = 4
-    warmup: Annotated[Whole, Field(ge=100, le=100_000)] = 500
-    starts: Annotated[Whole, Field(ge=1, le=256)] = 8
-    forecast: ForecastEntry | None = None
 
 
 @dataclass(frozen=True, eq=False)

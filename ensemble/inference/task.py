@@ -9,15 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from ensemble.inference.forecasts import draw_forecast
-from ensemble.inference.joint import JointFit
-from ensemble.inference.laplace import NoModeError
-from ensemble.inference.likelihoods import draw_reports
-from ensemble.inference.pooled_posterior import PooledPosterior
+from ensemble.inference.data.regions import Region
+from ensemble.inference.density.likelihoods import draw_reports
+from ensemble.inference.density.posterior import Posterior, over_spans
+from ensemble.inference.hierarchical.joint_fit import JointFit
+from ensemble.inference.hierarchical.posterior import PooledPosterior
 from ensemble.inference.pooling_request import is_joint
-from ensemble.inference.posterior import Posterior, over_spans
-from ensemble.inference.regions import Region
-from ensemble.inference.solvers import Solvers, to_rerun
+from ensemble.inference.predictive import draw_forecast
+from ensemble.inference.samplers.laplace import NoModeError
+from ensemble.inference.samplers.sampler import Solvers, to_rerun
 from ensemble.results.accuracy import LARGEST_ERROR, StepChoice
 from ensemble.results.bands import LEVELS
 from ensemble.study.settings import path_safe

@@ -12,7 +12,7 @@ from support import CONFIGS, command
 
 from ensemble.cli.commands import ensemble
 from ensemble.errors import InputError
-from ensemble.inference.hub_files import HUB_LEVELS
+from ensemble.forecasting.hub_files import HUB_LEVELS
 from ensemble.language.reading import built_in_names
 
 SMALL = "model: sir\ndraws: 64\nparameters:\n  R0: {uniform: [2, 3]}\n"

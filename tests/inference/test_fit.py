@@ -8,10 +8,10 @@ from scipy.integrate import solve_ivp
 from support import CONFIGS
 
 import ensemble
-from ensemble.inference import likelihoods, priors
-from ensemble.inference.observations import Observations
-from ensemble.inference.posterior import Posterior
-from ensemble.inference.regions import Region
+from ensemble.inference.data.observations import Observations
+from ensemble.inference.data.regions import Region
+from ensemble.inference.density import likelihoods, priors
+from ensemble.inference.density.posterior import Posterior
 from ensemble.inference.request import read_request
 from ensemble.inference.task import FitTask
 from ensemble.inputs.place import Place

@@ -10,7 +10,7 @@ import ensemble
 from ensemble.decision.goal import read_goal
 from ensemble.engines.choice import choose_engine
 from ensemble.errors import InputError
-from ensemble.inference.scoring import score
+from ensemble.forecasting.scoring import score
 from ensemble.results.measurement import Measurement, measures_of
 from ensemble.study.reading import read_study
 

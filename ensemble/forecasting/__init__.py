@@ -1,0 +1,1 @@
+"""What follows a fit: forecast files for hubs, their scores, and backtests."""

@@ -1,0 +1,135 @@
+"""Forecasts every round, scores them, and writes the result."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble.errors import InputError
+from ensemble.execution.runner import Runner
+from ensemble.forecasting import hub_files
+from ensemble.forecasting.backtesting.datasets import backtest_groups
+from ensemble.forecasting.backtesting.outcomes import Outcomes
+from ensemble.forecasting.backtesting.rounds import Round
+from ensemble.forecasting.backtesting.task import RoundForecast, RoundTask
+from ensemble.forecasting.matching import describe_forecast
+from ensemble.inference.fitting import fit_facts
+from ensemble.inference.request import Request
+from ensemble.inputs.tables.csv_output import write_csv
+from ensemble.results.provenance import provenance
+from ensemble.results.store import Store
+from ensemble.study.study import Study
+
+ROUNDS_FOLDER = "rounds"
+_MOST_WARNINGS = 20
+
+
+def backtest(
+    study: Study,
+    request: Request,
+    rounds: Sequence[Round],
+    outcomes: Outcomes,
+    warnings: Sequence[str],
+    runner: Runner,
+    folder: Path,
+    **facts: Any,
+) -> xr.DataTree:
+    """`facts` are further attributes of the result."""
+    chunks = [range(i, i + 1) for i in range(len(rounds))]
+    task = RoundTask(study, request, rounds)
+    results = list(runner.map(task, RoundForecast, chunks, "rounds"))
+    of_rounds = list(_merged_warnings(rounds, results))
+    if not any(result.regions for result in results):
+        raise request.place.error(f"no round could be fitted. {' '.join(of_rounds[:3])}")
+    rounds = [own for own, result in zip(rounds, results, strict=True) if result.regions]
+    results = [result for result in results if result.regions]
+
+    groups = backtest_groups(request, rounds, results, outcomes)
+    made = groups["forecasts"]["forecast"].isel(quantile=0).count().item()
+    warnings = [*study.warnings, *warnings, *outcomes.notes]
+    if unscored := made - groups["scores"]["wis"].count().item():
+        unnamed = unscored == made and not request.section.region
+        warnings.append(
+            f"{unscored:,} of {made:,} forecasts have no observation, and are not scored."
+            + ' Their location is "all". To name it, set "region" under "fit".' * unnamed
+        )
+    store = Store(folder)
+    for name, dataset in groups.items():
+        store.write(name, dataset)
+    _write_rows(folder / "summary.csv", groups["summary"])
+    _write_rows(folder / "scores.csv", groups["scores"])
+    rejected = _write_forecasts(folder, study, request, rounds, results)
+    attributes = provenance(
+        "backtest",
+        study,
+        [*warnings, *rejected, *of_rounds],
+        **fit_facts(request, results),
+        rounds=len(rounds),
+        first_round=str(rounds[0].reference),
+        last_round=str(rounds[-1].reference),
+        forecast=describe_forecast(folder / hub_files.FORECAST, hub_files.spans_by_target(request)),
+        **facts,
+    )
+    store.finish(attributes)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "summary": groups["summary"]})
+
+
+def _write_forecasts(
+    folder: Path,
+    study: Study,
+    request: Request,
+    rounds: Sequence[Round],
+    results: Sequence[RoundForecast],
+) -> list[str]:
+    """One file of all rounds, and for a hub one of each. Returns its objection, if any."""
+
+    def rows(own: Round, result: RoundForecast) -> Iterator[list[Any]]:
+        return hub_files.hub_rows(request, result.fitted(own), result.values)
+
+    by_day, rejected = rounds[0].usable[0].by_day, {}
+    every = itertools.chain.from_iterable(map(rows, rounds, results))
+    hub_files.write_rows(folder / hub_files.FORECAST, study, every, by_day)
+    if request.section.forecast and request.section.forecast.hub:
+        (folder / ROUNDS_FOLDER).mkdir(exist_ok=True)
+        for own, result in zip(rounds, results, strict=True):
+            path = folder / ROUNDS_FOLDER / hub_files.hub_file_name(request, own.reference)
+            hub_files.write_rows(path, study, rows(own, result), by_day)
+            try:
+                hub_files.check_for_hub(request, result.fitted(own), result.values)
+            except InputError as error:
+                rejected[own.reference] = error.cause
+    return [
+        f"In {len(rejected):,} of {len(rounds):,} rounds, such as {date}, {cause}."
+        for date, cause in list(rejected.items())[:1]
+    ]
+
+
+def _write_rows(path: Path, dataset: xr.Dataset) -> None:
+    """A row for each cell that was scored, with a column for each variable."""
+    dims = dataset["wis"].dims
+    labels = [dataset[dim].values for dim in dims]
+    labels = [own.astype("M8[D]") if own.dtype.kind == "M" else own for own in labels]
+    values = np.stack([v.values.ravel() for v in dataset.data_vars.values()], axis=1)
+    cells = zip(itertools.product(*labels), values.tolist(), strict=True)
+    rows = ([*cell, *numbers] for cell, numbers in cells if not np.isnan(numbers[0]))
+    write_csv(path, [*dims, *dataset.data_vars], rows)
+
+
+def _merged_warnings(rounds: Sequence[Round], results: Sequence[RoundForecast]) -> Iterator[str]:
+    """Those that begin alike are one, in the words of the last round that has it."""
+    alike: dict[str, dict[str, str]] = {}
+    for own, result in zip(rounds, results, strict=True):
+        for text in result.warnings:
+            beginning = "".join(itertools.takewhile(lambda c: not c.isdigit() and c != "(", text))
+            alike.setdefault(beginning or text, {})[str(own.reference)] = text
+    for texts in list(alike.values())[:_MOST_WARNINGS]:
+        date, text = list(texts.items())[-1]
+        if len(texts) == len(rounds) and len(set(texts.values())) == 1:
+            yield text
+        else:
+            yield f"In {len(texts):,} of {len(rounds):,} rounds, such as {date}: {text}"
+    if len(alike) > _MOST_WARNINGS:
+        yield f"{len(alike) - _MOST_WARNINGS} more warnings are left out. A fit shows its own."

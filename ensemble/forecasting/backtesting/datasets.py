@@ -1,0 +1,86 @@
+"""A backtest's result as labelled groups."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ensemble.forecasting.backtesting.baseline import flat_forecast
+from ensemble.forecasting.backtesting.outcomes import Outcomes
+from ensemble.forecasting.backtesting.rounds import Round
+from ensemble.forecasting.backtesting.task import RoundForecast
+from ensemble.forecasting.hub_files import HUB_LEVELS, spans_by_target, targets_of
+from ensemble.forecasting.scoring import MEASURES, quantile_scores
+from ensemble.inference.data.regions import target_days
+from ensemble.inference.request import Request
+
+_CASES = ("target", "round", "region", "horizon")
+
+
+def backtest_groups(
+    request: Request, rounds: Sequence[Round], results: Sequence[RoundForecast], final: Outcomes
+) -> dict[str, xr.Dataset]:
+    forecast, targets, spans = (
+        request.section.forecast,
+        targets_of(request),
+        spans_by_target(request),
+    )
+    assert forecast
+    names = list(dict.fromkeys(name for result in results for name in result.regions))
+    horizons = np.arange(forecast.days or forecast.weeks or 0) + (not forecast.hub)
+    shape, step = (len(rounds), len(names), len(horizons)), 1 if forecast.days else 7
+    ours, flat = np.full((2, len(targets), *shape, len(HUB_LEVELS)), np.nan)
+    ends = np.full(shape, np.datetime64("NaT", "D"))
+    for r, (own, result) in enumerate(zip(rounds, results, strict=True)):
+        for i, region in enumerate(result.fitted(own)):
+            place, days = names.index(region.name), target_days(forecast, region)
+            ends[r, place] = region.date_of(days)
+            for t, (column, target) in enumerate(targets.items()):
+                ours[t, r, place] = result.values[column][i, :, : len(HUB_LEVELS)]
+                is_total = request.section.observe[column].values == "cumulative"
+                history = region.history[column]
+                flat[t, r, place] = flat_forecast(history, days, step, spans[target], is_total)
+
+    made = ~np.isnat(ends)
+    # With the weeks between the rounds, and a few before them, to be drawn.
+    lead = np.arange(ends[made].min() - 4 * step, ends[made].max(), step)
+    dates = np.union1d(ends[made], lead)
+    reported = np.array([final.on(column, names, dates.astype(int)) for column in targets])
+    position = np.searchsorted(dates, np.where(made, ends, dates[0]))
+    seen = np.where(made, reported[:, np.arange(len(names))[:, None], position], np.nan)
+    scores = dict(zip(MEASURES, quantile_scores(HUB_LEVELS, ours, seen), strict=True))
+    scores["baseline_wis"] = quantile_scores(HUB_LEVELS, flat, seen)[0]
+
+    series = {"target": list(targets.values()), "region": [name or "all" for name in names]}
+    references = np.array([own.reference for own in rounds], "M8[s]")
+    cases = {**series, "round": references, "horizon": horizons}
+    scored = xr.Dataset({name: (_CASES, values) for name, values in scores.items()}, cases)
+    forecasts = {
+        "forecast": ((*_CASES, "quantile"), ours),
+        "baseline": ((*_CASES, "quantile"), flat),
+        "outcome": (_CASES, seen),
+        "days_ahead": (_CASES[1:], (ends - references[:, None, None]) / np.timedelta64(1, "D")),
+        "as_of": ("round", np.array([own.as_of for own in rounds], "M8[s]")),
+    }
+    return {
+        "forecasts": xr.Dataset(forecasts, {**cases, "quantile": HUB_LEVELS}),
+        "reported": xr.Dataset(
+            {"value": (("target", "region", "date"), reported)},
+            {**series, "date": dates.astype("M8[s]")},
+        ),
+        "scores": scored,
+        "summary": _summary(scored),
+    }
+
+
+def _summary(scores: xr.Dataset) -> xr.Dataset:
+    """By target and horizon, the last of which is "all". The ratio is over the shared cases."""
+    parts = {str(h): scores.sel(horizon=[h]) for h in scores["horizon"].values} | {"all": scores}
+    rows = []
+    for own in parts.values():
+        both = own.where(own["wis"].notnull() & own["baseline_wis"].notnull()).mean(_CASES[1:])
+        means = own[list(MEASURES)].mean(_CASES[1:])
+        flat = both["baseline_wis"]
+        extra = {"baseline_wis": flat, "relative_wis": both["wis"] / flat.where(flat > 0)}
+        rows.append(means.assign(extra).assign(forecasts=own["wis"].count(_CASES[1:])))
+    return xr.concat(rows, "horizon").assign_coords(horizon=list(parts)).transpose("target", ...)

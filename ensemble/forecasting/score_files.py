@@ -1,0 +1,157 @@
+"""A forecast's rows and a hub's truth file, as values by place and day."""
+
+import numpy as np
+
+from ensemble.errors import InputError, shorten, suggest
+from ensemble.forecasting.matching import Key
+from ensemble.inputs.series.cells import read_counts
+from ensemble.inputs.series.dates import DateError, parse_dates
+from ensemble.inputs.series.dating import day_column
+from ensemble.inputs.series.versions import newest, publication_dates
+from ensemble.inputs.tables.cell_numbers import MISSING
+from ensemble.inputs.tables.table import Table, fold
+
+LOCATIONS = ("location", "region")
+DATES = ("target_end_date", "date")
+_ADD_DATES = 'Give it a column "date", which for a count is the last day that it covers.'
+_VALUES = ("observed", "observation", "oracle_value", "value")
+# In a hub's oracle output, the rows of other types hold 0 or 1 for each category.
+_PLAIN_OUTPUTS = {"quantile", "mean", "median", "sample", *MISSING}
+# Columns that do not divide a place into groups.
+_NO_GROUPS = (
+    *(*LOCATIONS, *DATES, *_VALUES, "day", "as_of", "target", "horizon", "location_name"),
+    *("reference_date", "origin_date", "forecast_date", "output_type", "output_type_id"),
+)
+
+
+def place_key(text: str) -> str:
+    """A spreadsheet turns the code 01 into 1."""
+    return text.casefold().lstrip("0")
+
+
+def scorable(table: Table, target: str | None, notes: list[str]) -> tuple[str | None, Table]:
+    """The dated quantiles of the target, or of the only one that has some."""
+    kinds = np.array([kind.lower() for kind in table.texts("output_type")], object)
+    dates = table.texts(_first_of(table, DATES, _ADD_DATES))
+    is_dated = np.array([text.lower() not in MISSING for text in dates], bool)
+    texts = np.array(table.texts("target") if table.find("target") else [""] * len(table), object)
+    kept = kinds == "quantile"
+    for name in dict.fromkeys(texts):
+        own, shown = texts == name, f'the target "{shorten(name)}"' if name else "the forecast"
+        if (kept & is_dated & own).any():
+            continue
+        has = shorten(" and ".join(dict.fromkeys(kinds[own])))
+        reason = "it has no dates" if (kept & own).any() else f"it has {has} rows, and no quantiles"
+        kept &= ~own
+        is_named = target is not None and name.casefold() == target.casefold()
+        if is_named or not kept.any():
+            mend = "Only quantiles of a date's value are scored."
+            raise InputError(f"{shown} cannot be scored: {reason}", mend, table.header_location)
+        if target is None:
+            notes.append(f"{shown[0].upper()}{shown[1:]} cannot be scored: {reason}.")
+    return _of_one_target(table.take(kept), target)
+
+
+def _of_one_target(table: Table, target: str | None) -> tuple[str | None, Table]:
+    if not table.find("target"):
+        return target, table
+    texts = table.texts("target")
+    targets = {text.casefold(): text for text in texts}
+    if target is None and len(targets) <= 1:
+        return next(iter(texts), None), table
+    if target is None or target.casefold() not in targets:
+        cause = "there are several targets" if target is None else f'there is no target "{target}"'
+        mend = f"Name one with --target. {suggest(target or '', targets.values())}"
+        raise InputError(cause, mend, table.header_location)
+    return target, table.take(np.array([text.casefold() == target.casefold() for text in texts]))
+
+
+def truth_of(table: Table, target: str | None) -> Table:
+    """The rows that observe the target."""
+    if target and table.find("target"):
+        texts = table.texts("target")
+        own = np.array([text.casefold() == target.casefold() for text in texts], bool)
+        if not own.any():
+            cause = (
+                f'the target "{shorten(target)}" cannot be scored: this file does not observe it'
+            )
+            raise InputError(cause, suggest(target, dict.fromkeys(texts)), table.header_location)
+        table = table.take(own)
+    if table.find("output_type"):
+        kinds = table.texts("output_type")
+        table = table.take(np.array([kind.lower() in _PLAIN_OUTPUTS for kind in kinds], bool))
+    return table
+
+
+def shared_groups(forecast: Table, truth: Table) -> list[str]:
+    """Further columns in which both have the same labels, such as a hub's age_group."""
+    own = set(map(fold, _NO_GROUPS))
+    return [
+        name
+        for name in forecast.columns
+        if fold(name) not in own
+        and truth.find(name)
+        and set(forecast.texts(name)) <= set(truth.texts(name))
+    ]
+
+
+def _first_of(table: Table, names: tuple[str, ...], mend: str) -> str:
+    for name in names:
+        if table.find(name):
+            return name
+    raise InputError(f"no column is named {' or '.join(names)}", mend, table.header_location)
+
+
+def day_zero_of(forecast: Table, observed: Table) -> int | None:
+    """Its date, as days since 1970, where the observations have day numbers and no dates."""
+    if not has_day_numbers(observed):
+        return None
+    if len(forecast) and day_column(forecast):
+        return _dates(forecast)[0] - int(forecast.numbers("day")[0])
+    raise InputError(
+        "the observations have day numbers, but the forecast has only dates",
+        "Give the observations dates.",
+        observed.header_location,
+    )
+
+
+def has_day_numbers(table: Table) -> bool:
+    return bool(day_column(table)) and not any(map(table.find, DATES))
+
+
+def _dates(table: Table) -> list[int]:
+    column = _first_of(table, DATES, _ADD_DATES)
+    try:
+        dates = parse_dates(table.texts(column), epoch=table.date_epoch)
+    except DateError as error:
+        raise InputError(
+            error.cause, "Write dates as 2020-05-16.", table.where(error.index)
+        ) from None
+    return list(np.array(dates, "M8[D]").astype(int).tolist())
+
+
+def keys_of(
+    table: Table, day_zero: int | None, groups: list[str], region: str | None = None
+) -> list[Key]:
+    days = _dates(table) if day_zero is None else (day_zero + table.numbers("day")).tolist()
+    named = next(filter(table.find, [*LOCATIONS, *filter(None, [region])]), None)
+    places = list(map(place_key, table.texts(named))) if named else ["all"] * len(table)
+    for name in groups:
+        places = [f"{a}\n{b.casefold()}" for a, b in zip(places, table.texts(name), strict=True)]
+    return list(zip(places, map(int, days), strict=True))
+
+
+def observations(table: Table, column: str | None, keys: list[Key]) -> dict[Key, float]:
+    """Where there are versions, each key's latest."""
+    column = column or _first_of(table, _VALUES, "Name the column of observations with --column.")
+    values = read_counts(table, [column])[0][:, 0]
+    if (published := publication_dates(table)) is not None:
+        codes = {key: code for code, key in enumerate(dict.fromkeys(keys))}
+        values = np.where(newest(np.array([codes[k] for k in keys]), published), values, np.nan)
+    truth: dict[Key, float] = {}
+    for row, (key, value) in enumerate(zip(keys, values, strict=True)):
+        if not np.isnan(value) and truth.setdefault(key, value) != value:
+            raise InputError(
+                "this location and date has another value above", "Keep one.", table.where(row)
+            )
+    return truth

@@ -1,0 +1,74 @@
+"""Notes on reports that may not be what the study takes them for."""
+
+import numpy as np
+
+from ensemble.inference.schema import FitSection
+from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.series.notes import Note
+from ensemble.inputs.series.spans import spans_of
+from ensemble.inputs.series.values import looks_like_running_total
+from ensemble.study.study import Study
+
+
+def nominal_dates(section: FitSection, day_zero: np.datetime64) -> list[Note]:
+    movable = section.window_days or section.seasons
+    mend = "give the data dates" if movable else 'set "start_date"'
+    notes = [
+        Note(
+            f"the data have day numbers, so {'their ' * bool(movable)}day 0 is shown as "
+            f"{NOMINAL_DAY_ZERO}, a Sunday. All dates and weekdays are nominal. For real "
+            f"ones, {mend}"
+        )
+    ]
+    day = int((day_zero - np.datetime64(NOMINAL_DAY_ZERO)).astype(int))
+    if day and not section.seasons:
+        before = "the model's day 0 is the start of the window, which in the data is "
+        notes.append(Note(before, (f"day {day:,} ({day_zero})",)))
+    return notes
+
+
+def may_be_counts(
+    study: Study,
+    section: FitSection,
+    column: str,
+    dates: np.ndarray,
+    values: np.ndarray,
+    by_week: bool,
+) -> list[Note]:
+    """Levels are the default even for a flow, whose level is that of one day."""
+    entry, forecast = section.observe[column], section.forecast
+    kind = study.layout.names.kind_of(entry.output)
+    if "values" in entry.model_fields_set or not (kind.timing == "flow" or kind.daily_sum):
+        return []
+    if by_week or (spans_of(dates, values).days > 1).any():
+        risk = "its reports are not daily, and each is"
+    elif forecast and forecast.weeks:
+        risk = "each week's forecast is"
+    else:
+        return []
+    return [
+        Note(
+            f'"{column}" is fitted as levels of the flow "{entry.output}": {risk} taken as one '
+            'day\'s flow. For totals over the days, set "values: counts", or else "values: levels"'
+        )
+    ]
+
+
+def may_be_totals(section: FitSection, column: str, values: np.ndarray) -> list[Note]:
+    if section.observe[column].values != "counts" or section.count_rows:
+        return []
+    text = (
+        f"{column}: looks cumulative, but is fitted as counts of new events. If it is a running "
+        'total, set "values: cumulative"'
+    )
+    return [Note(text)] if looks_like_running_total(values) else []
+
+
+def may_fall(study: Study, section: FitSection, column: str, is_revised: bool) -> bool:
+    """Whether a fall in a rising series is no news."""
+    entry = section.observe[column]
+    if entry.values != "levels":
+        return entry.values == "counts"
+    # The last reports of a rising wave fall, if they are not yet complete.
+    is_total = study.layout.names.kind_of(entry.output).timing == "total"
+    return is_revised or ("values" in entry.model_fields_set and not is_total)

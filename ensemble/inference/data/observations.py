@@ -1,0 +1,206 @@
+"""One column's reports as observations: a value on a day, or a count over known days."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.inference.schema import ObserveEntry
+from ensemble.inputs.series.common_spans import over_common_spans
+from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.series.reading import Series
+from ensemble.inputs.series.spans import commonest, spans_of
+
+# The span of a level or a running total.
+NO_SPAN = 0
+# Zeros on one weekday mean "no report" if there are this many, among counts of this size.
+_LEAST_IDLE_WEEKS, _LEAST_BUSY_COUNT = 3, 5
+
+
+class Observations(NamedTuple):
+    """Each covers the days after `start`, up to and including `end`. A level covers none."""
+
+    start: np.ndarray
+    end: np.ndarray
+    value: np.ndarray
+    period: int
+
+    @property
+    def days(self) -> np.ndarray:
+        return np.maximum(self.end - self.start, 1)
+
+    @property
+    def periods(self) -> np.ndarray:
+        """Each one's length over the usual length, for which the noise is stated."""
+        return self.days / self.period
+
+    def only(self, kept: np.ndarray) -> "Observations":
+        return Observations(self.start[kept], self.end[kept], self.value[kept], self.period)
+
+    def since(self, day: int) -> "Observations":
+        """Those that end on this day or later, with it as day 0."""
+        return self._replace(start=self.start - day, end=self.end - day).only(self.end >= day)
+
+
+def read_reports(
+    series: Series, column: str, entry: ObserveEntry, notes: list[Note]
+) -> Observations:
+    """The values as published, on days since 1970. Only counts have a span."""
+    values, is_count = series.values[column], entry.values == "counts"
+    # A partial sum has no value, but shows that the next count does not reach back over its day.
+    listed = np.isfinite(values) | (series.partial[column] & is_count)
+    dates, values = series.dates[listed], values[listed]
+    if is_count and entry.covers in (None, "since_last_report") and not entry.weekday_effects:
+        idle = _on_idle_weekdays(dates, values)
+        notes += on_dates(
+            column,
+            f'"{column}" is always 0 on some weekdays, which are taken to have no report: ',
+            dates[idle],
+            '. If these are true counts, set "covers: 1" and "weekday_effects: true"',
+        )
+        dates, values = dates[~idle], values[~idle]
+    # A numbered week has its seven days, whatever weeks are missing around it.
+    covers = 7 if series.by_week and entry.covers in (None, "usual") else entry.covers
+    forward = entry.dated_by == "first_day" and not series.by_week
+    if (
+        is_count
+        and entry.dated_by is None
+        and not series.by_week
+        and _seem_first_days(series, dates)
+    ):
+        forward = True
+        notes.append(
+            Note(
+                f'the dates of "{column}" are taken to be the first days of its counts. If they '
+                'are the last, set "dated_by: last_day"'
+            )
+        )
+    days = dates.astype(int)
+    if not is_count:
+        if forward:
+            usual = spans_of(dates, values, "usual", forward).days
+            days = days + np.where(usual > 0, usual, commonest(np.diff(days))) - 1
+        return Observations(days, days, values, 1)
+
+    addends = [] if isinstance(covers, int) else series.addends.get(column, [])
+    # "since_last_report" is about the sum: a row that one part lacks may still be missing.
+    if common := over_common_spans(addends, "usual" if covers == "usual" else None, forward):
+        lengths = common[1] - common[0]
+        notes += on_dates(
+            column,
+            f'the rows of "{column}" cover different days, so they are added up over common '
+            "spans, which end on ",
+            common[1][lengths > 1].astype("M8[D]"),
+            '. If days are missing instead, set "covers" to the number of days in each count',
+        )
+        return Observations(*common, commonest(lengths))
+
+    spans = spans_of(dates, values, covers, forward)
+    ends = days + np.maximum(spans.days, 1) - 1 if forward else days
+    found = Observations(ends - spans.days, ends, values, commonest(spans.days[spans.days > 0]))
+    known, last_days = np.isfinite(values), ends.astype("M8[D]")
+    overlapping = _overlapping(found) & isinstance(covers, int)
+    reach = "up to the next report" if forward else "since the report before"
+    for chosen, verdict in (
+        (
+            spans.stretched,
+            f"are taken to cover all the days {reach}. If days are missing instead, set "
+            '"covers" to the number of days in each count, or to "usual"',
+        ),
+        (
+            spans.after_gap,
+            "are taken to cover the usual days, beside a gap that is missing. If they hold the "
+            'gap too, set "covers: since_last_report"',
+        ),
+        (spans.days == 0, "are left out, since the uneven dates do not show their span"),
+        (overlapping, "are left out, since they overlap later ones"),
+    ):
+        before = f'the counts of "{column}" that end on '
+        notes += on_dates(column, before, last_days[chosen & known], f" {verdict}")
+    if len(days) == 1 and not isinstance(covers, int):
+        notes.append(
+            Note(f'the one count of "{column}" is taken to cover a day. If not, set "covers"')
+        )
+    return found.only(known & ~overlapping)
+
+
+def _on_idle_weekdays(dates: np.ndarray, values: np.ndarray) -> np.ndarray:
+    weekday = dates.astype(int) % 7
+    idle = (np.bincount(weekday, values != 0, 7) == 0) & (
+        np.bincount(weekday, minlength=7) >= _LEAST_IDLE_WEEKS
+    )
+    others = values[~idle[weekday] & np.isfinite(values)]
+    return idle[weekday] & bool(len(others) and np.median(others) >= _LEAST_BUSY_COUNT)
+
+
+def _seem_first_days(series: Series, dates: np.ndarray) -> bool:
+    if len(dates) < 2 or (np.diff(dates).astype(int) == 1).all():
+        return False
+    return series.dated_by_start or bool((dates == dates.astype("M8[M]")).all())
+
+
+def _overlapping(found: Observations) -> np.ndarray:
+    """Of rolling sums, all but those that follow one another up to the last."""
+    overlapping, free_until = np.ones(len(found.end), bool), np.inf
+    for i in np.flatnonzero(np.isfinite(found.value))[::-1]:
+        if found.end[i] <= free_until:
+            overlapping[i], free_until = False, found.start[i]
+    return overlapping
+
+
+def to_fit(
+    column: str, entry: ObserveEntry, reports: Observations, notes: list[Note]
+) -> Observations:
+    """What the likelihood sees of the reports from day 0 on."""
+    found, days = reports, reports.end
+    if entry.values == "cumulative":
+        found = Observations(days[:-1], days[1:], np.diff(reports.value), commonest(np.diff(days)))
+    elif entry.values == "counts":
+        found = reports.only((reports.start >= 0) & (reports.start < days))
+    if entry.every_days:
+        found = _added_up(found, entry.every_days)
+    if entry.errors == "normal":
+        return found
+    if entry.values != "levels" and (found.value < 0).any():
+        text = f'downward corrections in "{column}" were pooled with the counts before them'
+        notes.append(Note(text))
+        found = _without_corrections(found)
+    usable = found.value > 0 if entry.errors == "lognormal" else found.value >= 0
+    if not usable.all():
+        text = f'values of "{column}" that {entry.errors} errors cannot give were left out'
+        notes.append(Note(text))
+    return found.only(usable)
+
+
+def shows_weekdays(found: Observations) -> bool:
+    """Whether the reports can tell one day of the week from another."""
+    within_a_week = found.only(found.days < 7)
+    return len(np.unique(within_a_week.end % 7)) > 1
+
+
+def _merged(found: Observations, first_of_each: np.ndarray, period: int) -> Observations:
+    firsts = np.flatnonzero(first_of_each)
+    lasts = np.append(firsts[1:], len(found.end)) - 1
+    return Observations(
+        found.start[firsts], found.end[lasts], np.add.reduceat(found.value, firsts), period
+    )
+
+
+def _added_up(found: Observations, days: int) -> Observations:
+    """Into spans that end on the last report. Counts with a gap between them stay apart."""
+    if not len(found.end):
+        return found
+    span = (found.end[-1] - found.end) // days
+    apart = (np.diff(span) != 0) | (found.start[1:] != found.end[:-1])
+    return _merged(found, np.append(True, apart), max(days, found.period))
+
+
+def _without_corrections(found: Observations) -> Observations:
+    """A fall is joined to the reports before it until their sum is not negative."""
+    first_of_each, owed = np.ones(len(found.value), bool), 0.0
+    for i in range(len(found.value) - 1, 0, -1):
+        owed += found.value[i]
+        if owed < 0 and found.start[i] == found.end[i - 1]:
+            first_of_each[i] = False
+        else:
+            owed = 0.0
+    return _merged(found, first_of_each, found.period)

@@ -1,0 +1,231 @@
+"""Reads the data file into regions: chooses day 0, and prepares the observations to fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.inference.data.notes import may_be_counts, may_be_totals, may_fall, nominal_dates
+from ensemble.inference.data.nowcast import Revision, expected_revisions
+from ensemble.inference.data.observations import Observations, read_reports, shows_weekdays, to_fit
+from ensemble.inference.data.regions import Region, target_days
+from ensemble.inference.request import Request
+from ensemble.inference.schema import ForecastEntry
+from ensemble.inputs.series.common_spans import over_common_spans
+from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.series.parameter_tables import region_key
+from ensemble.inputs.series.reading import Series, SeriesFile
+from ensemble.inputs.series.values import FALLS
+from ensemble.language.schema import MAX_DAYS
+from ensemble.language.values import fault_in
+from ensemble.study.series import all_series
+from ensemble.study.study import Study
+
+
+class _UnusableError(Exception):
+    pass
+
+
+def open_data(study: Study, request: Request) -> SeriesFile:
+    section = request.section
+    if request.data is None:
+        raise request.place.error(
+            "no data file is named", 'Give --data FILE, or "data" under "fit".'
+        )
+    firsts = [entry.first for entry in section.from_data.values() if entry.first]
+    return SeriesFile(
+        request.data,
+        list(dict.fromkeys([*section.observe, *firsts])),
+        date=section.date,
+        region=section.region,
+        where={name: value or "" for name, value in section.where.items()},
+        constants=[entry.column for entry in section.from_data.values() if entry.column],
+        date_order=section.date_order,
+        week_system=section.week_system,
+        sheet=section.sheet,
+        keep_totals=section.keep_totals,
+        count_rows=section.count_rows,
+        add_rows=section.add_rows,
+        absent_rows=section.absent_rows,
+        day_zero=study.start_date or NOMINAL_DAY_ZERO,
+    )
+
+
+def read_regions(study: Study, request: Request, file: SeriesFile | None = None) -> list[Region]:
+    """The regions as they were known on `request.until`. An open `file` is not read again."""
+    section = request.section
+    late = [column for column, entry in section.observe.items() if entry.late_reports]
+    found = (file or open_data(study, request)).series(request.until, versions=bool(late))
+    read = [_read(request, series) for series in found]
+    for column in late:
+        _expect_revisions(request, column, read)
+    ends = [own.end.max() for each in read for own in each.reports.values() if len(own.end)]
+    is_shared = section.forecast and section.forecast.hub and ends
+    last_date = np.datetime64(int(max(ends)), "D") if is_shared else None
+    regions = []
+    for each in read:
+        try:
+            regions.append(_region(study, request, each, last_date))
+        except _UnusableError as error:
+            series = each.series
+            regions.append(Region(series.region, notes=series.value_notes, failure=str(error)))
+    return regions
+
+
+class _Read(NamedTuple):
+    """A region's reports on days since 1970, before its day 0 is chosen."""
+
+    series: Series
+    reports: dict[str, Observations]
+    revisions: dict[str, Revision]
+    notes: list[Note]
+    unfinished: list[Note]
+
+
+def _read(request: Request, series: Series) -> _Read:
+    read = _Read(series, {}, {}, [], [])
+    for column, entry in request.section.observe.items():
+        read.reports[column] = own = read_reports(series, column, entry, read.notes)
+        if request.until:
+            late = own.end > np.datetime64(request.until).astype(int)
+            read.reports[column] = own.only(~late)
+            ends = own.end[late].astype("M8[D]")
+            read.unfinished.extend(_left_out(column, ends, 'end after "until"'))
+    return read
+
+
+def _expect_revisions(request: Request, column: str, read: list[_Read]) -> None:
+    revisions = None
+    if read and read[0].series.versions:
+        revisions = expected_revisions(
+            [each.series.dates for each in read],
+            [each.series.versions[column] for each in read],
+            request.section.observe[column].values == "cumulative",
+        )
+    text = f'"{column}" is not corrected for late reports: no earlier version ("as_of") shows them'
+    for i, each in enumerate(read):
+        if revisions:
+            each.revisions[column] = revisions[i]
+            if days := revisions[i].days_late:
+                when = f"{abs(days)} day{'s' * (abs(days) > 1)} {'later' if days > 0 else 'sooner'}"
+                cause = f'the last version of "{column}" came {when} after its data than usual'
+                each.notes.append(Note(f"{cause}, so its correction for late reports is less sure"))
+        else:
+            each.notes.append(Note(text))
+
+
+def _region(study: Study, request: Request, read: _Read, last_date: np.datetime64 | None) -> Region:
+    section = request.section
+    series, reports, revisions, notes, unfinished = read
+    dates = np.unique(np.concatenate([own.end for own in reports.values()])).astype("M8[D]")
+    if not len(dates):
+        if any(over_common_spans(own, "usual", False) for own in series.addends.values()):
+            raise _UnusableError(
+                "the rows that are added up share no span of days. Name their column as the region"
+            )
+        raise _UnusableError(
+            "it has no data" + (f" up to {request.until}" if request.until else "")
+        )
+    stated = study.start_date or (NOMINAL_DAY_ZERO if series.by_day else None)
+    day_zero = np.datetime64(stated) if stated else dates[0]
+    last_date = dates[-1] if last_date is None else last_date
+    if dates[-1] < last_date:
+        notes.append(Note(f"the data end before {last_date}, so the forecast reaches further"))
+    if section.window_days:
+        day_zero = max(day_zero, last_date - np.timedelta64(section.window_days, "D"))
+    if series.by_day and not study.start_date:
+        notes += nominal_dates(section, day_zero)
+    last_day = int((last_date - day_zero).astype(int))
+    if dates[-1] <= day_zero or last_day > MAX_DAYS:
+        raise _UnusableError(f"its data end on {dates[-1]}, and day 0 is {day_zero}")
+    region = Region(series.region, day_zero, last_day, by_day=series.by_day, as_of=series.as_of)
+
+    for name, followed in all_series(study.scenarios[0].parameters):
+        if followed.regions and region_key(region.name) not in followed.regions:
+            raise _UnusableError(f"the series of {name} has no values for it")
+    for name, source in section.from_data.items():
+        if source.first:
+            values = series.values[source.first][series.dates <= day_zero]
+            value = next(iter(values[np.isfinite(values)][::-1]), np.nan)
+        else:
+            value = series.constants[str(source.column)]
+        if np.isnan(value):
+            raise _UnusableError(f"it has no value for {name} on {day_zero}")
+        if fault := fault_in(name, study.model.parameters[name], value):
+            raise _UnusableError(fault[0])
+        region.constants[name] = float(value)
+    for column, entry in section.observe.items():
+        zero, revision = int(day_zero.astype(int)), revisions.get(column)
+        region.reports[column] = region.completed[column] = own = reports[column].since(zero)
+        every = reports[column]
+        region.history[column] = every._replace(start=every.start - zero, end=every.end - zero)
+        if revision:
+            gain, open_sd = revision.over(every)
+            region.late_sd[column] = open_sd[every.end >= zero]
+            value = reports[column].value + (
+                gain.cumsum() if entry.values == "cumulative" else gain
+            )
+            region.completed[column] = reports[column]._replace(value=value).since(zero)
+        region.observations[column] = seen = to_fit(column, entry, region.completed[column], notes)
+        sd = revision.over(seen, zero)[1] if revision else np.zeros(len(seen.end))
+        region.late_variance[column] = (sd / np.where(seen.value == 0, np.inf, seen.value)) ** 2
+        early = region.date_of(own.end[(own.start < 0) & (own.end > 0)])
+        notes += _left_out(column, early, "begin before the model does")
+        notes += may_be_counts(
+            study, section, column, region.date_of(own.end), own.value, series.by_week
+        )
+        notes += may_be_totals(section, column, every.value)
+        if entry.weekday_effects and not shows_weekdays(seen):
+            text = (
+                f'the reports of "{column}" cannot tell weekdays apart, so no effects are applied'
+            )
+            notes.append(Note(f'{text}. Remove "weekday_effects"'))
+    if not any(len(observed.value) for observed in region.observations.values()):
+        raise _UnusableError("it has too few reports to fit")
+    notes += _published_too_late(section.forecast, region)
+    expected = [c + FALLS for c in section.observe if may_fall(study, section, c, c in revisions)]
+    of_values = [
+        _without_covered_days(note, region)
+        for note in series.value_notes
+        if note.before not in expected
+    ]
+    used = [_from_day_zero(note, region) for note in [*of_values, *notes]]
+    region.notes = [*series.file_notes, *filter(None, used), *unfinished]
+    return region
+
+
+def _published_too_late(forecast: ForecastEntry | None, region: Region) -> list[Note]:
+    if not (forecast and forecast.hub) or region.as_of is None:
+        return []
+    if region.as_of <= region.date_of(target_days(forecast, region)[0]):
+        return []
+    return [
+        Note(
+            "the data were published after the reference date that follows their last report. "
+            "A hub's round of that date had closed, and knew less"
+        )
+    ]
+
+
+def _left_out(column: str, dates: np.ndarray, reason: str) -> list[Note]:
+    before = f'the counts of "{column}" that end on '
+    return on_dates(column, before, dates, f" are left out, since they {reason}")
+
+
+def _without_covered_days(note: Note, region: Region) -> Note:
+    """A day inside a longer count is no gap."""
+    own = region.reports.get(note.column or "")
+    if own is None:
+        return note
+    days = (np.array(note.items, "M8[D]") - region.day_zero).astype(int)
+    following = np.searchsorted(own.end, days)
+    covered = (np.append(own.start, np.inf)[following] < days) & ~np.isin(days, own.end)
+    return note._replace(items=tuple(np.array(note.items)[~covered].tolist()))
+
+
+def _from_day_zero(note: Note, region: Region) -> Note | None:
+    if note.column is None:
+        return note
+    first = str(region.day_zero)
+    dates = tuple(date for date in note.items if date >= first)
+    return note._replace(items=dates) if dates and note.column in region.reports else None

@@ -1,0 +1,52 @@
+"""Cuts a region's series into seasons, in each of which the model starts afresh."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ensemble.inference.data.observations import Observations
+from ensemble.inference.data.regions import Region
+from ensemble.inference.schema import SeasonsEntry
+
+
+def seasons_of(region: Region, entry: SeasonsEntry | None) -> list[Region]:
+    """Oldest first. The last runs on to the region's last report, and is the one forecast.
+
+    An earlier season whose reports begin after its middle is left out.
+    """
+    if entry is None:
+        return [region]
+    first, last = (region.date_of(day).item().year for day in (0, region.last_day))
+    found: list[Region] = []
+    for year in range(last, first - 2, -1):
+        start = np.datetime64(f"{year:04}-{entry.start}")
+        shift = int((start - region.day_zero).astype(int))
+        days = entry.days if found else region.last_day - shift
+        ends = np.concatenate(
+            [own.end[_within(own, shift, days)] - shift for own in region.observations.values()]
+        )
+        if days < 1 or (found and ends.min(initial=days) > days / 2):
+            continue
+        season = replace(region, day_zero=start, last_day=days, observations={}, late_variance={})
+        for column, seen in region.observations.items():
+            kept = _within(seen, shift, days) & _trusted(seen, region, entry)
+            season.observations[column] = seen.only(kept).since(shift)
+            season.late_variance[column] = region.late_variance[column][kept]
+        season.completed = {c: own.since(shift) for c, own in region.completed.items()}
+        season.reports = {c: own.since(shift) for c, own in region.reports.items()}
+        found.append(season)
+    return found[::-1]
+
+
+def _within(seen: Observations, start: int, days: int) -> np.ndarray:
+    return (seen.start >= start) & (seen.end <= start + days)
+
+
+def _trusted(seen: Observations, region: Region, entry: SeasonsEntry) -> np.ndarray:
+    first_days, last_days = region.date_of(seen.end - seen.days + 1), region.date_of(seen.end)
+    kept = np.ones(len(seen.end), bool)
+    for period in entry.leave_out:
+        kept &= (first_days > np.datetime64(period.last)) | (
+            last_days < np.datetime64(period.first)
+        )
+    return kept

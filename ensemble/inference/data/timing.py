@@ -1,0 +1,152 @@
+"""Each group's day 0 against the calendar: where its series stand, and what else moves with it."""
+
+import datetime
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ensemble.dynamics.interventions import OFF
+from ensemble.inference.data.regions import Region, target_days
+from ensemble.inference.data.seasons import seasons_of
+from ensemble.inference.request import Request
+from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.series.parameter_tables import region_key
+from ensemble.language.expressions import Call, Tree
+from ensemble.study.probing import check_values
+from ensemble.study.series import LENGTHEN, Series, all_series
+from ensemble.study.series_placing import Placing, placed
+from ensemble.study.study import Study, Unknown
+
+# A series that goes on for longer is no course of one season and its forecast.
+_LONGEST_SEASON = 550
+_MEASURING = ("-", "<", "<=", ">", ">=")
+
+
+def placing_of(study: Study, group: Region) -> Placing:
+    """Day numbers are those of the data if they have any, and else count from the group's day 0."""
+    date = datetime.date.fromisoformat(str(group.day_zero))
+    day = (date - (study.start_date or NOMINAL_DAY_ZERO)).days if group.by_day else 0
+    return Placing(group.name, date, day)
+
+
+def check_series(study: Study, request: Request, regions: Sequence[Region]) -> None:
+    """Refuses series that have no one place in these regions, or do not cover them."""
+    baseline, section = study.scenarios[0], request.section
+    if not (followed := list(all_series(baseline.parameters))):
+        return
+    moves = _why_day_zero_moves(request, regions)
+    placings: dict[Placing, None] = {}
+    is_regional = any(series.regions for _, series in followed)
+    for region in regions:
+        *earlier, latest = seasons_of(region, section.seasons)
+        end = target_days(section.forecast, latest)[-1] if section.forecast else latest.last_day
+        for group, days in [*((own, own.last_day) for own in earlier), (latest, int(end))]:
+            placing = placing_of(study, group)
+            placings[placing if is_regional else placing._replace(region="")] = None
+            for name, series in followed:
+                own = series.regions.get(region_key(region.name), series)
+                _check_clock(name, own, request, region, moves)
+                of = f'{name} in "{region.name}"' if series.regions else name
+                _check_cover(of, placing.of(series), placing, days, dated=not region.by_day)
+    if baseline.intervention_places and not study.start_date:
+        for placing in placings:
+            check_values(placed(study, placing))
+
+
+def _check_clock(name: str, series: Series, request: Request, region: Region, moves: str) -> None:
+    section = request.section
+    if series.zero and region.by_day:
+        fixed = not (section.window_days or section.seasons)
+        raise series.place.error(
+            f"the series of {name} has dates, but the data have day numbers",
+            "Give the data dates"
+            + ', or set "start_date"' * fixed
+            + '. Or number the series as the data are, with "date: day" if its table has both.',
+        )
+    if moves and not (series.zero or region.by_day):
+        raise series.place.error(
+            f"the series of {name} has day numbers, but the data have dates, and {moves}",
+            "Give the series dates" + ("." if section.window_days else ', or set "start_date".'),
+        )
+
+
+def _check_cover(name: str, series: Series, placing: Placing, days: int, dated: bool) -> None:
+    def when(day: int) -> str:
+        if dated:
+            return str(np.datetime64(placing.date) + np.timedelta64(day, "D"))
+        return f"day {placing.day + day:,}"
+
+    if (first := int(series.days[0])) > 0:
+        raise series.place.error(
+            f"the series of {name} starts on {when(first)}, after the fit does on {when(0)}",
+            "Give it a value for that day, or leave out the earlier data.",
+        )
+    if series.until_day is not None and series.until_day < days:
+        raise series.place.error(
+            f"the series of {name} ends on {when(series.until_day)}, before the fit does on "
+            f"{when(days)}",
+            LENGTHEN,
+        )
+
+
+def _why_day_zero_moves(request: Request, regions: Sequence[Region]) -> str:
+    """Nothing if it stays, or if it is the start of each season."""
+    if request.section.seasons:
+        return ""
+    if request.section.window_days:
+        return "day 0 is the start of the window, which moves with the data"
+    first, last = (end(region.day_zero for region in regions) for end in (min, max))
+    if first == last:
+        return ""
+    return f"day 0 is the first report, which is on {first} in some fits and on {last} in others"
+
+
+def timing_warnings(study: Study, request: Request, regions: Sequence[Region]) -> Iterator[str]:
+    if request.section.seasons and not regions[0].by_day:
+        long = {
+            name: None
+            for name, series in all_series(study.scenarios[0].parameters)
+            for own in series.regions.values() or [series]
+            if not own.zero and own.days[-1] > _LONGEST_SEASON
+        }
+        for name in long:
+            yield (
+                f"The series of {name} starts again with each season, though its days run far "
+                "past one. To keep it on the calendar, give it dates."
+            )
+    if (moves := _why_day_zero_moves(request, regions)) and (timed := list(_timed(study))):
+        mend = "" if request.section.window_days else 'set "start_date", or '
+        yield (
+            f"These count their days from day 0, and {moves}: {', '.join(dict.fromkeys(timed))}. "
+            f"To keep a change on the calendar, {mend}let a parameter follow a series."
+        )
+
+
+def _timed(study: Study) -> Iterator[str]:
+    """What is set for a fixed day. A day that is fitted finds its own place."""
+    baseline, model = study.scenarios[0], study.model
+    for i in baseline.intervention_places:
+        numbers, template = baseline.interventions[i], study.templates[i]
+        unset = {"from_day": 0.0, "until_day": OFF["until_day"]}
+        if not template.trigger and numbers["from_day"] == 0:
+            unset |= {key: OFF[key] for key in ("for_days", "ramp_days")}
+        if any(isinstance(numbers[k], float) and numbers[k] != v for k, v in unset.items()):
+            yield f"the intervention on {template.parameter}"
+    fitted = {
+        name
+        for name, settings in baseline.parameters.items()
+        if any(isinstance(setting, Unknown) for setting in settings.flat)
+    }
+    names = study.layout.names
+    if any(not fitted & names.roots_of(event.timing) for event in model.events):
+        yield "the model's events"
+
+    def reads_time(tree: Tree) -> bool:
+        if not isinstance(tree, Call):
+            return tree == "t"
+        if tree.function in _MEASURING and any(x in fitted for x in tree.arguments):
+            return any(reads_time(x) for x in tree.arguments if x != "t")
+        return any(map(reads_time, tree.arguments))
+
+    if any(reads_time(expression.tree) for expression in model.expressions()):
+        yield '"t" in the model'

@@ -1,0 +1,139 @@
+"""A fit's result as labelled groups."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble.inference.data.regions import Region, target_days
+from ensemble.inference.density.posterior import Posterior
+from ensemble.inference.predictive import span_days
+from ensemble.inference.schema import WEEKDAYS
+from ensemble.inference.task import RegionFit
+from ensemble.results.bands import LEVELS
+from ensemble.study.description import captions
+from ensemble.study.series import Following
+from ensemble.study.settings import path_safe
+from ensemble.study.study import Unknown
+
+
+class FitGroups:
+    """The regions' arrays side by side, with NaN on the dates that a region lacks."""
+
+    def __init__(
+        self, posterior: Posterior, regions: Sequence[Region], results: Sequence[RegionFit]
+    ) -> None:
+        self._posterior, self._regions, self._results = posterior, regions, results
+        self._section = posterior.request.section
+
+    def all(self) -> dict[str, xr.Dataset]:
+        request, drawn = self._posterior.request, ("chain", "draw")
+        observe, regions, fits = self._section.observe, self._regions, self._results
+        groups: dict[str, dict[str, xr.DataArray]] = {
+            "posterior": {name: self._posterior_variable(name) for name in fits[0].posterior},
+            "sample_stats": {
+                n: self._stacked([fit.sample_stats[n] for fit in fits], drawn)
+                for n in fits[0].sample_stats
+            },
+            "constant_data": self._constants(),
+            "bands": {},
+        }
+        for name in fits[0].bands:
+            days = [np.arange(fit.bands[name].shape[1]) for fit in fits]
+            bands = self._dated([fit.bands[name] for fit in fits], ("quantile",), "date", days)
+            bands = bands.assign_coords(quantile=LEVELS).transpose("region", ...)
+            groups["bands"][name] = bands.assign_attrs(captions(self._posterior.study, name))
+        for column, entry in observe.items():
+            name, seen = path_safe(column), [region.observations[column] for region in regions]
+            dim, ends = f"{name}_date", [observations.end for observations in seen]
+            facts = {"column": column, "output": entry.output, "values": entry.values}
+            facts["period_days"] = max(observations.period for observations in seen)  # type: ignore[assignment]
+            found = {
+                "observed_data": self._dated([o.value for o in seen], (), dim, ends),
+                "posterior_predictive": self._dated(
+                    [fit.posterior_predictive[column] for fit in fits], drawn, dim, ends
+                ),
+                "log_likelihood": self._dated(
+                    [fit.log_likelihood[column] for fit in fits], drawn, dim, ends
+                ),
+            }
+            if entry.values != "levels":
+                found["span_days"] = self._dated([o.days for o in seen], (), dim, ends)
+            days, values = zip(*(region.reported[column] for region in regions), strict=True)
+            found["reported"] = self._dated(values, (), dim, days)
+            if forecast := self._section.forecast:
+                ahead = [target_days(forecast, region) for region in regions]
+                found["predictions"] = self._dated(
+                    [fit.predictions[column] for fit in fits], drawn, "date", ahead
+                ).assign_attrs(span_days=span_days(entry, forecast))
+            for group, array in found.items():
+                groups.setdefault(group, {})[name] = array.assign_attrs(facts)
+        numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws_a_chain)}
+        datasets = {name: xr.Dataset(variables) for name, variables in groups.items()}
+        return {
+            k: d.assign_coords(numbers) if "chain" in d.dims else d for k, d in datasets.items()
+        }
+
+    def _by_region(self, values: Any, before: Sequence[str] = (), **after: Any) -> xr.DataArray:
+        coordinates = {"region": [region.name for region in self._regions], **after}
+        return xr.DataArray(values, coordinates, [*before, *coordinates])
+
+    def _stacked(
+        self, values: Sequence[np.ndarray], before: Sequence[str], **after: Any
+    ) -> xr.DataArray:
+        return self._by_region(np.stack(values, axis=len(before)), before, **after)
+
+    def _posterior_variable(self, name: str) -> xr.DataArray:
+        values, drawn = [fit.posterior[name] for fit in self._results], ("chain", "draw")
+        if name not in self._posterior.vectors:
+            return self._stacked(values, drawn).assign_attrs(self._role_of(name))
+        if name.endswith(".weekday"):
+            return self._stacked(values, drawn, weekday=list(WEEKDAYS))
+        parameter = name.removesuffix(".walk")
+        every = self._section.random_walk[parameter].every_days
+        starts = every * np.arange(self._posterior.vectors[name])
+        steps = self._stacked(values, drawn, **{f"{name}_day": starts})
+        return steps.assign_attrs(walk_of=parameter, every_days=every)
+
+    def _role_of(self, name: str) -> dict[str, Any]:
+        """What an unknown sets, for studies that take their draws from this fit."""
+        baseline = self._posterior.study.scenarios[0]
+        factors = {unknown.name: unknown.factor for unknown in baseline.unknowns}
+        role: dict[str, Any] = {"factor": factors[name]} if name in factors else {}
+        for position, template_index in enumerate(baseline.intervention_places):
+            for key, setting in baseline.interventions[template_index].items():
+                if isinstance(setting, Unknown) and setting.name == name:
+                    role |= {"intervention": position, "number": key}
+        return role
+
+    def _constants(self) -> dict[str, xr.DataArray]:
+        regions, study = self._regions, self._posterior.study
+        found = {
+            name: self._by_region([region.constants[name] for region in regions])
+            for name in self._section.from_data
+        }
+        for name in study.scenarios[0].places:
+            by, settings = study.model.parameters[name].by, study.scenarios[0].parameters[name]
+            labels = {f"{name}.{k}": list(v) for k, v in study.model.strata.items() if k in by}
+            fixed = [np.nan if isinstance(x, Unknown | Following) else x for x in settings.flat]
+            if not np.isnan(fixed).all():
+                shaped = np.reshape(fixed, [len(own) for own in labels.values()])
+                found[name] = self._by_region([shaped] * len(regions), (), **labels)
+        nominal = {"nominal": 1} if regions[0].by_day and not study.start_date else {}
+        starts = np.array([region.day_zero for region in regions], "M8[s]")
+        return found | {"day.0": self._by_region(starts).assign_attrs(nominal)}
+
+    def _dated(
+        self,
+        values: Sequence[np.ndarray],
+        before: Sequence[str],
+        dim: str,
+        days: Sequence[np.ndarray],
+    ) -> xr.DataArray:
+        dates = [region.date_of(own) for region, own in zip(self._regions, days, strict=True)]
+        calendar = np.unique(np.concatenate(dates))
+        table = np.full((*values[0].shape[:-1], len(dates), len(calendar)), np.nan)
+        for i, own in enumerate(dates):
+            table[..., i, np.searchsorted(calendar, own)] = values[i]
+        return self._by_region(table, before, **{dim: calendar.astype("M8[s]")})

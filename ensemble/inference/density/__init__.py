@@ -1,0 +1,1 @@
+"""The posterior density: priors, likelihoods, and the model run that joins them."""

@@ -1,0 +1,1 @@
+"""Joint fits, in which regions and seasons share information through a hierarchical prior."""

@@ -1,0 +1,31 @@
+"""A function of one position, for many positions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ensemble.inference.density.posterior import Data
+
+# One at a time, XLA spends longer starting each operation than doing it.
+_POSITIONS_AT_ONCE = 64
+
+
+def in_batches(function: Callable[[Any, Data], Any]) -> Callable[[np.ndarray, Data], Any]:
+    """Results get a first axis of positions. Every batch has one size, so it compiles once.
+
+    `jax.lax.map` with a batch size would compile for each count, and again for its remainder.
+    """
+    batched = jax.jit(jax.vmap(function, (1, None), -1))
+
+    def apply(positions: np.ndarray, data: Data) -> Any:
+        count = len(positions)
+        padded = np.pad(positions.T, [(0, 0), (0, -count % _POSITIONS_AT_ONCE)], "edge")
+        parts = np.split(padded, padded.shape[1] // _POSITIONS_AT_ONCE, axis=1)
+        results = [jax.device_get(batched(part, data)) for part in parts]
+        return jax.tree.map(
+            lambda *values: np.moveaxis(np.concatenate(values, -1), -1, 0)[:count], *results
+        )
+
+    return apply

@@ -1,0 +1,81 @@
+"""The days that counts cover, from agencies' files to the fit and the score."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ensemble.errors import InputError
+from ensemble.forecasting.scoring import score
+from ensemble.inference.data.reading import read_regions
+from ensemble.inference.request import read_request
+from ensemble.study.reading import read_study
+
+SATURDAY = np.datetime64("2021-01-02")
+DAILY = np.round(100 * np.exp(0.02 * np.arange(100)))
+
+
+def counts(edges, **labels):
+    values = np.diff(DAILY.cumsum()[list(edges)])
+    return pd.DataFrame({"date": SATURDAY + np.array(edges)[1:], "n": values, **labels})
+
+
+def region_of(tmp_path, rows, observe=(("values", "counts"),), **fit):
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    fit |= {"data": str(tmp_path / "a.csv")}
+    fit |= {"observe": {"n": {"output": "infections", **dict(observe)}}}
+    study = {"model": "seir", "start_date": str(SATURDAY), "fit": fit}
+    study = read_study(study | {"parameters": {"R0": {"uniform": [1, 3]}}})
+    return read_regions(study, read_request(study))[0]
+
+
+def seen(region):
+    return np.transpose(region.observations["n"][:3]).tolist()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "lost"),
+    [
+        (range(57), [*range(28), *range(28, 57, 7)], None),
+        (range(60), range(0, 57, 7), None),
+        ([*range(31), *range(32, 57)], range(0, 57, 7), 35),
+    ],
+)
+def test_parts_with_different_rhythms_are_added_over_common_spans(tmp_path, first, second, lost):
+    one = counts(range(max(first) + 1), place="a").iloc[np.array(first)[1:] - 1]
+    region = region_of(tmp_path, pd.concat([one, counts(second, place="b")]), add_rows=True)
+    spans = [(a, b) for a, b in pairwise(second) if b != lost]
+    assert seen(region) == [[a, b, 2 * DAILY[a + 1 : b + 1].sum()] for a, b in spans]
+    assert "common spans" in " ".join(map(str, region.notes))
+
+
+def test_numbered_weeks_cover_seven_days_across_gaps(tmp_path):
+    rows = pd.DataFrame({"year": 2021, "week": [1, 3, 5, 6], "n": [10, 20, "<5", 30]})
+    region = region_of(tmp_path, rows, week_system="cdc")
+    assert seen(region) == [[0, 7, 10], [14, 21, 20], [35, 42, 30]]
+
+
+def test_a_line_list_is_fitted_as_daily_counts(tmp_path):
+    rows = pd.DataFrame({"onset": SATURDAY + np.array([1, 3, 3, 4]), "people": 500})
+    region = region_of(tmp_path, rows, (), count_rows=True, from_data={"population": "people"})
+    assert seen(region) == [[0, 1, 1], [1, 2, 0], [2, 3, 2], [3, 4, 1]]
+    assert region.constants == {"population": 500}
+
+
+@pytest.mark.parametrize(
+    ("edges", "weekday", "shift"),
+    [([d for d in range(60) if d % 7 > 1], "friday", -1), (range(3, 60, 7), "tuesday", 3)],
+)
+def test_weeks_that_counts_run_over_name_an_ending_that_scores(tmp_path, edges, weekday, shift):
+    counts(edges).to_csv(tmp_path / "seen.csv", index=False)
+
+    def scored(ends):
+        rows = [f"{SATURDAY + e},quantile,0.5,{DAILY[e - 6 : e + 1].sum() + 4}\n" for e in ends]
+        header = "target_end_date,output_type,output_type_id,value\n"
+        (tmp_path / "forecast.csv").write_text(header + "".join(rows))
+        return score(tmp_path / "forecast.csv", tmp_path / "seen.csv", None, "n", 7)[0][-1]
+
+    with pytest.raises(InputError, match=f"ending: {weekday}"):
+        scored([28, 35])
+    assert scored([28 + shift, 35 + shift]).mae == 4

@@ -1,0 +1,133 @@
+"""The correction for late reports, on data whose delays are known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from revised_data import FINAL, SATURDAYS, study_of, vintages
+
+from ensemble.inference.data.reading import read_regions
+from ensemble.inference.density.likelihoods import late_weight
+from ensemble.inference.predictive import draw_forecast
+from ensemble.inference.request import read_request
+from ensemble.study.reading import read_study
+
+
+@pytest.fixture
+def regions_of(tmp_path):
+    def run(rows, until=None, **observe):
+        study = read_study(study_of(rows, tmp_path / "data.csv", **observe))
+        return read_regions(study, read_request(study, until=until))
+
+    return run
+
+
+def test_each_region_gets_its_own_steady_delay_back(regions_of):
+    slow, prompt = regions_of(vintages({"slow": [0.6, 0.9], "prompt": []}))
+    assert slow.reports["cases"].value[-1] == round(0.6 * FINAL[-1])
+    for region in (slow, prompt):
+        assert_allclose(region.observations["cases"].value, FINAL[-5:], rtol=0.002)
+        assert region.late_variance["cases"].max() < 1e-5
+
+
+def test_running_totals_are_corrected_by_their_increases(regions_of):
+    rows = vintages({"a": [0.6]})
+    rows["cases"] = rows.groupby("as_of").cases.cumsum()
+    (region,) = regions_of(rows, values="cumulative")
+    assert_allclose(region.observations["cases"].value, FINAL[-5:], rtol=0.002)
+    assert region.completed["cases"].value[-1] == pytest.approx(FINAL.sum(), rel=0.001)
+
+
+def test_proportions_are_corrected_like_counts(regions_of):
+    rows = vintages({"a": [0.5]})
+    (region,) = regions_of(rows.assign(cases=rows.cases / 1e6), values="levels", errors="lognormal")
+    assert_allclose(region.observations["cases"].value, FINAL[-6:] / 1e6, rtol=0.002)
+
+
+def test_a_missing_version_does_not_pass_for_a_larger_revision(regions_of):
+    rows = vintages({"a": [0.6, 0.9]})
+    (region,) = regions_of(rows[rows.as_of != "2024-12-18"])
+    assert_allclose(region.observations["cases"].value, FINAL[-5:], rtol=0.002)
+
+
+def test_the_stated_uncertainty_is_that_of_the_errors(regions_of):
+    regions = regions_of(vintages({f"p{i}": [0.7] for i in range(100)}, scatter=0.15))
+    errors = np.log([region.observations["cases"].value[-1] / FINAL[-1] for region in regions])
+    sd = np.sqrt([region.late_variance["cases"][-1] for region in regions])
+    # Three standard errors of 100 values.
+    assert abs(errors.mean()) < 0.045 and 0.79 < (errors / sd).std() < 1.21
+    assert sd.mean() == pytest.approx(0.15, rel=0.15)
+
+
+@pytest.mark.parametrize("last_age", [2, 6])
+def test_a_version_on_another_weekday_is_corrected_for_its_own_age(regions_of, last_age):
+    published = SATURDAYS + pd.to_timedelta([4] * (len(SATURDAYS) - 1) + [last_age], "D")
+    rows = [
+        (as_of, date, "a", round(final * -np.expm1(-(as_of - date).days / 6)))
+        for as_of in published
+        for date, final in zip(SATURDAYS, FINAL, strict=True)
+        if date < as_of
+    ]
+    (region,) = regions_of(pd.DataFrame(rows, columns=["as_of", "date", "place", "cases"]))
+    error = np.log(region.observations["cases"].value[-1] / FINAL[-1])
+    with_usual_factor = np.log(np.expm1(-last_age / 6) / np.expm1(-4 / 6))
+    assert abs(error) < min(abs(with_usual_factor) / 2, np.sqrt(region.late_variance["cases"][-1]))
+    assert any("2 days" in str(note) and "less sure" in str(note) for note in region.notes)
+
+
+@pytest.mark.parametrize("values", ["counts", "cumulative"])
+def test_a_forecast_that_holds_incomplete_reports_is_as_unsure_as_they_are(tmp_path, values):
+    random, days, rows = np.random.default_rng(1), pd.date_range("2024-10-06", periods=55), []
+    for place in range(100):
+        for last in range(30, len(days)):
+            counts = np.full(last + 1, 1000.0)
+            counts[-1] *= 0.5 * random.lognormal(0, 0.15)
+            counts = (counts.cumsum() if values == "cumulative" else counts).round()
+            columns = {"date": days[: last + 1], "place": f"p{place}", "cases": counts}
+            rows.append(pd.DataFrame({"as_of": days[last], **columns}))
+    source = study_of(pd.concat(rows), tmp_path / "data.csv", values=values, errors="poisson")
+    study = read_study(source)
+    request = read_request(study)
+    entry, forecast = request.section.observe["cases"], request.section.forecast
+    # The data end on a Friday. With nothing expected on Saturday, only the revision is open.
+    truth, nothing = 1000 * (55 if values == "cumulative" else 6), np.zeros((400, 60))
+    drawn = np.array(
+        [
+            draw_forecast("cases", entry, forecast, region, nothing, None, random)[:, 0]
+            for region in read_regions(study, request)
+        ]
+    )
+    assert 0.79 < ((drawn.mean(1) - truth) / drawn.std(1)).std() < 1.21
+
+
+def test_a_poisson_report_weighs_as_its_whole_variance_says():
+    # A count of 400 has the variance 400, and a revision of 10% adds 1,600.
+    assert late_weight("poisson", 0.1**2, 400) == pytest.approx(400 / 2000)
+
+
+def test_an_incomplete_last_count_is_no_sign_of_a_running_total(regions_of):
+    (region,) = regions_of(vintages({"a": [0.6]}))
+    assert region.notes == []
+
+
+def test_data_published_after_their_round_are_warned_of(regions_of):
+    rows = vintages({"a": [0.6]})
+    (region,) = regions_of(rows.assign(as_of=rows.as_of + pd.Timedelta(days=7)))
+    assert any("published after the reference date" in str(note) for note in region.notes)
+
+
+def test_later_versions_change_nothing(regions_of):
+    rows = vintages({"a": [0.6], "b": [0.8]}, scatter=0.1)
+    altered = rows.assign(cases=rows.cases.where(rows.as_of <= "2024-12-07", rows.cases * 3))
+    for first, second in zip(*(regions_of(r, "2024-12-07") for r in (rows, altered)), strict=True):
+        np.testing.assert_equal(first.identity, second.identity)
+        assert first.observations["cases"].value[-1] > first.reports["cases"].value[-1]
+
+
+def test_without_earlier_versions_it_says_so(regions_of):
+    rows = vintages({"a": [0.6]})
+    last = rows[rows.as_of == rows.as_of.max()]
+    for own in (last, last.drop(columns="as_of")):
+        (region,) = regions_of(own)
+        assert region.observations["cases"].value[-1] == round(0.6 * FINAL[-1])
+        assert any("not corrected for late reports" in str(note) for note in region.notes)
