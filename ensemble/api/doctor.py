@@ -22,9 +22,9 @@ from ensemble.results.measurement import Measurement, measures_of
 from ensemble.results.provenance import library_versions
 from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
+from ensemble.sweep.chunking import Chunking
 from ensemble.sweep.chunks import SweepTask
 from ensemble.sweep.monte_carlo import run_draws
-from ensemble.sweep.plan import Plan
 
 TOLERANCE = 1e-4
 _COMPARED = 256
@@ -137,11 +137,11 @@ class _Example:
         """Draws and seconds of a sweep that keeps none. On a CPU, a chunk for each core will do."""
         study = replace(read_study(self._source, draws=draws), keep=0)
         measures = measures_of(study)
-        plan = Plan(study, measures, compute.dtype)
+        chunking = Chunking(study, measures, compute.dtype)
         if compute.device == "cpu":
-            del plan.chunks[usable_cores() :]
-        task = SweepTask(study, measures, compute, plan, simulator)
+            del chunking.chunks[usable_cores() :]
+        task = SweepTask(study, measures, compute, chunking, simulator)
         with Runner(Placement(), None, progress=False) as runner:
             start = time.perf_counter()
-            run_draws(task, plan, compute, runner)
-            return plan.chunks[-1].stop, time.perf_counter() - start
+            run_draws(task, chunking, compute, runner)
+            return chunking.chunks[-1].stop, time.perf_counter() - start

@@ -1,1 +1,1 @@
-"""A page on which a study's bands follow its controls."""
+"""The page of `ensemble explore`, on which sliders rerun a study. Start at `exploration`."""

@@ -1,4 +1,4 @@
-"""One output's bands, with the chosen scenarios laid over each other."""
+"""The Bokeh charts of the page. Each overlays the chosen scenarios' bands of one output."""
 
 import html
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from bokeh.models import (
     HoverTool,
     Range1d,
 )
+from bokeh.models.renderers import GlyphRenderer
 from bokeh.plotting import figure
 
 from ensemble.report.style import COLOURS, VERMILION
@@ -24,12 +25,12 @@ window.tickFormats ??= ["standard", "compact"].map(
   notation => new Intl.NumberFormat("en", {notation, maximumSignificantDigits: 6}))
 return tickFormats[Math.abs(tick) < 1e4 ? 0 : 1].format(tick)
 """
-_READING = """
+_TOOLTIP_NUMBER = """
 const digits = Math.abs(value) < 1000 ? {maximumSignificantDigits: 4} : {maximumFractionDigits: 0}
 return value.toLocaleString("en", digits)
 """
 _DASHES = ("solid", "dotted", "dashdot", "dotdash")
-_MILLISECONDS_A_DAY = 86_400_000
+_MILLISECONDS_PER_DAY = 86_400_000
 
 
 def colour_of(scenario: int) -> str:
@@ -37,9 +38,10 @@ def colour_of(scenario: int) -> str:
 
 
 class Charts:
-    """One for each output. They share a source, so that a browser redraws all in one frame.
+    """All the charts. They share one data source, so a browser redraws them in the same frame.
 
-    Beside `time` and `day`, it has columns such as `dead_median_0` for each shown scenario.
+    The source has the columns `time` and `day`, and columns such as `dead_median_0` for each shown
+    scenario.
     """
 
     def __init__(self, result: xr.DataTree, scenarios: Sequence[str]) -> None:
@@ -47,24 +49,26 @@ class Charts:
         days = daily["day"].values
         time = days.astype(float)
         if "date" in daily.coords:
-            time = daily["date"].values.astype("M8[D]").astype(float) * _MILLISECONDS_A_DAY
+            time = daily["date"].values.astype("M8[D]").astype(float) * _MILLISECONDS_PER_DAY
         self._times, self._shown = {"time": time, "day": days}, list[int]()
         self._source = ColumnDataSource(data=self._times, name="bands")
         self.each = [Chart(result, str(name), scenarios, self._source) for name in daily.data_vars]
 
     def show(self, result: xr.DataTree, scenarios: Sequence[int]) -> None:
-        columns: dict[str, Any] = {}
+        columns: dict[str, np.ndarray] = {}
         for chart in self.each:
-            columns |= chart.take_in(result, scenarios)
+            columns |= chart.update_axis_and_columns(result, scenarios)
         if list(scenarios) == self._shown:
             self._source.data.update(columns)
             return
         self._shown, self._source.data = list(scenarios), self._times | columns
         for chart in self.each:
-            chart.lay_over(scenarios)
+            chart.draw_scenarios(scenarios)
 
 
 class Chart:
+    """The chart of one output. `root` is its Bokeh figure."""
+
     def __init__(
         self, result: xr.DataTree, output: str, scenarios: Sequence[str], source: ColumnDataSource
     ) -> None:
@@ -105,8 +109,10 @@ class Chart:
                 axis_label_text_font_style="normal",
             )
 
-    def take_in(self, result: xr.DataTree, scenarios: Sequence[int]) -> dict[str, np.ndarray]:
-        """Fit the axis to a result, and give this chart's columns."""
+    def update_axis_and_columns(
+        self, result: xr.DataTree, scenarios: Sequence[int]
+    ) -> dict[str, np.ndarray]:
+        """Fit the y axis to a result, and return this chart's columns of the data source."""
         daily = result["bands"].dataset[self.output].sel(quantile=list(_LEVELS.values())).values
         curves = {
             self._column(part, i): curve
@@ -126,7 +132,10 @@ class Chart:
         return f"{self.output}_{part}_{scenario}"
 
     def _fit_range(self, curves: list[np.ndarray], levels: list[np.ndarray]) -> None:
-        """It keeps still while it can, so that it is the bands that are seen to move."""
+        """Rescale the y axis only if the bands leave it or fill under a third of it.
+
+        An axis that followed every change would hide the movement of the bands.
+        """
         low = float(np.nanmin(curves, initial=0))
         high = float(np.nanmax(curves, initial=0))
         near = [x for level in levels for x in [np.nanmax(level, initial=0)] if x < 3 * high]
@@ -135,7 +144,8 @@ class Chart:
         if low < start or high > end or high - low < (end - start) / 3 or not self.root.renderers:
             self._range.update(start=1.25 * low, end=1.25 * high)
 
-    def lay_over(self, shown: Sequence[int]) -> None:
+    def draw_scenarios(self, shown: Sequence[int]) -> None:
+        """Replace the glyphs with those of the scenarios `shown`."""
         plot, source = self.root, self._source
         plot.renderers = []
         shade = 0.2 if len(shown) == 1 else 0.14
@@ -159,10 +169,10 @@ class Chart:
                     line_width=1.5,
                     line_dash="dashed",
                 )
-        self._read_off(medians[:1], shown)
+        self._set_tooltips(medians[:1], shown)
 
-    def _read_off(self, renderers: list[Any], shown: Sequence[int]) -> None:
-        number = CustomJSHover(code=_READING)
+    def _set_tooltips(self, renderers: list[GlyphRenderer], shown: Sequence[int]) -> None:
+        number = CustomJSHover(code=_TOOLTIP_NUMBER)
         formatters: dict[str, Any] = {"@time": "datetime"}
         lines = ["<b>Day @day{0}" + ", @time{%F}" * self._is_dated + "</b>"]
         for i in shown:
@@ -170,7 +180,7 @@ class Chart:
                 f"@{self._column(part, i)}" for part in ("median", "low95", "high95")
             )
             formatters |= dict.fromkeys((median, low, high), number)
-            name = _inert(self._scenarios[i]) * (len(self._scenarios) > 1)
+            name = _escape_for_tooltip(self._scenarios[i]) * (len(self._scenarios) > 1)
             spread = f" ({low}{{0}} to {high}{{0}})" * (not self._is_single)
             swatch = f'<span style="color: {colour_of(i)}">&#9632;</span>'
             lines.append(f"{swatch} {name} <b>{median}{{0}}</b>{spread}")
@@ -178,6 +188,6 @@ class Chart:
         self._hover.update(renderers=renderers, tooltips=tooltips, formatters=formatters)
 
 
-def _inert(text: str) -> str:
-    """Bokeh looks for fields after "@" and "$", once the HTML is parsed."""
+def _escape_for_tooltip(text: str) -> str:
+    """Escape HTML, and break up the "@" and "$" that Bokeh would take for field names."""
     return html.escape(text).replace("@", "@<wbr>").replace("$", "$<wbr>")

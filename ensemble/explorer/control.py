@@ -1,4 +1,4 @@
-"""One control: its numbers, its slider's range, and how a study file writes them."""
+"""A value of a study that the page can change, its slider's range, and its form in the file."""
 
 import copy
 import datetime
@@ -20,15 +20,23 @@ Values = tuple[float, ...]
 
 _BY_INTERVAL = ("normal", "lognormal", "gamma", "beta")
 _NUMBERS = {"exponential": ", mean", "choice": ", of its values in this range"}
-_CROWDED = 10
+_LOG_SCALE_RATIO = 10
 _BETWEEN_ENDS = re.compile(r"\s+to\s+")
 
 
 @dataclass(frozen=True, eq=False)
 class StudyControl:
-    """`paths` are where the study states it, and `inputs` what a kernel must leave free for it.
+    """One fixed number, prior or decision of a study that a slider can change.
 
-    `scenario` is None for what all share. With `day_zero`, its number is written as a date.
+    Attributes:
+        paths: The keys that lead to each place where the study file states it.
+        inputs: The names that the kernel must take as inputs, and not compile in as constants.
+        start: Its values in the study file.
+        low: The lower end of its slider, as `high` is the upper.
+        scenario: The scenario that it belongs to, or None if all share it.
+        day_zero: If set, the value is a day that is shown as a date, counted from this one.
+        stays_drawn: Whether a single value must still be written as a distribution, because a
+            correlation or a dwell time names it.
     """
 
     name: str
@@ -45,7 +53,6 @@ class StudyControl:
     distribution: Distribution | None = None
     day_zero: datetime.date | None = None
     is_decision: bool = False
-    #: Correlations or a dwell time name it, so even one value must be written as a distribution.
     stays_drawn: bool = False
 
     @property
@@ -55,9 +62,12 @@ class StudyControl:
 
     @property
     def is_logarithmic(self) -> bool:
-        """Whether its slider is. Such a prior would be crowded at one end of a straight one."""
+        """Whether the slider has a log scale, as a prior that spans over a factor of 10 needs."""
         kind = self.distribution.kind if self.distribution else ""
-        return kind in ("loguniform", "lognormal") and self.start[1] > _CROWDED * self.start[0] > 0
+        return (
+            kind in ("loguniform", "lognormal")
+            and self.start[1] > _LOG_SCALE_RATIO * self.start[0] > 0
+        )
 
     @property
     def step(self) -> float:
@@ -66,7 +76,7 @@ class StudyControl:
 
     @property
     def meaning(self) -> str:
-        """Of its numbers, for an unknown."""
+        """A caption that says what the numbers are, such as "normal, 95% interval"."""
         if not self.distribution:
             return "to be decided" * self.is_decision
         kind = self.distribution.kind
@@ -79,7 +89,7 @@ class StudyControl:
         return " to ".join(_number_text(value, 7) for value in values)
 
     def parse(self, text: str) -> Values:
-        """From what was typed. One number for a range gives equal ends."""
+        """Parse typed text. One number for a range gives equal ends."""
         try:
             if self.day_zero:
                 return (float((datetime.date.fromisoformat(text.strip()) - self.day_zero).days),)
@@ -95,8 +105,8 @@ class StudyControl:
     def _example(self) -> str:
         return f"Write it like {self.text(self.start)}."
 
-    def written(self, values: Values) -> Any:
-        """A range with equal ends is a fixed number."""
+    def as_entry(self, values: Values) -> str | dict[str, object]:
+        """Return the study file's entry for these values. Equal ends become a fixed number."""
         if self.day_zero:
             return self.text(values)
         numbers = [_number_text(value, 15) for value in values]
@@ -117,7 +127,7 @@ class StudyControl:
 
 
 def values_of(prior: Distribution) -> Values:
-    """The numbers by which a distribution is moved. They describe it before any cut."""
+    """Return the numbers that a prior's slider shows. They describe it before any truncation."""
     if prior.kind == "exponential":
         return prior.arguments
     if prior.kind in _BY_INTERVAL:
@@ -127,12 +137,15 @@ def values_of(prior: Distribution) -> Values:
     return prior.low, prior.high
 
 
-def with_room(
-    control: StudyControl, low: float, high: float, usual: float, lasts: bool
+def with_slider_range(
+    control: StudyControl, low: float, high: float, usual: float, is_duration: bool
 ) -> StudyControl:
-    """With a slider from nothing to about twice its value, within `low` and `high`.
+    """Return the control with a slider that runs from 0 to about twice its value.
 
-    `usual` is the size to go by if its own is 0 or unlimited. What `lasts` stays away from 0.
+    Args:
+        low: The least value that the model allows, as `high` is the greatest.
+        usual: The magnitude to assume if the control's own value is 0 or infinite.
+        is_duration: Whether it sets a dwell time, whose slider must stay above 0.
     """
     finite = [value for value in control.start if math.isfinite(value)]
     if prior := control.distribution:
@@ -147,7 +160,7 @@ def with_room(
     if math.isfinite(high - low) and size > (high - low) / 20:
         top = max(abs(low), abs(high))
     bottom = -top if min(finite, default=0) < 0 or high <= 0 else 0.0
-    if lasts and finite:
+    if is_duration and finite:
         bottom = _rounded_up(min(finite) / 4)
     if control.is_logarithmic:
         bottom, top = _rounded_up(finite[0] / 10), _rounded_up(finite[1] * 10)
@@ -157,8 +170,10 @@ def with_room(
     return replace(control, low=bottom, high=top if top > bottom else bottom + 1)
 
 
-def moved(data: Mapping[str, Any], settings: Mapping[StudyControl, Values]) -> dict[str, Any]:
-    """A study's data with these controls set."""
+def with_settings(
+    data: Mapping[str, Any], settings: Mapping[StudyControl, Values]
+) -> dict[str, Any]:
+    """Return a copy of a study's data with these controls' values written in."""
     changed = copy.deepcopy(dict(data))
     for control, values in settings.items():
         for *parents, last in control.paths:
@@ -167,7 +182,7 @@ def moved(data: Mapping[str, Any], settings: Mapping[StudyControl, Values]) -> d
                 if isinstance(holder, dict) and holder.get(key) is None:
                     holder[key] = {}
                 holder = holder[key]
-            holder[last] = control.written(values)
+            holder[last] = control.as_entry(values)
     return changed
 
 

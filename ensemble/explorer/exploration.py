@@ -1,4 +1,4 @@
-"""A study under exploration: its controls, the result for any settings, and the file for them.
+"""The explorer without its page: a study's controls, and the result for any setting of them.
 
 Settings are written into the study's data, which is then read as `run` reads it. So the page has
 the same checks, draws and warnings as the file that it saves.
@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from ensemble.errors import InputError, shorten
-from ensemble.explorer.control import StudyControl, Values, moved
-from ensemble.explorer.drawing import Drawing
-from ensemble.explorer.kernels import Kernels, Outline
+from ensemble.explorer.control import StudyControl, Values, with_settings
+from ensemble.explorer.in_memory_sweep import InMemorySweep
+from ensemble.explorer.kernels import KernelSignature, PrecompiledKernels
 from ensemble.explorer.study_controls import find_controls
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.reading import read_yaml
@@ -28,15 +28,15 @@ from ensemble.study.study import Study
 
 DEFAULT_DRAWS = 4096
 MAX_SHOWN_OUTPUTS, MAX_SHOWN_SCENARIOS = 12, 24
-#: Of one scenario's curves, which are all in memory at once.
+#: The limit on one scenario's trajectories, which are all in memory at once.
 MAX_CURVE_VALUES = 250_000_000
-_FIRST_SHOWN, _MOST_IN_CORNERS = 2, 4
+_FIRST_SHOWN, _MAX_CORNER_CONTROLS = 2, 4
 
 Settings = Mapping[StudyControl, Values]
 
 
 class Snapshot(NamedTuple):
-    """`data` is the study that gives `result`, which has the scenarios that are `shown`."""
+    """The `result` for the scenarios `shown`, with the study's `data` that reproduces it."""
 
     result: xr.DataTree
     shown: Sequence[int]
@@ -44,8 +44,16 @@ class Snapshot(NamedTuple):
 
 
 class Exploration:
+    """A study with its controls and compiled kernels. All visitors of the page share it.
+
+    `draws` and `seed` are the command's flags, as they were typed.
+
+    Attributes:
+        notes: Sentences on what the page cannot change or show.
+        first: The snapshot for the study as it is written.
+    """
+
     def __init__(self, path: Path, draws: Any = None, seed: Any = None) -> None:
-        """`draws` and `seed` are flags, as they were typed."""
         self._path = path
         data, place = read_yaml(path)
         study = build_study(data, place, path.stem, path.parent, draws, seed)
@@ -54,34 +62,39 @@ class Exploration:
         _check_size(study, count)
         self._draws = count
         self._data = {**data, "draws": str(count), "seed": str(study.seed)}
-        if study.keep < count:  # Or `run` would give bands from counts, which are less exact.
+        if study.keep < count:  # Otherwise `run` would take bands from histograms.
             self._data["keep"] = str(count)
 
         controls = find_controls(study, data)
-        self._data = moved(self._data, {c: c.start for c in controls if c.is_decision})
+        self._data = with_settings(self._data, {c: c.start for c in controls if c.is_decision})
         self.study = self._build(self._data, place)
-        self.controls = self._that_kernels_can_follow(controls)
-        self.notes = list(self._what_is_left_out(study))
-        self._kernels = Kernels(self.study, _inputs(self.controls), list(self._longest_delays()))
-        self._drawing = Drawing(self._kernels)
-        self.first = self._picture(
+        self.controls = self._supported_controls(controls)
+        self.notes = list(self._notes_on_omissions(study))
+        self._kernels = PrecompiledKernels(
+            self.study, _inputs(self.controls), list(self._longest_delays())
+        )
+        self._sweep = InMemorySweep(self._kernels)
+        self.first = self._snapshot(
             self.study, self._data, range(len(study.scenarios))[:_FIRST_SHOWN]
         )
 
-    def picture(self, settings: Settings, shown: Sequence[int]) -> Snapshot:
-        """Raises an InputError for settings that are wrong, or beyond what was compiled."""
+    def snapshot(self, settings: Settings, shown: Sequence[int]) -> Snapshot:
+        """Sweep the study with these settings.
+
+        It raises an InputError if they are invalid, or need a kernel that was not compiled.
+        """
         if not shown:
             raise InputError("no scenario is chosen", "Tick one or more.")
-        data = moved(self._data, settings)
-        return self._picture(self._build(data), data, shown)
+        data = with_settings(self._data, settings)
+        return self._snapshot(self._build(data), data, shown)
 
-    def _picture(self, study: Study, data: dict[str, Any], shown: Sequence[int]) -> Snapshot:
+    def _snapshot(self, study: Study, data: dict[str, Any], shown: Sequence[int]) -> Snapshot:
         checked = self._kernels.checked(study)
         steps = checked.study.model.steps_per_day
         # `run` finds the same step by halving its own, unless the page had to start from another.
         if not self._kernels.has_step(study.model.steps_per_day):
             data = {**data, "step": f"1/{steps}"}
-        return Snapshot(self._drawing(checked, shown), shown, data)
+        return Snapshot(self._sweep(checked, shown), shown, data)
 
     def _build(self, data: Mapping[str, Any], place: Place | None = None) -> Study:
         path = self._path
@@ -89,10 +102,17 @@ class Exploration:
         check_series_last_for_run(study)
         return replace(study, by=(), keep=0, outputs=study.outputs[:MAX_SHOWN_OUTPUTS])
 
-    def _that_kernels_can_follow(self, controls: list[StudyControl]) -> list[StudyControl]:
-        """The people in each stratum can shape contacts, or the split of a total."""
+    def _supported_controls(self, controls: list[StudyControl]) -> list[StudyControl]:
+        """Drop the controls whose change would need a new kernel.
+
+        A stratum's population is one if it determines the contact matrix, or how a total is split
+        among strata. Each suspect is nudged to see whether the kernel's signature changes.
+        """
         study, free = self.study, _inputs(controls)
-        outline, roots = Outline(study, free), study.layout.names.roots_of(study.model.initials)
+        signature, roots = (
+            KernelSignature(study, free),
+            study.layout.names.roots_of(study.model.initials),
+        )
         doubtful = {
             control.name: control
             for control in controls
@@ -101,18 +121,18 @@ class Exploration:
             and (control.name in {*roots, *study.model.amounts} or "," in control.stratum)
         }
 
-        def follows(control: StudyControl) -> bool:
+        def keeps_signature(control: StudyControl) -> bool:
             for nudge in (control.step, -control.step):
                 with suppress(InputError):
                     values = tuple(value + nudge for value in control.start)
-                    nudged = self._build(moved(self._data, {control: values}))
-                    return Outline(nudged, free).fits(outline)
+                    nudged = self._build(with_settings(self._data, {control: values}))
+                    return KernelSignature(nudged, free).matches(signature)
             return False
 
-        fixed = {name for name, control in doubtful.items() if not follows(control)}
+        fixed = {name for name, control in doubtful.items() if not keeps_signature(control)}
         return [c for c in controls if c.intervention or c.name not in fixed]
 
-    def _what_is_left_out(self, whole: Study) -> Iterator[str]:
+    def _notes_on_omissions(self, whole: Study) -> Iterator[str]:
         model, controlled = whole.model, {c.name for c in self.controls if not c.intervention}
         if given := [u.name for u in whole.unknowns if not u.distribution]:
             yield f"These come from the given draws: {shorten(', '.join(given))}."
@@ -123,23 +143,26 @@ class Exploration:
             yield f"These outputs are not shown: {', '.join(others)}."
 
     def _longest_delays(self) -> Iterator[Study]:
-        """With the controls that shape delays at the ends of their sliders."""
+        """Yield the study with the sliders that shape each delay at their ends, to size kernels."""
         dwells = self.study.model.dwells.values()
         for dwell in dwells:
             roots = self.study.layout.names.roots_of(dwell.shaping)
             shaping = [c for c in self.controls if c.name in roots and not c.intervention]
             ends = [[(end,) * len(c.start) for end in (c.high, c.low)] for c in shaping]
-            corners = itertools.islice(itertools.product(*ends), 2**_MOST_IN_CORNERS)
+            corners = itertools.islice(itertools.product(*ends), 2**_MAX_CORNER_CONTROLS)
             trials = [dict(zip(shaping, corner, strict=True)) for corner in corners]
             if len(shaping) > 1:
                 trials += [{c: high} for c, (high, _) in zip(shaping, ends, strict=True)]
-            for settings in filter(None, trials[: 2 ** (_MOST_IN_CORNERS + 1)]):
+            for settings in filter(None, trials[: 2 ** (_MAX_CORNER_CONTROLS + 1)]):
                 with suppress(InputError):
-                    yield self._build(moved(self._data, settings))
+                    yield self._build(with_settings(self._data, settings))
 
-    def save(self, picture: Snapshot) -> list[str]:
-        """Write a new file beside the study, so that its paths hold. Gives the command to run."""
-        text = yaml_text(picture.data)
+    def save(self, snapshot: Snapshot) -> list[str]:
+        """Save a snapshot as a study file, and return the command that runs it.
+
+        The file goes beside the original, so that relative paths still resolve.
+        """
+        text = yaml_text(snapshot.data)
         for number in itertools.count(1):
             ending = f"-{number}" * (number > 1)
             path = self._path.with_name(f"{self._path.stem}-explored{ending}.yaml")

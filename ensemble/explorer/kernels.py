@@ -1,4 +1,4 @@
-"""The kernels behind a page. All are compiled before it opens, with each control as an input."""
+"""The page's kernels. All are compiled before it opens, with each control as an input."""
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -22,18 +22,21 @@ from ensemble.sweep.monte_carlo import series_to_check
 MAX_STEP_DIVISOR, MAX_DELAY_FACTOR = 8, 4
 # Contacts that depend on the population may be this far from those that were compiled in.
 _CONTACT_TOLERANCE = 1e-5
-_MEND = "Write the value in the study file, and start the page again."
+_RESTART_HINT = "Write the value in the study file, and start the page again."
 
 
-class Kernels:
-    """For `study`, and any that differs from it only in the `free` numbers.
+class PrecompiledKernels:
+    """Compiled kernels for each time step and precision that the sliders may call for.
 
-    There is room for the delays of the studies in `longest`.
+    Args:
+        study: The kernels run this study, and any that differs from it only in `free`.
+        free: The names of the numbers that are inputs of the kernels.
+        longest: Variants of the study whose delays the kernels must have enough stages for.
     """
 
     def __init__(self, study: Study, free: Collection[str], longest: Sequence[Study]) -> None:
         self._study, self._free, self._longest = study, free, longest
-        self._outline, self.measures = Outline(study, free), measures_of(study)
+        self._signature, self.measures = KernelSignature(study, free), measures_of(study)
         self._series = series_to_check(study, self.measures)
         self._compiled: dict[tuple[int, str], list[tuple[Layout, Simulator]]] = {}
         self._may_compile = True
@@ -64,13 +67,17 @@ class Kernels:
         return steps_per_day in self._steps
 
     def checked(self, study: Study) -> Checked:
-        """As `run` would take it, except that the step is one of those compiled."""
-        if not Outline(study, self._free).fits(self._outline):
-            raise InputError("this changes more of the model than the page can follow", _MEND)
+        """Run the numerical self-check as `run` does, but only with the compiled time steps."""
+        if not KernelSignature(study, self._free).matches(self._signature):
+            raise InputError(
+                "this changes more of the model than the page can follow", _RESTART_HINT
+            )
         needed = study.model.steps_per_day
         steps = next((n for n in self._steps if n >= needed), None)
         if steps is None:
-            raise InputError(f"this needs a step of 1/{needed} day, shorter than the page's", _MEND)
+            raise InputError(
+                f"this needs a step of 1/{needed} day, shorter than the page's", _RESTART_HINT
+            )
         study = study if steps == needed else with_steps(study, steps)
         compute = Compute("auto", self._precisions[0], "cpu")
         return check(study, compute, self._series, may_widen=True, kernel_for=self._for_check)
@@ -79,7 +86,10 @@ class Kernels:
         return self.kernel(study, compute.precision)
 
     def kernel(self, study: Study, precision: str) -> Compiled:
-        """Its measurement has the study with the layout that was compiled."""
+        """Return a measurement and a simulator that can run the study.
+
+        The measurement's study has the compiled layout, which may have spare stages in its delays.
+        """
         key, own = (study.model.steps_per_day, precision), study.layout
         if key not in self._compiled and self._may_compile:
             self._compiled[key] = [
@@ -87,17 +97,19 @@ class Kernels:
                 for layout in self._layouts(study)
             ]
         if key not in self._compiled:
-            raise InputError("this needs a shorter step than the page has", _MEND)
+            raise InputError("this needs a shorter step than the page has", _RESTART_HINT)
         roomy = [
             (layout, simulator)
             for layout, simulator in self._compiled[key]
             if all(count <= layout.stages[name] for name, count in own.stages.items())
         ]
         if not roomy:
-            raise InputError("this needs a longer delay than the page has room for", _MEND)
+            raise InputError("this needs a longer delay than the page has room for", _RESTART_HINT)
         layout, simulator = roomy[0]
         if min(own.switches_between_steps, MOST_SPLITS) > layout.switches_between_steps:
-            raise InputError("this switches within a step, which the page cannot follow", _MEND)
+            raise InputError(
+                "this switches within a step, which the page cannot follow", _RESTART_HINT
+            )
         return self._measurement(replace(study, layout=layout)), simulator
 
     def _layouts(self, study: Study) -> list[Layout]:
@@ -124,8 +136,11 @@ class Kernels:
         return simulator
 
 
-class Outline:
-    """All that a study's kernel holds, but for its step and its room for delays."""
+class KernelSignature:
+    """Everything that is compiled into a study's kernel, except the step and delays' lengths.
+
+    Two studies whose signatures match can share a kernel.
+    """
 
     def __init__(self, study: Study, free: Collection[str]) -> None:
         model = study.model
@@ -140,7 +155,7 @@ class Outline:
             Binding(study, free, study.intervention_labels).outline(),
         )
 
-    def fits(self, compiled: "Outline") -> bool:
+    def matches(self, compiled: "KernelSignature") -> bool:
         return self._exact == compiled._exact and all(
             np.allclose(own, other, rtol=_CONTACT_TOLERANCE, atol=0)
             for own, other in zip(self._matrices, compiled._matrices, strict=True)

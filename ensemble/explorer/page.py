@@ -1,4 +1,4 @@
-"""One visitor's page: it follows their controls, and keeps the last good picture."""
+"""One browser session's page. It reruns the study when a control changes."""
 
 import json
 import shlex
@@ -27,12 +27,12 @@ _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(_HERE), autoescape=True, trim_blocks=True, lstrip_blocks=True
 )
 _PARTS: Any = _TEMPLATES.get_template("parts.html").module
-_PATIENCE_MS = 600
+_SLOW_NOTICE_MS = 600
 
 
 @dataclass
-class _Section:
-    """Its widgets are grouped by intervention, or under ""."""
+class _Panel:
+    """A folding panel of widgets, grouped by intervention. Other widgets have the key ""."""
 
     title: str
     is_open: bool
@@ -40,16 +40,20 @@ class _Section:
 
 
 class Page:
-    """Pictures are worked out on `worker`. Moves made meanwhile are merged into the next."""
+    """Builds the Bokeh document, and keeps it in step with the controls.
+
+    Snapshots are computed on `worker`, one at a time. Changes made meanwhile are merged into the
+    next. After an error, the last valid snapshot stays on the page with the message.
+    """
 
     def __init__(self, document: Document, exploration: Exploration, worker: Executor) -> None:
         self._document, self._exploration, self._worker = document, exploration, worker
-        self._picture = exploration.first
+        self._snapshot = exploration.first
         self._settings: dict[StudyControl, Values] = {}
-        self._pictured: dict[StudyControl, Values] = {}
+        self._shown_settings: dict[StudyControl, Values] = {}
         self._mistyped: dict[StudyControl, InputError] = {}
-        self._is_busy = self._is_behind = self._wants_saving = self._is_wrong = False
-        study, result = exploration.study, self._picture.result
+        self._is_busy = self._is_stale = self._wants_saving = self._is_wrong = False
+        study, result = exploration.study, self._snapshot.result
         self._names = [scenario.name for scenario in study.scenarios]
 
         style: Any = [InlineStyleSheet(css=(_HERE / "parts.css").read_text(encoding="utf-8"))]
@@ -58,8 +62,8 @@ class Page:
             for _ in range(3)
         )
         self._charts = Charts(result, self._names)
-        self._scenarios = _scenario_boxes(self._names, self._picture.shown)
-        self._scenarios.on_change("active", lambda attr, old, new: self._catch_up())
+        self._scenarios = _scenario_boxes(self._names, self._snapshot.shown)
+        self._scenarios.on_change("active", lambda attr, old, new: self._refresh())
         save = Button(label="Save as a study", button_type="primary", margin=0)
         reset = Button(label="Reset", margin=0)
         save.on_click(self._save)
@@ -94,23 +98,23 @@ class Page:
             notes=exploration.notes,
         )
 
-    def _captioned(self, chart: Chart) -> dict[str, Any]:
-        result = self._picture.result
+    def _captioned(self, chart: Chart) -> dict[str, object]:
+        result = self._snapshot.result
         facts = result["bands"].dataset[chart.output].attrs
         levels = [result["thresholds"].dataset[name].attrs["long_name"] for name in chart.levels]
         about = [facts["units"], *(f"dashed: {name}" for name in dict.fromkeys(levels))]
         title = sentence(facts["long_name"])
         return {"root": chart.root, "title": title, "about": "; ".join(filter(None, about))}
 
-    def _sections(self, controls: Iterable[StudyControl]) -> list[_Section]:
-        together: dict[tuple[Any, ...], list[StudyControl]] = {}
+    def _sections(self, controls: Iterable[StudyControl]) -> list[_Panel]:
+        together: dict[tuple[object, ...], list[StudyControl]] = {}
         for c in controls:
             # One parameter's fixed strata share a slider.
             alone = c.distribution or c.is_decision or not c.stratum
             together.setdefault((c,) if alone else (c.scenario, c.name), []).append(c)
-        unknowns, fixed = _Section("Unknowns", True), _Section("Fixed values", True)
+        unknowns, fixed = _Panel("Unknowns", True), _Panel("Fixed values", True)
         by_scenario = {
-            name: _Section(f"Scenario: {name}", i in self._picture.shown)
+            name: _Panel(f"Scenario: {name}", i in self._snapshot.shown)
             for i, name in enumerate(self._names)
         }
         for alike in together.values():
@@ -128,34 +132,35 @@ class Page:
             self._settings.pop(control, None)
         else:
             self._settings[control] = values
-        self._catch_up()
+        self._refresh()
 
     def _reset(self) -> None:
         self._settings, self._mistyped = {}, {}
         for widget in self._widgets:
             widget.reset()
-        self._catch_up()
+        self._refresh()
 
-    def _catch_up(self) -> None:
-        self._is_behind = self._is_busy
+    def _refresh(self) -> None:
+        """Start computing a snapshot of the settings, or queue one if the worker is busy."""
+        self._is_stale = self._is_busy
         if self._is_busy:
             return
         self._is_busy = True
         settings, shown = dict(self._settings), sorted(self._scenarios.active)
         mistyped = list(self._mistyped.values())
 
-        def picture() -> Snapshot:
+        def snapshot() -> Snapshot:
             if mistyped:
                 raise mistyped[-1]
-            return self._exploration.picture(settings, shown)
+            return self._exploration.snapshot(settings, shown)
 
-        work = self._worker.submit(picture)
+        work = self._worker.submit(snapshot)
         work.add_done_callback(
             lambda done: self._document.add_next_tick_callback(
                 lambda: self._receive(done, settings)
             )
         )
-        self._document.add_timeout_callback(lambda: self._say_if_slow(work), _PATIENCE_MS)
+        self._document.add_timeout_callback(lambda: self._say_if_slow(work), _SLOW_NOTICE_MS)
 
     def _say_if_slow(self, work: "Future[Snapshot]") -> None:
         if not work.done():
@@ -165,25 +170,27 @@ class Page:
         self._is_busy = False
         self._document.hold("combine")
         try:
-            self._picture, self._pictured, self._is_wrong = done.result(), settings, False
+            self._snapshot, self._shown_settings, self._is_wrong = done.result(), settings, False
             self._show()
-        except Exception as error:  # Whatever it was, the old picture must not pass for the new.
+        except Exception as error:  # Any failure must show, or the old charts would look current.
             fault = (
                 error if isinstance(error, InputError) else InputError(f"this failed: {error!r}")
             )
-            since = [c.title for c, values in settings.items() if self._pictured.get(c) != values]
+            since = [
+                c.title for c, values in settings.items() if self._shown_settings.get(c) != values
+            ]
             self._is_wrong = True
             self._message.text = _PARTS.refusal(fault.cause, fault.mend, True, since)
         finally:
             self._document.unhold()
-        if self._is_behind:
-            self._catch_up()
+        if self._is_stale:
+            self._refresh()
         elif self._wants_saving:
             self._save()
 
     def _show(self) -> None:
-        result = self._picture.result
-        self._charts.show(result, self._picture.shown)
+        result = self._snapshot.result
+        self._charts.show(result, self._snapshot.shown)
         metrics = figures.compared_metrics(result)
         warnings = json.loads(result.attrs["warnings"])
         self._message.text = ""
@@ -201,7 +208,7 @@ class Page:
         if self._is_busy:
             return
         try:
-            command = shlex.join(self._exploration.save(self._picture))
+            command = shlex.join(self._exploration.save(self._snapshot))
             self._message.text = _PARTS.saved(command, self._is_wrong)
         except InputError as error:
             self._message.text = _PARTS.refusal(error.cause, error.mend, False, [])

@@ -26,7 +26,7 @@ _LOOPBACK = "127.0.0.1"
 
 
 def listen(port: int) -> list[socket.socket]:
-    """Port 0 is any that is free."""
+    """Bind a port on the loopback interface. Port 0 takes any that is free."""
     try:
         return bind_sockets(port, _LOOPBACK, socket.AF_INET)
     except OSError as error:
@@ -39,13 +39,13 @@ def listen(port: int) -> list[socket.socket]:
 def serve(
     exploration: Exploration, sockets: list[socket.socket], announce: Callable[[str], None]
 ) -> None:
-    """Until the process is told to stop. `announce` is given the page's URL."""
+    """Serve the page until SIGINT or SIGTERM. `announce` is called with its URL."""
     # Whatever BOKEH_RESOURCES says, its scripts come from this server.
     settings.resources.set_value("server")
     settings.log_level.set_value("warn")
     # It would print a line for each request that lacks the secret.
     logging.getLogger("tornado.access").disabled = True
-    gc.freeze()  # Or collecting would pause a move to look through all that was imported.
+    gc.freeze()  # Otherwise garbage collection would stall the page to scan every import.
     with suppress(KeyboardInterrupt):
         asyncio.run(_serve(exploration, sockets, announce))
 

@@ -1,4 +1,4 @@
-"""The controls of a study: one for each unknown, fixed value and number of an intervention."""
+"""Finds a study's controls: one for each unknown, fixed value and number of an intervention."""
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.explorer.control import StudyControl, Values, values_of, with_room
+from ensemble.explorer.control import StudyControl, Values, values_of, with_slider_range
 from ensemble.inputs.place import Key
 from ensemble.language.values import Cell, index_of
 from ensemble.study.binding import number_name
@@ -15,14 +15,17 @@ from ensemble.study.series import series_of
 from ensemble.study.settings import all_cells, cell_name, cell_names
 from ensemble.study.study import Decision, Entry, Scenario, Setting, Study, Unknown
 
-# Each is an input of the kernel, for every draw.
+# Each controlled stratum adds an input to the kernel, for every draw.
 MAX_CONTROLLED_STRATA = 100
 _SECTIONS = ("parameters", "dwell", "scenarios")
 _USUAL_DAYS = 15.0
 
 
 def find_controls(study: Study, data: Mapping[str, Any]) -> list[StudyControl]:
-    """`data` is what the study was read from. An unknown that is stated twice has one control."""
+    """List the controls of a study that was read from `data`.
+
+    An unknown that is stated in several places gets one control.
+    """
     found: dict[Hashable, StudyControl] = {}
     for scenario in study.scenarios:
         for setting, control in (
@@ -39,7 +42,7 @@ def find_controls(study: Study, data: Mapping[str, Any]) -> list[StudyControl]:
 
 
 def _start(setting: Setting) -> Values | None:
-    """None for what a table gives: a series, or given draws."""
+    """Return a control's first values, or None for a series or given draws, which have none."""
     if isinstance(setting, Decision):
         return (float(setting.at(0.5)),)
     if isinstance(setting, Unknown):
@@ -88,15 +91,18 @@ def _of_parameters(study: Study, scenario: Scenario) -> Iterator[tuple[Setting, 
                 stratum=cell_name("", cell, model.strata)[1:-1],
                 scenario=scenario.name if path[0] == "scenarios" else None,
             )
-            limits = parameter.low, parameter.high, _usual(study, name)
+            limits = parameter.low, parameter.high, _typical_magnitude(study, name)
             control = _for_setting(control, setting, study)
-            yield setting, with_room(control, *limits, name in in_dwells)
+            yield setting, with_slider_range(control, *limits, name in in_dwells)
 
 
 def _stated(
     study: Study, scenario: Scenario, name: str
 ) -> Iterator[tuple[tuple[Key, ...], Cell, Setting]]:
-    """Where the study file states each of a parameter's values, or would if it changed them."""
+    """Yield the keys, cell and setting of each of a parameter's values in a scenario.
+
+    For a value that the study file leaves at its default, the keys are where it would be written.
+    """
     strata, settings = study.model.strata, scenario.parameters[name]
     entries = [entry for entry in scenario.entries if entry.parameter == name]
     sources = np.full(settings.shape, -1)
@@ -122,7 +128,8 @@ def _is_in_file(study: Study, entry: Entry) -> bool:
     return place.file == study.place.file and any(key in _SECTIONS for key in place.keys[:1])
 
 
-def _usual(study: Study, name: str) -> float:
+def _typical_magnitude(study: Study, name: str) -> float:
+    """Return a parameter's largest finite magnitude, over all scenarios and its default."""
     settings = [x for scenario in study.scenarios for x in scenario.parameters[name].flat]
     numbers = [x for setting in settings for x in _start(setting) or ()]
     numbers += study.model.parameters[name].default.ravel().tolist()
@@ -157,13 +164,17 @@ def _of_interventions(
             )
             control = _for_setting(control, setting, study)
             if keys[-1] == "set":
-                limits = parameter.low, parameter.high, _usual(study, template.parameter)
-                control = with_room(
+                limits = (
+                    parameter.low,
+                    parameter.high,
+                    _typical_magnitude(study, template.parameter),
+                )
+                control = with_slider_range(
                     replace(control, whole=control.whole or parameter.whole), *limits, False
                 )
             elif not key.endswith("_day"):
                 least = -math.inf if keys[0] == "when" else 0.0
-                control = with_room(control, least, math.inf, _USUAL_DAYS * is_time, False)
+                control = with_slider_range(control, least, math.inf, _USUAL_DAYS * is_time, False)
                 control = replace(control, high=max(control.high, 1.0 if key == "size" else 0))
             yield setting, control
 
@@ -171,7 +182,7 @@ def _of_interventions(
 def _keys_of_numbers(
     stated: Mapping[str, Any], action: str
 ) -> Iterator[tuple[str, tuple[str, ...]]]:
-    """Each number that can move without changing the intervention's form, with its keys."""
+    """Yield the name and keys of each number of an intervention that a slider can change."""
     yield "size", (action,)
     for side in ("from", "until"):
         if stated.get(f"{side}_date") is not None:

@@ -21,9 +21,10 @@ _PLAIN, _CHANGED, _WRONG = "#9aa4ad", "#0072B2", "#D55E00"
 
 
 class Widget:
-    """`on_change` is given a control and its values, or the error in what was typed.
+    """A slider and a text box. With several controls, a menu chooses the stratum that they set.
 
-    Bokeh may read a title as TeX, so it gets only a name, which is an identifier.
+    `on_change` is called with a control and its new values, or with the error in what was typed.
+    Bokeh may read a title as TeX, so the title is only the name, which is an identifier.
     """
 
     def __init__(
@@ -69,7 +70,7 @@ class Widget:
         self._control = self.controls[int(new)]
         self._show()
 
-    def _slide(self, attr: str, old: Any, new: Any) -> None:
+    def _slide(self, attr: str, old: float | Values, new: float | Values) -> None:
         if self._is_showing:
             return
         control, values = self._control, []
@@ -118,7 +119,7 @@ class Widget:
             self._box.value = control.text(values)
             self._slider.bar_color = _PLAIN if values == control.start else _CHANGED
             if slider_too:
-                # It grows to hold what was typed.
+                # The slider's range grows to include a typed value.
                 ends = [control.low, control.high, *(x for x in values if abs(x) < 1e15)]
                 step = _LOGARITHMIC_STEP if control.is_logarithmic else control.step
                 # Its stops are counted from its start, and should be round numbers.

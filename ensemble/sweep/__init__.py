@@ -1,1 +1,1 @@
-"""The Monte Carlo sweep: every draw through every scenario, to bands and summaries."""
+"""The Monte Carlo sweep, which runs every draw in every scenario. Start at `monte_carlo`."""

@@ -1,4 +1,4 @@
-"""One chunk of a sweep: its draws are run, then cut into blocks and reduced to totals."""
+"""The work on one chunk of a sweep: simulate its draws, encode them and reduce them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,13 +21,17 @@ from ensemble.results.measurement import (
 )
 from ensemble.study.draws import Draws
 from ensemble.study.study import Study
-from ensemble.sweep.plan import Plan, piece_file
+from ensemble.sweep.chunking import Chunking, piece_file
 
 
-class Runs(NamedTuple):
-    """`scalars` is (scenario, scalar, draw), with NaN for draws that failed.
+class ChunkRuns(NamedTuple):
+    """The simulations of one chunk, before they are reduced.
 
-    For each scenario, kept draws have `rows`, (draw, day, column), and the others a histogram.
+    Attributes:
+        unknowns: Each unknown's value in each draw.
+        scalars: The shape is (scenario, scalar, draw). A failed draw is NaN.
+        rows: If the draws are kept, each scenario's trajectories as (draw, day, column).
+        histograms: If they are not kept, each scenario's histogram of the daily values.
     """
 
     unknowns: dict[str, np.ndarray]
@@ -37,11 +41,14 @@ class Runs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Totals:
-    """Of any number of draws, in a size that does not grow with them.
+class SweepTotals:
+    """The reduction of any number of draws. Its size does not grow with their number.
 
-    `histograms` are of the draws that are not kept. The tallies, by variable, are of those past
-    the summary's first; `differences` are from the baseline.
+    Attributes:
+        histograms: Each scenario's daily values, in the draws whose trajectories are not kept.
+        tallies: Each variable's running sums over the draws after `summary.INTERVAL_DRAWS`. The
+            draws before that are summarised from their stored values.
+        differences: The same sums, of each metric's paired difference from the baseline.
     """
 
     histograms: list[Histogram]
@@ -51,10 +58,10 @@ class Totals:
     engines: list[EngineUsed]
 
 
-def merge(earlier: Totals, later: Totals) -> Totals:
+def merge(earlier: SweepTotals, later: SweepTotals) -> SweepTotals:
     for histogram, other in zip(earlier.histograms, later.histograms, strict=False):
         histogram.add(other)
-    return Totals(
+    return SweepTotals(
         [histogram.trimmed() for histogram in earlier.histograms or later.histograms],
         {name: earlier.tallies.get(name, 0) + x for name, x in later.tallies.items()},
         {name: earlier.differences.get(name, 0) + x for name, x in later.differences.items()},
@@ -64,44 +71,52 @@ def merge(earlier: Totals, later: Totals) -> Totals:
 
 
 class SweepTask:
-    """It carries all that it needs, so a worker reads no file."""
+    """The task that workers call on each chunk. It holds all its inputs, so they read no file."""
 
     def __init__(
         self,
         study: Study,
         measures: Measures,
         compute: Compute,
-        plan: Plan,
+        chunking: Chunking,
         simulator: Simulator | None = None,
     ) -> None:
-        self._study, self._measures, self._plan, self._draws = study, measures, plan, Draws(study)
+        self._study, self._measures, self._chunking, self._draws = (
+            study,
+            measures,
+            chunking,
+            Draws(study),
+        )
         self._measurement = Measurement(
             study, measures.metrics + measures.breakdowns, measures.series
         )
         self._simulator = simulator or Simulator(self._measurement.program(compute.dtype), compute)
-        self._of_every_draw = FIRST_METRIC + sum(metric.size for metric in measures.metrics)
+        self._first_breakdown = FIRST_METRIC + sum(metric.size for metric in measures.metrics)
 
     def __call__(self, draws: range) -> WithBlocks:
         runs = self.run(draws)
         return WithBlocks(self._totals(draws, runs), self._blocks(draws, runs))
 
-    def run(self, draws: range) -> Runs:
-        """Any draws that are all kept, or all not. The engine batches them as suits it."""
+    def run(self, draws: range) -> ChunkRuns:
+        """Simulate draws in every scenario. Either all of the draws are kept, or none is."""
         values, keep = self._draws(draws), draws.start < self._study.keep
-        numbers, wanted = np.arange(draws.start, draws.stop), None if keep else self._of_every_draw
+        numbers, wanted = (
+            np.arange(draws.start, draws.stop),
+            None if keep else self._first_breakdown,
+        )
         scalars, rows, histograms = [], [], []
         for i in range(len(self._study.scenarios)):
             inputs = self._measurement.inputs(i, values, numbers)
             batch = self._simulator.run(inputs, keep, not keep)
             failed = ~np.isfinite(batch.scalars[FINITE_CHECK])
-            scalars.append(_without(failed, batch.scalars[:wanted].T).T)
+            scalars.append(_nan_where(failed, batch.scalars[:wanted].T).T)
             if batch.rows is not None:
-                rows.append(_without(failed, batch.rows))
+                rows.append(_nan_where(failed, batch.rows))
             if batch.histogram:
                 histograms.append(batch.histogram)
-        return Runs(values, _stacked(scalars), rows, histograms)
+        return ChunkRuns(values, _stacked(scalars), rows, histograms)
 
-    def _totals(self, draws: range, runs: Runs) -> Totals:
+    def _totals(self, draws: range, runs: ChunkRuns) -> SweepTotals:
         metrics, tallies, differences = self._measures.metrics, {}, {}
         if (later := max(0, summary.INTERVAL_DRAWS - draws.start)) < len(draws):
             tallies = {name: summary.tally(x[None, later:]) for name, x in runs.unknowns.items()}
@@ -112,23 +127,23 @@ class SweepTask:
                     differences[v.name] = summary.tally(np.concatenate(values[1:] - values[0]))
         cautions = Cautions.of(self._study, metrics, draws, runs.unknowns, runs.scalars)
         engines = [self._simulator.engine_used()]
-        return Totals(runs.histograms, tallies, differences, cautions, engines)
+        return SweepTotals(runs.histograms, tallies, differences, cautions, engines)
 
-    def _blocks(self, draws: range, runs: Runs) -> dict[str, bytes]:
+    def _blocks(self, draws: range, runs: ChunkRuns) -> dict[str, bytes]:
         blocks: dict[str, bytes] = {}
         pieces = {}
         for group, name, values in self._by_draw(draws, runs):
-            column = self._plan.columns[group, name]
-            if self._plan.is_in_pieces(column, draws):
+            column = self._chunking.columns[group, name]
+            if self._chunking.is_in_pieces(column, draws):
                 pieces[column.folder] = values
             else:
                 blocks |= column.encode(draws.start, values)
         return blocks | ({piece_file(draws): encode(pieces)} if pieces else {})
 
-    def _by_draw(self, draws: range, runs: Runs) -> Iterator[tuple[str, str, np.ndarray]]:
-        """Each array's group, name and values, with draws on the first axis."""
+    def _by_draw(self, draws: range, runs: ChunkRuns) -> Iterator[tuple[str, str, np.ndarray]]:
+        """Yield each stored array's group, name and values, with draws on the first axis."""
         measures, numbers = self._measures, np.arange(draws.start, draws.stop)
-        for (group, name), column in self._plan.columns.items():
+        for (group, name), column in self._chunking.columns.items():
             if name == "draw" and draws.start < column.draws:
                 yield group, name, numbers
         for name, drawn in runs.unknowns.items():
@@ -136,7 +151,7 @@ class SweepTask:
         for v, columns in columns_of(measures.metrics, FIRST_METRIC):
             yield "metrics", v.name, np.moveaxis(runs.scalars[:, columns], -1, 0)
         if runs.rows:
-            for v, columns in columns_of(measures.breakdowns, self._of_every_draw):
+            for v, columns in columns_of(measures.breakdowns, self._first_breakdown):
                 yield "breakdown", v.name, np.moveaxis(runs.scalars[:, columns], -1, 0)
             for v, columns in columns_of(measures.series):
                 yield "prior_predictive", v.name, np.stack([x[..., columns] for x in runs.rows], 1)
@@ -146,7 +161,7 @@ def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
     return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
 
 
-def _without(failed: np.ndarray, by_draw: np.ndarray) -> np.ndarray:
+def _nan_where(failed: np.ndarray, by_draw: np.ndarray) -> np.ndarray:
     if failed.any():
         by_draw = by_draw.copy()
         by_draw[failed] = np.nan

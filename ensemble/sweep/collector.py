@@ -1,9 +1,11 @@
-"""Makes a sweep's store and tables from its blocks and totals. No work grows with the draws."""
+"""Writes a sweep's store and tables from the blocks and totals of its chunks.
+
+The chunks have already reduced and encoded the draws, so this work does not grow with their number.
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,16 +21,16 @@ from ensemble.results.measurement import Measures, Variable, columns_of
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
 from ensemble.study.study import Study
-from ensemble.sweep import groups
-from ensemble.sweep.chunks import Totals
-from ensemble.sweep.plan import Plan, piece_file
+from ensemble.sweep import datasets
+from ensemble.sweep.chunking import Chunking, piece_file
+from ensemble.sweep.chunks import SweepTotals
 
 
 class Collector:
     def __init__(
-        self, study: Study, measures: Measures, plan: Plan, journal: Journal, folder: Path
+        self, study: Study, measures: Measures, chunking: Chunking, journal: Journal, folder: Path
     ) -> None:
-        self._study, self._measures, self._plan = study, measures, plan
+        self._study, self._measures, self._chunking = study, measures, chunking
         self._journal, self._folder, self._store = journal, folder, Store(folder)
         self._done: dict[str, xr.Dataset] = {}
         for group, variables in (
@@ -37,22 +39,26 @@ class Collector:
             ("prior_predictive", measures.series),
         ):
             if variables:
-                labels = groups.coordinates(study, variables, group == "prior_predictive")
+                labels = datasets.coordinates(study, variables, group == "prior_predictive")
                 self._store.write(group, xr.Dataset(coords={"chain": [0], **labels}))
         self._store.write("prior", xr.Dataset(coords={"chain": [0]}))
-        self.write("thresholds", groups.threshold_levels(study))
+        self.write("thresholds", datasets.threshold_levels(study))
 
     def finish(
-        self, totals: Totals, pool: Executor, notes: Sequence[str], **facts: Any
+        self, totals: SweepTotals, pool: Executor, notes: Sequence[str], **facts: object
     ) -> xr.DataTree:
+        """Write the summaries, move the blocks into the store, and return the summaries.
+
+        `notes` are further warnings, and `facts` become attributes of the result's root.
+        """
         study, measures, cautions, done = self._study, self._measures, totals.cautions, self._done
         cautions.refuse_if_all_failed(study)
         joining = pool.submit(self._join_pieces)
-        kept = self._kept(pool)
+        kept = self._read_kept(pool)
         joining.result()
         unknowns = [Variable(unknown.name, unknown.name) for unknown in study.unknowns]
         pending = {
-            name: groups.start_describing(
+            name: datasets.submit_summary(
                 study, measures, variables, pool, self._first_draws, later, paired
             )
             for name, variables, later, paired in (
@@ -68,8 +74,8 @@ class Collector:
             return histogram
 
         histograms = pool.map(with_kept, totals.histograms, np.moveaxis(kept, 0, -1))
-        self.write("curve_bands", groups.curve_bands(study, measures, pool, kept))
-        daily = groups.daily_bands(study, measures, pool, kept, list(histograms))
+        self.write("curve_bands", datasets.curve_bands(study, measures, pool, kept))
+        daily = datasets.daily_bands(study, measures, pool, kept, list(histograms))
         self.write("bands", daily)
         write_table(self._folder / "bands.csv", daily, "output")
         for name, wait in pending.items():
@@ -77,28 +83,29 @@ class Collector:
             write_table(self._folder / f"{name}.csv", done[name], "variable", "statistic")
         self._move_blocks_in()
 
-        warnings = [*study.warnings, *notes, *cautions.messages(study, groups.medians(daily))]
+        warnings = [*study.warnings, *notes, *cautions.messages(study, datasets.medians(daily))]
         counts = {"draws": study.draws, "failed_runs": int(cautions.failed.sum())}
         attributes = provenance("sweep", study, warnings, **counts, **facts)
         self._store.finish(attributes)
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **done})
 
     def _join_pieces(self) -> None:
-        plan, journal = self._plan, self._journal
+        """Assemble the blocks that several short chunks share, as `Chunking` describes."""
+        chunking, journal = self._chunking, self._journal
         pieces = [
             decode((journal.blocks / piece_file(chunk)).read_bytes(), dict)
-            for chunk in plan.chunks
-            if chunk.start < plan.seam
+            for chunk in chunking.chunks
+            if chunk.start < chunking.pieces_end
         ]
-        for column in plan.columns.values():
-            if plan.is_in_pieces(column, plan.chunks[0]):
+        for column in chunking.columns.values():
+            if chunking.is_in_pieces(column, chunking.chunks[0]):
                 values = np.concatenate([piece.pop(column.folder) for piece in pieces])
                 journal.save_blocks(column.encode(0, values))
 
-    def _kept(self, pool: Executor) -> np.ndarray:
-        """(column, scenario, draw, day)."""
+    def _read_kept(self, pool: Executor) -> np.ndarray:
+        """Read the kept trajectories, as (column, scenario, draw, day)."""
         study, series = self._study, self._measures.series
-        stored = [self._plan.columns["prior_predictive", v.name] for v in series]
+        stored = [self._chunking.columns["prior_predictive", v.name] for v in series]
         shape = len(study.scenarios), study.keep, len(study.recorded_days)
         kept = np.empty((sum(v.size for v in series), *shape), stored[0].dtype)
 
@@ -112,12 +119,12 @@ class Collector:
         return kept
 
     def _first_draws(self, group: str, name: str) -> np.ndarray:
-        column = self._plan.columns[group, name]
+        column = self._chunking.columns[group, name]
         draws = min(self._study.draws, summary.INTERVAL_DRAWS)
         return np.concatenate([block for _, block in column.blocks(self._journal.blocks, draws)])
 
     def _move_blocks_in(self) -> None:
-        columns = self._plan.columns.values()
+        columns = self._chunking.columns.values()
         places = {c.folder: self._store.place_of(c) for c in columns if c.draws}
         self._journal.lend(self._folder, places)
         for column in columns:

@@ -1,4 +1,4 @@
-"""The sweep: every draw through every scenario, a chunk at a time."""
+"""The entry points of a sweep: `prepare` checks a study, and `sweep` runs it chunk by chunk."""
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,14 +10,11 @@ from ensemble.execution.cores import usable_cores
 from ensemble.execution.runner import Runner
 from ensemble.execution.self_check import Checked, check
 from ensemble.execution.simulator import Compute, EnginesUsed
-from ensemble.results.measurement import (
-    Measures,
-    Variable,
-)
+from ensemble.results.measurement import Measures, Variable
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
-from ensemble.sweep.chunks import SweepTask, Totals, merge
-from ensemble.sweep.plan import Plan, values_a_draw
+from ensemble.sweep.chunking import Chunking, values_per_draw
+from ensemble.sweep.chunks import SweepTask, SweepTotals, merge
 from ensemble.sweep.variance import share_of_chance
 
 if TYPE_CHECKING:
@@ -25,12 +22,13 @@ if TYPE_CHECKING:
 
 MAX_KEPT_BYTES = 8 * 2**30
 MAX_SERIES = 1_000_000
-# Each holds a large batch's metrics.
-_MOST_THREADS_A_GPU = 16
+# Each thread holds the metrics of a large batch, so their number bounds the host's memory.
+_MAX_THREADS_PER_GPU = 16
 
 
 def check_size(study: Study, measures: Measures, compute: Compute) -> None:
-    values = values_a_draw(study, measures)
+    """Raise an InputError if one draw's series, or all the kept trajectories, are too large."""
+    values = values_per_draw(study, measures)
     if values > MAX_SERIES:
         raise study.place.error(
             f"outputs x strata x days x scenarios is {values:,}, above the limit of {MAX_SERIES:,}",
@@ -45,7 +43,7 @@ def check_size(study: Study, measures: Measures, compute: Compute) -> None:
 
 
 def series_to_check(study: Study, measures: Measures) -> list[Variable]:
-    """The outputs, then any others that thresholds watch."""
+    """Return the series for the numerical self-check: the outputs, then those of thresholds."""
     series = {v.name: v for v in measures.series}
     watched = [threshold.output for threshold in study.thresholds.values()]
     series |= {name: Variable(name, name) for name in watched if name not in series}
@@ -53,6 +51,10 @@ def series_to_check(study: Study, measures: Measures) -> list[Variable]:
 
 
 def prepare(study: Study, measures: Measures, compute: Compute, may_widen: bool) -> Checked:
+    """Check the study's size, and choose its step and precision by the numerical self-check.
+
+    With `may_widen`, the check may switch from float32 to float64.
+    """
     check_series_last_for_run(study)
     check_size(study, measures, compute)
     checked = check(study, compute, series_to_check(study, measures), may_widen)
@@ -61,28 +63,39 @@ def prepare(study: Study, measures: Measures, compute: Compute, may_widen: bool)
     return checked
 
 
-def run_draws(task: SweepTask, plan: Plan, compute: Compute, runner: Runner) -> Totals:
-    """On GPUs chunks run together, with a thread for each batch and more to sample and save."""
+def run_draws(task: SweepTask, chunking: Chunking, compute: Compute, runner: Runner) -> SweepTotals:
+    """Run every chunk and merge their totals.
+
+    On GPUs, adjacent chunks run as one batch. Each batch in flight has a thread, and further
+    threads sample inputs and save results.
+    """
     on_gpus, threads = compute.device == "gpu", None
     if runner.is_local and compute.engine != "fused" and (gpus := len(devices_for(compute.device))):
         busy = BATCHES_A_DEVICE * gpus + 1
-        on_gpus, threads = True, max(busy, min(usable_cores(), _MOST_THREADS_A_GPU * gpus))
-    as_one = plan.suits_a_gpu if on_gpus else None
+        on_gpus, threads = True, max(busy, min(usable_cores(), _MAX_THREADS_PER_GPU * gpus))
+    as_one = chunking.fits_one_gpu_batch if on_gpus else None
     return runner.reduce(
-        task, Totals, merge, plan.chunks, "draws", blocks=True, as_one=as_one, threads=threads
+        task,
+        SweepTotals,
+        merge,
+        chunking.chunks,
+        "draws",
+        blocks=True,
+        as_one=as_one,
+        threads=threads,
     )
 
 
 def sweep(checked: Checked, measures: Measures, runner: Runner, folder: Path) -> "xr.DataTree":
-    """Write the store and the tables. Returns the small groups, with the root's attributes."""
+    """Run the sweep, write its store and tables in `folder`, and return its summary datasets."""
     study, compute = checked.study, checked.compute
-    plan, engines = Plan(study, measures, compute.dtype), EnginesUsed(compute)
-    task = SweepTask(study, measures, compute, plan)
-    totals = run_draws(task, plan, compute, runner)
+    chunking, engines = Chunking(study, measures, compute.dtype), EnginesUsed(compute)
+    task = SweepTask(study, measures, compute, chunking)
+    totals = run_draws(task, chunking, compute, runner)
     engines.add(*totals.engines)
     from ensemble.sweep.collector import Collector  # slow, and so imported while the draws ran
 
-    collector = Collector(study, measures, plan, runner.journal, folder)
+    collector = Collector(study, measures, chunking, runner.journal, folder)
     if (shares := share_of_chance(study, measures, compute, runner)) is not None:
         collector.write("share_of_chance", shares)
     with ThreadPoolExecutor(usable_cores()) as pool:

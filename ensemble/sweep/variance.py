@@ -1,7 +1,11 @@
-"""How much of a stochastic study's variance is chance, and how much its unknowns.
+"""Splits a stochastic study's variance between process noise ("chance") and the unknowns.
 
-Some draws run twice, as Y and Y', with the same unknowns and other luck. Chance has the share
-E[(Y - Y')^2] / (2 Var Y), which is what would remain if every unknown were known.
+Some draws run twice, giving Y and Y', with the same unknowns X and independent random streams. The
+share of chance is the variance that would remain if every unknown were known:
+
+    E[Var(Y | X)] / Var(Y) = E[(Y - Y')^2] / (2 Var(Y))
+
+This is the estimator of Jansen (1999) for the total Sobol index of the random stream.
 """
 
 from collections.abc import Sequence
@@ -21,8 +25,8 @@ from ensemble.study.study import Study
 if TYPE_CHECKING:
     import xarray as xr
 
-_PAIRS, _PAIRS_A_CHUNK, _RESAMPLES = 2048, 256, 400
-_FEWEST_PAIRS = 16
+_PAIRS, _PAIRS_PER_CHUNK, _RESAMPLES = 2048, 256, 400
+_MIN_PAIRS = 16
 
 
 @dataclass(frozen=True)
@@ -39,25 +43,28 @@ class _PairsTask:
     def __call__(self, draws: range) -> _Pairs:
         values, scenarios = self._draws(draws), range(len(self._measurement.study.scenarios))
         inputs = [
-            [self._measurement.inputs(i, values, luck + np.array(draws)) for i in scenarios]
-            for luck in (0, MAX_DRAWS)
+            [self._measurement.inputs(i, values, stream + np.array(draws)) for i in scenarios]
+            for stream in (0, MAX_DRAWS)
         ]
         found = np.array([[self._simulator.run(x).scalars for x in run] for run in inputs])
-        sound = np.isfinite(found[:, :, FINITE_CHECK : FINITE_CHECK + 1])
-        return _Pairs(np.where(sound, found[:, :, FIRST_METRIC:], np.nan))
+        finite = np.isfinite(found[:, :, FINITE_CHECK : FINITE_CHECK + 1])
+        return _Pairs(np.where(finite, found[:, :, FIRST_METRIC:], np.nan))
 
 
 def share_of_chance(
     study: Study, measures: Measures, compute: Compute, runner: Runner
 ) -> "xr.Dataset | None":
-    """For each headline metric, with a 95% bootstrap interval. None where there is no question."""
+    """Estimate the share for each headline metric, with a 95% bootstrap interval.
+
+    The result is None for a study that is deterministic, has no unknowns or has too few draws.
+    """
     import xarray as xr
 
-    if not (study.layout.stochastic and study.unknowns) or study.draws < _FEWEST_PAIRS:
+    if not (study.layout.stochastic and study.unknowns) or study.draws < _MIN_PAIRS:
         return None
     wanted = headline_metrics(study, measures.series)
     metrics = [metric for metric in measures.metrics if metric.name in wanted]
-    chunks = split(range(min(study.draws, _PAIRS)), _PAIRS_A_CHUNK)
+    chunks = split(range(min(study.draws, _PAIRS)), _PAIRS_PER_CHUNK)
     found = runner.map(_PairsTask(study, metrics, compute), _Pairs, chunks, "second runs")
     first, second = np.concatenate([pairs.values for pairs in found], axis=-1)
     shares = np.array([[*map(_share, a, b)] for a, b in zip(first, second, strict=True)])
@@ -69,8 +76,9 @@ def share_of_chance(
 
 
 def _share(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the estimate and the ends of its percentile interval, from paired replicates."""
     pairs = np.stack([first, second])[:, np.isfinite(first + second)]
-    if (count := pairs.shape[1]) < _FEWEST_PAIRS or not np.ptp(pairs):
+    if (count := pairs.shape[1]) < _MIN_PAIRS or not np.ptp(pairs):
         return np.full(3, np.nan)
     chosen = np.random.default_rng(0).integers(count, size=(1 + _RESAMPLES, count))
     chosen[0] = range(count)

@@ -13,7 +13,7 @@ from support import CONFIGS
 
 import ensemble
 from ensemble.engines.program import Program
-from ensemble.explorer.control import moved
+from ensemble.explorer.control import with_settings
 from ensemble.explorer.exploration import Exploration
 from ensemble.explorer.study_controls import find_controls
 from ensemble.inputs.yaml.reading import read_yaml
@@ -62,18 +62,18 @@ def named(controls, name, **facts):
     return found
 
 
-def picture_without_compiling(exploration, settings):
+def snapshot_without_compiling(exploration, settings):
     """Every engine begins by tracing its program."""
     with mock.patch.object(Program, "trace", side_effect=AssertionError("compiled")):
-        return exploration.picture(settings, range(len(exploration.study.scenarios)))
+        return exploration.snapshot(settings, range(len(exploration.study.scenarios)))
 
 
-def assert_run_gives(exploration, picture, tolerance=1e-4):
-    _, _, path, *draws = exploration.save(picture)
+def assert_run_gives(exploration, snapshot, tolerance=1e-4):
+    _, _, path, *draws = exploration.save(snapshot)
     result = ensemble.run(path, **({"draws": draws[1]} if draws else {}))
-    assert result.attrs["draws"] == picture.result.attrs["draws"]
-    assert result.attrs["steps_per_day"] == picture.result.attrs["steps_per_day"]
-    for name, shown in picture.result["bands"].data_vars.items():
+    assert result.attrs["draws"] == snapshot.result.attrs["draws"]
+    assert result.attrs["steps_per_day"] == snapshot.result.attrs["steps_per_day"]
+    for name, shown in snapshot.result["bands"].data_vars.items():
         stored = result["bands"].get(f"{name}_total", result["bands"][name]).values
         np.testing.assert_allclose(shown, stored, rtol=0, atol=tolerance * np.abs(stored).max())
     return result
@@ -100,11 +100,11 @@ def test_every_kind_of_control_gives_what_run_does(triage):
         named(controls, "until_day", scenario="early"): (200.0,),
         named(controls, "above"): (2000.0,),
     }
-    picture = picture_without_compiling(triage, settings)
-    result = assert_run_gives(triage, picture)
+    snapshot = snapshot_without_compiling(triage, settings)
+    result = assert_run_gives(triage, snapshot)
     for shown, stored in (("dead_final", "dead_total_final"), ("full_exceeded",) * 2):
         np.testing.assert_allclose(
-            picture.result["summary"][shown], result["summary"][stored], 2e-3
+            snapshot.result["summary"][shown], result["summary"][stored], 2e-3
         )
     assert 0 < result["summary"]["full_exceeded"].sel(scenario="baseline", statistic="mean") < 1
 
@@ -143,7 +143,7 @@ def test_each_parameter_and_each_unknown_has_its_control(triage):
 )
 def test_a_wrong_value_is_refused_as_run_refuses_it(triage, name, values, cause):
     with pytest.raises(ensemble.InputError, match=cause):
-        triage.picture({named(triage.controls, name): values}, [0])
+        triage.snapshot({named(triage.controls, name): values}, [0])
 
 
 @pytest.mark.parametrize("text", ["", "abc", "1,5", "1 to 2 to 3", "nan"])
@@ -174,7 +174,9 @@ def test_a_range_keeps_its_kind_and_takes_the_ends_that_are_shown(tmp_path, prio
     path = written(tmp_path, {"model": "sir", "parameters": {"infectious_days": prior}})
     data, place = read_yaml(path)
     control = named(find_controls(read_study(path), data), "infectious_days")
-    (unknown,) = build_study(moved(data, {control: (4.0, 6.0)}), place, "", tmp_path).unknowns
+    (unknown,) = build_study(
+        with_settings(data, {control: (4.0, 6.0)}), place, "", tmp_path
+    ).unknowns
     levels = [0.025, 0.975] if "min" in prior else [0, 1 - 1e-12]
     assert unknown.distribution.kind in prior and unknown.distribution.low >= 1
     np.testing.assert_allclose(unknown.distribution.quantile(levels), [4, 6], rtol=1e-4)
@@ -217,7 +219,7 @@ def test_an_unknown_that_is_correlated_or_in_a_dwell_time_can_be_made_known(tmp_
     exploration = Exploration(written(tmp_path, study))
     known = {"R0": 2.5, "exposed_order": 2.0}
     settings = {named(exploration.controls, name): (x, x) for name, x in known.items()}
-    result = assert_run_gives(exploration, picture_without_compiling(exploration, settings))
+    result = assert_run_gives(exploration, snapshot_without_compiling(exploration, settings))
     assert all((result["prior"][name] == value).all() for name, value in known.items())
 
 
@@ -227,16 +229,16 @@ def test_a_faster_epidemic_gets_a_finer_step_or_a_refusal(tmp_path):
     r0, days = (named(exploration.controls, name) for name in ("R0", "infectious_days"))
     steps = set()
     for settings in ({r0: (2.0,)}, {r0: (6.0,), days: (3.0,)}, {r0: (1.5,), days: (0.4,)}):
-        picture = picture_without_compiling(exploration, settings)
-        result = assert_run_gives(exploration, picture)
+        snapshot = snapshot_without_compiling(exploration, settings)
+        result = assert_run_gives(exploration, snapshot)
         size = brentq(lambda z, r=settings[r0][0]: z - 1 + np.exp(-r * z), 0.1, 1)
-        final = picture.result["summary"]["recovered_final"].sel(statistic="median").item()
+        final = snapshot.result["summary"]["recovered_final"].sel(statistic="median").item()
         assert final == pytest.approx(size * result.attrs["population"], rel=2e-3)
         steps.add(result.attrs["steps_per_day"])
     assert len(steps) > 1
     with pytest.raises(ensemble.InputError, match="1/50 day"):
-        picture_without_compiling(exploration, {days: (0.02,)})
-    rough = picture_without_compiling(exploration, {r0: (60.0,), days: (2.0,)})
+        snapshot_without_compiling(exploration, {days: (0.02,)})
+    rough = snapshot_without_compiling(exploration, {r0: (60.0,), days: (2.0,)})
     assert "may be wrong" in "".join(json.loads(rough.result.attrs["warnings"]))
 
 
@@ -257,13 +259,13 @@ def test_random_moves_of_shipped_studies_give_what_run_does(tmp_path, name, stoc
     for control in random.permutation(exploration.controls)[:6]:
         values = tuple(min(value + 2 * control.step, control.high) for value in control.start)
         try:
-            tried = picture_without_compiling(exploration, settings | {control: values})
+            tried = snapshot_without_compiling(exploration, settings | {control: values})
         except ensemble.InputError:
             continue
         if "other random numbers" not in tried.result.attrs["warnings"]:
-            picture, settings[control] = tried, values
+            snapshot, settings[control] = tried, values
     assert settings
-    assert_run_gives(exploration, picture, 1e-3)
+    assert_run_gives(exploration, snapshot, 1e-3)
 
 
 @pytest.mark.slow
@@ -272,9 +274,9 @@ def test_a_delay_can_grow_within_its_room(tmp_path):
     study["dwell"] = {"exposed": {"gamma": {"mean": {"uniform": [3, 5]}, "sd": 2}}}
     exploration = Exploration(written(tmp_path, study))
     mean = named(exploration.controls, "exposed_mean")
-    assert_run_gives(exploration, picture_without_compiling(exploration, {mean: (7.0, mean.high)}))
+    assert_run_gives(exploration, snapshot_without_compiling(exploration, {mean: (7.0, mean.high)}))
     with pytest.raises(ensemble.InputError, match="longer delay"):
-        picture_without_compiling(exploration, {mean: (200.0, 300.0)})
+        snapshot_without_compiling(exploration, {mean: (200.0, 300.0)})
 
 
 @pytest.mark.slow
@@ -290,7 +292,7 @@ def test_given_draws_and_series_stay_and_a_model_that_is_edited_meanwhile_is_ref
         "Change these in the study file: R0.",
     ]
     settings = {named(exploration.controls, "population"): (5e4,)}
-    assert_run_gives(exploration, picture_without_compiling(exploration, settings))
+    assert_run_gives(exploration, snapshot_without_compiling(exploration, settings))
     model.write_text(model.read_text().replace("beta *", "2 * beta *"))
     with pytest.raises(ensemble.InputError, match="more of the model"):
-        exploration.picture(settings, [0])
+        exploration.snapshot(settings, [0])

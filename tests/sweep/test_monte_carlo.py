@@ -15,7 +15,7 @@ from ensemble.execution import pools
 from ensemble.results import bands, summary
 from ensemble.results.measurement import measures_of
 from ensemble.study.reading import read_study
-from ensemble.sweep import plan
+from ensemble.sweep import chunking
 
 UNKNOWNS = {"R0": {"uniform": [1.8, 3]}, "infectious_days": {"triangular": [6, 9, 10]}}
 STUDY = {"model": "sir", "days": 200, "draws": 3000, "parameters": UNKNOWNS}
@@ -106,7 +106,7 @@ def test_the_attributes_are_enough_to_run_it_again(tmp_path):
 def test_chunks_threads_and_the_order_of_keys_change_nothing(monkeypatch, engine, sampling):
     study = STUDY | {"keep": 700, "sampling": sampling}
     expected = ensemble.run(study, engine=engine)
-    monkeypatch.setattr(plan, "draws_a_chunk", lambda *_: 331)
+    monkeypatch.setattr(chunking, "draws_a_chunk", lambda *_: 331)
     monkeypatch.setattr(pools, "usable_cores", lambda: 3)
     backwards = dict(reversed((study | {"parameters": dict(reversed(UNKNOWNS.items()))}).items()))
     assert_same(ensemble.run(backwards, engine=engine), expected)
@@ -195,7 +195,7 @@ def test_monte_carlo_errors_match_theory_and_means_use_every_block():
 def test_means_and_probabilities_cover_the_draws_past_the_first(monkeypatch, keep):
     monkeypatch.setattr(summary, "INTERVAL_DRAWS", 100)
     monkeypatch.setattr(
-        plan, "draws_a_chunk", lambda _, __, most=512, *more: min(256, int(most) // 2)
+        chunking, "draws_a_chunk", lambda _, __, most=512, *more: min(256, int(most) // 2)
     )
     scenarios = {"a": {}, "b": {"parameters": {"R0": 2.2}}, "c": {"parameters": {"R0": 2.7}}}
     result = ensemble.run(STUDY | {"keep": keep, "scenarios": scenarios})
@@ -212,9 +212,9 @@ def test_means_and_probabilities_cover_the_draws_past_the_first(monkeypatch, kee
 def test_chunks_fill_whole_blocks_and_ignore_the_machine(monkeypatch, draws):
     study = read_study(CONFIGS / "age_triage.yaml", draws)
     measures = measures_of(study)
-    planned = plan.Plan(study, measures, np.dtype("float32"))
+    planned = chunking.Chunking(study, measures, np.dtype("float32"))
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert plan.Plan(study, measures, np.dtype("float64")).chunks == planned.chunks
+    assert chunking.Chunking(study, measures, np.dtype("float64")).chunks == planned.chunks
     edges = [0, *(chunk.stop for chunk in planned.chunks)]
     assert [chunk.start for chunk in planned.chunks] == edges[:-1] and edges[-1] == draws
     for column in planned.columns.values():

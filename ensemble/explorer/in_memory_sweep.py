@@ -1,4 +1,4 @@
-"""A study's bands and summaries, worked out in memory as a sweep would store them."""
+"""A sweep in memory, which gives the bands and summaries that `ensemble run` would store."""
 
 import json
 from collections import OrderedDict
@@ -13,39 +13,43 @@ import xarray as xr
 from ensemble.execution.cores import usable_cores
 from ensemble.execution.self_check import Checked
 from ensemble.execution.simulator import Simulator
-from ensemble.explorer.kernels import Kernels
+from ensemble.explorer.kernels import PrecompiledKernels
 from ensemble.results import bands
 from ensemble.results.cautions import Cautions, headline_metrics
 from ensemble.results.measurement import DIED_OUT_METRIC, FINITE_CHECK, FIRST_METRIC, columns_of
 from ensemble.study.draws import Draws
 from ensemble.study.study import fingerprint
-from ensemble.sweep import groups
+from ensemble.sweep import datasets
 
-_REMEMBERED_SCENARIOS = 64
-_FEWEST_DRAWS_A_THREAD = 256
-_OTHER_NUMBERS = (
+_CACHED_SCENARIOS = 64
+_MIN_DRAWS_PER_THREAD = 256
+_OTHER_STREAM_WARNING = (
     "A delay has changed in length, so the saved study will draw other random numbers. Its "
     "results will agree with these to within their sampling error."
 )
 
 
-class _Outcome(NamedTuple):
-    """Of one scenario: `scalars` is (scalar, draw) and `daily` is (level, day, output)."""
+class _ScenarioResult(NamedTuple):
+    """One scenario's result: `scalars` is (scalar, draw), and `daily` is (level, day, output)."""
 
     scalars: np.ndarray
     daily: np.ndarray
 
 
-class Drawing:
-    """A scenario that a control does not touch is not run again. For one caller at a time."""
+class InMemorySweep:
+    """Sweeps studies on precompiled kernels. It is not thread-safe.
 
-    def __init__(self, kernels: Kernels) -> None:
+    Results are cached by the kernel's inputs, so a scenario that a slider does not affect is not
+    run again.
+    """
+
+    def __init__(self, kernels: PrecompiledKernels) -> None:
         self._kernels, self._cores = kernels, usable_cores()
         self._pool = ThreadPoolExecutor(self._cores)
-        self._outcomes: OrderedDict[tuple[Simulator, str], _Outcome] = OrderedDict()
+        self._outcomes: OrderedDict[tuple[Simulator, str], _ScenarioResult] = OrderedDict()
 
     def __call__(self, checked: Checked, shown: Sequence[int]) -> xr.DataTree:
-        """The groups "bands", "summary" and "thresholds" of a sweep, for the shown scenarios."""
+        """Return the groups "bands", "summary" and "thresholds" for the scenarios `shown`."""
         study, measures, draws = checked.study, self._kernels.measures, range(checked.study.draws)
         measurement, simulator = self._kernels.kernel(study, checked.compute.precision)
         values = Draws(study)(draws)
@@ -61,14 +65,14 @@ class Drawing:
         }
         headline = {*headline_metrics(study, measures.series), DIED_OUT_METRIC}
         described = [v for v in measures.metrics if v.name in headline]
-        summary = groups.start_describing(
+        summary = datasets.submit_summary(
             study, measures, described, self._pool, lambda _, name: by_draw[name], {}, paired=False
         )
-        daily = groups.labelled_bands(study, measures, np.array([x.daily for x in outcomes]))
+        daily = datasets.labelled_bands(study, measures, np.array([x.daily for x in outcomes]))
         warnings = [*study.warnings, *checked.warnings]
         if study.layout.stochastic and measurement.study.layout.stages != study.layout.stages:
-            warnings.append(_OTHER_NUMBERS)
-        warnings += cautions.messages(study, groups.medians(daily))
+            warnings.append(_OTHER_STREAM_WARNING)
+        warnings += cautions.messages(study, datasets.medians(daily))
         facts = {
             "draws": study.draws,
             "study": json.dumps({"outputs": study.outputs}),
@@ -77,20 +81,24 @@ class Drawing:
             "warnings": json.dumps(warnings),
             **checked.facts,
         }
-        found = {"bands": daily, "summary": summary(), "thresholds": groups.threshold_levels(study)}
+        found = {
+            "bands": daily,
+            "summary": summary(),
+            "thresholds": datasets.threshold_levels(study),
+        }
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=facts), **found})
 
-    def _outcome(self, simulator: Simulator, inputs: np.ndarray) -> _Outcome:
+    def _outcome(self, simulator: Simulator, inputs: np.ndarray) -> _ScenarioResult:
         key = simulator, fingerprint(inputs)
         if key not in self._outcomes:
             self._outcomes[key] = self._run(simulator, inputs)
         self._outcomes.move_to_end(key)
-        if len(self._outcomes) > _REMEMBERED_SCENARIOS:
+        if len(self._outcomes) > _CACHED_SCENARIOS:
             self._outcomes.popitem(last=False)
         return self._outcomes[key]
 
-    def _run(self, simulator: Simulator, inputs: np.ndarray) -> _Outcome:
-        threads = int(np.clip(inputs.shape[1] // _FEWEST_DRAWS_A_THREAD, 1, self._cores))
+    def _run(self, simulator: Simulator, inputs: np.ndarray) -> _ScenarioResult:
+        threads = int(np.clip(inputs.shape[1] // _MIN_DRAWS_PER_THREAD, 1, self._cores))
         shares = np.array_split(inputs, threads, axis=1)
         batches = list(self._pool.map(lambda share: simulator.run(share, keep=True), shares))
         scalars = np.hstack([batch.scalars for batch in batches])
@@ -108,4 +116,4 @@ class Drawing:
         days = np.arange(rows[0].shape[1])
         spans = np.array_split(days, -(-len(days) // 32))
         daily = np.hstack(list(self._pool.map(bands_of, spans)))
-        return _Outcome(scalars, daily.reshape(len(daily), len(days), outputs))
+        return _ScenarioResult(scalars, daily.reshape(len(daily), len(days), outputs))

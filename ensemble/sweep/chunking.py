@@ -1,9 +1,12 @@
-"""A sweep's chunks, and the arrays whose blocks they fill. Both depend on the study alone."""
+"""How a sweep's draws are split into chunks, and its stored arrays into blocks.
+
+Both depend on the study alone, so the store is the same on any machine and any number of workers.
+"""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ensemble.engines.gpu.batches import LARGEST_BATCH
 from ensemble.execution.simulator import draws_a_chunk, split
@@ -12,39 +15,47 @@ from ensemble.results.measurement import Measures, Variable
 from ensemble.study.study import Study
 
 _KEPT_CHUNK_VALUES, _CHUNK_VALUES = 3 * 2**20, 2**23
-# A small run is still cut fine enough to share out.
-_FEWEST_CHUNKS, _SMALL_CHUNK = 16, 2048
-# A GPU is given the work of so many cores at once, if the host has room for its metrics.
-_CORES_A_GPU, _GPU_VALUES = 256, 2**25
+# Even a small run gets enough chunks to share among workers.
+_MIN_CHUNKS, _SMALL_CHUNK = 16, 2048
+# A GPU's batch is the work of this many cores, if the host has memory for its metrics.
+_CORES_PER_GPU, _GPU_VALUES = 256, 2**25
 
 
-def values_a_draw(study: Study, measures: Measures) -> int:
+def values_per_draw(study: Study, measures: Measures) -> int:
     return sum(v.size for v in measures.series) * len(study.recorded_days) * len(study.scenarios)
 
 
-class Plan:
-    """A chunk is one block of each array that it fills.
+class Chunking:
+    """The chunks of a sweep, and the stored arrays that they fill.
 
-    Kept draws are bulky, so their chunks are shorter than a block of the arrays that hold every
-    draw. The blocks of those arrays before `seam` are therefore put together from pieces.
+    A chunk normally writes one whole block of each array. Chunks that keep their trajectories are
+    shorter, to bound memory, and so fill only part of a block of "prior" and "metrics". They save
+    that part as a piece, and the collector joins the pieces.
+
+    Attributes:
+        chunks: The ranges of draws, in order.
+        columns: The stored arrays, by group and name.
+        pieces_end: The first draw after the blocks that are joined from pieces.
     """
 
     def __init__(self, study: Study, measures: Measures, dtype: np.dtype) -> None:
         draws, keep, scenarios = study.draws, study.keep, len(study.scenarios)
         scalars = scenarios * sum(v.size for v in measures.metrics) + 2 * len(study.unknowns) + 2
-        limits = max(_SMALL_CHUNK, draws / _FEWEST_CHUNKS), _CHUNK_VALUES / scalars
+        limits = max(_SMALL_CHUNK, draws / _MIN_CHUNKS), _CHUNK_VALUES / scalars
         size = draws_a_chunk(study, scenarios, *limits)
-        bulk = _KEPT_CHUNK_VALUES / values_a_draw(study, measures)
+        bulk = _KEPT_CHUNK_VALUES / values_per_draw(study, measures)
         kept_size = draws_a_chunk(study, scenarios, size, bulk)
-        self.seam = min(draws, -(-keep // size) * size)
-        work = _CORES_A_GPU * draws_a_chunk(study, scenarios)
-        self._draws_on_a_gpu = min(LARGEST_BATCH, work, _GPU_VALUES / scalars)
+        self.pieces_end = min(draws, -(-keep // size) * size)
+        work = _CORES_PER_GPU * draws_a_chunk(study, scenarios)
+        self._gpu_batch_draws = min(LARGEST_BATCH, work, _GPU_VALUES / scalars)
         self.chunks = split(range(keep), kept_size)
-        self.chunks += split(range(keep, self.seam), size) + split(range(self.seam, draws), size)
+        self.chunks += split(range(keep, self.pieces_end), size) + split(
+            range(self.pieces_end, draws), size
+        )
 
         self.columns: dict[tuple[str, str], Column] = {}
 
-        def add(group: str, name: str, sizes: Mapping[str, int], dtype: Any) -> None:
+        def add(group: str, name: str, sizes: Mapping[str, int], dtype: DTypeLike) -> None:
             block = min(sizes["draw"], size if group in ("prior", "metrics") else kept_size)
             dated = {"coordinates": "date"} if "day" in sizes and study.start_date else {}
             self.columns[group, name] = Column(
@@ -65,12 +76,12 @@ class Plan:
                 sizes = {"chain": 1, "draw": length, **lead, **strata}
                 add(group, v.name, sizes, float if group == "prior" else dtype)
 
-    def suits_a_gpu(self, draws: range) -> bool:
-        """Whether these neighbouring chunks may run as one there."""
-        return draws.start >= self.seam and len(draws) <= self._draws_on_a_gpu
+    def fits_one_gpu_batch(self, draws: range) -> bool:
+        """Return whether the adjacent chunks that span `draws` may run as one batch on a GPU."""
+        return draws.start >= self.pieces_end and len(draws) <= self._gpu_batch_draws
 
     def is_in_pieces(self, column: Column, draws: range) -> bool:
-        return column.group in ("prior", "metrics") and draws.start < self.seam
+        return column.group in ("prior", "metrics") and draws.start < self.pieces_end
 
 
 def piece_file(draws: range) -> str:

@@ -1,4 +1,4 @@
-"""The small groups of a sweep's result: bands, threshold levels, summaries and comparisons."""
+"""The summary datasets of a sweep: bands, threshold levels, summaries and comparisons."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -34,7 +34,10 @@ def _over_curves(
     kept: np.ndarray,
     columns: Sequence[int],
 ) -> np.ndarray:
-    """(column, scenario, ...) from kept (column, scenario, draw, day), without failed draws."""
+    """Apply `reduce` to the trajectories of each column and scenario, leaving out failed draws.
+
+    `kept` is (column, scenario, draw, day), and the result is (column, scenario, ...).
+    """
 
     def one(position: tuple[int, ...]) -> np.ndarray:
         curves = kept[columns[position[0]], position[1]]
@@ -53,6 +56,7 @@ def daily_bands(
     kept: np.ndarray,
     histograms: Sequence[Histogram],
 ) -> xr.Dataset:
+    """Return each day's quantiles: exact if every draw was kept, or else from the histograms."""
     if not histograms:
         found = _over_curves(pool, bands.daily_bands, kept, range(len(kept)))
         return labelled_bands(study, measures, np.moveaxis(found, 0, -1))
@@ -64,7 +68,7 @@ def daily_bands(
 def labelled_bands(
     study: Study, measures: Measures, found: np.ndarray, exact: bool = True
 ) -> xr.Dataset:
-    """`found` is (scenario, level, day, column)."""
+    """Label quantiles of the shape (scenario, level, day, column) as the dataset "bands"."""
     series = measures.series
     method = {
         "method": "exact" if exact else "histogram",
@@ -90,13 +94,14 @@ def labelled_bands(
 
 
 def medians(daily: xr.Dataset) -> dict[str, np.ndarray]:
-    """Each output's total, as (scenario, day)."""
+    """Return the median of each output's total over strata, as (scenario, day)."""
     whole = [variable for variable in daily.data_vars.values() if variable.ndim == 3]
     middle = bands.LEVELS.tolist().index(0.5)
     return {v.attrs["output"]: v.values[:, middle] for v in whole}
 
 
 def curve_bands(study: Study, measures: Measures, pool: Executor, kept: np.ndarray) -> xr.Dataset:
+    """Return the envelopes of the most central kept trajectories, for each output's total."""
     totals = {v.name: columns.start for v, columns in columns_of(measures.series) if not v.dims}
     found = _over_curves(pool, bands.curve_bands, kept, list(totals.values()))
     dims = "scenario", "level", "bound", "day"
@@ -108,7 +113,7 @@ def curve_bands(study: Study, measures: Measures, pool: Executor, kept: np.ndarr
 
 
 def threshold_levels(study: Study) -> xr.Dataset:
-    """Each threshold's level, with unknowns at their medians and triggers off."""
+    """Return each threshold's daily level, with unknowns at their medians and triggers off."""
     variables = {}
     for name, threshold in study.thresholds.items():
         level, days = Expression("", threshold.level, study.place), study.recorded_days
@@ -123,7 +128,7 @@ def threshold_levels(study: Study) -> xr.Dataset:
     return xr.Dataset(variables, coordinates(study, [], True))
 
 
-def start_describing(
+def submit_summary(
     study: Study,
     measures: Measures,
     variables: Sequence[Variable],
@@ -132,30 +137,33 @@ def start_describing(
     later: Mapping[str, np.ndarray],
     paired: bool,
 ) -> Callable[[], xr.Dataset]:
-    """Statistics of these metrics and unknowns, or of each metric's difference from the baseline.
+    """Start summarising metrics and unknowns on `pool`.
 
-    `first_draws` reads a variable of a group, and `later` has the tallies of the other draws.
-    The work starts now, and the function that is returned waits for it.
+    Args:
+        first_draws: Given a group and a name, it returns that variable's values in the first
+            `summary.INTERVAL_DRAWS` draws.
+        later: Each variable's tally of the remaining draws.
+        paired: Whether to summarise each metric's difference from the baseline in the same draw.
+
+    Returns:
+        A function that waits for the work and returns the dataset.
     """
     statistics = [*summary.STATISTICS, *(summary.SIGNS if paired else ())]
 
-    def describe(v: Variable) -> Any:
+    def summarise(v: Variable) -> xr.Variable:
         first = first_draws("metrics" if v.statistic else "prior", v.name)
         if paired:
             first = first[:, 1:] - first[:, :1]
         found = summary.describe(first.reshape(len(first), -1).T, later.get(v.name, 0))
         values = np.stack([found[name] for name in statistics], axis=-1)
         if not v.statistic:
-            return "statistic", values[0]
+            return xr.Variable("statistic", values[0])
         name, units = metric_in_words(study, v.source, v.statistic)
         facts = {"long_name": name, "units": units, "source": v.source, "metric": v.statistic}
-        return (
-            ("scenario", *v.dims, "statistic"),
-            values.reshape(-1, *v.shape, len(statistics)),
-            facts,
-        )
+        dims = "scenario", *v.dims, "statistic"
+        return xr.Variable(dims, values.reshape(-1, *v.shape, len(statistics)), facts)
 
-    described = zip((v.name for v in variables), pool.map(describe, variables), strict=True)
+    described = zip((v.name for v in variables), pool.map(summarise, variables), strict=True)
     labels = coordinates(study, variables, False) | {"statistic": statistics}
     attributes = {
         "interval_draws": min(study.draws, summary.INTERVAL_DRAWS),
