@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from ensemble.api.jobs import perform
 from ensemble.api.options import Options
-from ensemble.decision.deciding import decide, prepare
+from ensemble.decision.analysis import decide, prepare
 from ensemble.decision.goal import read_goal
 from ensemble.study.reading import Source, read_study
 

@@ -1,1 +1,1 @@
-"""The best plan under uncertainty, and what is worth finding out."""
+"""Optimisation of a plan under uncertainty, and the value of information. Start at `analysis`."""

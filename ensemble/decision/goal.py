@@ -1,4 +1,4 @@
-"""A study's `goal`: what to make least or most, and within which limits."""
+"""Reads a study's `goal`: the objective to minimise or maximise, and its constraints."""
 
 import math
 import re
@@ -49,11 +49,17 @@ class GoalSection(Strict):
 
 @dataclass(frozen=True)
 class Goal:
-    """`statistics` are the objective's, then each constraint's.
+    """An optimisation problem, checked against its study.
 
-    `limits` has the constraints' limits for each point of the trade-off; the first is the plan's.
-    `traded` is the constraint whose limit varies. `candidates` are the scenarios to choose from.
-    `guides` are metrics that say how far off a plan is when it misses in every draw.
+    Attributes:
+        statistics: The objective, then each constraint.
+        limits: The constraints' limits at each point of the trade-off. The first point gives the
+            plan that is reported.
+        traded: The index of the constraint whose limit varies, if any does.
+        candidates: The indices of the scenarios to choose from.
+        metrics: The metrics that must be measured in each draw.
+        guides: Metrics of the excess over a threshold. They rank plans that exceed it in every
+            draw, where the probability is 1 and gives the optimiser no direction.
     """
 
     statistics: tuple[Statistic, ...]
@@ -68,7 +74,7 @@ class Goal:
         return {name for statistic in self.statistics for name in statistic.expression.names}
 
     def values(self, named: Mapping[str, Value]) -> list[Value]:
-        """Each statistic's expression. It is NaN wherever something that it reads is."""
+        """Evaluate each statistic's expression in each draw. A NaN in any input gives NaN."""
 
         def value(tree: Tree) -> Value:
             if isinstance(tree, Call):
@@ -85,7 +91,7 @@ class Goal:
 
 
 def settings_by_name(scenario: Scenario) -> dict[str, Setting]:
-    """What a goal can read besides metrics: decisions, unknowns and plain parameters."""
+    """Return what a goal can read besides metrics: decisions, unknowns and scalar parameters."""
     named: dict[str, Setting] = {x.name: x for x in [*scenario.unknowns, *scenario.decisions]}
     named |= {
         decision.factor: decision for decision in scenario.decisions if decision.factor not in named
@@ -110,18 +116,18 @@ def read_goal(study: Study) -> Goal:
         for statistic in OF_OUTPUT
     }
     metrics |= {v.name: v for v in measures_of(study).metrics if not v.dims}
-    reader = _Reader(study, candidates, metrics)
+    parser = _StatisticParser(study, candidates, metrics)
     if len(keys := [key for key in _DIRECTIONS if getattr(section, key) is not None]) != 1:
         raise place.error('a goal needs either "minimise" or "maximise"', "Give exactly one.")
     raw, here = getattr(section, keys[0]), place / keys[0]
     entry = validate(StatisticEntry, raw if isinstance(raw, dict) else {"mean_of": raw}, here)
-    statistics, levels = [reader.statistic(entry, _DIRECTIONS[keys[0]], here)], []
+    statistics, levels = [parser.statistic(entry, _DIRECTIONS[keys[0]], here)], []
     for i, constraint in enumerate(section.subject_to):
         here = place / "subject_to" / i
         if (constraint.at_most is None) == (constraint.at_least is None):
             raise here.error('a constraint needs either "at_most" or "at_least"', "Give one.")
         key, sign = ("at_most", 1) if constraint.at_least is None else ("at_least", -1)
-        statistics.append(reader.statistic(constraint, sign, here))
+        statistics.append(parser.statistic(constraint, sign, here))
         levels.append(_levels(getattr(constraint, key), statistics[-1], here / key))
     traded = [i for i, own in enumerate(levels) if len(own) > 1]
     if len(traded) > 1:
@@ -147,6 +153,7 @@ def read_goal(study: Study) -> Goal:
 
 
 def _candidates(study: Study) -> tuple[int, ...]:
+    """Check the problem's size, and return the scenarios with decisions, or all if none has any."""
     decisions, scenarios = study.decisions, study.scenarios
     if len(decisions) > MAX_DECISIONS:
         raise decisions[-1].place.error(
@@ -182,14 +189,16 @@ def _levels(raw: Any, statistic: Statistic, place: Place) -> list[float]:
     return levels
 
 
-class _Reader:
+class _StatisticParser:
+    """Parses the goal's statistics, whose names must have a value in every candidate scenario."""
+
     def __init__(
         self, study: Study, candidates: tuple[int, ...], metrics: Mapping[str, Variable]
     ) -> None:
         scenarios = [study.scenarios[i] for i in candidates]
         self._metrics = metrics
         self._known = {one.name: {*metrics, *settings_by_name(one)} for one in scenarios}
-        self._following = {name for one in scenarios for name, _ in all_series(one.parameters)}
+        self._time_varying = {name for one in scenarios for name, _ in all_series(one.parameters)}
         self._anywhere: set[str] = set().union(*self._known.values())
 
     def statistic(self, entry: StatisticEntry, sign: int, place: Place) -> Statistic:
@@ -218,7 +227,11 @@ class _Reader:
         )
 
     def _expression(self, raw: Any, place: Place) -> Expression:
-        """Names such as lockdown.scale are no words of a model's language, so they are masked."""
+        """Parse an expression and check its names.
+
+        A name such as `lockdown.scale` is not an identifier of the model language, so a placeholder
+        stands in for it during parsing.
+        """
         text, masks = raw, {}
         for name in sorted(self._anywhere, key=lambda name: (-len(name), name)):
             if isinstance(text, str) and name in text and not NAME.fullmatch(name):
@@ -228,7 +241,7 @@ class _Reader:
                 masks[mask] = name
                 text = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.])", mask, text)
         if isinstance(text, str) and (dotted := re.search(rf"{NAME.pattern}\.\w+", text)):
-            raise self._unknown(dotted[0], place)
+            raise self._unknown_name_error(dotted[0], place)
 
         def unmasked(tree: Tree) -> Tree:
             if not isinstance(tree, Call):
@@ -242,13 +255,13 @@ class _Reader:
 
         expression = Expression(str(raw), unmasked(parse_expression(text, place).tree), place)
         for name in sorted(expression.names):
-            if name in self._following and any(name not in own for own in self._known.values()):
+            if name in self._time_varying and any(name not in own for own in self._known.values()):
                 raise place.error(
                     f'"{name}" follows a series, so it has no single value for a goal to read',
                     'Use it under the model\'s "derived", and read its _peak or _final.',
                 )
             if name not in self._anywhere:
-                raise self._unknown(name, place)
+                raise self._unknown_name_error(name, place)
             if lacking := [key for key, known in self._known.items() if name not in known]:
                 raise place.error(
                     f'"{name}" has no single value in the scenario "{lacking[0]}"',
@@ -256,7 +269,7 @@ class _Reader:
                 )
         return expression
 
-    def _unknown(self, name: str, place: Place) -> Exception:
+    def _unknown_name_error(self, name: str, place: Place) -> Exception:
         near = suggest(name, sorted(self._anywhere))
         if f"{name}_final" in self._metrics:
             near = f"It changes from day to day. Write {name}_final or {name}_peak."

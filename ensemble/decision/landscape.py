@@ -1,4 +1,4 @@
-"""The shape of a search: which decisions move in steps, and whether gradients can be trusted."""
+"""The search space: each decision's bounds and grid, and whether the problem is smooth."""
 
 from typing import NamedTuple
 
@@ -10,27 +10,32 @@ from ensemble.language.structure import roots_of_tree
 from ensemble.results.cautions import unseen_jumps
 from ensemble.study.study import Scenario, Study
 
-_JUMPING = {"<", "<=", ">", ">=", "==", "floor", "mod", "if", "and", "or", "not"}
+_DISCONTINUOUS = {"<", "<=", ">", ">=", "==", "floor", "mod", "if", "and", "or", "not"}
 _CONTINUOUS = ("final", "peak", "excess", "days_on", "strength")
 
 
 class Box(NamedTuple):
-    """By decision. `per_unit` is how many steps make 1, or 0 for one that glides."""
+    """The bounds of the decisions, with one element for each in every array.
+
+    `per_unit` is the number of grid points per unit of a discrete decision, and 0 for a continuous
+    one.
+    """
 
     low: np.ndarray
     high: np.ndarray
     per_unit: np.ndarray
 
     def plans(self, unit: np.ndarray) -> np.ndarray:
-        """From points of the unit cube, in which each step has an equal share."""
+        """Map points of the unit cube to plans. Each grid point gets an equal share of its axis."""
         per = np.maximum(self.per_unit, 1)
         first, last = np.ceil(self.low * per), np.floor(self.high * per)
-        stepped = np.clip(np.floor(first + unit * (last - first + 1)), first, last) / per
-        gliding = np.clip((1 - unit) * self.low + unit * self.high, self.low, self.high)
-        return np.where((self.per_unit > 0) & (first <= last), stepped, gliding)
+        discrete = np.clip(np.floor(first + unit * (last - first + 1)), first, last) / per
+        continuous = np.clip((1 - unit) * self.low + unit * self.high, self.low, self.high)
+        return np.where((self.per_unit > 0) & (first <= last), discrete, continuous)
 
 
 def box_of(study: Study, scenario: Scenario) -> Box:
+    """Return a scenario's bounds. Days lie on the grid of time steps, except under RK4."""
     model, decisions = study.model, scenario.decisions
     days = {x[key] for x in scenario.interventions for key in ("from_day", "until_day", "for_days")}
     of_days = 0 if model.integrator == "rk4" else model.steps_per_day
@@ -39,7 +44,10 @@ def box_of(study: Study, scenario: Scenario) -> Box:
 
 
 def is_smooth(study: Study, scenario: Scenario, goal: Goal) -> bool:
-    """Whether the goal and its constraints are means of values that no decision makes jump."""
+    """Return whether the objective and constraints are means of values continuous in the plan.
+
+    Only then can a gradient method be trusted.
+    """
     model, names = study.model, study.layout.names
     if study.layout.stochastic or model.functions or box_of(study, scenario).per_unit.any():
         return False
@@ -47,13 +55,13 @@ def is_smooth(study: Study, scenario: Scenario, goal: Goal) -> bool:
         roots_of_tree(part, model, names) - {*model.parameters, "t"}
         for expression in model.expressions()
         for part in expression.parts()
-        if isinstance(part, Call) and part.function in _JUMPING - {"if"}
+        if isinstance(part, Call) and part.function in _DISCONTINUOUS - {"if"}
     )
     return not (
         any(statistic.kind != "mean" for statistic in goal.statistics)
         or any(metric.statistic not in _CONTINUOUS for metric in goal.metrics)
         or any(
-            isinstance(part, Call) and part.function in _JUMPING
+            isinstance(part, Call) and part.function in _DISCONTINUOUS
             for statistic in goal.statistics
             for part in statistic.expression.parts()
         )

@@ -1,13 +1,14 @@
-"""Finds the best plan on the search draws. It knows plans only by their figures.
+"""The optimiser, which sees a plan only through its estimated objective and constraints.
 
-The whole box is scanned first. From its best points, SLSQP follows exact gradients where the goal
-is smooth, and differential evolution takes over where it is not, or where SLSQP fails.
+It first scans the bounds, on a grid for one decision and with Sobol points for more. From the best
+points, a smooth problem is solved by SLSQP (Kraft 1988) with exact gradients. Any other problem, or
+one on which SLSQP fails, is solved by differential evolution (Storn and Price 1997).
 """
 
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -17,24 +18,34 @@ from ensemble.decision.landscape import Box
 from ensemble.decision.trials import Tried
 
 _STARTS, _APART = 3, 0.15
-# As shares of a decision's range, and of a figure's over the scan.
+# These are relative: to a decision's range, and to an estimate's range over the scan.
 _RESOLUTION, _TOLERANCE = 2e-4, 1e-6
 _FAILED = 1e30
 
 
 class Found(NamedTuple):
-    """`shortfall` is 0 if it meets the limits. `figures` are those on the search draws."""
+    """The best plan that was tried. Tuples sort by feasibility first, and then by the objective.
 
-    shortfall: float
+    Attributes:
+        violation: The sum of the relative violations of the constraints. It is 0 if feasible.
+        loss: The objective, with its sign set so that less is better.
+        figures: The in-sample estimates of the objective and of each constraint.
+    """
+
+    violation: float
     loss: float
     plan: tuple[float, ...]
     figures: tuple[float, ...]
 
 
 class Search:
-    """Every plan that was tried is remembered, and serves all the limits of a trade-off.
+    """Optimises one scenario's decisions. Evaluations are cached across a trade-off's limits.
 
-    `signs` are 1 where a figure is better low: the objective's, then each constraint's.
+    Args:
+        run: It evaluates plans of the shape (plan, decision), with gradients if its second argument
+            is true.
+        signs: 1 where less is better and -1 where more is, for the objective and each constraint.
+        smooth: Whether to try SLSQP before differential evolution.
     """
 
     def __init__(
@@ -47,30 +58,31 @@ class Search:
     ) -> None:
         self._run, self._box, self._smooth, self._seed = run, box, smooth, seed
         self._signs, self._size = np.array(signs), len(box.low)
-        self._tried: dict[tuple[float, ...], np.ndarray] = {}
+        self._cache: dict[tuple[float, ...], np.ndarray] = {}
         self.methods: set[str] = set()
-        self.settled = True
+        self.converged = True
         self._scan = self._scan_points()
-        scanned = np.ma.masked_invalid(self._figures(self._scan)[:, :-1])
+        scanned = np.ma.masked_invalid(self._evaluate(self._scan)[:, :-1])
         spread = np.ma.filled(scanned.max(0) - scanned.min(0), 0)
         self._scales = np.where(spread > 0, spread, 1.0)
 
     def improve(self, limits: Sequence[float]) -> None:
+        """Optimise under these limits of the constraints. `best` then gives the result."""
         if not self._size:
             return
-        loss, shortfall = self._scores(self._figures(self._scan), limits)
-        ranked = self._scan[np.lexsort([loss, shortfall])]
-        if self._smooth and all([self._descend(x, limits) for x in _far_apart(ranked)]):  # noqa: C419
+        loss, violation = self._scores(self._evaluate(self._scan), limits)
+        ranked = self._scan[np.lexsort([loss, violation])]
+        if self._smooth and all([self._slsqp(x, limits) for x in _separated_starts(ranked)]):  # noqa: C419
             self.methods.add("SLSQP with exact gradients")
         else:
             self.methods.add("differential evolution")
-            self._evolve(ranked[: 8 + 8 * self._size], limits)
+            self._differential_evolution(ranked[: 8 + 8 * self._size], limits)
 
     def best(self, limits: Sequence[float]) -> Found:
-        plans, figures = list(self._tried), np.array(list(self._tried.values()))
-        loss, shortfall = self._scores(figures, limits)
-        i = np.lexsort([loss, shortfall])[0]
-        return Found(float(shortfall[i]), float(loss[i]), plans[i], tuple(figures[i, :-1]))
+        plans, figures = list(self._cache), np.array(list(self._cache.values()))
+        loss, violation = self._scores(figures, limits)
+        i = np.lexsort([loss, violation])[0]
+        return Found(float(violation[i]), float(loss[i]), plans[i], tuple(figures[i, :-1]))
 
     def _scan_points(self) -> np.ndarray:
         if self._size < 2:
@@ -79,30 +91,35 @@ class Search:
         inside = qmc.Sobol(self._size, seed=self._seed).random_base2(power)
         return np.vstack([np.unique(inside[:16].round(), axis=0), inside])
 
-    def _figures(self, unit: np.ndarray) -> np.ndarray:
+    def _evaluate(self, unit: np.ndarray) -> np.ndarray:
+        """Evaluate points of the unit cube, running only the plans that are not in the cache."""
         plans = [tuple(plan) for plan in self._box.plans(unit).tolist()]
-        if new := [plan for plan in dict.fromkeys(plans) if plan not in self._tried]:
-            self._tried.update(zip(new, self._run(np.array(new), False).figures, strict=True))
-        return np.array([self._tried[plan] for plan in plans]).reshape(-1, len(self._signs) + 1)
+        if new := [plan for plan in dict.fromkeys(plans) if plan not in self._cache]:
+            self._cache.update(zip(new, self._run(np.array(new), False).figures, strict=True))
+        return np.array([self._cache[plan] for plan in plans]).reshape(-1, len(self._signs) + 1)
 
     def _scores(self, figures: np.ndarray, limits: Sequence[float]) -> tuple[np.ndarray, ...]:
-        """Shortfalls are shares of the limits, so that those of scenarios can be compared."""
+        """Return each plan's loss and its violation of the constraints.
+
+        Violations are relative to the limits, so they can be compared across scenarios. The guide,
+        which is the last column of `figures`, breaks ties between them.
+        """
         losses, bounds = self._signs * figures[:, :-1], self._signs[1:] * np.array(limits)
         over = np.maximum(losses[:, 1:] - bounds, 0) / np.where(bounds == 0, 1, np.abs(bounds))
-        shortfall = over.sum(1) * (1 + _TOLERANCE * figures[:, -1])
-        sound = np.isfinite(figures).all(1)
-        return np.where(sound, losses[:, 0], _FAILED), np.where(sound, shortfall, _FAILED)
+        violation = over.sum(1) * (1 + _TOLERANCE * figures[:, -1])
+        finite = np.isfinite(figures).all(1)
+        return np.where(finite, losses[:, 0], _FAILED), np.where(finite, violation, _FAILED)
 
-    def _evolve(self, population: np.ndarray, limits: Sequence[float]) -> None:
+    def _differential_evolution(self, population: np.ndarray, limits: Sequence[float]) -> None:
         def scores(unit: np.ndarray) -> tuple[np.ndarray, ...]:
-            return self._scores(self._figures(np.reshape(unit.T, (-1, self._size))), limits)
+            return self._scores(self._evaluate(np.reshape(unit.T, (-1, self._size))), limits)
 
-        def shortfall(unit: np.ndarray) -> np.ndarray:
+        def violation(unit: np.ndarray) -> np.ndarray:
             return scores(unit)[1].reshape(1, *unit.shape[1:])
 
         history, patience, most = [], 8 + 6 * self._size, 50 + 50 * self._size
 
-        def is_done(intermediate_result: Any) -> bool:
+        def is_done(intermediate_result: optimize.OptimizeResult) -> bool:
             history.append(self.best(limits)[:2])
             stalled = len(history) > patience and history[-1] == history[-1 - patience]
             return stalled or np.ptp(intermediate_result.population, axis=0).max() < _RESOLUTION
@@ -110,7 +127,7 @@ class Search:
         optimize.differential_evolution(
             lambda unit: scores(unit)[0],
             [(0, 1)] * self._size,
-            constraints=optimize.NonlinearConstraint(shortfall, -np.inf, 0),
+            constraints=optimize.NonlinearConstraint(violation, -np.inf, 0),
             init=population,
             maxiter=most,
             tol=0,
@@ -122,16 +139,16 @@ class Search:
             vectorized=True,
             updating="deferred",
         )
-        self.settled &= len(history) < most
-        # Evolution comes near an end of a range, but never lands on it.
+        self.converged &= len(history) < most
+        # Differential evolution approaches a bound but never lands on it, so try the bound too.
         low, high, _ = self._box
         unit = (np.array(self.best(limits).plan) - low) / (high - low)
-        self._figures(np.where(np.abs(unit - unit.round()) < 0.01, unit.round(), unit)[None])
+        self._evaluate(np.where(np.abs(unit - unit.round()) < 0.01, unit.round(), unit)[None])
 
-    def _descend(self, start: np.ndarray, limits: Sequence[float]) -> bool:
-        """Whether it reached an optimum within the limits."""
+    def _slsqp(self, start: np.ndarray, limits: Sequence[float]) -> bool:
+        """Run SLSQP from `start`, and return whether it converged and a feasible plan is known."""
         weights, width = self._signs / self._scales, self._box.high - self._box.low
-        # It ends within its tolerance of a limit, which must be on the right side.
+        # SLSQP may overstep a limit by its tolerance, so the limits are tightened by more.
         bounds = weights[1:] * np.array(limits) - 10 * _TOLERANCE
 
         @functools.cache
@@ -142,7 +159,7 @@ class Search:
             return np.ascontiguousarray((tried.slopes[0] * weights * width[:, None]).T)
 
         def losses(unit: np.ndarray) -> np.ndarray:
-            return np.asarray(weights * self._figures(unit[None])[0, :-1])
+            return np.asarray(weights * self._evaluate(unit[None])[0, :-1])
 
         within = {
             "type": "ineq",
@@ -163,10 +180,11 @@ class Search:
                 )
         except FloatingPointError:
             return False
-        return bool(result.success) and self.best(limits).shortfall == 0
+        return bool(result.success) and self.best(limits).violation == 0
 
 
-def _far_apart(ranked: np.ndarray) -> list[np.ndarray]:
+def _separated_starts(ranked: np.ndarray) -> list[np.ndarray]:
+    """Choose starting points from the best down, skipping any that is near one already chosen."""
     starts: list[np.ndarray] = []
     for point in ranked:
         if len(starts) < _STARTS and all(np.abs(point - x).max() > _APART for x in starts):

@@ -1,4 +1,4 @@
-"""One figure from a value in every draw, with its Monte Carlo error."""
+"""The statistics that an objective or a constraint takes over the draws, with standard errors."""
 
 import math
 from dataclasses import dataclass
@@ -8,15 +8,21 @@ import numpy as np
 
 from ensemble.language.expressions import Expression
 
-# With more failed draws than this, the others say too little of a plan, which is ruled out.
-MOST_FAILED = 0.05
+# If a larger share of draws fails, the rest are too unrepresentative, and the plan is ruled out.
+MAX_FAILED_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class Statistic:
-    """`sign` is 1 where less is better, and -1 where more is. `share` is a quantile's or a tail's.
+    """A mean, probability, quantile or conditional value at risk (CVaR) of an expression.
 
-    A draw that failed counts against the plan: as the worst of the others, or the wrong event.
+    A failed draw counts against the plan. It takes the worst value of the other draws, or for a
+    probability the unwanted outcome.
+
+    Attributes:
+        kind: "chance" is a probability, and "worst" is the CVaR, the mean of the worst tail.
+        sign: 1 where less is better, and -1 where more is.
+        share: The level of a quantile, or the probability of the CVaR's tail.
     """
 
     kind: Literal["mean", "chance", "quantile", "worst"]
@@ -33,18 +39,26 @@ class Statistic:
         }
         return f"{words[self.kind]} of {self.expression.text}"
 
-    def of(self, values: np.ndarray) -> tuple[float, float]:
-        """The estimate and its standard error, as if the draws were independent."""
-        sound, count = np.isfinite(values), len(values)
-        if not sound.any() or (self.kind != "chance" and sound.mean() < 1 - MOST_FAILED):
+    def estimate(self, values: np.ndarray) -> tuple[float, float]:
+        """Return the estimate and its standard error, treating the n draws as independent.
+
+        For a probability with k events, the error is sqrt(p (1 - p) / (n + 4)) with p = (k + 2) /
+        (n + 4) (Agresti and Coull 1998). For a quantile at level a, it is a quarter of the distance
+        between the quantiles at a +- 2 sqrt(a (1 - a) / n).
+
+        The CVaR is q + E[max(loss - q, 0)] / share, where q is the loss's quantile at 1 - share
+        (Rockafellar and Uryasev 2000). Its error is that of this mean.
+        """
+        finite, count = np.isfinite(values), len(values)
+        if not finite.any() or (self.kind != "chance" and finite.mean() < 1 - MAX_FAILED_SHARE):
             return math.nan, math.nan
         if self.kind == "chance":
-            events = float(np.where(sound, values != 0, self.sign > 0).sum())
-            # Agresti and Coull's, so that an event which was never seen is not ruled out.
-            near = (events + 2) / (count + 4)
-            return events / count, math.sqrt(near * (1 - near) / (count + 4))
+            events = float(np.where(finite, values != 0, self.sign > 0).sum())
+            # The adjustment keeps the error above 0 when the event was never seen.
+            adjusted = (events + 2) / (count + 4)
+            return events / count, math.sqrt(adjusted * (1 - adjusted) / (count + 4))
         losses = self.sign * values
-        losses = np.where(sound, losses, losses[sound].max())
+        losses = np.where(finite, losses, losses[finite].max())
         if not np.ptp(losses):
             return self.sign * float(losses[0]), 0.0
         if self.kind == "quantile":
@@ -52,13 +66,13 @@ class Statistic:
             levels = np.clip(self.share + spread * np.array([-2, 0, 2]), 0, 1)
             low, middle, high = np.quantile(self.sign * losses, levels)
             return float(middle), float(high - low) / 4
-        if self.kind == "worst":  # Rockafellar and Uryasev (2000): q + E[(loss - q)+] / share
-            edge = np.quantile(losses, 1 - self.share, method="inverted_cdf")
-            losses = edge + np.maximum(losses - edge, 0) / self.share
+        if self.kind == "worst":
+            value_at_risk = np.quantile(losses, 1 - self.share, method="inverted_cdf")
+            losses = value_at_risk + np.maximum(losses - value_at_risk, 0) / self.share
         return self.sign * float(losses.mean()), float(losses.std(ddof=1)) / math.sqrt(count)
 
 
 def verdict(statistic: Statistic, estimate: float, error: float, limit: float) -> str:
-    """Within two standard errors of a limit, the draws cannot tell on which side a plan is."""
+    """Return "met" or "missed", or "borderline" within two standard errors of the limit."""
     over = statistic.sign * (estimate - limit)
     return "met" if over <= -2 * error else "borderline" if over <= 2 * error else "missed"

@@ -1,15 +1,15 @@
-"""Runs plans on common draws, wherever the job's chunks run."""
+"""Evaluates plans for the optimiser. All plans share the same draws (common random numbers)."""
 
 import functools
 import threading
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ensemble.decision.goal import Goal, settings_by_name
 from ensemble.execution.progress import note
@@ -22,12 +22,16 @@ from ensemble.study.draws import Draws
 from ensemble.study.study import Decision, Study, Unknown
 
 _LABEL = "plans"
-# A round of the search is short, so its chunks are too: some hundredths of a second.
+# The optimiser asks for few plans at a time, so chunks are short: some hundredths of a second.
 _CHUNK_WORK, _CHUNK_RUNS = 4e8, 2**16
 
 
-class Sample:
-    """The draws to search on, or `fresh` ones with other luck. Given draws are dealt in two."""
+class DrawSet:
+    """The optimiser's draws or, with `fresh`, independent ones for out-of-sample evaluation.
+
+    Draws from a file are split at random into two halves. A study without decisions has no plan to
+    overfit, so both sets are its own draws.
+    """
 
     def __init__(self, study: Study, fresh: bool) -> None:
         self.is_certain = not (study.unknowns or study.layout.stochastic)
@@ -41,15 +45,15 @@ class Sample:
         self._draws = Draws(study)
 
     def __call__(self, draws: range) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The unknowns, and the numbers that key each draw's random stream."""
+        """Return the unknowns' values, and the index of each draw's random stream."""
         return self._draws(draws), self._first_noise + np.arange(draws.start, draws.stop)
 
 
 def named_values(
-    measurement: Measurement, scenario: int, values: Mapping[str, Any], scalars: np.ndarray
-) -> dict[str, Any]:
-    """All that a goal can read, in each draw."""
-    named = {
+    measurement: Measurement, scenario: int, values: Mapping[str, ArrayLike], scalars: np.ndarray
+) -> dict[str, ArrayLike]:
+    """Return the value in each draw of every name that a goal can read."""
+    named: dict[str, ArrayLike] = {
         name: values[x.name] if isinstance(x, Unknown) else np.float64(x)
         for name, x in settings_by_name(measurement.study.scenarios[scenario]).items()
     }
@@ -61,27 +65,36 @@ def named_values(
     return named
 
 
-def outcomes(goal: Goal, named: Mapping[str, Any], scalars: np.ndarray) -> np.ndarray:
-    """(statistic, draw), with NaN where the run failed."""
-    sound = np.isfinite(scalars[FINITE_CHECK])
-    return np.array([np.where(sound, x, np.nan) for x in goal.values(named)])
+def outcomes(goal: Goal, named: Mapping[str, ArrayLike], scalars: np.ndarray) -> np.ndarray:
+    """Evaluate the goal's expressions as (statistic, draw), with NaN where the run failed."""
+    finite = np.isfinite(scalars[FINITE_CHECK])
+    return np.array([np.where(finite, x, np.nan) for x in goal.values(named)])
 
 
 @dataclass(frozen=True)
 class Tried:
-    """By plan: its decisions, its statistics and then the guide, and any slopes of the means."""
+    """The in-sample estimates for some plans.
+
+    Attributes:
+        plans: The shape is (plan, decision).
+        figures: The shape is (plan, statistic + 1). The last column combines `Goal.guides`.
+        slopes: The gradients as (plan, decision, statistic), or empty if none were asked for.
+    """
 
     plans: np.ndarray
     figures: np.ndarray
     slopes: np.ndarray
 
 
-class Experiment:
-    """One kernel for every plan and scenario. A worker keeps it from round to round."""
+class PlanKernel:
+    """The compiled model that evaluates every plan in every scenario.
+
+    Unpickling looks it up in a cache, so a worker compiles it once for the whole optimisation.
+    """
 
     def __init__(self, study: Study, goal: Goal, compute: Compute) -> None:
         self._arguments, self._token = (study, goal, compute), uuid.uuid4().hex
-        self._study, self._goal, self.sample = study, goal, Sample(study, fresh=False)
+        self._study, self._goal, self.sample = study, goal, DrawSet(study, fresh=False)
         self._measurement = Measurement(study, goal.metrics, [])
         program = self._measurement.program(compute.dtype)
         self._simulator = Simulator(program, compute)
@@ -89,8 +102,8 @@ class Experiment:
             replace(program, function=self._with_slopes, inputs=2 * program.inputs), compute
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _kept_experiment, (self._token, self._arguments)
+    def __reduce__(self) -> tuple[object, ...]:
+        return _cached_kernel, (self._token, self._arguments)
 
     @functools.cached_property
     def _drawn(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -107,7 +120,7 @@ class Experiment:
             named = named_values(self._measurement, scenario, own, scalars)
             found = zip(goal.statistics, outcomes(goal, named, scalars), strict=True)
             guide = sum(np.log1p(np.nan_to_num(named[name]).mean()) for name in goal.guides)
-            figures.append([*(statistic.of(x)[0] for statistic, x in found), guide])
+            figures.append([*(statistic.estimate(x)[0] for statistic, x in found), guide])
             if with_slopes:
                 decisions = self._study.scenarios[scenario].decisions
                 slopes.append([self._slopes(scenario, d, matrix, named) for d in decisions])
@@ -119,14 +132,17 @@ class Experiment:
         return jnp.concatenate([scalars[:FIRST_METRIC], slopes[FIRST_METRIC:]]), rows
 
     def _slopes(
-        self, scenario: int, decision: Decision, inputs: np.ndarray, named: Mapping[str, Any]
+        self, scenario: int, decision: Decision, inputs: np.ndarray, named: Mapping[str, ArrayLike]
     ) -> list[float]:
-        """Of each statistic's mean: forward through the model, then through the expression."""
+        """Differentiate each statistic's mean with respect to one decision.
+
+        Forward-mode derivatives go through the model first, then through the goal's expressions.
+        """
         moved = [entry.settings[scenario] == decision for entry in self._measurement.binding.inputs]
         direction = np.broadcast_to(np.array([*moved, False])[:, None], inputs.shape)
         scalars = self._differentiator.run(np.vstack([inputs, direction])).scalars
         settings = settings_by_name(self._study.scenarios[scenario])
-        rates: dict[str, Any] = {name: float(x == decision) for name, x in settings.items()}
+        rates: dict[str, ArrayLike] = {name: float(x == decision) for name, x in settings.items()}
         rates |= {
             v.name: x for v, x in zip(self._goal.metrics, scalars[FIRST_METRIC:], strict=True)
         }
@@ -144,23 +160,27 @@ class Experiment:
         return [float(np.asarray(slope).mean()) for slope in slopes]
 
 
-_KEPT: dict[str, Experiment] = {}
-_KEEPING = threading.Lock()
+_KERNELS: dict[str, PlanKernel] = {}
+_KERNELS_LOCK = threading.Lock()
 
 
-def _kept_experiment(token: str, arguments: tuple[Study, Goal, Compute]) -> Experiment:
-    with _KEEPING:
-        if token not in _KEPT:
-            _KEPT.clear()
-            _KEPT[token] = Experiment(*arguments)
-        return _KEPT[token]
+def _cached_kernel(token: str, arguments: tuple[Study, Goal, Compute]) -> PlanKernel:
+    with _KERNELS_LOCK:
+        if token not in _KERNELS:
+            _KERNELS.clear()
+            _KERNELS[token] = PlanKernel(*arguments)
+        return _KERNELS[token]
 
 
 @dataclass(frozen=True)
-class _Round:
-    """A chunk is a range of plans, numbered through the whole job from `first`."""
+class _PlanTask:
+    """The task for one request of the optimiser.
 
-    experiment: Experiment
+    A chunk is a range of plans. Plans are numbered through the whole job, and `first` is the number
+    of `plans[0]`.
+    """
+
+    kernel: PlanKernel
     scenario: int
     plans: np.ndarray
     with_slopes: bool
@@ -170,22 +190,26 @@ class _Round:
         return self.plans[chunk.start - self.first : chunk.stop - self.first]
 
     def __call__(self, chunk: range) -> Tried:
-        return self.experiment.run(self.scenario, self.plans_of(chunk), self.with_slopes)
+        return self.kernel.run(self.scenario, self.plans_of(chunk), self.with_slopes)
 
 
 class Trials:
-    """The search is repeatable, so a stopped job replays it from the journal."""
+    """Evaluates plans on the job's runner, and counts them.
+
+    The optimiser is deterministic, so a resumed job asks for the same plans again, and their
+    results are read from the journal.
+    """
 
     def __init__(self, study: Study, goal: Goal, compute: Compute, runner: Runner) -> None:
-        self._experiment, self._runner = Experiment(study, goal, compute), runner
-        self.draws, self.count = self._experiment.sample.count, 0
+        self._kernel, self._runner = PlanKernel(study, goal, compute), runner
+        self.draws, self.count = self._kernel.sample.count, 0
         runs = min(_CHUNK_RUNS, _CHUNK_WORK / work_of_a_run(study))
-        self._plans_a_chunk = max(1, int(runs / self.draws))
+        self._plans_per_chunk = max(1, int(runs / self.draws))
 
     def __call__(self, scenario: int, plans: np.ndarray, with_slopes: bool = False) -> Tried:
-        task = _Round(self._experiment, scenario, plans, with_slopes, self.count)
+        task = _PlanTask(self._kernel, scenario, plans, with_slopes, self.count)
         self.count += len(plans)
-        chunks = split(range(task.first, self.count), self._plans_a_chunk)
+        chunks = split(range(task.first, self.count), self._plans_per_chunk)
         found = self._saved(task, chunks)
         if missing := [chunk for chunk in chunks if chunk not in found]:
             found |= zip(missing, list(self._runner.map(task, Tried, missing, _LABEL)), strict=True)
@@ -195,7 +219,7 @@ class Trials:
             np.concatenate([found[chunk].slopes for chunk in chunks]),
         )
 
-    def _saved(self, task: _Round, chunks: Sequence[range]) -> dict[range, Tried]:
+    def _saved(self, task: _PlanTask, chunks: Sequence[range]) -> dict[range, Tried]:
         journal, found = self._runner.journal, {}
         for chunk in chunks:
             if (encoded := journal.load(_LABEL, chunk)) is None:

@@ -1,9 +1,8 @@
-"""A decision's store and tables."""
+"""Writes the store and the CSV tables of a decision analysis."""
 
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,7 +21,7 @@ from ensemble.study.probing import daily_values
 
 
 def write_result(
-    findings: Findings, folder: Path, notes: Sequence[str], **facts: Any
+    findings: Findings, folder: Path, notes: Sequence[str], **facts: object
 ) -> xr.DataTree:
     study, (scenario, plan) = findings.study, findings.chosen
     values = np.array(list(plan.values()), float)
@@ -41,13 +40,13 @@ def write_result(
         groups["decision"] = xr.Dataset({"value": ("decision", values)}, {"decision": list(plan)})
     groups |= _draws(findings) | _curves(findings)
     write_table(folder / "bands.csv", groups["bands"], "output")
-    judged = findings.judged[: len(study.scenarios)]
+    evaluated = findings.evaluated[: len(study.scenarios)]
     attributes = provenance(
         "decide",
         study,
         [*notes, *findings.warnings()],
-        draws=findings.judge.sample.count,
-        failed_runs=sum(int(np.isnan(one.scalars[FINITE_CHECK]).sum()) for one in judged),
+        draws=findings.evaluation.sample.count,
+        failed_runs=sum(int(np.isnan(one.scalars[FINITE_CHECK]).sum()) for one in evaluated),
         scenario=findings.name_of(scenario),
         feasible=int(findings.is_feasible),
         answer=json.dumps(findings.sentences()),
@@ -62,7 +61,7 @@ def write_result(
 
 
 def _write_rows(path: Path, table: xr.Dataset) -> None:
-    """A row for each label of the first dimension. A second dimension gives more columns."""
+    """Write a CSV row for each label of the first dimension. A second dimension adds columns."""
     first = next(iter(table.data_vars.values())).dims[0]
     columns = [(first, table[first].values)]
     for name, variable in table.data_vars.items():
@@ -73,11 +72,11 @@ def _write_rows(path: Path, table: xr.Dataset) -> None:
 
 
 def _draws(findings: Findings) -> dict[str, xr.Dataset]:
-    shown, judge = findings.shown, findings.judge
-    labels = {"chain": [0], "draw": np.arange(judge.sample.count)}
-    scalars = np.stack([one.scalars for one in findings.judged[: len(shown.scenarios)]], axis=-1)
+    shown, evaluation = findings.shown, findings.evaluation
+    labels = {"chain": [0], "draw": np.arange(evaluation.sample.count)}
+    scalars = np.stack([one.scalars for one in findings.evaluated[: len(shown.scenarios)]], axis=-1)
     metrics = {}
-    for v, values in zip(judge.metrics, scalars[FIRST_METRIC:], strict=True):
+    for v, values in zip(evaluation.metrics, scalars[FIRST_METRIC:], strict=True):
         name, units = metric_in_words(shown, v.source, str(v.statistic))
         about = {"long_name": name, "units": units, "source": v.source, "metric": v.statistic}
         metrics[v.name] = ("chain", "draw", "scenario"), values[None], about
@@ -89,14 +88,14 @@ def _draws(findings: Findings) -> dict[str, xr.Dataset]:
 
 
 def _curves(findings: Findings) -> dict[str, xr.Dataset]:
-    study, judge, days = findings.shown, findings.judge, findings.study.recorded_days
-    labels: dict[str, Any] = {"scenario": [s.name for s in study.scenarios], "day": days}
+    study, evaluation, days = findings.shown, findings.evaluation, findings.study.recorded_days
+    labels: dict[str, object] = {"scenario": [s.name for s in study.scenarios], "day": days}
     if study.start_date:
         dates = np.datetime64(study.start_date) + days.astype("m8[D]")
         labels["date"] = "day", dates.astype("M8[s]")
     daily = {}
-    for i, v in enumerate(judge.series):
-        curves = [one.rows[..., i] for one in findings.judged[: len(study.scenarios)]]
+    for i, v in enumerate(evaluation.series):
+        curves = [one.rows[..., i] for one in findings.evaluated[: len(study.scenarios)]]
         about = {**captions(study, v.source, study.record_every_days), "output": v.source}
         found = [
             bands.daily_bands(x if len(x) else np.full((1, len(days)), np.nan)) for x in curves
@@ -116,6 +115,6 @@ def _curves(findings: Findings) -> dict[str, xr.Dataset]:
             about["long_name"] = captions(study, threshold.level)["long_name"]
         levels[name] = ("scenario", "day"), np.array(found), about
     return {
-        "bands": xr.Dataset(daily, labels | {"quantile": bands.LEVELS}, {"draws": judge.kept}),
+        "bands": xr.Dataset(daily, labels | {"quantile": bands.LEVELS}, {"draws": evaluation.kept}),
         "thresholds": xr.Dataset(levels, labels),
     }

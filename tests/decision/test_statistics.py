@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ensemble.decision.information import chances_of_being_best, values_of_information
+from ensemble.decision.information import evpi_and_evppi, probabilities_of_being_best
 from ensemble.decision.statistics import Statistic, verdict
 
 TAIL = stats.norm.pdf(stats.norm.ppf(0.1)) / 0.1
@@ -22,7 +22,7 @@ TAIL = stats.norm.pdf(stats.norm.ppf(0.1)) / 0.1
 def test_estimates_scatter_around_the_truth_as_their_errors_say(kind, sign, share, exact):
     samples = np.random.default_rng(1).normal(size=(300, 2000))
     samples = 1.0 * (samples > 1) if kind == "chance" else samples
-    estimates, errors = np.array([*map(Statistic(kind, None, sign, share).of, samples)]).T
+    estimates, errors = np.array([*map(Statistic(kind, None, sign, share).estimate, samples)]).T
     assert estimates.mean() == pytest.approx(exact, abs=0.25 * errors.mean())
     assert estimates.std() == pytest.approx(errors.mean(), rel=0.15)
 
@@ -36,10 +36,10 @@ def test_a_limit_is_met_only_beyond_sampling_error():
 def test_an_irrelevant_unknown_is_worth_nothing_even_when_the_options_are_tied():
     for seed in range(10):
         a, idle = np.random.default_rng(seed).normal(size=(2, 4000))
-        found = dict(values_of_information(np.array([0 * a, a**2 - 1]), {"a": a, "idle": idle}))
+        found = dict(evpi_and_evppi(np.array([0 * a, a**2 - 1]), {"a": a, "idle": idle}))
         assert found["idle"] == 0
         assert found["a"] == pytest.approx(2 * stats.norm.pdf(1), abs=0.05)
 
 
 def test_a_tie_for_best_is_shared():
-    assert chances_of_being_best(np.array([[1, 1], [1, 2]])).tolist() == [0.75, 0.25]
+    assert probabilities_of_being_best(np.array([[1, 1], [1, 2]])).tolist() == [0.75, 0.25]

@@ -1,4 +1,8 @@
-"""Runs chosen plans on fresh draws, whose figures the search cannot have flattered."""
+"""Out-of-sample evaluation of the chosen plans.
+
+The optimiser's own estimates are optimistic, because it chose the plan that did best on its draws.
+So the reported figures come from fresh draws.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.decision.goal import Goal
-from ensemble.decision.trials import Sample, named_values, outcomes
+from ensemble.decision.trials import DrawSet, named_values, outcomes
 from ensemble.execution.runner import Runner
 from ensemble.execution.simulator import Compute, EngineUsed, Simulator, draws_a_chunk, split
 from ensemble.results.measurement import FINITE_CHECK, Measurement, measures_of
 from ensemble.study.study import Study, fingerprint
 
-_MOST_KEPT, _KEPT_VALUES = 2048, 2**24
+_MAX_KEPT, _KEPT_VALUES = 2048, 2**24
 
 
 class Option(NamedTuple):
@@ -24,8 +28,14 @@ class Option(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Judged:
-    """Of one option. `scalars` and `outcomes` are by draw last, and `rows` by kept draw first."""
+class OptionDraws:
+    """One option's results in each draw.
+
+    Attributes:
+        scalars: The measured values, as (scalar, draw). A failed draw is NaN.
+        outcomes: The expressions of the goal's statistics, as (statistic, draw).
+        rows: The kept trajectories that did not fail, as (draw, day, series).
+    """
 
     scalars: np.ndarray
     outcomes: np.ndarray
@@ -34,12 +44,16 @@ class Judged:
 
 
 @dataclass(frozen=True)
-class _Chunk:
-    options: list[Judged]
+class _EvaluatedChunk:
+    options: list[OptionDraws]
 
 
-class Judge:
-    """The first options are the scenarios in order, and only they keep curves."""
+class OutOfSampleEvaluation:
+    """The task that runs every option on the same fresh draws.
+
+    `options` must begin with one for each of the study's scenarios, in order. Only those keep their
+    trajectories.
+    """
 
     def __init__(
         self, study: Study, goal: Goal, compute: Compute, options: Sequence[Option]
@@ -47,38 +61,38 @@ class Judge:
         measures = measures_of(study)
         self.series = [v for v in measures.series if not v.dims]
         metrics = {v.name: v for v in [*measures.metrics, *goal.metrics] if not v.dims}
-        self.metrics, self.sample = list(metrics.values()), Sample(study, fresh=True)
+        self.metrics, self.sample = list(metrics.values()), DrawSet(study, fresh=True)
         self._study, self._goal, self._options = study, goal, options
         self._measurement = Measurement(study, self.metrics, self.series)
         self._simulator = Simulator(self._measurement.program(compute.dtype), compute)
         values = len(self.series) * len(study.recorded_days) * len(study.scenarios)
-        self.kept = min(self.sample.count, _MOST_KEPT, max(1, _KEPT_VALUES // values))
+        self.kept = min(self.sample.count, _MAX_KEPT, max(1, _KEPT_VALUES // values))
 
-    def __call__(self, draws: range) -> _Chunk:
-        (drawn, noise), judged = self.sample(draws), []
+    def __call__(self, draws: range) -> _EvaluatedChunk:
+        (drawn, noise), evaluated = self.sample(draws), []
         for i, (scenario, plan) in enumerate(self._options):
-            values = {**drawn, **{name: np.float64(x) for name, x in plan.items()}}
+            values = drawn | {name: np.float64(x) for name, x in plan.items()}
             keep = draws.start < self.kept and i < len(self._study.scenarios)
             batch = self._simulator.run(self._measurement.inputs(scenario, values, noise), keep)  # type: ignore[arg-type]
-            sound = np.isfinite(batch.scalars[FINITE_CHECK])
-            scalars = np.where(sound, batch.scalars, np.nan)
+            finite = np.isfinite(batch.scalars[FINITE_CHECK])
+            scalars = np.where(finite, batch.scalars, np.nan)
             named = named_values(self._measurement, scenario, values, scalars)
             # A scenario that is only there to compare with may lack a decision.
             named = dict.fromkeys(self._goal.names, np.float64(np.nan)) | named
             shape = 0, len(self._study.recorded_days), len(self.series)
-            rows = np.empty(shape) if batch.rows is None else batch.rows[sound]
+            rows = np.empty(shape) if batch.rows is None else batch.rows[finite]
             found = outcomes(self._goal, named, scalars)
-            judged.append(Judged(scalars, found, rows, self._simulator.engine_used()))
-        return _Chunk(judged)
+            evaluated.append(OptionDraws(scalars, found, rows, self._simulator.engine_used()))
+        return _EvaluatedChunk(evaluated)
 
-    def run(self, runner: Runner) -> list[Judged]:
+    def run(self, runner: Runner) -> list[OptionDraws]:
         size = draws_a_chunk(self._study, len(self._options), 2**14)
         chunks = split(range(self.kept), size) + split(range(self.kept, self.sample.count), size)
-        # Saved chunks hold for these plans only.
+        # The label keeps a resumed job from reusing chunks that were run for other plans.
         label = f"judging {fingerprint(self._options)[:8]}"
-        found = [chunk.options for chunk in runner.map(self, _Chunk, chunks, label)]
+        found = [chunk.options for chunk in runner.map(self, _EvaluatedChunk, chunks, label)]
         return [
-            Judged(
+            OptionDraws(
                 np.hstack([part.scalars for part in parts]),
                 np.hstack([part.outcomes for part in parts]),
                 np.concatenate([part.rows for part in parts]),

@@ -1,4 +1,8 @@
-"""The whole analysis: search each scenario, choose, judge on fresh draws, and write the result."""
+"""The decision analysis from start to end.
+
+Each candidate scenario's decisions are optimised on one fixed set of draws, which is sample average
+approximation. The best plans are then evaluated out of sample, and the result is written.
+"""
 
 import functools
 from dataclasses import replace
@@ -7,12 +11,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ensemble.decision.findings import Choice, Findings
+from ensemble.decision.findings import Findings, OptimisedOption
 from ensemble.decision.goal import Goal
-from ensemble.decision.judging import Judge, Option
 from ensemble.decision.landscape import box_of, is_smooth
+from ensemble.decision.out_of_sample import Option, OutOfSampleEvaluation
 from ensemble.decision.search import Search
-from ensemble.decision.statistics import MOST_FAILED
+from ensemble.decision.statistics import MAX_FAILED_SHARE
 from ensemble.decision.trials import Trials
 from ensemble.decision.writing import write_result
 from ensemble.execution.runner import Runner
@@ -30,6 +34,7 @@ WITHOUT = "without the plan"
 
 
 def prepare(study: Study, goal: Goal, compute: Compute, may_widen: bool) -> Checked:
+    """Run the numerical self-check on the outputs that the report, thresholds and goal read."""
     check_series_last_for_run(study)
     series = {v.name: v for v in measures_of(study).series if not v.dims}
     watched = [threshold.output for threshold in study.thresholds.values()]
@@ -38,8 +43,11 @@ def prepare(study: Study, goal: Goal, compute: Compute, may_widen: bool) -> Chec
     return check(study, compute, list(series.values()), may_widen)
 
 
-def _as_it_acts(scenario: Scenario, plan: dict[str, float]) -> dict[str, float]:
-    """An `off_below` above its `above` acts as equal to it, and `run` takes it only so."""
+def _clamp_triggers(scenario: Scenario, plan: dict[str, float]) -> dict[str, float]:
+    """Lower each trigger's `off_below` in `plan` to at most its `above`.
+
+    A higher value behaves the same as an equal one, but `ensemble run` would refuse it.
+    """
     for numbers in scenario.interventions:
         above, off_below = numbers["above"], numbers["off_below"]
         above = plan[above.name] if isinstance(above, Decision) else above
@@ -49,26 +57,27 @@ def _as_it_acts(scenario: Scenario, plan: dict[str, float]) -> dict[str, float]:
 
 
 def decide(checked: Checked, goal: Goal, runner: Runner, folder: Path) -> "xr.DataTree":
+    """Find and evaluate the best plan, write the result in `folder`, and return it."""
     study, compute = checked.study, checked.compute
     trials, signs = Trials(study, goal, compute, runner), [s.sign for s in goal.statistics]
-    searches = {}
+    optimisers = {}
     for i in goal.candidates:
         scenario = study.scenarios[i]
         box, smooth = box_of(study, scenario), is_smooth(study, scenario, goal)
-        searches[i] = Search(functools.partial(trials, i), box, signs, smooth, study.seed)
+        optimisers[i] = Search(functools.partial(trials, i), box, signs, smooth, study.seed)
         for limits in goal.limits:
-            searches[i].improve(limits)
+            optimisers[i].improve(limits)
 
-    def choice(i: int, limits: tuple[float, ...]) -> Choice:
-        found, names = searches[i].best(limits), [d.name for d in study.scenarios[i].decisions]
+    def optimised(i: int, limits: tuple[float, ...]) -> OptimisedOption:
+        found, names = optimisers[i].best(limits), [d.name for d in study.scenarios[i].decisions]
         plan = dict(zip(names, found.plan, strict=True))
-        return Choice(Option(i, _as_it_acts(study.scenarios[i], plan)), found)
+        return OptimisedOption(Option(i, _clamp_triggers(study.scenarios[i], plan)), found)
 
-    by_level = [[choice(i, limits) for i in searches] for limits in goal.limits]
+    by_level = [[optimised(i, limits) for i in optimisers] for limits in goal.limits]
     winners = [min(choices, key=lambda one: one.found[:2]) for choices in by_level]
     if np.isnan(winners[0].found.figures).any():
         raise (study.place / "goal").error(
-            f"no plan gives the goal and its constraints a value in {1 - MOST_FAILED:.0%} of draws",
+            f"no plan gives the goal and its constraints a value in {1 - MAX_FAILED_SHARE:.0%} of draws",
             "Check their expressions, and the model's.",
         )
     shown, baseline = study, 0
@@ -81,12 +90,14 @@ def decide(checked: Checked, goal: Goal, runner: Runner, folder: Path) -> "xr.Da
         )
     own = {one.option.scenario: one.option for one in by_level[0]}
     options = [own.get(i, Option(i, {})) for i in range(len(shown.scenarios))]
-    judge = Judge(shown, goal, compute, [*options, *(one.option for one in winners[1:])])
-    judged, engines = judge.run(runner), EnginesUsed(compute)
-    engines.add(*(one.engine for one in judged))
-    findings = Findings(study, shown, goal, judge, judged, by_level[0], winners)
+    evaluation = OutOfSampleEvaluation(
+        shown, goal, compute, [*options, *(one.option for one in winners[1:])]
+    )
+    evaluated, engines = evaluation.run(runner), EnginesUsed(compute)
+    engines.add(*(one.engine for one in evaluated))
+    findings = Findings(study, shown, goal, evaluation, evaluated, by_level[0], winners)
     notes = [*study.warnings, *checked.warnings, *engines.notes]
-    if not all(search.settled for search in searches.values()):
+    if not all(optimiser.converged for optimiser in optimisers.values()):
         notes.append(
             "The search was still improving when it stopped, so a better plan may exist. Narrow "
             "the ranges, or fix some decisions."
@@ -95,6 +106,6 @@ def decide(checked: Checked, goal: Goal, runner: Runner, folder: Path) -> "xr.Da
         "baseline": shown.scenarios[baseline].name,
         "search_draws": trials.draws,
         "plans_tried": trials.count,
-        "method": " and ".join(sorted({x for search in searches.values() for x in search.methods})),
+        "method": " and ".join(sorted({x for one in optimisers.values() for x in one.methods})),
     }
     return write_result(findings, folder, notes, **facts, **engines.facts, **checked.facts)
