@@ -130,7 +130,7 @@ def sweep_job(source: Source, options: Options) -> "xr.DataTree":
 def sensitivity_job(
     source: Source, methods: Sequence[str], targets: Sequence[str], options: Options
 ) -> "xr.DataTree":
-    from ensemble.sensitivity_analysis.analysis import Analysis, prepare
+    from ensemble.sensitivity_analysis.analysis import SensitivityAnalysis, prepare
     from ensemble.sensitivity_analysis.request import read_request
 
     study = read_study(source, options.draws, options.seed)
@@ -144,7 +144,7 @@ def sensitivity_job(
         checked.study,
         options,
         (checked.compute, request),
-        lambda runner, folder: Analysis(checked, request, runner).write(folder),
+        lambda runner, folder: SensitivityAnalysis(checked, request, runner).write(folder),
     )
 
 

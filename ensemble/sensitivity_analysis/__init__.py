@@ -1,1 +1,1 @@
-"""Which unknown drives an outcome. One file a method; `analysis` runs them on a study."""
+"""Global sensitivity analysis, with one module for each method. Start at `analysis`."""

@@ -25,11 +25,17 @@ from ensemble.results.measurement import OF_OUTPUT, Variable
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
 from ensemble.sensitivity_analysis import shapley
-from ensemble.sensitivity_analysis.choice import MOST_DOUBLED_DRAWS, sample, set_up
-from ensemble.sensitivity_analysis.constants import blurred
-from ensemble.sensitivity_analysis.estimation import BATCHES, CONFIDENCE, Estimate, Method, Sums
-from ensemble.sensitivity_analysis.experiment import Experiment
-from ensemble.sensitivity_analysis.request import DIFFERENTIATING, Request
+from ensemble.sensitivity_analysis.constant_targets import rounding_is_visible
+from ensemble.sensitivity_analysis.estimation import (
+    BATCHES,
+    CONFIDENCE,
+    IndexEstimate,
+    Method,
+    Sums,
+)
+from ensemble.sensitivity_analysis.experiment import TargetFunction
+from ensemble.sensitivity_analysis.methods import MAX_DOUBLED_DRAWS, build_methods, sample
+from ensemble.sensitivity_analysis.request import DERIVATIVE_METHODS, SensitivityRequest
 from ensemble.study.description import captions, metric_in_words
 from ensemble.study.draws import Draws
 from ensemble.study.study import Study
@@ -38,7 +44,7 @@ STATISTICS = ["estimate", "low", "high"]
 _WIDE_INTERVAL, _FEW_DRAWS = 0.2, 256
 _CHUNK_VALUES = 2**25
 _PROBED_DRAWS = 4096
-_WITH_CHANCE = (
+_STOCHASTIC_WARNING = (
     "The Sobol indices are shares of a variance that includes chance. So S1 need not add up to 1, "
     "and ST counts an unknown's interplay with chance, which can be large even if it barely moves "
     "the mean. Rank the unknowns by S1."
@@ -46,38 +52,52 @@ _WITH_CHANCE = (
 
 
 @dataclass(frozen=True)
-class _Totals:
+class _MethodTotals:
+    """One method's sums over some draws, for each scenario."""
+
     by_scenario: dict[int, Sums]
     engines: list[EngineUsed]
 
 
-class _Task:
+class _MethodTask:
+    """The task that runs one method on a chunk of draws, in each scenario."""
+
     def __init__(self, simulator: Simulator, methods: Mapping[int, Method]) -> None:
         self._simulator, self._methods = simulator, methods
 
-    def __call__(self, draws: range) -> _Totals:
+    def __call__(self, draws: range) -> _MethodTotals:
         sums = {scenario: method.chunk(draws) for scenario, method in self._methods.items()}
-        return _Totals(sums, [self._simulator.engine_used()])
+        return _MethodTotals(sums, [self._simulator.engine_used()])
 
-    def merge(self, earlier: _Totals, later: _Totals) -> _Totals:
+    def merge(self, earlier: _MethodTotals, later: _MethodTotals) -> _MethodTotals:
         sums = {
             i: method.merge(earlier.by_scenario[i], later.by_scenario[i])
             for i, method in self._methods.items()
         }
-        return _Totals(sums, [*dict.fromkeys(earlier.engines + later.engines)])
+        return _MethodTotals(sums, [*dict.fromkeys(earlier.engines + later.engines)])
 
 
-def prepare(study: Study, request: Request, compute: Compute, may_widen: bool) -> Checked:
+def prepare(
+    study: Study, request: SensitivityRequest, compute: Compute, may_widen: bool
+) -> Checked:
+    """Run the numerical self-check on the outputs behind the targets.
+
+    With `may_widen`, it switches to float64 if float32 rounding is visible in a target's variation.
+    """
     outputs = [
         t.source if t.statistic in OF_OUTPUT else study.thresholds[t.source].output
         for t in request.targets
     ]
     series = [Variable(name, name) for name in dict.fromkeys([*outputs, *request.daily])]
-    return check(study, compute, series, may_widen, functools.partial(blurred, request.targets))
+    return check(
+        study, compute, series, may_widen, functools.partial(rounding_is_visible, request.targets)
+    )
 
 
-class Analysis:
-    def __init__(self, checked: Checked, request: Request, runner: Runner) -> None:
+class SensitivityAnalysis:
+    """One run of a sensitivity analysis. `write` runs the methods and stores their indices."""
+
+    def __init__(self, checked: Checked, request: SensitivityRequest, runner: Runner) -> None:
         study, compute = checked.study, checked.compute
         self._study = (
             study
@@ -91,10 +111,10 @@ class Analysis:
             curves = {k: v for k, v in checked.as_run.curves.items() if k in study.model.observable}
             self._warnings += of_reruns(study, curves, checked.as_run.peak_outflow, compute.dtype)
         if study.layout.stochastic and "sobol" in request.methods:
-            self._warnings.append(_WITH_CHANCE)
+            self._warnings.append(_STOCHASTIC_WARNING)
         self._draws: dict[str, int] = {}
         # (scenario, index) -> the estimate, and the names of its first targets.
-        self._found: dict[tuple[int, str], tuple[Estimate, list[str]]] = {}
+        self._found: dict[tuple[int, str], tuple[IndexEstimate, list[str]]] = {}
 
     def write(self, folder: Path) -> xr.DataTree:
         for name in self._request.methods:
@@ -124,21 +144,22 @@ class Analysis:
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
     def _run(self, name: str) -> None:
+        """Run one method. Sobol's draws are doubled until the intervals are as narrow as asked."""
         study, request = self._study, self._request
-        simulator, methods = set_up(self._checked, request, name)
+        simulator, methods = build_methods(self._checked, request, name)
         if not methods:
             return
         targets = [target.name for target in request.targets_of(name)]
-        task, size = _Task(simulator, methods), self._chunk_size(name, methods)
-        own_draws = name in ("prcc", *DIFFERENTIATING)
+        task, size = _MethodTask(simulator, methods), self._chunk_size(name, methods)
+        own_draws = name in ("prcc", *DERIVATIVE_METHODS)
         done, wanted = 0, study.draws if own_draws else request.draws
         width = request.interval_width if name == "sobol" else None
-        if width and wanted < MOST_DOUBLED_DRAWS:  # The next round must start on a whole batch.
+        if width and wanted < MAX_DOUBLED_DRAWS:  # The next round must start on a whole batch.
             wanted = -(-wanted // BATCHES) * BATCHES
         totals: dict[int, Sums] = {}
         while done < wanted:
             chunks = split(range(done, wanted), size)
-            added = self._runner.reduce(task, _Totals, task.merge, chunks, name)
+            added = self._runner.reduce(task, _MethodTotals, task.merge, chunks, name)
             self._engines.add(*added.engines)
             totals = {i: m.merge(totals.get(i), added.by_scenario[i]) for i, m in methods.items()}
             found = {
@@ -148,7 +169,7 @@ class Analysis:
                 [e.values[:, : len(targets), 1:].reshape(-1, 2) for e in found.values()]
             )
             widest, done = np.nanmax(np.diff(ends), initial=0), wanted
-            if width and widest > width and 2 * wanted <= MOST_DOUBLED_DRAWS:
+            if width and widest > width and 2 * wanted <= MAX_DOUBLED_DRAWS:
                 wanted *= 2
         self._draws[name] = done
         self._found |= {key: (estimate, targets) for key, estimate in found.items()}
@@ -160,11 +181,11 @@ class Analysis:
                 "draws to trust the indices. Raise --draws."
             )
         for i, total in totals.items():
-            self._caution(name, i, total, done, targets)
+            self._add_warnings(name, i, total, done, targets)
 
     def _chunk_size(self, name: str, methods: Mapping[int, Method]) -> int:
         study, request = self._study, self._request
-        runs = [method.runs_a_draw for method in methods.values()]
+        runs = [method.runs_per_draw for method in methods.values()]
         columns = len(request.targets) + len(request.daily) * len(study.recorded_days) * (
             name == "sobol"
         )
@@ -172,9 +193,10 @@ class Analysis:
         limits = _CHUNK_VALUES / held, max(1024, request.draws // 8)
         return draws_a_chunk(study, sum(runs), *limits)
 
-    def _caution(
+    def _add_warnings(
         self, name: str, scenario: int, total: Sums, draws: int, targets: list[str]
     ) -> None:
+        """Warn of failed draws, jumps, constant targets and a copula that fits poorly."""
         label = self._study.scenarios[scenario].name
         used = total["count"].sum(0) if "count" in total else np.isfinite(total["targets"]).sum(1)
         if left_out := draws - int(used.min()):
@@ -182,7 +204,7 @@ class Analysis:
                 f'{left_out:,} of {draws:,} draws of "{label}" gave a value that is not a finite '
                 f"number, and are left out of the {name} indices.{self._failed_example(scenario)}"
             )
-        if name in DIFFERENTIATING:
+        if name in DERIVATIVE_METHODS:
             rows = [row for estimate, _ in self._found.values() for row in estimate.rows]
             own = self._study.scenarios[scenario]
             self._warnings += unseen_jumps(self._study, own, f"The method {name}", rows)
@@ -206,10 +228,10 @@ class Analysis:
                 )
 
     def _probe(self, scenario: int) -> tuple[np.ndarray, np.ndarray]:
-        """The first of the study's own draws, run here."""
+        """Run the study's first draws in this process, and return their unknowns and targets."""
         study = self._study
-        experiment = Experiment(self._checked, self._request.targets, [])
-        return sample(experiment, Draws(study), scenario, range(min(study.draws, _PROBED_DRAWS)))
+        function = TargetFunction(self._checked, self._request.targets, [])
+        return sample(function, Draws(study), scenario, range(min(study.draws, _PROBED_DRAWS)))
 
     def _failed_example(self, scenario: int) -> str:
         values, targets = self._probe(scenario)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.sensitivity_analysis.estimation import (
-    Batches,
-    Estimate,
-    Summing,
+    BootstrapBatches,
+    IndexEstimate,
+    SummedMethod,
     Sums,
     bootstrap,
     variance_or_nan,
@@ -16,33 +16,44 @@ from ensemble.sensitivity_analysis.estimation import (
 from ensemble.study.distributions.distribution import Distribution
 
 
-class Slopes(NamedTuple):
-    """`at` is (parameter, draw), `targets` (target, draw), `slopes` (parameter, target, draw)."""
+class Derivatives(NamedTuple):
+    """The derivatives of the targets in some draws.
+
+    Attributes:
+        at: The parameters' values, as (parameter, draw).
+        targets: The targets' values, as (target, draw).
+        slopes: The partial derivatives, as (parameter, target, draw).
+    """
 
     at: np.ndarray
     targets: np.ndarray
     slopes: np.ndarray
 
 
-class _Differentiating(Summing):
+class _DerivativeMethod(SummedMethod):
     def __init__(
-        self, differentiate: Callable[[range], Slopes], names: Sequence[str], seed: int
+        self, differentiate: Callable[[range], Derivatives], names: Sequence[str], seed: int
     ) -> None:
         self._differentiate, self._names, self._seed = differentiate, list(names), seed
-        self.runs_a_draw = 3 * len(names)
+        self.runs_per_draw = 3 * len(names)
 
-    def _estimates(self, total: Sums, statistic: Callable[[Sums], Sums]) -> dict[str, Estimate]:
+    def _estimates(
+        self, total: Sums, statistic: Callable[[Sums], Sums]
+    ) -> dict[str, IndexEstimate]:
         return {
-            k: Estimate(self._names, v) for k, v in bootstrap(total, statistic, self._seed).items()
+            k: IndexEstimate(self._names, v)
+            for k, v in bootstrap(total, statistic, self._seed).items()
         }
 
 
-class Elasticity(_Differentiating):
-    """Means over the draws of dy/dx, and of (x / y) dy/dx where y is not 0."""
+class Elasticity(_DerivativeMethod):
+    """The mean derivative E[dy/dx], and the mean elasticity E[(x / y) dy/dx] where y is not 0."""
 
     def chunk(self, draws: range) -> Sums:
         at, targets, slopes = self._differentiate(draws)
-        batches = Batches(self._seed, draws, np.isfinite(targets) & np.isfinite(slopes).all(0))
+        batches = BootstrapBatches(
+            self._seed, draws, np.isfinite(targets) & np.isfinite(slopes).all(0)
+        )
         relative = slopes * at[:, None] / np.where(targets == 0, np.inf, targets)
         return {
             "count": batches.count(),
@@ -51,7 +62,7 @@ class Elasticity(_Differentiating):
             "relative": batches.sums(relative),
         }
 
-    def estimates(self, total: Sums) -> dict[str, Estimate]:
+    def estimates(self, total: Sums) -> dict[str, IndexEstimate]:
         return self._estimates(
             total,
             lambda sums: {
@@ -61,12 +72,16 @@ class Elasticity(_Differentiating):
         )
 
 
-class DerivativeBound(_Differentiating):
-    """ST <= E[w(x) (dy/dx)^2] / Var(y), by Poincare's inequality."""
+class DerivativeBound(_DerivativeMethod):
+    """The derivative-based global sensitivity measure (DGSM), a bound on the total Sobol index.
+
+    By Poincare's inequality, ST <= E[w(x) (dy/dx)^2] / Var(y), where w is `poincare_weight` (Sobol
+    and Kucherenko 2009; Lamboni et al. 2013).
+    """
 
     def __init__(
         self,
-        differentiate: Callable[[range], Slopes],
+        differentiate: Callable[[range], Derivatives],
         names: Sequence[str],
         seed: int,
         distributions: Sequence[Distribution],
@@ -77,7 +92,9 @@ class DerivativeBound(_Differentiating):
 
     def chunk(self, draws: range) -> Sums:
         at, targets, slopes = self._differentiate(draws)
-        batches = Batches(self._seed, draws, np.isfinite(targets) & np.isfinite(slopes).all(0))
+        batches = BootstrapBatches(
+            self._seed, draws, np.isfinite(targets) & np.isfinite(slopes).all(0)
+        )
         weights = np.array(
             [poincare_weight(*pair) for pair in zip(self._distributions, at, strict=True)]
         )
@@ -87,7 +104,7 @@ class DerivativeBound(_Differentiating):
             "energy": batches.sums(weights[:, None] * slopes**2),
         }
 
-    def estimates(self, total: Sums) -> dict[str, Estimate]:
+    def estimates(self, total: Sums) -> dict[str, IndexEstimate]:
         def bound(sums: Sums) -> Sums:
             count = sums["count"][:, None]
             mean, square = np.split(sums["moments"] / count, 2, axis=1)
@@ -98,10 +115,15 @@ class DerivativeBound(_Differentiating):
 
 
 def poincare_weight(distribution: Distribution, x: np.ndarray) -> np.ndarray:
-    """Writes x as a function of a uniform or a normal variable, whose constants are known.
+    """Return the weight w(x) for which Var(g(x)) <= E[w(x) g'(x)^2] for any smooth g.
 
-    That gives (b - a)^2 / pi^2 for a uniform, sd^2 for a normal and (sigma x)^2 for a lognormal,
-    and holds for any other continuous distribution, cut or not.
+    It writes x as a function of a uniform or a standard normal variable, whose Poincare constants
+    are 1 / pi^2 and 1. With f and F the density and CDF of x, and phi and Phi those of the normal:
+
+        w(x) = 1 / (pi f(x))^2                  for a uniform or log-uniform x
+        w(x) = (phi(Phi^-1(F(x))) / f(x))^2     for any other continuous x, truncated or not
+
+    That gives (b - a)^2 / pi^2 for a uniform, sd^2 for a normal and (sigma x)^2 for a lognormal.
     """
     from scipy.special import ndtri
 

@@ -1,4 +1,4 @@
-"""A study's model as the methods see it: from values of the unknowns to the targets."""
+"""A study's model as a function from the unknowns to the targets, and its derivatives."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -15,39 +15,43 @@ from ensemble.results.measurement import (
     Measurement,
     Variable,
 )
-from ensemble.sensitivity_analysis.constants import Constants
-from ensemble.sensitivity_analysis.derivatives import Slopes
+from ensemble.sensitivity_analysis.constant_targets import ConstantTargets
+from ensemble.sensitivity_analysis.derivatives import Derivatives
 from ensemble.study.study import Study, Unknown
 
 Values = Mapping[str, np.ndarray]
 
 
-class Experiment:
-    """All scenarios share its kernel. The targets are the metrics, then each day of each series."""
+class TargetFunction:
+    """Computes the targets, with one kernel for all scenarios.
+
+    The targets are the metrics, then each day of each series.
+    """
 
     def __init__(
         self, checked: Checked, metrics: Sequence[Variable], series: Sequence[Variable]
     ) -> None:
         study, compute = checked.study, checked.compute
-        self._constants = Constants(checked, [*metrics, *series])
+        self._constants = ConstantTargets(checked, [*metrics, *series])
         self.study, self._measurement = study, Measurement(study, metrics, series)
         self.simulator = Simulator(self._measurement.program(compute.dtype), compute)
 
     def at_values(self, scenario: int, values: Values, noise: np.ndarray) -> np.ndarray:
+        """Return the targets as (target, draw). `noise` indexes each draw's random stream."""
         inputs = self._measurement.inputs(scenario, values, noise)
         batch = self.simulator.run(inputs, keep=bool(self._measurement.series))
         # A level that is never passed counts as passed on the day after the last.
         targets = np.nan_to_num(batch.scalars[FIRST_METRIC:], nan=self.study.days + 1)
         if batch.rows is not None:
-            # Held draw by draw, the order in which batches are summed.
+            # Each draw's targets stay contiguous, because batches are summed draw by draw.
             targets = np.hstack([targets.T, *np.moveaxis(batch.rows, -1, 0)]).T
         failed = ~np.isfinite(batch.scalars[FINITE_CHECK])
         targets[:, failed] = np.nan
-        return self._constants.settle(scenario, targets)
+        return self._constants.snap(scenario, targets)
 
 
 def values_at(study: Study, unknowns: Sequence[Unknown], unit: np.ndarray) -> dict[str, np.ndarray]:
-    """The unknowns at these quantiles. Given draws stand for their own distribution."""
+    """Return the unknowns at the quantile levels `unit`. Given draws use empirical quantiles."""
     return {
         unknown.name: unknown.distribution.quantile(row)
         if unknown.distribution
@@ -57,13 +61,17 @@ def values_at(study: Study, unknowns: Sequence[Unknown], unit: np.ndarray) -> di
 
 
 class Tangents:
-    """Forward derivatives of metrics. The direction is an input, so one kernel serves them all."""
+    """Computes forward-mode derivatives of metrics.
+
+    The direction is an input of the kernel, so one kernel serves every parameter. `fixed` names the
+    fixed parameters that must also be inputs.
+    """
 
     def __init__(
         self, checked: Checked, metrics: Sequence[Variable], fixed: Collection[str]
     ) -> None:
         study, compute = checked.study, checked.compute
-        self._constants = Constants(checked, metrics)
+        self._constants = ConstantTargets(checked, metrics)
         self.study, self._measurement = study, Measurement(study, metrics, [], fixed)
         inputs = self._measurement.program(compute.dtype).inputs
         self.simulator = Simulator(Program(self._function, 2 * inputs, compute.dtype), compute)
@@ -73,8 +81,10 @@ class Tangents:
         values, slopes = jax.jvp(lambda x: self._measurement.function(x)[0], (point,), (direction,))
         return jnp.concatenate([values, slopes]), jnp.zeros((1, 0))
 
-    def slopes(self, scenario: int, values: Values, draws: int, names: Sequence[str]) -> Slopes:
-        """`names` are those of unknowns, or of fixed parameters that were set free."""
+    def slopes(
+        self, scenario: int, values: Values, draws: int, names: Sequence[str]
+    ) -> Derivatives:
+        """Differentiate with respect to each of `names`, which are unknowns or in `fixed`."""
         point = self._measurement.inputs(scenario, values, np.zeros(draws))
         labels = []
         for entry in self._measurement.binding.inputs:
@@ -88,5 +98,5 @@ class Tangents:
             at.append(point[along.argmax()])
             slopes.append(slope[FIRST_METRIC:])
         targets = np.where(np.isfinite(found[FINITE_CHECK]), found[FIRST_METRIC:], np.nan)
-        targets = self._constants.settle(scenario, targets)
-        return Slopes(np.array(at), targets.astype(float), np.array(slopes, float))
+        targets = self._constants.snap(scenario, targets)
+        return Derivatives(np.array(at), targets.astype(float), np.array(slopes, float))

@@ -1,14 +1,22 @@
-"""Morris screening: the effects of single steps along random paths through a grid."""
+"""Morris screening (Morris 1991), with the mu* of Campolongo, Cariboni and Saltelli (2007).
+
+Each draw is a trajectory through a grid, which moves the unknowns one at a time in a random order.
+A move of unknown i by d, as a fraction of its grid's span, has the elementary effect
+
+    EE_i = (y(x + d e_i) - y(x)) / d
+
+The indices are mu* = E[|EE_i|] and sigma = sd(EE_i).
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from ensemble.sensitivity_analysis.estimation import (
-    Batches,
-    Estimate,
+    BootstrapBatches,
     Evaluate,
-    Summing,
+    IndexEstimate,
+    SummedMethod,
     Sums,
     bootstrap,
 )
@@ -17,8 +25,13 @@ from ensemble.study.distributions.sampling import Sampler
 LEVELS = 4
 
 
-class Morris(Summing):
-    """`sampler` has two dimensions an unknown. `grids` has the quantiles of their levels."""
+class Morris(SummedMethod):
+    """The estimator of mu* and sigma.
+
+    Args:
+        sampler: It has two dimensions for each unknown: the starting level, and the order.
+        grids: The quantiles of each unknown's levels.
+    """
 
     def __init__(
         self,
@@ -28,14 +41,10 @@ class Morris(Summing):
         seed: int,
         grids: Sequence[np.ndarray],
     ) -> None:
-        self._evaluate, self._names, self._sampler, self._seed = (
-            evaluate,
-            list(names),
-            sampler,
-            seed,
-        )
+        self._evaluate, self._names = evaluate, list(names)
+        self._sampler, self._seed = sampler, seed
         self._grids = grids
-        self.runs_a_draw = len(names) + 1
+        self.runs_per_draw = len(names) + 1
 
     def chunk(self, draws: range) -> Sums:
         starts, order = np.split(self._sampler.unit(draws.start, draws.stop), 2)
@@ -55,7 +64,7 @@ class Morris(Summing):
             after = run()
             effects[moved, :, every] = ((after - before) * (sizes[moved] - 1) / jump).T
             before = after
-        batches = Batches(self._seed, draws, np.isfinite(effects).all(0))
+        batches = BootstrapBatches(self._seed, draws, np.isfinite(effects).all(0))
         return {
             "count": batches.count(),
             "size": batches.sums(np.abs(effects)),
@@ -63,12 +72,13 @@ class Morris(Summing):
             "square": batches.sums(effects**2),
         }
 
-    def estimates(self, total: Sums) -> dict[str, Estimate]:
+    def estimates(self, total: Sums) -> dict[str, IndexEstimate]:
         def statistics(sums: Sums) -> dict[str, np.ndarray]:
             count = sums["count"][:, None]
             scatter = np.maximum(sums["square"] - sums["effect"] ** 2 / count, 0)
             return {"mu_star": sums["size"] / count, "sigma": np.sqrt(scatter / (count - 1))}
 
         return {
-            k: Estimate(self._names, v) for k, v in bootstrap(total, statistics, self._seed).items()
+            k: IndexEstimate(self._names, v)
+            for k, v in bootstrap(total, statistics, self._seed).items()
         }

@@ -1,19 +1,28 @@
-"""Partial rank correlation: each unknown's monotone effect, with the others' taken out."""
+"""Partial rank correlation coefficients (PRCC), as in Marino et al. (2008).
+
+A PRCC measures an unknown's monotone effect on a target y, adjusted for the other unknowns. With P
+the inverse of the covariance matrix of the ranks of the unknowns and y,
+
+    PRCC_i = -P_iy / sqrt(P_ii P_yy)
+"""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ensemble.sensitivity_analysis.estimation import BATCHES, Estimate, Sums, bootstrap
+from ensemble.sensitivity_analysis.estimation import BATCHES, IndexEstimate, Sums, bootstrap
 
 # Ranks need every draw at once.
 MAX_DRAWS = 2**20
 
 
 class Prcc:
-    """`sample(draws)` gives the unknowns and the targets, each as (row, draw)."""
+    """The estimator of PRCCs. Its chunks hold the draws themselves, which are ranked at the end.
 
-    runs_a_draw = 1
+    `sample(draws)` returns the unknowns and the targets, each as (row, draw).
+    """
+
+    runs_per_draw = 1
 
     def __init__(
         self,
@@ -29,9 +38,9 @@ class Prcc:
     def merge(self, total: Sums | None, chunk: Sums) -> Sums:
         return chunk if total is None else {k: np.hstack([total[k], chunk[k]]) for k in chunk}
 
-    def estimates(self, total: Sums) -> dict[str, Estimate]:
+    def estimates(self, total: Sums) -> dict[str, IndexEstimate]:
         found = [self._of_target(total["unknowns"], target) for target in total["targets"]]
-        return {"prcc": Estimate(self._names, np.concatenate(found, axis=1))}
+        return {"prcc": IndexEstimate(self._names, np.concatenate(found, axis=1))}
 
     def _of_target(self, unknowns: np.ndarray, target: np.ndarray) -> np.ndarray:
         from scipy.stats import rankdata
@@ -43,8 +52,8 @@ class Prcc:
         if not varied[-1] or draws < varied.sum() + 2:
             return found
         ranks = np.vstack([np.ones(draws), rankdata(values[varied], axis=1) / draws - 0.5])
-        dealt = np.array_split(np.random.default_rng(self._seed).permutation(draws), BATCHES)
-        products = np.array([ranks[:, members] @ ranks[:, members].T for members in dealt])[
+        batches = np.array_split(np.random.default_rng(self._seed).permutation(draws), BATCHES)
+        products = np.array([ranks[:, members] @ ranks[:, members].T for members in batches])[
             ..., None
         ]
         sums = {"count": products[:, 0, 0], "products": products}

@@ -1,4 +1,4 @@
-"""What is asked of a sensitivity analysis, checked against the study."""
+"""Reads a study's `sensitivity` section, and checks that its methods apply to the study."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,11 +17,11 @@ from ensemble.study.study import Study
 
 MethodName = Literal["sobol", "morris", "prcc", "dgsm", "elasticity", "shapley"]
 METHODS = get_args(MethodName)
-DIFFERENTIATING = ("dgsm", "elasticity")
+DERIVATIVE_METHODS = ("dgsm", "elasticity")
 SMOOTH = ("peak", "final", "excess")
 MAX_UNKNOWNS = 500
 # Given draws are resampled for Shapley effects, however few they are.
-_LEAST_RESAMPLED = 16_384
+_MIN_RESAMPLED = 16_384
 
 
 class SensitivitySection(Strict):
@@ -34,7 +34,9 @@ class SensitivitySection(Strict):
 
 
 @dataclass(frozen=True)
-class Request:
+class SensitivityRequest:
+    """The `sensitivity` section after checking, with defaults and the command's flags applied."""
+
     methods: tuple[str, ...]
     targets: tuple[Variable, ...]
     groups: dict[str, list[str]]
@@ -46,7 +48,10 @@ class Request:
     chosen: tuple[str, ...]
 
     def targets_of(self, method: str) -> list[Variable]:
-        return [t for t in self.targets if method not in DIFFERENTIATING or t.statistic in SMOOTH]
+        """Return the targets that a method can take. Derivatives need continuous ones."""
+        return [
+            t for t in self.targets if method not in DERIVATIVE_METHODS or t.statistic in SMOOTH
+        ]
 
 
 def read_request(
@@ -54,8 +59,15 @@ def read_request(
     methods: Sequence[str] = (),
     targets: Sequence[str] = (),
     exact_draws: bool = False,
-) -> Request:
-    """`methods` and `targets` replace those in the study's `sensitivity` section."""
+) -> SensitivityRequest:
+    """Read the study's `sensitivity` section.
+
+    Args:
+        methods: If any are given, they replace the section's.
+        targets: Likewise.
+        exact_draws: Whether to keep the study's number of draws, and not round it up to a power of
+            2.
+    """
     check_series_last_for_run(study)
     place = study.place / "sensitivity"
     section = validate(SensitivitySection, study.data.get("sensitivity") or {}, place)
@@ -71,7 +83,7 @@ def read_request(
         if getattr(section, key) and "sobol" not in methods and "sobol" not in section.methods:
             raise (place / key).error(f'"{key}" applies to the method sobol', "Add that method.")
 
-    # With `by`, a sweep names an output's total so. The model's own names win.
+    # With `by`, a sweep calls an output's total OUTPUT_total. A model's own name takes precedence.
     stems = {f"{o}_total": o for o in study.model.observable if study.by}
     stems |= {o: o for o in study.model.observable}
     catalogue = {f"{stem}_{s}": (o, s) for stem, o in stems.items() for s in OF_OUTPUT}
@@ -80,7 +92,7 @@ def read_request(
     chosen = list(dict.fromkeys(targets or section.targets))
     for name in chosen:
         check_known(name, catalogue, "target", target_place)
-        if set(methods) & set(DIFFERENTIATING) and catalogue[name][1] not in SMOOTH:
+        if set(methods) & set(DERIVATIVE_METHODS) and catalogue[name][1] not in SMOOTH:
             raise target_place.error(
                 f"{name} moves in jumps, so its derivative says nothing and bounds nothing",
                 "Use the method sobol for it.",
@@ -92,8 +104,8 @@ def read_request(
         check_known(output, study.model.observable, "output", place / "daily")
     # Sobol points are balanced in powers of two.
     draws = study.draws if exact_draws else 1 << (study.draws - 1).bit_length()
-    draws = max(draws, _LEAST_RESAMPLED) if study.given else draws
-    return Request(
+    draws = max(draws, _MIN_RESAMPLED) if study.given else draws
+    return SensitivityRequest(
         methods,
         tuple(Variable(name, *catalogue[name]) for name in names),
         {
@@ -109,7 +121,7 @@ def read_request(
 
 
 def _members(study: Study, group: str, names: Sequence[str], place: Place) -> list[str]:
-    """A parameter's name stands for all of its strata."""
+    """Return a group's factors. A parameter's name stands for all of its strata."""
     factors = study.factors
     if group in factors or not names:
         raise place.error("a group needs a name of its own, and at least one member")
@@ -134,7 +146,7 @@ def _check_applies(study: Study, method: str, place: Place) -> None:
             f"the method {method} needs independent unknowns, and this study has {why}",
             "Use Shapley effects: --method shapley.",
         )
-    if study.layout.stochastic and method in ("shapley", *DIFFERENTIATING):
+    if study.layout.stochastic and method in ("shapley", *DERIVATIVE_METHODS):
         raise (study.place / "stochastic").error(
             f"the method {method} does not apply to a stochastic study",
             "Use sobol, morris or prcc.",

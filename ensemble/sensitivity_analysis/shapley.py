@@ -1,8 +1,13 @@
-"""Shapley effects: shares of the variance that add up to 1, for correlated unknowns too.
+"""Shapley effects (Owen 2014): shares of the variance that sum to 1, even under correlation.
 
-Each draw takes the unknowns in a random order. For each k it keeps the first k and draws the
-rest again, given those, from the Gaussian copula. Half the squared change estimates the variance
-left once the first k are known, and the unknown in place k is credited with the drop.
+This is the random-permutation estimator of Song, Nelson and Staum (2016). Each draw puts the
+unknowns in a random order. For each k, it keeps the first k and redraws the rest from the Gaussian
+copula conditional on them, which gives Y_k. Then
+
+    c(k) = E[Var(Y | the first k)] = E[(Y - Y_k)^2] / 2
+
+and the unknown in place k is credited with c(k - 1) - c(k). Its Shapley effect is its mean credit
+divided by Var(Y).
 """
 
 from collections.abc import Sequence
@@ -10,18 +15,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from ensemble.sensitivity_analysis.estimation import (
-    Batches,
-    Estimate,
+    BootstrapBatches,
     Evaluate,
-    Summing,
+    IndexEstimate,
+    SummedMethod,
     Sums,
     bootstrap,
 )
 from ensemble.study.distributions.sampling import EDGE, Sampler
 
 
-class Shapley(Summing):
-    """`sampler` has three dimensions an unknown: two sets of values, and the order."""
+class Shapley(SummedMethod):
+    """The estimator of Shapley effects.
+
+    Args:
+        sampler: It has three dimensions for each unknown: two independent values, and the order.
+        correlation: The correlation matrix of the Gaussian copula.
+        rounding: The relative variation below which a target counts as constant.
+    """
 
     def __init__(
         self,
@@ -32,27 +43,23 @@ class Shapley(Summing):
         correlation: np.ndarray,
         rounding: float = 1e-14,
     ) -> None:
-        self._evaluate, self._names, self._sampler, self._seed = (
-            evaluate,
-            list(names),
-            sampler,
-            seed,
-        )
+        self._evaluate, self._names = evaluate, list(names)
+        self._sampler, self._seed = sampler, seed
         self._correlation, self._rounding = correlation, rounding
-        self.runs_a_draw = 2 * len(names) + 1
+        self.runs_per_draw = 2 * len(names) + 1
 
     def chunk(self, draws: range) -> Sums:
         from scipy.special import ndtri
 
         first, second, order = np.split(self._sampler.unit(draws.start, draws.stop), 3)
-        root = np.linalg.cholesky(self._correlation)
-        scores, others = (np.einsum("ij,jn->in", root, ndtri(unit)) for unit in (first, second))
-        value, afresh = self._run(scores), self._run(others)
+        cholesky = np.linalg.cholesky(self._correlation)
+        scores, others = (np.einsum("ij,jn->in", cholesky, ndtri(unit)) for unit in (first, second))
+        value, independent = self._run(scores), self._run(others)
         credit, order = np.zeros((len(scores), *value.shape)), np.argsort(order, axis=0)
-        # An order and its reverse err in opposite directions.
+        # An order and its reverse are antithetic, so their mean has less variance.
         for path in (order, order[::-1]):
-            credit += self._credit(path, scores, others, value, afresh) / 2
-        batches = Batches(self._seed, draws, np.isfinite(credit).all(0))
+            credit += self._credit(path, scores, others, value, independent) / 2
+        batches = BootstrapBatches(self._seed, draws, np.isfinite(credit).all(0))
         return {
             "count": batches.count(),
             "credit": batches.sums(credit),
@@ -71,36 +78,43 @@ class Shapley(Summing):
         scores: np.ndarray,
         others: np.ndarray,
         value: np.ndarray,
-        afresh: np.ndarray,
+        independent: np.ndarray,
     ) -> np.ndarray:
+        """Return each unknown's credit along one order, as (unknown, target, draw).
+
+        `scores` and `others` are independent normal scores, whose targets are `value` and
+        `independent`.
+        """
         unknowns, draws = scores.shape
         every, mixed = np.arange(draws), others.copy()
-        roots = np.linalg.cholesky(self._correlation[order.T[:, :, None], order.T[:, None, :]])
-        credit, left = np.empty((unknowns, *value.shape)), (value - afresh) ** 2 / 2
+        choleskys = np.linalg.cholesky(self._correlation[order.T[:, :, None], order.T[:, None, :]])
+        credit, left = np.empty((unknowns, *value.shape)), (value - independent) ** 2 / 2
         for k, known in enumerate(order):
             # Setting one more unknown to its first value moves those after it by regression.
-            gap = (scores[known, every] - mixed[known, every]) / roots[:, k, k]
-            mixed[order, every] += roots[:, :, k].T * gap
+            gap = (scores[known, every] - mixed[known, every]) / choleskys[:, k, k]
+            mixed[order, every] += choleskys[:, :, k].T * gap
             now = (value - self._run(mixed)) ** 2 / 2 if k + 1 < unknowns else 0 * left
             credit[known, :, every], left = (left - now).T, now
         return credit
 
-    def estimates(self, total: Sums) -> dict[str, Estimate]:
+    def estimates(self, total: Sums) -> dict[str, IndexEstimate]:
         def shares(sums: Sums) -> dict[str, np.ndarray]:
             variance = sums["credit"].sum(1, keepdims=True)
             varies = variance > self._rounding**2 * sums["size"][:, None]
             return {"shapley": sums["credit"] / np.where(varies, variance, np.nan)}
 
-        return {"shapley": Estimate(self._names, bootstrap(total, shares, self._seed)["shapley"])}
+        return {
+            "shapley": IndexEstimate(self._names, bootstrap(total, shares, self._seed)["shapley"])
+        }
 
 
 def variance_of(total: Sums) -> np.ndarray:
-    """Each target's variance under the copula."""
+    """Return each target's variance under the copula."""
     return total["credit"].sum((0, 1)) / np.maximum(total["count"].sum(0), 1)
 
 
 def fitted_copula(values: np.ndarray) -> np.ndarray:
-    """The correlations of the normal scores of (unknown, draw) values."""
+    """Fit a Gaussian copula to (unknown, draw) values, as the correlation of normal scores."""
     from scipy.special import ndtri
     from scipy.stats import rankdata
 

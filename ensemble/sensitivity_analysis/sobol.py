@@ -1,4 +1,12 @@
-"""Sobol indices, by the estimators of Saltelli et al. (2010) and Jansen (1999)."""
+"""Sobol indices of the first, total and second order.
+
+A and B are independent samples of the unknowns. AB_i is A with unknown i taken from B, and BA_i is
+the reverse. With f the centred target and V its variance,
+
+    S1_i  = E[f(B) (f(AB_i) - f(A))] / V                        (Saltelli et al. 2010)
+    ST_i  = E[(f(AB_i) - f(A))^2] / (2 V)                       (Jansen 1999)
+    S2_jk = E[f(BA_j) f(AB_k) - f(A) f(B)] / V - S1_j - S1_k    (Saltelli 2002)
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -6,10 +14,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ensemble.sensitivity_analysis.estimation import (
-    Batches,
-    Estimate,
+    BootstrapBatches,
     Evaluate,
-    Summing,
+    IndexEstimate,
+    SummedMethod,
     Sums,
     bootstrap,
     centre,
@@ -18,8 +26,14 @@ from ensemble.sensitivity_analysis.estimation import (
 from ensemble.study.distributions.sampling import Sampler
 
 
-class Sobol(Summing):
-    """`sampler` has two dimensions an unknown, for the matrices A and B."""
+class Sobol(SummedMethod):
+    """The estimator of Sobol indices.
+
+    Args:
+        sampler: It has two dimensions for each unknown, one for A and one for B.
+        groups: Named sets of unknowns, by position, that also get joint indices.
+        rounding: The relative variation below which a target counts as constant.
+    """
 
     def __init__(
         self,
@@ -35,7 +49,7 @@ class Sobol(Summing):
         self._seed, self._rounding = seed, rounding
         self._sets = {**{name: [i] for i, name in enumerate(names)}, **(groups or {})}
         self._pairs = list(itertools.combinations(range(len(names)), 2)) if second_order else []
-        self.runs_a_draw = 2 + len(self._sets) + len(names) * bool(self._pairs)
+        self.runs_per_draw = 2 + len(self._sets) + len(names) * bool(self._pairs)
 
     def chunk(self, draws: range) -> Sums:
         unknowns = len(self._names)
@@ -45,14 +59,14 @@ class Sobol(Summing):
         def run(base: int, swapped: Sequence[int]) -> np.ndarray:
             unit = matrices[base].copy()
             unit[list(swapped)] = matrices[1 - base][list(swapped)]
-            # Chance is one more input of A or B, which is never swapped.
+            # The random stream is one more input of A or B, which is never swapped.
             return self._evaluate(unit, 2 * np.arange(draws.start, draws.stop) + base)
 
         a, b = run(0, []) - origin, run(1, []) - origin
         ab = [run(0, members) for members in self._sets.values()]
         ba = [run(1, [i]) for i in range(unknowns if self._pairs else 0)]
         usable = np.isfinite(a + b + sum(ab) + sum(ba))
-        batches = Batches(self._seed, draws, usable)
+        batches = BootstrapBatches(self._seed, draws, usable)
         moments = []
         for mixed in ab:
             change = mixed - origin - a
@@ -70,10 +84,12 @@ class Sobol(Summing):
             )
         return sums
 
-    def estimates(self, total: Sums) -> dict[str, Estimate]:
+    def estimates(self, total: Sums) -> dict[str, IndexEstimate]:
         pairs = [f"{self._names[j]} & {self._names[k]}" for j, k in self._pairs]
         found = bootstrap(total, self._indices, self._seed)
-        return {k: Estimate(pairs if k == "S2" else list(self._sets), v) for k, v in found.items()}
+        return {
+            k: IndexEstimate(pairs if k == "S2" else list(self._sets), v) for k, v in found.items()
+        }
 
     def _indices(self, sums: Sums) -> dict[str, np.ndarray]:
         count = sums["count"][:, None]

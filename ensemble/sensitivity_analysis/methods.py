@@ -1,4 +1,4 @@
-"""Each method, set up for each scenario of a study."""
+"""Builds the estimator of a named method for each scenario of a study."""
 
 import functools
 import math
@@ -10,12 +10,12 @@ from ensemble.execution.self_check import Checked
 from ensemble.execution.simulator import Simulator
 from ensemble.results.measurement import Variable
 from ensemble.sensitivity_analysis import shapley
-from ensemble.sensitivity_analysis.derivatives import DerivativeBound, Elasticity, Slopes
+from ensemble.sensitivity_analysis.derivatives import DerivativeBound, Derivatives, Elasticity
 from ensemble.sensitivity_analysis.estimation import Method
-from ensemble.sensitivity_analysis.experiment import Experiment, Tangents, values_at
+from ensemble.sensitivity_analysis.experiment import Tangents, TargetFunction, values_at
 from ensemble.sensitivity_analysis.morris import LEVELS, Morris
 from ensemble.sensitivity_analysis.prcc import Prcc
-from ensemble.sensitivity_analysis.request import DIFFERENTIATING, Request
+from ensemble.sensitivity_analysis.request import DERIVATIVE_METHODS, SensitivityRequest
 from ensemble.sensitivity_analysis.sobol import Sobol
 from ensemble.study.distributions.distribution import MAX_CHOICES
 from ensemble.study.distributions.sampling import EDGE, Sampler
@@ -23,58 +23,60 @@ from ensemble.study.draws import Draws
 from ensemble.study.series import series_of
 from ensemble.study.study import Study, Unknown
 
-MOST_DOUBLED_DRAWS = 2**20
+MAX_DOUBLED_DRAWS = 2**20
 # An intervention may start and end on a whole step, and a trigger acts on a whole day.
 _TIMING = {"from_day", "until_day", "for_days", "above", "off_below"}
 _MORRIS_TAIL = 0.025
-# A target that varies by less than this many roundings is constant.
-_ROUNDINGS = 30
+# A target whose relative variation is below this many machine epsilons counts as constant.
+_EPSILONS = 30
 
 
-def set_up(checked: Checked, request: Request, name: str) -> tuple[Simulator, dict[int, Method]]:
-    """The method for each scenario that has something to vary, and the simulator they share."""
+def build_methods(
+    checked: Checked, request: SensitivityRequest, name: str
+) -> tuple[Simulator, dict[int, Method]]:
+    """Return the shared simulator, and an estimator for each scenario with something to vary."""
     study = checked.study
     targets, scenarios = request.targets_of(name), range(len(study.scenarios))
-    rounding = _ROUNDINGS * float(np.finfo(checked.compute.dtype).eps)
+    rounding = _EPSILONS * float(np.finfo(checked.compute.dtype).eps)
     methods: dict[int, Method | None]
-    if name in DIFFERENTIATING:
+    if name in DERIVATIVE_METHODS:
         fixed = _fixed_parameters(study) if name == "elasticity" else {}
         tangents = Tangents(checked, targets, set().union(*fixed.values()))
         draws, simulator = Draws(study), tangents.simulator
         methods = {
-            i: _differentiating(tangents, draws, name, i, fixed.get(i, []), rounding)
+            i: _derivative_method(tangents, draws, name, i, fixed.get(i, []), rounding)
             for i in scenarios
         }
     else:
         series = [Variable(output, output) for output in request.daily if name == "sobol"]
-        experiment = Experiment(checked, targets, series)
-        simulator = experiment.simulator
-        methods = {i: _sampling(experiment, request, name, i, rounding) for i in scenarios}
+        function = TargetFunction(checked, targets, series)
+        simulator = function.simulator
+        methods = {i: _sampling_method(function, request, name, i, rounding) for i in scenarios}
     return simulator, {i: method for i, method in methods.items() if method}
 
 
 def sample(
-    experiment: Experiment, draws: Draws, scenario: int, chunk: range
+    function: TargetFunction, draws: Draws, scenario: int, chunk: range
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The study's own draws: the scenario's unknowns, and its targets."""
-    values, unknowns = draws(chunk), experiment.study.scenarios[scenario].unknowns
-    targets = experiment.at_values(scenario, values, np.arange(chunk.start, chunk.stop))
+    """Run a chunk of the study's own draws. Return the unknowns and the targets, as (row, draw)."""
+    values, unknowns = draws(chunk), function.study.scenarios[scenario].unknowns
+    targets = function.at_values(scenario, values, np.arange(chunk.start, chunk.stop))
     return np.array([values[unknown.name] for unknown in unknowns]), targets
 
 
-def _sampling(
-    experiment: Experiment, request: Request, name: str, scenario: int, rounding: float
+def _sampling_method(
+    function: TargetFunction, request: SensitivityRequest, name: str, scenario: int, rounding: float
 ) -> Method | None:
-    study = experiment.study
+    study = function.study
     if not (unknowns := study.scenarios[scenario].unknowns):
         return None
     names, seed = [unknown.factor for unknown in unknowns], study.seed
 
     def evaluate(unit: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        return experiment.at_values(scenario, values_at(study, unknowns, unit), noise)
+        return function.at_values(scenario, values_at(study, unknowns, unit), noise)
 
     def sampler(dimensions_each: int) -> Sampler:
-        most = max(request.draws, MOST_DOUBLED_DRAWS if request.interval_width else 1)
+        most = max(request.draws, MAX_DOUBLED_DRAWS if request.interval_width else 1)
         return Sampler(
             "random" if study.sampling == "random" else "sobol",
             dimensions_each * len(names),
@@ -94,11 +96,11 @@ def _sampling(
             return shapley.Shapley(
                 evaluate, names, sampler(3), seed, _copula(study, unknowns), rounding
             )
-    return Prcc(functools.partial(sample, experiment, Draws(study), scenario), names, seed)
+    return Prcc(functools.partial(sample, function, Draws(study), scenario), names, seed)
 
 
 def _morris_grid(unknown: Unknown) -> np.ndarray:
-    """A discrete prior has a level for each of its values."""
+    """Return the quantiles of an unknown's levels. A discrete prior has one for each value."""
     prior = unknown.distribution
     assert prior
     if prior.discrete and (count := prior.high - prior.low + 1) > 1:
@@ -112,6 +114,7 @@ def _morris_grid(unknown: Unknown) -> np.ndarray:
 
 
 def _copula(study: Study, unknowns: Sequence[Unknown]) -> np.ndarray:
+    """Return the Gaussian copula's correlations: as stated, or as fitted to given draws."""
     stated = study.correlation([unknown.factor for unknown in unknowns])
     correlation = np.eye(len(unknowns)) if stated is None else stated
     if given := [i for i, unknown in enumerate(unknowns) if not unknown.distribution]:
@@ -120,7 +123,7 @@ def _copula(study: Study, unknowns: Sequence[Unknown]) -> np.ndarray:
     return correlation
 
 
-def _differentiating(
+def _derivative_method(
     tangents: Tangents,
     draws: Draws,
     name: str,
@@ -128,6 +131,7 @@ def _differentiating(
     fixed: Sequence[str],
     rounding: float,
 ) -> Method | None:
+    """Build a derivative-based method, over the unknowns in which the model is continuous."""
     study = tangents.study
     stepped = {n for n, parameter in study.model.parameters.items() if parameter.whole}
     smooth = [
@@ -141,7 +145,7 @@ def _differentiating(
     if not names:
         return None
 
-    def differentiate(chunk: range) -> Slopes:
+    def differentiate(chunk: range) -> Derivatives:
         return tangents.slopes(scenario, draws(chunk), len(chunk), along)
 
     if name == "elasticity":
@@ -151,7 +155,7 @@ def _differentiating(
 
 
 def _fixed_parameters(study: Study) -> dict[int, list[str]]:
-    """For each scenario, the finite single numbers that can be nudged, such as the beds."""
+    """Return each scenario's fixed scalars that can be differentiated, such as the beds."""
     model = study.model
     shaping = study.layout.names.roots_of(
         e for dwell in model.dwells.values() for e in dwell.shaping

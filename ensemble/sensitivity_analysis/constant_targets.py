@@ -1,4 +1,4 @@
-"""Targets that vary by numerical error alone. Indices of that error would mean nothing."""
+"""Detects targets that vary by numerical error alone, whose indices would be meaningless."""
 
 from collections.abc import Sequence
 
@@ -9,14 +9,14 @@ from ensemble.results.accuracy import Curves
 from ensemble.results.measurement import OF_OUTPUT, Variable
 
 # Rounding may make up this share of a target's range before float64 is taken.
-_MOST_BLUR = 0.01
+_MAX_ROUNDING_SHARE = 0.01
 _FLOAT64_NOISE = 1e-11
-# Among many draws the error reaches further than among the few that were rerun.
-_REACH = 4
+# The largest error among all the draws exceeds that among the few that were rerun.
+_SAFETY_FACTOR = 4
 
 
 def _of_curves(curves: np.ndarray, statistic: str | None) -> np.ndarray:
-    """(scenario, draw, value)."""
+    """Reduce (scenario, draw, day) curves to their peak or final value, keeping the last axis."""
     if statistic is None:
         return curves
     return curves.max(2, keepdims=True) if statistic == "peak" else curves[..., -1:]
@@ -26,46 +26,50 @@ def _range(values: np.ndarray, axis: int) -> np.ndarray:
     return np.fmax.reduce(values, axis) - np.fmin.reduce(values, axis)
 
 
-def blurred(targets: Sequence[Variable], found: Curves, exact: Curves) -> bool:
-    """Whether rounding is a visible part of what varies in some target."""
+def rounding_is_visible(targets: Sequence[Variable], found: Curves, exact: Curves) -> bool:
+    """Return whether the error of `found` against `exact` is over 1% of any target's range."""
     for target in targets:
         if target.statistic in ("peak", "final"):
             own, true = (_of_curves(c[target.source], target.statistic) for c in (found, exact))
-            if (_range(own - true, 1) > _MOST_BLUR * _range(true, 1)).any():
+            if (_range(own - true, 1) > _MAX_ROUNDING_SHARE * _range(true, 1)).any():
                 return True
     return False
 
 
-class Constants:
-    """Gives a target that was constant in the reruns one exact value, unless it strays from it.
+class ConstantTargets:
+    """Removes the numerical noise from targets that were constant in the self-check's reruns.
 
     The targets are the metrics, then each day of each series.
     """
 
     def __init__(self, checked: Checked, variables: Sequence[Variable]) -> None:
-        parts = [self._of(checked, variable) for variable in variables]
-        self._levels, self._reaches = (np.hstack(part) for part in zip(*parts, strict=True))
+        parts = [self._level_and_tolerance(checked, variable) for variable in variables]
+        self._levels, self._tolerances = (np.hstack(part) for part in zip(*parts, strict=True))
 
-    def settle(self, scenario: int, targets: np.ndarray) -> np.ndarray:
-        """`targets` is (target, draw), and is changed in place."""
-        for i in np.flatnonzero(self._reaches[scenario] > 0):
+    def snap(self, scenario: int, targets: np.ndarray) -> np.ndarray:
+        """Set values within a constant target's tolerance to that constant, in place.
+
+        `targets` is (target, draw).
+        """
+        for i in np.flatnonzero(self._tolerances[scenario] > 0):
             level = self._levels[scenario, i]
-            targets[i, np.abs(targets[i] - level) <= self._reaches[scenario, i]] = level
+            targets[i, np.abs(targets[i] - level) <= self._tolerances[scenario, i]] = level
         return targets
 
     @staticmethod
-    def _of(checked: Checked, variable: Variable) -> tuple[np.ndarray, np.ndarray]:
+    def _level_and_tolerance(checked: Checked, variable: Variable) -> tuple[np.ndarray, np.ndarray]:
+        """Return constants and tolerances by (scenario, target). A varying target tolerates 0."""
         study, statistic = checked.study, variable.statistic
         if not (checked.as_run and checked.exact) or statistic not in (None, *OF_OUTPUT):
             nothing = np.zeros((len(study.scenarios), 1 if statistic else len(study.recorded_days)))
             return nothing, nothing
         found, exact = (run.curves[variable.source] for run in (checked.as_run, checked.exact))
         size = np.fmax.reduce(np.abs(exact), (1, 2))[:, None]
-        if statistic == "peak_day":  # A flat curve has none.
+        if statistic == "peak_day":  # A flat curve has no peak day.
             flat = np.fmax.reduce(_range(exact, 2), 1)[:, None] <= _FLOAT64_NOISE * size
             return np.zeros(flat.shape), np.where(flat, np.inf, 0.0)
         found, exact = _of_curves(found, statistic), _of_curves(exact, statistic)
         level = np.fmax.reduce(exact, 1)
         noise = _range(found - exact, 1) + _FLOAT64_NOISE * np.abs(level)
-        reach = _REACH * (np.fmax.reduce(np.abs(found - exact), 1) + noise)
-        return level, np.where(_range(exact, 1) <= noise, reach, 0.0)
+        tolerance = _SAFETY_FACTOR * (np.fmax.reduce(np.abs(found - exact), 1) + noise)
+        return level, np.where(_range(exact, 1) <= noise, tolerance, 0.0)
