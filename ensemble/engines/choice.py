@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,21 +22,24 @@ _ON_GPUS: dict[str, list[type[CudaEngine | AcceleratorEngine]]] = {
     "cuda": [CudaEngine],
     "xla": [AcceleratorEngine],
 }
-# The driver's errors, but for those of loading a kernel and of memory, which do no lasting harm.
+# Matches sticky CUDA errors. Failing to load a kernel or to allocate does no lasting harm.
 _FAULT = re.compile(r"CUDA_ERROR_(?!\w*(PTX|JIT|IMAGE|BINARY|NOT_FOUND|OUT_OF))")
 # After a fault the driver refuses all work from this process, and XLA would then abort it.
 _faults: list[str] = []
 
 
-def gpus() -> list[Any]:
+def gpus() -> list[jax.Device]:
     try:
         return list(jax.devices("gpu"))
     except RuntimeError:
         return []
 
 
-def devices_for(device: str) -> list[Any]:
-    """The GPUs to use. None means the CPU, and "gpu:1" the second GPU alone."""
+def devices_for(device: str) -> list[jax.Device]:
+    """Return the GPUs that `device` selects. An empty list means that the CPU is used.
+
+    `device` is "auto", "cpu", "gpu", or such as "gpu:1" for the second GPU alone.
+    """
     found = [] if device == "cpu" else gpus()
     if device == "gpu" and not found:
         raise InputError(
@@ -50,9 +52,13 @@ def devices_for(device: str) -> list[Any]:
 def choose_engine(
     program: Program, engine: str, device: str, inputs: np.ndarray | None = None
 ) -> tuple[Engine, str]:
-    """The engine, and the reason if a faster one was passed over.
+    """Build an engine for the program. Also return why a faster one was rejected, or "".
 
-    A GPU is first tried on some of `inputs`, so it needs them.
+    Args:
+        program: What the engine is to run.
+        engine: "auto", "fused", "xla" or "cuda".
+        device: As for `devices_for`.
+        inputs: Real inputs, as (input, draw). A GPU is checked against the CPU on some of them.
     """
     with ExitStack() as stack:
         with suppress(RuntimeError):  # JAX may have been told to use a GPU alone.
@@ -78,9 +84,9 @@ def _on_cpu(program: Program, engine: str) -> tuple[Engine, str]:
 
 
 def _on_gpus(
-    program: Program, engine: str, devices: Sequence[Any], inputs: np.ndarray
+    program: Program, engine: str, devices: Sequence[jax.Device], inputs: np.ndarray
 ) -> tuple[Engine, str]:
-    """The first engine that gives the CPU's answers there, or else the CPU's own."""
+    """Return the first GPU engine that reproduces the CPU's results, or else a CPU engine."""
     cpu, reasons = _on_cpu(program, "auto")[0], list[str]()
     reference = Reference(program, cpu, inputs)
     if _faults:

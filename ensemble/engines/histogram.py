@@ -1,7 +1,8 @@
-"""Counts of many series' values by the leading 16 bits of their float32 form.
+"""A mergeable quantile sketch: many series' values, counted by their top 16 bits as float32.
 
-Such counts merge exactly and in any order. The sign and exponent choose a page, and only pages
-in use are held; seven more bits choose a bin, whose middle is within 0.4% of any value in it.
+The counts merge exactly and in any order. The sign and the exponent select a page, and only the
+pages in use are stored. The next seven bits select a bin within the page, whose midpoint is within
+0.4% of any value in it. This is the log-linear binning of Tene's HdrHistogram.
 """
 
 from dataclasses import dataclass
@@ -16,9 +17,14 @@ _ROWS_IN_CACHE = 256
 
 @dataclass
 class Histogram:
-    """`pages` are distinct values of series * PAGES + page, for the first rows of `counts`.
+    """The counts of every series, where a series is one column on one day.
 
-    A count has 32 bits, which hold four times the most draws that a study may have.
+    Attributes:
+        pages: The distinct keys series * PAGES + page, one for each row of `counts` in use.
+        counts: (row, bin), possibly with spare rows at the end. A count has 32 bits, which hold
+            four times the most draws that a study may have.
+        lowest: The exact minimum of each series.
+        highest: The exact maximum of each series.
     """
 
     pages: np.ndarray
@@ -27,6 +33,7 @@ class Histogram:
     highest: np.ndarray
 
     def add(self, other: "Histogram") -> None:
+        """Merge `other` into this histogram, in place."""
         used, new = len(self.pages), np.setdiff1d(other.pages, self.pages, assume_unique=True)
         self.pages = np.concatenate([self.pages, new])
         if len(self.pages) > len(self.counts):
@@ -42,11 +49,19 @@ class Histogram:
         self.highest = np.maximum(self.highest, other.highest)
 
     def trimmed(self) -> "Histogram":
-        """Without the room that `add` keeps."""
+        """Return the histogram without the spare rows that `add` allocates."""
         return Histogram(self.pages, self.counts[: len(self.pages)], self.lowest, self.highest)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """(level, series), interpolated between order statistics as `numpy.quantile` does."""
+        """Return the quantiles as (level, series), leaving out values that are not finite.
+
+        With the order statistics x[0..n-1] and h = (n - 1) level, a quantile is
+
+            x[floor h] + (h - floor h) (x[ceil h] - x[floor h]).
+
+        This is definition 7 of Hyndman and Fan (1996), the default of `numpy.quantile`. Each order
+        statistic is taken to be its bin's midpoint, clipped to the series' range.
+        """
         series, page = np.divmod(self.pages, PAGES)
         negative = page >= PAGES // 2
         used = np.flatnonzero(page % (PAGES // 2) != NOT_FINITE)

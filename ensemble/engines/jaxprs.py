@@ -1,29 +1,59 @@
-"""Reading jaxprs in ways that hold across versions of JAX."""
+"""Helpers for reading jaxprs that work across the supported versions of JAX."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
-from jax.extend.core import Literal
+import jax
+from jax.extend.core import Literal, Primitive
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 
+T = TypeVar("T")
+Params = dict[str, Any]
 
-def body_of(closed: Any) -> Any:
+
+# These protocols state what we use of JAX's own classes, whose arrays all have a shape here.
+class ClosedJaxpr(Protocol):
+    @property
+    def out_avals(self) -> Sequence[Any]: ...
+
+
+class Atom(Protocol):
+    """A variable or a literal. `aval` is its shape and dtype."""
+
+    aval: jax.ShapeDtypeStruct
+
+
+class Equation(Protocol):
+    primitive: Primitive
+    params: Params
+    invars: Sequence[Atom]
+    outvars: Sequence[Atom]
+
+def body_of(closed: ClosedJaxpr) -> Any:
+    """Return the bare jaxpr, whether or not it is wrapped with its constants."""
     return getattr(closed, "jaxpr", closed)
 
 
 def interpret(
-    closed: Any,
-    arguments: Sequence[Any],
-    constant: Callable[[Any], Any],
-    results: Callable[[Any, list[Any]], list[Any]],
-) -> list[Any]:
-    """Its outputs, given what stands for a constant and the `results(equation, operands)`."""
+    closed: ClosedJaxpr,
+    arguments: Sequence[T],
+    constant: Callable[[Any], T],
+    results: Callable[[Equation, list[T]], list[T]],
+) -> list[T]:
+    """Evaluate a jaxpr over any kind of value, and return its outputs.
+
+    Args:
+        closed: The jaxpr.
+        arguments: A value for each of its inputs.
+        constant: Converts one of its constants or literals to a value.
+        results: Maps an equation and its operands' values to the values of its results.
+    """
     jaxpr = body_of(closed)
     given = [*map(constant, getattr(closed, "consts", ())), *arguments]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: object) -> T:
         return constant(atom.val) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
@@ -32,19 +62,23 @@ def interpret(
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def is_inlined(equation: Any) -> bool:
-    """Whether it only calls another jaxpr. Any derivatives have been taken by now."""
+def is_inlined(equation: Equation) -> bool:
+    """Return whether the equation only calls another jaxpr, and so can be inlined.
+
+    Custom derivative rules can be dropped, because any derivatives have been taken by now.
+    """
     return equation.primitive.name in _CALLS
 
 
-def carry_count(scan: Any) -> int | None:
-    """How many values a scan carries, or None unless it just repeats its body, forwards.
+def carry_count(scan: Equation) -> int | None:
+    """Return how many arrays a scan carries, or None unless it is a plain counted loop.
 
-    Shapes tell the kinds of operand apart, since the parameters that say so differ by version.
+    A plain loop runs forwards, at least once, and scans over no array. Operands are classified by
+    shape, since the parameters that classify them differ between versions of JAX.
     """
     body = body_of(scan.params["jaxpr"])
 
-    def alike(outer: Any, inner: Any) -> list[bool]:
+    def alike(outer: Sequence[Atom], inner: Sequence[Atom]) -> list[bool]:
         return [a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True)]
 
     if (
@@ -56,8 +90,8 @@ def carry_count(scan: Any) -> int | None:
     return sum(alike(scan.outvars, body.outvars))
 
 
-def state_size(closed: Any) -> int:
-    """The most values that any outermost loop carries."""
+def state_size(closed: ClosedJaxpr) -> int:
+    """Return the largest number of scalars that any outermost loop carries."""
     scans = [equation for equation in body_of(closed).eqns if equation.primitive.name == "scan"]
     carried = [scan.outvars[: carry_count(scan) or 0] for scan in scans]
     return max((sum(var.aval.size for var in variables) for variables in carried), default=0)

@@ -9,13 +9,19 @@ import jax
 import numpy as np
 
 from ensemble.engines.histogram import Histogram
+from ensemble.engines.jaxprs import ClosedJaxpr
 
 
 @dataclass(frozen=True)
 class Program:
-    """A pure function of one draw, from a vector of inputs to (scalars, rows).
+    """A pure JAX function of one draw, from a vector of inputs to (scalars, rows).
 
-    `rows` has the shape (day, column). A draw has failed if its first scalar is not finite.
+    Attributes:
+        function: Returns a vector of scalars, and rows of shape (day, column). The draw has failed
+            if its first scalar is not finite.
+        inputs: The length of the input vector.
+        dtype: float32 or float64.
+        random: Whether the function draws random numbers, as a stochastic model does.
     """
 
     function: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
@@ -24,16 +30,16 @@ class Program:
     random: bool = False
 
     def precision(self) -> AbstractContextManager[Any]:
-        """Holds for one thread and one block, so a user's own JAX settings are untouched."""
+        """Return a thread-local context for `dtype`, which leaves the user's JAX settings alone."""
         return jax.enable_x64(self.dtype == np.float64)
 
-    def trace(self) -> Any:
+    def trace(self) -> ClosedJaxpr:
         with self.precision():
             return jax.make_jaxpr(self.function)(jax.ShapeDtypeStruct((self.inputs,), self.dtype))
 
 
 class Batch(NamedTuple):
-    """`scalars` is (scalar, draw) and `rows` is (draw, day, column)."""
+    """The results of a batch: `scalars` as (scalar, draw), and `rows` as (draw, day, column)."""
 
     scalars: np.ndarray
     rows: np.ndarray | None
@@ -41,11 +47,16 @@ class Batch(NamedTuple):
 
 
 class Engine(Protocol):
+    """A compiled program. `name` and `device` describe it to the user."""
+
     name: str
     device: str
 
     def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
-        """Run the draws in `inputs`, (input, draw). Each result depends on its own draw alone.
+        """Run a batch of draws. Each draw's results depend on its own inputs alone.
 
-        `keep` asks for the rows, and `count` for their histogram over the draws that did not fail.
+        Args:
+            inputs: An array of shape (input, draw).
+            keep: Whether to return the rows.
+            count: Whether to return a histogram of the rows, over the draws that did not fail.
         """

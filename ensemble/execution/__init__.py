@@ -1,1 +1,1 @@
-"""Where chunks run: on threads or a cluster, saved as they finish, into an output folder."""
+"""Runs chunks on threads or a cluster, checkpoints them, and publishes the output folder."""

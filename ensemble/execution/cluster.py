@@ -5,13 +5,16 @@ import tempfile
 from contextlib import ExitStack, closing
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ensemble.errors import InputError, RunError, import_extra, shorten
 from ensemble.execution.keys import configured_security, secure
 from ensemble.execution.local_workers import LocalWorkers
 from ensemble.execution.pools import Pool
 from ensemble.execution.worker import DASK_SETTINGS, NO_DASHBOARD
+
+if TYPE_CHECKING:
+    from distributed import Client, Security
 
 CONNECT_SECONDS = 5
 _LOGGERS = ("distributed", "dask_jobqueue", "tornado")
@@ -21,9 +24,16 @@ _ADDRESS_MEND = 'Give the address that "dask scheduler" prints, such as tcp://10
 def open_cluster(
     stack: ExitStack, folder: Path, workers: int | None, scheduler: str | None, cluster: Path | None
 ) -> Pool:
-    """A pool on the one placement given. Closing `stack` ends all that was started.
+    """Start or join a Dask cluster, and return a pool on it.
 
-    `folder` is the run's own, in the output folder.
+    Exactly one of `workers`, `scheduler` and `cluster` is given.
+
+    Args:
+        stack: Closing it ends every process and job that was started.
+        folder: The run's journal folder, where Slurm's nodes may find the TLS key.
+        workers: The number of worker processes to start on this machine.
+        scheduler: The address of a scheduler that is already running.
+        cluster: A cluster file that describes the Slurm jobs to submit.
     """
     if find_spec("distributed") is None:
         import_extra("distributed", "cluster")
@@ -58,7 +68,7 @@ def _silence_dask(stack: ExitStack) -> None:
         logger.setLevel(logging.CRITICAL + 1)
 
 
-def _start_scheduler(stack: ExitStack, security: Any, **where: str) -> Any:
+def _start_scheduler(stack: ExitStack, security: "Security", **where: str) -> "Client":
     import dask
     from distributed import Scheduler, SpecCluster
 
@@ -69,14 +79,14 @@ def _start_scheduler(stack: ExitStack, security: Any, **where: str) -> Any:
     except (RuntimeError, OSError) as error:
         raise RunError(f"the Dask scheduler did not start: {error}") from error
     stack.callback(cluster.close)
-    # Each wakes four times a second, for a limit that a run has no use for.
+    # These callbacks wake four times a second to check timeouts that a run does not use.
     for name in ("idle-timeout", "no-workers-timeout"):
         if watch := cluster.scheduler.periodic_callbacks.get(name):
             cluster.scheduler.loop.add_callback(watch.stop)
     return _connect(stack, cluster.scheduler_address, security=security)
 
 
-def _join(stack: ExitStack, address: str) -> Any:
+def _join(stack: ExitStack, address: str) -> "Client":
     from distributed.comm.addressing import get_address_host_port
 
     security = configured_security()
@@ -98,7 +108,7 @@ def _join(stack: ExitStack, address: str) -> Any:
         ) from error
 
 
-def _connect(stack: ExitStack, address: str, **options: Any) -> Any:
+def _connect(stack: ExitStack, address: str, **options: Any) -> "Client":
     from ensemble.execution.dask_client import TidyClient
 
     return stack.enter_context(closing(TidyClient(address, set_as_default=False, **options)))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def usable_cores() -> int:
-    """The least of the affinity mask, a container's quota and a Slurm job's allotment."""
+    """Return the smallest limit set by the affinity mask, a cgroup or the Slurm allocation."""
     limits = [len(allowed_cores()), *cgroup_quotas()]
     allotted = os.environ.get("SLURM_CPUS_PER_TASK", "")
     if allotted.isdecimal():
@@ -22,7 +22,7 @@ def allowed_cores() -> list[int]:
 
 
 def cgroup_quotas(root: Path = Path("/")) -> Iterator[int]:
-    """The quota, in cores, of each control group around this process that has one."""
+    """Yield the CPU quota, in cores, of each cgroup (v1 or v2) that limits this process."""
     groups = root / "sys/fs/cgroup"
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, name = line.split(":", 2)

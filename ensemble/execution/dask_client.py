@@ -1,4 +1,4 @@
-"""A Dask client that leaves nothing behind, however its connection ends."""
+"""A Dask client that releases its thread even if it fails to connect or loses its scheduler."""
 
 from typing import Any
 

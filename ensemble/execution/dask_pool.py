@@ -1,4 +1,4 @@
-"""Chunks on Dask workers. Dask places them, and moves those of a worker that is lost."""
+"""A pool of Dask workers. Dask schedules the chunks, and reruns those of a lost worker."""
 
 import asyncio
 import pickle
@@ -35,13 +35,16 @@ class Jobs(Protocol):
     advice: str
 
     def top_up(self, address: str) -> None:
-        """Start as many as are missing."""
+        """Start workers for the scheduler at `address` until there are `count` of them."""
 
     def reap(self) -> list[str]:
-        """Forget those that have ended, and say how each did."""
+        """Forget the workers that have ended, and return a message about each."""
 
 
 class DaskPool:
+    """A `Pool` on a Dask cluster. `jobs` is None if the run joined a cluster that it did not start.
+    """
+
     def __init__(self, client: Any, jobs: Jobs | None) -> None:
         self._client, self._jobs = client, jobs
         self._address = client.scheduler.address
@@ -152,7 +155,7 @@ class DaskPool:
 
 
 class _TaskHolder(WorkerPlugin):
-    """The scheduler hands a plugin to each worker once, whenever it joins."""
+    """Carries the pickled task. Dask sends a plugin to each worker once, even to a late one."""
 
     def __init__(self, pickled: bytes) -> None:
         self._pickled = pickled
@@ -162,7 +165,7 @@ class _TaskHolder(WorkerPlugin):
         self._lock = threading.Lock()
 
     def task(self) -> Task:
-        """Unpickled late: after the check of the version, and off the worker's event loop."""
+        """Unpickle the task on first use: after the version check, and off the event loop."""
         with self._lock:
             if self._task is None:
                 self._task = cloudpickle.loads(self._pickled)
@@ -170,7 +173,10 @@ class _TaskHolder(WorkerPlugin):
 
 
 def run_chunk(wanted_version: str, name: str, argument: bytes) -> Any:
-    """Runs on a worker. Every version must keep this name and signature, to be able to refuse."""
+    """Run the task of the plugin `name` on a worker, unless the package's versions differ.
+
+    Every release must keep this name and signature, so that a mismatched worker can report itself.
+    """
     worker = get_worker()
     if wanted_version != version.__version__:
         raise _other_version(worker.name, worker.address, version.__version__, wanted_version)

@@ -1,4 +1,4 @@
-"""Hands errands to a pool, and sees each one's files into the journal."""
+"""Submits work items to a pool, and makes sure that their results reach the journal."""
 
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -13,7 +13,12 @@ _TEND_SECONDS = 0.5
 
 
 class Dispatcher:
-    """Whether workers share the folder is found out from their answers."""
+    """Tracks the work items in flight, and saves their results.
+
+    It starts by assuming that workers share the journal's filesystem. Once a result shows that one
+    does not, it attaches the input records to each merge. If a worker turns out to have written to
+    a private copy of the folder, it has all files sent back instead.
+    """
 
     def __init__(self, pool: Pool, submit: Submit, handler: Handler) -> None:
         self._pool, self._submit, self._handler = pool, submit, handler
@@ -29,7 +34,7 @@ class Dispatcher:
         future.add_done_callback(self._answered.put)
 
     def finished(self) -> Errand | None:
-        """An errand whose files are now saved, if one ends within a moment."""
+        """Wait briefly, and return a work item whose result is now in the journal, or None."""
         self._pool.tend()
         with suppress(Empty):
             return self._settle(self._answered.get(timeout=_TEND_SECONDS))
@@ -53,6 +58,7 @@ class Dispatcher:
 
 @contextmanager
 def dispatching(pool: Pool, handler: Handler, threads: int | None) -> Iterator[Dispatcher]:
+    """Open the journal and start the pool. Unfinished items are cancelled on exit."""
     handler.journal.open()
     with pool.running(handler, threads) as submit:
         dispatcher = Dispatcher(pool, submit, handler)

@@ -1,4 +1,4 @@
-"""What a worker is asked to do, and how what it makes reaches the journal."""
+"""The work items that are sent to workers, and the handler that executes them there."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,16 +10,23 @@ from ensemble.execution.records import decode, encode
 
 
 class WithBlocks(NamedTuple):
-    """What a task gives if it also makes files. Their names are paths under `Journal.blocks`."""
+    """The result of a task that produces blocks of stored arrays as well as its record.
+
+    `blocks` maps paths under `Journal.blocks` to their contents.
+    """
 
     record: Any
     blocks: Mapping[str, bytes]
 
 
 class Errand(NamedTuple):
-    """Run `draws` as a chunk, or merge the records of their `parts`.
+    """One unit of work for a thread or a worker: running a chunk, or merging records.
 
-    A worker that cannot reach the journal needs those records `enclosed`.
+    Attributes:
+        draws: The draws that the resulting record covers.
+        parts: The ranges whose records are to be merged. If it is empty, `draws` is run as a chunk.
+        attached: The encoded records of `parts`, for a worker that cannot read the journal.
+        may_write: Whether the worker may save its result in the journal itself.
     """
 
     draws: range
@@ -30,7 +37,15 @@ class Errand(NamedTuple):
 
 @dataclass(frozen=True)
 class Handler:
-    """Does errands wherever it was sent. It holds nothing between them, so any may be lost."""
+    """Executes work items on any worker. It is stateless, so a lost item can be run again.
+
+    Attributes:
+        task: Computes the record of one chunk.
+        kind: The record's dataclass, which decoding needs.
+        merge: Combines an earlier record with a later one. It is None if nothing is merged.
+        journal: Where results are saved.
+        label: Names this stage of the run, in the journal and in progress messages.
+    """
 
     task: Callable[[range], Any]
     kind: type
@@ -39,7 +54,11 @@ class Handler:
     label: str
 
     def __call__(self, errand: Errand) -> Files | None:
-        """The files that are left for the command to save, or None if it must enclose the parts."""
+        """Execute the item, and return the files that the driver still has to save.
+
+        The result is empty if the worker saved them itself. It is None if the worker could not read
+        the records to merge, which the driver must then attach.
+        """
         journal, blocks = self.journal, {}
         if not errand.parts:
             record = self.task(errand.draws)
@@ -52,7 +71,7 @@ class Handler:
             return files
         try:
             journal.save(files)
-        except OSError:  # It may be read-only here. If it is full, the command will find that too.
+        except OSError:  # It may be read-only here. If it is full, the driver will find that too.
             return files
         return {}
 
@@ -69,7 +88,7 @@ class Handler:
         return total
 
     def load(self, draws: range) -> bytes:
-        """A record that was sound a moment ago."""
+        """Return a record that is known to have been saved, or raise RunError if it is gone."""
         if (encoded := self.journal.load(self.label, draws)) is None:
             raise RunError(
                 f"work that was saved in {self.journal.folder} has been changed or removed\n"

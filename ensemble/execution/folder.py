@@ -1,8 +1,8 @@
-"""The output folder: one run at a time, results whole or not at all, users' files left alone.
+"""The output folder: results are replaced atomically, and users' own files are never overwritten.
 
-A record in the folder says whose results these are, and holds a fingerprint of each file that we
-wrote. While files are being swapped it lists the old and the new, so that whatever a kill leaves
-behind is still known to be ours.
+A manifest in the folder names the study and holds a fingerprint of each file that we wrote. While
+files are being swapped it lists both the old and the new, so whatever a killed run leaves behind is
+still recognised as ours.
 """
 
 import hashlib
@@ -45,9 +45,16 @@ class _MoveError(Exception):
 
 
 class OutputFolder:
-    """Write the outputs into `staging`, then call `publish`.
+    """A context manager that locks an output folder and opens its journal.
 
-    Without a `work_id`, no later run may carry on from this one's work.
+    Write the outputs into `staging`, then call `publish`.
+
+    Args:
+        path: The folder, which is created if necessary.
+        study_id: Identifies the study. The results of a different study are not replaced.
+        work_id: Identifies the computation, so that a later run with the same id resumes from the
+            journal. With None, the run cannot be resumed.
+        overwrite: Replace files even if they are the user's or another study's.
     """
 
     def __init__(
@@ -69,7 +76,7 @@ class OutputFolder:
         self._cleanup.__exit__(*failure)
 
     def publish(self) -> None:
-        """Move what is staged into place. A failure keeps the earlier results and the new."""
+        """Move the staged files into place. On failure, the old and new results both survive."""
         private = self.path / PRIVATE
         unpublished, replaced = private / "unpublished", private / "replaced"
         aside = replaced / uuid.uuid4().hex  # An attempt that was killed may have left its own.
@@ -94,12 +101,16 @@ class OutputFolder:
         self.journal.delete()
 
     def _swap(self, aside: Path) -> None:
-        """Whole or undone. The store leaves first and arrives last, each time by one rename."""
+        """Move the old results to `aside` and the staged ones in, or roll back on failure.
+
+        The store is removed first and installed last, each time by a single rename, so it is never
+        seen beside another run's files.
+        """
         staged = {entry.name: [_fingerprint(entry)] for entry in self.staging.iterdir()}
         self._refuse_to_replace(staged)
         old = _Record.read(self.path)
         both = {name: old.files.get(name, []) + staged.get(name, []) for name in old.files | staged}
-        # The record is written ahead, so that a full disk cannot cost the earlier results.
+        # The manifest is written ahead, so that a full disk cannot destroy the earlier results.
         swapping = _Record(self._study_id, False, both).prepare(self.path)
         aside.mkdir(parents=True)
         moved: list[tuple[Path, Path]] = []
@@ -187,13 +198,21 @@ def add_file(
 
 @dataclass
 class _Record:
+    """Lists the files that we wrote in an output folder.
+
+    Attributes:
+        study_id: The study that the results belong to.
+        whole: False while a swap is in progress.
+        files: The fingerprints that each file may have: both the old and the new during a swap.
+    """
+
     study_id: str = ""
     whole: bool = False
     files: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def read(cls, folder: Path) -> "_Record":
-        """A missing or damaged record claims nothing, so every file counts as the user's."""
+        """Read the manifest. If it is missing or damaged, every file counts as the user's."""
         try:
             record = cls(**json.loads((folder / PRIVATE / "record.json").read_bytes()))
             sound = all(
@@ -205,7 +224,7 @@ class _Record:
         return record if sound else cls()
 
     def prepare(self, folder: Path) -> Callable[[], object]:
-        """Write the record aside. Calling the result puts it in force, and needs no space."""
+        """Write to a temporary file, and return a function that commits it by a rename."""
         partial = folder / PRIVATE / "record.partial"
         with partial.open("w") as stream:
             json.dump(asdict(self), stream, indent=1)
@@ -227,7 +246,7 @@ class _Record:
 
 
 def _fingerprint(path: Path) -> str:
-    """By content and not by date, so that a copied folder is still recognised."""
+    """Hash a file or a store by content, not by date, so that a copy is still recognised."""
     digest = hashlib.sha256()
     if path.is_dir():
         for file in sorted(path.rglob("*")):

@@ -1,4 +1,4 @@
-"""Holding an output folder for one run: its lock, its scratch space and a disk that fills."""
+"""Locks an output folder for one run, and manages its staging directory."""
 
 import errno
 import os
@@ -7,10 +7,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ensemble.errors import EnsembleWarning, InputError, RunError
 from ensemble.execution.journal import take_back
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
 
 PRIVATE, JOURNAL = ".ensemble", "journal"
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -19,7 +22,11 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 @contextmanager
 def held(folder: Path) -> Iterator[None]:
-    """Make and lock the folder, give it fresh scratch space, and explain a full disk."""
+    """Create and lock the folder, and give it an empty staging directory.
+
+    A full disk inside the block is reported as a RunError. On exit, the directories that were
+    created here are removed if they are empty.
+    """
     from filelock import FileLock, Timeout
 
     private = folder / PRIVATE
@@ -68,12 +75,12 @@ def held(folder: Path) -> Iterator[None]:
 
 
 def discard_staged(staged: Path) -> None:
-    """Delete a result that was not published. Its blocks go back to the journal beside it."""
+    """Delete a result that was not published, after moving its blocks back to the journal."""
     take_back(staged.with_name(JOURNAL), staged)
     shutil.rmtree(staged, ignore_errors=True)
 
 
-def _acquire(lock: Any, folder: Path) -> None:
+def _acquire(lock: "BaseFileLock", folder: Path) -> None:
     try:
         lock.acquire()
     except (OSError, NotImplementedError) as error:  # The second is from an older filelock.

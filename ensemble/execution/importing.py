@@ -1,4 +1,4 @@
-"""Imports that go on while other threads compile, run draws or wait for workers."""
+"""Background imports, which overlap with compiling, running draws or waiting for workers."""
 
 import importlib
 import sys
@@ -7,7 +7,7 @@ from contextlib import suppress
 
 
 def import_meanwhile(*modules: str) -> None:
-    """Whoever imports one of them later waits for it, and meets its error if it has one."""
+    """Import the modules on another thread. A failure surfaces at their next normal import."""
 
     def load() -> None:
         for module in modules:

@@ -1,8 +1,8 @@
-"""Finished work on disk, so that a run can carry on after it was stopped.
+"""The checkpoint on disk, from which a stopped run resumes.
 
-A range of draws has a record, with a checksum. A chunk may also have blocks, which become the
-store's own files, and then has a receipt with theirs. Nothing is synced: what a power cut tears,
-the checksums find.
+Each finished range of draws has a record file that starts with a CRC-32. A chunk may also have
+blocks, which later become the store's own files, and then has a receipt that lists their CRCs.
+Nothing is fsynced: the checksums detect any write that a power cut left incomplete.
 """
 
 import hashlib
@@ -27,7 +27,11 @@ Files = dict[str, bytes]
 
 
 class Journal:
-    """The records and blocks of one piece of work. A copy can be sent to a worker."""
+    """The saved records and blocks of one computation. It can be pickled and sent to a worker.
+
+    Constructing one discards whatever `path` holds for a different `work_id`. In its methods,
+    `label` names a stage of the run, and `draws` the range that a record covers.
+    """
 
     def __init__(self, path: Path, work_id: str) -> None:
         self._path = path.absolute()
@@ -51,12 +55,12 @@ class Journal:
         return sum(1 for _ in self.folder.glob("*.chunk"))
 
     def open(self) -> None:
-        """Let this run's workers write here."""
+        """Create the token file, which tells this run's workers that they may write here."""
         self.folder.mkdir(parents=True, exist_ok=True)
         self._token.touch(0o600)
 
     def is_within_reach(self) -> bool:
-        """Whether this process sees the folder, as its owner, while the run holds it."""
+        """Return whether this process can read the token, and so shares the open journal."""
         try:
             self._token.read_bytes()
         except OSError:
@@ -64,7 +68,8 @@ class Journal:
         return True
 
     def close(self) -> None:
-        """Turn away chunks that finish from now on, when the folder may belong to another run."""
+        """Remove the token, so that late chunks do not write into a folder that another run holds.
+        """
         with suppress(OSError):
             self._token.unlink()
 
@@ -73,7 +78,8 @@ class Journal:
         shutil.rmtree(self._path, ignore_errors=True)
 
     def pack(self, label: str, draws: range, record: bytes, blocks: Mapping[str, bytes]) -> Files:
-        """The record comes last, so that it is never there without its blocks."""
+        """Return the files to save. The record comes last, so it never exists without its blocks.
+        """
         files = {f"{_BLOCKS}/{name}": block for name, block in blocks.items()}
         sealed = {"chunk": record}
         if files:
@@ -85,6 +91,7 @@ class Journal:
         return files
 
     def save(self, files: Files) -> None:
+        """Write the files in order, each atomically."""
         partial = self.folder / f"{uuid.uuid4().hex}.partial"
         try:
             for name, content in files.items():
@@ -98,21 +105,21 @@ class Journal:
             partial.unlink(missing_ok=True)
 
     def save_blocks(self, blocks: Mapping[str, bytes]) -> None:
-        """For blocks that are made again by each attempt, and so need no receipt."""
+        """Save blocks without a receipt. This suits blocks that every attempt computes again."""
         self.save({f"{_BLOCKS}/{name}": block for name, block in blocks.items()})
 
     def holds(self, label: str, draws: range) -> bool:
-        """Whether the draws have a record. Only `load` can tell whether it is sound."""
+        """Return whether the draws have a record file. Only `load` verifies its checksum."""
         file = self.folder / _name(label, draws, "chunk")
         if file.exists():
             return True
-        # A network disk remembers that a name was missing, until its folder is opened again.
+        # A network filesystem caches a failed lookup until the directory is opened again.
         with suppress(OSError):
             os.scandir(self.folder).close()
         return file.exists()
 
     def load(self, label: str, draws: range) -> bytes | None:
-        """The saved record, or None if it is missing or damaged."""
+        """Return the saved record, or None if it is missing or damaged."""
         return self._unsealed(_name(label, draws, "chunk"))
 
     def has_sound_blocks(self, label: str, chunk: range) -> bool:
@@ -131,7 +138,10 @@ class Journal:
             (self.folder / _name(label, draws, "chunk")).unlink()
 
     def lend(self, staging: Path, places: Mapping[str, Path]) -> None:
-        """Move folders of blocks to their places in a staged result. `take_back` undoes it."""
+        """Move folders of blocks to their `places` in a staged result, instead of copying them.
+
+        The moves are logged first, so that `restore_blocks` can undo them if publishing fails.
+        """
         loans = {name: place.relative_to(staging).as_posix() for name, place in places.items()}
         self.save({_LOANS: json.dumps(loans).encode()})
         for name, place in places.items():
@@ -151,13 +161,13 @@ class Journal:
         return content if checksum == self._checksum(name, content) else None
 
     def _checksum(self, name: str, content: bytes) -> bytes:
-        # The name counts too, so a sound file in the wrong place is not believed.
+        # The checksum covers the name too, so an intact file in the wrong place is rejected.
         start = zlib.crc32(f"{self.folder.name}/{name}".encode())
         return zlib.crc32(content, start).to_bytes(_WORD)
 
 
 def take_back(journals: Path, staged: Path) -> None:
-    """Return the blocks that were lent to a result which was never published."""
+    """Move blocks from an unpublished result back to their journal, undoing `Journal.lend`."""
     for file in journals.glob(f"*/{_LOANS}"):
         with suppress(OSError, ValueError, AttributeError, TypeError):
             for name, place in json.loads(file.read_bytes()).items():

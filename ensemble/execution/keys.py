@@ -1,6 +1,7 @@
-"""Who may use a cluster that the run starts: only holders of its certificate.
+"""Mutual TLS for the clusters that a run starts.
 
-Whoever can talk to a Dask scheduler or worker can run code as the user, even over loopback.
+Anyone who can connect to a Dask scheduler or worker can run code as the user, even over loopback.
+So only holders of the cluster's certificate may connect.
 """
 
 import os
@@ -10,15 +11,18 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ensemble.errors import InputError, RunError, import_extra
+
+if TYPE_CHECKING:
+    from distributed import Security
 
 _ROLES = ("scheduler", "worker", "client")
 
 
-def configured_security(**settings: Any) -> Any:
-    """From the user's own configuration of Dask."""
+def configured_security(**settings: Any) -> "Security":
+    """Return the TLS settings in the user's Dask configuration, after checking that they load."""
     from distributed import Security
 
     security = Security(**settings)
@@ -32,11 +36,12 @@ def configured_security(**settings: Any) -> Any:
     return security
 
 
-def secure(stack: ExitStack, folders: Sequence[Path]) -> tuple[Any, list[Path]]:
-    """The user's own TLS if it covers a whole cluster, and else a throw-away key.
+def secure(stack: ExitStack, folders: Sequence[Path]) -> tuple["Security", list[Path]]:
+    """Return the TLS settings for a new cluster, and the paths of its key files.
 
-    That key is kept, until `stack` closes, in each of `folders` that can keep it private. Also
-    returns those files, of which a worker must see one.
+    The user's own certificates are used if they cover the scheduler, workers and client, and there
+    are then no key files. Otherwise a temporary key is written to each of `folders` that can keep
+    it private, until `stack` closes. A worker must be able to read one of the copies.
     """
     from distributed import Security
 
@@ -57,8 +62,11 @@ def secure(stack: ExitStack, folders: Sequence[Path]) -> tuple[Any, list[Path]]:
     return security_of(files[0]), files
 
 
-def security_of(file: Path) -> Any:
-    """From a file, since Dask would copy a key that is in memory to files of its own."""
+def security_of(file: Path) -> "Security":
+    """Return TLS settings that read the key from `file`.
+
+    Given a key in memory, Dask would copy it to temporary files of its own.
+    """
     from distributed import Security
 
     paths = {f"tls_{role}_{part}": str(file) for role in _ROLES for part in ("cert", "key")}
@@ -66,6 +74,7 @@ def security_of(file: Path) -> Any:
 
 
 def _keep(stack: ExitStack, folder: Path, secret: str) -> Path:
+    """Write `secret` to a file that only the user can read, and delete those of dead runs."""
     import psutil
 
     prefix = f"ensemble-key-{socket.gethostname()}-"

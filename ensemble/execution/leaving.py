@@ -1,4 +1,4 @@
-"""Leaving Python while chunks still run. XLA aborts if the interpreter shuts down around it."""
+"""Exits Python safely while chunks still run. XLA aborts if the interpreter shuts down under it."""
 
 import atexit
 import gc
@@ -16,7 +16,7 @@ _abandoned: dict[threading.Thread, int | None] = {}
 
 
 def abandon(threads: list[threading.Thread]) -> None:
-    """Have the exit reckon with these threads, if they are still running by then."""
+    """Register threads that may outlive the run. The exit hook waits for them or exits at once."""
     for ended in [thread for thread in _abandoned if not thread.is_alive()]:
         del _abandoned[ended]
     _abandoned.update(dict.fromkeys(threads))
@@ -26,7 +26,7 @@ def abandon(threads: list[threading.Thread]) -> None:
 
 
 def stopped_with(status: int) -> None:
-    """A signal ended the run, so the exit need not wait for what it abandoned."""
+    """Record that a signal ended the run, so the exit hook uses `status` and does not wait."""
     _abandoned.update(dict.fromkeys(_abandoned, status))
 
 
@@ -49,7 +49,10 @@ def _at_exit() -> None:
 
 
 def _leave_now(status: int) -> NoReturn:
-    """Do what a script relies on at exit, and skip the rest. A negative status is a signal."""
+    """Run the exit hooks, flush open files, and exit without finalising the interpreter.
+
+    A negative `status` is a signal to die by.
+    """
     atexit.unregister(_at_exit)
     atexit._run_exitfuncs()
     for stream in gc.get_objects():

@@ -11,7 +11,11 @@ from ensemble.execution.cores import allowed_cores, usable_cores
 
 
 class LocalWorkers:
-    """They start at once and learn the address later, so their imports overlap with ours."""
+    """The `WorkerJobs` of `--workers`: subprocesses of this process.
+
+    They are launched before the scheduler exists, so that their imports overlap with ours, and are
+    sent its address later on standard input.
+    """
 
     advice = "Look for errors above. Fewer --workers need less memory."
 
@@ -72,13 +76,13 @@ class LocalWorkers:
 
 
 def share(cores: list[int], worker: int, workers: int) -> list[int]:
-    """An even part of the cores. With more workers than cores, neighbours share one."""
+    """Return one worker's even share of the cores. If cores are too few, neighbours share one."""
     start = worker * len(cores) // workers
     return cores[start : max(start + 1, (worker + 1) * len(cores) // workers)]
 
 
 def visible_gpus() -> list[str]:
-    """Found without JAX, which would take a second to import and then claim their memory."""
+    """List the GPUs without JAX, which takes a second to import and then claims their memory."""
     if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         return listed.replace(",", " ").split()
     query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]

@@ -1,7 +1,7 @@
-"""The order in which records are merged: a tree whose shape depends on the chunks alone.
+"""The tree reduction of the chunks' records. The tree's shape depends only on the list of chunks.
 
-A merged record replaces its parts in the journal. So the checkpoint is a few records for each
-level of the tree, and sums of floats come out the same wherever and whenever their parts ran.
+Floating-point sums therefore come out the same wherever and whenever the chunks ran. A merged
+record replaces its children in the journal, so the checkpoint holds only a few records a level.
 """
 
 from collections import deque
@@ -15,9 +15,17 @@ _PARTS = 4
 
 
 class MergeTree:
-    """What is left to do, given what the journal holds. The chunks follow one another.
+    """Tracks which chunks and merges are still to run, given what the journal already holds.
 
-    A branch of the tree runs as one chunk if none of it is done, and `as_one` allows its draws.
+    A node of the tree is a range of draws. Work that is ready waits in the queues `chunks` and
+    `merges`.
+
+    Args:
+        chunks: The leaves, as consecutive ranges.
+        journal: Holds the records of the finished nodes.
+        label: Names this stage of the run in the journal.
+        blocks: Whether every chunk also saves blocks, which must then be intact too.
+        as_one: Says whether a subtree's draws may run as a single chunk, if none of it is done.
     """
 
     def __init__(
@@ -48,7 +56,7 @@ class MergeTree:
         return sum(draws not in self._parts for draws in ranges)
 
     def finish(self, draws: range) -> None:
-        """These draws' record is saved."""
+        """Mark a node as saved: delete its children's records, and queue its parent if ready."""
         for part in self._parts.get(draws, ()):
             self._journal.forget(self._label, part)
         if (whole := self._whole_of.pop(draws, None)) is not None:
@@ -59,6 +67,7 @@ class MergeTree:
             self._journal.forget(self._label, draws)  # It was run again for its blocks alone.
 
     def _plan(self, draws: range) -> None:
+        """Queue the work that the subtree at `draws` still needs."""
         journal, label = self._journal, self._label
         held = journal.holds(label, draws)
         if held and journal.load(label, draws) is None:
@@ -90,7 +99,10 @@ class MergeTree:
         return not any(self._journal.holds(self._label, part) for part in self._within(draws))
 
     def _torn(self, draws: range) -> list[range]:
-        """The chunks whose blocks no receipt vouches for. A branch that ran as one has its own."""
+        """Return the chunks under `draws` whose blocks are missing or fail their checksums.
+
+        A subtree that ran as a single chunk has one receipt for all its blocks.
+        """
         if not self._blocks or self._journal.has_sound_blocks(self._label, draws):
             return []
         if draws in self._parts:

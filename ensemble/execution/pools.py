@@ -1,4 +1,4 @@
-"""What the runner needs from a place that computes chunks, and the simplest such place."""
+"""The `Pool` protocol, through which the runner computes chunks, and its thread-based version."""
 
 import itertools
 import math
@@ -14,7 +14,7 @@ from ensemble.execution.cores import usable_cores
 from ensemble.execution.leaving import abandon
 
 Task = Callable[[Any], Any]
-# Takes the task's argument, and its turn: of those that wait, the lowest goes first.
+# Takes the task's argument and its priority. The queued call with the lowest number runs first.
 Submit = Callable[[Any, int], Future[Any]]
 
 _GRACE_SECONDS = 3.0  # how long a stopping run waits for the chunks that are under way
@@ -23,17 +23,17 @@ _SPARE_CHUNKS = 5  # keep a few threads busy while the caller imports or writes
 
 class Pool(Protocol):
     def running(self, task: Task, threads: int | None) -> AbstractContextManager[Submit]:
-        """Gives a function that starts one call of the task."""
+        """Return a context that yields a function for submitting calls of `task`."""
 
     def window(self) -> int:
-        """How many chunks may be in flight, or waiting for their turn."""
+        """Return how many chunks may be running or queued at once."""
 
     def tend(self) -> None:
-        """Called often while chunks are awaited. Raises if they will never come."""
+        """Check the workers' health, and raise if the pending chunks can never finish."""
 
 
 class ThreadPool:
-    """Threads of this process. Unlike an executor's, they cannot keep a stopped run alive."""
+    """A `Pool` of daemon threads. Unlike an executor's, they cannot keep a stopped run alive."""
 
     _size = 1
 
@@ -80,4 +80,4 @@ class ThreadPool:
         return 2 * self._size + _SPARE_CHUNKS
 
     def tend(self) -> None:
-        """Threads need no care."""
+        """Do nothing, since threads cannot be lost."""

@@ -11,7 +11,7 @@ def note(message: str) -> None:
 
 @contextmanager
 def progress_bar(label: str, total: int, wanted: bool) -> Iterator[Callable[[int], None]]:
-    """Gives a function that advances the bar. Only a terminal gets a bar."""
+    """Yield a function that advances the bar by a count. The bar is drawn only on a terminal."""
     if not (wanted and sys.stderr.isatty()):
         yield lambda count: None
         return

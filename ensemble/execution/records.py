@@ -1,4 +1,4 @@
-"""A chunk's record as bytes. Nothing is pickled, so reading one runs no code.
+"""Serialises a chunk's record. Nothing is pickled, so reading one runs no code.
 
 A record is a dataclass of arrays, numbers, text, and lists, dicts and dataclasses of those.
 """
@@ -20,7 +20,7 @@ _LENGTH_BYTES = 4
 
 
 def encode(record: object) -> bytes:
-    """A JSON outline of the record, then each array compressed."""
+    """Return the length of a JSON header, that header, and then each array compressed."""
     arrays: list[bytes] = []
     header = json.dumps(_outline(record, arrays)).encode()
     return b"".join([len(header).to_bytes(_LENGTH_BYTES), header, *arrays])
@@ -34,6 +34,7 @@ def decode(encoded: bytes, kind: type[Record]) -> Record:
 
 # These two are not closures: one that calls itself holds its bytes until garbage is collected.
 def _outline(value: Any, arrays: list[bytes]) -> Any:
+    """Return `value` as JSON data, appending its compressed arrays to `arrays`."""
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind not in "biufc":
             raise TypeError(f"a chunk's arrays hold numbers only, not {value.dtype}")
@@ -47,6 +48,7 @@ def _outline(value: Any, arrays: list[bytes]) -> Any:
 
 
 def _filled(outline: Any, stream: io.BytesIO) -> Any:
+    """Invert `_outline`, reading the arrays from `stream`."""
     if not isinstance(outline, dict):
         return [_filled(item, stream) for item in outline] if isinstance(outline, list) else outline
     if "items" in outline:

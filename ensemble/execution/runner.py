@@ -1,4 +1,4 @@
-"""Runs a task over chunks, here or on a cluster: for each chunk's record, or for all as one."""
+"""Maps a task over chunks of draws, or reduces their records to one, locally or on a cluster."""
 
 import signal
 import tempfile
@@ -25,7 +25,13 @@ MAX_LOCAL_WORKERS = 512
 
 @dataclass(frozen=True)
 class Placement:
-    """Where chunks run. With nothing set, on threads of this process."""
+    """Says where chunks run. With no field set, they run on threads of this process.
+
+    Attributes:
+        workers: The number of worker processes to start on this machine.
+        scheduler: The address of a running Dask scheduler.
+        cluster: A cluster file that describes Slurm jobs.
+    """
 
     workers: int | None = None
     scheduler: str | None = None
@@ -43,7 +49,11 @@ class Placement:
 
 
 class Runner:
-    """Entering starts or joins the cluster, if any; leaving ends whatever was started."""
+    """A context manager that runs chunks, and checkpoints each result in the journal.
+
+    Entering starts or joins the cluster, if there is one, and leaving ends whatever was started.
+    Without a `journal`, a temporary one is used.
+    """
 
     def __init__(self, placement: Placement, journal: Journal | None, progress: bool) -> None:
         self._placement, self._journal, self._progress = placement, journal, progress
@@ -80,7 +90,15 @@ class Runner:
         label: str,
         threads: int | None = None,
     ) -> Iterator[Record]:
-        """`task(chunk)`, of this `kind`, for each chunk. `threads` applies without a cluster."""
+        """Yield `task(chunk)` for each chunk in order, reusing the records already saved.
+
+        Args:
+            task: Computes one chunk's record. On a cluster it must be picklable.
+            kind: The record's dataclass.
+            chunks: The ranges of draws.
+            label: Names this stage of the run, in the journal and on the progress bar.
+            threads: How many threads to use without a cluster. The default is one a core.
+        """
         handler = Handler(task, kind, None, self.journal, label)
         return self._cleanup.enter_context(closing(self._records(handler, chunks, threads)))
 
@@ -95,9 +113,14 @@ class Runner:
         as_one: Callable[[range], bool] | None = None,
         threads: int | None = None,
     ) -> Record:
-        """The chunks' records as one. Workers `merge(earlier, later)`, which may change either.
+        """Run `task` on consecutive chunks, and merge their records into one in a fixed tree.
 
-        With `blocks`, every chunk gives some. Neighbouring chunks may run `as_one`.
+        The arguments that are not listed here are those of `map`.
+
+        Args:
+            merge: Called on the workers as `merge(earlier, later)`. It may modify either.
+            blocks: Whether `task` returns `WithBlocks` for every chunk.
+            as_one: Says whether a range of neighbouring chunks may run as a single chunk.
         """
         pool, handler = self._pool or ThreadPool(), Handler(task, kind, merge, self.journal, label)
         tree = MergeTree(chunks, self.journal, label, blocks, as_one)
@@ -163,7 +186,10 @@ def _note_resuming(label: str, saved: int, chunks: int) -> None:
 
 @contextmanager
 def _exit_cleanly_on_signals() -> Iterator[None]:
-    """Turn SIGTERM and SIGHUP into SystemExit, so that jobs are ended. Others' handlers stay."""
+    """Turn SIGTERM and SIGHUP into SystemExit, so that clean-up ends the cluster's jobs.
+
+    A signal that already has a handler is left alone.
+    """
 
     def stop(number: int, frame: object) -> None:
         signal.signal(number, signal.SIG_IGN)  # a repeat must not cut the clean-up short

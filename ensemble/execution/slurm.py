@@ -116,7 +116,10 @@ def _log_folder(base: Path, text: str, place: Place) -> str:
 
 
 def key_folders(own: Path) -> list[Path]:
-    """Where the nodes may see a key. Sites differ in whether they mount homes, so there are two."""
+    """Return the folders where compute nodes may be able to read the TLS key.
+
+    Not every site mounts home directories, so the run's `own` folder is offered as well.
+    """
     if named := _configured("shared-temp-directory"):
         return [Path(os.path.expandvars(named)).expanduser()]
     return [Path(os.path.expanduser("~/.cache")), own]  # noqa: PTH111 (it never raises)
@@ -127,7 +130,7 @@ def _configured(key: str) -> Any:
 
 
 def _site_directives(settings: ClusterFile) -> list[str]:
-    """The extra directives of Dask's configuration, less what the cluster file or the run sets."""
+    """Return the #SBATCH directives in Dask's configuration, except those that we set."""
     ours = "|".join(options for key, options in _OPTIONS.items() if getattr(settings, key))
     setting = re.compile(rf"(?<!\S)(?:{ours})\s*\S+")
     directives = _configured("job-extra-directives") or _configured("job-extra") or []
@@ -146,7 +149,13 @@ def _site_directives(settings: ClusterFile) -> list[str]:
 
 
 class SlurmJobs:
-    """dask-jobqueue writes and submits each job. Watching the queue is left to its caller."""
+    """The `WorkerJobs` of `--cluster`: dask-jobqueue submits each job, and `reap` polls squeue.
+
+    Args:
+        settings: The cluster file.
+        wait_for: Runs a coroutine function to completion, as `Client.sync` does.
+        keys: The copies of the TLS key, one of which each worker must be able to read.
+    """
 
     def __init__(
         self, settings: ClusterFile, wait_for: Callable[..., Any], keys: Sequence[Path] = ()
@@ -228,7 +237,7 @@ class SlurmJobs:
         return [f"Slurm job {job} ended ({states.get(job, 'state unknown')})" for job in ended]
 
     def close(self) -> None:
-        """By this run's own job name, which also finds a job submitted just as we were stopped."""
+        """Cancel the jobs by name, which also finds one that was submitted as the run stopped."""
         try:
             if self._submitted:
                 self._ask("scancel")

@@ -1,7 +1,7 @@
 """A Dask worker process: `python -m ensemble.execution.worker`.
 
-Unlike `dask worker`, it keeps to its cores, opens no public dashboard and has no nanny: the run
-that started it replaces it.
+Unlike `dask worker`, it is pinned to its cores and opens no public dashboard. It has no nanny
+process either, because the run that started it replaces it if it dies.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from typing import Any
 
 from ensemble.execution.keys import security_of
 
-# Chunks are few and long, so Dask's watching of itself would only take time from them.
+# Chunks are few and long, so Dask's self-monitoring would only take time from them.
 DASK_SETTINGS = {
     "distributed.admin.system-monitor.interval": "10s",
     "distributed.admin.tick.interval": "1s",
@@ -55,10 +55,11 @@ def main() -> None:
 
 
 def _follow_parent() -> list[str]:
-    """Standard input gives the address and the key's file, and closes however the parent dies.
+    """Read the scheduler's address and the key files from standard input, and return them.
 
-    On Windows, loading a library such as NumPy's or SciPy's hangs while a thread is reading
-    standard input. Tasks load more later, so the pipe is moved off it.
+    A thread then waits on the same pipe, and ends this process when the parent dies. On Windows,
+    loading a library such as NumPy's or SciPy's hangs while a thread is reading standard input, so
+    the pipe is first moved to another descriptor.
     """
     pipe = os.fdopen(os.dup(0), "rb", buffering=0)
     with Path(os.devnull).open("rb") as nothing:
@@ -91,7 +92,7 @@ async def _serve(address: str, keys: list[Path], options: argparse.Namespace) ->
         raise SystemExit(f"This node cannot read the run's key at {' or '.join(map(str, keys))}.")
 
     class QuietWorker(Worker):
-        """Two heartbeats a second would cost the command more than the chunks do."""
+        """Sends fewer heartbeats: two a second would cost the driver more than the chunks do."""
 
         _next_beat = 0.0
 

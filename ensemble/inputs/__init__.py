@@ -1,1 +1,1 @@
-"""Users' files as people save them: YAML with line numbers, tables, matrices, series."""
+"""Reads users' files: YAML with line numbers, tables, contact matrices and dated series."""

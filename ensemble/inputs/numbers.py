@@ -1,4 +1,4 @@
-"""Numbers as people type them."""
+"""Parses numbers in the forms that people type."""
 
 import math
 import re
@@ -21,7 +21,7 @@ _WITH_COMMA = re.compile(r"[+-]?[0-9.]*,[0-9][0-9.,]*(?:[eE][+-]?[0-9]+)?\s*%?")
 
 
 def parse_number(value: object) -> float:
-    """A number, or text such as 1e6, 15%, 1_000, .inf or 100/3. Raises ValueError otherwise."""
+    """Convert a number, or text such as 1e6, 15%, 1_000, .inf or 100/3, or raise ValueError."""
     if isinstance(value, str):
         return _from_text(value.strip().translate(MINUS_SIGNS))
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
@@ -38,7 +38,7 @@ def parse_number(value: object) -> float:
 
 
 def parse_whole(value: object) -> int:
-    """A whole number in any form that `parse_number` takes, exact however large."""
+    """Parse an integer in any form that `parse_number` accepts, keeping all its digits."""
     number = parse_number(value)
     if isinstance(value, Integral):
         return int(value)
@@ -50,7 +50,7 @@ def parse_whole(value: object) -> int:
 
 
 def describe(value: object) -> str:
-    """A value of the wrong kind, in the words of someone who writes YAML."""
+    """Describe a value for an error message, in YAML's terms, such as "a mapping"."""
     if isinstance(value, str):
         return f'"{shorten(value)}"'
     if isinstance(value, bool | float) or (isinstance(value, int) and value.bit_length() < 64):

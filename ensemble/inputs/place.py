@@ -10,7 +10,14 @@ Key = str | int
 
 @dataclass(frozen=True)
 class Place:
-    """`place / "parameters" / "R0"` is the place of that entry."""
+    """The position of an entry in a user's file, such as `place / "parameters" / "R0"`.
+
+    Attributes:
+        file: The file's name, as messages show it.
+        keys: The mapping keys and list indices that lead from the root to the entry.
+        line_of: The line number, from 1, of each path of keys that the file has.
+        lines: The text of the file's lines, indexed from 0.
+    """
 
     file: str
     keys: tuple[Key, ...] = ()
@@ -19,7 +26,7 @@ class Place:
 
     @classmethod
     def at(cls, location: Location) -> "Place":
-        """The place of one line of any file."""
+        """Return the place of a single line, in a file that need not be YAML."""
         line = location.line
         return (
             cls(location.file, (), {(): line}, {line - 1: location.text or ""})
@@ -32,7 +39,8 @@ class Place:
 
     @property
     def location(self) -> Location:
-        """The line of this entry, or of the nearest one around it that the file has."""
+        """The line of this entry or, if the file lacks it, of the nearest entry that encloses it.
+        """
         for depth in range(len(self.keys), -1, -1):
             if line := self.line_of.get(self.keys[:depth]):
                 return Location(self.file, line, self.lines[line - 1])

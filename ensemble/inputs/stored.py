@@ -14,20 +14,21 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 STORE = "result.zarr"
-# A root attribute, only where names clash: for each group, the own name of each stand-in.
+# Arrays whose names differ only in case are stored under aliases. This root attribute, present
+# only then, maps each group's aliases back to the real names.
 OWN_NAMES = "own_names"
 
 
 def folded(name: str) -> str:
-    """The same for any names that a disk of macOS or Windows takes for one."""
+    """Return a key that is equal for any two names that macOS or Windows treats as one file."""
     decomposed = unicodedata.normalize("NFD", name)
     return unicodedata.normalize("NFD", decomposed.upper().casefold()).rstrip(". ")
 
 
 def open_result(folder: Path, numbered: bool = True) -> "xr.DataTree":
-    """Open a result's folder, or its store. Values are read when they are used.
+    """Open a result's folder, or its Zarr store. Values are loaded lazily.
 
-    The numbers of the draws are read at once, unless it need not be `numbered`.
+    The `draw` coordinate is the exception: it is loaded at once, or dropped if `numbered` is False.
     """
     import xarray as xr
 
@@ -68,7 +69,7 @@ def open_result(folder: Path, numbered: bool = True) -> "xr.DataTree":
 
 
 def _refuse_merged_arrays(tree: "xr.DataTree", path: Path) -> None:
-    """A store without stand-ins loses an array when it is copied to a disk that ignores case."""
+    """Raise if a copy to a case-insensitive disk has merged two arrays, such as "S" and "s"."""
     for group, node in tree.children.items():
         for a, b in itertools.pairwise(sorted(map(str, node.variables), key=folded)):
             if folded(a) == folded(b) and (path / group / a).samefile(path / group / b):

@@ -1,4 +1,4 @@
-"""Text from a file, in whatever encoding an editor or a spreadsheet saved it."""
+"""Reads text files in whatever encoding an editor or a spreadsheet saved them."""
 
 import codecs
 import re
@@ -23,7 +23,7 @@ _SAVE_AS_TEXT = "Save it as plain text in UTF-8."
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text, without a byte-order mark and with every line ending as "\\n"."""
+    """Return the file's text, without a byte-order mark and with every line ending as "\\n"."""
     return decode(read_bytes(path, max_bytes), str(path))
 
 
@@ -49,6 +49,7 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def decode(content: bytes, file: str) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, or else warn and use Windows-1252. `file` is for messages."""
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     declared = marked or _wide_encoding(content[:_SAMPLE])
     guessed = False
@@ -75,7 +76,7 @@ def decode(content: bytes, file: str) -> str:
 
 
 def _wide_encoding(sample: bytes) -> str | None:
-    """UTF-16 or UTF-32 without a mark, told by where the zero bytes of Latin letters fall."""
+    """Detect UTF-16 or UTF-32 without a byte-order mark, from the positions of zero bytes."""
     if 8 * sample.count(0) < len(sample) or not sample:
         return None
     zero = tuple(2 * sample[start::4].count(0) > len(sample[start::4]) for start in range(4))
@@ -107,5 +108,5 @@ def _nearest_file(path: Path) -> str:
 
 
 def beside(folder: Path, reference: str) -> Path:
-    """The path that a file in this folder refers to."""
+    """Resolve a path that was written in a file in `folder`, allowing for ~ and backslashes."""
     return folder / Path(reference.replace("\\", "/")).expanduser()

@@ -1,1 +1,1 @@
-"""Exact random counts, written once for every engine."""
+"""Exact binomial and Poisson samplers, whose code all the engines share."""

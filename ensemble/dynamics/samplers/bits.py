@@ -1,7 +1,7 @@
-"""The bits of a float64, and logarithms made from them.
+"""Bit manipulation of float64 values, and logarithms built on it.
 
-LLVM and XLA call the C library for each lane's logarithm. These are plain arithmetic, which is
-vectorised, and is the same on every engine.
+LLVM and XLA compute a logarithm by calling the C library once for each SIMD lane. The versions here
+are plain arithmetic, so they are vectorised and give the same result on every engine.
 """
 
 import math
@@ -26,33 +26,44 @@ def _float(bits: Value) -> Value:
 
 
 def as_integer(whole: Value) -> Value:
-    """For 0 <= whole < 2^52. Processors before AVX-512 have no vector instruction for this."""
+    """Convert a whole float in [0, 2^52) to uint64, by adding 2^52 and keeping the mantissa.
+
+    Processors before AVX-512 have no vector instruction for this conversion.
+    """
     return _bits(whole + 2.0**52) & _FRACTION
 
 
 def as_uniform(bits: Value) -> Value:
-    """The middle of one of 2^52 equal parts of (0, 1), chosen by the highest bits."""
+    """Map 64 random bits to (k + ½) / 2^52 in (0, 1), where k is their highest 52 bits."""
     return _float(bits >> np.uint64(12) | _ONE) - (1 - 2.0**-53)
 
 
 def halves(x: Value) -> tuple[Value, Value]:
-    """Two parts that add up to x, the first so short that its products are exact."""
+    """Split x into high + low, where high has 26 significant bits, so its products are exact.
+
+    This is the splitting idea of Dekker (1971), done with a mask.
+    """
     high = _float(_bits(x) & np.uint64(2**64 - 2**27))
     return high, x - high
 
 
 def log(x: Value) -> Value:
-    """For a positive, finite x that is not denormal."""
+    """Return ln x, for a positive, finite x that is not denormal."""
     return _log(x, x - 1)
 
 
 def log1p(x: Value) -> Value:
-    """For a finite x above -1."""
+    """Return ln(1 + x), for a finite x above -1."""
     return _log(1 + x, x)
 
 
 def _log(x: Value, above_one: Value) -> Value:
-    """x = 2^e (1 + f) with 1 + f within a factor √2 of 1, and ln(1 + f) = 2 artanh(f / (2 + f))."""
+    """Return ln x. `above_one` is x - 1, which the caller may know more accurately than x.
+
+    With x = 2^e (1 + f), 1 + f within a factor √2 of 1, and s = f / (2 + f),
+
+        ln x = e ln 2 + 2 artanh(s) = e ln 2 + 2 (s + s³/3 + s⁵/5 + ...).
+    """
     shifted = _bits(x) + (_ONE - _ROOT_HALF)
     e = _float(shifted >> _FRACTION_BITS | _TWO_TO_52) - (2.0**52 + 1023)
     f = jnp.where(e == 0, above_one, _float((shifted & _FRACTION) + _ROOT_HALF) - 1)
@@ -61,7 +72,7 @@ def _log(x: Value, above_one: Value) -> Value:
 
 
 def polynomial(x: Value, coefficients: list[float]) -> Value:
-    """The constant term comes first."""
+    """Evaluate the sum of coefficients[i] x^i by Horner's rule."""
     value = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         value = value * x + coefficient

@@ -36,17 +36,29 @@ def uniform(at: Address) -> jax.Array:
 
 
 def binomial(at: Address, trials: Value, chance: Value) -> jax.Array:
-    """NaN unless `trials` is finite and at least 0, and `chance` is from 0 to 1."""
+    """Draw Binomial(floor(trials), probability) for each element, with the random bits of `at`.
+
+    The result is NaN unless `trials` is finite and at least 0, and `probability` is from 0 to 1.
+    """
     return each(_binomial, trials, chance, *at)
 
 
 def poisson(at: Address, mean: Value) -> jax.Array:
-    """NaN unless `mean` is finite and at least 0."""
+    """Draw Poisson(mean) for each element. The result is NaN unless 0 <= mean < inf."""
     return each(_poisson, mean, *at)
 
 
 class Hat(NamedTuple):
-    """Over the counts `centre + d`. `log_mass(d)` is ln f, on the scale of `height`."""
+    """The hat function (envelope) of transformed rejection, over the counts k = centre + d.
+
+    Attributes:
+        centre: A whole number at or near the mode.
+        a, b, c: The constants of the transformation in the module's docstring, with c measured from
+            `centre`.
+        height: The factor that lifts the hat above the probability mass function f.
+        largest: The largest possible count.
+        log_mass: Maps d to ln f(centre + d), with f on the same scale as `height`.
+    """
 
     centre: Value
     a: Value
@@ -58,9 +70,13 @@ class Hat(NamedTuple):
 
 
 def binomial_hat(n: Value, p: Value) -> Hat:
-    """For p <= 1/2. With the mode m, k = m + d, A = m + 1 and B = n - m + 1, Stirling gives
+    """Return the hat of BTRS (Hörmann, 1993) for Binomial(n, p), with p <= 1/2 and n p >= 10.
 
-    ln f(k) / f(m) = d ln(B p / A q) - (k + ½) ln(1 + d / A) - (n - k + ½) ln(1 - d / B) + errors
+    With the mode m, k = m + d, A = m + 1 and B = n - m + 1, Stirling's formula gives
+
+        ln f(k) / f(m) = d ln(B p / A q) - (k + ½) ln(1 + d / A) - (n - k + ½) ln(1 - d / B)
+
+    plus the `_stirling_error` of m and n - m, less that of k and n - k.
     """
     q, mode = 1 - p, jnp.floor((n + 1) * p)
     # n p - m from exact products, so that it is the same with and without fused multiply-adds.
@@ -82,7 +98,12 @@ def binomial_hat(n: Value, p: Value) -> Hat:
 
 
 def poisson_hat(mean: Value) -> Hat:
-    """With e = k + 1 - mean,  ln f(k) √(2π mean) = e - (k + ½) ln(1 + e / mean) - error."""
+    """Return the hat of PTRS (Hörmann, 1993) for Poisson(mean), with mean >= 10.
+
+    With e = k + 1 - mean, Stirling's formula gives
+
+        ln(f(k) √(2π mean)) = e - (k + ½) ln(1 + e / mean) - _stirling_error(k).
+    """
     centre, spread, over_mean = jnp.floor(mean), jnp.sqrt(mean), 1 / mean
     beyond, b = mean - centre, 0.931 + 2.53 * spread
 
@@ -129,6 +150,11 @@ def _count(
     terms: Callable[[], tuple[Value, Value, Value]],
     hat: Callable[[], Hat],
 ) -> Value:
+    """Sample by inversion or by rejection, according to the mean.
+
+    `terms` returns the recurrence of `_invert`. It and `hat` are evaluated only if a lane needs
+    them.
+    """
     large = mean >= _LEAST_REJECTED_MEAN
     small = (mean > 0) & ~large
     inverted = _only_if(small, lambda: _invert(at, small, *terms()))
@@ -136,13 +162,22 @@ def _count(
 
 
 def _only_if(needed: Value, value: Callable[[], Value]) -> Value:
-    """The value, or 0. Unlike a `cond`, a loop is skipped under `vmap` if no lane needs it."""
+    """Return `value()` where it is needed, and 0 elsewhere.
+
+    This is a loop of at most one iteration. Unlike a `cond`, it is skipped under `vmap` if no lane
+    needs it.
+    """
     first = needed, jnp.zeros(())
     return jax.lax.while_loop(lambda x: x[0], lambda x: (~x[0], value()), first)[1]
 
 
 def _invert(at: Address, needed: Value, first: Value, top: Value, less: Value) -> Value:
-    """Takes f(0) = first and f(k) = f(k - 1) (top / k - less) from a uniform until it is spent."""
+    """Sample by inversion with sequential search (Devroye, 1986).
+
+    The result is the smallest k with f(0) + ... + f(k) >= u, for a uniform u, where
+
+        f(0) = first,  f(k) = f(k - 1) (top / k - less).
+    """
 
     def goes_on(state: tuple[Value, ...]) -> Value:
         _, left, term = state
@@ -157,7 +192,10 @@ def _invert(at: Address, needed: Value, first: Value, top: Value, less: Value) -
 
 
 def _reject(at: Address, needed: Value, hat: Hat) -> Value:
-    """Over two attempts in three succeed, so all of them fail less than once in 1e30."""
+    """Sample by transformed rejection, as the module's docstring describes.
+
+    Over two attempts in three succeed, so all MAX_ATTEMPTS fail less than once in 1e30 draws.
+    """
 
     def attempt(state: tuple[Value, ...]) -> tuple[Value, ...]:
         number, _ = state
@@ -176,7 +214,7 @@ def _reject(at: Address, needed: Value, hat: Hat) -> Value:
 
 
 def _stirling_error(k: Value) -> Value:
-    """ln k! - (k + ½) ln(k + 1) + (k + 1) - ½ ln 2π, within 1e-14."""
+    """Return ln k! - (k + ½) ln(k + 1) + (k + 1) - ½ ln 2π, to within 1e-14."""
     error = _stirling_series(1 / (k + 1))
     for i in range(10):
         exact = math.lgamma(i + 1) - (i + 0.5) * math.log(i + 1) + i + 1 - math.log(2 * math.pi) / 2
@@ -185,5 +223,5 @@ def _stirling_error(k: Value) -> Value:
 
 
 def _stirling_series(x: Value) -> Value:
-    """The error at k = 1 / x - 1, for k >= 10."""
+    """Return `_stirling_error(k)` from its asymptotic series in x = 1 / (k + 1), for k >= 10."""
     return x * polynomial(x * x, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])

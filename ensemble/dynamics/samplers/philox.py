@@ -1,7 +1,7 @@
-"""Random numbers as a function of where they are used, so that nothing is carried between uses.
+"""Counter-based random numbers: each is a pure function of its `Address`, so there is no state.
 
 The generator is Philox4x32-10, of Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy
-as 1, 2, 3" (2011). Its key is the seed, and its counter is the rest of an `Address`.
+as 1, 2, 3" (2011). Its key is the seed, and its counter is the rest of the address.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,11 @@ _KEY_STEPS = 0x9E3779B9, 0xBB67AE85
 
 
 class Address(NamedTuple):
-    """Whole numbers from 0, held as floats: `step` is below 2^26 and the others below 2^32."""
+    """Identifies one use of random numbers. `site` numbers the sampled elements within a step.
+
+    The fields are non-negative integers held as floats: `step` is below 2^26, the others below
+    2^32.
+    """
 
     seed_low: Value
     seed_high: Value
@@ -30,7 +34,7 @@ class Address(NamedTuple):
 
 
 def uniforms(at: Address, attempt: Value = 0.0) -> tuple[Value, Value]:
-    """Two independent numbers in (0, 1), of 52 bits each."""
+    """Return two independent uniforms on (0, 1), of 52 bits each, for this address and attempt."""
     counter = at.draw, at.day, at.site, at.step * MOST_ATTEMPTS + attempt
     key = at.seed_low, at.seed_high
     a, b, c, d = philox([as_integer(x) for x in counter], [as_integer(x) for x in key])
@@ -38,7 +42,14 @@ def uniforms(at: Address, attempt: Value = 0.0) -> tuple[Value, Value]:
 
 
 def philox(counter: Sequence[Value], key: Sequence[Value]) -> list[Value]:
-    """Each word is the low half of a uint64. The high half is cleared only where it matters."""
+    """Apply the ten rounds of Philox4x32 to a counter of four words, with a key of two.
+
+    With hi and lo for the halves of a 64-bit product, one round is
+
+        (a, b, c, d) -> (hi(M1 c) ^ b ^ k0, lo(M1 c), hi(M0 a) ^ d ^ k1, lo(M0 a)).
+
+    Each word is held in the low half of a uint64. The high half is cleared only where it matters.
+    """
     a, b, c, d = counter
     for number in range(10):
         keys = [k + np.uint64(number * step) for k, step in zip(key, _KEY_STEPS, strict=True)]

@@ -1,12 +1,11 @@
-"""A function of float64 scalars, applied to each element of arrays as one JAX primitive.
+"""Wraps a function of float64 scalars as one JAX primitive that applies it to each element.
 
-XLA maps it like any other function. The compiler finds it whole in the jaxpr, and so writes its
-code once, however many places call it.
+XLA maps it like any other function. Our compiler sees a single equation in the jaxpr, and so emits
+the function's code once, however many places call it.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,10 @@ from ensemble.dynamics.arithmetic import Value
 
 
 def each(function: Callable[..., Value], *operands: Value) -> jax.Array:
-    """`function` may use arithmetic, `lax.while_loop` and the bits of uint64. Needs 64-bit JAX."""
+    """Apply `function` to each element of the broadcast operands. JAX must be in 64-bit mode.
+
+    `function` may use arithmetic, `lax.while_loop` and bitwise operations on uint64.
+    """
     arrays = jnp.broadcast_arrays(*(jnp.asarray(x, jnp.float64) for x in operands))
     return _subroutine.bind(*arrays, function=function)
 
@@ -29,7 +31,7 @@ def _mapped(*operands: jax.Array, function: Callable[..., Value]) -> jax.Array:
     return jax.vmap(function)(*(x.ravel() for x in arrays)).reshape(arrays[0].shape)
 
 
-def _result(*operands: Any, function: Callable[..., Value]) -> Any:
+def _result(*operands: "jax.core.ShapedArray", function: Callable[..., Value]) -> "jax.core.ShapedArray":
     return operands[0].update(
         shape=np.broadcast_shapes(*(x.shape for x in operands)), weak_type=False
     )

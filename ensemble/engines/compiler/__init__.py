@@ -1,1 +1,1 @@
-"""From a jaxpr to a graph of scalar operations, folded, merged and hoisted out of loops."""
+"""Lowers a jaxpr to a graph of scalar operations, and optimises and schedules that graph."""

@@ -1,4 +1,4 @@
-"""From a jaxpr to a graph in which large arrays stay whole. Small ones are written out as ever."""
+"""Lowers a jaxpr to a graph in which large arrays stay whole, and only small ones are unrolled."""
 
 import functools
 import math
@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from jax.lax import DotDimensionNumbers
 
 from ensemble.engines.compiler import indexing
 from ensemble.engines.compiler.arrays import Arrays, Part, Wide
 from ensemble.engines.compiler.graph import HOST_ONLY, Node, Scalar, UnsupportedError, is_boolean
 from ensemble.engines.compiler.lowering import Lowering, Rows
-from ensemble.engines.jaxprs import body_of, is_inlined
+from ensemble.engines.jaxprs import ClosedJaxpr, Equation, Params, body_of, is_inlined
 
 _MOST_WRITTEN_OUT = 12
 # The host works out special functions one scalar at a time, before the first loop.
@@ -24,9 +25,12 @@ _REARRANGING = {
 }
 _COMBINING = {"sum": "add", "max": "max", "min": "min", "or": "max", "and": "min"}
 
+# An array is either unrolled into scalars or kept whole.
+Array = np.ndarray | ArrayView
 
-def equations(closed: Any) -> Iterator[Any]:
-    """Those of a jaxpr, and of its calls and loops."""
+
+def equations(closed: ClosedJaxpr) -> Iterator[Equation]:
+    """Yield the equations of a jaxpr, descending into its calls and scans."""
     for equation in body_of(closed).eqns:
         if is_inlined(equation) or equation.primitive.name == "scan":
             yield from equations(equation.params.get("jaxpr", equation.params.get("call_jaxpr")))
@@ -34,20 +38,22 @@ def equations(closed: Any) -> Iterator[Any]:
             yield equation
 
 
-def written_out_size(closed: Any) -> int:
-    """About how many scalar operations the program has."""
+def written_out_size(closed: ClosedJaxpr) -> int:
+    """Estimate how many scalar operations the jaxpr has once its arrays are unrolled."""
     computing = (e for e in equations(closed) if e.primitive.name not in _REARRANGING)
     return sum(math.prod(e.outvars[0].aval.shape) for e in computing if e.outvars)
 
 
 class ArrayLowering(Lowering):
-    def __init__(self, dtype: np.dtype, closed: Any) -> None:
+    """A `Lowering` whose values may also be `ArrayView`s, so code size does not grow with them."""
+
+    def __init__(self, dtype: np.dtype, closed: ClosedJaxpr) -> None:
         super().__init__(dtype)
         self.arrays = Arrays(self.graph)
         self._needs_host = any(e.primitive.name in HOST_ONLY for e in equations(closed))
 
-    def output(self, value: np.ndarray | Wide) -> np.ndarray:
-        """Scalars, or one node in memory, named once for each of its elements."""
+    def output(self, value: Array) -> np.ndarray:
+        """Return an output's scalars, or its array node repeated once for each element."""
         if isinstance(value, np.ndarray) and value.size <= _MOST_WRITTEN_OUT:
             return value
         return np.full(value.shape, self._held(value), object)
@@ -59,10 +65,10 @@ class ArrayLowering(Lowering):
         each = [Wide(value.source, x) if isinstance(value, Wide) else x for x in lines]
         return Rows([(self.graph.root, self._as_row(row)) for row in each])
 
-    def _as_row(self, row: Any) -> np.ndarray:
+    def _as_row(self, row: Array) -> np.ndarray:
         return self.output(row) if isinstance(row, Wide) else np.asarray(row, object)
 
-    def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
+    def _equation(self, equation: Equation, operands: list[Any]) -> list[Any]:
         name = equation.primitive.name
         stacked = any(isinstance(x, Rows) for x in operands)
         if stacked or name == "scan" or is_inlined(equation):
@@ -85,11 +91,11 @@ class ArrayLowering(Lowering):
         each = [np.array(self._for_all(x, result.shape), object) for x in operands]
         return [self._whole(self._elementwise(equation, each).item(), result.shape)]
 
-    def _elementwise(self, equation: Any, operands: list[np.ndarray]) -> np.ndarray:
+    def _elementwise(self, equation: Equation, operands: list[np.ndarray]) -> np.ndarray:
         result = equation.outvars[0].aval
         return np.asarray(self._compute(equation.primitive.name, equation.params, operands, result))
 
-    def _plainly(self, equation: Any, operands: list[Any]) -> list[Any]:
+    def _plainly(self, equation: Equation, operands: list[Any]) -> list[Any]:
         return super()._equation(equation, operands)
 
     def _are_large(self, values: Sequence[np.ndarray]) -> bool:
@@ -98,19 +104,22 @@ class ArrayLowering(Lowering):
         large = any(value.size > most for value in values)
         return large and any(isinstance(x, Node) for value in values for x in value.flat)
 
-    def _whole(self, value: Scalar, shape: tuple[int, ...]) -> np.ndarray | Wide:
+    def _whole(self, value: Scalar, shape: tuple[int, ...]) -> Array:
+        """Return a node as an array of this shape, unrolled if it is small."""
         return self._small_written_out(self.arrays.whole(value, shape))
 
-    def _small_written_out(self, value: np.ndarray | Wide) -> np.ndarray | Wide:
+    def _small_written_out(self, value: Array) -> Array:
         return self._written_out(value) if math.prod(value.shape) <= _MOST_WRITTEN_OUT else value
 
-    def _written_out(self, value: np.ndarray | Wide) -> np.ndarray:
+    def _written_out(self, value: Array) -> np.ndarray:
+        """Return the value as a NumPy array with one scalar node for each element."""
         if isinstance(value, np.ndarray):
             return value
         source = self.arrays.held(value.source, self.arrays.size(value.source))
         return self._each(lambda at: self.arrays.view(source, np.array([at])), value.positions)
 
-    def _wide(self, value: np.ndarray | Wide) -> Wide:
+    def _wide(self, value: Array) -> Wide:
+        """Return the value as an `ArrayView`, packing its scalars into an array node if need be."""
         if isinstance(value, Wide):
             return value
         cells = value.ravel().tolist()
@@ -125,18 +134,18 @@ class ArrayLowering(Lowering):
         positions = np.reshape([numbers[x] for x in cells], value.shape)
         return Wide(self.arrays.assemble(distinct, parts), positions)
 
-    def _for_all(self, value: np.ndarray | Wide, shape: tuple[int, ...]) -> Scalar:
-        """One scalar that stands for each element of the array, broadcast to this shape."""
+    def _for_all(self, value: Array, shape: tuple[int, ...]) -> Scalar:
+        """Return a single operand that stands for the whole array, broadcast to `shape`."""
         if isinstance(value, np.ndarray) and len(set(value.flat)) == 1:
             return value.flat[0]
         value = self._wide(value)
         return self.arrays.view(value.source, np.broadcast_to(value.positions, shape))
 
-    def _held(self, value: np.ndarray | Wide) -> Node:
+    def _held(self, value: Array) -> Node:
         return self.arrays.held(self._for_all(value, value.shape), math.prod(value.shape))
 
-    def _moved(self, equation: Any, operands: list[Any]) -> list[Any]:
-        """Moves numbered elements, and follows them."""
+    def _moved(self, equation: Equation, operands: list[Any]) -> list[Any]:
+        """Lower a primitive that only moves data, by applying it to the elements' numbers."""
         data = indexing.MOVED_OPERANDS.get(equation.primitive.name, range(len(operands)))
         sources: dict[Node, int] = {}
         numbered, count = [], 0
@@ -153,7 +162,8 @@ class ArrayLowering(Lowering):
             raise UnsupportedError("it indexes a large array by a computed value")
         return [self._small_written_out(self._from(sources, x.astype(int))) for x in results]
 
-    def _from(self, sources: dict[Node, int], numbers: np.ndarray) -> np.ndarray | Wide:
+    def _from(self, sources: dict[Node, int], numbers: np.ndarray) -> Array:
+        """Return the elements with these `numbers`. `sources` gives each node's first number."""
         parts, flat = {}, numbers.ravel()
         for source, first in sources.items():
             put = np.flatnonzero((first <= flat) & (flat < first + self.arrays.size(source)))
@@ -164,16 +174,17 @@ class ArrayLowering(Lowering):
         return self.arrays.whole(self.arrays.assemble([*parts], [*parts.values()]), numbers.shape)
 
     def _contracted(
-        self, value: Any, axes: Sequence[int], matrix: np.ndarray, combine: str = "add"
+        self, value: Array, axes: Sequence[int], matrix: np.ndarray, combine: str = "add"
     ) -> Node:
-        """The result has the other axes, and then the matrix's columns."""
+        """Contract `axes` with the matrix's rows. The result has the other axes, then its columns.
+        """
         wide = self._wide(value)
         lines = np.moveaxis(wide.positions, list(axes), range(-len(axes), 0))
         return self.arrays.contract(
             Wide(wide.source, lines.reshape(-1, len(matrix))), matrix, combine
         )
 
-    def _reduced(self, kind: str, value: Any, axes: Sequence[int], shape: tuple[int, ...]) -> Any:
+    def _reduced(self, kind: str, value: Array, axes: Sequence[int], shape: tuple[int, ...]) -> Array:
         each, numbers = self._for_all(value, value.shape), value
         if is_boolean(each):
             numbers = self.arrays.whole(self._convert("f", each), value.shape)
@@ -182,7 +193,7 @@ class ArrayLowering(Lowering):
             return self._whole(each, shape)
         combine = _COMBINING[kind]
         if not shape and len(ones) > _MOST_IN_ONE_CHAIN:
-            # Several partial results advance at once, where one would wait on itself.
+            # Independent partial results hide the latency of one long dependency chain.
             lines = max(n for n in range(1, 13) if len(ones) % n == 0)
             wide = self._wide(numbers)
             parts = Wide(wide.source, wide.positions.reshape(lines, -1))
@@ -192,7 +203,8 @@ class ArrayLowering(Lowering):
         node = self._contracted(numbers, axes, ones, combine)
         return self._whole(self._convert("b", node) if is_boolean(each) else node, shape)
 
-    def _running_sum(self, value: Any, options: Any) -> Wide:
+    def _running_sum(self, value: Array, options: Params) -> Wide:
+        """Lower `cumsum` as a product with a triangular matrix of ones."""
         axis = options["axis"]
         if (length := value.shape[axis]) > _LONGEST_RUNNING_SUM:
             raise UnsupportedError(f"it has a running sum of more than {_LONGEST_RUNNING_SUM:,}")
@@ -204,12 +216,9 @@ class ArrayLowering(Lowering):
             node, np.moveaxis(np.arange(math.prod(value.shape)).reshape(*others, -1), -1, axis)
         )
 
-    def _product(self, left: Any, right: Any, numbers: Any, shape: tuple[int, ...]) -> Any:
+    def _product(self, left: Array, right: Array, numbers: DotDimensionNumbers, shape: tuple[int, ...]) -> Array:
         (summed, of_matrix), (batch, _) = numbers
-        constant = isinstance(right, np.ndarray) and not any(
-            isinstance(x, Node) for x in right.flat
-        )
-        if batch or not constant:
+        if batch or isinstance(right, Wide) or any(isinstance(x, Node) for x in right.flat):
             return self._dot(self._written_out(left), self._written_out(right), numbers, shape)
         matrix = np.moveaxis(right, list(of_matrix), range(len(of_matrix))).astype(float)
         matrix = matrix.reshape(math.prod(matrix.shape[: len(of_matrix)]), -1)

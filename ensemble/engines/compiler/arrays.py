@@ -1,7 +1,8 @@
-"""Nodes that stand for whole arrays, so that a large model's graph is no larger than a small one's.
+"""Graph nodes that stand for whole arrays, so that a large model's graph stays small.
 
-An elementwise node has the size of its operands, and is worked out in a loop over that many
-elements. The other array nodes carry what they need as a `detail`.
+An elementwise node has the size of its operands, and is computed in a loop over that many elements.
+Every other array node has an entry in `ArrayNodes.details`: the positions of a "view", the values
+of "constants", the `CopyIndices` of an "assemble" or the `Contraction` of a "contract".
 """
 
 from collections.abc import Sequence
@@ -12,15 +13,15 @@ import numpy as np
 
 from ensemble.engines.compiler.graph import Graph, Node, Scalar, is_boolean
 
-#: Read where they are used, and never held: elements of another node, and of a constant.
+#: These operations are never stored. Each element is loaded where it is used.
 ON_DEMAND = ("view", "constants")
-#: Each fills its own array in a loop of its own.
+#: These operations cannot be fused. Each fills its array in a loop of its own.
 WHOLE = ("assemble", "contract")
 
 
 @dataclass(frozen=True, eq=False)
 class Wide:
-    """An array whose elements are at these `positions` of the node `source`."""
+    """An array whose elements lie at these flat `positions` of the array node `source`."""
 
     source: Node
     positions: np.ndarray
@@ -31,14 +32,19 @@ class Wide:
 
 
 class Part(NamedTuple):
-    """Elements of one operand of `assemble`: where they are taken from, and where they are put."""
+    """Says how "assemble" copies one operand: result[put] = operand[taken]."""
 
     taken: np.ndarray
     put: np.ndarray
 
 
 class Contraction(NamedTuple):
-    """y[o, j] combines x[outer[o] + inner[i]] * matrix[i, j] over i, by add, max or min."""
+    """A product with a constant matrix, or a reduction, along one axis of an array x.
+
+        y[o, j] = combine over i of x[outer[o] + inner[i]] * matrix[i, j]
+
+    `combine` is "add", "max" or "min".
+    """
 
     outer: np.ndarray
     inner: np.ndarray
@@ -47,7 +53,7 @@ class Contraction(NamedTuple):
 
 
 class Arrays:
-    """The sizes and details of a graph's array nodes."""
+    """Builds a graph's array nodes, reusing identical ones, and holds their sizes and details."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -63,11 +69,13 @@ class Arrays:
         return self.sizes[value]
 
     def whole(self, value: Scalar, shape: tuple[int, ...]) -> Wide | np.ndarray:
+        """Return a view of all of an array node, or a scalar broadcast to `shape`."""
         if isinstance(value, Node) and (size := self.size(value)) > 1:
             return Wide(value, np.arange(size).reshape(shape))
         return np.full(shape, value, object)
 
     def view(self, source: Node, positions: np.ndarray) -> Node:
+        """Return a node for source[positions]. A view of a view or of constants is folded."""
         positions = np.ravel(positions)
         if np.array_equal(positions, np.arange(self.size(source))):
             return source
@@ -83,7 +91,8 @@ class Arrays:
         return self._graph.apply("ne", numbers, 0.0) if is_boolean(values.flat[0]) else numbers
 
     def held(self, value: Scalar, size: int, anew: bool = False) -> Node:
-        """A node of this size that has an array in memory."""
+        """Return the value as a node of this size that is stored in memory. `anew` forces a copy.
+        """
         own = isinstance(value, Node) and value.op not in ON_DEMAND and self.size(value) == size
         if own and not anew:
             return value  # type: ignore[return-value]
@@ -95,7 +104,7 @@ class Arrays:
         return self._node("assemble", tuple(held), size, tuple(parts), is_boolean(operands[0]))
 
     def contract(self, lines: Wide, matrix: np.ndarray, combine: str) -> Node:
-        """`lines` is (outer, inner)."""
+        """Return a "contract" node over the second axis of `lines`, which is (outer, inner)."""
         source, positions = lines.source, lines.positions
         outer, inner = positions[:, 0], positions[0] - positions[0, 0]
         if source.op in ON_DEMAND or not np.array_equal(positions, outer[:, None] + inner):

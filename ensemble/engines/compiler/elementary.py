@@ -15,6 +15,7 @@ from ensemble.engines.compiler.graph import IN_NUMPY, Graph, Node, Scalar
 
 
 def rules(graph: Graph, dtype: np.dtype) -> dict[str, Callable[..., Scalar]]:
+    """Map the name of each elementwise primitive to a function that builds it in `graph`."""
     do = graph.apply
 
     def extreme(a: Scalar, b: Scalar, largest: bool) -> Scalar:
@@ -50,6 +51,7 @@ def rules(graph: Graph, dtype: np.dtype) -> dict[str, Callable[..., Scalar]]:
 
 
 def integer_power(graph: Graph, x: Scalar, exponent: int) -> Scalar:
+    """Build x^exponent by repeated squaring."""
     if exponent < 0:
         return graph.apply("div", 1.0, integer_power(graph, x, -exponent))
     if exponent == 0:
@@ -59,6 +61,7 @@ def integer_power(graph: Graph, x: Scalar, exponent: int) -> Scalar:
 
 
 def _polynomial(graph: Graph, x: Scalar, coefficients: Sequence[float]) -> Scalar:
+    """Build the sum of coefficients[i] x^i by Horner's rule."""
     value: Scalar = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         value = graph.apply("add", graph.apply("mul", value, x), coefficient)
@@ -66,6 +69,11 @@ def _polynomial(graph: Graph, x: Scalar, coefficients: Sequence[float]) -> Scala
 
 
 def _exp(graph: Graph, dtype: np.dtype, x: Scalar) -> Scalar:
+    """Build exp(x) with the range reduction of Cody and Waite (1980).
+
+    With n = round(x / ln 2) and r = x - n ln 2, exp(x) = 2^n exp(r). Since |r| <= ln(2) / 2, a
+    short Taylor series gives exp(r).
+    """
     do, limits = graph.apply, np.finfo(dtype)
     if not isinstance(x, Node):
         return do("exp", x)
@@ -83,6 +91,7 @@ _LN2_REMAINDER = -2.1219444005469058e-4
 
 
 def _arctan(graph: Graph, dtype: np.dtype, x: Scalar) -> Scalar:
+    """Build arctan(x), using arctan(x) = π/2 - arctan(1 / x) for x > 1, and odd symmetry."""
     do = graph.apply
     if not isinstance(x, Node):
         return do("atan", x)
@@ -97,7 +106,12 @@ def _arctan(graph: Graph, dtype: np.dtype, x: Scalar) -> Scalar:
 
 @functools.cache
 def _arctan_coefficients(dtype: np.dtype) -> list[float]:
-    """arctan(z) / z as a polynomial in z squared, for z up to 1, from its Chebyshev series."""
+    """Return arctan(z) / z as a polynomial in z², for |z| <= 1.
+
+    It is the truncated Chebyshev series, with r = √2 - 1:
+
+        arctan(z) = 2 Σ (-1)^k r^(2k+1) T_(2k+1)(z) / (2k + 1).
+    """
     terms, ratio = 9 if dtype == np.float32 else 21, math.sqrt(2) - 1
     series = np.zeros(2 * terms)
     series[1::2] = [2 * (-1) ** k * ratio ** (2 * k + 1) / (2 * k + 1) for k in range(terms)]

@@ -1,7 +1,8 @@
-"""Scalar operations, simplified as they are built.
+"""The compiler's intermediate representation: a graph of scalar operations in SSA form.
 
-An operation belongs to the innermost loop that it depends on, so whatever does not change from
-day to day falls outside the loop by itself.
+Nodes are optimised as they are built, by constant folding, algebraic simplification and common
+subexpression elimination. A node belongs to the innermost loop that any of its operands belongs to,
+so loop-invariant code is hoisted without a separate pass.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,21 +21,39 @@ class UnsupportedError(Exception):
 
 @dataclass(eq=False)
 class Loop:
-    """The root, of depth 0, runs once a draw."""
+    """A loop of `length` iterations. The root, of depth 0, is the body that runs once a draw.
+
+    `carried[i]` is a phi node: it is `starts[i]` in the first iteration, and afterwards the value
+    that `nexts[i]` had in the previous one.
+    """
 
     parent: "Loop | None" = None
     length: int = 1
     depth: int = 0
     starts: list["Scalar"] = field(default_factory=list)
     carried: list["Node"] = field(default_factory=list)
-    #: How far along its array each carried value lies, from 0 to 1.
+    #: Each carried value's relative position in its array, from 0 to 1, for the scheduler.
     positions: list[float] = field(default_factory=list)
     nexts: list["Scalar"] = field(default_factory=list)
 
 
 @dataclass(eq=False, slots=True)
 class Node:
-    """`index` numbers an input, a product's `entry`, or the `carried` or `result` value of `of`."""
+    """One operation, and the value that it computes.
+
+    Attributes:
+        number: Its rank in order of creation, which is also a topological order.
+        op: A key of `IN_NUMPY`, or a special form such as "input", "carried" or "lookup".
+        args: Its operands, as nodes or constants.
+        loop: The loop in whose body it is computed.
+        boolean: Whether its value is a boolean, and not a number.
+        index: Which input, which entry of a product, or which of a loop's carried values it is.
+        of: The loop whose value it is, if it is "carried" or a final "result".
+        matrix: The constant matrix of a "product".
+        table: The constant table of a "lookup". The index is clamped to it, and NaN counts as 0.
+        callee: The subroutine of a "call".
+        from_table: Whether it is computed from a lookup.
+    """
 
     number: int
     op: str
@@ -44,7 +63,6 @@ class Node:
     index: int = 0
     of: Loop | None = None
     matrix: np.ndarray | None = None
-    #: What a `lookup` reads. Its operand is a whole number, or NaN for 0, and stops at the ends.
     table: np.ndarray | None = None
     callee: "Subroutine | None" = None
     from_table: bool = False
@@ -55,8 +73,10 @@ Scalar = Node | float | int | bool
 
 @dataclass(eq=False)
 class Subroutine:
-    """A graph from float64 inputs to one result. A loop in it runs while any lane's first carried
-    value is true, whatever its `length`."""
+    """A separate graph from float64 inputs to one result, which "call" nodes invoke.
+
+    Its loops ignore `length`: each runs while its first carried value is true in any SIMD lane.
+    """
 
     name: str
     root: Loop
@@ -73,7 +93,7 @@ def _special(name: str) -> Callable[..., Any]:
     return apply
 
 
-# These have no vector form. The host works them out for each draw, as further inputs.
+# These have no SIMD form. SciPy computes them for each draw, and they become extra inputs.
 HOST_ONLY = {"erf": "erf", "erfc": "erfc", "igamma": "gammainc", "lgamma": "gammaln"}
 COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal}
 LOGIC = {"and": np.logical_and, "or": np.logical_or, "xor": np.logical_xor}
@@ -90,6 +110,7 @@ _COMMUTATIVE = {"add", "mul", "eq", "ne", *LOGIC}
 
 
 def depth(value: Scalar) -> int:
+    """Return how deeply nested in loops the value is. A constant has depth -1."""
     return value.loop.depth if isinstance(value, Node) else -1
 
 
@@ -98,6 +119,8 @@ def is_boolean(value: Scalar) -> bool:
 
 
 class Graph:
+    """Builds nodes, and returns the existing node when an operation is repeated."""
+
     def __init__(self) -> None:
         self.root = Loop()
         self._known: dict[tuple[Any, ...], Node] = {}
@@ -107,6 +130,7 @@ class Graph:
         return Node(self._next_number(), op, (), loop, boolean, index, of)
 
     def apply(self, op: str, *args: Scalar) -> Scalar:
+        """Return op(*args): a constant if all the operands are, and else a simplified node."""
         loops = [arg.loop for arg in args if isinstance(arg, Node)]
         if not loops:
             with np.errstate(all="ignore"):
@@ -131,7 +155,7 @@ class Graph:
         return self._known[key]
 
     def product(self, vector: Sequence[Scalar], matrix: np.ndarray) -> list[Node]:
-        """`vector @ matrix` for a constant matrix, as one operation and a node for each entry."""
+        """Build `vector @ matrix` for a constant matrix, and return a node for each entry."""
         if (key := ("product", matrix.tobytes(), *vector)) not in self._known:
             loop = max((x.loop for x in vector if isinstance(x, Node)), key=lambda loop: loop.depth)
             number = self._next_number()
@@ -143,7 +167,7 @@ class Graph:
         ]
 
     def lookup(self, table: np.ndarray, index: Scalar) -> Scalar:
-        """`table[index]` for a constant table of floats, with the index held within its ends."""
+        """Build `table[index]` for a constant table of floats, with the index clamped to it."""
         if not isinstance(index, Node):
             return float(table[int(np.clip(index, 0, len(table) - 1))])
         if (table == table[0]).all():
@@ -167,7 +191,11 @@ class Graph:
         return self._count
 
     def _simplify(self, op: str, a: Scalar, b: Any = None, c: Any = None) -> Scalar | None:
-        """Of two operands that commute, `b` is the one that changes less often."""
+        """Return an algebraically simpler form of op(a, b, c), or None if there is none.
+
+        Commutative operands arrive sorted so that `b` is in the outer loop, and so changes less
+        often.
+        """
         match op:
             case "add" | "sub" if b == 0:
                 return a

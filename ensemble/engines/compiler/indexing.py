@@ -1,7 +1,7 @@
-"""Indexing and searching arrays of the graph's scalars.
+"""Lowers gathers, dynamic slices and `searchsorted` on arrays of the graph's scalars.
 
-A computed index into constants is a lookup. Lanes cannot branch, so one into computed values
-becomes a tree of selections among all that it can find.
+An index that is computed at run time becomes a table lookup if the array is constant. SIMD lanes
+cannot branch, so for any other array it becomes a binary tree of selects over all the elements.
 """
 
 import math
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ensemble.engines.compiler.graph import Graph, Node, Scalar, UnsupportedError
-from ensemble.engines.jaxprs import body_of
+from ensemble.engines.jaxprs import Equation, body_of
 
 # For primitives that only move elements: which operands are data. The rest are indices.
 MOVED_OPERANDS = {
@@ -26,8 +26,8 @@ MAX_TABLE_ENTRIES = 512
 _MAX_LOOKUP_VALUES = 2**24
 
 
-def move(graph: Graph, equation: Any, operands: list[np.ndarray]) -> np.ndarray:
-    """The result of one of `MOVED_OPERANDS`."""
+def move(graph: Graph, equation: Equation, operands: list[np.ndarray]) -> np.ndarray:
+    """Lower one of the data-moving primitives in `MOVED_OPERANDS`."""
     name, table = equation.primitive.name, operands[0]
     indices = [x.copy() for i, x in enumerate(operands) if i not in MOVED_OPERANDS[name]]
     if not any(map(_is_computed, indices)):
@@ -74,12 +74,16 @@ def move(graph: Graph, equation: Any, operands: list[np.ndarray]) -> np.ndarray:
 
 def _look_up(
     graph: Graph,
-    equation: Any,
+    equation: Equation,
     table: np.ndarray,
     indices: list[np.ndarray],
     computed: list[tuple[np.ndarray, np.ndarray, int]],
 ) -> np.ndarray:
-    """Lists the result for every value of the computed indices, and reads each element's list."""
+    """Tabulate each result element for all values of the computed indices, and look it up.
+
+    Each entry of `computed` is a writable view into `indices`, the nodes that it held, and the size
+    of the axis that they index.
+    """
     shape, do = equation.outvars[0].aval.shape, graph.apply
     is_slice = equation.primitive.name == "dynamic_slice"
     # A slice is moved within bounds. For a gather, one past each end stands for all beyond it.
@@ -115,8 +119,11 @@ def _look_up(
     return np.array([element(at) for at in np.ndindex(shape)], object).reshape(shape)
 
 
-def _gathered(equation: Any, table: np.ndarray, stack: np.ndarray) -> np.ndarray:
-    """The gather for each of a stack of indices. JAX moves positions, which keeps all digits."""
+def _gathered(equation: Equation, table: np.ndarray, stack: np.ndarray) -> np.ndarray:
+    """Apply the gather to a constant table, once for each set of indices in `stack`.
+
+    JAX gathers positions and not values, so that it cannot round the table to float32.
+    """
     options = dict(equation.params)
     fill, options["fill_value"] = options.get("fill_value"), 0
     options |= {"unique_indices": False, "indices_are_sorted": False}
@@ -125,16 +132,16 @@ def _gathered(equation: Any, table: np.ndarray, stack: np.ndarray) -> np.ndarray
     return np.append(math.nan if fill is None else fill, table)[np.asarray(found)]
 
 
-def is_search(equation: Any) -> bool:
-    """Whether it is JAX's own `searchsorted`, whose insides differ from version to version."""
+def is_search(equation: Equation) -> bool:
+    """Return whether the equation calls JAX's `searchsorted`, whose body differs by version."""
     if equation.params.get("name") != "searchsorted" or len(equation.invars) != 2:
         return False
     source = body_of(equation.params["jaxpr"]).debug_info.func_src_info
     return "jax/_src/" in source.replace("\\", "/")
 
 
-def search(graph: Graph, equation: Any, table: np.ndarray, queries: np.ndarray) -> np.ndarray:
-    """`searchsorted` by bisection. NaN sorts last."""
+def search(graph: Graph, equation: Equation, table: np.ndarray, queries: np.ndarray) -> np.ndarray:
+    """Lower `searchsorted` to a binary search made of selects. NaN sorts last."""
     _require_small(len(table))
     do = graph.apply
     # The side is not among the parameters, but a tie shows it.
@@ -164,8 +171,8 @@ def _require_small(entries: int) -> None:
         raise UnsupportedError(f"it looks up a table of more than {MAX_TABLE_ENTRIES} entries")
 
 
-def _move_by_constants(equation: Any, operands: list[np.ndarray]) -> np.ndarray:
-    """Let JAX move the elements' positions, and follow them."""
+def _move_by_constants(equation: Equation, operands: list[np.ndarray]) -> np.ndarray:
+    """Lower a move with constant indices, by having JAX apply it to the elements' positions."""
     name, pool, arguments = equation.primitive.name, [math.nan], []
     for i, (operand, atom) in enumerate(zip(operands, equation.invars, strict=True)):
         if i in MOVED_OPERANDS[name]:

@@ -1,4 +1,4 @@
-"""From a jaxpr to a graph. An array becomes a NumPy array of the graph's scalars."""
+"""Lowers a jaxpr to a graph by unrolling: each array becomes a NumPy array of graph scalars."""
 
 import functools
 import math
@@ -21,9 +21,9 @@ from ensemble.engines.compiler.graph import (
     is_boolean,
 )
 from ensemble.engines.compiler.subroutines import subroutine
-from ensemble.engines.jaxprs import carry_count, interpret, is_inlined
+from ensemble.engines.jaxprs import ClosedJaxpr, Equation, Params, carry_count, interpret, is_inlined
 
-# Written out, a larger product would overflow the processor's cache of decoded instructions.
+# Unrolled, a larger product would overflow the processor's cache of decoded instructions.
 _LEAST_LOOPED_PRODUCT = 64
 _OWN_RANDOM_NUMBERS = "it draws random numbers from jax.random"
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
@@ -31,7 +31,10 @@ _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "
 
 @dataclass
 class Rows:
-    """An array that is written out row by row and never held: a row is made in each pass."""
+    """The stacked outputs of scans. They are streamed to the kernel's output, never stored.
+
+    Each of the `parts` is a loop, and the row that every iteration of that loop appends.
+    """
 
     parts: list[tuple[Loop, np.ndarray]]
 
@@ -47,15 +50,20 @@ def _constants(value: Any) -> np.ndarray:
 
 
 class Lowering:
+    """Interprets a jaxpr symbolically, adding its operations to `graph`.
+
+    It raises UnsupportedError for anything that the graph cannot express.
+    """
+
     def __init__(self, dtype: np.dtype) -> None:
         self.graph = Graph()
         self._loop = self.graph.root
         self._rules = elementary.rules(self.graph, dtype)
 
-    def evaluate(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
+    def evaluate(self, closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
         return interpret(closed, arguments, _constants, self._equation)
 
-    def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
+    def _equation(self, equation: Equation, operands: list[Any]) -> list[Any]:
         name, options = equation.primitive.name, equation.params
         stacked = any(isinstance(operand, Rows) for operand in operands)
         if indexing.is_search(equation) and not stacked:
@@ -102,11 +110,12 @@ class Lowering:
         return Rows([(self.graph.root, _scalars(row)) for row in value])
 
     def _each(self, name: str | Callable[..., Scalar], *operands: np.ndarray) -> np.ndarray:
+        """Apply a rule, given by name or as a function, to each element of the operands."""
         rule = self._rules[name] if isinstance(name, str) else name
         with np.errstate(all="ignore"):
             return _scalars(np.frompyfunc(rule, len(operands), 1)(*operands))
 
-    def _compute(self, name: str, options: Any, operands: list[np.ndarray], result: Any) -> Any:
+    def _compute(self, name: str, options: Params, operands: list[np.ndarray], result: jax.ShapeDtypeStruct) -> Any:
         do = self.graph.apply
         if not isinstance(result.dtype, np.dtype) or name.startswith("random_"):
             raise UnsupportedError(_OWN_RANDOM_NUMBERS)
@@ -155,7 +164,7 @@ class Lowering:
         return value
 
     def _convert(self, kind: str, x: Scalar) -> Scalar:
-        """Whole numbers are held as floats."""
+        """Convert x to a NumPy kind: "b", "i" or "f". Integers are represented as floats."""
         if kind == "b":
             return x if is_boolean(x) else self.graph.apply("ne", x, 0.0)
         if is_boolean(x):
@@ -171,7 +180,7 @@ class Lowering:
         )
 
     def _dot(
-        self, a: np.ndarray, b: np.ndarray, numbers: Any, shape: tuple[int, ...]
+        self, a: np.ndarray, b: np.ndarray, numbers: jax.lax.DotDimensionNumbers, shape: tuple[int, ...]
     ) -> np.ndarray:
         def as_batches(x: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
             x = np.moveaxis(x, [*summed, *batch], range(len(summed) + len(batch)))
@@ -184,7 +193,8 @@ class Lowering:
         return np.array(products, object).reshape(shape)
 
     def _matrix_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """`left.T @ right`."""
+        """Build `left.T @ right`, as a loop if one factor is a large constant, and else unrolled.
+        """
         for vectors, matrix, order in ((left, right, (0, 1)), (right, left, (1, 0))):
             constant = not any(isinstance(x, Node) for x in matrix.flat)
             in_loops = all(max(map(depth, vector)) > 0 for vector in vectors.T)
@@ -193,7 +203,7 @@ class Lowering:
                 return np.array(rows, object).transpose(order)
         return self._pairwise("add", self._each("mul", left[:, :, None], right[:, None]))
 
-    def _scan(self, equation: Any, operands: list[np.ndarray]) -> list[Any]:
+    def _scan(self, equation: Equation, operands: list[np.ndarray]) -> list[Any]:
         body, length = equation.params["jaxpr"], equation.params["length"]
         if equation.params["reverse"] or not length:
             raise UnsupportedError("it has a loop that runs backwards, or no times")
@@ -212,7 +222,7 @@ class Lowering:
         return [*finals, *(Rows([(loop, row)]) for row in results[carries:])]
 
     def _carried(self, start: Any) -> Any:
-        """What stands for this array within the loop that is being built."""
+        """Create the phi nodes of the current loop for an array with the initial value `start`."""
         loop = self._loop
         loop.positions += [i / start.size for i in range(start.size)]
 
@@ -225,7 +235,8 @@ class Lowering:
         return self._each(carry, start)
 
     def _closed(self, carried: Any, following: Any) -> Any:
-        """Sets its value for the next pass, and gives that after the last."""
+        """Set the phi nodes' values for the next iteration, and return their values after the loop.
+        """
         loop = self._loop
         assert loop.parent
         outer = loop.parent
@@ -238,7 +249,7 @@ class Lowering:
 
 
 def _rearrange(
-    name: str, options: Any, operands: list[np.ndarray], shape: tuple[int, ...]
+    name: str, options: Params, operands: list[np.ndarray], shape: tuple[int, ...]
 ) -> np.ndarray | None:
     match name:
         case "copy" | "stop_gradient":

@@ -1,8 +1,8 @@
-"""The order of a loop's work when some nodes are arrays.
+"""Loop fusion: orders the body of a loop in which some nodes are arrays.
 
-Work goes in levels. A level has whole-array operations and inner loops, then scalars, then one
-pass over the elements for each size of array. Elementwise work is put off to the level that first
-needs it, so that most values never leave the registers.
+The body is split into levels. A level runs its unfusable operations and inner loops, then its
+scalars, then one fused pass over the elements for each size of array. Elementwise nodes are
+scheduled as late as possible, so that most are consumed in their own pass and stay in registers.
 """
 
 import graphlib
@@ -18,6 +18,8 @@ Task = Node | Loop
 
 @dataclass
 class Level:
+    """One stage of a loop's body. `passes` maps an array size to the nodes fused over it."""
+
     whole: list[Task] = field(default_factory=list)
     scalars: list[Node] = field(default_factory=list)
     passes: dict[int, list[Node]] = field(default_factory=lambda: defaultdict(list))
@@ -26,7 +28,13 @@ class Level:
 
 
 class Plan:
-    """`members` has each loop's live nodes, and `outputs` what it writes or hands on."""
+    """Assigns each loop's nodes to levels, and decides which arrays must be stored.
+
+    Args:
+        arrays: The sizes of the array nodes.
+        members: The live nodes of each loop.
+        outputs: The values that each loop writes out or carries to its next iteration.
+    """
 
     def __init__(
         self,
@@ -36,11 +44,12 @@ class Plan:
     ) -> None:
         self._arrays, self._members, self._outputs = arrays, members, outputs
         #: The elementwise nodes that are read outside their own pass.
-        self.held: set[Node] = set()
+        self.stored: set[Node] = set()
         #: The next values that can be written straight over the carried array.
         self.overwrites: dict[Node, Node] = {}
 
     def levels(self, loop: Loop) -> list[Level]:
+        """Return the levels of the loop's body, and add to `stored` and `overwrites`."""
         own = [n for n in self._members.get(loop, ()) if not self._on_demand(n)]
         inner = [other for other in self._outputs if other.parent is loop]
         tasks: list[Task] = [*inner, *own]
@@ -66,7 +75,7 @@ class Plan:
             elif self._is_pass(task):
                 at.passes[self._arrays.size(task)].append(task)
                 if task in kept or any(w or level[x] > level[task] for x, w in readers[task]):
-                    self.held.add(task)
+                    self.stored.add(task)
             elif not task.of:
                 at.scalars.append(task)
             if isinstance(task, Node) and task not in kept and not task.of:
@@ -91,7 +100,7 @@ class Plan:
         return task.parent is loop if isinstance(task, Loop) else task.loop is loop
 
     def _needs(self, task: Task) -> Iterator[tuple[Task, int]]:
-        """What must come before it, and by how many levels."""
+        """Yield each dependency of the task, and how many levels earlier it must be computed."""
         if isinstance(task, Loop):
             inside = self._members.get(task, ())
             read = [x for node in inside if not self._on_demand(node) for x in node.args]
@@ -113,6 +122,7 @@ class Plan:
 
 
 def _earliest(needs: Mapping[Task, Sequence[tuple[Task, int]]]) -> dict[Task, int]:
+    """Return the earliest level at which each task can run."""
     level: dict[Task, int] = {}
     for task in graphlib.TopologicalSorter(
         {k: [x for x, _ in v] for k, v in needs.items()}

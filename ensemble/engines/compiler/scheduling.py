@@ -1,7 +1,8 @@
-"""An order for a loop's operations that keeps few values alive at once.
+"""Instruction scheduling that keeps register pressure low within a loop's body.
 
-JAX works array by array, which would spill every stratum's intermediate values to memory. Here
-an operation runs as soon as it is ready and frees a register, so a stratum is finished at a time.
+JAX works array by array, which would spill every stratum's intermediate values to memory. This
+greedy list scheduler runs an operation as soon as it is ready and frees a register, so that one
+stratum is finished at a time.
 """
 
 from collections import Counter, defaultdict
@@ -11,7 +12,7 @@ from ensemble.engines.compiler.graph import Loop, Node
 
 
 def schedule(loop: Loop, members: Sequence[Node]) -> list[Node]:
-    """`members` are in an order that is already valid."""
+    """Reorder the loop's `members`, which must be given in a topological order."""
     inside = set(members)
     operands = {
         n: [a for a in dict.fromkeys(n.args) if isinstance(a, Node) and a in inside]
@@ -25,7 +26,7 @@ def schedule(loop: Loop, members: Sequence[Node]) -> list[Node]:
     done: dict[Node, None] = {}
 
     def is_cheap(node: Node) -> bool:
-        """Whether it can run now without lengthening the list of live values."""
+        """Return whether the node is ready and is the last use of one of its operands."""
         if not all(a in done or a.op == "carried" for a in operands[node]):
             return False
         return any(a.op != "carried" and uses_left[a] == 1 for a in operands[node])

@@ -1,6 +1,6 @@
-"""From a function of scalars to a graph of its own, which other graphs call with one node.
+"""Lowers a function of scalars, such as a sampler, to a `Subroutine` that other graphs call.
 
-Beyond other graphs, it may have 64-bit integers, and loops that run until every lane is done.
+Unlike the main graph, a subroutine may use 64-bit integers and while loops.
 """
 
 import functools
@@ -20,7 +20,7 @@ from ensemble.engines.compiler.graph import (
     UnsupportedError,
     is_boolean,
 )
-from ensemble.engines.jaxprs import interpret, is_inlined
+from ensemble.engines.jaxprs import ClosedJaxpr, Equation, Params, interpret, is_inlined
 
 # By JAX's names. These and "to_bits" give integers; "from_bits" reads one as a float again.
 INTEGER_OPERATIONS = {
@@ -35,6 +35,7 @@ def is_integer(value: Scalar) -> bool:
 
 @functools.cache
 def subroutine(function: Callable[..., Any], parameters: int) -> Subroutine:
+    """Trace and lower `function`, which takes this many float64 scalars."""
     with jax.enable_x64():
         closed = jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), np.float64)] * parameters)
     graph = _AsWritten()
@@ -44,7 +45,7 @@ def subroutine(function: Callable[..., Any], parameters: int) -> Subroutine:
 
 
 class _AsWritten(Graph):
-    """Arithmetic is not rearranged, and stays in its loop, since that may run no times."""
+    """A graph that neither reassociates arithmetic nor hoists it, as a loop may never run."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -59,10 +60,10 @@ class _AsWritten(Graph):
     def _simplify(self, op: str, a: Scalar, b: Any = None, c: Any = None) -> Scalar | None:
         return super()._simplify(op, a, b, c) if op in ("select", "and", "or") else None
 
-    def evaluate(self, closed: Any, arguments: Sequence[Scalar]) -> list[Scalar]:
+    def evaluate(self, closed: ClosedJaxpr, arguments: Sequence[Scalar]) -> list[Scalar]:
         return interpret(closed, arguments, lambda x: np.asarray(x).item(), self._equation)
 
-    def _equation(self, equation: Any, operands: list[Scalar]) -> list[Scalar]:
+    def _equation(self, equation: Equation, operands: list[Scalar]) -> list[Scalar]:
         name, options = equation.primitive.name, equation.params
         if is_inlined(equation):
             return self.evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands)
@@ -81,8 +82,11 @@ class _AsWritten(Graph):
             return [self._rules[name](*operands)]
         raise UnsupportedError(f'a subroutine uses "{name}" on {", ".join(sorted(types))}')
 
-    def _while(self, options: Any, operands: list[Scalar]) -> list[Scalar]:
-        """The first carried value says which lanes go on. The others keep what they have."""
+    def _while(self, options: Params, operands: list[Scalar]) -> list[Scalar]:
+        """Lower a while loop with a lane mask, which becomes its first carried value.
+
+        The loop runs until every lane is done, and lanes that finish early keep their state.
+        """
         tested, first = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
 
         def goes_on(state: Sequence[Scalar]) -> Scalar:

@@ -1,1 +1,1 @@
-"""The graph as one SIMD kernel in which each lane is a draw, and the counting of its rows."""
+"""The `fused` engine, which compiles the graph to one SIMD kernel with a draw in each lane."""

@@ -1,6 +1,6 @@
-"""From a graph with array nodes to LLVM IR, with the signature of any other kernel.
+"""Emits LLVM IR for a graph with array nodes. The kernel's signature is that of `emission.py`.
 
-Arrays that outlive a pass lie in one block of memory, where a place is used again once it is free.
+Arrays that outlive a fused pass are stored in one arena, whose slots are reused once they are dead.
 """
 
 from collections import defaultdict
@@ -74,6 +74,7 @@ class ArrayWriter(Writer):
         self._loop(loop)
 
     def _whole(self, node: Node) -> None:
+        """Emit an "assemble" or a "contract" node."""
         detail, target = self._arrays.details[node], self._reserved(node)
         if node.op == "assemble":
             for operand, (taken, put) in zip(node.args, detail, strict=True):
@@ -104,6 +105,7 @@ class ArrayWriter(Writer):
         self._each(len(put), move)
 
     def _each(self, size: int, body: Callable[[], None]) -> None:
+        """Emit a loop over `size` elements. `body` emits its instructions, using `self._index`."""
         self.temporaries += 1
         before, name = self.block, f"pass{self.temporaries}"
         self._index, self.block = f"%{name}.i", name
@@ -170,7 +172,7 @@ class ArrayWriter(Writer):
         return self._new(self._splat(self._new(f"load {self.element}, ptr {self._new(address)}")))
 
     def _position(self, positions: np.ndarray) -> str:
-        """The entry of `positions` for this element of the pass."""
+        """Emit the lookup of `positions[i]` for the current pass's index i."""
         if (np.diff(positions) == 1).all():
             return self._new(f"add i64 {self._index}, {positions[0]}")
         address = self._new(f"getelementptr i64, ptr {self._table(positions)}, i64 {self._index}")
@@ -189,6 +191,7 @@ class ArrayWriter(Writer):
         return self._at("%arrays", self._places[node])
 
     def _reserved(self, node: Node) -> str:
+        """Allocate the node's slot in the arena, and return its address."""
         size = self._arrays.size(node)
         if self._free[size]:
             self._places[node] = self._free[size].pop()

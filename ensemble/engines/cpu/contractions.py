@@ -1,7 +1,7 @@
-"""Sums and products with a constant matrix along one axis of a large array, as a small function.
+"""Emits a `Contraction`, a sum or a product with a constant matrix, as a small LLVM function.
 
-It works on a block of lines and a block of columns at a time, in registers, and visits only the
-rows that are not zero in those columns. So a sparse matrix costs what its entries do.
+The loops are register-blocked over lines and columns. Each block visits only the matrix's rows that
+are not zero in its columns, so the cost of a sparse matrix follows its number of entries.
 """
 
 import itertools
@@ -17,11 +17,12 @@ _STARTS = {"add": 0.0, "max": -np.inf, "min": np.inf}
 
 
 def _starts(count: int, block: int) -> np.ndarray:
-    """The last block may overlap the one before."""
+    """Return the first index of each block. The last block may overlap the one before it."""
     return np.minimum(np.arange(0, count, block), count - block)
 
 
 def _even_block(count: int, most: int) -> int:
+    """Return the smallest block size that needs no more blocks than the size `most` does."""
     return -(-count // -(-count // most))
 
 
@@ -33,7 +34,11 @@ def contraction_function(
     table: Callable[[np.ndarray], str],
     constant: Callable[[float], str],
 ) -> str:
-    """IR for `void name(x, y)`. `table` names constant data, and `constant` spells a number."""
+    """Return the IR of `void name(x, y)`, which computes the contraction of x into y.
+
+    `element` is the LLVM float type. `table` returns an IR pointer to a constant array, and
+    `constant` formats a number as an IR literal.
+    """
     outer, inner, matrix, combine = contraction
     columns, vector = matrix.shape[1], f"<{lanes} x {element}>"
     sparse = np.count_nonzero(matrix) < _SPARSE * matrix.size

@@ -1,7 +1,7 @@
-"""Fills a histogram on a CPU, in two passes that each stay in cache.
+"""Fills a `Histogram` on a CPU, with two native passes that each stay in cache.
 
-`pack` takes fresh tiles, and files each value's 16-bit key under its series. When a block of
-draws is filed, `count` takes one series at a time, so that only that series' bins are in use.
+`pack` reads freshly computed tiles, and stores each value's 16-bit key, grouped by series. Once a
+block of draws is packed, `count` bins one series at a time, so only that series' bins are in use.
 """
 
 import functools
@@ -13,7 +13,7 @@ import numpy as np
 from ensemble.engines.cpu import native
 from ensemble.engines.histogram import BINS, PAGES, Histogram
 
-# So many keys fill a cache line.
+# The keys of this many draws fill one cache line.
 GROUP_DRAWS = 32
 _KEYS_AT_ONCE = 8
 _DRAWS_AT_HAND = 1024
@@ -23,7 +23,7 @@ _OF_THREAD = threading.local()
 
 
 def _scratch(shape: tuple[int, int]) -> np.ndarray:
-    """Each thread keeps its room for keys, since fresh memory costs as much as filling it."""
+    """Return this thread's buffer for keys. It is reused, as new pages cost as much as filling."""
     size = shape[0] * shape[1]
     if len(getattr(_OF_THREAD, "keys", ())) < size:
         _OF_THREAD.keys = native.aligned((size,), np.dtype(np.uint16))
@@ -31,6 +31,8 @@ def _scratch(shape: tuple[int, int]) -> np.ndarray:
 
 
 class Counter:
+    """Accumulates the histogram of `series` series, from up to `block_draws` draws at a time."""
+
     def __init__(self, series: int, lanes: int, dtype: np.dtype, block_draws: int) -> None:
         self._series, self._pack = series, _packer(lanes, dtype)
         # A line more than is needed, so that the series do not all fall in one cache set.
@@ -46,10 +48,11 @@ class Counter:
     def add(
         self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray, draws: int, kernel: int = 0
     ) -> None:
-        """Count the first `draws` of whole groups of tiles, but for those that failed.
+        """Count the first `draws` draws of these tiles, leaving out those that failed.
 
-        The arrays are (tile, value, lane). Given a `kernel`'s address, this runs it first on each
-        group, and `rows` needs room for only one.
+        The arrays are (tile, value, lane), and hold a multiple of GROUP_DRAWS draws. If `kernel` is
+        the address of a compiled kernel, it is run on each group of tiles just before that group is
+        packed, so `rows` needs room for only one group.
         """
         arrays = inputs, scalars, rows, self._keys, self._lowest, self._highest
         sizes = len(inputs), inputs.shape[1], scalars.shape[1], self._series, self._keys.shape[1]
@@ -73,7 +76,7 @@ class Counter:
 
 
 def count_rows(rows: np.ndarray) -> Histogram:
-    """The histogram of (draw, ...) values that are already at hand. NaN is left out."""
+    """Return the histogram of an array whose first axis is the draws. NaN is left out."""
     series, lanes = rows[0].size, GROUP_DRAWS
     counter = Counter(series, lanes, rows.dtype, _DRAWS_AT_HAND)
     for first in range(0, len(rows), _DRAWS_AT_HAND):
@@ -94,7 +97,7 @@ def _packer(lanes: int, dtype: np.dtype) -> Callable[..., None]:
     align, group = f"align {dtype.itemsize}", max(1, GROUP_DRAWS // lanes)
 
     def poison(j: int) -> str:
-        """0 for a sound draw, and NaN for one whose check is not finite."""
+        """Emit a value to add to tile j: 0 in a lane whose draw succeeded, and else NaN."""
         return f"""
       %check.index{j} = mul i64 %scalars, {j}
       %check.at{j} = getelementptr {vector}, ptr %own_scalars, i64 %check.index{j}
@@ -172,7 +175,10 @@ def _packer(lanes: int, dtype: np.dtype) -> Callable[..., None]:
 
 @functools.cache
 def _counter() -> Callable[..., int]:
-    """Counts from series `first` on. Returns the series reached, early if rows ran short."""
+    """Compile `count`, which bins the series from `first` on, and returns where it stopped.
+
+    It stops early if `counts` runs out of rows, so that the caller can enlarge it and continue.
+    """
     keys, page = f"<{_KEYS_AT_ONCE} x i16>", f"<{BINS} x i32>"
 
     def count(j: int) -> str:

@@ -1,7 +1,7 @@
-"""From a graph to LLVM IR.
+"""Emits a graph as LLVM IR, in text. A tile is a SIMD vector of draws, one in each lane.
 
-void kernel(inputs[tile][input][lane], scalars[tile][scalar][lane],
-            rows[tile][row][column][lane], i64 tiles)
+    void kernel(inputs[tile][input][lane], scalars[tile][scalar][lane],
+                rows[tile][row][column][lane], i64 tiles)
 """
 
 import functools
@@ -31,7 +31,11 @@ _SUM_REGISTERS = 8
 
 
 class Kernel:
-    """The part of a graph that its results need."""
+    """A graph's outputs, and the `live` nodes that remain after dead-code elimination.
+
+    The nodes in `from_host` are special functions that SciPy computes before the kernel is called.
+    They are passed to it as extra inputs, after the program's own.
+    """
 
     def __init__(self, root: Loop, inputs: int, scalars: Sequence[Scalar], rows: Rows) -> None:
         self.root, self.scalars, self.rows = root, scalars, rows
@@ -58,7 +62,10 @@ class Kernel:
 
 
 def _reach(values: Iterable[Scalar], past_host: bool = False) -> list[Node]:
-    """The nodes that these values need, each after its operands."""
+    """Return the nodes that these values depend on, in topological order.
+
+    The search stops at nodes that the host computes, unless `past_host` is set.
+    """
     found: set[Node] = set()
     waiting = list(values)
     while waiting:
@@ -74,7 +81,7 @@ def _reach(values: Iterable[Scalar], past_host: bool = False) -> list[Node]:
 
 @functools.lru_cache(maxsize=256)
 def _in_memory(content: bytes) -> np.ndarray:
-    """Equal tables get one address, so that equal kernels have one text and compile once."""
+    """Intern a constant table, so that equal kernels have the same IR and compile only once."""
     return np.frombuffer(content, np.uint8).copy()
 
 
@@ -83,13 +90,16 @@ def needed_on_host(nodes: Sequence[Node]) -> list[Node]:
 
 
 class Writer:
-    """Writes for a CPU. A GPU's writer is this one with one lane."""
+    """Generates a kernel's IR for a CPU. The GPU's writer is a subclass with a single lane.
+
+    LLVM values are handled as their names in the IR, such as "%n12".
+    """
 
     def __init__(self, kernel: Kernel, dtype: np.dtype, lanes: int) -> None:
         self.kernel, self.dtype, self.lanes = kernel, dtype, lanes
         self.element = "float" if dtype == np.float32 else "double"
         self.vector = f"<{lanes} x {self.element}>"
-        #: The room that one value of a tile takes in memory.
+        #: The LLVM type in memory of one value for a whole tile.
         self.column = self.vector
         self.lines: list[str] = []
         self.declarations: set[str] = set()
@@ -107,7 +117,7 @@ class Writer:
             offset += loop.length * row.size
 
     def _tile(self) -> None:
-        """All the work of tile %t."""
+        """Emit the code that processes the tile %t."""
         kernel = self.kernel
         sizes = {"inputs": kernel.inputs, "scalars": len(kernel.scalars), "rows": kernel.row_values}
         for name, size in sizes.items():
@@ -135,6 +145,7 @@ class Writer:
         ])  # fmt: skip
 
     def _body(self, loop: Loop, passes: str) -> None:
+        """Emit one iteration of a loop. `passes` is the IR value of its counter."""
         members = self.members[loop]
         straight = loop.parent and not any(node.op == "result" for node in members)
         for node in schedule(loop, members) if straight else members:
@@ -178,7 +189,7 @@ class Writer:
         ]
 
     def _phis(self, loop: Loop, before: str) -> list[str]:
-        """The carried values, which come from the block `before` or from the present one."""
+        """Return the loop's phi instructions, with edges from `before` and the current block."""
         phis = []
         for node in self.members[loop]:
             if node.op == "carried" and self._in_registers(node):
@@ -213,6 +224,7 @@ class Writer:
         self.lines.append(f"call void @{self.products[key]}(ptr {given}, ptr {found})")
 
     def _instruction(self, node: Node) -> str:
+        """Return the right-hand side that computes the node, after emitting any helper lines."""
         op, vector = node.op, self.vector
         if op == "entry":
             return self._load(self._name(node.args[0]), node.index)
@@ -240,7 +252,7 @@ class Writer:
         return f"call {function}({', '.join(f'{vector} {x}' for x in operands)})"
 
     def _table(self, values: np.ndarray) -> str:
-        """A pointer to constant data: i64, or else floats of the kernel's type."""
+        """Return an IR pointer to a constant array, as i64 or as the kernel's float type."""
         with np.errstate(over="ignore"):
             data = values.astype(np.int64 if values.dtype.kind == "i" else self.dtype)
         self.kernel.tables.append(_in_memory(data.tobytes()))
@@ -252,7 +264,7 @@ class Writer:
         return f"shufflevector {vector} {one}, {vector} poison, {zeros}"
 
     def _lookup(self, table: np.ndarray, index: Scalar) -> str:
-        """One load if all lanes have the same index, and else a gather."""
+        """Emit table[index]: one load if the index is the same in all lanes, and else a gather."""
         element, vector, lanes, size = self.element, self.vector, self.lanes, self.dtype.itemsize
         base = self._table(table)
         last = self._constant(len(table) - 1)
@@ -272,7 +284,7 @@ class Writer:
         return f"call {function}({operands})"
 
     def _within(self, value: str, kind: str, low: str, high: str) -> str:
-        """NaN becomes `low`, so that no address lies outside a table."""
+        """Emit a clamp to [low, high]. NaN becomes `low`, so no index falls outside a table."""
         flag = f"<{self.lanes} x i1>" if kind == self.vector else "i1"
         for comparison, end in (("ogt", low), ("olt", high)):
             keeps = self._new(f"fcmp {comparison} {kind} {value}, {end}")
@@ -280,7 +292,11 @@ class Writer:
         return value
 
     def _two_to(self, exponent: str) -> str:
-        """Add a large number that leaves the biased exponent in the low bits, and shift it up."""
+        """Emit 2^n for a whole number n, by writing n + bias into a float's exponent field.
+
+        Adding 2^(mantissa bits) + bias leaves that integer in the low bits, and a shift moves it
+        up.
+        """
         limits, bits = np.finfo(self.dtype), 8 * self.dtype.itemsize
         integers = f"<{self.lanes} x i{bits}>"
         bias = self._name(2.0**limits.nmant + limits.maxexp - 1)
@@ -290,6 +306,7 @@ class Writer:
         return f"bitcast {integers} {shifted} to {self.vector}"
 
     def _by_lane(self, function: str, operand: str) -> str:
+        """Emit a call of a scalar C library function for each lane."""
         element, result = self.element, operand
         self.declarations.add(f"declare {element} @{function}({element})")
         for lane in range(self.lanes):
@@ -311,6 +328,7 @@ class Writer:
         )
 
     def _new(self, instruction: str) -> str:
+        """Append an instruction, and return the name of its result."""
         self.temporaries += 1
         self.lines.append(f"%v{self.temporaries} = {instruction}")
         return f"%v{self.temporaries}"
@@ -319,6 +337,7 @@ class Writer:
         return f"<{self.lanes} x i1>" if node.boolean else self.vector
 
     def _name(self, value: Scalar, like: Node | None = None) -> str:
+        """Return the IR operand for a node or a constant. A constant takes the type of `like`."""
         if isinstance(value, Node):
             if value.op == "result" and value.of:
                 return self._name(value.of.nexts[value.index], value)

@@ -1,6 +1,4 @@
-"""Compiling a program, and calling the kernel."""
-
-from typing import Any
+"""The `fused` engine: compiles a program to one native SIMD kernel, and calls it."""
 
 import numpy as np
 
@@ -13,13 +11,21 @@ from ensemble.engines.cpu.emission import Kernel, Writer, needed_on_host
 from ensemble.engines.cpu.subroutine_emission import subroutine_functions
 from ensemble.engines.cpu.tiled import TiledEngine
 from ensemble.engines.program import Program
+from ensemble.engines.jaxprs import ClosedJaxpr
 
 # With more scalar operations than this, arrays are worked on in loops.
 MOST_WRITTEN_OUT = 8000
 
 
 class FusedEngine(TiledEngine):
-    """Building one raises UnsupportedError if the program is beyond the compiler."""
+    """Runs a program as our own kernel. It raises UnsupportedError if that cannot be compiled.
+
+    Args:
+        program: What to compile.
+        lanes: The number of draws in a tile. By default it fills 1, 2 or 4 SIMD registers.
+        looped: Whether arrays are processed in loops, and not unrolled. By default, a large model's
+            are.
+    """
 
     name = "fused"
 
@@ -48,7 +54,7 @@ class FusedEngine(TiledEngine):
         self._call(inputs.ctypes.data, scalars.ctypes.data, rows.ctypes.data, len(inputs))
 
 
-def lower(program: Program, jaxpr: Any, lowering: Lowering) -> Kernel:
+def lower(program: Program, jaxpr: ClosedJaxpr, lowering: Lowering) -> Kernel:
     with program.precision():
         root = lowering.graph.root
         inputs = [lowering.graph.leaf("input", root, i, False) for i in range(program.inputs)]
@@ -61,8 +67,8 @@ def lower(program: Program, jaxpr: Any, lowering: Lowering) -> Kernel:
 
 
 def with_host_values(kernel: Kernel, inputs: np.ndarray) -> np.ndarray:
-    """The program's inputs, then those that the host works out for the kernel."""
-    values: dict[Any, Any] = {}
+    """Append to `inputs` the special functions that the host computes for the kernel."""
+    values: dict[Node, np.ndarray] = {}
     with np.errstate(all="ignore"):
         for node in needed_on_host(kernel.from_host):
             operands = [values[x] if isinstance(x, Node) else x for x in node.args]
@@ -77,7 +83,10 @@ def with_host_values(kernel: Kernel, inputs: np.ndarray) -> np.ndarray:
 
 
 def _registers(kernel: Kernel, looped: bool) -> int:
-    """A small step or a subroutine waits on its own results, so several registers go together."""
+    """Return how many SIMD registers wide a tile should be.
+
+    A small step or a sampler is limited by instruction latency, which independent registers hide.
+    """
     if any(node.callee for node in kernel.live):
         return 4
     return 1 if looped or kernel.carried > 24 else 2 if kernel.carried > 12 else 4

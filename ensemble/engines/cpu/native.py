@@ -1,4 +1,4 @@
-"""Machine code for this processor from LLVM IR, with no compiler installed."""
+"""JIT-compiles LLVM IR for this processor through llvmlite, so no C compiler is needed."""
 
 import ctypes
 import functools
@@ -32,7 +32,10 @@ def register_bytes() -> int:
 
 
 def flushing_denormals() -> tuple[str, str, str]:
-    """IR that declares, starts and ends flushing. Denormals are very slow on x86 alone."""
+    """Return the IR to declare, enable and restore the mode that flushes denormals to zero.
+
+    The strings are empty except on x86, where denormals are very slow.
+    """
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return "", "", ""
     return (
@@ -52,7 +55,11 @@ def flushing_denormals() -> tuple[str, str, str]:
 def compile_function(
     source: str, name: str, arguments: str, returns: bool = False
 ) -> Callable[..., Any]:
-    """`arguments` has a p for each pointer and an i for each i64. A call releases the GIL."""
+    """Compile the IR in `source`, and return its function `name`. A call releases the GIL.
+
+    `arguments` has a "p" for each pointer and an "i" for each i64. With `returns`, the function
+    returns an i64.
+    """
     with COMPILING:
         features = _features()
         target = llvm.Target.from_default_triple()
@@ -74,7 +81,7 @@ def address_of(function: Any) -> int:
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that starts on a cache line."""
+    """Return an uninitialised array that starts on a cache line."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
     skip = -raw.ctypes.data % _CACHE_LINE

@@ -1,4 +1,4 @@
-"""A vector times a constant matrix, such as contacts, as a small function with a loop."""
+"""Emits the product of a vector and a constant matrix, such as contacts, as an LLVM loop."""
 
 from collections.abc import Callable
 
@@ -13,9 +13,10 @@ def product_function(
     together: int,
     text: Callable[[float], str],
 ) -> str:
-    """IR for `void name(x, y)`, which sets y = x @ matrix. `text` spells a constant.
+    """Return the IR of `void name(x, y)`, which sets y = x @ matrix.
 
-    `together` sums advance in turn, which hides how long each addition takes.
+    `together` columns are accumulated in the same loop, to hide the latency of each addition.
+    `text` formats a number as an IR literal.
     """
     vector, (terms, sums) = f"<{lanes} x {element}>", matrix.shape
     row = f"[{sums} x {element}]"

@@ -1,4 +1,4 @@
-"""From a subroutine's graph to an LLVM function of vectors."""
+"""Emits a `Subroutine` as an LLVM function of SIMD vectors."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _INTEGER_INSTRUCTIONS = {
 
 
 def subroutine_functions(kernel: Kernel, lanes: int) -> set[str]:
-    """The definitions of all that the kernel calls, and the declarations that they need."""
+    """Return the IR of every subroutine that the kernel calls, and the declarations they need."""
     parts: set[str] = set()
     for callee in {node.callee for node in kernel.live if node.callee}:
         writer = SubroutineWriter(callee, lanes)

@@ -1,4 +1,4 @@
-"""What both CPU engines share: draws go in tiles, and a block of tiles is reduced at a time."""
+"""The base of both CPU engines: draws run in tiles, and are counted a block of tiles at a time."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,7 +16,11 @@ _KEYS_A_BLOCK, _ROWS_A_BLOCK = 2**25, 2**19
 
 
 class TiledEngine(ABC):
-    """A call uses one thread and releases the GIL. Call it from several to use all the cores."""
+    """An `Engine` that runs `lanes` draws at once.
+
+    A call uses one thread and releases the GIL, so call it from several threads to use all the
+    cores.
+    """
 
     name: str
     device = "cpu"
@@ -37,7 +41,7 @@ class TiledEngine(ABC):
         return inputs
 
     def tiles_of(self, inputs: np.ndarray) -> np.ndarray:
-        """(tile, input, lane), filled up to whole groups with copies of the last draw."""
+        """Rearrange (input, draw) as (tile, input, lane), padded with copies of the last draw."""
         spare = -inputs.shape[1] % max(GROUP_DRAWS, self.lanes)
         padded = np.pad(self._prepare(inputs), [(0, 0), (0, spare)], "edge")
         tiled = padded.reshape(len(padded), -1, self.lanes).transpose(1, 0, 2)

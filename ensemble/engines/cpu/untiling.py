@@ -1,4 +1,7 @@
-"""From (tile, series, lane) to (tile, lane, series). NumPy would take longer than the kernel."""
+"""A native transpose from (tile, series, lane) to (tile, lane, series).
+
+NumPy's transpose would take longer than the kernel that computed the values.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,7 +24,7 @@ def untile(rows: np.ndarray, out: np.ndarray) -> None:
 
 @functools.cache
 def _transposer(width: int, dtype: np.dtype) -> Callable[..., None]:
-    """Moves blocks of 8 series by `width` lanes. The last block may overlap the one before."""
+    """Compile a transpose in blocks of 8 series by `width` lanes. The last block may overlap."""
     element, align = "float" if dtype == np.float32 else "double", f"align {dtype.itemsize}"
     lines = []
     for i in range(_SIDE):

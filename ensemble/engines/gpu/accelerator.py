@@ -1,6 +1,6 @@
-"""The program, batched and compiled by XLA on GPUs, for whatever our own kernel cannot run.
+"""The `xla` engine on GPUs, for programs that our own CUDA kernel cannot run.
 
-Histograms are counted on the device, so only metrics, counts and kept rows come back.
+Histograms are counted on the device, so only metrics, counts and kept rows are copied back.
 """
 
 import functools
@@ -18,7 +18,7 @@ from ensemble.engines.jaxprs import state_size
 from ensemble.engines.program import Batch, Program
 from ensemble.engines.xla.batching import over_last_axis
 
-# So that halving a batch changes no sum over strata.
+# Sums of up to this many terms are unrolled, so halving a batch does not change their rounding.
 _SPELT_TERMS = 32
 # A Runge-Kutta step holds the state before and after, four slopes and their flows.
 _COPIES_OF_STATE = 12
@@ -27,7 +27,7 @@ _COPIES_OF_STATE = 12
 class AcceleratorEngine(BatchedEngine):
     name = "xla"
 
-    def __init__(self, program: Program, devices: Sequence[Any]) -> None:
+    def __init__(self, program: Program, devices: Sequence[jax.Device]) -> None:
         self.simulate = jax.jit(self._simulate, static_argnames="count")
         # Else a GPU rounds the factors of a step's float32 matrix products to 10 bits.
         with jax.default_matmul_precision("highest"):
@@ -39,7 +39,7 @@ class AcceleratorEngine(BatchedEngine):
         draw_bytes += (program.inputs + _COPIES_OF_STATE * state_size(self._jaxpr)) * itemsize
         super().__init__(program, devices, draw_bytes)
 
-    def _launch(self, inputs: np.ndarray, size: int, device: Any, keep: bool, count: bool) -> Batch:
+    def _launch(self, inputs: np.ndarray, size: int, device: jax.Device, keep: bool, count: bool) -> Batch:
         draws = inputs.shape[1]
         with np.errstate(over="ignore"):
             padded = np.pad(inputs, [(0, 0), (0, size - draws)], "edge").astype(self._program.dtype)
@@ -74,5 +74,6 @@ def _page_of(keys: jax.Array) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames="room")
 def count_keys(keys: jax.Array, in_use: jax.Array, room: int) -> jax.Array:
+    """Count (series, draw) keys into `room` rows of bins, one row for each page `in_use`."""
     row = (jnp.cumsum(in_use, dtype=jnp.int32) - 1)[_page_of(keys)]
     return jnp.zeros((room, BINS), jnp.uint32).at[row, (keys % BINS).astype(jnp.int32)].add(1)

@@ -1,11 +1,10 @@
-"""What both GPU engines share: draws go in batches that fit, each to whichever device is free."""
+"""The base of both GPU engines: draws run in batches that fit in memory, on any free device."""
 
 import math
 import queue
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,14 +21,17 @@ _ASSUMED_MEMORY = 2**30
 
 
 class BatchedEngine(ABC):
-    """Several threads may call it at once, and so sample and save while others' batches run."""
+    """An `Engine` on one or more GPUs. `draw_bytes` is the device memory that one draw needs.
+
+    Several threads may call it at once, so that sampling and saving overlap with the GPUs' work.
+    """
 
     name: str
 
-    def __init__(self, program: Program, devices: Sequence[Any], draw_bytes: int) -> None:
+    def __init__(self, program: Program, devices: Sequence[jax.Device], draw_bytes: int) -> None:
         self._program, self.devices = program, list(devices)
         self.device = f"{len(devices)} x {devices[0].device_kind}"
-        self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._free: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
         for device in self.devices * BATCHES_A_DEVICE:
             self._free.put(device)
         memory = min((d.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY) for d in devices)
@@ -37,8 +39,8 @@ class BatchedEngine(ABC):
         self.batch = 2 ** int(math.log2(np.clip(fitting, SMALLEST_BATCH, LARGEST_BATCH)))
 
     @abstractmethod
-    def _launch(self, inputs: np.ndarray, size: int, device: Any, keep: bool, count: bool) -> Batch:
-        """Run these draws in arrays that have room for `size`."""
+    def _launch(self, inputs: np.ndarray, size: int, device: jax.Device, keep: bool, count: bool) -> Batch:
+        """Run these draws on `device`, in arrays that are padded to `size` draws."""
 
     def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
         draws = inputs.shape[1]
@@ -47,12 +49,13 @@ class BatchedEngine(ABC):
         with ThreadPoolExecutor(BATCHES_A_DEVICE * len(self.devices)) as pool:
             return _joined(list(pool.map(lambda part: self._fitting(part, keep, count), parts)))
 
-    def run_on(self, device: Any, inputs: np.ndarray, keep: bool, count: bool) -> Batch:
-        """One batch."""
+    def run_on(self, device: jax.Device, inputs: np.ndarray, keep: bool, count: bool) -> Batch:
+        """Run the draws as a single batch on this device."""
         with self._program.precision():
             return self._launch(inputs, padded_size(inputs.shape[1]), device, keep, count)
 
     def _fitting(self, inputs: np.ndarray, keep: bool, count: bool) -> Batch:
+        """Run a batch on the next free device, halving it whenever it does not fit in memory."""
         size = padded_size(inputs.shape[1])
         if size <= self.batch:
             device = self._free.get()
@@ -78,7 +81,7 @@ class BatchedEngine(ABC):
 
 
 def padded_size(size: int) -> int:
-    """Powers of two, so that XLA sees few shapes."""
+    """Round up to a power of two, so that XLA compiles for only a few shapes."""
     return max(SMALLEST_BATCH, 1 << (size - 1).bit_length())
 
 

@@ -13,7 +13,7 @@ from ensemble.engines.histogram import BINS, PAGES
 
 THREADS = 256
 WORDS = PAGES // 32
-# So many pages of a series are counted in one pass over its values.
+# This many pages of a series are counted in one pass over its values.
 WINDOW = 32
 _SHARED = "ptr addrspace(3)"
 _WAIT = "call void @llvm.nvvm.barrier0()"
@@ -77,7 +77,7 @@ def _kernel(name: str, arrays: list[str], body: str) -> str:
 
 
 def _each_value(real: str, body: str) -> str:
-    """`body` has the %value, %page and %bin of each draw that did not fail."""
+    """Return a loop that runs `body` with the %value, %page and %bin of each successful draw."""
     column = f"[{TILE} x {real}]"
     sound = f"""
       %single = {"bitcast" if real == "float" else "fptrunc"} {real} %value to float
@@ -106,6 +106,7 @@ def _each_value(real: str, body: str) -> str:
 
 
 def _survey(name: str, real: str) -> str:
+    """Return the first kernel, which finds each series' pages in use, minimum and maximum."""
     pair, infinity = f"[2 x {real}]", "0x7FF0000000000000"
 
     def widen(tag: str, low: str, high: str) -> str:
@@ -126,7 +127,7 @@ def _survey(name: str, real: str) -> str:
       store {real} %{tag}.high, {_SHARED} %own.high"""
 
     def halve(half: int) -> str:
-        """The first `half` threads take in the extremes of as many others."""
+        """Return a step of the tree reduction: thread i < `half` merges in thread i + `half`."""
         take = f"""
       %low{half}.at = getelementptr {pair}, {_SHARED} %own.low, i32 {half}
       %high{half}.at = getelementptr {pair}, {_SHARED} %own.high, i32 {half}
@@ -181,6 +182,7 @@ def _survey(name: str, real: str) -> str:
 
 
 def _count(name: str, real: str) -> str:
+    """Return the second kernel, which counts in shared memory, WINDOW pages at a time."""
     add_word = """
       %word.at = getelementptr i32, ptr %own_words, i32 %word
       %marks = load i32, ptr %word.at

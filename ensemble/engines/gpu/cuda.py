@@ -1,13 +1,14 @@
-"""Our own kernels on NVIDIA GPUs. XLA only holds the memory, copies it and launches them."""
+"""The `cuda` engine: our own PTX kernels. XLA only allocates, copies and launches for them."""
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ensemble.engines.compiler.array_lowering import written_out_size
 from ensemble.engines.compiler.graph import Node, UnsupportedError
@@ -23,10 +24,10 @@ from ensemble.engines.program import Batch, Program
 LAUNCHED_ON = ("0.10.2", "0.12.1")
 # A driver compiles PTX for its own architecture and any later one.
 _ARCHITECTURES = (75, 80, 90)
-# Of 32 bits, for each thread. Where not even the state fits, a step spills kilobytes.
+# The 32-bit registers of a thread. If not even the state fits in them, a step spills kilobytes.
 REGISTERS = 255
 
-_Shape = tuple[tuple[int, ...], Any]
+_Shape = tuple[tuple[int, ...], DTypeLike]
 
 
 def require_launched_version() -> None:
@@ -37,17 +38,17 @@ def require_launched_version() -> None:
 
 
 def held_words(kernel: Kernel, dtype: np.dtype) -> int:
-    """The registers that the state, and what a step reads from outside its loop, would take."""
+    """Return how many 32-bit registers the loop's state and its invariant operands need."""
     read = {x for node in kernel.live if node.loop.depth for x in node.args if isinstance(x, Node)}
     return (kernel.carried + sum(not x.loop.depth for x in read)) * dtype.itemsize // 4
 
 
 class CudaEngine(BatchedEngine):
-    """Building one raises UnsupportedError if the program or a device does not suit it."""
+    """Runs a thread for each draw. It raises UnsupportedError for an unsuitable model or GPU."""
 
     name = "cuda"
 
-    def __init__(self, program: Program, devices: Sequence[Any]) -> None:
+    def __init__(self, program: Program, devices: Sequence[jax.Device]) -> None:
         architecture, jaxpr = architecture_of(devices), program.trace()
         if written_out_size(jaxpr) > fused.MOST_WRITTEN_OUT:
             raise UnsupportedError("the model is too large to be written out for one thread")
@@ -63,7 +64,7 @@ class CudaEngine(BatchedEngine):
         values = kernel.inputs + len(kernel.scalars) + kernel.row_values
         super().__init__(program, devices, values * program.dtype.itemsize)
 
-    def _launch(self, inputs: np.ndarray, size: int, device: Any, keep: bool, count: bool) -> Batch:
+    def _launch(self, inputs: np.ndarray, size: int, device: jax.Device, keep: bool, count: bool) -> Batch:
         kernel, dtype, draws = self._kernel, self._program.dtype, inputs.shape[1]
         tiles, series = size // TILE, math.prod(self._row_shape)
         padded = np.zeros((kernel.inputs, size), dtype)
@@ -83,14 +84,14 @@ class CudaEngine(BatchedEngine):
             np.asarray(scalars).swapaxes(0, 1).reshape(-1, size)[:, :draws], kept, histogram
         )
 
-    def _count(self, found: list[jax.Array], series: int, device: Any) -> Histogram:
-        """Between the two kernels, the host sets out room for the pages that are in use."""
+    def _count(self, found: list[jax.Array], series: int, device: jax.Device) -> Histogram:
+        """Run the survey kernel, allocate rows for the pages that it finds, and count into them."""
         dtype = self._program.dtype
         if not series:
             nothing = np.zeros(0, dtype)
             return Histogram(np.zeros(0, int), np.zeros((0, BINS), np.uint32), nothing, nothing)
 
-        def launcher(name: str, *results: _Shape) -> Any:
+        def launcher(name: str, *results: _Shape) -> Callable[..., Sequence[jax.Array]]:
             return _launcher(self._counting, f"{name}_{dtype}", series, counting.THREADS, *results)
 
         survey = launcher("survey", ((series, counting.WORDS), np.uint32), ((series, 2), dtype))
@@ -102,7 +103,7 @@ class CudaEngine(BatchedEngine):
         return Histogram(pages, np.asarray(counts)[: len(pages)].copy(), *np.asarray(extremes).T)
 
 
-def architecture_of(devices: Sequence[Any]) -> str:
+def architecture_of(devices: Sequence[jax.Device]) -> str:
     if not all("cuda" in device.client.platform_version.lower() for device in devices):
         raise UnsupportedError("it needs an NVIDIA GPU")
     oldest = min(round(10 * float(device.compute_capability)) for device in devices)
@@ -112,8 +113,11 @@ def architecture_of(devices: Sequence[Any]) -> str:
 
 
 @functools.lru_cache(maxsize=64)
-def _launcher(text: str, name: str, blocks: int, threads: int, *results: _Shape) -> Any:
-    """XLA passes the kernel the addresses of the arguments, then those of the results."""
+def _launcher(text: str, name: str, blocks: int, threads: int, *results: _Shape) -> Callable[..., Sequence[jax.Array]]:
+    """Return a JAX function that launches the kernel `name` of the PTX in `text`.
+
+    XLA passes the kernel the addresses of the arguments, then those of the results.
+    """
     call = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", [jax.ShapeDtypeStruct(*x) for x in results])
     sizes = {"grid_x": blocks, "block_x": threads, "shared_mem_bytes": 0}
     sizes |= dict.fromkeys(("grid_y", "grid_z", "block_y", "block_z"), 1)

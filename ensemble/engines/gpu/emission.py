@@ -15,12 +15,12 @@ from ensemble.engines.cpu.subroutine_emission import SubroutineWriter
 from ensemble.engines.gpu.functions import BY_OPERATION
 
 TILE = 128
-# As the kernel does on x86.
+# Denormals are flushed to zero, as in the CPU's kernel on x86.
 _FLUSHING = '"denormal-fp-math-f32"="preserve-sign,preserve-sign"'
 
 
 class _WithoutLibrary(Writer):
-    """Defines every function that it calls."""
+    """A writer that defines the maths functions itself, since a GPU has no C library."""
 
     def _instruction(self, node: Node) -> str:
         if node.callee:
@@ -79,7 +79,7 @@ class ThreadWriter(_WithoutLibrary):
         return self._new(f"getelementptr {self.element}, ptr %tables.all, i64 {start}")
 
     def _product(self, node: Node, matrix: np.ndarray) -> None:
-        """Each entry is written out where it is needed, since a GPU's literals cost nothing."""
+        """Emit nothing: `_instruction` unrolls each entry, since literals cost nothing on a GPU."""
 
     def _instruction(self, node: Node) -> str:
         whole = node.args[0] if node.op == "entry" else None
@@ -103,6 +103,6 @@ def _table_starts(kernel: Kernel) -> dict[bytes, int]:
 
 
 def joined_tables(kernel: Kernel, dtype: np.dtype) -> np.ndarray:
-    """The kernel's `tables`. A last value keeps the array from being empty."""
+    """Concatenate the kernel's lookup tables. A trailing zero keeps the array from being empty."""
     with np.errstate(over="ignore"):
         return np.concatenate([*_tables(kernel).values(), [0.0]]).astype(dtype)

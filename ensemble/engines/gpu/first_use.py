@@ -1,8 +1,8 @@
-"""Before a GPU is trusted with a program, it must give the CPU's answers for a few real draws.
+"""Checks a GPU engine against the CPU on a few real draws, before it is trusted with a program.
 
-Some answers are not settled to within rounding: the peak day of a flat curve, or all that follows
-a trigger that was barely reached. The CPU shows which, by running the draws again a few units of
-rounding away. The GPU may differ in those values about as often, and in no others.
+Some outputs are ill-conditioned, such as the peak day of a flat curve, or all that follows a
+trigger that was barely reached. The CPU finds these by running the draws again with inputs
+perturbed by a few ulps. The GPU may differ in those outputs about as often, and in no others.
 """
 
 import math
@@ -22,7 +22,7 @@ _STRAY_DRAWS = 2
 
 
 class Reference:
-    """The CPU's answers for some of `inputs`."""
+    """The CPU's results for some of `inputs`, and in how many draws each output may differ."""
 
     def __init__(self, program: Program, cpu: Engine, inputs: np.ndarray) -> None:
         values = _by_draw(cpu.run(inputs[:, :1], keep=True))[1].size
@@ -42,7 +42,7 @@ class Reference:
         self._allowed = 2 * scalars + _STRAY_DRAWS, 2 * rows + _STRAY_DRAWS * rows.any()
 
     def mismatch(self, engine: BatchedEngine) -> str:
-        """What the engine gets wrong on any of its devices, or nothing."""
+        """Describe how the engine differs from the CPU on any of its devices, or return ""."""
         for device in engine.devices:
             found = engine.run_on(device, self._inputs, keep=True, count=True)
             scalars, rows = self._differing(found)
@@ -57,9 +57,9 @@ class Reference:
         return ""
 
     def _repeated_days(self, found: Batch) -> np.ndarray:
-        """(draw, scalar): where both sides have the same whole numbers as in an earlier draw.
+        """Mark each (draw, scalar) where both engines repeat an earlier draw's whole numbers.
 
-        A day that no unknown moves is one piece of evidence, however many draws repeat it.
+        A peak day that is the same in every draw then counts as one disagreement, and not as many.
         """
         pairs = np.stack([found.scalars, self._expected.scalars], -1)
         repeated = (pairs == np.rint(pairs)).all(-1) & (not self._random)
@@ -68,7 +68,7 @@ class Reference:
         return repeated.T
 
     def _differing(self, found: Batch) -> tuple[np.ndarray, np.ndarray]:
-        """For the scalars and for the rows, with draws on the first axis. Failed draws are NaN."""
+        """Mark the scalars and the rows that are beyond tolerance, with draws on the first axis."""
         (scalars, rows), (our_scalars, our_rows) = _by_draw(found), _by_draw(self._expected)
         peaks = np.abs(np.nan_to_num(our_rows, posinf=0, neginf=0)).max(1, keepdims=True, initial=0)
         tolerance, floor = self._tolerance, math.sqrt(np.finfo(rows.dtype).tiny)
@@ -87,7 +87,7 @@ def _by_draw(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _is_counted_right(batch: Batch) -> bool:
-    """The counts of its own rows are known exactly."""
+    """Return whether the batch's histogram equals the CPU's count of the batch's own rows."""
     assert batch.histogram
     rows = _by_draw(batch)[1]
     return not rows.size or all(
@@ -96,7 +96,10 @@ def _is_counted_right(batch: Batch) -> bool:
 
 
 def _essentials(histogram: Histogram) -> list[np.ndarray]:
-    """All that quantiles depend on. Zeros and denormals may be in any bin of two pages."""
+    """Return what the quantiles depend on, in a form that can be compared exactly.
+
+    Zeros and denormals are pooled, since devices may put them in any bin of the two zero pages.
+    """
     order = np.argsort(histogram.pages)
     pages, counts = histogram.pages[order], histogram.counts[order]
     exponent, extremes = pages % (PAGES // 2), np.array([histogram.lowest, histogram.highest])

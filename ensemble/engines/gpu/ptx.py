@@ -1,4 +1,4 @@
-"""Our kernels as PTX, which the GPU's driver compiles. They need no library and no toolkit."""
+"""Compiles our kernels to PTX, which the GPU's driver accepts without a CUDA toolkit."""
 
 import functools
 
@@ -16,12 +16,12 @@ _TRIPLE = "nvptx64-nvidia-cuda"
 
 
 def kernel_text(program: Program, architecture: str = "sm_80") -> str:
-    """The whole time loop, as `emission.py` describes it. May raise UnsupportedError."""
+    """Return the PTX of the kernel that `emission.py` describes. It may raise UnsupportedError."""
     return _compiled(ThreadWriter(kernel_of(program), program.dtype).module(), architecture)
 
 
 def counting_text(architecture: str = "sm_80") -> str:
-    """The four kernels that `counting.py` describes."""
+    """Return the PTX of the four histogram kernels that `counting.py` describes."""
     return _compiled(counting.source(), architecture)
 
 

@@ -1,1 +1,1 @@
-"""The program batched and compiled by XLA, for whatever the compiler lacks."""
+"""The `xla` engine on a CPU: the fallback for programs that our own compiler cannot lower."""

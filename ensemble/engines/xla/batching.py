@@ -7,12 +7,12 @@ over the draws. So each operation is mapped by itself; XLA cancels the transpose
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ensemble.engines.jaxprs import body_of, carry_count, interpret, is_inlined
+from ensemble.engines.jaxprs import Atom, ClosedJaxpr, Equation, body_of, carry_count, interpret, is_inlined
 
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "max", "min", "select_n"),
@@ -25,25 +25,26 @@ class _Batch(NamedTuple):
     spelt_terms: int
 
 
-def over_last_axis(closed: Any, spelt_terms: int = 0) -> Callable[[jax.Array], tuple[Any, ...]]:
-    """For the jaxpr of a function from one vector to a tuple of arrays.
+def over_last_axis(closed: ClosedJaxpr, spelt_terms: int = 0) -> Callable[[jax.Array], tuple[jax.Array, ...]]:
+    """Batch the jaxpr of a function from one vector to a tuple of arrays.
 
-    XLA orders a sum's terms, and so rounds it, by the size of the batch. Where that size varies,
-    sums of up to `spelt_terms` can be written out instead, which is slower on a CPU.
+    The order in which XLA adds a sum's terms, and so its rounding, depends on the batch size. Where
+    that size varies, sums of up to `unrolled_terms` terms can be unrolled in a fixed order instead,
+    which is slower on a CPU.
     """
 
-    def mapped(inputs: jax.Array) -> tuple[Any, ...]:
+    def mapped(inputs: jax.Array) -> tuple[jax.Array, ...]:
         results = _evaluate(closed, [inputs], _Batch(inputs.shape[1], spelt_terms))
         return tuple(_all_with_draws(results, body_of(closed).outvars, inputs.shape[1]))
 
     return mapped
 
 
-def _has_draws(value: Any, atom: Any) -> bool:
+def _has_draws(value: jax.Array, atom: Atom) -> bool:
     return jnp.ndim(value) > atom.aval.ndim
 
 
-def _for_every_draw(value: Any, atom: Any, draws: int) -> jax.Array:
+def _for_every_draw(value: jax.Array, atom: Atom, draws: int) -> jax.Array:
     if _has_draws(value, atom):
         return value
     return jnp.broadcast_to(
@@ -51,22 +52,22 @@ def _for_every_draw(value: Any, atom: Any, draws: int) -> jax.Array:
     )
 
 
-def _all_with_draws(values: Sequence[Any], atoms: Sequence[Any], draws: int) -> list[jax.Array]:
+def _all_with_draws(values: Sequence[jax.Array], atoms: Sequence[Atom], draws: int) -> list[jax.Array]:
     return [_for_every_draw(*pair, draws) for pair in zip(values, atoms, strict=True)]
 
 
-def _evaluate(closed: Any, arguments: Sequence[Any], batch: _Batch) -> list[Any]:
+def _evaluate(closed: ClosedJaxpr, arguments: Sequence[jax.Array], batch: _Batch) -> list[jax.Array]:
     return interpret(closed, arguments, lambda x: x, functools.partial(_equation, batch=batch))
 
 
-def _equation(equation: Any, operands: list[Any], batch: _Batch) -> list[Any]:
+def _equation(equation: Equation, operands: list[jax.Array], batch: _Batch) -> list[jax.Array]:
     name, options, draws = equation.primitive.name, equation.params, batch.draws
     if is_inlined(equation):
         return _evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands, batch)
     if name == "scan" and (carries := carry_count(equation)) is not None:
         return _scan(equation, operands, carries, batch)
 
-    def apply(*values: Any) -> list[Any]:
+    def apply(*values: jax.Array) -> list[jax.Array]:
         result = equation.primitive.bind(*values, **options)
         return result if equation.primitive.multiple_results else [result]
 
@@ -95,10 +96,10 @@ def _equation(equation: Any, operands: list[Any], batch: _Batch) -> list[Any]:
     return jax.vmap(apply, tuple(axes), -1)(*operands)
 
 
-def _scan(equation: Any, operands: list[Any], carries: int, batch: _Batch) -> list[Any]:
+def _scan(equation: Equation, operands: list[jax.Array], carries: int, batch: _Batch) -> list[jax.Array]:
     body, first = equation.params["jaxpr"], len(operands) - carries
 
-    def step(carried: list[Any], _: None) -> tuple[list[Any], list[Any]]:
+    def step(carried: list[jax.Array], _: None) -> tuple[list[jax.Array], list[jax.Array]]:
         results = _evaluate(body, [*operands[:first], *carried], batch)
         results = _all_with_draws(results, body_of(body).outvars, batch.draws)
         return results[:carries], results[carries:]

@@ -1,1 +1,1 @@
-"""Dated series of counts from surveillance tables."""
+"""Reads dated series of counts from surveillance tables. Start at `reading.py`."""

@@ -1,4 +1,8 @@
-"""Which of the series that are to be added up are themselves sums of the others."""
+"""Detects rows that are totals of other rows, such as "World" among countries.
+
+Adding such a row to its own parts would count cases twice. The evidence is a heuristic log odds:
+how unlikely the match is by chance, less the log of the number of sets that were searched.
+"""
 
 import re
 from collections.abc import Iterator
@@ -17,7 +21,7 @@ _GROUP = re.compile(
 )
 # How far a published total may be from its parts, which lack cases of unknown place.
 TOLERANCE = 0.05
-# Log odds against luck that settle a match: of small counts, of larger ones, and with a name.
+# The log odds needed to accept a match: for small counts, for larger ones, and for a total's name.
 _SURE_IF_SMALL, _SURE, _SURE_IF_NAMED = 12.0, 5.5, 1.5
 _SMALL_COUNT = 20
 _LEAST_DATES_IF_INEXACT = 10
@@ -31,14 +35,21 @@ class Verdict(IntEnum):
 
 
 def names_whole(labels: list[str]) -> bool:
+    """Return whether any of the labels names a grand total, such as "world" or "allages"."""
     return any(map(_WHOLE.fullmatch, labels))
 
 
 class Aggregates:
-    """`values` are parts by dates, and `labels` parts by columns, as keys.
+    """Decides, on construction, which parts of a sum are themselves sums of other parts.
 
-    `left_out` are counted in other rows too. Of the `doubtful`, the numbers do not settle it.
-    `whole` is a part that stands for all the others, if only that could be worked out.
+    Args:
+        values: The counts as (part, date), with NaN for gaps.
+        labels: The parts' labels as (part, label column), normalised by `label_key`.
+
+    Attributes:
+        left_out: Marks the parts whose counts are already included in other parts.
+        doubtful: Marks the parts that may be totals, where the numbers are inconclusive.
+        whole: The part to use alone, if the others add up to it several times over.
     """
 
     def __init__(self, values: np.ndarray, labels: np.ndarray) -> None:
@@ -67,7 +78,8 @@ class Aggregates:
         return bool(self._sizes[~self.left_out].sum() > (1 + TOLERANCE) * self._sizes[part])
 
     def _leave_out_tier(self, largest: int) -> None:
-        """Groupings that overlap, such as continents and income groups, beside their total."""
+        """Exclude a total together with its overlapping subtotals, such as continents and incomes.
+        """
         for blank in (self._labels == "").T:
             groups = (set(self._labels[blank].flat) & set(self._labels[~blank].flat)) - {""}
             is_tier = blank[largest] and (self._named[largest] or groups)
@@ -78,7 +90,10 @@ class Aggregates:
             self.left_out = self._named.copy()
 
     def _look_for_layers(self, largest: int) -> None:
-        """Whether the others add up to it several times over."""
+        """Check whether the other parts add up to the largest several times over.
+
+        That happens when a table breaks one total down in several ways, such as by age and by sex.
+        """
         others = np.arange(len(self._sizes)) != largest
         layers = round(self._sizes[others].sum() / (self._sizes[largest] or np.inf))
         if 2 <= layers <= _MOST_LAYERS and others.sum() >= 2 * layers:
@@ -99,7 +114,7 @@ class Aggregates:
             self.doubtful[part] |= verdict == Verdict.PERHAPS
 
     def _groups(self, part: int, others: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-        """Sets that it may be the sum of, and the log of how many were searched to find each."""
+        """Yield sets that `part` may be the sum of, each with the log of the number searched."""
         log_parts = log(len(others))
         yield others, 0.0 if others.sum() == (~self.left_out).sum() - 1 else log_parts
         if self._labels.shape[1] > 1:
@@ -114,6 +129,11 @@ class Aggregates:
             yield members, log_parts + log(comb(len(pool), int(members.sum())))
 
     def _nearest_subset(self, part: int, pool: np.ndarray) -> np.ndarray:
+        """Find the subset of `pool` whose sum is closest to `part`, with Poisson weights.
+
+        A small pool is searched exhaustively. For a large one, the coefficients of a non-negative
+        least squares fit (Lawson and Hanson, 1974) are rounded.
+        """
         own = self._values[part, self._known[part]]
         weights = 1 / np.sqrt(np.abs(own) + 1)
         target, columns = own * weights, self._values[pool][:, self._known[part]] * weights
@@ -130,6 +150,10 @@ class Aggregates:
     def _judge(
         self, part: int, members: np.ndarray, log_tries: float = 0, layers: int = 1
     ) -> Verdict:
+        """Decide whether `part` is the sum of `members`, divided by `layers`.
+
+        `log_tries` is the log of the number of sets searched: a penalty for multiple comparisons.
+        """
         members, named = members & (self._sizes > 0), self._named[part]
         if members.sum() < (1 if named and not log_tries else 2):
             return Verdict.NO
@@ -158,7 +182,8 @@ class Aggregates:
             return Verdict.YES
         changes = np.count_nonzero(np.diff(own, 2))
         if changes >= _LEAST_DATES_IF_INEXACT + log_tries / 2:
-            # A sum follows the jolts of all its parts. A neighbour is as like one of them.
+            # A true total shares the noise of all its parts, so it is far closer to their sum
+            # than to any one of them. A series that is merely similar is not.
             miss = _rival_miss(own, pieces.sum(0)[None], 2) + changes / 2
             if miss < _rival_miss(own, pieces, 2) / 3:
                 return Verdict.YES
@@ -167,7 +192,11 @@ class Aggregates:
 
 
 def _log_odds_of_exact(own: np.ndarray) -> float:
-    """Two Poisson counts of mean m are equal about once in sqrt(4 pi m) times."""
+    """Return the log odds against a series matching these counts exactly by chance.
+
+    Two Poisson counts of mean m are equal with a probability of about 1 / sqrt(4 π m). So the
+    result is the sum of ln(1 + 4 π m) / 2 over the dates on which the count changes.
+    """
     steps = np.diff(own, prepend=0)
     is_running_total = len(own) > 4 and (steps >= 0).mean() > 0.9
     fresh = np.abs(steps if is_running_total else own)[steps != 0]
@@ -175,7 +204,10 @@ def _log_odds_of_exact(own: np.ndarray) -> float:
 
 
 def _rival_miss(own: np.ndarray, rivals: np.ndarray, differences: int) -> float:
-    """How near a multiple of one of the rivals comes, in differences of this order."""
+    """Return the smallest L1 distance from `own` to a rival that is scaled to the same total.
+
+    Both are first differenced `differences` times, which with 2 removes smooth trends.
+    """
     sums = rivals.sum(1, keepdims=True)
     scaled = rivals * own.sum() / np.where(sums == 0, 1, sums)
     return float(np.abs(np.diff(own - scaled, differences)).sum(1).min())

@@ -1,4 +1,4 @@
-"""The counts in a table's cells, some of which an agency has suppressed."""
+"""Reads counts from a table's cells, recognising those that an agency has suppressed."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,10 @@ _SUPPRESSED = re.compile(
 
 
 def read_counts(table: Table, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Rows by columns: the values, with NaN for gaps, and which gaps are suppressed cells."""
+    """Return the values, with NaN for gaps, and a mask of suppressed cells such as "<5".
+
+    Both are (row, column), for the columns in `names`.
+    """
     hidden = np.zeros((len(table), len(names)), bool)
     for index, name in enumerate(names):
         texts = table.texts(name)

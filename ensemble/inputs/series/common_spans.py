@@ -1,4 +1,4 @@
-"""Sums of parts that report at different rhythms, over spans that all of them cover."""
+"""Adds up parts that report on different schedules, such as one daily and one weekly."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,12 @@ Reports = tuple[np.ndarray, np.ndarray]
 def over_common_spans(
     parts: Sequence[Reports], covers: Covers, forward: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """The day before each span, its last day and its sum, or None if the parts' spans agree."""
+    """Sum the parts over the shortest periods that split none of their reports.
+
+    Returns the day before each period, its last day and its sum, with days counted from 1970-01-01.
+    Periods that some part does not fully cover are dropped. Returns None if the parts' spans
+    already line up. `covers` and `forward` are as for `spans_of`.
+    """
     parts = [part for part in parts if len(part[0]) > 1]
     if len(parts) < 2:
         return None

@@ -1,4 +1,7 @@
-"""Dates as agencies and spreadsheets spell them. A whole column settles which part is the day."""
+"""Parses dates as agencies and spreadsheets write them.
+
+Whether the day or the month comes first is inferred from a whole column, never from one cell.
+"""
 
 import re
 import unicodedata
@@ -59,7 +62,7 @@ def looks_like_date(text: str) -> bool:
 
 
 def is_whole_week(text: str) -> bool:
-    """Whether this names an ISO week and no day in it. It is read as the week's Sunday."""
+    """Return whether the text is an ISO week with no day, such as 2020-W04."""
     match = _WEEK.fullmatch(plain(text))
     return bool(match and not match[3])
 
@@ -67,7 +70,11 @@ def is_whole_week(text: str) -> bool:
 def parse_dates(
     texts: Sequence[str], order: DateOrder | None = None, epoch: date = DATE_EPOCH
 ) -> list[date]:
-    """Read dates that belong together. A time of day is dropped, and no time zone is applied."""
+    """Parse a column of dates, or raise DateError. A time of day or a time zone is ignored.
+
+    `order` says whether the day or the month comes first, and is inferred if it is None. `epoch` is
+    the date of a spreadsheet's serial number 0.
+    """
     readings = {text: _readings(text, epoch) for text in dict.fromkeys(texts)}
 
     def error(text: str, cause: str, mend: str) -> DateError:
@@ -121,7 +128,7 @@ def _spell(day: date) -> str:
 
 
 def plain(text: str) -> str:
-    """Lower case, without accents, typographic dashes or the time of day."""
+    """Normalise a date: lower case, without accents, typographic dashes or the time of day."""
     if len(text) > _LONGEST_DATE:
         return ""
     letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
@@ -130,7 +137,10 @@ def plain(text: str) -> str:
 
 
 def _readings(text: str, epoch: date = DATE_EPOCH) -> dict[str, date]:
-    """The date under "" where the spelling allows only one order, or else one for each order."""
+    """Return each date that the text could mean, keyed by its order, such as "dmy".
+
+    If the format allows only one order, the key is "".
+    """
     text = plain(text)
     found: dict[str, date | None] = {}
     if match := _NUMERIC.fullmatch(text):

@@ -1,4 +1,4 @@
-"""Which columns date a table's rows, and the dates that they give."""
+"""Finds the columns that hold a table's dates, and parses them."""
 
 import datetime
 import re
@@ -38,6 +38,8 @@ COUNT_NAME = re.compile(
 
 
 class DateSettings(NamedTuple):
+    """The user's choices about dates. Those that are None are inferred from the table."""
+
     column: str | None = None
     order: DateOrder | None = None
     week_system: WeekSystem | None = None
@@ -46,7 +48,14 @@ class DateSettings(NamedTuple):
 
 @dataclass(frozen=True)
 class Dating:
-    """`texts` date the rows, or else the headings. They come from `columns`."""
+    """Says where a table's dates are, before they are parsed.
+
+    Attributes:
+        columns: The column of dates, the columns of week and year, or a wide table's date columns.
+        texts: The date of each row, or the headings of a wide table.
+        are_weeks: Whether the texts are numbered weeks, such as 2020-W04.
+        are_days: Whether the texts are numbers of days since day 0.
+    """
 
     columns: list[str]
     texts: list[str]
@@ -55,7 +64,10 @@ class Dating:
 
 
 def day_column(table: Table) -> str | None:
-    """The column "day", if it counts days: not those of a month or a week, nor a sheet's dates."""
+    """Return the column named "day", if it counts the days since day 0.
+
+    It does not if it holds days of the week, month or year, or a spreadsheet's serial dates.
+    """
     name = next((name for name in table.columns if fold(name) == "day"), None)
     if name is None:
         return None
@@ -72,6 +84,7 @@ def day_column(table: Table) -> str | None:
 def date_rows(
     table: Table, counted: Sequence[str], settings: DateSettings, notes: list[str]
 ) -> Dating:
+    """Find the dates of a long table. `counted` lists the columns that hold its counts."""
     name = settings.column
     name = _date_column(table, counted, settings, notes) if name is None else table.column(name)
     if name in counted:
@@ -90,12 +103,13 @@ def date_rows(
 
 
 def date_headings(table: Table, settings: DateSettings) -> Dating | None:
+    """Find the dates in a wide table's header, or return None if it has none."""
     weeks = list(filter(year_and_week, table.columns))
     are_weeks = _are_weeks("", weeks, settings)
     days = weeks if are_weeks else list(filter(looks_like_date, table.columns))
     if not days:
         return None
-    # A heading among the dates that is not one is a slip, and must not be passed over.
+    # A heading among the dates that is not one is a typo, and must be reported.
     days = table.columns[table.columns.index(days[0]) : table.columns.index(days[-1]) + 1]
     return Dating(days, days, are_weeks)
 
@@ -108,7 +122,11 @@ def read_dates(
     locate: Callable[[str], Location],
     notes: list[str],
 ) -> np.ndarray:
-    """The dates of these texts. The others can still show the order, or the kind of week."""
+    """Parse `texts`, which are some of `dating.texts`, as datetime64[D].
+
+    The remaining texts still help to infer the order of day and month, or the week system. `locate`
+    gives a text's position for an error, and any assumption made is appended to `notes`.
+    """
     own = dict.fromkeys(texts)
     if dating.are_days:
         for text in own:
@@ -137,7 +155,7 @@ def read_dates(
 
 
 def _without_iso(names: list[str]) -> list[str]:
-    """A file may give both kinds of week, side by side."""
+    """Drop the ISO headings, since a file may give ISO and CDC weeks side by side."""
     return [name for name in names if "iso" not in fold(name)]
 
 
@@ -157,7 +175,7 @@ def _sample(table: Table) -> Table:
 
 
 def _year_beside(table: Table, name: str) -> str | None:
-    """The column of years, if this one holds the numbers of weeks."""
+    """Return the matching column of years, if the column `name` holds week numbers."""
     years = [other for other in table.columns if _YEAR_NAME.fullmatch(fold(other))]
     if not years or not re.search(_WEEK_WORD, fold(name)):
         return None
@@ -214,7 +232,7 @@ def _date_column(
 
 
 def _holds_serial_dates(key: str, texts: list[str]) -> bool:
-    """43900 is a date to a spreadsheet, but as likely a count. Name and steps tell them apart."""
+    """Tell serial dates such as 43900 from counts, by the column's name and even spacing."""
     if not _DATE_NAME.search(key) or COUNT_NAME.search(key):
         return False
     if re.search("(?<!up)date(?!s)|datum|fecha", key):

@@ -1,4 +1,8 @@
-"""Where a surveillance table keeps its dates and counts: down its rows, or across its header."""
+"""Extracts the dates and counts from a surveillance table, in any of three layouts.
+
+A long table has a row for each date, a wide table has a column for each date, and a line list has a
+row for each case.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -25,7 +29,7 @@ _TOTALS = ("total", "totals", "grandtotal", "sum", "all", "allages", "totale", "
 
 @dataclass(frozen=True)
 class Counts:
-    """One quantity, as parallel arrays with an entry for each cell. `rows` index the table."""
+    """One quantity's cells, as parallel arrays. `rows` holds each cell's row in the table."""
 
     rows: np.ndarray
     dates: np.ndarray
@@ -38,9 +42,19 @@ class Counts:
 
 @dataclass(frozen=True)
 class SeriesLayout:
-    """The chosen rows, their counts, and the other columns, which may tell rows apart.
+    """The contents of a surveillance table, in a form that does not depend on its layout.
 
-    A line list has `calendars`: for each quantity, all the dates on which its rows are counted.
+    Attributes:
+        table: The rows that were selected.
+        counts: The cells of each quantity that was asked for.
+        labels: The other columns, which may distinguish rows of the same date.
+        notes: The assumptions made in reading, for the user to check.
+        dated_by_start: Whether a date is the first day of its period, as under "week start".
+        by_week: Whether the file gives numbered weeks.
+        is_wide: Whether the dates run across the header.
+        by_day: Whether the file gives day numbers, and not dates.
+        calendars: For a line list only, all the dates on which each quantity is counted.
+        dated_by: The columns that hold the dates, unless the table is wide.
     """
 
     table: Table
@@ -62,7 +76,11 @@ def read_layout(
     where: Mapping[str, str],
     count_rows: bool,
 ) -> SeriesLayout:
-    """With no `columns`, the table must look like a line list, and its count is called "cases"."""
+    """Detect the table's layout, and extract `columns` from the rows that match `where`.
+
+    With `count_rows`, the table is read as a line list. With no `columns`, it must look like one,
+    and its count is called "cases".
+    """
     if not len(table):
         raise InputError("the table has no rows", "Check the file.", table.header_location)
     names_cases = all(is_identifier(name) and table.find(name) for name in columns)
@@ -153,7 +171,7 @@ def _by_start(dating: Dating) -> bool:
 def dated_rows(
     table: Table, dating: Dating, chosen: np.ndarray, settings: DateSettings, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The chosen rows but for totals over the dates, and their dates."""
+    """Return the mask `chosen` without rows whose date is "Total", and those rows' dates."""
     totals = chosen & one_of(dating.texts, set(filter(is_total, set(dating.texts))))
     if totals.any():
         notes.append(f"the total on line {table.where(int(totals.argmax())).line} is left out")
@@ -219,7 +237,7 @@ def _wide(
 
 
 def label_key(text: str) -> str:
-    """What is the same in all the ways that one label gets typed."""
+    """Normalise a label, so that case, spaces, underscores and a final "." or ":" are ignored."""
     return fold(text).rstrip(".:") or text
 
 
@@ -228,7 +246,7 @@ def is_total(text: str) -> bool:
 
 
 def _equal(texts: list[str], wanted: str) -> np.ndarray:
-    """The cells with this label, or failing that with it but for leading zeros."""
+    """Mark the cells that have this label. If none has, ignore leading zeros."""
     keys, key = {text: label_key(text) for text in set(texts)}, label_key(wanted)
     alike = {text for text in keys if keys[text] == key}
     if not alike and key.isdigit():  # Spreadsheets turn the code 01 into 1.
@@ -251,7 +269,7 @@ def matching_rows(table: Table, where: Mapping[str, str]) -> np.ndarray:
 
 
 def _labelled(table: Table, labels: list[str], name: str, chosen: np.ndarray) -> np.ndarray | None:
-    """The chosen rows that have `name` as a label, or None if no row of the file has."""
+    """Mark the chosen rows that have `name` as a label, or return None if the file has none."""
     found = {label: rows for label in labels if (rows := _equal(table.texts(label), name)).any()}
     if not found:
         return None

@@ -1,4 +1,4 @@
-"""Tables with a row for each case, counted by date."""
+"""Line lists: tables with a row for each case, which are counted by date."""
 
 import re
 
@@ -18,7 +18,7 @@ def is_identifier(name: str) -> bool:
 
 
 def require_line_list(table: Table, dates: np.ndarray) -> None:
-    """Rows are counted unasked only if they do not look like counts already."""
+    """Raise if the table looks like aggregated counts, so its rows are not counted by mistake."""
     rows = np.unique(dates, return_counts=True)[1]
     has_counts = any(COUNT_NAME.search(fold(name)) for name in table.columns)
     has_ids = any(
@@ -43,7 +43,7 @@ def repeated_cases(table: Table) -> list[str]:
 
 
 def calendar_of_cases(dates: np.ndarray, are_weeks: bool, notes: list[str]) -> np.ndarray:
-    """Every day or week from the file's first case to its last."""
+    """Return every day, or every week, from the file's first case to its last."""
     listed = np.unique(dates)
     steps = np.diff(listed).astype(int)
     is_weekly = are_weeks or (len(steps) > 2 and not (steps % 7).any())

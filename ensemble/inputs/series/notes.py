@@ -1,13 +1,16 @@
-"""What is worth saying about data, in a form that can be cut to some dates and merged."""
+"""Notes to the user about their data, structured so that they can be filtered and merged."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 _ITEMS_SHOWN = 3
 
 
 class Note(NamedTuple):
-    """Reads as `before`, the first few `items`, and `after`. With a `column`, they are dates."""
+    """A message that is printed as `before`, the first few `items`, and `after`.
+
+    If `column` is set, the note is about that column and the items are dates.
+    """
 
     before: str
     items: tuple[str, ...] = ()
@@ -20,7 +23,7 @@ class Note(NamedTuple):
         return self.before + ", ".join(self.items[:_ITEMS_SHOWN]) + more + self.after
 
 
-def on_dates(column: str, before: str, dates: Iterable[Any], after: str = "") -> list[Note]:
-    """A note, unless there are no dates."""
+def on_dates(column: str, before: str, dates: Iterable[object], after: str = "") -> list[Note]:
+    """Return a list with one note about these dates, or an empty list if there are none."""
     items = tuple(map(str, dates))
     return [Note(before, items, after, column)] if items else []

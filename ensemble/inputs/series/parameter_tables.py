@@ -1,4 +1,7 @@
-"""Tables of a parameter's values by day or date: one column, a column a label, or long."""
+"""Reads a time-varying parameter from a table of its values by day or date.
+
+The table has one column of values, a column for each stratum, or a row for each day and stratum.
+"""
 
 import datetime
 import re
@@ -23,7 +26,11 @@ _WEEK_ENDING = re.compile(
 
 
 class TableChoices(NamedTuple):
-    """`region` is the column that splits a fit's data, which the table may have too."""
+    """The user's options for reading a parameter's table.
+
+    `by` names the columns that hold strata. `region` is the column that splits a fit's data into
+    regions, which this table may have too.
+    """
 
     column: str | None
     date: str | None
@@ -37,7 +44,10 @@ class TableChoices(NamedTuple):
 
 
 class ParameterTable(NamedTuple):
-    """`values` has an axis for the ascending `days`, then one for each of `by`."""
+    """A parameter's values over time, which hold up to but not including `until_day`.
+
+    `values` has an axis for the ascending `days`, then one for each stratification in `by`.
+    """
 
     days: np.ndarray
     values: np.ndarray
@@ -46,7 +56,10 @@ class ParameterTable(NamedTuple):
 
 
 class ParameterTables(NamedTuple):
-    """One for each region, or else one under None."""
+    """A table for each region, or a single one under the key None.
+
+    `dated` is True if the file has dates, and False if it has day numbers.
+    """
 
     by_region: dict[str | None, ParameterTable]
     dated: bool
@@ -54,7 +67,7 @@ class ParameterTables(NamedTuple):
 
 
 def region_key(name: str) -> str:
-    """What is the same in two files' names for a region. Spreadsheets turn 01 into 1."""
+    """Normalise a region's name for matching across files. Spreadsheets turn 01 into 1."""
     key = label_key(name)
     return key.lstrip("0") or "0" if key.isdigit() else key
 
@@ -67,7 +80,14 @@ def read_parameter_tables(
     start: datetime.date | None,
     fault_in: Callable[[float], tuple[str, str] | None],
 ) -> ParameterTables:
-    """Dates become days since `start`, and are refused without one."""
+    """Read the values of `parameter` from the table at `path`.
+
+    Args:
+        choices: The user's options.
+        strata: The labels of each stratification that the parameter may vary by.
+        start: The date of day 0. Without it, the table must have day numbers.
+        fault_in: Checks one value. It returns an error's cause and remedy, or None if it is valid.
+    """
     table = read_table(path, choices.sheet)
     if not len(table):
         raise InputError("the table has no rows", "Check the file.", table.header_location)
@@ -139,7 +159,7 @@ def _arranged(
 
 
 def _last_spacing(days: np.ndarray, zero: datetime.date) -> int:
-    """The usual one. Months and years differ in length, so they go by the calendar."""
+    """Return how many days the last value holds: the usual step, in calendar months if monthly."""
     dates = np.datetime64(zero) + days.astype("m8[D]")
     if len(days) > 1 and (dates == (months := dates.astype("M8[M]"))).all():
         following = months[-1] + np.timedelta64(commonest(np.diff(months).astype(int)), "M")
@@ -150,7 +170,7 @@ def _last_spacing(days: np.ndarray, zero: datetime.date) -> int:
 def _value_columns(
     table: Table, parameter: str, choices: TableChoices, strata: Labels, keys: list[str]
 ) -> tuple[list[str], list[str]]:
-    """Also the stratification, if any, whose labels they are."""
+    """Return the columns of values, and the stratification, if any, whose labels head them."""
     if choices.column is not None:
         return [table.column(choices.column)], []
     used = {*keys, *map(table.column, [*choices.by, *choices.where]), day_column(table)}

@@ -1,4 +1,4 @@
-"""The parts, such as provinces, whose rows are added up for each date."""
+"""Splits a region's rows into parts: the subseries, such as provinces, that `add_rows` sums."""
 
 from typing import NamedTuple
 
@@ -10,13 +10,22 @@ from ensemble.inputs.tables.cell_numbers import is_number
 
 
 class Parts(NamedTuple):
-    """The part `of_row`, and each row's text in the columns of labels, the most telling first."""
+    """Says which subseries each row of a table belongs to.
+
+    Attributes:
+        of_row: The number of each row's part.
+        labels: Each row's text in the label columns, with the most informative column first.
+    """
 
     of_row: np.ndarray
     labels: dict[str, list[str]]
 
 
 def find_parts(layout: SeriesLayout, regions: np.ndarray, published: np.ndarray | None) -> Parts:
+    """Infer the parts from the label columns that distinguish rows of one region and date.
+
+    `regions` and `published` give each row's region code and publication date.
+    """
     table = layout.table
     dates = np.zeros(len(table), int)
     if not layout.is_wide:
@@ -57,4 +66,5 @@ def find_parts(layout: SeriesLayout, regions: np.ndarray, published: np.ndarray 
 
 
 def _paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Number the distinct pairs (first, second) from 0, and return each element's number."""
     return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]

@@ -46,15 +46,20 @@ from ensemble.inputs.tables.table import fold, read_table
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Ascending `dates`, and the `values` as published, with NaN where there is none.
+    """The surveillance data of one region. The dicts are keyed by column, as the user named it.
 
-    A daily or weekly series has an entry for every day or week, also where the file has no row.
-    `partial` marks the sums that lack a row, and suppressed values. `dated_by_start` is for a
-    heading like "week start", and `by_week` for numbered weeks, which are dated by their last day.
-    `day_zero` is the date that day numbers were counted from, if the file has those.
-    `addends` are the parts of a sum, where they do not all report on the same dates.
-    `versions` are the values as they stood earlier, if the file has them and they were asked for.
-    `as_of` is the date of the newest that was seen.
+    Attributes:
+        region: The region's name, or "" if the file is not split into regions.
+        dates: Ascending dates. A daily or weekly series has them all, even if the file skips some.
+        values: The values as published, with NaN for gaps.
+        constants: The values of columns that do not vary by date, such as the population.
+        partial: Marks the gaps that come from a suppressed cell or a sum that lacks a row.
+        addends: The parts of a sum, if they do not all report on the same dates.
+        dated_by_start: Whether a date is the first day of its period, as under "week start".
+        by_week: Whether the file gives numbered weeks, which are dated by their last day.
+        day_zero: The date that day numbers are counted from, if the file has day numbers.
+        versions: The values as they were published earlier, if requested and in the file.
+        as_of: The publication date of the newest version that was used.
     """
 
     region: str
@@ -85,12 +90,16 @@ class Series:
 
     @property
     def days(self) -> np.ndarray:
-        """The file's own numbers, if it is `by_day`."""
+        """The day numbers as the file gave them. This is only meaningful if `by_day` is true."""
         return (self.dates - np.datetime64(self.day_zero, "D")).astype(int)
 
 
 class _View(NamedTuple):
-    """The file on one date. `known` marks its rows, and `repeated` is of a line list's versions."""
+    """The state of a file on the date `until`.
+
+    `known` marks the rows published by then. `repeated` says whether each version of a line list
+    repeats all earlier cases.
+    """
 
     until: datetime.date | None
     as_of: np.datetime64 | None
@@ -104,14 +113,26 @@ class _View(NamedTuple):
 def read_series(
     path: Path | str, columns: Sequence[str], *, until: datetime.date | None = None, **choices: Any
 ) -> list[Series]:
-    """The series of each region in the file's order. The `choices` are those of `SeriesFile`."""
+    """Return each region's series, in the file's order. `choices` are passed to `SeriesFile`."""
     return SeriesFile(path, columns, **choices).series(until)
 
 
 class SeriesFile:
-    """A file that is read once, and then seen as it stood on any date.
+    """A surveillance file that is parsed once, and can then be viewed as it stood on any date.
 
-    `published` has the date of each row's version, if the file has versions.
+    `published` holds each row's publication date if the file has an `as_of` column, and else None.
+
+    Args:
+        columns: The quantities to read.
+        date: The column of dates, which is inferred by default.
+        region: The column that splits the rows into regions.
+        where: Keeps only the rows that have these values in these columns.
+        constants: Columns with one value for each region.
+        add_rows: Sum the rows that share a region and a date, instead of refusing them.
+        keep_totals: When summing, include rows that look like totals of the others.
+        count_rows: Read the file as a line list, with one case in each row.
+        absent_rows: Whether a row that is absent from a sum is "missing" or "zero".
+        day_zero: The date of day 0, if the file has day numbers.
     """
 
     def __init__(
@@ -158,7 +179,7 @@ class SeriesFile:
         self._added = find_parts(layout, codes, self.published) if is_added else None
 
     def series(self, until: datetime.date | None = None, versions: bool = False) -> list[Series]:
-        """What had been published by `until`, keyed by the names as they were given."""
+        """Return each region's series as published by `until`, optionally with its `versions`."""
         layout, published = self._layout, self.published
         notes = [Note(text) for text in (*layout.table.notes, *layout.notes)]
         known = np.ones(len(layout.table), bool)
@@ -265,7 +286,7 @@ class SeriesFile:
         )
 
     def _standing(self, counts: Counts, view: _View) -> Counts:
-        """Without the rows that a later version has replaced."""
+        """Drop the rows that a later version has replaced."""
         published = self.published
         if published is None:
             return counts

@@ -1,4 +1,4 @@
-"""A table's counts, sorted into regions and into the parts of a sum."""
+"""Groups a table's counts by region, and by the parts of a sum."""
 
 import datetime
 from collections import Counter
@@ -18,11 +18,13 @@ def up_to(counts: Counts, until: datetime.date | None) -> Counts:
 
 
 def counted(cases: Counts, calendar: np.ndarray) -> Counts:
+    """Count a line list's cases on each date of the calendar."""
     counts = np.bincount(np.searchsorted(calendar, cases.dates), minlength=len(calendar))
     return Counts(np.zeros_like(counts), calendar, counts.astype(float), counts < 0)
 
 
 def addends_of(counts: Counts, part_of_row: np.ndarray) -> list[Reports]:
+    """Split the counts into the dates and values of each part."""
     counts = counts.only(np.isfinite(counts.values) | counts.suppressed)
     part = part_of_row[counts.rows]
     order = np.argsort(part, kind="stable")
@@ -31,7 +33,7 @@ def addends_of(counts: Counts, part_of_row: np.ndarray) -> list[Reports]:
 
 
 def regions_of(texts: list[str]) -> tuple[list[list[str]], np.ndarray]:
-    """Each region's spellings, the commonest first, and the region of each row."""
+    """Return each region's spellings, the most common first, and the region code of each row."""
     uses = Counter(texts)
     spellings: dict[str, list[str]] = {}
     for text in uses:
@@ -42,7 +44,7 @@ def regions_of(texts: list[str]) -> tuple[list[list[str]], np.ndarray]:
 
 
 def by_region(counts: Counts, codes: np.ndarray, regions: int) -> list[Counts]:
-    """The counts of each region, sorted by date."""
+    """Split the counts by region, each sorted by date. `codes` gives each row's region."""
     code = codes[counts.rows]
     order = np.lexsort((counts.dates, code))
     pieces = np.split(order, np.searchsorted(code[order], np.arange(1, regions)))
@@ -50,6 +52,7 @@ def by_region(counts: Counts, codes: np.ndarray, regions: int) -> list[Counts]:
 
 
 def refuse_merging(counts: Counts, layout: SeriesLayout, region: str | None) -> None:
+    """Raise if two rows have the same date, naming a column that tells them apart."""
     repeated = np.flatnonzero(counts.dates[1:] == counts.dates[:-1])
     if not repeated.size:
         return

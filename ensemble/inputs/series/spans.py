@@ -1,4 +1,8 @@
-"""Which days each reported count covers."""
+"""Infers which days each reported count covers: its span.
+
+If Saturday and Sunday have no rows and Monday's count is about three times Tuesday's, Monday is
+taken to cover all three days. If it is about the same, the weekend is taken to be missing.
+"""
 
 from typing import Literal, NamedTuple
 
@@ -8,19 +12,22 @@ Covers = int | Literal["usual", "since_last_report"] | None
 
 # Stands for every step from 28 to 31 days.
 _MONTH = 30
-# So many equal steps in a row are a rhythm of reporting, and not gaps that happen to be alike.
+# This many equal steps in a row are a reporting schedule, and not gaps that happen to be alike.
 _RUN_OF = {1: 2, 7: 2, _MONTH: 2}
 _RUN_OF_OTHERS = 4
-# The variance of a count's logarithm around its neighbours' trend, beyond what they show.
+# A floor on the variance of a log count around its neighbours' trend.
 _LEAST_VARIANCE = 0.05
-# In log odds: what the whole series may say about one gap, and what a longer span must reach.
+# In log odds: the cap on the whole series' evidence, and the threshold for a longer span.
 _MOST_SHARED_EVIDENCE, _ENOUGH_EVIDENCE = 3.0, 1.0
 
 
 class Spans(NamedTuple):
-    """Each report's length in days, or 0 if nothing shows it, and where a choice was made.
+    """The inferred span of each report. The two masks are all False if the user set `covers`.
 
-    `stretched` reports take in days that have no report, and `after_gap` ones do not.
+    Attributes:
+        days: The span's length, or 0 if it cannot be inferred.
+        stretched: Marks the reports that were taken to include preceding days without a report.
+        after_gap: Marks the reports that follow such days, and were taken not to include them.
     """
 
     days: np.ndarray
@@ -29,6 +36,7 @@ class Spans(NamedTuple):
 
 
 def commonest(lengths: np.ndarray) -> int:
+    """Return the most common length, or 1 if there are none."""
     found, uses = np.unique(lengths, return_counts=True)
     return int(found[uses.argmax()]) if len(found) else 1
 
@@ -36,10 +44,15 @@ def commonest(lengths: np.ndarray) -> int:
 def spans_of(
     dates: np.ndarray, counts: np.ndarray, covers: Covers = None, forward: bool = False
 ) -> Spans:
-    """The spans that end on ascending `dates`, or begin on them if `forward`.
+    """Infer the span of each report.
 
-    A count of NaN is a report whose value is unknown. A step that would hold several of the usual
-    reports is a gap or one long span: unless `covers` says which, the counts' sizes decide.
+    Args:
+        dates: The reports' dates, ascending.
+        counts: Their counts. NaN is a report whose value is unknown.
+        covers: A fixed number of days, or how to read a step that is several times the usual one:
+            as missing reports ("usual") or as one long span ("since_last_report"). With None, the
+            size of the count decides.
+        forward: Whether a date is the first day of its span, and not the last.
     """
     unchosen = np.zeros(len(dates), bool)
     if isinstance(covers, int) or len(dates) < 2:
@@ -75,7 +88,7 @@ def _in_months(steps: np.ndarray) -> np.ndarray:
 
 
 def _rhythm(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The usual step around each step, and whether it is part of a run of them."""
+    """Return the usual reporting interval around each step, and a mask of the steps in runs."""
     alike = _in_months(steps)
     if not (steps == 31).any() and len(set(steps[alike == _MONTH])) == 1:
         alike = steps  # Every four weeks is not every month.
@@ -101,7 +114,16 @@ def _month_lengths(dates: np.ndarray, forward: bool) -> np.ndarray:
 def _hold_their_gaps(
     days: np.ndarray, counts: np.ndarray, usual: np.ndarray, steps: np.ndarray, doubtful: np.ndarray
 ) -> np.ndarray:
-    """Which doubtful counts are as large as their neighbours suggest for the whole step."""
+    """Mark the `doubtful` reports whose counts are large enough to cover their whole step.
+
+    A line is fitted to the log daily rates of the neighbouring reports. It predicts the log count y
+    as m0 for the usual span and m1 for the whole step, so the Gaussian log likelihood ratio is
+
+        ((y - m0)² - (y - m1)²) / (2 variance).
+
+    Ratios are summed over gaps of the same length and weekday. A bounded term is added for
+    whichever reading makes the whole series smoother.
+    """
     known = counts >= 0
     if not doubtful.any() or known.sum() < 3:
         return np.zeros(len(days), bool)

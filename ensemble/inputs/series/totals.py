@@ -1,4 +1,4 @@
-"""Keeps a total from being added to its own parts, and says what was done."""
+"""Keeps a total from being added to its own parts, and tells the user what was left out."""
 
 import numpy as np
 
@@ -16,7 +16,10 @@ _MOST_DATES, _MOST_CELLS = 400, 2_000_000
 def without_totals(
     columns: dict[str, Counts], parts: Parts, table: Table, notes: list[Note]
 ) -> dict[str, Counts]:
-    """One region's counts. What one column shows to be a total is left out of all."""
+    """Drop the parts of one region that are totals of its other parts, and add to `notes`.
+
+    A part that any one column shows to be a total is dropped from every column.
+    """
     left_out: dict[int, str] = {}
     doubtful: dict[int, str] = {}
     for counts in columns.values():
@@ -75,7 +78,7 @@ def _by_part_and_date(counts: Counts, index: np.ndarray, parts: int) -> np.ndarr
 
 
 def _naming_whole(keys: np.ndarray, part: int) -> int | None:
-    """The column in which this part has a name such as "World", and others have not."""
+    """Return the label column in which this part, but not every part, has a name like "World"."""
     for index, column in enumerate(keys.T):
         if names_whole([column[part]]) and (column != column[part]).any():
             return index

@@ -1,4 +1,4 @@
-"""One region's rows as values on a calendar, and its constants."""
+"""Turns one region's rows into values on a regular calendar, and reads its constants."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ FALLS = ": looks cumulative, but falls on "
 
 
 def calendar_of(dates: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Every day or week from the first date to the last, so that a missing row shows as a gap."""
+    """Fill in the missing days or weeks, so they show as gaps. Irregular dates are unchanged."""
     steps = np.diff(dates).astype(int)
     if not steps.size:
         return dates
@@ -38,7 +38,10 @@ def calendar_of(dates: np.ndarray, notes: list[str]) -> np.ndarray:
 def values_on(
     counts: Counts, dates: np.ndarray, column: str, absent_rows: str, are_cases: bool
 ) -> tuple[np.ndarray, np.ndarray, list[Note]]:
-    """The sum on each date, whether it is partial, and notes."""
+    """Sum the rows on each date. Return the sums, a mask of incomplete ones, and notes.
+
+    `are_cases` says that the counts come from a line list, and so cannot be cumulative.
+    """
     position = np.searchsorted(dates, counts.dates)
     rows = np.bincount(position, minlength=len(dates))
     values = np.where(rows > 0, np.bincount(position, counts.values, len(dates)), np.nan)
@@ -73,8 +76,12 @@ def _seldom_falls(changes: np.ndarray) -> bool:
 
 
 def looks_like_running_total(values: np.ndarray) -> bool:
-    """Growing counts seldom fall either. But they do once their growth has slowed, and they
-    scatter at least as Poisson's do, where a total is smooth but for its corrections."""
+    """Return whether the values look like cumulative counts, and not like incidence.
+
+    Both seldom fall during growth, so one of two further signs is needed. Either growth has slowed
+    and the values still do not fall, or they have a downward correction and are otherwise smoother
+    than Poisson noise, whose second differences have a variance of 6 times the mean.
+    """
     values = values[values > 0]
     changes, third = np.diff(values), (len(values) - 1) // 3
     if third < _LEAST_CHANGES_A_THIRD or not _seldom_falls(changes):
@@ -89,7 +96,7 @@ def looks_like_running_total(values: np.ndarray) -> bool:
 
 
 def constant_of(table: Table, column: str, cells: np.ndarray, counts: Counts) -> float:
-    """A region's one value in this column. Where rows are added up, it is their sum."""
+    """Return a region's single value in this column, summed over rows that are added up."""
     if not len(counts.rows):
         return np.nan
     _, starts, rows = np.unique(counts.dates, return_index=True, return_counts=True)

@@ -1,4 +1,4 @@
-"""Data that are revised: the column `as_of` says when each row was published."""
+"""Revised data (vintages): the column `as_of` says when each row was published."""
 
 from typing import NamedTuple
 
@@ -15,14 +15,14 @@ _MOST_VERSIONS = 400
 
 
 class Versions(NamedTuple):
-    """`values` is (version, date): a series as it stood on each day of `as_of`, oldest first."""
+    """A series as it stood on each date of `as_of`, oldest first. `values` is (version, date)."""
 
     as_of: np.ndarray
     values: np.ndarray
 
 
 def publication_dates(table: Table, order: DateOrder | None = None) -> np.ndarray | None:
-    """Of each row, if the table has a column of them."""
+    """Return each row's `as_of` date, or None if the table has no such column of dates."""
     if not table.find(AS_OF):
         return None
     texts = table.texts(AS_OF)
@@ -42,7 +42,7 @@ def publication_dates(table: Table, order: DateOrder | None = None) -> np.ndarra
 
 
 def newest(keys: np.ndarray, published: np.ndarray) -> np.ndarray:
-    """Marks the rows of each key's last version. So a version need not repeat what it keeps."""
+    """Mark the latest rows for each key. So a version need not repeat the unchanged rows."""
     distinct, index = np.unique(keys, return_inverse=True)
     days, last = published.astype(int), np.full(len(distinct), np.iinfo(int).min)
     np.maximum.at(last, index, days)
@@ -50,7 +50,7 @@ def newest(keys: np.ndarray, published: np.ndarray) -> np.ndarray:
 
 
 def newest_counts(counts: Counts, published: np.ndarray, part_of_row: np.ndarray | None) -> Counts:
-    """One region's. `published` and `part_of_row` are by row of the table."""
+    """Keep one region's latest counts. The two arrays are indexed by row of the table."""
     keys = counts.dates.astype(int)
     if part_of_row is not None:
         keys = keys * (part_of_row.max() + 1) + part_of_row[counts.rows]
@@ -58,7 +58,7 @@ def newest_counts(counts: Counts, published: np.ndarray, part_of_row: np.ndarray
 
 
 def repeats_cases(cases: Counts, published: np.ndarray) -> bool:
-    """Whether each version of a line list has all the cases, and not only the new ones."""
+    """Return whether each version of a line list has all the cases, and not only the new ones."""
     as_of = published[cases.rows]
     versions = np.unique(as_of)
     if len(versions) < 2:
@@ -70,7 +70,7 @@ def repeats_cases(cases: Counts, published: np.ndarray) -> bool:
 def versions_of(
     counts: Counts, published: np.ndarray, part_of_row: np.ndarray | None, dates: np.ndarray
 ) -> Versions:
-    """The sums on `dates`, with NaN where a part had no value yet."""
+    """Return the sum on each of `dates` in each version, with NaN where a part had no value yet."""
     counts = counts.only(np.isin(counts.dates, dates))
     as_of, version = np.unique(published[counts.rows], return_inverse=True)
     parts = np.zeros(len(version), int) if part_of_row is None else part_of_row[counts.rows]
@@ -91,7 +91,7 @@ def versions_of(
 def versions_of_cases(
     cases: Counts, published: np.ndarray, repeated: bool, dates: np.ndarray
 ) -> Versions:
-    """The same for a line list. A date has a count from the first version that is not before it."""
+    """Return a line list's counts in each version, with NaN for dates after its publication."""
     cases = cases.only(np.isin(cases.dates, dates))
     as_of, position = published[cases.rows], np.searchsorted(dates, cases.dates)
     versions = np.unique(as_of)[-_MOST_VERSIONS:]

@@ -30,7 +30,10 @@ def year_and_week(text: str) -> tuple[int, int] | None:
 
 
 def cannot_be_months(texts: Sequence[str]) -> bool:
-    """2020-11 may be November, but not beside 2020-13. Nor is the season 2019-20 a week."""
+    """Return whether some text, such as 2020-13, must be a week and not a month.
+
+    A season such as 2019-20 is not taken as evidence.
+    """
     weeks = [week for week in map(year_and_week, texts) if week]
     return any(12 < number <= 53 and number != (year + 1) % 100 for year, number in weeks)
 
@@ -38,7 +41,10 @@ def cannot_be_months(texts: Sequence[str]) -> bool:
 def parse_weeks(
     texts: Sequence[str], system: WeekSystem | None, headings: str
 ) -> tuple[list[date], str]:
-    """Each week's last day, and a note of the system. `headings` may show which it is."""
+    """Return each week's last day, and a note that says which week system was used.
+
+    Without a `system`, it is guessed from the table's `headings` and from which weeks exist.
+    """
     weeks = list(map(year_and_week, texts))
     ends = {way: [_last_day(week, way) for week in weeks] for way in _NOTES}
     is_settled = system is not None or all(map(is_whole_week, texts))

@@ -1,1 +1,1 @@
-"""Tables as people and programs save them."""
+"""Reads tables from CSV, xlsx, Parquet and NetCDF files. Start at `table.py`."""

@@ -1,4 +1,4 @@
-"""The table inside a gzip or zip file. Both are told by their content, not by their name."""
+"""Extracts a table from a gzip or zip file. The format is detected by content, not by name."""
 
 import gzip
 import io
@@ -18,7 +18,11 @@ _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".parquet", ".gz"}
 
 
 class Unpacked(NamedTuple):
-    """`file` names the content in messages. `sheet` is None once it has chosen a zip's file."""
+    """A file's bytes, and its name for messages.
+
+    `sheet` is the user's choice of sheet. It becomes None once it has been used to pick a zip
+    member.
+    """
 
     content: bytes
     file: str
@@ -26,7 +30,7 @@ class Unpacked(NamedTuple):
 
 
 def unpack(content: bytes, file: str, sheet: str | None, max_bytes: int) -> Unpacked:
-    """Anything that is not an archive, such as a workbook, comes back as it is."""
+    """Remove any layers of gzip or zip. Other content, such as a workbook, is returned as it is."""
     found = Unpacked(content, file, sheet)
     for _ in range(MAX_LAYERS + 1):
         try:

@@ -1,4 +1,4 @@
-"""Numbers in a table's cells, whichever of the point and the comma marks their decimals."""
+"""Parses the numbers in a table's cells, with either a point or a comma as the decimal mark."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -38,7 +38,7 @@ _NUMBER = {mark: _number_pattern(mark) for mark in _OTHER}
 
 
 def marks_of(cell: str) -> list[str]:
-    """The decimal marks with which this cell is a number."""
+    """Return the decimal marks under which this cell is a valid number."""
     return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
 
 
@@ -55,7 +55,7 @@ def is_value(cell: str) -> bool:
 
 
 def shown_marks(cells: Iterable[str]) -> Iterable[str]:
-    """The decimal mark of each cell that can have only one: 0.5 and 1,234,567 both show "."."""
+    """Yield the decimal mark of each unambiguous cell. Both 0.5 and 1,234,567 imply "."."""
     return (marks[0] for marks in map(marks_of, cells) if len(marks) == 1)
 
 
@@ -64,7 +64,10 @@ def with_mark(cells: np.ndarray) -> np.ndarray:
 
 
 def decimal_mark(cells: np.ndarray, file_mark: str | None, separator: str) -> str | None:
-    """The mark that a column uses, or None if it has such as 1,234 and nothing settles it."""
+    """Infer a column's decimal mark, or return None if cells such as 1,234 leave it ambiguous.
+
+    `file_mark` is the mark that the rest of the file uses, and `separator` is the file's delimiter.
+    """
     marked = cells[with_mark(cells)]
     if mark := next(iter(shown_marks(marked)), file_mark):
         return mark
@@ -85,7 +88,7 @@ def to_numbers(
     what: str,
     where: Callable[[int], Location],
 ) -> np.ndarray:
-    """The cells as floats. `what` names them in a message, and `where` locates one."""
+    """Parse the cells as floats. For errors, `what` names them and `where` locates one by index."""
     values = np.full(len(cells), np.nan)
     if mark == "." or (mark == "," and (np.strings.find(cells, ".") < 0).all()):
         with suppress(ValueError), np.errstate(all="ignore"):

@@ -70,7 +70,7 @@ def _records(text: str, separator: str, file: str) -> Iterator[Record]:
 
 
 def _separator(text: str, may_be_one_column: bool) -> str:
-    """The separator that leaves the most text as whole numbers and dates; "" for one column."""
+    """Pick the delimiter under which most text parses as numbers or dates, or "" for one column."""
     head = text.lstrip()[:_SAMPLE_LENGTH].split("\n")
     lines = list(islice((line for line in head if line.strip()), _SAMPLE_LINES))
     if len(lines) == _SAMPLE_LINES and not any(map(is_value, _WORD.findall(lines[-1]))):
@@ -87,7 +87,8 @@ def _separator(text: str, may_be_one_column: bool) -> str:
 
 
 def _score(lines: list[str], separator: str) -> tuple[int, int]:
-    """The characters in cells that are values, and how many rows have the usual width."""
+    """Return how many characters lie in numbers or dates, and how many rows have the usual width.
+    """
     rows = [row for line in lines for row in _reader([line], separator) if len(row) > 1]
     cells = (cell.strip() for row in rows for cell in row)
     widths = Counter(map(len, rows))
@@ -95,7 +96,7 @@ def _score(lines: list[str], separator: str) -> tuple[int, int]:
 
 
 def _one_column_score(lines: list[str]) -> int:
-    """Under the heading "R0", 2,5 is one number; under "a,b" it is two."""
+    """Score the lines as a single column: under "R0", 2,5 is one number, but under "a,b" two."""
     cells = [line.strip(' "') for line in lines]
     first = next((index for index, cell in enumerate(cells) if is_value(cell)), 0)
     if first == 0 or any(separator in cells[first - 1] for separator in _SEPARATORS):

@@ -27,9 +27,13 @@ _NOTE = re.compile(r"#(?![A-Z/0]+[!?]?$)|[*\u2020\u00a9]|(?i:(?:source|note)s?\b
 def read_grid(
     path: Path, sheet: str | None, may_be_one_column: bool = False, labelled: bool = False
 ) -> Grid:
-    """The rows of the table itself: its header, if it has one, and its data.
+    """Read a table file, and return its header and data without titles, comments or footnotes.
 
-    In a `labelled` table, a lone cell next to the data is kept: it may be a group without a value.
+    Args:
+        sheet: The sheet of a workbook, or the member of a zip file.
+        may_be_one_column: Whether 2,5 may be one number with a decimal comma, and not two cells.
+        labelled: Whether rows start with labels. A lone cell next to the data is then kept, since
+            it may be a group without a value.
     """
     content, file, sheet = unpack(
         read_bytes(path, MAX_TABLE_BYTES), str(path), sheet, MAX_TABLE_BYTES
@@ -78,7 +82,7 @@ def used_columns(grid: Grid) -> list[int]:
 
 
 def with_corner(grid: Grid) -> Grid:
-    """The header moved one cell right: R writes nothing above its row names."""
+    """Shift the header one cell to the right, since R writes no heading above its row names."""
     cells, widths = grid.cells.copy(), grid.widths.copy()
     cells[0] = ["", *grid.cells[0, :-1].tolist()]
     widths[0] += 1
@@ -86,6 +90,7 @@ def with_corner(grid: Grid) -> Grid:
 
 
 def lacks_corner(grid: Grid) -> bool:
+    """Return whether the header is one cell shorter than every row, as R writes it."""
     short = len(grid) > 1 and (grid.widths[1:] == grid.widths[0] + 1).all()
     return bool(short and (grid.cells[1:, grid.widths[0]] != "").all())
 
@@ -143,7 +148,10 @@ def _first_row(grid: Grid, labelled: bool) -> int:
 
 
 def _is_note(row: list[str], width: int) -> bool:
-    """A row as wide as the table must be marked clearly: "risk: high" may be a label."""
+    """Return whether the row is a title or a footnote.
+
+    A row as wide as the table needs a clear marker, since "risk: high" may be a label.
+    """
     marked = row[0].endswith(":") or row[0].lower().startswith(("source:", "note:", "notes:"))
     return marked or (bool(_NOTE.match(row[0])) and (len(row) < width or width == 1))
 
@@ -157,7 +165,7 @@ def _after_gap(grid: Grid, row: int) -> bool:
 
 
 def _end_row(grid: Grid, labelled: bool) -> int:
-    """Where the footnotes start. A row that may be data with an empty cell is not one."""
+    """Return the row where footnotes start. A row that may be data with an empty cell is kept."""
     end, width = len(grid), len(_filled(grid, 0))
     for index in range(len(grid) - 1, max(0, len(grid) - MAX_TITLE_ROWS), -1):
         row = _filled(grid, index)

@@ -32,10 +32,19 @@ Record = tuple[int, Sequence[str]]
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Trimmed cells without the empty rows.
+    """A table's cells as text, with whitespace trimmed and empty rows removed.
 
-    `lines` and `widths` are each row's in the file. `stored` holds the value of each cell that a
-    workbook stores as a number, and NaN elsewhere: those need no guess at a decimal mark.
+    Attributes:
+        file: The file's name, for messages.
+        cells: The text, as (row, column).
+        lines: Each row's line number in the file.
+        widths: How many cells each row had before it was padded.
+        separator: The delimiter, if the file is text.
+        stored: The value of each cell that a workbook or a Parquet file stores as a number, and NaN
+            elsewhere. Those cells need no guess at a decimal mark.
+        date_epoch: The date of a spreadsheet's serial number 0.
+        has_uncalculated: Whether any formula lacks a stored result.
+        notes: What was assumed in reading, for the user to check.
     """
 
     file: str
@@ -97,7 +106,10 @@ class Grid:
     def numbers(
         self, columns: list[int], what: str, whole: "Grid", allow_missing: bool = False
     ) -> np.ndarray:
-        """These columns as floats, read with the decimal mark that they have in `whole`."""
+        """Parse these columns as floats. `what` names them in errors.
+
+        The decimal mark is inferred from `whole`, the grid that these rows were selected from.
+        """
         self.check_calculated(columns)
         values = np.full(len(self) * len(columns), np.nan)
         if self.stored is not None:

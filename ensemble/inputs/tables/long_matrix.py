@@ -19,7 +19,10 @@ _CONTACTS = re.compile(r"contacts|mean|value|rate", re.IGNORECASE)
 
 
 class Pairs(NamedTuple):
-    """The table, with its columns for the one person, for whom they meet and for how often."""
+    """A contact matrix in long form, with the names of its three columns.
+
+    `person` holds the participant's group, `met` the contact's group, and `contacts` the rate.
+    """
 
     table: Table
     person: str
@@ -27,7 +30,7 @@ class Pairs(NamedTuple):
     contacts: str
 
     def matrix(self, people: list[str], met: list[str]) -> tuple[np.ndarray, list[str]]:
-        """The contacts and their labels, given the tidied labels of each row."""
+        """Pivot to a square matrix and its labels, given the two cleaned labels of each row."""
         labels = list(dict.fromkeys(people + met))
         if all(re.search("[0-9]", label) for label in labels):
             labels.sort(key=_youngest_first)
@@ -55,7 +58,7 @@ class Pairs(NamedTuple):
 
 
 def find_pairs(grid: Grid) -> Pairs | None:
-    """None unless two columns repeat the same labels, and another holds numbers."""
+    """Recognise a long matrix: two columns with the same set of labels, and one of numbers."""
     used = used_columns(grid)
     if not 3 <= len(used) <= _MOST_COLUMNS or len(grid) < 4:
         return None
@@ -85,6 +88,7 @@ def find_pairs(grid: Grid) -> Pairs | None:
 
 
 def _sounds_met(name: str) -> int:
+    """Score a heading: 1 if it suggests the contact's group, -1 the participant's, and else 0."""
     words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).lower()
     return bool(_MET.search(words)) - bool(_PERSON.search(words))
 

@@ -30,7 +30,10 @@ class Matrix(NamedTuple):
 
 
 def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
-    """Numbers that are 0 or more, as a square or by pairs. Rows take the order of the columns."""
+    """Read a non-negative contact matrix, in square or long form.
+
+    If both the rows and the columns have labels, the rows are put in the order of the columns.
+    """
     grid = read_grid(path, sheet)
     grid.check_calculated(used_columns(grid))
     try:
@@ -71,7 +74,7 @@ def _square(grid: Grid) -> Matrix:
 
 
 def as_labelled(grid: Grid) -> Table:
-    """A table whose first column is labels. Without a header, the other is "population"."""
+    """Return a table with its labels first. Without a header, the other column is "population"."""
     if lacks_corner(grid) and not any(map(is_number, grid.cells[0].tolist())):
         grid = _with_row_names(grid)
     columns = used_columns(grid)
@@ -96,7 +99,7 @@ def as_labelled(grid: Grid) -> Table:
 
 
 def _labels_first(table: Table) -> Table:
-    """A column named like "age" holds the labels if the first column only holds numbers."""
+    """Move a column named like "age" to the front, if the first column holds only numbers."""
     named = [name for name in table.columns if _LABEL_HEADING.fullmatch(fold(name))]
     if named and all(map(is_number, table.texts(table.columns[0]))):
         return table.starting_with(named[0])
@@ -104,7 +107,7 @@ def _labels_first(table: Table) -> Table:
 
 
 def _with_row_names(grid: Grid) -> Grid:
-    """A header one cell short is R's, unless a number was split at its comma."""
+    """Treat a header that is one cell short as R's, unless a number was split at its comma."""
     split = grid.separator == "," and all(map(is_number, grid.cells[1:, -2].tolist()))
     return grid if split else with_corner(grid)
 
@@ -127,7 +130,7 @@ def _are_words(cells: list[str]) -> bool:
 
 
 def _whole(label: str) -> str:
-    """NumPy writes the label 5 as 5.000000."""
+    """Strip the zero decimals from a label, since NumPy writes the label 5 as 5.000000."""
     if re.fullmatch(r"[0-9]+[.,]0+", label):
         return re.split("[.,]", label)[0]
     if re.fullmatch(r"[0-9]\.[0-9]+e\+0[0-9]", label) and float(label).is_integer():
@@ -136,7 +139,7 @@ def _whole(label: str) -> str:
 
 
 def _may_be_labels(cells: list[str]) -> bool:
-    """Words, or whole numbers such as ages, perhaps ending in one like 75+."""
+    """Return whether the cells are words, or ascending ages that may end in one like 75+."""
     if _are_words(cells):
         return True
     ages = [_whole(cell).removesuffix("+") for cell in cells]
@@ -175,7 +178,7 @@ def distinct_labels(cells: list[str], where: Callable[[int], Location]) -> list[
 
 
 def _row_order(down: list[str], across: list[str], header: Location) -> list[int]:
-    """The row for each column. Failing names, their numbers match: R spells 0-4 as X0.4."""
+    """Match a row to each column: by label, or else by its digits, as R spells 0-4 as X0.4."""
     spellings: tuple[Callable[[str], object], ...] = (
         str,
         fold,

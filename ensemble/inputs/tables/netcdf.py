@@ -1,20 +1,27 @@
-"""The posterior in an ArviZ NetCDF file."""
+"""Reads posterior draws from an ArviZ NetCDF file."""
 
 from collections.abc import Callable
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ensemble.errors import InputError, Location, import_extra, shorten
 from ensemble.inputs.tables.grid import check_size
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 class Variable(NamedTuple):
-    """The draws of each element, by its coordinates along `dimensions`, chain after chain."""
+    """One variable of a posterior.
+
+    `elements` maps each element's coordinates along `dimensions` to its draws, with the chains
+    concatenated.
+    """
 
     dimensions: tuple[str, ...]
     elements: dict[tuple[str, ...], np.ndarray]
@@ -33,7 +40,7 @@ def is_netcdf(path: Path) -> bool:
 def read_posterior(
     path: Path, is_wanted: Callable[[str], bool]
 ) -> tuple[dict[str, Variable], list[str]]:
-    """The wanted variables, and the names of the others, which are never loaded."""
+    """Load the wanted variables. Also return the names of the others, which are not loaded."""
     import xarray as xr
 
     for module in ("h5netcdf", "h5py"):
@@ -62,13 +69,13 @@ def read_posterior(
     return variables, [name for name in names if name not in wanted]
 
 
-def _variable(array: Any, file: str) -> Variable:
+def _variable(array: "xr.DataArray", file: str) -> Variable:
     if "draw" not in array.dims or not array.size:
         cause = f'"{array.name}" has no draws'
         raise InputError(cause, 'It needs the dimensions "chain" and "draw".', Location(file))
     samples = [name for name in ("chain", "draw") if name in array.dims]
     array = array.transpose(..., *samples)
-    dimensions = array.dims[: -len(samples)]
+    dimensions = tuple(map(str, array.dims[: -len(samples)]))
     keys = list(product(*(array[name].values.astype(str).tolist() for name in dimensions)))
     if len(set(keys)) < len(keys):
         cause = f'"{array.name}" has a coordinate twice'

@@ -1,6 +1,6 @@
-"""A Parquet file, as the cells that a CSV of it would have, with its numbers as stored."""
+"""Reads a Parquet file as a `Grid`, keeping its numbers exactly as they are stored."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,11 +8,14 @@ from ensemble.errors import InputError, Location, import_extra, shorten
 from ensemble.inputs.tables.archives import check_unpacked
 from ensemble.inputs.tables.grid import Grid, check_size
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 PARQUET = b"PAR1"
 
 
 def read_parquet(content: bytes, file: str, max_bytes: int) -> Grid:
-    """The header counts as line 1."""
+    """Return the file's cells. In messages, the header counts as line 1."""
     try:
         arrow = import_extra("pyarrow", "parquet")
     except InputError as error:
@@ -40,7 +43,7 @@ def read_parquet(content: bytes, file: str, max_bytes: int) -> Grid:
     return grid if filled.all() else grid.rows(filled)
 
 
-def _load(buffer: Any, file: str, max_bytes: int) -> Any:
+def _load(buffer: "pa.Buffer", file: str, max_bytes: int) -> "pa.Table":
     import pyarrow as pa
     import pyarrow.compute as pc
     import pyarrow.parquet as pq
@@ -49,7 +52,7 @@ def _load(buffer: Any, file: str, max_bytes: int) -> Any:
     check_size(file, about.num_rows, about.num_columns, about.num_rows * about.num_columns)
     groups = map(about.row_group, range(about.num_row_groups))
     check_unpacked(sum(group.total_byte_size for group in groups), file, max_bytes)
-    # Lists and records are no cells. Repeated text stays a dictionary until its size is known.
+    # Nested columns are skipped. Repeated text stays a dictionary until its size is known.
     flat = [f.name for f in about.schema.to_arrow_schema() if not pa.types.is_nested(f.type)]
     reader = pq.ParquetFile(pa.BufferReader(buffer), read_dictionary=flat)
     table, size = reader.read(flat, use_threads=False), 0
@@ -61,14 +64,14 @@ def _load(buffer: Any, file: str, max_bytes: int) -> Any:
     return table
 
 
-def _index_first(table: Any) -> list[int]:
-    """pandas stores its index as the last columns."""
+def _index_first(table: "pa.Table") -> list[int]:
+    """Return the order of the columns with the index first, since pandas stores it last."""
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     return sorted(range(table.num_columns), key=lambda i: table.column_names[i] not in index)
 
 
-def _cells(values: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The texts, and the numbers with NaN for what is not one."""
+def _cells(values: "pa.Array") -> tuple[np.ndarray, np.ndarray]:
+    """Return a column's cells as text, and as numbers with NaN for any that is not a number."""
     import pyarrow as pa
     import pyarrow.compute as pc
 

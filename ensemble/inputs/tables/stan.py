@@ -12,9 +12,9 @@ def is_stan(text: str) -> bool:
 
 
 def only_draws(text: str) -> tuple[str, int]:
-    """The text with all but the header and the draws blanked, and how many rows that took out.
+    """Blank every line but the header and the draws. Also return the number of warm-up rows.
 
-    The files of several chains may have been joined.
+    Blanking keeps the line numbers right. The text may be several chains' files joined together.
     """
     lines = text.split("\n")
     settings: dict[str, str] = {}

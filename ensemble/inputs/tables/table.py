@@ -21,7 +21,10 @@ _UNNAMED = ("", "Unnamed: 0", "...1")
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Rows count from 0, below the header. Names ignore case, spaces and underscores."""
+    """A table with named columns. Rows are numbered from 0, below the header.
+
+    Looking a column up by name ignores case, spaces and underscores.
+    """
 
     columns: list[str]
     header_location: Location
@@ -43,7 +46,7 @@ class Table:
         return list(self._body.notes)
 
     def find(self, name: str) -> str | None:
-        """The column with this name, as the file spells it."""
+        """Return the column's name as the file spells it, or None if there is no such column."""
         alike = self._by_folded_name.get(fold(name), [])
         matches = [column for column in alike if column == name] or alike
         if len(matches) > 1:
@@ -55,6 +58,7 @@ class Table:
         return matches[0] if matches else None
 
     def column(self, name: str) -> str:
+        """Do as `find` does, but raise an InputError if there is no such column."""
         if (found := self.find(name)) is None:
             cause = f'there is no column "{shorten(name)}"'
             raise InputError(cause, suggest(name, self.columns), self.header_location)
@@ -68,24 +72,25 @@ class Table:
         return self._rows.cells[:, position].tolist()
 
     def numbers(self, name: str, allow_missing: bool = False) -> np.ndarray:
-        """The column as floats, with NaN for cells such as "" or NA if those are allowed."""
+        """Parse a column as floats. With `allow_missing`, cells such as "" or NA become NaN."""
         what = f'in the column "{shorten(self.column(name))}"'
         return self._rows.numbers([self.position(name)], what, self._body, allow_missing)[:, 0]
 
     def holds_remarks(self, name: str) -> bool:
-        """Whether no cell of the column is a number, so that it can set nothing."""
+        """Return whether the column has no number in any cell."""
         return not any(map(is_number, self._rows.cells[:, self.position(name)].tolist()))
 
     def where(self, row: int) -> Location:
         return self._rows.where(row)
 
     def take(self, rows: Sequence[int] | np.ndarray) -> "Table":
-        """These rows, by index or by mask. The whole file still decides the number format."""
+        """Select rows by index or by mask. The decimal mark is still inferred from the whole file.
+        """
         chosen = np.arange(len(self._body)) if self._chosen is None else self._chosen
         return replace(self, _chosen=chosen[np.asarray(rows)] if len(rows) else chosen[:0])
 
     def emptied(self, names: Sequence[str], chosen: np.ndarray) -> "Table":
-        """With nothing in the `chosen` cells, a mask of rows by these columns."""
+        """Return a copy with the `chosen` cells blank. The mask is (row, column of `names`)."""
         cells = self._body.cells.copy()
         rows, columns = np.nonzero(chosen)
         positions = np.array([self.position(name) for name in names])
@@ -113,7 +118,7 @@ class Table:
 
 
 def read_table(path: Path, sheet: str | None = None) -> Table:
-    """A table with a header row. An unnamed first column of row numbers is left out."""
+    """Read a table that has a header row. An unnamed first column of row numbers is dropped."""
     grid = read_grid(path, sheet, may_be_one_column=True)
     names = grid.cells[0, used_columns(grid)].tolist()
     if names[0] and is_value(names[0]) and all(is_value(name) for name in names if name):
@@ -145,6 +150,7 @@ def with_header(grid: Grid, keep_index: bool) -> Table:
 
 
 def fold(name: str) -> str:
+    """Normalise a name, so that case, spaces and underscores are ignored."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 

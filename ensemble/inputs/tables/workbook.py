@@ -63,7 +63,7 @@ def read_workbook(content: bytes, file: str, sheet: str | None) -> Grid:
 
 
 def _uncalculated(content: bytes, archive: zipfile.ZipFile, sheet: Any) -> list[tuple[int, int]]:
-    """The line and column, from 1, of each formula that a program wrote and none worked out."""
+    """Return the line and column, from 1, of each formula whose result was never calculated."""
     import openpyxl
 
     parts = [name for name in archive.namelist() if "worksheets/" in name]

@@ -35,7 +35,7 @@ _TOO_MANY = f"there are more than {MAX_VALUES:,} values", "Put long lists in a t
 
 
 def read_yaml(path: Path) -> tuple[Any, Place]:
-    """The file's content, None if it has none, and the place of its root."""
+    """Return the file's content, or None if it is empty, and the `Place` of its root."""
     lines = slips.tidy_lines(read_text(path, MAX_YAML_BYTES))
     tabbed = [n for n, line in enumerate(lines, start=1) if _TAB_INDENT.match(line)]
     # Tabs are read as meant if every usual width that gives valid YAML gives the same data.
@@ -61,7 +61,7 @@ def _read(lines: list[str], file: str) -> tuple[Any, Place]:
 
 
 def as_yaml_data(data: Any, place: Place) -> Any:
-    """A user's Python data in the form that `read_yaml` gives, except that numbers stay numbers."""
+    """Convert a user's Python data to the form that `read_yaml` gives, but keep its numbers."""
     count = 0
 
     def convert(value: Any, at: Place, parents: tuple[int, ...]) -> Any:
@@ -97,7 +97,7 @@ def as_yaml_data(data: Any, place: Place) -> Any:
 
 @dataclass(slots=True)
 class _Node:
-    """A value, and how large it would be with its aliases written out."""
+    """A parsed value. `values`, `characters` and `height` are its size with aliases expanded."""
 
     event: Any
     content: "str | list[_Node] | dict[str, tuple[_Node, _Node]]"
@@ -129,7 +129,7 @@ def _expand(node: _Node, keys: tuple[Key, ...], line_of: dict[tuple[Key, ...], i
 
 
 class _Composer:
-    """Builds nodes from the parser's events, so that a limit stops it as soon as it is passed."""
+    """Builds nodes from the parser's events, so that it can stop as soon as a limit is passed."""
 
     def __init__(self, file: str, lines: list[str]) -> None:
         self.file, self.lines = file, lines
@@ -268,6 +268,6 @@ class _Composer:
 
 
 def _gap(left: _Node, right: _Node) -> int:
-    """The characters between two values on one line, or 0 if they are on different lines."""
+    """Count the characters between two values, or return 0 if they are on different lines."""
     end, start = left.event.end_mark, right.event.start_mark
     return start.column - end.column if start.line == end.line else 0

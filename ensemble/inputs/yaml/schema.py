@@ -74,7 +74,7 @@ def _listed(value: Any) -> Any:
 
 
 def _seen_as(*types: str, **more: Any) -> WithJsonSchema:
-    """What an editor may see here: its YAML parser makes a number of 2020 and text of 15%."""
+    """Declare a field's JSON Schema types. An editor parses 2020 as a number, but 15% as text."""
     return WithJsonSchema({"type": list(types), **more})
 
 
@@ -95,7 +95,7 @@ Section = TypeVar("Section", bound=BaseModel)
 
 
 def validate(cls: type[Section], data: Any, place: Place) -> Section:
-    """`data` as a `cls`, or an InputError at the line of its most telling fault."""
+    """Parse `data` as a `cls`, or raise an InputError at the line of its most useful error."""
     try:
         return cls.model_validate(data)
     except ValidationError as error:

@@ -1,4 +1,4 @@
-"""The slips that people and word processors make in YAML, mended or named."""
+"""Repairs or explains the mistakes that people and word processors commonly make in YAML."""
 
 import re
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ _INVISIBLE = str.maketrans(
 _CURLY_QUOTED = re.compile("[\u201c\u201e\u2018][^\u201c\u201d\u2019]*[\u201c\u201d\u2019]?")
 _TIGHT_COLON = re.compile(r"(?:^[ -]*|[{,] ?)([^\W\d]\w*):(?=[^\s\\/])")
 
+# What is wrong, and how to correct it.
 Slip = tuple[str, str]
 
 _CURLY_QUOTES: Slip = ("curly quotes do not quote in YAML", 'Use straight quotes ("), or none.')
@@ -33,7 +34,7 @@ _LINE_SLIPS: tuple[tuple[str, Slip], ...] = (
 
 
 def tidy_lines(text: str) -> list[str]:
-    """The lines, with no-break spaces and other invisible characters made plain."""
+    """Split the text into lines, replacing no-break spaces and other invisible characters."""
     return [line if line.strip() else "" for line in text.translate(_INVISIBLE).split("\n")]
 
 
@@ -43,22 +44,24 @@ def without_tabs(line: str, width: int) -> str:
 
 
 def typographic(text: str) -> Slip | None:
-    """The slip in unquoted text that a word processor made out of a quote or a list item."""
+    """Detect curly quotes, or a typographic dash or bullet, in an unquoted scalar."""
     if _CURLY_QUOTED.fullmatch(text):
         return _CURLY_QUOTES
     return _DASH if text.startswith(("\u2013 ", "\u2014 ", "\u2022 ")) else None
 
 
 def tight_colon(text: str) -> Slip | None:
+    """Detect a missing space after a key's colon, as in "days:100"."""
     if match := _TIGHT_COLON.search(text[:500]):
         return f'a space is missing after "{match[1]}:"', f'Write "{match[1]}: " and the value.'
     return None
 
 
 def explain(problem: str, lines: Sequence[str], at: int, began: int) -> tuple[int, Slip]:
-    """The line to show, and the cause and mend, for a parser's complaint at the line `at`.
+    """Translate the YAML parser's `problem` into a line number and a `Mistake`.
 
-    `began` is where the construct that the parser was reading began. Lines count from 1.
+    `at` is the line where the parser stopped, and `began` is where the construct that it was
+    reading began. Lines count from 1.
     """
     content = (n for n in range(at - 1, 0, -1) if lines[n - 1].partition("#")[0].strip())
     for number in (at, began, next(content, at)):

@@ -1,4 +1,4 @@
-"""Data as `read_yaml` gives it, back as a file that reads the same."""
+"""Writes data as YAML that `read_yaml` reads back unchanged."""
 
 import json
 import re
@@ -11,7 +11,7 @@ _LONGEST_INLINE = 90
 
 
 class _Writer(yaml.SafeDumper):
-    """Scalars are text to the reader, so none is quoted for looking like a number."""
+    """A dumper that leaves numeric-looking text unquoted, since we read every scalar as text."""
 
     yaml_implicit_resolvers = {}  # noqa: RUF012
 
