@@ -12,7 +12,7 @@ from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.gpu.batches import first_line
 from ensemble.engines.gpu.cuda import CudaEngine, require_launched_version
-from ensemble.engines.gpu.first_use import Reference
+from ensemble.engines.gpu.validation import CpuReference
 from ensemble.engines.program import Engine, Program
 from ensemble.engines.xla.engine import XlaEngine
 from ensemble.errors import InputError
@@ -88,7 +88,7 @@ def _on_gpus(
 ) -> tuple[Engine, str]:
     """Return the first GPU engine that reproduces the CPU's results, or else a CPU engine."""
     cpu, reasons = _on_cpu(program, "auto")[0], list[str]()
-    reference = Reference(program, cpu, inputs)
+    reference = CpuReference(program, cpu, inputs)
     if _faults:
         reasons.append(f"the GPU is out of use after a fault ({_faults[0]})")
     for kind in _ON_GPUS[engine]:

@@ -30,6 +30,7 @@ class Equation(Protocol):
     invars: Sequence[Atom]
     outvars: Sequence[Atom]
 
+
 def body_of(closed: ClosedJaxpr) -> Any:
     """Return the bare jaxpr, whether or not it is wrapped with its constants."""
     return getattr(closed, "jaxpr", closed)
@@ -68,6 +69,11 @@ def is_inlined(equation: Equation) -> bool:
     Custom derivative rules can be dropped, because any derivatives have been taken by now.
     """
     return equation.primitive.name in _CALLS
+
+
+def inner_jaxpr(equation: Equation) -> ClosedJaxpr:
+    """Return the jaxpr that a call or a scan runs."""
+    return equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
 
 
 def carry_count(scan: Equation) -> int | None:

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ensemble.errors import InputError, RunError, import_extra, shorten
-from ensemble.execution.keys import configured_security, secure
 from ensemble.execution.local_workers import LocalWorkers
 from ensemble.execution.pools import Pool
+from ensemble.execution.tls import cluster_security, configured_security
 from ensemble.execution.worker import DASK_SETTINGS, NO_DASHBOARD
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def open_cluster(
     if scheduler is not None:
         return DaskPool(_join(stack, scheduler), None)
     if cluster is None:
-        security, local.keys = secure(stack, [Path(tempfile.gettempdir())])
+        security, local.keys = cluster_security(stack, [Path(tempfile.gettempdir())])
         client = _start_scheduler(stack, security, host="127.0.0.1")
         return DaskPool(client, stack.enter_context(closing(local)))
 
@@ -56,7 +56,7 @@ def open_cluster(
     from ensemble.execution.slurm import SlurmJobs, key_folders, read_cluster_file
 
     settings = read_cluster_file(cluster)
-    security, keys = secure(stack, key_folders(folder))
+    security, keys = cluster_security(stack, key_folders(folder))
     client = _start_scheduler(stack, security, interface=settings.interface)
     return DaskPool(client, stack.enter_context(closing(SlurmJobs(settings, client.sync, keys))))
 
@@ -109,6 +109,6 @@ def _join(stack: ExitStack, address: str) -> "Client":
 
 
 def _connect(stack: ExitStack, address: str, **options: Any) -> "Client":
-    from ensemble.execution.dask_client import TidyClient
+    from ensemble.execution.dask_client import SelfClosingClient
 
-    return stack.enter_context(closing(TidyClient(address, set_as_default=False, **options)))
+    return stack.enter_context(closing(SelfClosingClient(address, set_as_default=False, **options)))

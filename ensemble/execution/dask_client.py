@@ -5,7 +5,7 @@ from typing import Any
 from distributed import Client
 
 
-class TidyClient(Client):
+class SelfClosingClient(Client):
     def start(self, **options: Any) -> None:
         # Left open, a client that failed is closed by the garbage collector. If that comes while
         # another client starts, the two wait for each other on a lock that all clients share.

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, Protocol
 
 import cloudpickle
-from distributed import KilledWorker, WorkerPlugin, get_worker
+from distributed import KilledWorker, Worker, WorkerPlugin, get_worker
 from distributed.client import FutureCancelledError
 
 from ensemble import version
@@ -20,7 +20,7 @@ from ensemble.errors import RunError
 from ensemble.execution.pools import Submit, Task
 from ensemble.execution.progress import note
 
-CHUNKS_A_THREAD = 4  # in flight or waiting: enough to hide the round trips and a slow worker
+CHUNKS_PER_THREAD = 4  # in flight or waiting: enough to hide the round trips and a slow worker
 _ATTEMPTS = 3  # for a chunk that Dask gave up on, having seen several workers die with it
 _PATIENCE_SECONDS = 15
 _ANSWER_SECONDS = 120
@@ -28,13 +28,13 @@ _COUNT_SECONDS = 3  # between counts of the workers, while none is missing
 _LOST = "the connection to the Dask scheduler was lost\nThe same command carries on."
 
 
-class Jobs(Protocol):
+class WorkerJobs(Protocol):
     """The processes or batch jobs that this run started, each of which holds one worker."""
 
     count: int
     advice: str
 
-    def top_up(self, address: str) -> None:
+    def start_missing(self, address: str) -> None:
         """Start workers for the scheduler at `address` until there are `count` of them."""
 
     def reap(self) -> list[str]:
@@ -42,18 +42,17 @@ class Jobs(Protocol):
 
 
 class DaskPool:
-    """A `Pool` on a Dask cluster. `jobs` is None if the run joined a cluster that it did not start.
-    """
+    """A `Pool` on a Dask cluster. `jobs` is None if the run did not start the cluster."""
 
-    def __init__(self, client: Any, jobs: Jobs | None) -> None:
+    def __init__(self, client: Any, jobs: WorkerJobs | None) -> None:
         self._client, self._jobs = client, jobs
         self._address = client.scheduler.address
         self._threads: dict[str, int] = {}
         self._deaths_since_a_result = 0
-        self._tended = 0.0
+        self._last_poll = 0.0
         self._note_waiting_at = time.monotonic() + _PATIENCE_SECONDS
         if jobs:
-            jobs.top_up(self._address)
+            jobs.start_missing(self._address)
         else:
             self._refuse_other_versions()
 
@@ -64,9 +63,9 @@ class DaskPool:
         with suppress(OSError):
             self._client.register_plugin(_TaskHolder(cloudpickle.dumps(task)), name=name)
 
-        def submit(argument: Any, turn: int) -> Future[Any]:
+        def submit(argument: Any, priority: int) -> Future[Any]:
             loop = self._client.loop.asyncio_loop
-            return asyncio.run_coroutine_threadsafe(self._compute(name, argument, turn), loop)
+            return asyncio.run_coroutine_threadsafe(self._compute(name, argument, priority), loop)
 
         try:
             yield submit
@@ -76,17 +75,17 @@ class DaskPool:
                     call = self._client.scheduler.unregister_worker_plugin
                     self._client.sync(call, name=name, callback_timeout=2)
 
-    def window(self) -> int:
-        return CHUNKS_A_THREAD * max(1, sum(self._threads.values()))
+    def max_in_flight(self) -> int:
+        return CHUNKS_PER_THREAD * max(1, sum(self._threads.values()))
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         now = time.monotonic()
         if self._client.status != "running":
             raise RunError(_LOST)
         complete = len(self._threads) >= (self._jobs.count if self._jobs else 1)
-        if now < self._tended + (_COUNT_SECONDS if complete else 0.4):
+        if now < self._last_poll + (_COUNT_SECONDS if complete else 0.4):
             return
-        self._tended = now
+        self._last_poll = now
         try:
             call = self._client.scheduler.ncores
             self._threads = self._client.sync(call, callback_timeout=_ANSWER_SECONDS)
@@ -100,7 +99,7 @@ class DaskPool:
         if self._jobs and len(self._threads) < self._jobs.count:
             self._replace_ended(self._jobs)
 
-    def _replace_ended(self, jobs: Jobs) -> None:
+    def _replace_ended(self, jobs: WorkerJobs) -> None:
         for ending in jobs.reap():
             self._deaths_since_a_result += 1
             # All of them may fairly reach a time limit together, but not over and over.
@@ -109,9 +108,9 @@ class DaskPool:
                     f"workers keep dying before a chunk is done: {ending}\n{jobs.advice}"
                 )
             note(f"Replacing a worker: {ending}.")
-        jobs.top_up(self._address)
+        jobs.start_missing(self._address)
 
-    async def _compute(self, name: str, argument: Any, turn: int) -> Any:
+    async def _compute(self, name: str, argument: Any, priority: int) -> Any:
         for _ in range(_ATTEMPTS):
             future = self._client.submit(
                 run_chunk,
@@ -119,7 +118,7 @@ class DaskPool:
                 name,
                 pickle.dumps(argument),  # opened only after the check of the version
                 key=f"chunk-{uuid.uuid4().hex}",
-                priority=-turn,
+                priority=-priority,
             )
             try:
                 answer = await future
@@ -132,7 +131,7 @@ class DaskPool:
             self._deaths_since_a_result = 0
             return answer
         raise RunError(
-            f"workers keep dying on the chunk that starts at {turn}\n"
+            f"workers keep dying on the chunk that starts at {priority}\n"
             "They may need more memory or time."
         )
 
@@ -161,7 +160,7 @@ class _TaskHolder(WorkerPlugin):
         self._pickled = pickled
         self._task: Task | None = None
 
-    def setup(self, worker: Any) -> None:
+    def setup(self, worker: Worker) -> None:
         self._lock = threading.Lock()
 
     def task(self) -> Task:

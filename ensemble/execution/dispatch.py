@@ -6,10 +6,10 @@ from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from ensemble.execution.errands import Errand, Handler
+from ensemble.execution.errands import WorkHandler, WorkItem
 from ensemble.execution.pools import Pool, Submit
 
-_TEND_SECONDS = 0.5
+_POLL_SECONDS = 0.5
 
 
 class Dispatcher:
@@ -20,51 +20,51 @@ class Dispatcher:
     a private copy of the folder, it has all files sent back instead.
     """
 
-    def __init__(self, pool: Pool, submit: Submit, handler: Handler) -> None:
+    def __init__(self, pool: Pool, submit: Submit, handler: WorkHandler) -> None:
         self._pool, self._submit, self._handler = pool, submit, handler
-        self.under_way: dict[Future[Any], Errand] = {}
-        self._answered: SimpleQueue[Future[Any]] = SimpleQueue()
-        self._enclose, self._may_write = False, True
+        self.in_flight: dict[Future[Any], WorkItem] = {}
+        self._completed: SimpleQueue[Future[Any]] = SimpleQueue()
+        self._attach, self._may_write = False, True
 
-    def start(self, errand: Errand) -> None:
-        enclosed = [*map(self._handler.load, errand.parts)] if self._enclose else []
-        sent = errand._replace(enclosed=enclosed, may_write=self._may_write)
-        future = self._submit(sent, errand.draws.start)
-        self.under_way[future] = sent._replace(enclosed=())
-        future.add_done_callback(self._answered.put)
+    def start(self, item: WorkItem) -> None:
+        attached = [*map(self._handler.load, item.parts)] if self._attach else []
+        sent = item._replace(attached=attached, may_write=self._may_write)
+        future = self._submit(sent, item.draws.start)
+        self.in_flight[future] = sent._replace(attached=())
+        future.add_done_callback(self._completed.put)
 
-    def finished(self) -> Errand | None:
+    def finished(self) -> WorkItem | None:
         """Wait briefly, and return a work item whose result is now in the journal, or None."""
-        self._pool.tend()
+        self._pool.poll()
         with suppress(Empty):
-            return self._settle(self._answered.get(timeout=_TEND_SECONDS))
+            return self._collect(self._completed.get(timeout=_POLL_SECONDS))
         return None
 
-    def _settle(self, future: Future[Any]) -> Errand | None:
-        errand, files = self.under_way.pop(future), future.result()
+    def _collect(self, future: Future[Any]) -> WorkItem | None:
+        item, files = self.in_flight.pop(future), future.result()
         journal = self._handler.journal
         if files:
             journal.save(files)
-        elif files is not None and journal.holds(self._handler.label, errand.draws):
-            return errand
-        self._enclose = True
+        elif files is not None and journal.has_record(self._handler.label, item.draws):
+            return item
+        self._attach = True
         if files:
-            return errand
+            return item
         if files is not None:  # The worker wrote to a copy of the folder, as in a container.
             self._may_write = False
-        self.start(errand)
+        self.start(item)
         return None
 
 
 @contextmanager
-def dispatching(pool: Pool, handler: Handler, threads: int | None) -> Iterator[Dispatcher]:
+def dispatching(pool: Pool, handler: WorkHandler, threads: int | None) -> Iterator[Dispatcher]:
     """Open the journal and start the pool. Unfinished items are cancelled on exit."""
     handler.journal.open()
     with pool.running(handler, threads) as submit:
         dispatcher = Dispatcher(pool, submit, handler)
         try:
-            pool.tend()
+            pool.poll()
             yield dispatcher
         finally:
-            for future in dispatcher.under_way:
+            for future in dispatcher.in_flight:
                 future.cancel()

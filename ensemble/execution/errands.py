@@ -19,7 +19,7 @@ class WithBlocks(NamedTuple):
     blocks: Mapping[str, bytes]
 
 
-class Errand(NamedTuple):
+class WorkItem(NamedTuple):
     """One unit of work for a thread or a worker: running a chunk, or merging records.
 
     Attributes:
@@ -31,12 +31,12 @@ class Errand(NamedTuple):
 
     draws: range
     parts: Sequence[range] = ()
-    enclosed: Sequence[bytes] = ()
+    attached: Sequence[bytes] = ()
     may_write: bool = True
 
 
 @dataclass(frozen=True)
-class Handler:
+class WorkHandler:
     """Executes work items on any worker. It is stateless, so a lost item can be run again.
 
     Attributes:
@@ -53,21 +53,21 @@ class Handler:
     journal: Journal
     label: str
 
-    def __call__(self, errand: Errand) -> Files | None:
+    def __call__(self, item: WorkItem) -> Files | None:
         """Execute the item, and return the files that the driver still has to save.
 
         The result is empty if the worker saved them itself. It is None if the worker could not read
         the records to merge, which the driver must then attach.
         """
         journal, blocks = self.journal, {}
-        if not errand.parts:
-            record = self.task(errand.draws)
+        if not item.parts:
+            record = self.task(item.draws)
             if isinstance(record, WithBlocks):
                 record, blocks = record.record, dict(record.blocks)
-        elif (record := self._merged(errand)) is None:
+        elif (record := self._merged(item)) is None:
             return None
-        files = journal.pack(self.label, errand.draws, encode(record), blocks)
-        if not (errand.may_write and journal.is_within_reach()):
+        files = journal.pack(self.label, item.draws, encode(record), blocks)
+        if not (item.may_write and journal.is_accessible()):
             return files
         try:
             journal.save(files)
@@ -75,12 +75,12 @@ class Handler:
             return files
         return {}
 
-    def _merged(self, errand: Errand) -> Any:
+    def _merged(self, item: WorkItem) -> Any:
         assert self.merge
-        if not (errand.enclosed or self.journal.is_within_reach()):
+        if not (item.attached or self.journal.is_accessible()):
             return None
         total = None
-        for encoded in errand.enclosed or (self.journal.load(self.label, p) for p in errand.parts):
+        for encoded in item.attached or (self.journal.load(self.label, p) for p in item.parts):
             if encoded is None:
                 return None
             record: Any = decode(encoded, self.kind)

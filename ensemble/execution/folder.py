@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from ensemble.errors import InputError, RunError
-from ensemble.execution.holding import JOURNAL, PRIVATE, discard_staged, held
 from ensemble.execution.journal import Journal
+from ensemble.execution.locking import JOURNAL, PRIVATE, discard_staged, locked_folder
 from ensemble.inputs.stored import STORE
 
 OUTPUT_NAMES = (
@@ -66,7 +66,7 @@ class OutputFolder:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            stack.enter_context(held(self.path))
+            stack.enter_context(locked_folder(self.path))
             self._refuse_to_replace(OUTPUT_NAMES)
             self._open_journal(stack)
             self._cleanup = stack.pop_all()
@@ -94,7 +94,7 @@ class OutputFolder:
             if aside.exists():
                 kept += f"Earlier results that could not be put back are in {aside}.\n"
             if isinstance(error, _MoveError):
-                raise _refusal(self.path / error.name, error.cause, kept) from error.cause
+                raise _replace_error(self.path / error.name, error.cause, kept) from error.cause
             raise
         for folder in (unpublished, replaced):
             shutil.rmtree(folder, ignore_errors=True)
@@ -108,10 +108,10 @@ class OutputFolder:
         """
         staged = {entry.name: [_fingerprint(entry)] for entry in self.staging.iterdir()}
         self._refuse_to_replace(staged)
-        old = _Record.read(self.path)
+        old = _Manifest.read(self.path)
         both = {name: old.files.get(name, []) + staged.get(name, []) for name in old.files | staged}
         # The manifest is written ahead, so that a full disk cannot destroy the earlier results.
-        swapping = _Record(self._study_id, False, both).prepare(self.path)
+        swapping = _Manifest(self._study_id, False, both).prepare(self.path)
         aside.mkdir(parents=True)
         moved: list[tuple[Path, Path]] = []
 
@@ -131,7 +131,7 @@ class OutputFolder:
                 move(name, self.path, aside)
             for name in sorted(staged, key=lambda name: name == STORE):
                 move(name, self.staging, self.path)
-            _Record(self._study_id, True, staged).prepare(self.path)()
+            _Manifest(self._study_id, True, staged).prepare(self.path)()
         except BaseException:
             with suppress(OSError):
                 for source, target in reversed(moved):
@@ -153,12 +153,14 @@ class OutputFolder:
     def _refuse_to_replace(self, names: Iterable[str]) -> None:
         if self._overwrite:
             return
-        record = _Record.read(self.path)
-        present = [name for name in record.files if os.path.lexists(self.path / name)]
-        if record.study_id != self._study_id and (STORE in present or (record.whole and present)):
+        manifest = _Manifest.read(self.path)
+        present = [name for name in manifest.files if os.path.lexists(self.path / name)]
+        if manifest.study_id != self._study_id and (
+            STORE in present or (manifest.whole and present)
+        ):
             raise InputError(f"{self.path} holds the results of another study", _ELSEWHERE)
         for name in dict.fromkeys([*names, *present]):
-            record.refuse_if_not_ours(self.path / name, _ELSEWHERE)
+            manifest.refuse_if_not_ours(self.path / name, _ELSEWHERE)
 
 
 @contextmanager
@@ -180,24 +182,24 @@ def add_file(
             f"{folder_path} holds no finished results ({STORE} is missing)",
             "Name the output folder of a run that has finished.",
         )
-    with held(folder_path):
-        record, staged = _Record.read(folder_path), folder_path / PRIVATE / "staging" / name
+    with locked_folder(folder_path):
+        manifest, staged = _Manifest.read(folder_path), folder_path / PRIVATE / "staging" / name
         if not overwrite:
-            record.refuse_if_not_ours(folder_path / name, "Move or delete it, then try again.")
+            manifest.refuse_if_not_ours(folder_path / name, "Move or delete it, then try again.")
         write(staged)
         new = _fingerprint(staged)
-        record.files.setdefault(name, []).append(new)
-        record.prepare(folder_path)()
+        manifest.files.setdefault(name, []).append(new)
+        manifest.prepare(folder_path)()
         try:
             staged.replace(folder_path / name)
         except OSError as error:
-            raise _refusal(folder_path / name, error) from error
-        record.files[name] = [new]
-        record.prepare(folder_path)()
+            raise _replace_error(folder_path / name, error) from error
+        manifest.files[name] = [new]
+        manifest.prepare(folder_path)()
 
 
 @dataclass
-class _Record:
+class _Manifest:
     """Lists the files that we wrote in an output folder.
 
     Attributes:
@@ -211,17 +213,17 @@ class _Record:
     files: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, folder: Path) -> "_Record":
+    def read(cls, folder: Path) -> "_Manifest":
         """Read the manifest. If it is missing or damaged, every file counts as the user's."""
         try:
-            record = cls(**json.loads((folder / PRIVATE / "record.json").read_bytes()))
+            manifest = cls(**json.loads((folder / PRIVATE / "record.json").read_bytes()))
             sound = all(
                 name == Path(name).name and name[0] != "." and isinstance(prints, list)
-                for name, prints in record.files.items()
+                for name, prints in manifest.files.items()
             )
         except (FileNotFoundError, ValueError, TypeError, AttributeError, IndexError):
             return cls()
-        return record if sound else cls()
+        return manifest if sound else cls()
 
     def prepare(self, folder: Path) -> Callable[[], object]:
         """Write to a temporary file, and return a function that commits it by a rename."""
@@ -240,7 +242,7 @@ class _Record:
         try:
             found = _fingerprint(file)
         except OSError as error:
-            raise _refusal(file, error) from error
+            raise _replace_error(file, error) from error
         if found not in self.files[file.name]:
             raise InputError(f"{file} was changed after it was written, and would be lost", mend)
 
@@ -261,7 +263,7 @@ def _fingerprint(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _refusal(file: Path, error: OSError, more: str = "") -> RunError:
+def _replace_error(file: Path, error: OSError, more: str = "") -> RunError:
     return RunError(
         f"cannot replace {file}: {error.strerror}\n{more}"
         "Close any program that has it open, such as Excel, then give the same command again."

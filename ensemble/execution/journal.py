@@ -59,7 +59,7 @@ class Journal:
         self.folder.mkdir(parents=True, exist_ok=True)
         self._token.touch(0o600)
 
-    def is_within_reach(self) -> bool:
+    def is_accessible(self) -> bool:
         """Return whether this process can read the token, and so shares the open journal."""
         try:
             self._token.read_bytes()
@@ -68,8 +68,7 @@ class Journal:
         return True
 
     def close(self) -> None:
-        """Remove the token, so that late chunks do not write into a folder that another run holds.
-        """
+        """Remove the token, so that late chunks cannot write into what is now another run's."""
         with suppress(OSError):
             self._token.unlink()
 
@@ -78,8 +77,7 @@ class Journal:
         shutil.rmtree(self._path, ignore_errors=True)
 
     def pack(self, label: str, draws: range, record: bytes, blocks: Mapping[str, bytes]) -> Files:
-        """Return the files to save. The record comes last, so it never exists without its blocks.
-        """
+        """Return the files to save, with the record last so it never exists without its blocks."""
         files = {f"{_BLOCKS}/{name}": block for name, block in blocks.items()}
         sealed = {"chunk": record}
         if files:
@@ -108,7 +106,7 @@ class Journal:
         """Save blocks without a receipt. This suits blocks that every attempt computes again."""
         self.save({f"{_BLOCKS}/{name}": block for name, block in blocks.items()})
 
-    def holds(self, label: str, draws: range) -> bool:
+    def has_record(self, label: str, draws: range) -> bool:
         """Return whether the draws have a record file. Only `load` verifies its checksum."""
         file = self.folder / _name(label, draws, "chunk")
         if file.exists():
@@ -120,10 +118,10 @@ class Journal:
 
     def load(self, label: str, draws: range) -> bytes | None:
         """Return the saved record, or None if it is missing or damaged."""
-        return self._unsealed(_name(label, draws, "chunk"))
+        return self._read_verified(_name(label, draws, "chunk"))
 
-    def has_sound_blocks(self, label: str, chunk: range) -> bool:
-        if (receipt := self._unsealed(_name(label, chunk, "receipt"))) is None:
+    def has_intact_blocks(self, label: str, chunk: range) -> bool:
+        if (receipt := self._read_verified(_name(label, chunk, "receipt"))) is None:
             return False
         try:
             return all(
@@ -152,7 +150,7 @@ class Journal:
     def has_lent(self) -> bool:
         return (self.folder / _LOANS).exists()
 
-    def _unsealed(self, name: str) -> bytes | None:
+    def _read_verified(self, name: str) -> bytes | None:
         try:
             with (self.folder / name).open("rb") as stream:
                 checksum, content = stream.read(_WORD), stream.read()
@@ -166,7 +164,7 @@ class Journal:
         return zlib.crc32(content, start).to_bytes(_WORD)
 
 
-def take_back(journals: Path, staged: Path) -> None:
+def restore_blocks(journals: Path, staged: Path) -> None:
     """Move blocks from an unpublished result back to their journal, undoing `Journal.lend`."""
     for file in journals.glob(f"*/{_LOANS}"):
         with suppress(OSError, ValueError, AttributeError, TypeError):

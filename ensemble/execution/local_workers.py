@@ -24,19 +24,19 @@ class LocalWorkers:
         self.keys: list[Path] = []
         self._gpus = visible_gpus()
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
-        self._untold: list[subprocess.Popen[bytes]] = []
+        self._awaiting_address: list[subprocess.Popen[bytes]] = []
         self._launched = 0
 
     def launch(self) -> None:
         for worker in range(self.count):
             if worker not in self._processes:
                 self._processes[worker] = self._process(worker)
-                self._untold.append(self._processes[worker])
+                self._awaiting_address.append(self._processes[worker])
 
-    def top_up(self, address: str) -> None:
+    def start_missing(self, address: str) -> None:
         self.launch()
-        while self._untold:
-            pipe = self._untold.pop().stdin
+        while self._awaiting_address:
+            pipe = self._awaiting_address.pop().stdin
             assert pipe is not None
             with suppress(BrokenPipeError):
                 pipe.write(f"{json.dumps([address, *map(str, self.keys)])}\n".encode())

@@ -7,11 +7,11 @@ record replaces its children in the journal, so the checkpoint holds only a few 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
-from ensemble.execution.errands import Errand
+from ensemble.execution.errands import WorkItem
 from ensemble.execution.journal import Journal
 from ensemble.execution.progress import note
 
-_PARTS = 4
+_FAN_IN = 4
 
 
 class MergeTree:
@@ -37,76 +37,78 @@ class MergeTree:
         as_one: Callable[[range], bool] | None = None,
     ) -> None:
         self._journal, self._label, self._blocks, self._as_one = journal, label, blocks, as_one
-        self._parts: dict[range, Sequence[range]] = {}
+        self._children: dict[range, Sequence[range]] = {}
         level = list(chunks)
         while len(level) > 1:
-            groups = [level[first : first + _PARTS] for first in range(0, len(level), _PARTS)]
+            groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
             level = [range(group[0].start, group[-1].stop) for group in groups]
-            self._parts |= {n: g for n, g in zip(level, groups, strict=True) if len(g) > 1}
+            self._children |= {n: g for n, g in zip(level, groups, strict=True) if len(g) > 1}
         (self.root,) = level
-        self._whole_of: dict[range, range] = {}
-        self._awaited: dict[range, int] = {}
-        self.chunks: deque[Errand] = deque()
-        self.merges: deque[Errand] = deque()
+        self._parent: dict[range, range] = {}
+        self._unfinished_children: dict[range, int] = {}
+        self.chunks: deque[WorkItem] = deque()
+        self.merges: deque[WorkItem] = deque()
         self._plan(self.root)
 
     @property
     def chunks_left(self) -> int:
-        ranges = (x for errand in self.chunks for x in (errand.draws, *self._within(errand.draws)))
-        return sum(draws not in self._parts for draws in ranges)
+        ranges = (x for item in self.chunks for x in (item.draws, *self._descendants(item.draws)))
+        return sum(draws not in self._children for draws in ranges)
 
     def finish(self, draws: range) -> None:
         """Mark a node as saved: delete its children's records, and queue its parent if ready."""
-        for part in self._parts.get(draws, ()):
+        for part in self._children.get(draws, ()):
             self._journal.forget(self._label, part)
-        if (whole := self._whole_of.pop(draws, None)) is not None:
-            self._awaited[whole] -= 1
-            if not self._awaited[whole]:
-                self.merges.append(Errand(whole, self._parts[whole]))
+        if (parent := self._parent.pop(draws, None)) is not None:
+            self._unfinished_children[parent] -= 1
+            if not self._unfinished_children[parent]:
+                self.merges.append(WorkItem(parent, self._children[parent]))
         elif draws != self.root:
             self._journal.forget(self._label, draws)  # It was run again for its blocks alone.
 
     def _plan(self, draws: range) -> None:
         """Queue the work that the subtree at `draws` still needs."""
         journal, label = self._journal, self._label
-        held = journal.holds(label, draws)
-        if held and journal.load(label, draws) is None:
+        saved = journal.has_record(label, draws)
+        if saved and journal.load(label, draws) is None:
             note_damage(label, draws)
-            held = False
-        if held and draws in self._parts:
-            for part in self._within(draws):
+            saved = False
+        if saved and draws in self._children:
+            for part in self._descendants(draws):
                 journal.forget(label, part)
-            self.chunks += map(Errand, self._torn(draws))
+            self.chunks += map(WorkItem, self._damaged_chunks(draws))
             self.finish(draws)
-        elif draws in self._parts and not self._runs_as_one(draws):
-            self._awaited[draws] = len(self._parts[draws])
-            for part in self._parts[draws]:
-                self._whole_of[part] = draws
+        elif draws in self._children and not self._runs_as_one(draws):
+            self._unfinished_children[draws] = len(self._children[draws])
+            for part in self._children[draws]:
+                self._parent[part] = draws
                 self._plan(part)
-        elif held and not self._torn(draws):
+        elif saved and not self._damaged_chunks(draws):
             self.finish(draws)
         else:
-            self.chunks.append(Errand(draws))
+            self.chunks.append(WorkItem(draws))
 
-    def _within(self, draws: range) -> Iterator[range]:
-        for part in self._parts.get(draws, ()):
+    def _descendants(self, draws: range) -> Iterator[range]:
+        for part in self._children.get(draws, ()):
             yield part
-            yield from self._within(part)
+            yield from self._descendants(part)
 
     def _runs_as_one(self, draws: range) -> bool:
         if not (self._as_one and self._as_one(draws)):
             return False
-        return not any(self._journal.holds(self._label, part) for part in self._within(draws))
+        return not any(
+            self._journal.has_record(self._label, part) for part in self._descendants(draws)
+        )
 
-    def _torn(self, draws: range) -> list[range]:
+    def _damaged_chunks(self, draws: range) -> list[range]:
         """Return the chunks under `draws` whose blocks are missing or fail their checksums.
 
         A subtree that ran as a single chunk has one receipt for all its blocks.
         """
-        if not self._blocks or self._journal.has_sound_blocks(self._label, draws):
+        if not self._blocks or self._journal.has_intact_blocks(self._label, draws):
             return []
-        if draws in self._parts:
-            return [chunk for part in self._parts[draws] for chunk in self._torn(part)]
+        if draws in self._children:
+            return [chunk for part in self._children[draws] for chunk in self._damaged_chunks(part)]
         note_damage(self._label, draws)
         return [draws]
 

@@ -11,7 +11,7 @@ from queue import PriorityQueue
 from typing import Any, Protocol
 
 from ensemble.execution.cores import usable_cores
-from ensemble.execution.leaving import abandon
+from ensemble.execution.shutdown import abandon_threads
 
 Task = Callable[[Any], Any]
 # Takes the task's argument and its priority. The queued call with the lowest number runs first.
@@ -25,10 +25,10 @@ class Pool(Protocol):
     def running(self, task: Task, threads: int | None) -> AbstractContextManager[Submit]:
         """Return a context that yields a function for submitting calls of `task`."""
 
-    def window(self) -> int:
+    def max_in_flight(self) -> int:
         """Return how many chunks may be running or queued at once."""
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         """Check the workers' health, and raise if the pending chunks can never finish."""
 
 
@@ -56,9 +56,9 @@ class ThreadPool:
 
         workers: list[threading.Thread] = []
 
-        def submit(argument: Any, turn: int) -> Future[Any]:
+        def submit(argument: Any, priority: int) -> Future[Any]:
             future: Future[Any] = Future()
-            waiting.put((turn, next(arrivals), argument, future))
+            waiting.put((priority, next(arrivals), argument, future))
             if len(workers) < self._size:
                 worker = threading.Thread(target=work, name="ensemble-chunks", daemon=True)
                 workers.append(worker)  # first, since a signal may interrupt `start`
@@ -68,7 +68,7 @@ class ThreadPool:
         try:
             yield submit
         finally:
-            abandon(workers)
+            abandon_threads(workers)
             for _ in workers:
                 waiting.put((math.inf, next(arrivals), None, None))
             deadline = time.monotonic() + _GRACE_SECONDS
@@ -76,8 +76,8 @@ class ThreadPool:
             while any(worker.is_alive() for worker in workers) and time.monotonic() < deadline:
                 time.sleep(0.001)
 
-    def window(self) -> int:
+    def max_in_flight(self) -> int:
         return 2 * self._size + _SPARE_CHUNKS
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         """Do nothing, since threads cannot be lost."""

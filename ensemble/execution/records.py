@@ -22,18 +22,18 @@ _LENGTH_BYTES = 4
 def encode(record: object) -> bytes:
     """Return the length of a JSON header, that header, and then each array compressed."""
     arrays: list[bytes] = []
-    header = json.dumps(_outline(record, arrays)).encode()
+    header = json.dumps(_to_json(record, arrays)).encode()
     return b"".join([len(header).to_bytes(_LENGTH_BYTES), header, *arrays])
 
 
 def decode(encoded: bytes, kind: type[Record]) -> Record:
     stream = io.BytesIO(encoded)
     outline = json.loads(stream.read(int.from_bytes(stream.read(_LENGTH_BYTES))))
-    return _adapter(kind).validate_python([_filled(outline, stream)])[0]  # type: ignore[arg-type]
+    return _adapter(kind).validate_python([_from_json(outline, stream)])[0]  # type: ignore[arg-type]
 
 
 # These two are not closures: one that calls itself holds its bytes until garbage is collected.
-def _outline(value: Any, arrays: list[bytes]) -> Any:
+def _to_json(value: Any, arrays: list[bytes]) -> Any:
     """Return `value` as JSON data, appending its compressed arrays to `arrays`."""
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind not in "biufc":
@@ -43,16 +43,18 @@ def _outline(value: Any, arrays: list[bytes]) -> Any:
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if isinstance(value, dict):
-        return {"items": [[key, _outline(item, arrays)] for key, item in value.items()]}
-    return [_outline(item, arrays) for item in value] if isinstance(value, list | tuple) else value
+        return {"items": [[key, _to_json(item, arrays)] for key, item in value.items()]}
+    return [_to_json(item, arrays) for item in value] if isinstance(value, list | tuple) else value
 
 
-def _filled(outline: Any, stream: io.BytesIO) -> Any:
-    """Invert `_outline`, reading the arrays from `stream`."""
+def _from_json(outline: Any, stream: io.BytesIO) -> Any:
+    """Invert `_to_json`, reading the arrays from `stream`."""
     if not isinstance(outline, dict):
-        return [_filled(item, stream) for item in outline] if isinstance(outline, list) else outline
+        return (
+            [_from_json(item, stream) for item in outline] if isinstance(outline, list) else outline
+        )
     if "items" in outline:
-        return {key: _filled(item, stream) for key, item in outline["items"]}
+        return {key: _from_json(item, stream) for key, item in outline["items"]}
     dtype, shape, size = outline["array"]
     array = np.empty(shape, dtype)
     if size:

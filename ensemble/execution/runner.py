@@ -12,13 +12,13 @@ from typing import Any, Self
 
 from ensemble.errors import InputError
 from ensemble.execution.dispatch import dispatching
-from ensemble.execution.errands import Errand, Handler, WithBlocks
+from ensemble.execution.errands import WithBlocks, WorkHandler, WorkItem
 from ensemble.execution.journal import Journal
-from ensemble.execution.leaving import stopped_with
 from ensemble.execution.merging import MergeTree, note_damage
 from ensemble.execution.pools import Pool, ThreadPool
 from ensemble.execution.progress import note, progress_bar
 from ensemble.execution.records import Record, decode
+from ensemble.execution.shutdown import record_exit_status
 
 MAX_LOCAL_WORKERS = 512
 
@@ -99,7 +99,7 @@ class Runner:
             label: Names this stage of the run, in the journal and on the progress bar.
             threads: How many threads to use without a cluster. The default is one a core.
         """
-        handler = Handler(task, kind, None, self.journal, label)
+        handler = WorkHandler(task, kind, None, self.journal, label)
         return self._cleanup.enter_context(closing(self._records(handler, chunks, threads)))
 
     def reduce(
@@ -122,7 +122,10 @@ class Runner:
             blocks: Whether `task` returns `WithBlocks` for every chunk.
             as_one: Says whether a range of neighbouring chunks may run as a single chunk.
         """
-        pool, handler = self._pool or ThreadPool(), Handler(task, kind, merge, self.journal, label)
+        pool, handler = (
+            self._pool or ThreadPool(),
+            WorkHandler(task, kind, merge, self.journal, label),
+        )
         tree = MergeTree(chunks, self.journal, label, blocks, as_one)
         _note_resuming(label, len(chunks) - tree.chunks_left, len(chunks))
         with (
@@ -133,31 +136,31 @@ class Runner:
             def fill_window() -> None:
                 while tree.merges:
                     dispatcher.start(tree.merges.popleft())
-                while tree.chunks and len(dispatcher.under_way) < pool.window():
+                while tree.chunks and len(dispatcher.in_flight) < pool.max_in_flight():
                     dispatcher.start(tree.chunks.popleft())
 
-            advance(len(tree.root) - sum(len(errand.draws) for errand in tree.chunks))
+            advance(len(tree.root) - sum(len(item.draws) for item in tree.chunks))
             fill_window()
-            while dispatcher.under_way:
-                if errand := dispatcher.finished():
-                    tree.finish(errand.draws)
-                    advance(0 if errand.parts else len(errand.draws))
+            while dispatcher.in_flight:
+                if item := dispatcher.finished():
+                    tree.finish(item.draws)
+                    advance(0 if item.parts else len(item.draws))
                 fill_window()
         return decode(handler.load(tree.root), kind)
 
     def _records(
-        self, handler: Handler, chunks: Sequence[range], threads: int | None
+        self, handler: WorkHandler, chunks: Sequence[range], threads: int | None
     ) -> Generator[Any, None, None]:
         pool, journal, label = self._pool or ThreadPool(), handler.journal, handler.label
-        saved = {chunk for chunk in chunks if journal.holds(label, chunk)}
+        saved = {chunk for chunk in chunks if journal.has_record(label, chunk)}
         _note_resuming(label, len(saved), len(chunks))
         unstarted = deque(chunk for chunk in chunks if chunk not in saved)
         ahead: set[range] = set()
 
         def fill_window() -> None:
-            while unstarted and len(ahead) < pool.window():
+            while unstarted and len(ahead) < pool.max_in_flight():
                 ahead.add(unstarted[0])
-                dispatcher.start(Errand(unstarted.popleft()))
+                dispatcher.start(WorkItem(unstarted.popleft()))
 
         with (
             dispatching(pool, handler, threads) as dispatcher,
@@ -169,10 +172,10 @@ class Runner:
                 if encoded is None and chunk in saved and chunk not in ahead:
                     note_damage(label, chunk)
                     saved.remove(chunk)
-                    dispatcher.start(Errand(chunk))
+                    dispatcher.start(WorkItem(chunk))
                 while chunk not in saved:
-                    if errand := dispatcher.finished():
-                        saved.add(errand.draws)
+                    if item := dispatcher.finished():
+                        saved.add(item.draws)
                     fill_window()
                 ahead.discard(chunk)
                 advance(len(chunk))
@@ -193,7 +196,7 @@ def _exit_cleanly_on_signals() -> Iterator[None]:
 
     def stop(number: int, frame: object) -> None:
         signal.signal(number, signal.SIG_IGN)  # a repeat must not cut the clean-up short
-        stack.callback(stopped_with, 128 + number)
+        stack.callback(record_exit_status, 128 + number)
         raise SystemExit(128 + number)
 
     with ExitStack() as stack:

@@ -175,7 +175,7 @@ class SlurmJobs:
         self._submitted = 0
         self._next_poll = self._next_submission = 0.0
 
-    def top_up(self, address: str) -> None:
+    def start_missing(self, address: str) -> None:
         while len(self._live) < self.count and time.monotonic() >= self._next_submission:
             self._submitted += 1
             job = self.job(address)

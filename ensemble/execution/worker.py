@@ -16,7 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ensemble.execution.keys import security_of
+from ensemble.execution.tls import security_from_file
 
 # Chunks are few and long, so Dask's self-monitoring would only take time from them.
 DASK_SETTINGS = {
@@ -105,7 +105,7 @@ async def _serve(address: str, keys: list[Path], options: argparse.Namespace) ->
         address,
         # Only the interface that faces the scheduler. Dask's default is every one.
         host=get_ip(get_address_host(address)),
-        security=security_of(seen[0]) if seen else None,
+        security=security_from_file(seen[0]) if seen else None,
         name=options.name,
         nthreads=options.nthreads,
         death_timeout=options.death_timeout,

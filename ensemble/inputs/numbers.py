@@ -27,7 +27,7 @@ def parse_number(value: object) -> float:
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):
-        raise ValueError(f"expected a number, not {describe(value)}")
+        raise ValueError(f"expected a number, not {describe_value(value)}")
     try:
         number = float(value)
     except OverflowError:
@@ -49,7 +49,7 @@ def parse_whole(value: object) -> int:
     return int(number)
 
 
-def describe(value: object) -> str:
+def describe_value(value: object) -> str:
     """Describe a value for an error message, in YAML's terms, such as "a mapping"."""
     if isinstance(value, str):
         return f'"{shorten(value)}"'
@@ -61,7 +61,7 @@ def describe(value: object) -> str:
 
 def _from_text(text: str) -> float:
     if len(text) > MAX_NUMBER_LENGTH:
-        raise ValueError(f"{describe(text)} is too long to be a number")
+        raise ValueError(f"{describe_value(text)} is too long to be a number")
     if _INFINITY.fullmatch(text):
         return -math.inf if text.startswith("-") else math.inf
     if _WITH_COMMA.fullmatch(text):
@@ -77,14 +77,14 @@ def _from_text(text: str) -> float:
             raise ValueError(f'"{text}" divides by zero')
         number /= divisor
     if not math.isfinite(number):
-        raise ValueError(f"{describe(text)} is too large; write .inf for no limit")
+        raise ValueError(f"{describe_value(text)} is too large; write .inf for no limit")
     return number
 
 
 def _decimal(part: str, text: str) -> float:
     match = _DECIMAL.fullmatch(part.strip())
     if not match:
-        raise ValueError(f"expected a number, not {describe(text)}")
+        raise ValueError(f"expected a number, not {describe_value(text)}")
     digits, exponent, percent = match.groups()
     # Moving the exponent rounds once, so 1.1% is exactly 0.011, which 1.1 / 100 is not.
     return float(f"{digits}e{int(exponent or 0) - 2 * len(percent)}")

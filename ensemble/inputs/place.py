@@ -39,8 +39,7 @@ class Place:
 
     @property
     def location(self) -> Location:
-        """The line of this entry or, if the file lacks it, of the nearest entry that encloses it.
-        """
+        """The line of this entry or, if the file lacks it, of the nearest enclosing entry."""
         for depth in range(len(self.keys), -1, -1):
             if line := self.line_of.get(self.keys[:depth]):
                 return Location(self.file, line, self.lines[line - 1])

@@ -203,11 +203,11 @@ def test_blocks_lent_to_a_result_that_is_not_published_come_back(tmp_path, monke
             journal.lend(folder.staging, {"0": folder.staging / "result.zarr/prior/x"})
             assert [file.parent.name for file in tmp_path.rglob("0.0")] == ["x"]
             if ending == "kill":
-                patch.setattr("ensemble.execution.holding.discard_staged", lambda _: None)
+                patch.setattr("ensemble.execution.locking.discard_staged", lambda _: None)
             patch.setattr(folder, "_swap", refuse)
             folder.publish() if ending == "refused" else refuse()
     with OutputFolder(tmp_path, "a", "work") as folder:
-        assert folder.journal.has_sound_blocks("x", range(1))
+        assert folder.journal.has_intact_blocks("x", range(1))
         assert not (tmp_path / ".ensemble/unpublished").exists()
 
 

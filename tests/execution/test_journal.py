@@ -69,7 +69,7 @@ def test_a_chunk_under_another_name_is_not_believed(tmp_path):
     save(journal, "x", range(3), b"data")
     (file,) = tmp_path.rglob("*.chunk")
     file.rename(file.with_name(file.name.replace("-0-3", "-3-6")))
-    assert journal.holds("x", range(3, 6))
+    assert journal.has_record("x", range(3, 6))
     assert journal.load("x", range(3, 6)) is None
 
 
@@ -92,19 +92,19 @@ def test_other_work_is_discarded_with_a_warning(tmp_path):
 def test_a_torn_or_missing_block_is_not_believed(tmp_path, name):
     journal = Journal(tmp_path, "w")
     save(journal, "x", range(9), b"record", {"a/0": b"first", "b/0": b"second"})
-    assert journal.has_sound_blocks("x", range(9))
+    assert journal.has_intact_blocks("x", range(9))
     (file,) = journal.folder.glob(name)
     sound = file.read_bytes()
     for damaged in (b"", sound[:-1], bytes(len(sound)), sound + b"!"):
         file.write_bytes(damaged)
-        assert not journal.has_sound_blocks("x", range(9))
+        assert not journal.has_intact_blocks("x", range(9))
     file.unlink()
-    assert not journal.has_sound_blocks("x", range(9))
+    assert not journal.has_intact_blocks("x", range(9))
 
 
 def test_the_workers_of_an_earlier_run_cannot_reach_the_journal(tmp_path):
     earlier = Journal(tmp_path, "w")
     earlier.open()
-    assert earlier.is_within_reach()
+    assert earlier.is_accessible()
     Journal(tmp_path, "w").open()
-    assert not earlier.is_within_reach()
+    assert not earlier.is_accessible()

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ensemble.execution import pools
-from ensemble.execution.errands import Handler, WithBlocks
+from ensemble.execution.errands import WithBlocks, WorkHandler
 from ensemble.execution.journal import Journal
 from ensemble.execution.runner import Placement, Runner
 
@@ -126,15 +126,15 @@ def test_the_checkpoint_does_not_grow_and_the_caller_merges_nothing(tmp_path, mo
 def test_workers_that_do_not_share_the_folder(tmp_path, monkeypatch, sight):
     expected, chance = reduce(tmp_path / "whole", Task(), 21), random.Random(0)
 
-    def elsewhere(handler, errand, real=Handler.__call__):
+    def elsewhere(handler, item, real=WorkHandler.__call__):
         if sight == "some" and chance.random() < 0.5:
-            return real(handler, errand)
+            return real(handler, item)
         journal = Journal(tmp_path / "node", "w")
         if sight == "copy":
             journal.open()
-        return real(Handler(handler.task, dict, bracketed, journal, "toy"), errand)
+        return real(WorkHandler(handler.task, dict, bracketed, journal, "toy"), item)
 
     monkeypatch.setattr(pools, "usable_cores", lambda: 1)
-    monkeypatch.setattr(Handler, "__call__", elsewhere)
+    monkeypatch.setattr(WorkHandler, "__call__", elsewhere)
     assert reduce(tmp_path / "j", Task(), 21) == expected
     assert (tmp_path / "node").exists() == (sight == "copy")

@@ -25,7 +25,7 @@ def _float(bits: Value) -> Value:
     return jax.lax.bitcast_convert_type(bits, jnp.float64)
 
 
-def as_integer(whole: Value) -> Value:
+def to_uint64(whole: Value) -> Value:
     """Convert a whole float in [0, 2^52) to uint64, by adding 2^52 and keeping the mantissa.
 
     Processors before AVX-512 have no vector instruction for this conversion.
@@ -38,7 +38,7 @@ def as_uniform(bits: Value) -> Value:
     return _float(bits >> np.uint64(12) | _ONE) - (1 - 2.0**-53)
 
 
-def halves(x: Value) -> tuple[Value, Value]:
+def split_high_low(x: Value) -> tuple[Value, Value]:
     """Split x into high + low, where high has 26 significant bits, so its products are exact.
 
     This is the splitting idea of Dekker (1971), done with a mask.

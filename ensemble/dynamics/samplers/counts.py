@@ -18,12 +18,12 @@ import jax
 import jax.numpy as jnp
 
 from ensemble.dynamics.arithmetic import Value
-from ensemble.dynamics.samplers.bits import halves, log, log1p, polynomial
-from ensemble.dynamics.samplers.philox import MOST_ATTEMPTS, Address, uniforms
-from ensemble.dynamics.samplers.subroutine import each
+from ensemble.dynamics.samplers.bits import log, log1p, polynomial, split_high_low
+from ensemble.dynamics.samplers.philox import MAX_ATTEMPTS, Address, uniforms
+from ensemble.dynamics.samplers.subroutine import elementwise
 
 # The hats cover the distributions from this mean on.
-_LEAST_REJECTED_MEAN = 10.0
+_MIN_REJECTION_MEAN = 10.0
 # A term so far below the uniforms' spacing is reached only through rounding.
 _NEGLIGIBLE = 2.0**-60
 # With the published height, the Poisson hat is up to 0.6% too low at means below 10,000, and the
@@ -32,20 +32,20 @@ _HEADROOM = 1.01
 
 
 def uniform(at: Address) -> jax.Array:
-    return each(_uniform, *at)
+    return elementwise(_uniform, *at)
 
 
-def binomial(at: Address, trials: Value, chance: Value) -> jax.Array:
+def binomial(at: Address, trials: Value, probability: Value) -> jax.Array:
     """Draw Binomial(floor(trials), probability) for each element, with the random bits of `at`.
 
     The result is NaN unless `trials` is finite and at least 0, and `probability` is from 0 to 1.
     """
-    return each(_binomial, trials, chance, *at)
+    return elementwise(_binomial, trials, probability, *at)
 
 
 def poisson(at: Address, mean: Value) -> jax.Array:
     """Draw Poisson(mean) for each element. The result is NaN unless 0 <= mean < inf."""
-    return each(_poisson, mean, *at)
+    return elementwise(_poisson, mean, *at)
 
 
 class Hat(NamedTuple):
@@ -80,10 +80,10 @@ def binomial_hat(n: Value, p: Value) -> Hat:
     """
     q, mode = 1 - p, jnp.floor((n + 1) * p)
     # n p - m from exact products, so that it is the same with and without fused multiply-adds.
-    (n_high, n_low), (p_high, p_low) = halves(n), halves(p)
+    (n_high, n_low), (p_high, p_low) = split_high_low(n), split_high_low(p)
     beyond = n_high * p_high - mode + n_high * p_low + n_low * p_high + n_low * p_low
-    spread = jnp.sqrt(n * p * q)
-    b = 1.15 + 2.53 * spread
+    sd = jnp.sqrt(n * p * q)
+    b = 1.15 + 2.53 * sd
     over_a, over_b = 1 / (mode + 1), 1 / (n - mode + 1)
     slope = log1p((beyond + 2 * p - 1) * over_a / q)
     at_mode = _stirling_series(over_a) + _stirling_series(over_b)
@@ -93,7 +93,7 @@ def binomial_hat(n: Value, p: Value) -> Hat:
         powers = (k + 0.5) * log1p(d * over_a) + (n - k + 0.5) * log1p(-d * over_b)
         return d * slope - powers + (at_mode - _stirling_error(k) - _stirling_error(n - k))
 
-    a, height = -0.0873 + 0.0248 * b + 0.01 * p, _HEADROOM * (2.83 + 5.1 / b) * spread
+    a, height = -0.0873 + 0.0248 * b + 0.01 * p, _HEADROOM * (2.83 + 5.1 / b) * sd
     return Hat(mode, a, b, beyond + 0.5, height, n, log_mass)
 
 
@@ -104,14 +104,14 @@ def poisson_hat(mean: Value) -> Hat:
 
         ln(f(k) √(2π mean)) = e - (k + ½) ln(1 + e / mean) - _stirling_error(k).
     """
-    centre, spread, over_mean = jnp.floor(mean), jnp.sqrt(mean), 1 / mean
-    beyond, b = mean - centre, 0.931 + 2.53 * spread
+    centre, sd, over_mean = jnp.floor(mean), jnp.sqrt(mean), 1 / mean
+    beyond, b = mean - centre, 0.931 + 2.53 * sd
 
     def log_mass(d: Value) -> Value:
         k, e = centre + d, d + 1 - beyond
         return e - (k + 0.5) * log1p(e * over_mean) - _stirling_error(k)
 
-    height = _HEADROOM * (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi) * spread
+    height = _HEADROOM * (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi) * sd
     return Hat(centre, -0.059 + 0.02483 * b, b, beyond + 0.43, height, math.inf, log_mass)
 
 
@@ -119,9 +119,9 @@ def _uniform(*at: Value) -> Value:
     return uniforms(Address(*at))[0]
 
 
-def _binomial(trials: Value, chance: Value, *at: Value) -> Value:
-    n, flipped = jnp.floor(trials), chance > 0.5
-    p = jnp.where(flipped, 1 - chance, chance)
+def _binomial(trials: Value, probability: Value, *at: Value) -> Value:
+    n, flipped = jnp.floor(trials), probability > 0.5
+    p = jnp.where(flipped, 1 - probability, probability)
     valid = (n >= 0) & (n < math.inf) & (p >= 0)
 
     def terms() -> tuple[Value, Value, Value]:
@@ -155,7 +155,7 @@ def _count(
     `terms` returns the recurrence of `_invert`. It and `hat` are evaluated only if a lane needs
     them.
     """
-    large = mean >= _LEAST_REJECTED_MEAN
+    large = mean >= _MIN_REJECTION_MEAN
     small = (mean > 0) & ~large
     inverted = _only_if(small, lambda: _invert(at, small, *terms()))
     return inverted + _only_if(large, lambda: _reject(at, large, hat()))
@@ -179,7 +179,7 @@ def _invert(at: Address, needed: Value, first: Value, top: Value, less: Value) -
         f(0) = first,  f(k) = f(k - 1) (top / k - less).
     """
 
-    def goes_on(state: tuple[Value, ...]) -> Value:
+    def continues(state: tuple[Value, ...]) -> Value:
         _, left, term = state
         return (left > term) & (term > _NEGLIGIBLE)
 
@@ -188,7 +188,7 @@ def _invert(at: Address, needed: Value, first: Value, top: Value, less: Value) -
         return k + 1, left - term, term * (top / (k + 1) - less)
 
     start = jnp.zeros(()), uniforms(at)[0], jnp.where(needed, first, 1.0)
-    return jax.lax.while_loop(goes_on, next_term, start)[0]
+    return jax.lax.while_loop(continues, next_term, start)[0]
 
 
 def _reject(at: Address, needed: Value, hat: Hat) -> Value:
@@ -208,7 +208,7 @@ def _reject(at: Address, needed: Value, hat: Hat) -> Value:
         kept = possible & (level <= hat.log_mass(d))
         return jnp.where(kept, last, number + 1), jnp.where(kept, d, 0.0)
 
-    last = float(MOST_ATTEMPTS)
+    last = float(MAX_ATTEMPTS)
     start = jnp.where(needed, 0.0, last), jnp.zeros(())
     return hat.centre + jax.lax.while_loop(lambda state: state[0] < last, attempt, start)[1]
 

@@ -16,7 +16,7 @@ from jax.interpreters import batching, mlir
 from ensemble.dynamics.arithmetic import Value
 
 
-def each(function: Callable[..., Value], *operands: Value) -> jax.Array:
+def elementwise(function: Callable[..., Value], *operands: Value) -> jax.Array:
     """Apply `function` to each element of the broadcast operands. JAX must be in 64-bit mode.
 
     `function` may use arithmetic, `lax.while_loop` and bitwise operations on uint64.
@@ -31,7 +31,9 @@ def _mapped(*operands: jax.Array, function: Callable[..., Value]) -> jax.Array:
     return jax.vmap(function)(*(x.ravel() for x in arrays)).reshape(arrays[0].shape)
 
 
-def _result(*operands: "jax.core.ShapedArray", function: Callable[..., Value]) -> "jax.core.ShapedArray":
+def _abstract_eval(
+    *operands: "jax.core.ShapedArray", function: Callable[..., Value]
+) -> "jax.core.ShapedArray":
     return operands[0].update(
         shape=np.broadcast_shapes(*(x.shape for x in operands)), weak_type=False
     )
@@ -39,6 +41,6 @@ def _result(*operands: "jax.core.ShapedArray", function: Callable[..., Value]) -
 
 _subroutine = Primitive("subroutine")
 _subroutine.def_impl(_mapped)
-_subroutine.def_abstract_eval(_result)
+_subroutine.def_abstract_eval(_abstract_eval)
 batching.defbroadcasting(_subroutine)
 mlir.register_lowering(_subroutine, mlir.lower_fun(_mapped, multiple_results=False))

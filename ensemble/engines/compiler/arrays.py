@@ -16,11 +16,11 @@ from ensemble.engines.compiler.graph import Graph, Node, Scalar, is_boolean
 #: These operations are never stored. Each element is loaded where it is used.
 ON_DEMAND = ("view", "constants")
 #: These operations cannot be fused. Each fills its array in a loop of its own.
-WHOLE = ("assemble", "contract")
+UNFUSABLE = ("assemble", "contract")
 
 
 @dataclass(frozen=True, eq=False)
-class Wide:
+class ArrayView:
     """An array whose elements lie at these flat `positions` of the array node `source`."""
 
     source: Node
@@ -31,7 +31,7 @@ class Wide:
         return self.positions.shape
 
 
-class Part(NamedTuple):
+class CopyIndices(NamedTuple):
     """Says how "assemble" copies one operand: result[put] = operand[taken]."""
 
     taken: np.ndarray
@@ -52,7 +52,7 @@ class Contraction(NamedTuple):
     combine: str
 
 
-class Arrays:
+class ArrayNodes:
     """Builds a graph's array nodes, reusing identical ones, and holds their sizes and details."""
 
     def __init__(self, graph: Graph) -> None:
@@ -68,10 +68,10 @@ class Arrays:
             self.sizes[value] = max(map(self.size, value.args), default=1)
         return self.sizes[value]
 
-    def whole(self, value: Scalar, shape: tuple[int, ...]) -> Wide | np.ndarray:
+    def whole(self, value: Scalar, shape: tuple[int, ...]) -> ArrayView | np.ndarray:
         """Return a view of all of an array node, or a scalar broadcast to `shape`."""
         if isinstance(value, Node) and (size := self.size(value)) > 1:
-            return Wide(value, np.arange(size).reshape(shape))
+            return ArrayView(value, np.arange(size).reshape(shape))
         return np.full(shape, value, object)
 
     def view(self, source: Node, positions: np.ndarray) -> Node:
@@ -90,25 +90,24 @@ class Arrays:
         numbers = self._node("constants", (), values.size, values.astype(float).ravel())
         return self._graph.apply("ne", numbers, 0.0) if is_boolean(values.flat[0]) else numbers
 
-    def held(self, value: Scalar, size: int, anew: bool = False) -> Node:
-        """Return the value as a node of this size that is stored in memory. `anew` forces a copy.
-        """
+    def materialise(self, value: Scalar, size: int, copy: bool = False) -> Node:
+        """Return the value as a node of this size that is stored in memory, or as a `copy`."""
         own = isinstance(value, Node) and value.op not in ON_DEMAND and self.size(value) == size
-        if own and not anew:
+        if own and not copy:
             return value  # type: ignore[return-value]
         return self._node("copy", (value,), size, (value, size), is_boolean(value))
 
-    def assemble(self, operands: Sequence[Scalar], parts: Sequence[Part]) -> Node:
-        held = [self.held(x, self.size(x)) if self.size(x) > 1 else x for x in operands]
+    def assemble(self, operands: Sequence[Scalar], parts: Sequence[CopyIndices]) -> Node:
+        held = [self.materialise(x, self.size(x)) if self.size(x) > 1 else x for x in operands]
         size = sum(len(part.put) for part in parts)
         return self._node("assemble", tuple(held), size, tuple(parts), is_boolean(operands[0]))
 
-    def contract(self, lines: Wide, matrix: np.ndarray, combine: str) -> Node:
+    def contract(self, lines: ArrayView, matrix: np.ndarray, combine: str) -> Node:
         """Return a "contract" node over the second axis of `lines`, which is (outer, inner)."""
         source, positions = lines.source, lines.positions
         outer, inner = positions[:, 0], positions[0] - positions[0, 0]
         if source.op in ON_DEMAND or not np.array_equal(positions, outer[:, None] + inner):
-            source = self.held(self.view(source, positions), positions.size)
+            source = self.materialise(self.view(source, positions), positions.size)
             outer, inner = np.arange(0, positions.size, len(inner)), np.arange(len(inner))
         detail = Contraction(outer, inner, matrix.astype(float), combine)
         return self._node("contract", (source,), len(outer) * matrix.shape[1], detail)

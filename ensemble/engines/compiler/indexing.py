@@ -5,7 +5,6 @@ cannot branch, so for any other array it becomes a binary tree of selects over a
 """
 
 import math
-from typing import Any
 
 import jax
 import numpy as np

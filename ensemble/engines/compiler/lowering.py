@@ -21,16 +21,24 @@ from ensemble.engines.compiler.graph import (
     is_boolean,
 )
 from ensemble.engines.compiler.subroutines import subroutine
-from ensemble.engines.jaxprs import ClosedJaxpr, Equation, Params, carry_count, interpret, is_inlined
+from ensemble.engines.jaxprs import (
+    ClosedJaxpr,
+    Equation,
+    Params,
+    carry_count,
+    inner_jaxpr,
+    interpret,
+    is_inlined,
+)
 
 # Unrolled, a larger product would overflow the processor's cache of decoded instructions.
-_LEAST_LOOPED_PRODUCT = 64
+_MIN_LOOPED_PRODUCT = 64
 _OWN_RANDOM_NUMBERS = "it draws random numbers from jax.random"
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
 
 @dataclass
-class Rows:
+class StackedRows:
     """The stacked outputs of scans. They are streamed to the kernel's output, never stored.
 
     Each of the `parts` is a loop, and the row that every iteration of that loop appends.
@@ -65,16 +73,18 @@ class Lowering:
 
     def _equation(self, equation: Equation, operands: list[Any]) -> list[Any]:
         name, options = equation.primitive.name, equation.params
-        stacked = any(isinstance(operand, Rows) for operand in operands)
+        stacked = any(isinstance(operand, StackedRows) for operand in operands)
         if indexing.is_search(equation) and not stacked:
             numbers = [self._each(functools.partial(self._convert, "f"), x) for x in operands]
             return [indexing.search(self.graph, equation, *numbers)]
         if is_inlined(equation):
-            return self.evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands)
+            return self.evaluate(inner_jaxpr(equation), operands)
         if stacked:
             if name != "concatenate" or options["dimension"]:
                 raise UnsupportedError("it computes with the stacked results of a loop")
-            return [Rows([part for operand in operands for part in self.rows(operand).parts])]
+            return [
+                StackedRows([part for operand in operands for part in self.rows(operand).parts])
+            ]
         if name == "scan":
             return self._scan(equation, operands)
         if name == "cond":
@@ -104,10 +114,10 @@ class Lowering:
     def output(self, value: Any) -> np.ndarray:
         return value
 
-    def rows(self, value: np.ndarray | Rows) -> Rows:
-        if isinstance(value, Rows):
+    def rows(self, value: np.ndarray | StackedRows) -> StackedRows:
+        if isinstance(value, StackedRows):
             return value
-        return Rows([(self.graph.root, _scalars(row)) for row in value])
+        return StackedRows([(self.graph.root, _scalars(row)) for row in value])
 
     def _each(self, name: str | Callable[..., Scalar], *operands: np.ndarray) -> np.ndarray:
         """Apply a rule, given by name or as a function, to each element of the operands."""
@@ -115,7 +125,9 @@ class Lowering:
         with np.errstate(all="ignore"):
             return _scalars(np.frompyfunc(rule, len(operands), 1)(*operands))
 
-    def _compute(self, name: str, options: Params, operands: list[np.ndarray], result: jax.ShapeDtypeStruct) -> Any:
+    def _compute(
+        self, name: str, options: Params, operands: list[np.ndarray], result: jax.ShapeDtypeStruct
+    ) -> Any:
         do = self.graph.apply
         if not isinstance(result.dtype, np.dtype) or name.startswith("random_"):
             raise UnsupportedError(_OWN_RANDOM_NUMBERS)
@@ -180,7 +192,11 @@ class Lowering:
         )
 
     def _dot(
-        self, a: np.ndarray, b: np.ndarray, numbers: jax.lax.DotDimensionNumbers, shape: tuple[int, ...]
+        self,
+        a: np.ndarray,
+        b: np.ndarray,
+        numbers: jax.lax.DotDimensionNumbers,
+        shape: tuple[int, ...],
     ) -> np.ndarray:
         def as_batches(x: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
             x = np.moveaxis(x, [*summed, *batch], range(len(summed) + len(batch)))
@@ -193,12 +209,11 @@ class Lowering:
         return np.array(products, object).reshape(shape)
 
     def _matrix_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Build `left.T @ right`, as a loop if one factor is a large constant, and else unrolled.
-        """
+        """Build `left.T @ right`: as a loop if one factor is a large constant, else unrolled."""
         for vectors, matrix, order in ((left, right, (0, 1)), (right, left, (1, 0))):
             constant = not any(isinstance(x, Node) for x in matrix.flat)
             in_loops = all(max(map(depth, vector)) > 0 for vector in vectors.T)
-            if constant and in_loops and np.count_nonzero(matrix) >= _LEAST_LOOPED_PRODUCT:
+            if constant and in_loops and np.count_nonzero(matrix) >= _MIN_LOOPED_PRODUCT:
                 rows = [self.graph.product(vector, matrix.astype(float)) for vector in vectors.T]
                 return np.array(rows, object).transpose(order)
         return self._pairwise("add", self._each("mul", left[:, :, None], right[:, None]))
@@ -214,12 +229,12 @@ class Lowering:
         loop = self._loop = Loop(outer, length, outer.depth + 1)
         carried = [self._carried(start) for start in starts]
         results = self.evaluate(body, [*shared, *carried])
-        if any(isinstance(result, Rows) for result in results):
+        if any(isinstance(result, StackedRows) for result in results):
             raise UnsupportedError("it stacks the results of one loop within another")
         loop.nexts = list(loop.starts)
-        finals = [self._closed(*pair) for pair in zip(carried, results, strict=False)]
+        finals = [self._close_loop(*pair) for pair in zip(carried, results, strict=False)]
         self._loop = outer
-        return [*finals, *(Rows([(loop, row)]) for row in results[carries:])]
+        return [*finals, *(StackedRows([(loop, row)]) for row in results[carries:])]
 
     def _carried(self, start: Any) -> Any:
         """Create the phi nodes of the current loop for an array with the initial value `start`."""
@@ -234,9 +249,8 @@ class Lowering:
 
         return self._each(carry, start)
 
-    def _closed(self, carried: Any, following: Any) -> Any:
-        """Set the phi nodes' values for the next iteration, and return their values after the loop.
-        """
+    def _close_loop(self, carried: Any, following: Any) -> Any:
+        """Set the phi nodes' next values, and return their values after the last iteration."""
         loop = self._loop
         assert loop.parent
         outer = loop.parent

@@ -20,7 +20,14 @@ from ensemble.engines.compiler.graph import (
     UnsupportedError,
     is_boolean,
 )
-from ensemble.engines.jaxprs import ClosedJaxpr, Equation, Params, interpret, is_inlined
+from ensemble.engines.jaxprs import (
+    ClosedJaxpr,
+    Equation,
+    Params,
+    inner_jaxpr,
+    interpret,
+    is_inlined,
+)
 
 # By JAX's names. These and "to_bits" give integers; "from_bits" reads one as a float again.
 INTEGER_OPERATIONS = {
@@ -38,13 +45,13 @@ def subroutine(function: Callable[..., Any], parameters: int) -> Subroutine:
     """Trace and lower `function`, which takes this many float64 scalars."""
     with jax.enable_x64():
         closed = jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), np.float64)] * parameters)
-    graph = _AsWritten()
+    graph = _SubroutineGraph()
     inputs = [graph.leaf("input", graph.root, i, False) for i in range(parameters)]
     (result,) = graph.evaluate(closed, inputs)
     return Subroutine(f"{function.__module__}.{function.__name__}", graph.root, parameters, result)
 
 
-class _AsWritten(Graph):
+class _SubroutineGraph(Graph):
     """A graph that neither reassociates arithmetic nor hoists it, as a loop may never run."""
 
     def __init__(self) -> None:
@@ -66,7 +73,7 @@ class _AsWritten(Graph):
     def _equation(self, equation: Equation, operands: list[Scalar]) -> list[Scalar]:
         name, options = equation.primitive.name, equation.params
         if is_inlined(equation):
-            return self.evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands)
+            return self.evaluate(inner_jaxpr(equation), operands)
         types = {str(atom.aval.dtype) for atom in [*equation.invars, *equation.outvars]}
         if any(atom.aval.shape for atom in equation.outvars):
             raise UnsupportedError("a subroutine computes with arrays")

@@ -8,15 +8,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ensemble.engines.compiler.arrays import ON_DEMAND, Arrays
+from ensemble.engines.compiler.arrays import ON_DEMAND, ArrayNodes
+from ensemble.engines.compiler.fusion import FusionSchedule
 from ensemble.engines.compiler.graph import Loop, Node, Scalar
-from ensemble.engines.compiler.nests import Plan
 from ensemble.engines.cpu.contractions import contraction_function
 from ensemble.engines.cpu.emission import Kernel, Writer
 
 
 class ArrayWriter(Writer):
-    def __init__(self, kernel: Kernel, dtype: np.dtype, lanes: int, arrays: Arrays) -> None:
+    def __init__(self, kernel: Kernel, dtype: np.dtype, lanes: int, arrays: ArrayNodes) -> None:
         super().__init__(kernel, dtype, lanes)
         self._arrays = arrays
         outputs: dict[Loop, list[Scalar]] = {kernel.root: list(dict.fromkeys(kernel.scalars))}
@@ -25,8 +25,8 @@ class ArrayWriter(Writer):
         for node in kernel.live:
             if node.op == "carried":
                 outputs.setdefault(node.loop, []).append(node.loop.nexts[node.index])
-        self._plan = Plan(arrays, self.members, outputs)
-        self._places: dict[Node, int] = {}
+        self._schedule = FusionSchedule(arrays, self.members, outputs)
+        self._slots: dict[Node, int] = {}
         self._free: dict[int, list[int]] = defaultdict(list)
         self._used = 0
         #: Within a pass: its index, and the registers that hold elements.
@@ -47,19 +47,19 @@ class ArrayWriter(Writer):
         return f"{before.replace('MEMORY', str(size))}call void @free(ptr %memory)\n{end}{after}"
 
     def _body(self, loop: Loop, passes: str) -> None:
-        for level in self._plan.levels(loop):
+        for level in self._schedule.levels(loop):
             for task in level.whole:
-                self._inner(task) if isinstance(task, Loop) else self._whole(task)
+                self._inner(task) if isinstance(task, Loop) else self._unfusable(task)
             for node in level.scalars:
                 self._node(node)
             for size, nodes in level.passes.items():
-                self._each(size, lambda nodes=nodes: self._pass(nodes))  # type: ignore[misc]
-            for node in filter(self._places.__contains__, level.released):
-                self._free[self._arrays.size(node)].append(self._places[node])
+                self._for_each(size, lambda nodes=nodes: self._pass(nodes))  # type: ignore[misc]
+            for node in filter(self._slots.__contains__, level.released):
+                self._free[self._arrays.size(node)].append(self._slots[node])
         self._write_rows(loop, passes)
         for node in self._carried_arrays(loop):
             following = loop.nexts[node.index]
-            if node not in (following, self._plan.overwrites.get(following)):  # type: ignore[arg-type]
+            if node not in (following, self._schedule.overwrites.get(following)):  # type: ignore[arg-type]
                 self._copy(following, self._address(node))
 
     def _carried_arrays(self, loop: Loop) -> list[Node]:
@@ -70,12 +70,12 @@ class ArrayWriter(Writer):
 
     def _inner(self, loop: Loop) -> None:
         for node in self._carried_arrays(loop):
-            self._copy(loop.starts[node.index], self._reserved(node))
+            self._copy(loop.starts[node.index], self._allocate(node))
         self._loop(loop)
 
-    def _whole(self, node: Node) -> None:
+    def _unfusable(self, node: Node) -> None:
         """Emit an "assemble" or a "contract" node."""
-        detail, target = self._arrays.details[node], self._reserved(node)
+        detail, target = self._arrays.details[node], self._allocate(node)
         if node.op == "assemble":
             for operand, (taken, put) in zip(node.args, detail, strict=True):
                 if isinstance(operand, Node) and self._arrays.size(operand) > 1:
@@ -102,9 +102,9 @@ class ArrayWriter(Writer):
             address = self._at(target, self._position(put))
             self.lines.append(f"store {self._type(source)} {value}, ptr {address}")
 
-        self._each(len(put), move)
+        self._for_each(len(put), move)
 
-    def _each(self, size: int, body: Callable[[], None]) -> None:
+    def _for_each(self, size: int, body: Callable[[], None]) -> None:
         """Emit a loop over `size` elements. `body` emits its instructions, using `self._index`."""
         self.temporaries += 1
         before, name = self.block, f"pass{self.temporaries}"
@@ -123,21 +123,21 @@ class ArrayWriter(Writer):
     def _pass(self, nodes: list[Node]) -> None:
         for node in nodes:
             if node.op == "copy":
-                self._registers[node] = self._name(node.args[0], node)
+                self._registers[node] = self._operand(node.args[0], node)
             else:
                 self._node(node)
                 self._registers[node] = f"%n{node.number}"
-            if carried := self._plan.overwrites.get(node):
-                self._name(carried)  # Later nodes of this pass may still need the old value.
-                self._places[node] = self._places[carried]
+            if carried := self._schedule.overwrites.get(node):
+                self._operand(carried)  # Later nodes of this pass may still need the old value.
+                self._slots[node] = self._slots[carried]
                 self._put(node, self._at(self._address(node), self._index), node)
-            elif node in self._plan.held:
-                self._put(node, self._at(self._reserved(node), self._index), node)
+            elif node in self._schedule.stored:
+                self._put(node, self._at(self._allocate(node), self._index), node)
 
     def _copy(self, value: Scalar, target: str) -> None:
         assert isinstance(value, Node)
         size = self._arrays.size(value)
-        self._each(size, lambda: self._put(value, self._at(target, self._index), value))
+        self._for_each(size, lambda: self._put(value, self._at(target, self._index), value))
 
     def _write(self, values: list[Scalar], base: str, first: int) -> None:
         if values and self._arrays.size(values[0]) > 1:
@@ -146,7 +146,7 @@ class ArrayWriter(Writer):
             super()._write(values, base, first)
 
     def _put(self, value: Scalar, address: str, like: Node) -> None:
-        stored = f"{self._type(like)} {self._name(value, like)}"
+        stored = f"{self._type(like)} {self._operand(value, like)}"
         self.lines.append(f"store {stored}, ptr {address}, align {self.dtype.itemsize}")
 
     def _instruction(self, node: Node) -> str:
@@ -155,9 +155,9 @@ class ArrayWriter(Writer):
             return f"load {self._type(node)}, ptr {address}"
         return super()._instruction(node)
 
-    def _name(self, value: Scalar, like: Node | None = None) -> str:
+    def _operand(self, value: Scalar, like: Node | None = None) -> str:
         if not isinstance(value, Node) or self._arrays.size(value) == 1:
-            return super()._name(value, like)
+            return super()._operand(value, like)
         if value not in self._registers:
             self._registers[value] = self._element(value)
         return self._registers[value]
@@ -169,33 +169,35 @@ class ArrayWriter(Writer):
         if node.op == "view":
             return self._read(node.args[0], self._position(detail))
         address = f"getelementptr {self.element}, ptr {self._table(detail)}, i64 {self._index}"
-        return self._new(self._splat(self._new(f"load {self.element}, ptr {self._new(address)}")))
+        return self._emit(
+            self._splat(self._emit(f"load {self.element}, ptr {self._emit(address)}"))
+        )
 
     def _position(self, positions: np.ndarray) -> str:
         """Emit the lookup of `positions[i]` for the current pass's index i."""
         if (np.diff(positions) == 1).all():
-            return self._new(f"add i64 {self._index}, {positions[0]}")
-        address = self._new(f"getelementptr i64, ptr {self._table(positions)}, i64 {self._index}")
-        return self._new(f"load i64, ptr {address}")
+            return self._emit(f"add i64 {self._index}, {positions[0]}")
+        address = self._emit(f"getelementptr i64, ptr {self._table(positions)}, i64 {self._index}")
+        return self._emit(f"load i64, ptr {address}")
 
     def _read(self, node: Scalar, index: str) -> str:
         assert isinstance(node, Node)
-        return self._new(f"load {self._type(node)}, ptr {self._at(self._address(node), index)}")
+        return self._emit(f"load {self._type(node)}, ptr {self._at(self._address(node), index)}")
 
     def _at(self, base: str, index: int | str) -> str:
-        return self._new(f"getelementptr {self.vector}, ptr {base}, i64 {index}")
+        return self._emit(f"getelementptr {self.vector}, ptr {base}, i64 {index}")
 
     def _address(self, node: Scalar) -> str:
         assert isinstance(node, Node)
         node = node.of.carried[node.index] if node.of else node
-        return self._at("%arrays", self._places[node])
+        return self._at("%arrays", self._slots[node])
 
-    def _reserved(self, node: Node) -> str:
+    def _allocate(self, node: Node) -> str:
         """Allocate the node's slot in the arena, and return its address."""
         size = self._arrays.size(node)
         if self._free[size]:
-            self._places[node] = self._free[size].pop()
+            self._slots[node] = self._free[size].pop()
         else:
             # A gap keeps arrays of equal size from sharing the cache's sets.
-            self._places[node], self._used = self._used, self._used + (size + 2 | 1)
+            self._slots[node], self._used = self._used, self._used + (size + 2 | 1)
         return self._address(node)

@@ -16,21 +16,21 @@ from ensemble.engines.histogram import BINS, PAGES, Histogram
 # The keys of this many draws fill one cache line.
 GROUP_DRAWS = 32
 _KEYS_AT_ONCE = 8
-_DRAWS_AT_HAND = 1024
+_BLOCK_DRAWS = 1024
 
 
-_OF_THREAD = threading.local()
+_THREAD_LOCAL = threading.local()
 
 
 def _scratch(shape: tuple[int, int]) -> np.ndarray:
     """Return this thread's buffer for keys. It is reused, as new pages cost as much as filling."""
     size = shape[0] * shape[1]
-    if len(getattr(_OF_THREAD, "keys", ())) < size:
-        _OF_THREAD.keys = native.aligned((size,), np.dtype(np.uint16))
-    return _OF_THREAD.keys[:size].reshape(shape)
+    if len(getattr(_THREAD_LOCAL, "keys", ())) < size:
+        _THREAD_LOCAL.keys = native.aligned((size,), np.dtype(np.uint16))
+    return _THREAD_LOCAL.keys[:size].reshape(shape)
 
 
-class Counter:
+class HistogramBuilder:
     """Accumulates the histogram of `series` series, from up to `block_draws` draws at a time."""
 
     def __init__(self, series: int, lanes: int, dtype: np.dtype, block_draws: int) -> None:
@@ -78,9 +78,9 @@ class Counter:
 def count_rows(rows: np.ndarray) -> Histogram:
     """Return the histogram of an array whose first axis is the draws. NaN is left out."""
     series, lanes = rows[0].size, GROUP_DRAWS
-    counter = Counter(series, lanes, rows.dtype, _DRAWS_AT_HAND)
-    for first in range(0, len(rows), _DRAWS_AT_HAND):
-        some = rows[first : first + _DRAWS_AT_HAND]
+    counter = HistogramBuilder(series, lanes, rows.dtype, _BLOCK_DRAWS)
+    for first in range(0, len(rows), _BLOCK_DRAWS):
+        some = rows[first : first + _BLOCK_DRAWS]
         tiles = np.empty((-(-len(some) // lanes), *some.shape[1:], lanes), rows.dtype)
         for tile, start in zip(tiles, range(0, len(some), lanes), strict=True):
             real = np.moveaxis(some[start : start + lanes], 0, -1)

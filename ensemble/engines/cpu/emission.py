@@ -1,7 +1,7 @@
 """Emits a graph as LLVM IR, in text. A tile is a SIMD vector of draws, one in each lane.
 
-    void kernel(inputs[tile][input][lane], scalars[tile][scalar][lane],
-                rows[tile][row][column][lane], i64 tiles)
+void kernel(inputs[tile][input][lane], scalars[tile][scalar][lane],
+            rows[tile][row][column][lane], i64 tiles)
 """
 
 import functools
@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ensemble.engines.compiler.graph import HOST_ONLY, Loop, Node, Scalar, UnsupportedError
-from ensemble.engines.compiler.lowering import Rows
+from ensemble.engines.compiler.lowering import StackedRows
 from ensemble.engines.compiler.scheduling import schedule
 from ensemble.engines.cpu import native
 from ensemble.engines.cpu.products import product_function
@@ -37,16 +37,18 @@ class Kernel:
     They are passed to it as extra inputs, after the program's own.
     """
 
-    def __init__(self, root: Loop, inputs: int, scalars: Sequence[Scalar], rows: Rows) -> None:
+    def __init__(
+        self, root: Loop, inputs: int, scalars: Sequence[Scalar], rows: StackedRows
+    ) -> None:
         self.root, self.scalars, self.rows = root, scalars, rows
-        self.live = _reach([*scalars, *(x for _, row in rows.parts for x in row.flat)])
+        self.live = _dependencies([*scalars, *(x for _, row in rows.parts for x in row.flat)])
         # The code holds their addresses, so they must live as long as it is used.
         self.tables: list[np.ndarray] = []
         self.from_host = [node for node in self.live if node.op in HOST_ONLY]
         self.input_indices = {node: inputs + i for i, node in enumerate(self.from_host)}
         self.inputs = inputs + len(self.from_host)
         for node in self.from_host:
-            needed = _reach([node], past_host=True)
+            needed = _dependencies([node], past_host=True)
             if any(other.loop is not root or other.of for other in needed):
                 raise UnsupportedError(f'it uses "{node.op}" on a value that changes in time')
             if any(other.callee for other in needed):
@@ -61,7 +63,7 @@ class Kernel:
         return sum(loop.length * row.size for loop, row in self.rows.parts)
 
 
-def _reach(values: Iterable[Scalar], past_host: bool = False) -> list[Node]:
+def _dependencies(values: Iterable[Scalar], past_host: bool = False) -> list[Node]:
     """Return the nodes that these values depend on, in topological order.
 
     The search stops at nodes that the host computes, unless `past_host` is set.
@@ -80,13 +82,13 @@ def _reach(values: Iterable[Scalar], past_host: bool = False) -> list[Node]:
 
 
 @functools.lru_cache(maxsize=256)
-def _in_memory(content: bytes) -> np.ndarray:
+def _interned(content: bytes) -> np.ndarray:
     """Intern a constant table, so that equal kernels have the same IR and compile only once."""
     return np.frombuffer(content, np.uint8).copy()
 
 
 def needed_on_host(nodes: Sequence[Node]) -> list[Node]:
-    return _reach(nodes, past_host=True)
+    return _dependencies(nodes, past_host=True)
 
 
 class Writer:
@@ -157,7 +159,7 @@ class Writer:
 
     def _write_rows(self, loop: Loop, passes: str) -> None:
         for offset, row in self.first_value[loop]:
-            start = self._new(
+            start = self._emit(
                 f"getelementptr [{row.size} x {self.column}], ptr %rows, i64 {passes}"
             )
             self._write(list(row.flat), start, offset)
@@ -194,7 +196,7 @@ class Writer:
         for node in self.members[loop]:
             if node.op == "carried" and self._in_registers(node):
                 start, following = (
-                    self._name(x[node.index], node) for x in (loop.starts, loop.nexts)
+                    self._operand(x[node.index], node) for x in (loop.starts, loop.nexts)
                 )
                 edges = f"[{start}, %{before}], [{following}, %{self.block}]"
                 phis.append(f"%n{node.number} = phi {self._type(node)} {edges}")
@@ -227,24 +229,24 @@ class Writer:
         """Return the right-hand side that computes the node, after emitting any helper lines."""
         op, vector = node.op, self.vector
         if op == "entry":
-            return self._load(self._name(node.args[0]), node.index)
+            return self._load(self._operand(node.args[0]), node.index)
         if op == "input" or op in HOST_ONLY:
             return self._load("%inputs", self.kernel.input_indices.get(node, node.index))
         if node.table is not None:
             return self._lookup(node.table, node.args[0])
         if node.callee:
-            arguments = ", ".join(f"{vector} {self._name(arg)}" for arg in node.args)
+            arguments = ", ".join(f"{vector} {self._operand(arg)}" for arg in node.args)
             return f"call {vector} @{node.callee.name}({arguments})"
         if op == "select":
             which, yes, no = node.args
-            branches = (f"{self._type(node)} {self._name(x, node)}" for x in (yes, no))
-            return f"select <{self.lanes} x i1> {self._name(which)}, {', '.join(branches)}"
+            branches = (f"{self._type(node)} {self._operand(x, node)}" for x in (yes, no))
+            return f"select <{self.lanes} x i1> {self._operand(which)}, {', '.join(branches)}"
         model = next(arg for arg in node.args if isinstance(arg, Node))
-        operands = [self._name(arg, model) for arg in node.args]
+        operands = [self._operand(arg, model) for arg in node.args]
         if op in _INSTRUCTIONS:
             return f"{_INSTRUCTIONS[op]} {self._type(model)} {', '.join(operands)}"
         if op == "two_to":
-            return self._two_to(operands[0])
+            return self._exp2(operands[0])
         if op in _FROM_LIBM:
             return self._by_lane(op + "f" * (self.dtype == np.float32), operands[0])
         function = f"{vector} @llvm.{_INTRINSICS[op]}.v{self.lanes}f{8 * self.dtype.itemsize}"
@@ -255,12 +257,12 @@ class Writer:
         """Return an IR pointer to a constant array, as i64 or as the kernel's float type."""
         with np.errstate(over="ignore"):
             data = values.astype(np.int64 if values.dtype.kind == "i" else self.dtype)
-        self.kernel.tables.append(_in_memory(data.tobytes()))
+        self.kernel.tables.append(_interned(data.tobytes()))
         return f"inttoptr (i64 {self.kernel.tables[-1].ctypes.data} to ptr)"
 
     def _splat(self, value: str) -> str:
         vector, zeros = self.vector, f"<{self.lanes} x i32> zeroinitializer"
-        one = self._new(f"insertelement {vector} poison, {self.element} {value}, i32 0")
+        one = self._emit(f"insertelement {vector} poison, {self.element} {value}, i32 0")
         return f"shufflevector {vector} {one}, {vector} poison, {zeros}"
 
     def _lookup(self, table: np.ndarray, index: Scalar) -> str:
@@ -268,30 +270,32 @@ class Writer:
         element, vector, lanes, size = self.element, self.vector, self.lanes, self.dtype.itemsize
         base = self._table(table)
         last = self._constant(len(table) - 1)
-        if lanes == 1 or not any(node.op == "input" for node in _reach([index], past_host=True)):
-            first = self._new(f"extractelement {vector} {self._name(index)}, i32 0")
-            first = self._within(first, element, "0.0", last.split()[1])
-            row = self._new(f"fptosi {element} {first} to i64")
-            address = self._new(f"getelementptr {element}, ptr {base}, i64 {row}")
-            return self._splat(self._new(f"load {element}, ptr {address}, align {size}"))
-        inside = self._within(self._name(index), vector, "zeroinitializer", f"splat ({last})")
-        rows = self._new(f"fptosi {vector} {inside} to <{lanes} x i32>")
-        addresses = self._new(f"getelementptr {element}, ptr {base}, <{lanes} x i32> {rows}")
+        if lanes == 1 or not any(
+            node.op == "input" for node in _dependencies([index], past_host=True)
+        ):
+            first = self._emit(f"extractelement {vector} {self._operand(index)}, i32 0")
+            first = self._clamp(first, element, "0.0", last.split()[1])
+            row = self._emit(f"fptosi {element} {first} to i64")
+            address = self._emit(f"getelementptr {element}, ptr {base}, i64 {row}")
+            return self._splat(self._emit(f"load {element}, ptr {address}, align {size}"))
+        inside = self._clamp(self._operand(index), vector, "zeroinitializer", f"splat ({last})")
+        rows = self._emit(f"fptosi {vector} {inside} to <{lanes} x i32>")
+        addresses = self._emit(f"getelementptr {element}, ptr {base}, <{lanes} x i32> {rows}")
         function = f"{vector} @llvm.masked.gather.v{lanes}f{8 * size}.v{lanes}p0"
         pointers, mask = f"<{lanes} x ptr>", f"<{lanes} x i1>"
         self.declarations.add(f"declare {function}({pointers}, i32, {mask}, {vector})")
         operands = f"{pointers} {addresses}, i32 {size}, {mask} splat (i1 true), {vector} poison"
         return f"call {function}({operands})"
 
-    def _within(self, value: str, kind: str, low: str, high: str) -> str:
+    def _clamp(self, value: str, kind: str, low: str, high: str) -> str:
         """Emit a clamp to [low, high]. NaN becomes `low`, so no index falls outside a table."""
         flag = f"<{self.lanes} x i1>" if kind == self.vector else "i1"
         for comparison, end in (("ogt", low), ("olt", high)):
-            keeps = self._new(f"fcmp {comparison} {kind} {value}, {end}")
-            value = self._new(f"select {flag} {keeps}, {kind} {value}, {kind} {end}")
+            keeps = self._emit(f"fcmp {comparison} {kind} {value}, {end}")
+            value = self._emit(f"select {flag} {keeps}, {kind} {value}, {kind} {end}")
         return value
 
-    def _two_to(self, exponent: str) -> str:
+    def _exp2(self, exponent: str) -> str:
         """Emit 2^n for a whole number n, by writing n + bias into a float's exponent field.
 
         Adding 2^(mantissa bits) + bias leaves that integer in the low bits, and a shift moves it
@@ -299,10 +303,10 @@ class Writer:
         """
         limits, bits = np.finfo(self.dtype), 8 * self.dtype.itemsize
         integers = f"<{self.lanes} x i{bits}>"
-        bias = self._name(2.0**limits.nmant + limits.maxexp - 1)
-        biased = self._new(f"fadd {self.vector} {exponent}, {bias}")
-        raw = self._new(f"bitcast {self.vector} {biased} to {integers}")
-        shifted = self._new(f"shl {integers} {raw}, splat (i{bits} {limits.nmant})")
+        bias = self._operand(2.0**limits.nmant + limits.maxexp - 1)
+        biased = self._emit(f"fadd {self.vector} {exponent}, {bias}")
+        raw = self._emit(f"bitcast {self.vector} {biased} to {integers}")
+        shifted = self._emit(f"shl {integers} {raw}, splat (i{bits} {limits.nmant})")
         return f"bitcast {integers} {shifted} to {self.vector}"
 
     def _by_lane(self, function: str, operand: str) -> str:
@@ -310,24 +314,23 @@ class Writer:
         element, result = self.element, operand
         self.declarations.add(f"declare {element} @{function}({element})")
         for lane in range(self.lanes):
-            value = self._new(f"extractelement {self.vector} {operand}, i32 {lane}")
-            value = self._new(f"call {element} @{function}({element} {value})")
-            result = self._new(
+            value = self._emit(f"extractelement {self.vector} {operand}, i32 {lane}")
+            value = self._emit(f"call {element} @{function}({element} {value})")
+            result = self._emit(
                 f"insertelement {self.vector} {result}, {element} {value}, i32 {lane}"
             )
         return f"bitcast {self.vector} {result} to {self.vector}"
 
     def _load(self, base: str, index: int) -> str:
-        address = self._new(f"getelementptr {self.column}, ptr {base}, i64 {index}")
+        address = self._emit(f"getelementptr {self.column}, ptr {base}, i64 {index}")
         return f"load {self.vector}, ptr {address}, align {self.dtype.itemsize}"
 
     def _store(self, value: Scalar, base: str, index: int) -> None:
-        address = self._new(f"getelementptr {self.column}, ptr {base}, i64 {index}")
-        self.lines.append(
-            f"store {self.vector} {self._name(value)}, ptr {address}, align {self.dtype.itemsize}"
-        )
+        address = self._emit(f"getelementptr {self.column}, ptr {base}, i64 {index}")
+        stored = f"{self.vector} {self._operand(value)}"
+        self.lines.append(f"store {stored}, ptr {address}, align {self.dtype.itemsize}")
 
-    def _new(self, instruction: str) -> str:
+    def _emit(self, instruction: str) -> str:
         """Append an instruction, and return the name of its result."""
         self.temporaries += 1
         self.lines.append(f"%v{self.temporaries} = {instruction}")
@@ -336,11 +339,11 @@ class Writer:
     def _type(self, node: Node) -> str:
         return f"<{self.lanes} x i1>" if node.boolean else self.vector
 
-    def _name(self, value: Scalar, like: Node | None = None) -> str:
-        """Return the IR operand for a node or a constant. A constant takes the type of `like`."""
+    def _operand(self, value: Scalar, like: Node | None = None) -> str:
+        """Return the IR operand for a node, or for a constant with the type of `like`."""
         if isinstance(value, Node):
             if value.op == "result" and value.of:
-                return self._name(value.of.nexts[value.index], value)
+                return self._operand(value.of.nexts[value.index], value)
             return f"%n{value.number}"
         if like and like.boolean:
             return f"splat (i1 {'true' if value else 'false'})"

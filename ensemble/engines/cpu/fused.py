@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ensemble.engines.compiler.array_lowering import ArrayLowering, written_out_size
+from ensemble.engines.compiler.array_lowering import ArrayLowering, unrolled_size
 from ensemble.engines.compiler.graph import IN_NUMPY, Node, UnsupportedError
 from ensemble.engines.compiler.lowering import Lowering
 from ensemble.engines.cpu import native
@@ -10,8 +10,8 @@ from ensemble.engines.cpu.array_emission import ArrayWriter
 from ensemble.engines.cpu.emission import Kernel, Writer, needed_on_host
 from ensemble.engines.cpu.subroutine_emission import subroutine_functions
 from ensemble.engines.cpu.tiled import TiledEngine
-from ensemble.engines.program import Program
 from ensemble.engines.jaxprs import ClosedJaxpr
+from ensemble.engines.program import Program
 
 # With more scalar operations than this, arrays are worked on in loops.
 MOST_WRITTEN_OUT = 8000
@@ -33,7 +33,7 @@ class FusedEngine(TiledEngine):
         self, program: Program, lanes: int | None = None, looped: bool | None = None
     ) -> None:
         dtype, jaxpr = program.dtype, program.trace()
-        looped = written_out_size(jaxpr) > MOST_WRITTEN_OUT if looped is None else looped
+        looped = unrolled_size(jaxpr) > MOST_WRITTEN_OUT if looped is None else looped
         lowering = ArrayLowering(dtype, jaxpr) if looped else Lowering(dtype)
         self._kernel = lower(program, jaxpr, lowering)
         lanes = (

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ensemble.engines.compiler.graph import Loop, Node, Scalar, Subroutine
-from ensemble.engines.compiler.lowering import Rows
+from ensemble.engines.compiler.lowering import StackedRows
 from ensemble.engines.compiler.subroutines import INTEGER_OPERATIONS, is_integer
 from ensemble.engines.cpu.emission import Kernel, Writer
 
@@ -24,7 +24,7 @@ def subroutine_functions(kernel: Kernel, lanes: int) -> set[str]:
 
 class SubroutineWriter(Writer):
     def __init__(self, callee: Subroutine, lanes: int) -> None:
-        kernel = Kernel(callee.root, callee.parameters, [callee.result], Rows([]))
+        kernel = Kernel(callee.root, callee.parameters, [callee.result], StackedRows([]))
         super().__init__(kernel, np.dtype(np.float64), lanes)
         self.block, self.integers = "entry", f"<{lanes} x i64>"
 
@@ -34,7 +34,7 @@ class SubroutineWriter(Writer):
         parameters = ", ".join(f"{vector} %input{i}" for i in range(kernel.inputs))
         return "\n".join([
             f"define internal {vector} @{name}({parameters}) {attributes} {{",
-            "entry:", *self.lines, f"ret {vector} {self._name(kernel.scalars[0])}", "}",
+            "entry:", *self.lines, f"ret {vector} {self._operand(kernel.scalars[0])}", "}",
         ])  # fmt: skip
 
     def _loop(self, loop: Loop) -> None:
@@ -46,7 +46,7 @@ class SubroutineWriter(Writer):
         head, mask = len(self.lines), self._type(running)
         any_lane = f"i1 @llvm.vector.reduce.or.v{self.lanes}i1"
         self.declarations.add(f"declare {any_lane}({mask})")
-        more = self._new(f"call {any_lane}({mask} {self._name(running)})")
+        more = self._emit(f"call {any_lane}({mask} {self._operand(running)})")
         self.block = f"{name}.body"
         self.lines += [f"br i1 {more}, label %{self.block}, label %{name}.end", f"{self.block}:"]
         self._body(loop, "0")
@@ -59,13 +59,13 @@ class SubroutineWriter(Writer):
             return f"bitcast {self.vector} %input{node.index} to {self.vector}"
         if node.op in ("to_bits", "from_bits"):
             types = (self.vector, self.integers)[:: 1 if is_integer(node) else -1]
-            return f"bitcast {types[0]} {self._name(node.args[0])} to {types[1]}"
+            return f"bitcast {types[0]} {self._operand(node.args[0])} to {types[1]}"
         if is_integer(node):
-            a, b = (self._name(x) if is_integer(x) else f"splat (i64 {x})" for x in node.args)
+            a, b = (self._operand(x) if is_integer(x) else f"splat (i64 {x})" for x in node.args)
             return f"{_INTEGER_INSTRUCTIONS[node.op]} {self.integers} {a}, {b}"
         return super()._instruction(node)
 
-    def _name(self, value: Scalar, like: Node | None = None) -> str:
+    def _operand(self, value: Scalar, like: Node | None = None) -> str:
         if isinstance(value, Node) and value.op == "result" and value.of:
             value = value.of.carried[value.index]  # The loop is left from its head.
-        return super()._name(value, like)
+        return super()._operand(value, like)

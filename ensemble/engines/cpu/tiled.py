@@ -6,13 +6,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ensemble.engines.cpu import native
-from ensemble.engines.cpu.counter import GROUP_DRAWS, Counter
+from ensemble.engines.cpu.counter import GROUP_DRAWS, HistogramBuilder
 from ensemble.engines.cpu.untiling import untile
 from ensemble.engines.program import Batch, Program
 
 # The values in a block: many when only their keys are held, so that each pass over the counts
 # serves many draws, and few when they are held whole, so that they stay in cache.
-_KEYS_A_BLOCK, _ROWS_A_BLOCK = 2**25, 2**19
+_KEYS_PER_BLOCK, _ROWS_PER_BLOCK = 2**25, 2**19
 
 
 class TiledEngine(ABC):
@@ -56,9 +56,9 @@ class TiledEngine(ABC):
         kept = np.empty((tiles, lanes, series), dtype) if keep else None
 
         kernel = self._address if count and not keep else 0
-        values = _KEYS_A_BLOCK if kernel else _ROWS_A_BLOCK * (16 if count else 1)
+        values = _KEYS_PER_BLOCK if kernel else _ROWS_PER_BLOCK * (16 if count else 1)
         block = min(tiles, max(1, values // max(1, series * lanes * group)) * group)
-        counter = Counter(series, lanes, dtype, block * lanes) if count else None
+        counter = HistogramBuilder(series, lanes, dtype, block * lanes) if count else None
         buffer = native.aligned((group if kernel else block, series, lanes), dtype)
         for first in range(0, tiles, block):
             part = slice(first, min(first + block, tiles))

@@ -19,7 +19,7 @@ from ensemble.engines.program import Batch, Program
 from ensemble.engines.xla.batching import over_last_axis
 
 # Sums of up to this many terms are unrolled, so halving a batch does not change their rounding.
-_SPELT_TERMS = 32
+_UNROLLED_TERMS = 32
 # A Runge-Kutta step holds the state before and after, four slopes and their flows.
 _COPIES_OF_STATE = 12
 
@@ -39,7 +39,9 @@ class AcceleratorEngine(BatchedEngine):
         draw_bytes += (program.inputs + _COPIES_OF_STATE * state_size(self._jaxpr)) * itemsize
         super().__init__(program, devices, draw_bytes)
 
-    def _launch(self, inputs: np.ndarray, size: int, device: jax.Device, keep: bool, count: bool) -> Batch:
+    def _launch(
+        self, inputs: np.ndarray, size: int, device: jax.Device, keep: bool, count: bool
+    ) -> Batch:
         draws = inputs.shape[1]
         with np.errstate(over="ignore"):
             padded = np.pad(inputs, [(0, 0), (0, size - draws)], "edge").astype(self._program.dtype)
@@ -54,7 +56,7 @@ class AcceleratorEngine(BatchedEngine):
         return Batch(np.asarray(scalars)[:, :draws], kept, histogram)
 
     def _simulate(self, inputs: jax.Array, draws: jax.Array, count: bool) -> tuple[Any, ...]:
-        scalars, rows = over_last_axis(self._jaxpr, _SPELT_TERMS)(inputs)
+        scalars, rows = over_last_axis(self._jaxpr, _UNROLLED_TERMS)(inputs)
         if not count:
             return scalars, rows, None
         counted = jnp.isfinite(scalars[0]) & (jnp.arange(inputs.shape[1]) < draws)

@@ -39,7 +39,9 @@ class BatchedEngine(ABC):
         self.batch = 2 ** int(math.log2(np.clip(fitting, SMALLEST_BATCH, LARGEST_BATCH)))
 
     @abstractmethod
-    def _launch(self, inputs: np.ndarray, size: int, device: jax.Device, keep: bool, count: bool) -> Batch:
+    def _launch(
+        self, inputs: np.ndarray, size: int, device: jax.Device, keep: bool, count: bool
+    ) -> Batch:
         """Run these draws on `device`, in arrays that are padded to `size` draws."""
 
     def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
@@ -47,14 +49,16 @@ class BatchedEngine(ABC):
         size = min(self.batch, max(_FILLING_BATCH, padded_size(-(-draws // len(self.devices)))))
         parts = [inputs[:, first : first + size] for first in range(0, draws, size)]
         with ThreadPoolExecutor(BATCHES_A_DEVICE * len(self.devices)) as pool:
-            return _joined(list(pool.map(lambda part: self._fitting(part, keep, count), parts)))
+            return _joined(
+                list(pool.map(lambda part: self._run_or_split(part, keep, count), parts))
+            )
 
     def run_on(self, device: jax.Device, inputs: np.ndarray, keep: bool, count: bool) -> Batch:
         """Run the draws as a single batch on this device."""
         with self._program.precision():
             return self._launch(inputs, padded_size(inputs.shape[1]), device, keep, count)
 
-    def _fitting(self, inputs: np.ndarray, keep: bool, count: bool) -> Batch:
+    def _run_or_split(self, inputs: np.ndarray, keep: bool, count: bool) -> Batch:
         """Run a batch on the next free device, halving it whenever it does not fit in memory."""
         size = padded_size(inputs.shape[1])
         if size <= self.batch:
@@ -77,7 +81,7 @@ class BatchedEngine(ABC):
             finally:
                 self._free.put(device)
         halves = np.split(inputs, [size // 2], axis=1)
-        return _joined([self._fitting(half, keep, count) for half in halves])
+        return _joined([self._run_or_split(half, keep, count) for half in halves])
 
 
 def padded_size(size: int) -> int:

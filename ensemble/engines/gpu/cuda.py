@@ -10,7 +10,7 @@ import jaxlib
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ensemble.engines.compiler.array_lowering import written_out_size
+from ensemble.engines.compiler.array_lowering import unrolled_size
 from ensemble.engines.compiler.graph import Node, UnsupportedError
 from ensemble.engines.cpu import fused
 from ensemble.engines.cpu.emission import Kernel
@@ -37,7 +37,7 @@ def require_launched_version() -> None:
         )
 
 
-def held_words(kernel: Kernel, dtype: np.dtype) -> int:
+def registers_needed(kernel: Kernel, dtype: np.dtype) -> int:
     """Return how many 32-bit registers the loop's state and its invariant operands need."""
     read = {x for node in kernel.live if node.loop.depth for x in node.args if isinstance(x, Node)}
     return (kernel.carried + sum(not x.loop.depth for x in read)) * dtype.itemsize // 4
@@ -50,10 +50,10 @@ class CudaEngine(BatchedEngine):
 
     def __init__(self, program: Program, devices: Sequence[jax.Device]) -> None:
         architecture, jaxpr = architecture_of(devices), program.trace()
-        if written_out_size(jaxpr) > fused.MOST_WRITTEN_OUT:
+        if unrolled_size(jaxpr) > fused.MOST_WRITTEN_OUT:
             raise UnsupportedError("the model is too large to be written out for one thread")
         kernel = self._kernel = ptx.kernel_of(program)
-        if (words := held_words(kernel, program.dtype)) > REGISTERS:
+        if (words := registers_needed(kernel, program.dtype)) > REGISTERS:
             raise UnsupportedError(
                 f"the model would spill heavily: its state needs {words} registers of {REGISTERS}"
             )
@@ -64,7 +64,9 @@ class CudaEngine(BatchedEngine):
         values = kernel.inputs + len(kernel.scalars) + kernel.row_values
         super().__init__(program, devices, values * program.dtype.itemsize)
 
-    def _launch(self, inputs: np.ndarray, size: int, device: jax.Device, keep: bool, count: bool) -> Batch:
+    def _launch(
+        self, inputs: np.ndarray, size: int, device: jax.Device, keep: bool, count: bool
+    ) -> Batch:
         kernel, dtype, draws = self._kernel, self._program.dtype, inputs.shape[1]
         tiles, series = size // TILE, math.prod(self._row_shape)
         padded = np.zeros((kernel.inputs, size), dtype)
@@ -113,7 +115,9 @@ def architecture_of(devices: Sequence[jax.Device]) -> str:
 
 
 @functools.lru_cache(maxsize=64)
-def _launcher(text: str, name: str, blocks: int, threads: int, *results: _Shape) -> Callable[..., Sequence[jax.Array]]:
+def _launcher(
+    text: str, name: str, blocks: int, threads: int, *results: _Shape
+) -> Callable[..., Sequence[jax.Array]]:
     """Return a JAX function that launches the kernel `name` of the PTX in `text`.
 
     XLA passes the kernel the addresses of the arguments, then those of the results.

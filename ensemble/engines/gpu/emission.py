@@ -12,14 +12,14 @@ from ensemble.engines.compiler.graph import Node, Subroutine
 from ensemble.engines.compiler.subroutines import subroutine
 from ensemble.engines.cpu.emission import Kernel, Writer
 from ensemble.engines.cpu.subroutine_emission import SubroutineWriter
-from ensemble.engines.gpu.functions import BY_OPERATION
+from ensemble.engines.gpu.libm import BY_OPERATION
 
 TILE = 128
 # Denormals are flushed to zero, as in the CPU's kernel on x86.
 _FLUSHING = '"denormal-fp-math-f32"="preserve-sign,preserve-sign"'
 
 
-class _WithoutLibrary(Writer):
+class _LibmWriter(Writer):
     """A writer that defines the maths functions itself, since a GPU has no C library."""
 
     def _instruction(self, node: Node) -> str:
@@ -31,8 +31,10 @@ class _WithoutLibrary(Writer):
         callee, wide = subroutine(BY_OPERATION[node.op], len(node.args)), "<1 x double>"
         self._define(callee, "")
         widen, narrow = ("bitcast",) * 2 if self.vector == wide else ("fpext", "fptrunc")
-        given = [self._new(f"{widen} {self.vector} {self._name(x)} to {wide}") for x in node.args]
-        found = self._new(f"call {wide} @{callee.name}({', '.join(f'{wide} {x}' for x in given)})")
+        given = [
+            self._emit(f"{widen} {self.vector} {self._operand(x)} to {wide}") for x in node.args
+        ]
+        found = self._emit(f"call {wide} @{callee.name}({', '.join(f'{wide} {x}' for x in given)})")
         return f"{narrow} {wide} {found} to {self.vector}"
 
     def _define(self, callee: Subroutine, attributes: str) -> None:
@@ -42,11 +44,11 @@ class _WithoutLibrary(Writer):
             self.declarations |= writer.declarations
 
 
-class _SubroutineWriter(SubroutineWriter, _WithoutLibrary):
+class _SubroutineWriter(SubroutineWriter, _LibmWriter):
     pass
 
 
-class ThreadWriter(_WithoutLibrary):
+class ThreadWriter(_LibmWriter):
     def __init__(self, kernel: Kernel, dtype: np.dtype) -> None:
         super().__init__(kernel, dtype, 1)
         self.column = f"[{TILE} x {self.element}]"
@@ -76,7 +78,7 @@ class ThreadWriter(_WithoutLibrary):
 
     def _table(self, values: np.ndarray) -> str:
         start = self._table_starts[values.tobytes()]
-        return self._new(f"getelementptr {self.element}, ptr %tables.all, i64 {start}")
+        return self._emit(f"getelementptr {self.element}, ptr %tables.all, i64 {start}")
 
     def _product(self, node: Node, matrix: np.ndarray) -> None:
         """Emit nothing: `_instruction` unrolls each entry, since literals cost nothing on a GPU."""
@@ -88,8 +90,10 @@ class ThreadWriter(_WithoutLibrary):
         total, vector = "zeroinitializer", self.vector
         for x, factor in zip(whole.args, whole.matrix[:, node.index], strict=True):
             if factor:
-                term = self._new(f"fmul contract {vector} {self._name(x)}, {self._name(factor)}")
-                total = self._new(f"fadd contract {vector} {total}, {term}")
+                term = self._emit(
+                    f"fmul contract {vector} {self._operand(x)}, {self._operand(factor)}"
+                )
+                total = self._emit(f"fadd contract {vector} {total}, {term}")
         return f"bitcast {vector} {total} to {vector}"
 
 

@@ -12,7 +12,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ensemble.engines.jaxprs import Atom, ClosedJaxpr, Equation, body_of, carry_count, interpret, is_inlined
+from ensemble.engines.jaxprs import (
+    Atom,
+    ClosedJaxpr,
+    Equation,
+    body_of,
+    carry_count,
+    inner_jaxpr,
+    interpret,
+    is_inlined,
+)
 
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "max", "min", "select_n"),
@@ -20,12 +29,14 @@ _ELEMENTWISE = {
 }
 
 
-class _Batch(NamedTuple):
+class _Batching(NamedTuple):
     draws: int
-    spelt_terms: int
+    unrolled_terms: int
 
 
-def over_last_axis(closed: ClosedJaxpr, spelt_terms: int = 0) -> Callable[[jax.Array], tuple[jax.Array, ...]]:
+def over_last_axis(
+    closed: ClosedJaxpr, unrolled_terms: int = 0
+) -> Callable[[jax.Array], tuple[jax.Array, ...]]:
     """Batch the jaxpr of a function from one vector to a tuple of arrays.
 
     The order in which XLA adds a sum's terms, and so its rounding, depends on the batch size. Where
@@ -34,7 +45,7 @@ def over_last_axis(closed: ClosedJaxpr, spelt_terms: int = 0) -> Callable[[jax.A
     """
 
     def mapped(inputs: jax.Array) -> tuple[jax.Array, ...]:
-        results = _evaluate(closed, [inputs], _Batch(inputs.shape[1], spelt_terms))
+        results = _evaluate(closed, [inputs], _Batching(inputs.shape[1], unrolled_terms))
         return tuple(_all_with_draws(results, body_of(closed).outvars, inputs.shape[1]))
 
     return mapped
@@ -52,18 +63,22 @@ def _for_every_draw(value: jax.Array, atom: Atom, draws: int) -> jax.Array:
     )
 
 
-def _all_with_draws(values: Sequence[jax.Array], atoms: Sequence[Atom], draws: int) -> list[jax.Array]:
+def _all_with_draws(
+    values: Sequence[jax.Array], atoms: Sequence[Atom], draws: int
+) -> list[jax.Array]:
     return [_for_every_draw(*pair, draws) for pair in zip(values, atoms, strict=True)]
 
 
-def _evaluate(closed: ClosedJaxpr, arguments: Sequence[jax.Array], batch: _Batch) -> list[jax.Array]:
+def _evaluate(
+    closed: ClosedJaxpr, arguments: Sequence[jax.Array], batch: _Batching
+) -> list[jax.Array]:
     return interpret(closed, arguments, lambda x: x, functools.partial(_equation, batch=batch))
 
 
-def _equation(equation: Equation, operands: list[jax.Array], batch: _Batch) -> list[jax.Array]:
+def _equation(equation: Equation, operands: list[jax.Array], batch: _Batching) -> list[jax.Array]:
     name, options, draws = equation.primitive.name, equation.params, batch.draws
     if is_inlined(equation):
-        return _evaluate(options.get("jaxpr", options.get("call_jaxpr")), operands, batch)
+        return _evaluate(inner_jaxpr(equation), operands, batch)
     if name == "scan" and (carries := carry_count(equation)) is not None:
         return _scan(equation, operands, carries, batch)
 
@@ -85,7 +100,7 @@ def _equation(equation: Equation, operands: list[jax.Array], batch: _Batch) -> l
     if name == "concatenate":
         whole = _all_with_draws(operands, equation.invars, draws)
         return [jax.lax.concatenate(whole, options["dimension"])]
-    short = 0 < jnp.size(operands[0]) <= batch.spelt_terms * math.prod(shape) * draws
+    short = 0 < jnp.size(operands[0]) <= batch.unrolled_terms * math.prod(shape) * draws
     if name == "reduce_sum" and short:
         summed = list(options["axes"])
         terms = jnp.moveaxis(operands[0], summed, range(len(summed))).reshape(-1, *shape, draws)
@@ -96,7 +111,9 @@ def _equation(equation: Equation, operands: list[jax.Array], batch: _Batch) -> l
     return jax.vmap(apply, tuple(axes), -1)(*operands)
 
 
-def _scan(equation: Equation, operands: list[jax.Array], carries: int, batch: _Batch) -> list[jax.Array]:
+def _scan(
+    equation: Equation, operands: list[jax.Array], carries: int, batch: _Batching
+) -> list[jax.Array]:
     body, first = equation.params["jaxpr"], len(operands) - carries
 
     def step(carried: list[jax.Array], _: None) -> tuple[list[jax.Array], list[jax.Array]]:

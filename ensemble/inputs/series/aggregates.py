@@ -24,8 +24,8 @@ TOLERANCE = 0.05
 # The log odds needed to accept a match: for small counts, for larger ones, and for a total's name.
 _SURE_IF_SMALL, _SURE, _SURE_IF_NAMED = 12.0, 5.5, 1.5
 _SMALL_COUNT = 20
-_LEAST_DATES_IF_INEXACT = 10
-_MOST_PARTS_TRIED, _MOST_PARTS_SOLVED, _MOST_LAYERS = 10, 300, 5
+_MIN_DATES_IF_INEXACT = 10
+_MAX_PARTS_ENUMERATED, _MAX_PARTS_FITTED, _MAX_LAYERS = 10, 300, 5
 
 
 class Verdict(IntEnum):
@@ -34,12 +34,12 @@ class Verdict(IntEnum):
     YES = 2
 
 
-def names_whole(labels: list[str]) -> bool:
+def names_grand_total(labels: list[str]) -> bool:
     """Return whether any of the labels names a grand total, such as "world" or "allages"."""
     return any(map(_WHOLE.fullmatch, labels))
 
 
-class Aggregates:
+class AggregateDetector:
     """Decides, on construction, which parts of a sum are themselves sums of other parts.
 
     Args:
@@ -56,7 +56,10 @@ class Aggregates:
         self._known, self._values = np.isfinite(values), np.nan_to_num(values)
         self._labels, self._sizes = labels, np.abs(self._values).sum(1)
         self._named = np.array(
-            [names_whole(own) or bool(own and _GROUP.fullmatch(own[0])) for own in labels.tolist()]
+            [
+                names_grand_total(own) or bool(own and _GROUP.fullmatch(own[0]))
+                for own in labels.tolist()
+            ]
         )
         self.left_out = np.zeros(len(values), bool)
         self.doubtful = np.zeros(len(values), bool)
@@ -65,7 +68,7 @@ class Aggregates:
         largest = int(ascending[-1])
         self._leave_out_tier(largest)
         # Smaller sums go first, so that larger ones are compared with single parts alone.
-        for part in ascending[-_MOST_PARTS_SOLVED:].tolist():
+        for part in ascending[-_MAX_PARTS_FITTED:].tolist():
             if not self.left_out[part] and self._sizes[part]:
                 self._examine(part)
         if not self.left_out[largest] or self._exceeded(largest):
@@ -78,8 +81,7 @@ class Aggregates:
         return bool(self._sizes[~self.left_out].sum() > (1 + TOLERANCE) * self._sizes[part])
 
     def _leave_out_tier(self, largest: int) -> None:
-        """Exclude a total together with its overlapping subtotals, such as continents and incomes.
-        """
+        """Exclude a total with its overlapping subtotals, such as continents and income groups."""
         for blank in (self._labels == "").T:
             groups = (set(self._labels[blank].flat) & set(self._labels[~blank].flat)) - {""}
             is_tier = blank[largest] and (self._named[largest] or groups)
@@ -96,10 +98,10 @@ class Aggregates:
         """
         others = np.arange(len(self._sizes)) != largest
         layers = round(self._sizes[others].sum() / (self._sizes[largest] or np.inf))
-        if 2 <= layers <= _MOST_LAYERS and others.sum() >= 2 * layers:
+        if 2 <= layers <= _MAX_LAYERS and others.sum() >= 2 * layers:
             # Parts of one size are also a multiple of any one of them.
             is_apart = self._sizes[others].min() < self._sizes[largest] / 2
-            verdict = self._judge(largest, others, log(_MOST_LAYERS), layers)
+            verdict = self._judge(largest, others, log(_MAX_LAYERS), layers)
             if is_apart and verdict == Verdict.YES:
                 self.left_out, self.whole = others, largest
 
@@ -122,7 +124,7 @@ class Aggregates:
                 for label in dict.fromkeys(filter(None, self._labels[part].tolist())):
                     yield others & (column == label), log_parts
         pool = np.flatnonzero(others & (self._sizes > 0))
-        pool = pool[np.argsort(self._sizes[pool])[-_MOST_PARTS_SOLVED:]]
+        pool = pool[np.argsort(self._sizes[pool])[-_MAX_PARTS_FITTED:]]
         if len(pool) > 2:
             members = np.zeros(len(others), bool)
             members[pool[self._nearest_subset(part, pool)]] = True
@@ -137,7 +139,7 @@ class Aggregates:
         own = self._values[part, self._known[part]]
         weights = 1 / np.sqrt(np.abs(own) + 1)
         target, columns = own * weights, self._values[pool][:, self._known[part]] * weights
-        if len(pool) <= _MOST_PARTS_TRIED:
+        if len(pool) <= _MAX_PARTS_ENUMERATED:
             subsets = (np.arange(1 << len(pool))[:, None] >> np.arange(len(pool))) & 1
             return subsets[np.abs(subsets @ columns - target).sum(1).argmin()] > 0
         from scipy.optimize import nnls
@@ -172,7 +174,7 @@ class Aggregates:
             if named:
                 return Verdict.YES if odds - log_tries / 2 >= _SURE_IF_NAMED else Verdict.PERHAPS
             # Among fixed shares of one curve, some add up to another on every date.
-            is_one_match = log_tries and _rival_miss(own, pieces, 0) <= len(own)
+            is_one_match = log_tries and _nearest_distance(own, pieces, 0) <= len(own)
             needed = _SURE_IF_SMALL if is_small or log_tries else _SURE
             if odds - log_tries >= needed and not is_one_match:
                 return Verdict.YES
@@ -181,11 +183,11 @@ class Aggregates:
         if named and (not log_tries or layers > 1) and not is_small:
             return Verdict.YES
         changes = np.count_nonzero(np.diff(own, 2))
-        if changes >= _LEAST_DATES_IF_INEXACT + log_tries / 2:
+        if changes >= _MIN_DATES_IF_INEXACT + log_tries / 2:
             # A true total shares the noise of all its parts, so it is far closer to their sum
             # than to any one of them. A series that is merely similar is not.
-            miss = _rival_miss(own, pieces.sum(0)[None], 2) + changes / 2
-            if miss < _rival_miss(own, pieces, 2) / 3:
+            miss = _nearest_distance(own, pieces.sum(0)[None], 2) + changes / 2
+            if miss < _nearest_distance(own, pieces, 2) / 3:
                 return Verdict.YES
         is_close = not log_tries and not is_small and misses.sum() < 0.6 * TOLERANCE * size
         return Verdict.PERHAPS if is_close else Verdict.NO
@@ -203,7 +205,7 @@ def _log_odds_of_exact(own: np.ndarray) -> float:
     return float(np.log1p(4 * np.pi * fresh).sum() / 2)
 
 
-def _rival_miss(own: np.ndarray, rivals: np.ndarray, differences: int) -> float:
+def _nearest_distance(own: np.ndarray, rivals: np.ndarray, differences: int) -> float:
     """Return the smallest L1 distance from `own` to a rival that is scaled to the same total.
 
     Both are first differenced `differences` times, which with 2 removes smooth trends.

@@ -63,7 +63,7 @@ def looks_like_date(text: str) -> bool:
 
 def is_whole_week(text: str) -> bool:
     """Return whether the text is an ISO week with no day, such as 2020-W04."""
-    match = _WEEK.fullmatch(plain(text))
+    match = _WEEK.fullmatch(normalise_date(text))
     return bool(match and not match[3])
 
 
@@ -127,7 +127,7 @@ def _spell(day: date) -> str:
     return f"{day.day} {_MONTH_NAMES[day.month - 1].split()[0].title()} {day.year}"
 
 
-def plain(text: str) -> str:
+def normalise_date(text: str) -> str:
     """Normalise a date: lower case, without accents, typographic dashes or the time of day."""
     if len(text) > _LONGEST_DATE:
         return ""
@@ -141,7 +141,7 @@ def _readings(text: str, epoch: date = DATE_EPOCH) -> dict[str, date]:
 
     If the format allows only one order, the key is "".
     """
-    text = plain(text)
+    text = normalise_date(text)
     found: dict[str, date | None] = {}
     if match := _NUMERIC.fullmatch(text):
         first, _, middle, last = match.groups()

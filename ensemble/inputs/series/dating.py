@@ -47,7 +47,7 @@ class DateSettings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Dating:
+class DateColumns:
     """Says where a table's dates are, before they are parsed.
 
     Attributes:
@@ -83,7 +83,7 @@ def day_column(table: Table) -> str | None:
 
 def date_rows(
     table: Table, counted: Sequence[str], settings: DateSettings, notes: list[str]
-) -> Dating:
+) -> DateColumns:
     """Find the dates of a long table. `counted` lists the columns that hold its counts."""
     name = settings.column
     name = _date_column(table, counted, settings, notes) if name is None else table.column(name)
@@ -92,17 +92,17 @@ def date_rows(
         raise InputError(cause, "Name a column of counts.", table.header_location)
     texts = table.texts(name)
     if name == day_column(table):
-        return Dating([name], texts, False, True)
+        return DateColumns([name], texts, False, True)
     if year := _year_beside(table, name):
         joined = [
             f"{y.removesuffix('.0')} {w}" if y[:1].isdigit() and w[-1:].isdigit() else w or y
             for y, w in zip(table.texts(year), texts, strict=True)
         ]
-        return Dating([name, year], joined, True)
-    return Dating([name], texts, _are_weeks(name, texts, settings))
+        return DateColumns([name, year], joined, True)
+    return DateColumns([name], texts, _are_weeks(name, texts, settings))
 
 
-def date_headings(table: Table, settings: DateSettings) -> Dating | None:
+def date_headings(table: Table, settings: DateSettings) -> DateColumns | None:
     """Find the dates in a wide table's header, or return None if it has none."""
     weeks = list(filter(year_and_week, table.columns))
     are_weeks = _are_weeks("", weeks, settings)
@@ -111,12 +111,12 @@ def date_headings(table: Table, settings: DateSettings) -> Dating | None:
         return None
     # A heading among the dates that is not one is a typo, and must be reported.
     days = table.columns[table.columns.index(days[0]) : table.columns.index(days[-1]) + 1]
-    return Dating(days, days, are_weeks)
+    return DateColumns(days, days, are_weeks)
 
 
 def read_dates(
     table: Table,
-    dating: Dating,
+    dating: DateColumns,
     texts: list[str],
     settings: DateSettings,
     locate: Callable[[str], Location],

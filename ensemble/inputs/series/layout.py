@@ -12,7 +12,13 @@ import numpy as np
 
 from ensemble.errors import InputError, Location, shorten, suggest
 from ensemble.inputs.series.cells import one_of, read_counts
-from ensemble.inputs.series.dating import DateSettings, Dating, date_headings, date_rows, read_dates
+from ensemble.inputs.series.dating import (
+    DateColumns,
+    DateSettings,
+    date_headings,
+    date_rows,
+    read_dates,
+)
 from ensemble.inputs.series.line_lists import (
     calendar_of_cases,
     is_identifier,
@@ -164,12 +170,12 @@ def _line_list(
     )
 
 
-def _by_start(dating: Dating) -> bool:
+def _by_start(dating: DateColumns) -> bool:
     return bool(_START_NAME.search(fold(dating.columns[0]))) and not dating.are_weeks
 
 
 def dated_rows(
-    table: Table, dating: Dating, chosen: np.ndarray, settings: DateSettings, notes: list[str]
+    table: Table, dating: DateColumns, chosen: np.ndarray, settings: DateSettings, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mask `chosen` without rows whose date is "Total", and those rows' dates."""
     totals = chosen & one_of(dating.texts, set(filter(is_total, set(dating.texts))))
@@ -190,7 +196,7 @@ def dated_rows(
 def _wide(
     table: Table,
     columns: Sequence[str],
-    dating: Dating,
+    dating: DateColumns,
     where: Mapping[str, str],
     settings: DateSettings,
 ) -> SeriesLayout:

@@ -26,7 +26,7 @@ from ensemble.inputs.series.rows import (
     addends_of,
     by_region,
     counted,
-    refuse_merging,
+    refuse_repeated_dates,
     regions_of,
     up_to,
 )
@@ -94,7 +94,7 @@ class Series:
         return (self.dates - np.datetime64(self.day_zero, "D")).astype(int)
 
 
-class _View(NamedTuple):
+class _FileAsOf(NamedTuple):
     """The state of a file on the date `until`.
 
     `known` marks the rows published by then. `repeated` says whether each version of a line list
@@ -200,7 +200,7 @@ class SeriesFile:
             if len(np.unique(published[known])) > 1:
                 notes.append(Note(f'the rows of each "{AS_OF}" are taken to be {reading}'))
         as_of = None if published is None else published[known].max()
-        view = _View(until, as_of, known, calendars, repeated, versions, notes)
+        view = _FileAsOf(until, as_of, known, calendars, repeated, versions, notes)
         # Not even the regions' order and spelling may come from rows that were published later.
         regions = regions_of(self._texts[known].tolist())[0]
         found = (self._of_region(names, len(regions) > 1, view) for names in regions)
@@ -215,7 +215,7 @@ class SeriesFile:
             )
         return Note(f"the only version is of {first}, so it may hold revisions made after {until}")
 
-    def _of_region(self, spellings: list[str], has_others: bool, view: _View) -> Series | None:
+    def _of_region(self, spellings: list[str], has_others: bool, view: _FileAsOf) -> Series | None:
         layout, added, published = self._layout, self._added, self.published
         name, *other_spellings = spellings
         code = self._code_of[label_key(name)]
@@ -228,12 +228,12 @@ class SeriesFile:
             if all(np.isnan(part.values).all() for part in history.values()):
                 return None  # A remark or a row of units.
             notes.append(Note(f'these rows have nothing in the column "{self._region}"'))
-        parts = {column: self._standing(part, view) for column, part in history.items()}
+        parts = {column: self._latest(part, view) for column, part in history.items()}
         if added and not self._keep_totals:
             parts = without_totals(parts, added, layout.table, notes)
         if not added and not layout.calendars:
             for part in parts.values():
-                refuse_merging(part, layout, self._region)
+                refuse_repeated_dates(part, layout, self._region)
         constants = self._constants(max(parts.values(), key=lambda part: len(part.rows)))
         if layout.calendars:
             parts = {c: counted(part, view.calendars[c]) for c, part in parts.items()}
@@ -285,7 +285,7 @@ class SeriesFile:
             view.as_of,
         )
 
-    def _standing(self, counts: Counts, view: _View) -> Counts:
+    def _latest(self, counts: Counts, view: _FileAsOf) -> Counts:
         """Drop the rows that a later version has replaced."""
         published = self.published
         if published is None:

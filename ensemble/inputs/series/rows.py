@@ -51,7 +51,7 @@ def by_region(counts: Counts, codes: np.ndarray, regions: int) -> list[Counts]:
     return [counts.only(piece) for piece in pieces]
 
 
-def refuse_merging(counts: Counts, layout: SeriesLayout, region: str | None) -> None:
+def refuse_repeated_dates(counts: Counts, layout: SeriesLayout, region: str | None) -> None:
     """Raise if two rows have the same date, naming a column that tells them apart."""
     repeated = np.flatnonzero(counts.dates[1:] == counts.dates[:-1])
     if not repeated.size:

@@ -16,9 +16,9 @@ _MONTH = 30
 _RUN_OF = {1: 2, 7: 2, _MONTH: 2}
 _RUN_OF_OTHERS = 4
 # A floor on the variance of a log count around its neighbours' trend.
-_LEAST_VARIANCE = 0.05
+_MIN_VARIANCE = 0.05
 # In log odds: the cap on the whole series' evidence, and the threshold for a longer span.
-_MOST_SHARED_EVIDENCE, _ENOUGH_EVIDENCE = 3.0, 1.0
+_MAX_SHARED_EVIDENCE, _ENOUGH_EVIDENCE = 3.0, 1.0
 
 
 class Spans(NamedTuple):
@@ -61,14 +61,14 @@ def spans_of(
     dates, counts = dates[order], counts[order]
     days = np.abs((dates - dates[0]).astype(int))
     steps = np.diff(days)
-    rhythm, steady = _rhythm(steps)
+    rhythm, steady = _usual_intervals(steps)
     # The first report is taken to be like those that follow it.
     rhythm = np.append(rhythm[0], rhythm)
     usual = np.where(rhythm == _MONTH, _month_lengths(dates, forward), rhythm)
     steps = np.append(usual[0], steps)
     doubtful = np.where(rhythm == _MONTH, steps >= 56, (steps > usual) & (steps % usual == 0))
     if covers is None:
-        longer = _hold_their_gaps(days, counts, usual, steps, doubtful)
+        longer = _cover_their_gaps(days, counts, usual, steps, doubtful)
     else:
         longer = doubtful & (covers == "since_last_report")
     lengths = np.where(doubtful & ~longer, usual, steps)
@@ -87,7 +87,7 @@ def _in_months(steps: np.ndarray) -> np.ndarray:
     return np.where((steps >= 28) & (steps <= 31), _MONTH, steps)
 
 
-def _rhythm(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _usual_intervals(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the usual reporting interval around each step, and a mask of the steps in runs."""
     alike = _in_months(steps)
     if not (steps == 31).any() and len(set(steps[alike == _MONTH])) == 1:
@@ -111,7 +111,7 @@ def _month_lengths(dates: np.ndarray, forward: bool) -> np.ndarray:
     return ((month + one_month).astype("M8[D]") - month.astype("M8[D]")).astype(int)
 
 
-def _hold_their_gaps(
+def _cover_their_gaps(
     days: np.ndarray, counts: np.ndarray, usual: np.ndarray, steps: np.ndarray, doubtful: np.ndarray
 ) -> np.ndarray:
     """Mark the `doubtful` reports whose counts are large enough to cover their whole step.
@@ -134,7 +134,7 @@ def _hold_their_gaps(
         rate, middle = (logged - np.log(lengths))[known], (days - lengths / 2)[known]
         share = np.diff(middle)[:-1] / (middle[2:] - middle[:-2])
         between = rate[:-2] + share * (rate[2:] - rate[:-2])
-        return float(np.mean((rate[1:-1] - between) ** 2)) + _LEAST_VARIANCE / 10
+        return float(np.mean((rate[1:-1] - between) ** 2)) + _MIN_VARIANCE / 10
 
     overall = known.sum() / 2 * np.log(roughness(short) / roughness(steps))
     sure = np.flatnonzero(known & ~doubtful)
@@ -152,8 +152,8 @@ def _hold_their_gaps(
         expected = np.polyval(trend, -both / 2) + np.log(both)
         scatter = np.var(rate - np.polyval(trend, when), ddof=2)
         misses = (logged[i] - expected) ** 2
-        evidence[i] = (misses[0] - misses[1]) / 2 / (_LEAST_VARIANCE + scatter + np.exp(-logged[i]))
+        evidence[i] = (misses[0] - misses[1]) / 2 / (_MIN_VARIANCE + scatter + np.exp(-logged[i]))
     # Gaps of one length on one weekday, such as weekends, have one cause.
     _, cause = np.unique(7 * steps + days % 7, return_inverse=True)
-    shared = np.clip(overall, -_MOST_SHARED_EVIDENCE, _MOST_SHARED_EVIDENCE)
+    shared = np.clip(overall, -_MAX_SHARED_EVIDENCE, _MAX_SHARED_EVIDENCE)
     return doubtful & (np.bincount(cause, evidence)[cause] + shared > _ENOUGH_EVIDENCE)

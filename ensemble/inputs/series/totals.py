@@ -3,14 +3,14 @@
 import numpy as np
 
 from ensemble.errors import InputError, shorten
-from ensemble.inputs.series.aggregates import TOLERANCE, Aggregates, names_whole
+from ensemble.inputs.series.aggregates import TOLERANCE, AggregateDetector, names_grand_total
 from ensemble.inputs.series.layout import Counts, is_total, label_key
 from ensemble.inputs.series.notes import Note
 from ensemble.inputs.series.parts import Parts
 from ensemble.inputs.tables.table import Table
 
 # Sums are compared on a sample of the dates, so that the work does not grow with them.
-_MOST_DATES, _MOST_CELLS = 400, 2_000_000
+_MAX_DATES, _MAX_CELLS = 400, 2_000_000
 
 
 def without_totals(
@@ -33,12 +33,12 @@ def without_totals(
         keys = np.array([list(map(label_key, own)) for own in texts], object)
         values = _by_part_and_date(counts, index, len(codes))
         _refuse_labelled_totals(counts, texts, index, parts, table)
-        found = Aggregates(values, keys)
+        found = AggregateDetector(values, keys)
         sizes = np.nansum(values, axis=1)
         top = int(sizes.argmax())
         is_exceeded = sizes[~found.left_out].sum() > (1 + TOLERANCE) * sizes[top]
         is_added = not found.left_out[top] and found.whole is None
-        if (is_added or is_exceeded) and (whole := _naming_whole(keys, top)) is not None:
+        if (is_added or is_exceeded) and (whole := _grand_total_column(keys, top)) is not None:
             raise _counted_twice(parts, whole, rows[top], table)
         names = [
             f'"{shorten(next(filter(None, own)))}"' if any(own) else f"line {table.where(row).line}"
@@ -69,7 +69,7 @@ def _by_part_and_date(counts: Counts, index: np.ndarray, parts: int) -> np.ndarr
     dates, position = np.unique(counts.dates, return_inverse=True)
     # Many files have their values on one weekday, so the sample is of the dates with some.
     busy = np.flatnonzero(np.bincount(position, np.nan_to_num(counts.values) != 0))
-    busy = busy[:: 1 + len(busy) // max(1, min(_MOST_DATES, _MOST_CELLS // parts))]
+    busy = busy[:: 1 + len(busy) // max(1, min(_MAX_DATES, _MAX_CELLS // parts))]
     column = np.full(len(dates), -1)
     column[busy] = np.arange(len(busy))
     values, used = np.full((parts, len(busy)), np.nan), column[position] >= 0
@@ -77,10 +77,10 @@ def _by_part_and_date(counts: Counts, index: np.ndarray, parts: int) -> np.ndarr
     return values
 
 
-def _naming_whole(keys: np.ndarray, part: int) -> int | None:
+def _grand_total_column(keys: np.ndarray, part: int) -> int | None:
     """Return the label column in which this part, but not every part, has a name like "World"."""
     for index, column in enumerate(keys.T):
-        if names_whole([column[part]]) and (column != column[part]).any():
+        if names_grand_total([column[part]]) and (column != column[part]).any():
             return index
     return None
 

@@ -8,12 +8,12 @@ from ensemble.inputs.series.notes import Note, on_dates
 from ensemble.inputs.tables.table import Table
 
 # A series that has a row for fewer of its days or weeks than this is irregular, not gappy.
-_LEAST_COVERAGE = 0.1
+_MIN_COVERAGE = 0.1
 # A running total may fall on this share of its changes, for corrections.
-_MOST_CORRECTIONS = 0.1
+_MAX_CORRECTIONS = 0.1
 # Growth has slowed if that of the last third, in logarithms, is below this share of the first's.
 _SLOWED = 0.25
-_LEAST_CHANGES_A_THIRD = 4
+_MIN_CHANGES_PER_THIRD = 4
 # The median size of second differences, in Poisson's sds. That of counts is 0.67 or more.
 _SMOOTH = 0.2
 FALLS = ": looks cumulative, but falls on "
@@ -28,7 +28,7 @@ def calendar_of(dates: np.ndarray, notes: list[str]) -> np.ndarray:
     step = 7 if weekly else 1
     if weekly:
         notes.append("the dates are weekly")
-    if np.bincount(steps).argmax() == step and len(steps) * step >= _LEAST_COVERAGE * steps.sum():
+    if np.bincount(steps).argmax() == step and len(steps) * step >= _MIN_COVERAGE * steps.sum():
         return np.arange(dates[0], dates[-1] + np.timedelta64(1, "D"), np.timedelta64(step, "D"))
     longest = f"{steps.max()} days, after {dates[steps.argmax()]}"
     notes.append(f"the dates are not evenly daily or weekly: the longest step is {longest}")
@@ -71,7 +71,7 @@ def values_on(
 
 def _seldom_falls(changes: np.ndarray) -> bool:
     falls = changes < 0
-    few = falls.sum() <= max(1, _MOST_CORRECTIONS * np.count_nonzero(changes))
+    few = falls.sum() <= max(1, _MAX_CORRECTIONS * np.count_nonzero(changes))
     return bool(few and (changes > 0).sum() > falls.sum() and changes.sum() > -changes[falls].sum())
 
 
@@ -84,11 +84,11 @@ def looks_like_running_total(values: np.ndarray) -> bool:
     """
     values = values[values > 0]
     changes, third = np.diff(values), (len(values) - 1) // 3
-    if third < _LEAST_CHANGES_A_THIRD or not _seldom_falls(changes):
+    if third < _MIN_CHANGES_PER_THIRD or not _seldom_falls(changes):
         return False
     early, late = np.log([values[third] / values[0], values[-1] / values[-1 - third]])
     last_falls = (changes[-third:] < 0).sum()
-    if 0 <= late < _SLOWED * early and last_falls <= _MOST_CORRECTIONS * third:
+    if 0 <= late < _SLOWED * early and last_falls <= _MAX_CORRECTIONS * third:
         return True
     is_corrected = ((changes[:-1] < 0) & (changes[1:] > 0)).any()
     scatter = np.abs(np.diff(changes)) / np.sqrt(6 * values[1:-1])

@@ -11,7 +11,7 @@ from ensemble.inputs.series.layout import Counts
 from ensemble.inputs.tables.table import Table
 
 # Bounds the work on files with a version for every day of several years.
-_MOST_VERSIONS = 400
+_MAX_VERSIONS = 400
 
 
 class Versions(NamedTuple):
@@ -84,8 +84,8 @@ def versions_of(
     for rows in np.split(order, np.flatnonzero(np.diff(version[order])) + 1):
         standing[part[rows], position[rows]] = counts.values[rows]
         sums.append(np.where(listed, standing.sum(0), np.nan))
-        del sums[:-_MOST_VERSIONS]
-    return Versions(as_of[-_MOST_VERSIONS:], np.array(sums)[: len(as_of)])
+        del sums[:-_MAX_VERSIONS]
+    return Versions(as_of[-_MAX_VERSIONS:], np.array(sums)[: len(as_of)])
 
 
 def versions_of_cases(
@@ -94,7 +94,7 @@ def versions_of_cases(
     """Return a line list's counts in each version, with NaN for dates after its publication."""
     cases = cases.only(np.isin(cases.dates, dates))
     as_of, position = published[cases.rows], np.searchsorted(dates, cases.dates)
-    versions = np.unique(as_of)[-_MOST_VERSIONS:]
+    versions = np.unique(as_of)[-_MAX_VERSIONS:]
     values = np.full((len(versions), len(dates)), np.nan)
     for row, day in zip(values, versions, strict=True):
         counts = np.bincount(position[as_of == day if repeated else as_of <= day], None, len(dates))

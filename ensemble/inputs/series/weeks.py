@@ -8,7 +8,7 @@ from typing import Literal
 from epiweeks import Week
 
 from ensemble.errors import shorten
-from ensemble.inputs.series.dates import DateError, is_whole_week, plain
+from ensemble.inputs.series.dates import DateError, is_whole_week, normalise_date
 
 WeekSystem = Literal["cdc", "iso"]
 
@@ -25,7 +25,7 @@ _NOTES = {
 
 
 def year_and_week(text: str) -> tuple[int, int] | None:
-    match = _YEAR_WEEK.fullmatch(plain(text))
+    match = _YEAR_WEEK.fullmatch(normalise_date(text))
     return (int(match[1]), int(match[2])) if match else None
 
 

@@ -87,8 +87,7 @@ def _separator(text: str, may_be_one_column: bool) -> str:
 
 
 def _score(lines: list[str], separator: str) -> tuple[int, int]:
-    """Return how many characters lie in numbers or dates, and how many rows have the usual width.
-    """
+    """Count the characters in numbers or dates, and the rows that have the usual width."""
     rows = [row for line in lines for row in _reader([line], separator) if len(row) > 1]
     cells = (cell.strip() for row in rows for cell in row)
     widths = Counter(map(len, rows))

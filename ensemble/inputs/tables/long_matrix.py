@@ -12,13 +12,13 @@ from ensemble.inputs.tables.finding import lacks_corner, used_columns, with_corn
 from ensemble.inputs.tables.grid import Grid
 from ensemble.inputs.tables.table import Table, with_header
 
-_MOST_COLUMNS = 20
+_MAX_COLUMNS = 20
 _PERSON = re.compile(r"contact[oe]r|part|respond|individual|\b(?:from|ego|source|row|i)\b")
 _MET = re.compile(r"con?tact(?![oe]r)|\b(?:to|cnt|alter|target|met|col|column|j)\b")
 _CONTACTS = re.compile(r"contacts|mean|value|rate", re.IGNORECASE)
 
 
-class Pairs(NamedTuple):
+class LongMatrix(NamedTuple):
     """A contact matrix in long form, with the names of its three columns.
 
     `person` holds the participant's group, `met` the contact's group, and `contacts` the rate.
@@ -57,10 +57,10 @@ class Pairs(NamedTuple):
         return np.array([[found[one, other] for other in labels] for one in labels]), labels
 
 
-def find_pairs(grid: Grid) -> Pairs | None:
+def find_long_matrix(grid: Grid) -> LongMatrix | None:
     """Recognise a long matrix: two columns with the same set of labels, and one of numbers."""
     used = used_columns(grid)
-    if not 3 <= len(used) <= _MOST_COLUMNS or len(grid) < 4:
+    if not 3 <= len(used) <= _MAX_COLUMNS or len(grid) < 4:
         return None
     if not is_number(grid.cells[0, used[-1]]):
         table = with_header(with_corner(grid) if lacks_corner(grid) else grid, keep_index=False)
@@ -82,12 +82,12 @@ def find_pairs(grid: Grid) -> Pairs | None:
             cause = f"several columns could hold the contacts: {shorten(', '.join(named))}"
             raise InputError(cause, "Keep one of them.", table.header_location)
         if named:
-            person, met = sorted([first, second], key=_sounds_met)
-            return Pairs(table, person, met, named[0])
+            person, met = sorted([first, second], key=_contact_score)
+            return LongMatrix(table, person, met, named[0])
     return None
 
 
-def _sounds_met(name: str) -> int:
+def _contact_score(name: str) -> int:
     """Score a heading: 1 if it suggests the contact's group, -1 the participant's, and else 0."""
     words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).lower()
     return bool(_MET.search(words)) - bool(_PERSON.search(words))

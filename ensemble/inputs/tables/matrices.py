@@ -14,7 +14,7 @@ from ensemble.inputs.numbers import MINUS_SIGNS
 from ensemble.inputs.tables.cell_numbers import MISSING, MONTH, UNCALCULATED, is_date, is_number
 from ensemble.inputs.tables.finding import lacks_corner, read_grid, used_columns, with_corner
 from ensemble.inputs.tables.grid import Grid, uncalculated
-from ensemble.inputs.tables.long_matrix import find_pairs
+from ensemble.inputs.tables.long_matrix import find_long_matrix
 from ensemble.inputs.tables.table import Table, fold, with_header
 
 _DAY_AND_MONTH = re.compile(rf"[0-9]+[-./ ]+{MONTH}|{MONTH}[-./ ]+[0-9]+", re.IGNORECASE)
@@ -39,7 +39,7 @@ def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
     try:
         return _square(grid)
     except InputError:
-        if (pairs := find_pairs(grid)) is None:
+        if (pairs := find_long_matrix(grid)) is None:
             raise
     table, names = pairs.table, (pairs.person, pairs.met)
     people, met = (_tidied(table.texts(name), table.where) for name in names)

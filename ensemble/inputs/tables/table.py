@@ -84,8 +84,7 @@ class Table:
         return self._rows.where(row)
 
     def take(self, rows: Sequence[int] | np.ndarray) -> "Table":
-        """Select rows by index or by mask. The decimal mark is still inferred from the whole file.
-        """
+        """Select rows by index or mask. The decimal mark is still inferred from the whole file."""
         chosen = np.arange(len(self._body)) if self._chosen is None else self._chosen
         return replace(self, _chosen=chosen[np.asarray(rows)] if len(rows) else chosen[:0])
 

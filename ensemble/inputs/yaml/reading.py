@@ -17,7 +17,7 @@ import yaml
 from ensemble.errors import InputError, Location, shorten
 from ensemble.inputs.place import Key, Place
 from ensemble.inputs.text import read_text
-from ensemble.inputs.yaml import slips
+from ensemble.inputs.yaml import mistakes
 
 MAX_YAML_BYTES = 2_000_000
 MAX_NESTING = 40
@@ -36,20 +36,20 @@ _TOO_MANY = f"there are more than {MAX_VALUES:,} values", "Put long lists in a t
 
 def read_yaml(path: Path) -> tuple[Any, Place]:
     """Return the file's content, or None if it is empty, and the `Place` of its root."""
-    lines = slips.tidy_lines(read_text(path, MAX_YAML_BYTES))
+    lines = mistakes.tidy_lines(read_text(path, MAX_YAML_BYTES))
     tabbed = [n for n, line in enumerate(lines, start=1) if _TAB_INDENT.match(line)]
     # Tabs are read as meant if every usual width that gives valid YAML gives the same data.
     readings, errors = [], []
     for width in _TAB_WIDTHS if tabbed else _TAB_WIDTHS[:1]:
         try:
-            readings.append(_read([slips.without_tabs(x, width) for x in lines], str(path)))
+            readings.append(_read([mistakes.without_tabs(x, width) for x in lines], str(path)))
         except InputError as error:
             errors.append(error)
     if readings and all(data == readings[0][0] for data, _ in readings[1:]):
         return readings[0]
-    if not readings and not (tabbed and errors[0].cause.startswith(slips.INVALID)):
+    if not readings and not (tabbed and errors[0].cause.startswith(mistakes.INVALID)):
         raise errors[0]
-    raise InputError(*slips.TABS, Location(str(path), tabbed[0], lines[tabbed[0] - 1]))
+    raise InputError(*mistakes.TABS, Location(str(path), tabbed[0], lines[tabbed[0] - 1]))
 
 
 def _read(lines: list[str], file: str) -> tuple[Any, Place]:
@@ -155,10 +155,10 @@ class _Composer:
             )
             if "nesting depth" in str(error.problem):  # libyaml reads ahead, to its own limit
                 raise self.error(at, *_TOO_DEEP) from None
-            line, slip = slips.explain(error.problem or "", self.lines, at, began)
-            raise self.error(line, *slip) from None
+            line, mistake = mistakes.explain(error.problem or "", self.lines, at, began)
+            raise self.error(line, *mistake) from None
         except (yaml.YAMLError, UnicodeError) as error:
-            raise InputError(f"{slips.INVALID} ({error})", "", Location(self.file)) from None
+            raise InputError(f"{mistakes.INVALID} ({error})", "", Location(self.file)) from None
 
     def _only_document(self) -> _Node | None:
         root = None
@@ -169,8 +169,8 @@ class _Composer:
                     cause = 'a second document starts here, after "---"'
                     raise self.error(node.line, cause, 'Remove the "---", or split the file.')
                 root = root or (node if node.content != "" else None)
-        if root and (slip := slips.tight_colon(root.bare)):
-            raise self.error(root.line, *slip)
+        if root and (mistake := mistakes.tight_colon(root.bare)):
+            raise self.error(root.line, *mistake)
         return root
 
     def _node(self, event: Any, depth: int) -> _Node:
@@ -189,8 +189,8 @@ class _Composer:
         if isinstance(event, yaml.ScalarEvent):
             node = _Node(event, event.value)
             self.characters += len(event.value)
-            if slip := slips.typographic(node.bare):
-                raise self.error(line, *slip)
+            if mistake := mistakes.typographic(node.bare):
+                raise self.error(line, *mistake)
         else:
             children = []
             while not isinstance(inner := next(self.events), yaml.CollectionEndEvent):
@@ -234,8 +234,8 @@ class _Composer:
                 first = own[key.content][0].line
                 cause = f'"{shorten(key.content)}" is given twice, on lines {first} and {key.line}'
                 raise self.error(key.line, cause, "Keep one of them.")
-            if value.content == "" and (slip := slips.tight_colon(key.bare)):
-                raise self.error(key.line, *slip)
+            if value.content == "" and (mistake := mistakes.tight_colon(key.bare)):
+                raise self.error(key.line, *mistake)
             own[key.content] = key, value
         if "<<" not in own or not own["<<"][0].bare:
             return own
@@ -264,7 +264,7 @@ class _Composer:
             if suspect:
                 number = shorten(f"{left.bare},{right.bare}")
                 cause = f'"{number}" is ambiguous: it could be one number or two'
-                raise self.error(left.line, cause, slips.AMBIGUOUS_COMMA)
+                raise self.error(left.line, cause, mistakes.AMBIGUOUS_COMMA)
 
 
 def _gap(left: _Node, right: _Node) -> int:

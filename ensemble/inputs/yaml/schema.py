@@ -16,9 +16,9 @@ from pydantic import (
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from ensemble.errors import InputError, shorten, suggest
-from ensemble.inputs.numbers import describe, parse_number, parse_whole
+from ensemble.inputs.numbers import describe_value, parse_number, parse_whole
 from ensemble.inputs.place import Place
-from ensemble.inputs.yaml.slips import tight_colon
+from ensemble.inputs.yaml.mistakes import tight_colon
 
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _ISO_DATE = re.compile(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})(?:[T ]00:00(?::00(?:\.0+)?)?)?")
@@ -49,46 +49,48 @@ class Strict(BaseModel):
 def _flag(value: Any) -> bool:
     word = str(value).strip().lower()
     if word not in _FLAGS:
-        raise ValueError(f"expected true or false, not {describe(value)}")
+        raise ValueError(f"expected true or false, not {describe_value(value)}")
     return _FLAGS[word]
 
 
 def _text(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | Integral):
-        raise ValueError(f"expected text, not {describe(value)}")
+        raise ValueError(f"expected text, not {describe_value(value)}")
     return str(value)
 
 
 def _day(value: Any) -> datetime.date:
     match = _ISO_DATE.fullmatch(str(value).strip())
     if not match:
-        raise ValueError(f"expected a date as year-month-day (2020-03-15), not {describe(value)}")
+        raise ValueError(
+            f"expected a date as year-month-day (2020-03-15), not {describe_value(value)}"
+        )
     try:
         return datetime.date(*map(int, match.groups()))
     except ValueError:
-        raise ValueError(f"{describe(value)} is not a day of the calendar") from None
+        raise ValueError(f"{describe_value(value)} is not a day of the calendar") from None
 
 
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str | Integral) else value
 
 
-def _seen_as(*types: str, **more: Any) -> WithJsonSchema:
+def _json_schema(*types: str, **more: Any) -> WithJsonSchema:
     """Declare a field's JSON Schema types. An editor parses 2020 as a number, but 15% as text."""
     return WithJsonSchema({"type": list(types), **more})
 
 
 _SCALARS = ("string", "number", "boolean")
 
-Number = Annotated[float, BeforeValidator(parse_number), _seen_as("number", "string")]
-Whole = Annotated[int, BeforeValidator(parse_whole), _seen_as("integer", "string")]
-Flag = Annotated[bool, BeforeValidator(_flag), _seen_as("boolean", "string")]
-Text = Annotated[str, BeforeValidator(_text), _seen_as(*_SCALARS)]
-Day = Annotated[datetime.date, BeforeValidator(_day), _seen_as("string")]
+Number = Annotated[float, BeforeValidator(parse_number), _json_schema("number", "string")]
+Whole = Annotated[int, BeforeValidator(parse_whole), _json_schema("integer", "string")]
+Flag = Annotated[bool, BeforeValidator(_flag), _json_schema("boolean", "string")]
+Text = Annotated[str, BeforeValidator(_text), _json_schema(*_SCALARS)]
+Day = Annotated[datetime.date, BeforeValidator(_day), _json_schema("string")]
 Names = Annotated[
     list[Text],
     BeforeValidator(_listed),
-    _seen_as("array", *_SCALARS, items={"type": list(_SCALARS)}),
+    _json_schema("array", *_SCALARS, items={"type": list(_SCALARS)}),
 ]
 
 Section = TypeVar("Section", bound=BaseModel)
@@ -124,13 +126,13 @@ def _in_plain_words(fault: ErrorDetails, place: Place) -> InputError:
         return place.error(f"{name}: {context['error']}")
     if kind == "literal_error":
         choices = re.findall(r"'([^']*)'", context["expected"]) or [context["expected"]]
-        cause = f"{name} must be one of {', '.join(choices)}, not {describe(given)}"
+        cause = f"{name} must be one of {', '.join(choices)}, not {describe_value(given)}"
         nearest = suggest(str(given), choices)
         return place.error(cause, nearest if nearest.startswith("Did you mean") else "")
     if kind in _KINDS:
-        slip = tight_colon(given) if isinstance(given, str) else None
-        cause = f"{name} must be {_KINDS[kind]}, not {describe(given)}"
-        return place.error(*slip or (cause, "Check the indentation, dashes and brackets."))
+        mistake = tight_colon(given) if isinstance(given, str) else None
+        cause = f"{name} must be {_KINDS[kind]}, not {describe_value(given)}"
+        return place.error(*mistake or (cause, "Check the indentation, dashes and brackets."))
     if kind in ("too_short", "too_long"):
         limit = context.get("min_length", context.get("max_length"))
         side = "at least" if kind == "too_short" else "at most"
@@ -139,7 +141,7 @@ def _in_plain_words(fault: ErrorDetails, place: Place) -> InputError:
     for bound, words in _BOUNDS.items():
         if bound in context:
             limit = f"{context[bound]:,}".removesuffix(".0")
-            shown = describe(given).strip('"')
+            shown = describe_value(given).strip('"')
             return place.error(f"{name} must be {words} {limit}, not {shown}")
     return place.error(f"{name}: {fault['msg']}")
 

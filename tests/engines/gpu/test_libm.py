@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ensemble.engines.compiler.graph import IN_NUMPY
-from ensemble.engines.gpu.functions import BY_OPERATION
+from ensemble.engines.gpu.libm import BY_OPERATION
 
 EDGES = [0, 1, -1, 0.5, -0.5, 0.1, 2, -2, 3, -3, 7, 1e-300, 800, -800, np.inf, -np.inf, np.nan]
 

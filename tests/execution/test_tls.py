@@ -15,8 +15,8 @@ from distributed import Security
 from toy_tasks import chunks
 
 from ensemble.errors import RunError
-from ensemble.execution import keys
-from ensemble.execution.dask_client import TidyClient
+from ensemble.execution import tls
+from ensemble.execution.dask_client import SelfClosingClient
 from ensemble.execution.runner import Placement, Runner
 
 
@@ -28,7 +28,9 @@ def test_a_client_without_the_certificate_is_refused(tmp_path, monkeypatch, capf
         return {"scheduler": get_worker().scheduler.address, "pid": os.getpid()}
 
     def workers_seen(address, security):
-        with closing(TidyClient(address, security=security, timeout=1, set_as_default=False)) as c:
+        with closing(
+            SelfClosingClient(address, security=security, timeout=1, set_as_default=False)
+        ) as c:
             return len(c.nthreads())
 
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
@@ -41,7 +43,7 @@ def test_a_client_without_the_certificate_is_refused(tmp_path, monkeypatch, capf
         secret = key.read_text().splitlines()[1]
         assert secret not in f"{worker.cmdline()} {worker.environ()} {capfd.readouterr()}"
 
-        assert workers_seen(address, keys.security_of(key)) == 1
+        assert workers_seen(address, tls.security_from_file(key)) == 1
         with pytest.raises(OSError, match=r"closed|Timed out"):
             workers_seen(address.replace("tls", "tcp"), Security())
         # This one trusts the scheduler, so it is the scheduler that says no.
@@ -73,10 +75,10 @@ def test_the_key_goes_with_the_run(tmp_path, number):
 
 def test_only_keys_of_runs_that_are_gone_are_swept_up(tmp_path, monkeypatch):
     with ExitStack() as stack:
-        (first,), (second,) = (keys.secure(stack, [tmp_path])[1] for _ in range(2))
+        (first,), (second,) = (tls.cluster_security(stack, [tmp_path])[1] for _ in range(2))
         assert first.read_text() != second.read_text()
         monkeypatch.setattr(psutil, "pid_exists", lambda _: False)
-        assert keys.secure(stack, [tmp_path])[1] == [*tmp_path.rglob("key.pem")]
+        assert tls.cluster_security(stack, [tmp_path])[1] == [*tmp_path.rglob("key.pem")]
 
 
 def test_no_key_is_written_to_a_disk_that_ignores_permissions(tmp_path, monkeypatch):
@@ -85,5 +87,5 @@ def test_no_key_is_written_to_a_disk_that_ignores_permissions(tmp_path, monkeypa
     )
     with ExitStack() as stack:
         with pytest.raises(RunError, match="cannot be kept private"):
-            keys.secure(stack, [tmp_path])
+            tls.cluster_security(stack, [tmp_path])
         assert [file.read_text() for file in tmp_path.rglob("key.pem")] == [""]

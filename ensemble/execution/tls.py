@@ -36,7 +36,7 @@ def configured_security(**settings: Any) -> "Security":
     return security
 
 
-def secure(stack: ExitStack, folders: Sequence[Path]) -> tuple["Security", list[Path]]:
+def cluster_security(stack: ExitStack, folders: Sequence[Path]) -> tuple["Security", list[Path]]:
     """Return the TLS settings for a new cluster, and the paths of its key files.
 
     The user's own certificates are used if they cover the scheduler, workers and client, and there
@@ -53,16 +53,16 @@ def secure(stack: ExitStack, folders: Sequence[Path]) -> tuple["Security", list[
     files = []
     for folder in folders:
         with suppress(OSError):
-            files.append(_keep(stack, folder, made.tls_worker_key + made.tls_worker_cert))
+            files.append(_write_key(stack, folder, made.tls_worker_key + made.tls_worker_cert))
     if not files:
         raise RunError(
             f"the cluster's key cannot be kept private in {' or '.join(map(str, folders))}\n"
             "Make one of them writable, or give Dask your own TLS certificates."
         )
-    return security_of(files[0]), files
+    return security_from_file(files[0]), files
 
 
-def security_of(file: Path) -> "Security":
+def security_from_file(file: Path) -> "Security":
     """Return TLS settings that read the key from `file`.
 
     Given a key in memory, Dask would copy it to temporary files of its own.
@@ -73,7 +73,7 @@ def security_of(file: Path) -> "Security":
     return Security(require_encryption=True, tls_ca_file=str(file), **paths)
 
 
-def _keep(stack: ExitStack, folder: Path, secret: str) -> Path:
+def _write_key(stack: ExitStack, folder: Path, secret: str) -> Path:
     """Write `secret` to a file that only the user can read, and delete those of dead runs."""
     import psutil
 

@@ -15,7 +15,7 @@ from ensemble.execution.progress import note
 _abandoned: dict[threading.Thread, int | None] = {}
 
 
-def abandon(threads: list[threading.Thread]) -> None:
+def abandon_threads(threads: list[threading.Thread]) -> None:
     """Register threads that may outlive the run. The exit hook waits for them or exits at once."""
     for ended in [thread for thread in _abandoned if not thread.is_alive()]:
         del _abandoned[ended]
@@ -25,7 +25,7 @@ def abandon(threads: list[threading.Thread]) -> None:
     atexit.register(_at_exit)
 
 
-def stopped_with(status: int) -> None:
+def record_exit_status(status: int) -> None:
     """Record that a signal ended the run, so the exit hook uses `status` and does not wait."""
     _abandoned.update(dict.fromkeys(_abandoned, status))
 
@@ -35,9 +35,9 @@ def _at_exit() -> None:
     if not running:
         return
     if uncaught := getattr(sys, "last_value", None):
-        _leave_now(-signal.SIGINT if isinstance(uncaught, KeyboardInterrupt) else 1)
+        _exit_now(-signal.SIGINT if isinstance(uncaught, KeyboardInterrupt) else 1)
     for status in filter(None, running.values()):
-        _leave_now(status)
+        _exit_now(status)
     # Python does not tell which status the script chose, so only waiting can keep it.
     note("Waiting for the chunks that are under way. Ctrl-C leaves at once.")
     try:
@@ -45,10 +45,10 @@ def _at_exit() -> None:
             while thread.is_alive():
                 thread.join(0.2)  # On Windows, Ctrl-C does not interrupt a longer wait.
     except KeyboardInterrupt:
-        _leave_now(-signal.SIGINT)
+        _exit_now(-signal.SIGINT)
 
 
-def _leave_now(status: int) -> NoReturn:
+def _exit_now(status: int) -> NoReturn:
     """Run the exit hooks, flush open files, and exit without finalising the interpreter.
 
     A negative `status` is a signal to die by.

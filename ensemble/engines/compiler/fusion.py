@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ensemble.engines.compiler.arrays import ON_DEMAND, WHOLE, Arrays
+from ensemble.engines.compiler.arrays import ON_DEMAND, UNFUSABLE, ArrayNodes
 from ensemble.engines.compiler.graph import HOST_ONLY, Loop, Node, Scalar
 
 Task = Node | Loop
@@ -27,7 +27,7 @@ class Level:
     released: list[Node] = field(default_factory=list)
 
 
-class Plan:
+class FusionSchedule:
     """Assigns each loop's nodes to levels, and decides which arrays must be stored.
 
     Args:
@@ -38,7 +38,7 @@ class Plan:
 
     def __init__(
         self,
-        arrays: Arrays,
+        arrays: ArrayNodes,
         members: Mapping[Loop, Sequence[Node]],
         outputs: Mapping[Loop, Sequence[Scalar]],
     ) -> None:
@@ -70,7 +70,7 @@ class Plan:
         kept = {x for x, _ in self._reads(self._outputs[loop], 0)}
         for task in needs:
             at = levels[level[task]]
-            if isinstance(task, Loop) or task.op in WHOLE:
+            if isinstance(task, Loop) or task.op in UNFUSABLE:
                 at.whole.append(task)
             elif self._is_pass(task):
                 at.passes[self._arrays.size(task)].append(task)
@@ -93,7 +93,7 @@ class Plan:
         return node.op in ON_DEMAND and self._arrays.size(node) > 1
 
     def _is_pass(self, node: Node) -> bool:
-        return self._arrays.size(node) > 1 and node.op not in WHOLE and not node.of
+        return self._arrays.size(node) > 1 and node.op not in UNFUSABLE and not node.of
 
     @staticmethod
     def _is_in(task: Task, loop: Loop) -> bool:
@@ -111,7 +111,7 @@ class Plan:
         elif task.op == "result" and task.of:
             yield task.of, 0
         elif task.op not in HOST_ONLY:
-            yield from self._reads(task.args, int(task.op in (*WHOLE, "view")))
+            yield from self._reads(task.args, int(task.op in (*UNFUSABLE, "view")))
 
     def _reads(self, values: Iterable[Scalar], wait: int) -> Iterator[tuple[Node, int]]:
         for value in values:

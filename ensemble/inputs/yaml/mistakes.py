@@ -12,17 +12,17 @@ _CURLY_QUOTED = re.compile("[\u201c\u201e\u2018][^\u201c\u201d\u2019]*[\u201c\u2
 _TIGHT_COLON = re.compile(r"(?:^[ -]*|[{,] ?)([^\W\d]\w*):(?=[^\s\\/])")
 
 # What is wrong, and how to correct it.
-Slip = tuple[str, str]
+Mistake = tuple[str, str]
 
-_CURLY_QUOTES: Slip = ("curly quotes do not quote in YAML", 'Use straight quotes ("), or none.')
-_DASH: Slip = ("a list item starts with a typographic dash or a bullet", 'Start it with "- ".')
+_CURLY_QUOTES: Mistake = ("curly quotes do not quote in YAML", 'Use straight quotes ("), or none.')
+_DASH: Mistake = ("a list item starts with a typographic dash or a bullet", 'Start it with "- ".')
 INVALID = "this is not valid YAML"
-TABS: Slip = ("the tabs in the indentation leave its depth unclear", "Indent with spaces only.")
+TABS: Mistake = ("the tabs in the indentation leave its depth unclear", "Indent with spaces only.")
 AMBIGUOUS_COMMA = (
     "Write a point for decimals and nothing between thousands, as in 1500.25, "
     "and a space after each comma that separates values."
 )
-_LINE_SLIPS: tuple[tuple[str, Slip], ...] = (
+_LINE_MISTAKES: tuple[tuple[str, Mistake], ...] = (
     ("^ *[\u2013\u2014\u2022*] ", _DASH),
     ("(?:^ *|[:,\\[{-] *)[\u201c\u201e\u2018]", _CURLY_QUOTES),
     (r"^ *\w+ *=", ('"=" does not set a value in YAML', 'Write "name: value".')),
@@ -43,21 +43,21 @@ def without_tabs(line: str, width: int) -> str:
     return line[: len(line) - len(content)].expandtabs(width) + content
 
 
-def typographic(text: str) -> Slip | None:
+def typographic(text: str) -> Mistake | None:
     """Detect curly quotes, or a typographic dash or bullet, in an unquoted scalar."""
     if _CURLY_QUOTED.fullmatch(text):
         return _CURLY_QUOTES
     return _DASH if text.startswith(("\u2013 ", "\u2014 ", "\u2022 ")) else None
 
 
-def tight_colon(text: str) -> Slip | None:
+def tight_colon(text: str) -> Mistake | None:
     """Detect a missing space after a key's colon, as in "days:100"."""
     if match := _TIGHT_COLON.search(text[:500]):
         return f'a space is missing after "{match[1]}:"', f'Write "{match[1]}: " and the value.'
     return None
 
 
-def explain(problem: str, lines: Sequence[str], at: int, began: int) -> tuple[int, Slip]:
+def explain(problem: str, lines: Sequence[str], at: int, began: int) -> tuple[int, Mistake]:
     """Translate the YAML parser's `problem` into a line number and a `Mistake`.
 
     `at` is the line where the parser stopped, and `began` is where the construct that it was
@@ -66,9 +66,9 @@ def explain(problem: str, lines: Sequence[str], at: int, began: int) -> tuple[in
     content = (n for n in range(at - 1, 0, -1) if lines[n - 1].partition("#")[0].strip())
     for number in (at, began, next(content, at)):
         line = lines[number - 1][:500].partition(" #")[0]
-        slips = (slip for pattern, slip in _LINE_SLIPS if re.search(pattern, line))
-        if slip := next(slips, None) or tight_colon(line):
-            return number, slip
+        mistakes = (mistake for pattern, mistake in _LINE_MISTAKES if re.search(pattern, line))
+        if mistake := next(mistakes, None) or tight_colon(line):
+            return number, mistake
     for opener, closer in ("[]", "{}"):
         if f"',' or '{closer}'" in problem:
             return began, (

@@ -13,7 +13,7 @@ from ensemble.engines import choice
 from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.engines.gpu import cuda
 from ensemble.engines.gpu.accelerator import AcceleratorEngine
-from ensemble.engines.gpu.first_use import Reference
+from ensemble.engines.gpu.validation import CpuReference
 from ensemble.engines.program import Program
 from ensemble.results.measurement import Measurement, measures_of
 from ensemble.study.draws import Draws
@@ -65,7 +65,7 @@ def swap_two_bins(batch):
     ],
 )
 def test_each_kind_of_damage_is_found(sound, monkeypatch, damage, named):
-    reference, launch = Reference(GROWTH, FusedEngine(GROWTH), RATES), sound._launch
+    reference, launch = CpuReference(GROWTH, FusedEngine(GROWTH), RATES), sound._launch
     assert reference.mismatch(sound) == ""
 
     def damaged(*arguments):
@@ -84,7 +84,7 @@ def test_each_kind_of_damage_is_found(sound, monkeypatch, damage, named):
 def test_other_rounding_is_no_mismatch(source):
     program, inputs = prepared(source)
     engine = AcceleratorEngine(program, jax.devices("cpu")[:1])
-    assert Reference(program, FusedEngine(program), inputs).mismatch(engine) == ""
+    assert CpuReference(program, FusedEngine(program), inputs).mismatch(engine) == ""
 
 
 def test_the_versions_that_are_trusted_are_those_that_ci_installs():

@@ -15,25 +15,25 @@ from ensemble.engines.histogram import NOT_FINITE, PAGES, Histogram
 from ensemble.engines.program import Batch, Engine, Program
 
 # A whole tile and part of another, unless their rows would be bulky.
-_DRAWS, _MOST_VALUES = (4, 150), 2**23
+_DRAWS, _MAX_VALUES = (4, 150), 2**23
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
-_NUDGES, _NUDGE_UNITS = 4, 8
+_PERTURBATIONS, _PERTURBATION_ULPS = 4, 8
 _STRAY_DRAWS = 2
 
 
-class Reference:
+class CpuReference:
     """The CPU's results for some of `inputs`, and in how many draws each output may differ."""
 
     def __init__(self, program: Program, cpu: Engine, inputs: np.ndarray) -> None:
         values = _by_draw(cpu.run(inputs[:, :1], keep=True))[1].size
-        draws = int(np.clip(_MOST_VALUES // max(1, values), *_DRAWS))
+        draws = int(np.clip(_MAX_VALUES // max(1, values), *_DRAWS))
         self._inputs = inputs[:, np.arange(draws) * inputs.shape[1] // draws]
         self._tolerance, self._random = _TOLERANCE[program.dtype.name], program.random
         self._expected = cpu.run(self._inputs, keep=True)
         # A whole number may be a day or a draw's key, and is not rounded anyway.
         step = np.where(self._inputs == np.rint(self._inputs), 0, self._inputs)
-        step = step * _NUDGE_UNITS * np.finfo(program.dtype).eps
-        signs = np.random.default_rng(0).choice([-1, 1], (_NUDGES // 2, *step.shape))
+        step = step * _PERTURBATION_ULPS * np.finfo(program.dtype).eps
+        signs = np.random.default_rng(0).choice([-1, 1], (_PERTURBATIONS // 2, *step.shape))
         moved = [
             self._differing(cpu.run(self._inputs + sign * step, keep=True))
             for sign in [*signs, *-signs]
@@ -91,11 +91,11 @@ def _is_counted_right(batch: Batch) -> bool:
     assert batch.histogram
     rows = _by_draw(batch)[1]
     return not rows.size or all(
-        map(np.array_equal, _essentials(batch.histogram), _essentials(count_rows(rows)))
+        map(np.array_equal, _comparable(batch.histogram), _comparable(count_rows(rows)))
     )
 
 
-def _essentials(histogram: Histogram) -> list[np.ndarray]:
+def _comparable(histogram: Histogram) -> list[np.ndarray]:
     """Return what the quantiles depend on, in a form that can be compared exactly.
 
     Zeros and denormals are pooled, since devices may put them in any bin of the two zero pages.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ensemble.errors import EnsembleWarning, InputError, RunError
-from ensemble.execution.journal import take_back
+from ensemble.execution.journal import restore_blocks
 
 if TYPE_CHECKING:
     from filelock import BaseFileLock
@@ -21,7 +21,7 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
 @contextmanager
-def held(folder: Path) -> Iterator[None]:
+def locked_folder(folder: Path) -> Iterator[None]:
     """Create and lock the folder, and give it an empty staging directory.
 
     A full disk inside the block is reported as a RunError. On exit, the directories that were
@@ -76,7 +76,7 @@ def held(folder: Path) -> Iterator[None]:
 
 def discard_staged(staged: Path) -> None:
     """Delete a result that was not published, after moving its blocks back to the journal."""
-    take_back(staged.with_name(JOURNAL), staged)
+    restore_blocks(staged.with_name(JOURNAL), staged)
     shutil.rmtree(staged, ignore_errors=True)
 
 
