@@ -104,7 +104,7 @@ def test_sixteen_small_workers_give_one_processes_bits(study, tmp_path, job, dra
 def test_workers_that_cannot_see_the_folder_send_their_blocks(
     study, tmp_path, undisturbed, monkeypatch
 ):
-    blind = "from ensemble.execution.journal import Journal as J; J.is_within_reach = lambda _: 0"
+    blind = "from ensemble.execution.journal import Journal as J; J.is_accessible = lambda _: 0"
     monkeypatch.setenv("PYTHONPATH", python_path_with(tmp_path, blind))
     finish(*arguments(study, tmp_path / "out", "--workers", 2))
     assert_same(tmp_path / "out", undisturbed)

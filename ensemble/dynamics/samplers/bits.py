@@ -9,23 +9,23 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from ensemble.dynamics.arithmetic import Value
+from jax import Array
+from jax.typing import ArrayLike
 
 _FRACTION_BITS = np.uint64(52)
 _FRACTION = np.uint64(2**52 - 1)
 _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
 
 
-def _bits(x: Value) -> Value:
+def _bits(x: ArrayLike) -> Array:
     return jax.lax.bitcast_convert_type(x, jnp.uint64)
 
 
-def _float(bits: Value) -> Value:
+def _float(bits: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits, jnp.float64)
 
 
-def to_uint64(whole: Value) -> Value:
+def to_uint64(whole: ArrayLike) -> Array:
     """Convert a whole float in [0, 2^52) to uint64, by adding 2^52 and keeping the mantissa.
 
     Processors before AVX-512 have no vector instruction for this conversion.
@@ -33,12 +33,12 @@ def to_uint64(whole: Value) -> Value:
     return _bits(whole + 2.0**52) & _FRACTION
 
 
-def as_uniform(bits: Value) -> Value:
+def as_uniform(bits: Array) -> Array:
     """Map 64 random bits to (k + ½) / 2^52 in (0, 1), where k is their highest 52 bits."""
     return _float(bits >> np.uint64(12) | _ONE) - (1 - 2.0**-53)
 
 
-def split_high_low(x: Value) -> tuple[Value, Value]:
+def split_high_low(x: Array) -> tuple[Array, Array]:
     """Split x into high + low, where high has 26 significant bits, so its products are exact.
 
     This is the splitting idea of Dekker (1971), done with a mask.
@@ -47,17 +47,17 @@ def split_high_low(x: Value) -> tuple[Value, Value]:
     return high, x - high
 
 
-def log(x: Value) -> Value:
+def log(x: Array) -> Array:
     """Return ln x, for a positive, finite x that is not denormal."""
     return _log(x, x - 1)
 
 
-def log1p(x: Value) -> Value:
+def log1p(x: Array) -> Array:
     """Return ln(1 + x), for a finite x above -1."""
     return _log(1 + x, x)
 
 
-def _log(x: Value, above_one: Value) -> Value:
+def _log(x: Array, above_one: Array) -> Array:
     """Return ln x. `above_one` is x - 1, which the caller may know more accurately than x.
 
     With x = 2^e (1 + f), 1 + f within a factor √2 of 1, and s = f / (2 + f),
@@ -71,9 +71,9 @@ def _log(x: Value, above_one: Value) -> Value:
     return e * math.log(2) + s * polynomial(s * s, [2 / (2 * i + 1) for i in range(10)])
 
 
-def polynomial(x: Value, coefficients: list[float]) -> Value:
+def polynomial(x: Array, coefficients: list[float]) -> Array:
     """Evaluate the sum of coefficients[i] x^i by Horner's rule."""
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
+    value = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
         value = value * x + coefficient
     return value

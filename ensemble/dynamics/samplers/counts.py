@@ -16,8 +16,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
-from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.samplers.bits import log, log1p, polynomial, split_high_low
 from ensemble.dynamics.samplers.philox import MAX_ATTEMPTS, Address, uniforms
 from ensemble.dynamics.samplers.subroutine import elementwise
@@ -31,11 +32,11 @@ _NEGLIGIBLE = 2.0**-60
 _HEADROOM = 1.01
 
 
-def uniform(at: Address) -> jax.Array:
+def uniform(at: Address) -> Array:
     return elementwise(_uniform, *at)
 
 
-def binomial(at: Address, trials: Value, probability: Value) -> jax.Array:
+def binomial(at: Address, trials: ArrayLike, probability: ArrayLike) -> Array:
     """Draw Binomial(floor(trials), probability) for each element, with the random bits of `at`.
 
     The result is NaN unless `trials` is finite and at least 0, and `probability` is from 0 to 1.
@@ -43,7 +44,7 @@ def binomial(at: Address, trials: Value, probability: Value) -> jax.Array:
     return elementwise(_binomial, trials, probability, *at)
 
 
-def poisson(at: Address, mean: Value) -> jax.Array:
+def poisson(at: Address, mean: ArrayLike) -> Array:
     """Draw Poisson(mean) for each element. The result is NaN unless 0 <= mean < inf."""
     return elementwise(_poisson, mean, *at)
 
@@ -60,16 +61,16 @@ class Hat(NamedTuple):
         log_mass: Maps d to ln f(centre + d), with f on the same scale as `height`.
     """
 
-    centre: Value
-    a: Value
-    b: Value
-    c: Value
-    height: Value
-    largest: Value
-    log_mass: Callable[[Value], Value]
+    centre: Array
+    a: Array
+    b: Array
+    c: Array
+    height: Array
+    largest: Array | float
+    log_mass: Callable[[Array], Array]
 
 
-def binomial_hat(n: Value, p: Value) -> Hat:
+def binomial_hat(n: Array, p: Array) -> Hat:
     """Return the hat of BTRS (Hörmann, 1993) for Binomial(n, p), with p <= 1/2 and n p >= 10.
 
     With the mode m, k = m + d, A = m + 1 and B = n - m + 1, Stirling's formula gives
@@ -88,7 +89,7 @@ def binomial_hat(n: Value, p: Value) -> Hat:
     slope = log1p((beyond + 2 * p - 1) * over_a / q)
     at_mode = _stirling_series(over_a) + _stirling_series(over_b)
 
-    def log_mass(d: Value) -> Value:
+    def log_mass(d: Array) -> Array:
         k = mode + d
         powers = (k + 0.5) * log1p(d * over_a) + (n - k + 0.5) * log1p(-d * over_b)
         return d * slope - powers + (at_mode - _stirling_error(k) - _stirling_error(n - k))
@@ -97,7 +98,7 @@ def binomial_hat(n: Value, p: Value) -> Hat:
     return Hat(mode, a, b, beyond + 0.5, height, n, log_mass)
 
 
-def poisson_hat(mean: Value) -> Hat:
+def poisson_hat(mean: Array) -> Hat:
     """Return the hat of PTRS (Hörmann, 1993) for Poisson(mean), with mean >= 10.
 
     With e = k + 1 - mean, Stirling's formula gives
@@ -107,7 +108,7 @@ def poisson_hat(mean: Value) -> Hat:
     centre, sd, over_mean = jnp.floor(mean), jnp.sqrt(mean), 1 / mean
     beyond, b = mean - centre, 0.931 + 2.53 * sd
 
-    def log_mass(d: Value) -> Value:
+    def log_mass(d: Array) -> Array:
         k, e = centre + d, d + 1 - beyond
         return e - (k + 0.5) * log1p(e * over_mean) - _stirling_error(k)
 
@@ -115,16 +116,16 @@ def poisson_hat(mean: Value) -> Hat:
     return Hat(centre, -0.059 + 0.02483 * b, b, beyond + 0.43, height, math.inf, log_mass)
 
 
-def _uniform(*at: Value) -> Value:
+def _uniform(*at: Array) -> Array:
     return uniforms(Address(*at))[0]
 
 
-def _binomial(trials: Value, probability: Value, *at: Value) -> Value:
+def _binomial(trials: Array, probability: Array, *at: Array) -> Array:
     n, flipped = jnp.floor(trials), probability > 0.5
     p = jnp.where(flipped, 1 - probability, probability)
     valid = (n >= 0) & (n < math.inf) & (p >= 0)
 
-    def terms() -> tuple[Value, Value, Value]:
+    def terms() -> tuple[Array, Array, Array | float]:
         odds = p / (1 - p)
         return jnp.exp(n * log1p(-p)), (n + 1) * odds, odds
 
@@ -133,7 +134,7 @@ def _binomial(trials: Value, probability: Value, *at: Value) -> Value:
     return jnp.where(valid, jnp.where(flipped, n - count, count), math.nan)
 
 
-def _poisson(mean: Value, *at: Value) -> Value:
+def _poisson(mean: Array, *at: Array) -> Array:
     valid = (mean >= 0) & (mean < math.inf)
     count = _count(
         Address(*at),
@@ -146,10 +147,10 @@ def _poisson(mean: Value, *at: Value) -> Value:
 
 def _count(
     at: Address,
-    mean: Value,
-    terms: Callable[[], tuple[Value, Value, Value]],
+    mean: Array,
+    terms: Callable[[], tuple[Array, Array, Array | float]],
     hat: Callable[[], Hat],
-) -> Value:
+) -> Array:
     """Sample by inversion or by rejection, according to the mean.
 
     `terms` returns the recurrence of `_invert`. It and `hat` are evaluated only if a lane needs
@@ -161,7 +162,7 @@ def _count(
     return inverted + _only_if(large, lambda: _reject(at, large, hat()))
 
 
-def _only_if(needed: Value, value: Callable[[], Value]) -> Value:
+def _only_if(needed: Array, value: Callable[[], Array]) -> Array:
     """Return `value()` where it is needed, and 0 elsewhere.
 
     This is a loop of at most one iteration. Unlike a `cond`, it is skipped under `vmap` if no lane
@@ -171,7 +172,7 @@ def _only_if(needed: Value, value: Callable[[], Value]) -> Value:
     return jax.lax.while_loop(lambda x: x[0], lambda x: (~x[0], value()), first)[1]
 
 
-def _invert(at: Address, needed: Value, first: Value, top: Value, less: Value) -> Value:
+def _invert(at: Address, needed: Array, first: Array, top: Array, less: Array | float) -> Array:
     """Sample by inversion with sequential search (Devroye, 1986).
 
     The result is the smallest k with f(0) + ... + f(k) >= u, for a uniform u, where
@@ -179,11 +180,11 @@ def _invert(at: Address, needed: Value, first: Value, top: Value, less: Value) -
         f(0) = first,  f(k) = f(k - 1) (top / k - less).
     """
 
-    def continues(state: tuple[Value, ...]) -> Value:
+    def continues(state: tuple[Array, Array, Array]) -> Array:
         _, left, term = state
         return (left > term) & (term > _NEGLIGIBLE)
 
-    def next_term(state: tuple[Value, ...]) -> tuple[Value, ...]:
+    def next_term(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, left, term = state
         return k + 1, left - term, term * (top / (k + 1) - less)
 
@@ -191,13 +192,13 @@ def _invert(at: Address, needed: Value, first: Value, top: Value, less: Value) -
     return jax.lax.while_loop(continues, next_term, start)[0]
 
 
-def _reject(at: Address, needed: Value, hat: Hat) -> Value:
+def _reject(at: Address, needed: Array, hat: Hat) -> Array:
     """Sample by transformed rejection, as the module's docstring describes.
 
     Over two attempts in three succeed, so all MAX_ATTEMPTS fail less than once in 1e30 draws.
     """
 
-    def attempt(state: tuple[Value, ...]) -> tuple[Value, ...]:
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         number, _ = state
         u, v = uniforms(at, number)
         u = u - 0.5
@@ -213,7 +214,7 @@ def _reject(at: Address, needed: Value, hat: Hat) -> Value:
     return hat.centre + jax.lax.while_loop(lambda state: state[0] < last, attempt, start)[1]
 
 
-def _stirling_error(k: Value) -> Value:
+def _stirling_error(k: Array) -> Array:
     """Return ln k! - (k + ½) ln(k + 1) + (k + 1) - ½ ln 2π, to within 1e-14."""
     error = _stirling_series(1 / (k + 1))
     for i in range(10):
@@ -222,6 +223,6 @@ def _stirling_error(k: Value) -> Value:
     return error
 
 
-def _stirling_series(x: Value) -> Value:
+def _stirling_series(x: Array) -> Array:
     """Return `_stirling_error(k)` from its asymptotic series in x = 1 / (k + 1), for k >= 10."""
     return x * polynomial(x * x, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.samplers.bits import as_uniform, to_uint64
 
 MAX_ATTEMPTS = 64
@@ -25,15 +26,15 @@ class Address(NamedTuple):
     2^32.
     """
 
-    seed_low: Value
-    seed_high: Value
-    draw: Value
-    day: Value
-    step: Value
-    site: Value
+    seed_low: ArrayLike
+    seed_high: ArrayLike
+    draw: ArrayLike
+    day: ArrayLike
+    step: ArrayLike
+    site: ArrayLike
 
 
-def uniforms(at: Address, attempt: Value = 0.0) -> tuple[Value, Value]:
+def uniforms(at: Address, attempt: ArrayLike = 0.0) -> tuple[Array, Array]:
     """Return two independent uniforms on (0, 1), of 52 bits each, for this address and attempt."""
     counter = at.draw, at.day, at.site, at.step * MAX_ATTEMPTS + attempt
     key = at.seed_low, at.seed_high
@@ -41,7 +42,7 @@ def uniforms(at: Address, attempt: Value = 0.0) -> tuple[Value, Value]:
     return as_uniform(a << _WORD_BITS | b), as_uniform(c << _WORD_BITS | d)
 
 
-def philox(counter: Sequence[Value], key: Sequence[Value]) -> list[Value]:
+def philox(counter: Sequence[Array], key: Sequence[Array]) -> list[Array]:
     """Apply the ten rounds of Philox4x32 to a counter of four words, with a key of two.
 
     With hi and lo for the halves of a 64-bit product, one round is

@@ -10,13 +10,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.typing import ArrayLike
 
-from ensemble.dynamics.arithmetic import Value
 
-
-def elementwise(function: Callable[..., Value], *operands: Value) -> jax.Array:
+def elementwise(function: Callable[..., Array], *operands: ArrayLike) -> Array:
     """Apply `function` to each element of the broadcast operands. JAX must be in 64-bit mode.
 
     `function` may use arithmetic, `lax.while_loop` and bitwise operations on uint64.
@@ -26,13 +26,13 @@ def elementwise(function: Callable[..., Value], *operands: Value) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="function")
-def _mapped(*operands: jax.Array, function: Callable[..., Value]) -> jax.Array:
+def _mapped(*operands: Array, function: Callable[..., Array]) -> Array:
     arrays = jnp.broadcast_arrays(*operands)
     return jax.vmap(function)(*(x.ravel() for x in arrays)).reshape(arrays[0].shape)
 
 
 def _abstract_eval(
-    *operands: "jax.core.ShapedArray", function: Callable[..., Value]
+    *operands: "jax.core.ShapedArray", function: Callable[..., Array]
 ) -> "jax.core.ShapedArray":
     return operands[0].update(
         shape=np.broadcast_shapes(*(x.shape for x in operands)), weak_type=False

@@ -7,13 +7,16 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten, suggest
 from ensemble.inputs.tables.cell_numbers import UNCALCULATED
 from ensemble.inputs.tables.grid import Grid, check_size
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MAX_UNPACKED_BYTES = 100_000_000
 
@@ -62,7 +65,9 @@ def read_workbook(content: bytes, file: str, sheet: str | None) -> Grid:
     )
 
 
-def _uncalculated(content: bytes, archive: zipfile.ZipFile, sheet: Any) -> list[tuple[int, int]]:
+def _uncalculated(
+    content: bytes, archive: zipfile.ZipFile, sheet: "ReadOnlyWorksheet"
+) -> list[tuple[int, int]]:
     """Return the line and column, from 1, of each formula whose result was never calculated."""
     import openpyxl
 
@@ -89,7 +94,9 @@ def _uncalculated(content: bytes, archive: zipfile.ZipFile, sheet: Any) -> list[
     return empty + zero if asks and not has_results else empty
 
 
-def _choose(sheets: list[Any], wanted: str | None, file: str) -> Any:
+def _choose(
+    sheets: list["ReadOnlyWorksheet"], wanted: str | None, file: str
+) -> "ReadOnlyWorksheet":
     titles = [sheet.title for sheet in sheets]
     if wanted is not None:
         for sheet in sheets:
@@ -108,7 +115,7 @@ def _choose(sheets: list[Any], wanted: str | None, file: str) -> Any:
     return (used or sheets)[0]
 
 
-def _rows(sheet: Any, file: str) -> Iterator[tuple[int, tuple[Any, ...]]]:
+def _rows(sheet: "ReadOnlyWorksheet", file: str) -> Iterator[tuple[int, tuple[object, ...]]]:
     sheet.reset_dimensions()  # Some programs declare a wrong size, which would cut rows off.
     cells = 0
     for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
@@ -118,7 +125,7 @@ def _rows(sheet: Any, file: str) -> Iterator[tuple[int, tuple[Any, ...]]]:
             yield line, row
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, float):
