@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from ensemble.engines.histogram import Histogram
-from ensemble.engines.jaxprs import ClosedJaxpr
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,8 @@ class Program:
         """Return a thread-local context for `dtype`, which leaves the user's JAX settings alone."""
         return jax.enable_x64(self.dtype == np.float64)
 
-    def trace(self) -> ClosedJaxpr:
+    def trace(self) -> Any:
+        """Return the closed jaxpr of the function."""
         with self.precision():
             return jax.make_jaxpr(self.function)(jax.ShapeDtypeStruct((self.inputs,), self.dtype))
 
