@@ -10,11 +10,11 @@ from ensemble.forecasting.hub_files import check_for_hub, write_forecast
 from ensemble.inference.data.regions import Region
 from ensemble.inference.density.posterior import Posterior
 from ensemble.inference.fitting import build_posterior, fit_regions, usable_regions
-from ensemble.inference.request import Request
+from ensemble.inference.request import FitRequest
 from ensemble.study.study import Study
 
 
-def prepare(study: Study, request: Request, regions: Sequence[Region]) -> Posterior:
+def prepare(study: Study, request: FitRequest, regions: Sequence[Region]) -> Posterior:
     """Builds the posterior, but first refuses a forecast that the hub would reject."""
     check_for_hub(request, usable_regions(study, request, regions))
     return build_posterior(study, request, regions)

@@ -1,17 +1,16 @@
-"""A forecast as a table in the hubverse's format."""
+"""Writes a forecast as a table in the format of the hubverse, which forecast hubs use."""
 
 import datetime
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ensemble.forecasting.matching import describe_forecast
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.predictive import span_days
-from ensemble.inference.request import Request
+from ensemble.inference.request import FitRequest
 from ensemble.inference.schema import HubEntry
 from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
 from ensemble.inputs.tables.csv_output import write_csv
@@ -25,30 +24,32 @@ HUB_COLUMNS = (
 )
 # A region's draws by column, with the horizon on the last axis.
 Predictions = Mapping[str, np.ndarray]
+Cell = str | float
 
 
-def targets_of(request: Request) -> dict[str, str]:
-    """The target of each column that is written."""
+def targets_of(request: FitRequest) -> dict[str, str]:
+    """Maps each column that is forecast to its target's name in the file."""
     observe = request.section.observe
     named = {column: entry.forecast_as for column, entry in observe.items() if entry.forecast_as}
     return named or {column: column for column in observe}
 
 
-def reference_date(request: Request, region: Region) -> np.datetime64:
+def reference_date(request: FitRequest, region: Region) -> np.datetime64:
+    """The date that names a forecast: the first week's end for a hub, else the data's last day."""
     forecast = request.section.forecast
     day = target_days(forecast, region)[0] if forecast and forecast.hub else region.last_day
     return np.datetime64(region.date_of(day), "D")
 
 
 def rounded(value: float) -> float:
-    """To three decimals, or to six significant digits if that keeps more."""
+    """Rounds to three decimals, or to six significant digits if that keeps more."""
     return round(value, 3) if abs(value) >= 100 else float(f"{value:.6g}")
 
 
 def hub_values(
-    request: Request, regions: Sequence[Region], predictions: Sequence[Predictions]
+    request: FitRequest, regions: Sequence[Region], predictions: Sequence[Predictions]
 ) -> dict[str, np.ndarray]:
-    """By column, as (region, horizon, output): the quantiles, and then any samples."""
+    """Gives each column's values as (region, horizon, output): the quantiles, then any samples."""
     hub, found = _hub_of(request), {}
     for column in targets_of(request):
         rows = []
@@ -64,32 +65,36 @@ def hub_values(
 
 
 def hub_rows(
-    request: Request, regions: Sequence[Region], values: Mapping[str, np.ndarray]
-) -> Iterator[list[Any]]:
+    request: FitRequest, regions: Sequence[Region], values: Mapping[str, np.ndarray]
+) -> Iterator[list[Cell]]:
+    """Yields the rows of `HUB_COLUMNS` for the result of `hub_values`, except where it is NaN."""
     forecast = request.section.forecast
     assert forecast
     samples = forecast.hub.samples if forecast.hub else 0
     for column, target in targets_of(request).items():
         for place, (region, own) in enumerate(zip(regions, values[column], strict=True)):
-            outputs: list[tuple[str, Any]] = [("quantile", level) for level in HUB_LEVELS.tolist()]
+            outputs: list[tuple[str, float]] = [
+                ("quantile", level) for level in HUB_LEVELS.tolist()
+            ]
             # An id stands for one path, so no two regions share it.
             outputs += [("sample", place * samples + n + 1) for n in range(samples)]
             reference, location = str(reference_date(request, region)), region.name or "all"
             for step, end in enumerate(region.date_of(target_days(forecast, region))):
-                task = [reference, target, step if forecast.hub else step + 1, str(end), location]
+                horizon = step if forecast.hub else step + 1
+                task: list[Cell] = [reference, target, horizon, str(end), location]
                 for output, value in zip(outputs, own[step].tolist(), strict=True):
                     if math.isfinite(value):
                         yield [*task, *output, value]
 
 
-def _hub_of(request: Request) -> HubEntry | None:
+def _hub_of(request: FitRequest) -> HubEntry | None:
     return request.section.forecast.hub if request.section.forecast else None
 
 
 def check_for_hub(
-    request: Request, regions: Sequence[Region], values: Mapping[str, np.ndarray] | None = None
+    request: FitRequest, regions: Sequence[Region], values: Mapping[str, np.ndarray] | None = None
 ) -> None:
-    """Against its tasks.json, if one is named. Before a fit there are no `values` to check."""
+    """Checks a forecast against the hub's tasks.json, if any. Before a fit `values` is None."""
     forecast, hub = request.section.forecast, _hub_of(request)
     if forecast and hub and request.hub_tasks:
         shape = len(regions), forecast.weeks or 0, len(HUB_LEVELS) + hub.samples
@@ -99,7 +104,8 @@ def check_for_hub(
         request.hub_tasks.check(HUB_COLUMNS, rows, with_values=bool(values))
 
 
-def _counts_people(request: Request, column: str, regions: Sequence[Region]) -> bool:
+def _counts_people(request: FitRequest, column: str, regions: Sequence[Region]) -> bool:
+    """Whether a column holds whole numbers of people, so that its forecast is rounded for a hub."""
     return all(
         ((values := region.reports[column].value) == values.round()).all() for region in regions
     ) and (
@@ -108,20 +114,21 @@ def _counts_people(request: Request, column: str, regions: Sequence[Region]) -> 
     )
 
 
-def hub_file_name(request: Request, reference: object) -> str:
+def hub_file_name(request: FitRequest, reference: object) -> str:
     return f"{reference}-{(_hub_of(request) or HubEntry()).model}.csv"
 
 
-def write_rows(path: Path, study: Study, rows: Iterable[Sequence[Any]], by_day: bool) -> None:
+def write_rows(path: Path, study: Study, rows: Iterable[Sequence[Cell]], by_day: bool) -> None:
+    """Writes the table. With `by_day` it gets a column of day numbers, as the data had."""
     columns: tuple[str, ...] = HUB_COLUMNS
     if by_day:
         zero, at = study.start_date or NOMINAL_DAY_ZERO, columns.index("target_end_date")
-        rows = ([*row, (datetime.date.fromisoformat(row[at]) - zero).days] for row in rows)
+        rows = ([*row, (datetime.date.fromisoformat(str(row[at])) - zero).days] for row in rows)
         columns = (*columns, "day")
     write_csv(path, columns, rows)
 
 
-def spans_by_target(request: Request) -> dict[str, int]:
+def spans_by_target(request: FitRequest) -> dict[str, int]:
     forecast, observe = request.section.forecast, request.section.observe
     assert forecast
     return {t: span_days(observe[c], forecast) for c, t in targets_of(request).items()}
@@ -130,11 +137,11 @@ def spans_by_target(request: Request) -> dict[str, int]:
 def write_forecast(
     folder: Path,
     study: Study,
-    request: Request,
+    request: FitRequest,
     regions: Sequence[Region],
     predictions: Sequence[Predictions],
 ) -> str:
-    """Returns the description of the file that `score` looks for."""
+    """Writes forecast.csv and any hub's file. Returns the description that `score` looks for."""
     values = hub_values(request, regions, predictions)
     check_for_hub(request, regions, values)
     rows = list(hub_rows(request, regions, values))

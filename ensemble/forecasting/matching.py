@@ -1,4 +1,7 @@
-"""The observation that answers each forecast: a day's value, or the sum over a count's days."""
+"""Matches each forecast with its observation: a day's value, or the sum over a count's days.
+
+A forecast's span is the number of days that it covers, such as 7 for weekly admissions.
+"""
 
 import hashlib
 import json
@@ -18,16 +21,16 @@ from ensemble.inputs.series.spans import commonest, spans_of
 from ensemble.inputs.stored import open_result
 
 # A location, and a day since 1970.
-Key = tuple[str, int]
+PlaceDay = tuple[str, int]
 
 
 def describe_forecast(path: Path, spans: Mapping[str, int]) -> str:
-    """What the hubverse's columns cannot say, for the store beside the file."""
+    """Gives each target's span, which the hubverse's columns cannot say, as JSON for the store."""
     return json.dumps({"sha256": _digest(path), "span_days": spans})
 
 
 def stored_span(path: Path, target: str | None) -> int | None:
-    """The days in each forecast of the target, if the fit that wrote this file is beside it."""
+    """Finds the target's span, if the result of the fit that wrote this file is beside it."""
     try:
         facts = json.loads(open_result(path.parent).attrs.get("forecast", "{}"))
     except InputError:
@@ -39,16 +42,19 @@ def _digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-class Matcher:
-    """`middles` are the forecasts' central values. `notes` say what had to be assumed."""
+class ObservationMatcher:
+    """Matches forecasts with `truth`, and collects in `notes` what it had to assume.
 
-    def __init__(self, middles: Mapping[Key, float], truth: Mapping[Key, float]) -> None:
-        self._middles, self._truth = middles, truth
+    `medians` are the forecasts' central values. Their size is evidence of an unknown span.
+    """
+
+    def __init__(self, medians: Mapping[PlaceDay, float], truth: Mapping[PlaceDay, float]) -> None:
+        self._medians, self._truth = medians, truth
         self.notes: list[str] = []
-        self._lengths: dict[Key, int] = {}
-        self._stretched: set[Key] = set()
+        self._lengths: dict[PlaceDay, int] = {}
+        self._stretched: set[PlaceDay] = set()
         self._observed_days = _days_by_place(truth)
-        for place in self._observed_days.keys() & {place for place, _ in middles}:
+        for place in self._observed_days.keys() & {place for place, _ in medians}:
             days = self._observed_days[place]
             spans = spans_of(days.astype("M8[D]"), np.array([truth[place, day] for day in days]))
             for day, length, stretched in zip(days, spans.days, spans.stretched, strict=True):
@@ -57,14 +63,17 @@ class Matcher:
                 if stretched:
                     self._stretched.add((place, day))
 
-    def observations(self, target: str, span: int | None, stated: bool) -> Mapping[Key, float]:
-        """`span` is None if nothing tells it, and `stated` if the user did."""
+    def observations(self, target: str, span: int | None, stated: bool) -> Mapping[PlaceDay, float]:
+        """Gives the observed value of each forecast that has one.
+
+        `span` is None if it must be guessed, and `stated` is true if the user gave it.
+        """
         span = self._likely_span(target) if span is None else span
         if span == NO_SPAN or (stated and span == 1):
             return self._truth
-        sums = {key: self._sum(key, span) for key in self._middles}
+        sums = {key: self._sum(key, span) for key in self._medians}
         found = {key: value for key, value in sums.items() if value is not None}
-        longer = [key for key in self._middles if self._lengths.get(key, 0) > span]
+        longer = [key for key in self._medians if self._lengths.get(key, 0) > span]
         if longer:
             scaled = {key: self._truth[key] * span / self._lengths[key] for key in longer}
             if not stated and self._nearer(scaled):
@@ -77,7 +86,7 @@ class Matcher:
             self._note("The observations of ", longer, f" {verdict}.")
         partial = [
             key
-            for key in self._middles
+            for key in self._medians
             if key not in found and key not in longer and self._inside(key, span)
         ]
         verdict = f" are only partly observed, and are not scored. {self._mend(partial, span)}"
@@ -92,8 +101,8 @@ class Matcher:
         self._note("The observations of ", chosen, f"{verdict} instead, remove these too.")
         return found
 
-    def _mend(self, partial: list[Key], span: int) -> str:
-        """A count that runs over a span's edge cannot be split, but the edge can be moved."""
+    def _mend(self, partial: list[PlaceDay], span: int) -> str:
+        """Advises what to do about partly observed spans. Moving the week's end may be enough."""
         shifts = sorted(range(-3, 4), key=abs)[1:] if span == 7 else []
         shift = next((s for s in shifts if self._would_cover(partial, s, span)), None)
         if shift is None:
@@ -104,27 +113,28 @@ class Matcher:
             f'ones, or forecast those weeks: in a fit, set "ending: {weekday}" under "forecast".'
         )
 
-    def _would_cover(self, partial: list[Key], shift: int, span: int) -> bool:
+    def _would_cover(self, partial: list[PlaceDay], shift: int, span: int) -> bool:
         """Whether no report falls on these spans' last days, and most would be whole if moved."""
         ends = [(place, end + shift) for place, end in partial]
         covered = sum(self._sum(key, span) is not None for key in ends)
         return 2 * covered > len(ends) and not any(key in self._truth for key in partial)
 
     def _likely_span(self, target: str) -> int:
+        """Guesses the span from the target's name, the spacing of dates and the forecasts' size."""
         words = set(re.findall(r"[a-z]+", target.casefold()))
         if words & {"cum", "cumulative"}:
             return NO_SPAN
-        steps = np.concatenate([np.diff(d) for d in _days_by_place(self._middles).values()])
+        steps = np.concatenate([np.diff(d) for d in _days_by_place(self._medians).values()])
         # A lone date shows no rhythm, and forecasts that are not daily are nearly always weekly.
         span = commonest(steps) if len(steps) and (steps % 7).any() else 7
         if span == 1:
-            if longer := [key for key in self._middles if self._lengths.get(key, 1) > 1]:
+            if longer := [key for key in self._medians if self._lengths.get(key, 1) > 1]:
                 verdict = " follow days without one, and are each taken as one day's value. To"
                 self._note("The observations of ", longer, f"{verdict} say so, give --span-days 1.")
             return NO_SPAN
         finer = {
             key: parts
-            for key in self._middles
+            for key in self._medians
             if (parts := self._inside(key, span)) and self._lengths.get(parts[-1], span) < span
         }
         if not finer:
@@ -147,20 +157,21 @@ class Matcher:
         )
         return NO_SPAN
 
-    def _nearer(self, others: Mapping[Key, float]) -> bool:
-        """Whether the forecasts are nearer in ratio to these than to their own dates' values."""
-        rows = [[self._middles[key], other, self._truth[key]] for key, other in others.items()]
-        middle, other, own = np.log1p(np.abs(np.reshape(rows, (-1, 3)))).T
-        return bool(np.abs(middle - other).sum() < np.abs(middle - own).sum())
+    def _nearer(self, others: Mapping[PlaceDay, float]) -> bool:
+        """Whether the forecasts are nearer, on a log scale, to `others` than to the truth."""
+        rows = [[self._medians[key], other, self._truth[key]] for key, other in others.items()]
+        median, other, own = np.log1p(np.abs(np.reshape(rows, (-1, 3)))).T
+        return bool(np.abs(median - other).sum() < np.abs(median - own).sum())
 
-    def _inside(self, key: Key, span: int) -> list[Key]:
+    def _inside(self, key: PlaceDay, span: int) -> list[PlaceDay]:
+        """Lists the observations whose dates are within the span that ends at `key`."""
         place, end = key
         days = self._observed_days.get(place, np.zeros(0, int))
         first, last = np.searchsorted(days, [end - span, end], "right")
         return [(place, day) for day in days[first:last].tolist()]
 
-    def _sum(self, key: Key, span: int) -> float | None:
-        """Of the observations that cover the span exactly, if some do."""
+    def _sum(self, key: PlaceDay, span: int) -> float | None:
+        """Adds up the observations in a span. Returns None unless they cover it exactly."""
         parts = self._inside(key, span)
         if key in self._truth and sum(self._lengths.get(part, span) for part in parts) == span:
             starts = [day - self._lengths.get((place, day), span) for place, day in parts]
@@ -168,12 +179,12 @@ class Matcher:
                 return sum(self._truth[part] for part in parts)
         return None
 
-    def _note(self, before: str, keys: list[Key], after: str) -> None:
+    def _note(self, before: str, keys: list[PlaceDay], after: str) -> None:
         if dates := sorted({str(np.datetime64(day, "D")) for _, day in keys}):
             self.notes.append(str(Note(before, tuple(dates), after)))
 
 
-def _days_by_place(values: Mapping[Key, float]) -> dict[str, np.ndarray]:
+def _days_by_place(values: Mapping[PlaceDay, float]) -> dict[str, np.ndarray]:
     days = defaultdict(list)
     for place, day in sorted(values):
         days[place].append(day)

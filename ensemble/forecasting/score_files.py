@@ -1,9 +1,9 @@
-"""A forecast's rows and a hub's truth file, as values by place and day."""
+"""Reads a forecast file and a hub's truth file as values by place and day."""
 
 import numpy as np
 
 from ensemble.errors import InputError, shorten, suggest
-from ensemble.forecasting.matching import Key
+from ensemble.forecasting.matching import PlaceDay
 from ensemble.inputs.series.cells import read_counts
 from ensemble.inputs.series.dates import DateError, parse_dates
 from ensemble.inputs.series.dating import day_column
@@ -17,20 +17,20 @@ _ADD_DATES = 'Give it a column "date", which for a count is the last day that it
 _VALUES = ("observed", "observation", "oracle_value", "value")
 # In a hub's oracle output, the rows of other types hold 0 or 1 for each category.
 _PLAIN_OUTPUTS = {"quantile", "mean", "median", "sample", *MISSING}
-# Columns that do not divide a place into groups.
-_NO_GROUPS = (
+# Columns that do not divide a place into strata.
+_NOT_STRATA = (
     *(*LOCATIONS, *DATES, *_VALUES, "day", "as_of", "target", "horizon", "location_name"),
     *("reference_date", "origin_date", "forecast_date", "output_type", "output_type_id"),
 )
 
 
 def place_key(text: str) -> str:
-    """A spreadsheet turns the code 01 into 1."""
+    """Ignores case and leading zeros, since a spreadsheet turns the code 01 into 1."""
     return text.casefold().lstrip("0")
 
 
 def scorable(table: Table, target: str | None, notes: list[str]) -> tuple[str | None, Table]:
-    """The dated quantiles of the target, or of the only one that has some."""
+    """Gives the name and dated quantiles of `target`, or of the only target that has some."""
     kinds = np.array([kind.lower() for kind in table.texts("output_type")], object)
     dates = table.texts(_first_of(table, DATES, _ADD_DATES))
     is_dated = np.array([text.lower() not in MISSING for text in dates], bool)
@@ -67,7 +67,7 @@ def _of_one_target(table: Table, target: str | None) -> tuple[str | None, Table]
 
 
 def truth_of(table: Table, target: str | None) -> Table:
-    """The rows that observe the target."""
+    """Selects the rows that observe the target."""
     if target and table.find("target"):
         texts = table.texts("target")
         own = np.array([text.casefold() == target.casefold() for text in texts], bool)
@@ -83,9 +83,9 @@ def truth_of(table: Table, target: str | None) -> Table:
     return table
 
 
-def shared_groups(forecast: Table, truth: Table) -> list[str]:
-    """Further columns in which both have the same labels, such as a hub's age_group."""
-    own = set(map(fold, _NO_GROUPS))
+def shared_strata(forecast: Table, truth: Table) -> list[str]:
+    """Lists the further columns in which both files have the same labels, such as age_group."""
+    own = set(map(fold, _NOT_STRATA))
     return [
         name
         for name in forecast.columns
@@ -103,7 +103,7 @@ def _first_of(table: Table, names: tuple[str, ...], mend: str) -> str:
 
 
 def day_zero_of(forecast: Table, observed: Table) -> int | None:
-    """Its date, as days since 1970, where the observations have day numbers and no dates."""
+    """Gives the date of day 0, as days since 1970, if the observations have only day numbers."""
     if not has_day_numbers(observed):
         return None
     if len(forecast) and day_column(forecast):
@@ -131,24 +131,25 @@ def _dates(table: Table) -> list[int]:
 
 
 def keys_of(
-    table: Table, day_zero: int | None, groups: list[str], region: str | None = None
-) -> list[Key]:
+    table: Table, day_zero: int | None, strata: list[str], region: str | None = None
+) -> list[PlaceDay]:
+    """Gives each row's place and day. Its labels in the columns `strata` are part of the place."""
     days = _dates(table) if day_zero is None else (day_zero + table.numbers("day")).tolist()
     named = next(filter(table.find, [*LOCATIONS, *filter(None, [region])]), None)
     places = list(map(place_key, table.texts(named))) if named else ["all"] * len(table)
-    for name in groups:
+    for name in strata:
         places = [f"{a}\n{b.casefold()}" for a, b in zip(places, table.texts(name), strict=True)]
     return list(zip(places, map(int, days), strict=True))
 
 
-def observations(table: Table, column: str | None, keys: list[Key]) -> dict[Key, float]:
-    """Where there are versions, each key's latest."""
+def observations(table: Table, column: str | None, keys: list[PlaceDay]) -> dict[PlaceDay, float]:
+    """Reads the observed value of each key, from the latest version if there are several."""
     column = column or _first_of(table, _VALUES, "Name the column of observations with --column.")
     values = read_counts(table, [column])[0][:, 0]
     if (published := publication_dates(table)) is not None:
         codes = {key: code for code, key in enumerate(dict.fromkeys(keys))}
         values = np.where(newest(np.array([codes[k] for k in keys]), published), values, np.nan)
-    truth: dict[Key, float] = {}
+    truth: dict[PlaceDay, float] = {}
     for row, (key, value) in enumerate(zip(keys, values, strict=True)):
         if not np.isnan(value) and truth.setdefault(key, value) != value:
             raise InputError(

@@ -1,4 +1,4 @@
-"""Scores of a hubverse forecast against what was later observed."""
+"""Scores a hubverse forecast against what was later observed."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ import numpy as np
 
 from ensemble.errors import InputError, Location, shorten
 from ensemble.forecasting import score_files
-from ensemble.forecasting.matching import Key, Matcher, stored_span
+from ensemble.forecasting.matching import ObservationMatcher, PlaceDay, stored_span
 from ensemble.inputs.tables.table import Table, read_table
 
 MEASURES = ("wis", "mae", "coverage50", "coverage95")
@@ -18,7 +18,11 @@ _FEW = 5
 
 
 class Score(NamedTuple):
-    """Means over `forecasts` pairs of a location and a date. Coverage is NaN without its levels."""
+    """Mean scores over `forecasts` pairs of a location and a date.
+
+    `wis` is the weighted interval score, and `mae` the median's absolute error. An interval's
+    coverage is NaN if the forecast lacks its quantiles.
+    """
 
     target: str
     horizon: str
@@ -36,21 +40,27 @@ def score(
     column: str | None,
     span_days: int | None = None,
 ) -> tuple[list[Score], int, list[str]]:
-    """Scores by horizon and overall, the number of forecasts with no observation, and notes."""
+    """Returns the scores by horizon and overall, the number of unobserved forecasts, and notes.
+
+    Args:
+        target: The target to score. It may be None if the file has only one.
+        column: The column of `observed` that holds the values, if it has no usual name.
+        span_days: The days that each forecast covers. By default they are looked up or guessed.
+    """
     notes: list[str] = []
     table, truth_table = read_table(forecast), read_table(observed)
     target, table = score_files.scorable(table, target, notes)
     truth_table = score_files.truth_of(truth_table, target)
     zero = score_files.day_zero_of(table, truth_table)
-    groups = score_files.shared_groups(table, truth_table)
-    keys = score_files.keys_of(truth_table, zero, groups)
+    strata = score_files.shared_strata(table, truth_table)
+    keys = score_files.keys_of(truth_table, zero, strata)
     truth = score_files.observations(truth_table, column, keys)
     levels, values = table.numbers("output_type_id").round(6), table.numbers("value")
     if not column and not truth_table.find("target"):
         _refuse_shares_against_counts(target, values, truth, truth_table)
     horizons = table.texts("horizon") if table.find("horizon") else [""] * len(table)
-    forecasts: dict[tuple[str, Key], dict[float, float]] = defaultdict(dict)
-    for row, key in enumerate(zip(horizons, score_files.keys_of(table, None, groups), strict=True)):
+    forecasts: dict[tuple[str, PlaceDay], dict[float, float]] = defaultdict(dict)
+    for row, key in enumerate(zip(horizons, score_files.keys_of(table, None, strata), strict=True)):
         if levels[row] in forecasts[key] or not 0 < levels[row] < 1:
             raise InputError(
                 "this quantile level is repeated, or is not between 0 and 1",
@@ -59,12 +69,12 @@ def score(
             )
         forecasts[key][levels[row]] = values[row]
 
-    middles = {
+    medians = {
         place: quantiles[min(quantiles, key=lambda level: abs(level - 0.5))]
         for (_, place), quantiles in forecasts.items()
     }
-    matcher, span = Matcher(middles, truth), span_days or stored_span(forecast, target)
-    answers = matcher.observations(target or "", span, stated=bool(span_days)) if middles else {}
+    matcher, span = ObservationMatcher(medians, truth), span_days or stored_span(forecast, target)
+    answers = matcher.observations(target or "", span, stated=bool(span_days)) if medians else {}
     by_horizon: dict[str, list[list[float]]] = defaultdict(list)
     for (horizon, place), quantiles in forecasts.items():
         if place in answers:
@@ -89,9 +99,13 @@ def score(
 
 
 def quantile_scores(levels: np.ndarray, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The `MEASURES` on a new first axis, of quantiles on the last. NaN where one is unknown.
+    """Scores the quantiles on the last axis of `values`. The `MEASURES` are on a new first axis.
 
-    Twice the mean quantile loss equals the weighted interval score (Bracher et al., 2021).
+    The weighted interval score is twice the mean quantile loss (Bracher et al., 2021):
+
+        WIS = 2 mean_k (1[y < q_k] - level_k) (q_k - y)
+
+    A measure is NaN if the observation y, or a quantile q that it needs, is unknown.
     """
     miss = values - seen[..., None]
     wis = 2 * (((miss > 0) - levels) * miss).mean(-1)
@@ -106,7 +120,7 @@ def quantile_scores(levels: np.ndarray, values: np.ndarray, seen: np.ndarray) ->
 
 
 def _refuse_shares_against_counts(
-    target: str | None, values: np.ndarray, truth: Mapping[Key, float], table: Table
+    target: str | None, values: np.ndarray, truth: Mapping[PlaceDay, float], table: Table
 ) -> None:
     seen = np.array(list(truth.values()))
     are_shares = len(values) and values.min() >= 0 and values.max() <= 1 and (values % 1).any()

@@ -1,10 +1,10 @@
-"""A fit's result as labelled groups."""
+"""Labels a fit's arrays as the xarray datasets that ArviZ expects, such as `posterior`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.density.posterior import Posterior
@@ -18,8 +18,8 @@ from ensemble.study.settings import path_safe
 from ensemble.study.study import Unknown
 
 
-class FitGroups:
-    """The regions' arrays side by side, with NaN on the dates that a region lacks."""
+class FitDatasets:
+    """Stacks the regions' arrays along a dimension `region`, with NaN on dates that one lacks."""
 
     def __init__(
         self, posterior: Posterior, regions: Sequence[Region], results: Sequence[RegionFit]
@@ -30,7 +30,7 @@ class FitGroups:
     def all(self) -> dict[str, xr.Dataset]:
         request, drawn = self._posterior.request, ("chain", "draw")
         observe, regions, fits = self._section.observe, self._regions, self._results
-        groups: dict[str, dict[str, xr.DataArray]] = {
+        datasets: dict[str, dict[str, xr.DataArray]] = {
             "posterior": {name: self._posterior_variable(name) for name in fits[0].posterior},
             "sample_stats": {
                 n: self._stacked([fit.sample_stats[n] for fit in fits], drawn)
@@ -43,12 +43,16 @@ class FitGroups:
             days = [np.arange(fit.bands[name].shape[1]) for fit in fits]
             bands = self._dated([fit.bands[name] for fit in fits], ("quantile",), "date", days)
             bands = bands.assign_coords(quantile=LEVELS).transpose("region", ...)
-            groups["bands"][name] = bands.assign_attrs(captions(self._posterior.study, name))
+            datasets["bands"][name] = bands.assign_attrs(captions(self._posterior.study, name))
         for column, entry in observe.items():
             name, seen = path_safe(column), [region.observations[column] for region in regions]
             dim, ends = f"{name}_date", [observations.end for observations in seen]
-            facts = {"column": column, "output": entry.output, "values": entry.values}
-            facts["period_days"] = max(observations.period for observations in seen)  # type: ignore[assignment]
+            facts = {
+                "column": column,
+                "output": entry.output,
+                "values": entry.values,
+                "period_days": max(observations.period for observations in seen),
+            }
             found = {
                 "observed_data": self._dated([o.value for o in seen], (), dim, ends),
                 "posterior_predictive": self._dated(
@@ -67,40 +71,40 @@ class FitGroups:
                 found["predictions"] = self._dated(
                     [fit.predictions[column] for fit in fits], drawn, "date", ahead
                 ).assign_attrs(span_days=span_days(entry, forecast))
-            for group, array in found.items():
-                groups.setdefault(group, {})[name] = array.assign_attrs(facts)
+            for dataset, array in found.items():
+                datasets.setdefault(dataset, {})[name] = array.assign_attrs(facts)
         numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws_a_chain)}
-        datasets = {name: xr.Dataset(variables) for name, variables in groups.items()}
-        return {
-            k: d.assign_coords(numbers) if "chain" in d.dims else d for k, d in datasets.items()
-        }
+        made = {name: xr.Dataset(variables) for name, variables in datasets.items()}
+        return {k: d.assign_coords(numbers) if "chain" in d.dims else d for k, d in made.items()}
 
-    def _by_region(self, values: Any, before: Sequence[str] = (), **after: Any) -> xr.DataArray:
+    def _by_region(
+        self, values: ArrayLike, before: Sequence[str] = (), **after: ArrayLike
+    ) -> xr.DataArray:
         coordinates = {"region": [region.name for region in self._regions], **after}
         return xr.DataArray(values, coordinates, [*before, *coordinates])
 
     def _stacked(
-        self, values: Sequence[np.ndarray], before: Sequence[str], **after: Any
+        self, values: Sequence[np.ndarray], before: Sequence[str], **after: ArrayLike
     ) -> xr.DataArray:
         return self._by_region(np.stack(values, axis=len(before)), before, **after)
 
     def _posterior_variable(self, name: str) -> xr.DataArray:
         values, drawn = [fit.posterior[name] for fit in self._results], ("chain", "draw")
-        if name not in self._posterior.vectors:
+        if name not in self._posterior.vector_sizes:
             return self._stacked(values, drawn).assign_attrs(self._role_of(name))
         if name.endswith(".weekday"):
             return self._stacked(values, drawn, weekday=list(WEEKDAYS))
         parameter = name.removesuffix(".walk")
         every = self._section.random_walk[parameter].every_days
-        starts = every * np.arange(self._posterior.vectors[name])
+        starts = every * np.arange(self._posterior.vector_sizes[name])
         steps = self._stacked(values, drawn, **{f"{name}_day": starts})
         return steps.assign_attrs(walk_of=parameter, every_days=every)
 
-    def _role_of(self, name: str) -> dict[str, Any]:
-        """What an unknown sets, for studies that take their draws from this fit."""
+    def _role_of(self, name: str) -> dict[str, str | int]:
+        """Says what an unknown sets, for studies that take their draws from this fit."""
         baseline = self._posterior.study.scenarios[0]
         factors = {unknown.name: unknown.factor for unknown in baseline.unknowns}
-        role: dict[str, Any] = {"factor": factors[name]} if name in factors else {}
+        role: dict[str, str | int] = {"factor": factors[name]} if name in factors else {}
         for position, template_index in enumerate(baseline.intervention_places):
             for key, setting in baseline.interventions[template_index].items():
                 if isinstance(setting, Unknown) and setting.name == name:
@@ -131,6 +135,7 @@ class FitGroups:
         dim: str,
         days: Sequence[np.ndarray],
     ) -> xr.DataArray:
+        """Aligns the regions on one calendar. `days` count from each region's own day 0."""
         dates = [region.date_of(own) for region, own in zip(self._regions, days, strict=True)]
         calendar = np.unique(np.concatenate(dates))
         table = np.full((*values[0].shape[:-1], len(dates), len(calendar)), np.nan)

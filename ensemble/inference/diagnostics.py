@@ -1,4 +1,4 @@
-"""ArviZ's view of a fit, and plain warnings from it."""
+"""Summarises a posterior with ArviZ, and warns about a fit's sampling, numerics and data."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,8 +9,8 @@ import xarray as xr
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.data.timing import placing_of
-from ensemble.inference.request import Request
-from ensemble.inference.samplers.importance import MOST_PARETO_K, is_poor
+from ensemble.inference.request import FitRequest
+from ensemble.inference.samplers.importance import MAX_PARETO_K, is_poor
 from ensemble.inference.task import RegionFit
 from ensemble.inputs.series.notes import Note
 from ensemble.language.expressions import Expression
@@ -21,13 +21,13 @@ from ensemble.study.probing import daily_values
 from ensemble.study.series_placing import placed
 from ensemble.study.study import Study
 
-MOST_R_HAT = 1.01
-LEAST_ESS_A_CHAIN = 100
+MAX_R_HAT = 1.01
+MIN_ESS_PER_CHAIN = 100
 _REGIONS_NAMED = 5
 
 
 def summarise(posterior: xr.Dataset, sampled: bool) -> xr.Dataset:
-    """R-hat and ESS are given only for draws from chains."""
+    """Gives each unknown's mean, sd and interval, with R-hat and ESS if `sampled` by MCMC."""
     import arviz_stats
 
     kind = "all" if sampled else "stats"
@@ -40,13 +40,18 @@ def summarise(posterior: xr.Dataset, sampled: bool) -> xr.Dataset:
 
 
 def in_regions(names: Sequence[str] | np.ndarray) -> str:
+    """Lists a few regions in brackets for a message. A lone unnamed region gives ""."""
     if list(names) == [""]:
         return ""
     more = f" and {len(names) - _REGIONS_NAMED} more" if len(names) > _REGIONS_NAMED else ""
     return f" ({', '.join(names[:_REGIONS_NAMED])}{more})"
 
 
-def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
+def sampling_warnings(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
+    """Warns of a poor Laplace approximation, or for NUTS of R-hat, ESS and divergences.
+
+    The limits on R-hat and the effective sample size are those of Vehtari et al. (2021).
+    """
     names = summary["region"].values
 
     def worst(statistics: list[str], extreme: str) -> np.ndarray:
@@ -70,18 +75,18 @@ def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
             reach = f"reaches {largest:.2f}" if np.isfinite(largest) else "cannot be measured"
             yield (
                 f"The posterior is far from the normal distribution that approximates it"
-                f"{in_regions(names[poor])}: Pareto k {reach} (under {MOST_PARETO_K} is good), "
+                f"{in_regions(names[poor])}: Pareto k {reach} (under {MAX_PARETO_K} is good), "
                 f"and weighted draws would be worth as little as "
                 f"{efficiency[poor].min():.1%} of their number. Intervals are rough. {mend}."
             )
         return
     r_hat, ess = worst(["r_hat"], "max"), worst(["ess_bulk", "ess_tail"], "min")
-    if (poor := ~(r_hat <= MOST_R_HAT)).any():
+    if (poor := ~(r_hat <= MAX_R_HAT)).any():
         yield (
             f"The chains disagree{in_regions(names[poor])}: R-hat reaches {r_hat.max():.3f}, and "
-            f'should be under {MOST_R_HAT}. Raise "warmup" and "draws", or narrow the priors.'
+            f'should be under {MAX_R_HAT}. Raise "warmup" and "draws", or narrow the priors.'
         )
-    if (poor := ess < LEAST_ESS_A_CHAIN * stats.sizes["chain"]).any():
+    if (poor := ess < MIN_ESS_PER_CHAIN * stats.sizes["chain"]).any():
         yield (
             f"The draws are worth as few as {ess.min():.0f} independent "
             f"ones{in_regions(names[poor])}, "
@@ -95,9 +100,10 @@ def of_draws(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
         )
 
 
-def of_numerics(
+def numerical_warnings(
     study: Study, regions: Sequence[Region], results: Sequence[RegionFit]
 ) -> Iterator[str]:
+    """Warns of integration error, of capped rates, and of jumps that gradients cannot see."""
     names = np.array([region.name for region in regions])
     if inexact := [i for i, result in enumerate(results) if result.step_warning]:
         worst = max(inexact, key=lambda i: results[i].numerical_error)
@@ -110,8 +116,8 @@ def of_numerics(
     yield from unseen_jumps(study, study.scenarios[0], "The fit")
 
 
-def of_data(study: Study, request: Request, regions: Sequence[Region]) -> Iterator[str]:
-    """Notes that differ only in their dates or labels make one warning for all regions."""
+def data_warnings(study: Study, request: FitRequest, regions: Sequence[Region]) -> Iterator[str]:
+    """Turns the regions' notes into warnings, merging those that differ only in dates or labels."""
     alike: dict[Note, tuple[set[str], dict[str, None]]] = {}
     for region in regions:
         failure = [f"no fit, because {region.failure}"] if region.failure else []
@@ -128,7 +134,8 @@ def of_data(study: Study, request: Request, regions: Sequence[Region]) -> Iterat
         yield f"{text}{in_regions(list(names))}."
 
 
-def _over_capacity(study: Study, request: Request, region: Region) -> Iterator[str]:
+def _over_capacity(study: Study, request: FitRequest, region: Region) -> Iterator[str]:
+    """Warns if an observed occupancy is above the model's capacity."""
     capacity = study.model.capacity
     pool_of: Mapping[str, str] = {
         **{care_name(who, pool): pool for who, pool in capacity.claims},

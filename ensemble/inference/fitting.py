@@ -1,9 +1,12 @@
-"""Fits every region of a study, and writes the result."""
+"""Fits every region of a study, and writes the result.
+
+`forecasting/fitting.py` is the caller. It adds what a forecast hub needs.
+"""
 
 import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import xarray as xr
 
@@ -12,12 +15,13 @@ from ensemble.inference import diagnostics
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.data.timing import check_series, timing_warnings
-from ensemble.inference.datasets import FitGroups
+from ensemble.inference.datasets import FitDatasets
+from ensemble.inference.density.arrays import ByName
 from ensemble.inference.density.posterior import Posterior
-from ensemble.inference.hierarchical.posterior import PooledPosterior
+from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
 from ensemble.inference.pooling_request import is_joint
-from ensemble.inference.request import Request
-from ensemble.inference.task import ByName, FitChunk, FitTask
+from ensemble.inference.request import FitRequest
+from ensemble.inference.task import FitChunk, FitTask
 from ensemble.results.exports import write_table
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
@@ -25,13 +29,14 @@ from ensemble.study.study import Study
 
 MAX_RESULT_BYTES = 8 * 2**30
 # Writes the regions' forecast draws into the folder, and returns the attribute that describes them.
-ForecastWriter = Callable[[Path, Study, Request, Sequence[Region], Sequence[ByName]], str]
+ForecastWriter = Callable[[Path, Study, FitRequest, Sequence[Region], Sequence[ByName]], str]
 
 
-def build_posterior(study: Study, request: Request, regions: Sequence[Region]) -> Posterior:
+def build_posterior(study: Study, request: FitRequest, regions: Sequence[Region]) -> Posterior:
+    """Checks that the regions can be fitted, and returns their posterior. Nothing compiles yet."""
     usable = usable_regions(study, request, regions)
     check_series(study, request, usable)
-    kind = PooledPosterior if is_joint(request.section) else Posterior
+    kind = HierarchicalPosterior if is_joint(request.section) else Posterior
     posterior = kind(study, request, usable)
     reports = sum(len(seen.value) for region in usable for seen in region.observations.values())
     values = (
@@ -45,31 +50,11 @@ def build_posterior(study: Study, request: Request, regions: Sequence[Region]) -
     return posterior
 
 
-def usable_regions(study: Study, request: Request, regions: Sequence[Region]) -> list[Region]:
+def usable_regions(study: Study, request: FitRequest, regions: Sequence[Region]) -> list[Region]:
+    """Returns the regions that have not failed, or raises an error if there are none."""
     if usable := [region for region in regions if not region.failure]:
         return usable
-    raise request.place.error(" ".join(diagnostics.of_data(study, request, regions)))
-
-
-class _Integrated(Protocol):
-    @property
-    def steps_per_day(self) -> int: ...
-    @property
-    def numerical_error(self) -> float: ...
-
-
-def fit_facts(request: Request, results: Sequence[_Integrated]) -> dict[str, Any]:
-    """What the result of a fit or a backtest records of how it was made."""
-    return {
-        "method": request.section.method,
-        "draws": request.chains * request.draws_a_chain,
-        "data": str(request.data),
-        "engine": "xla",
-        "device": "cpu",
-        "precision": "float64",
-        "steps_per_day": max(result.steps_per_day for result in results),
-        "numerical_error": max(result.numerical_error for result in results),
-    }
+    raise request.place.error(" ".join(diagnostics.data_warnings(study, request, regions)))
 
 
 def fit_regions(
@@ -79,12 +64,16 @@ def fit_regions(
     folder: Path,
     write_forecast: ForecastWriter,
 ) -> xr.DataTree:
+    """Samples each region's posterior, stores the result in `folder`, and returns its summary.
+
+    A region that cannot be fitted gets its `failure` set, and becomes a warning.
+    """
     study, request = posterior.study, posterior.request
     tried = usable_regions(study, request, regions)
     task, chunks = FitTask(posterior, tried), [range(i, i + 1) for i in range(len(tried))]
     # Every worker would have to solve the whole of a joint fit.
-    is_one = is_joint(request.section)
-    found = map(task, chunks) if is_one else runner.map(task, FitChunk, chunks, "regions")
+    in_process = is_joint(request.section)
+    found = map(task, chunks) if in_process else runner.map(task, FitChunk, chunks, "regions")
     results = []
     for region, chunk in zip(tried, found, strict=True):
         region.failure = chunk.failure
@@ -93,37 +82,76 @@ def fit_regions(
         seasons_of(r, request.section.seasons)[-1] for r in usable_regions(study, request, regions)
     ]
 
-    groups = FitGroups(posterior, fitted, results).all()
-    groups["summary"] = diagnostics.summarise(groups["posterior"], request.section.method == "nuts")
+    datasets = FitDatasets(posterior, fitted, results).all()
+    datasets["summary"] = diagnostics.summarise(
+        datasets["posterior"], request.section.method == "nuts"
+    )
     warnings = [
         *study.warnings,
-        *posterior.counting.warnings(),
-        *diagnostics.of_data(study, request, regions),
+        *posterior.observables.warnings(),
+        *diagnostics.data_warnings(study, request, regions),
         *timing_warnings(study, request, tried),
-        *diagnostics.of_numerics(study, fitted, results),
-        *diagnostics.of_draws(groups["summary"], groups["sample_stats"]),
+        *diagnostics.numerical_warnings(study, fitted, results),
+        *diagnostics.sampling_warnings(datasets["summary"], datasets["sample_stats"]),
     ]
     if not request.section.region:
-        groups = {name: dataset.isel(region=0, drop=True) for name, dataset in groups.items()}
+        datasets = {name: dataset.isel(region=0, drop=True) for name, dataset in datasets.items()}
     store = Store(folder)
-    for name, dataset in groups.items():
+    for name, dataset in datasets.items():
         store.write(name, dataset)
-    write_table(folder / "summary.csv", groups["summary"], "variable", "statistic")
-    write_table(folder / "bands.csv", groups["bands"], "output")
-    described = {}
+    write_table(folder / "summary.csv", datasets["summary"], "variable", "statistic")
+    write_table(folder / "bands.csv", datasets["bands"], "output")
+    facts = {}
     if request.section.forecast:
         predictions = [result.predictions for result in results]
-        described["forecast"] = write_forecast(folder, study, request, fitted, predictions)
+        facts["forecast"] = write_forecast(folder, study, request, fitted, predictions)
     if fitted[0].as_of is not None:
-        described["as_of"] = str(fitted[0].as_of)
-    attributes = provenance(
+        facts["as_of"] = str(fitted[0].as_of)
+    return finish_result(
         "fit",
+        store,
         study,
+        request,
+        results,
+        datasets["summary"],
         warnings,
-        **fit_facts(request, results),
         until=str(max(region.date_of(region.last_day) for region in fitted)),
         failed_regions=json.dumps({r.name: r.failure for r in regions if r.failure}),
-        **described,
+        **facts,
+    )
+
+
+class _HasTimeStep(Protocol):
+    @property
+    def steps_per_day(self) -> int: ...
+    @property
+    def numerical_error(self) -> float: ...
+
+
+def finish_result(
+    kind: str,
+    store: Store,
+    study: Study,
+    request: FitRequest,
+    results: Sequence[_HasTimeStep],
+    summary: xr.Dataset,
+    warnings: Sequence[str],
+    **facts: object,
+) -> xr.DataTree:
+    """Records how a fit or backtest was made, with any further `facts`, and closes its store."""
+    attributes = provenance(
+        kind,
+        study,
+        warnings,
+        method=request.section.method,
+        draws=request.chains * request.draws_a_chain,
+        data=str(request.data),
+        engine="xla",
+        device="cpu",
+        precision="float64",
+        steps_per_day=max(result.steps_per_day for result in results),
+        numerical_error=max(result.numerical_error for result in results),
+        **facts,
     )
     store.finish(attributes)
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "summary": groups["summary"]})
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "summary": summary})

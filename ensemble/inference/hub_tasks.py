@@ -15,6 +15,7 @@ _MAX_BYTES = 16 * 2**20
 _LOOK = 'Check "forecast_as", "weeks" and the regions against the hub\'s instructions.'
 
 
+# Pydantic quotes these classes' names in its messages, which the user sees.
 class _Choices(BaseModel):
     required: list[str | int | float] | None = None
     optional: list[str | int | float] | None = None
@@ -69,6 +70,8 @@ def _text(value: object) -> str:
 
 
 class HubTasks:
+    """The rules of a forecast hub: the targets, locations and output types that it accepts."""
+
     def __init__(self, path: Path) -> None:
         self._where, mend = Location(str(path)), "Give the hub's file hub-config/tasks.json."
         try:
@@ -88,7 +91,11 @@ class HubTasks:
     def check(
         self, columns: Sequence[str], rows: Iterable[Sequence[Any]], with_values: bool
     ) -> None:
-        """Of one round. The last three columns are the output's type, its id and its value."""
+        """Raises an `InputError` if the hub would reject these rows of one forecast round.
+
+        The last three columns are the output's type, its id and its value. Values are checked only
+        `with_values`, so that the rest can be checked before there is a fit.
+        """
         names = columns[:-3]
         outputs: dict[tuple[str, ...], dict[str, dict[str, float]]] = defaultdict(dict)
         for *ids, kind, name, value in rows:
@@ -110,6 +117,7 @@ class HubTasks:
         return InputError(f"the hub would reject this forecast: {cause}", mend, self._where)
 
     def _task_of(self, labels: dict[str, str]) -> int:
+        """Finds the index of the model task that accepts a row with these labels."""
         allowed = self._allowed
         fitting = [i for i, own in enumerate(allowed) if own.keys() == labels.keys()]
         if not fitting:

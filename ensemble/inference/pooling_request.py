@@ -1,6 +1,4 @@
-"""The keys of the `fit` section that say what regions and seasons have in common."""
-
-from typing import Any
+"""Checks the keys that say what regions and seasons have in common, and reads their priors."""
 
 import numpy as np
 
@@ -12,7 +10,8 @@ from ensemble.study import settings
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.study import Study
 
-Values = dict[str, float | Distribution]
+# The values of a fit that are not parameters of the model, by name: each a number or a prior.
+Extras = dict[str, float | Distribution]
 DEFAULT_WALK_SD = {"lognormal": {"median": 0.1, "sigma": 0.5}}
 # In sds of the unknown's own prior.
 _DEFAULT_SPREAD = {"lognormal": {"median": 0.4, "sigma": 0.8}}
@@ -20,42 +19,44 @@ _POSITIVE = Parameter(np.zeros(()), low=0)
 
 
 def is_joint(section: FitSection) -> bool:
-    """Whether all regions and seasons are fitted as one problem."""
+    """Whether all regions and seasons are fitted together, as one hierarchical model."""
     walks = section.random_walk.values()
     parts = any(walk.shared or walk.yearly for walk in walks)
     return bool(section.shared or section.pooled or section.seasons or parts)
 
 
 def spread_names(section: FitSection, unknown: str) -> dict[str, str]:
-    """The spreads of a pooled unknown, by the level at which each applies."""
+    """Names the sds of a pooled unknown's random effects, by the level at which each applies."""
     levels = ["own", "region", "season"] if section.seasons and section.region else ["own"]
     return {k: f"{unknown}.spread" if k == "own" else f"{unknown}.{k}_spread" for k in levels}
 
 
 def unknowns_named(name: str, unknowns: list[str]) -> list[str]:
-    """A parameter's name stands for its unknowns in every stratum."""
+    """Finds the unknowns that `name` means. A parameter's name means those of all its strata."""
     return [unknown for unknown in unknowns if name in (unknown, unknown.partition("[")[0])]
 
 
-def read_pooling(study: Study, section: FitSection, extras: Values, place: Place) -> Values:
-    """The further values that shape the walks and the pools: each a number, or a prior."""
-    found: Values = {}
+def add_positive(extras: Extras, name: str, raw: object, here: Place) -> None:
+    """Reads a positive number or a continuous prior into `extras[name]`."""
+    extras[name] = value = settings.read_value(name, _POSITIVE, raw, here)
+    if value == 0 or (isinstance(value, Distribution) and value.discrete):
+        raise here.error(f"{name} must be above 0, or have a continuous distribution")
 
-    def add(name: str, raw: Any, here: Place) -> None:
-        found[name] = value = settings.read_value(name, _POSITIVE, raw, here)
-        if value == 0 or (isinstance(value, Distribution) and value.discrete):
-            raise here.error(f"{name} must be above 0, or have a continuous distribution")
 
+def read_pooling(study: Study, section: FitSection, extras: Extras, place: Place) -> Extras:
+    """Returns the hyperparameters of the walks and pooled unknowns that are not yet in `extras`."""
+    found: Extras = {}
     for name, walk in section.random_walk.items():
         here = place / "random_walk" / name
         if walk.return_days is not None:
-            add(f"{name}.walk_return_days", walk.return_days, here / "return_days")
+            add_positive(found, f"{name}.walk_return_days", walk.return_days, here / "return_days")
         for key, part in (("shared", walk.shared), ("yearly", walk.yearly)):
             if part:
                 sd = DEFAULT_WALK_SD if part.sd is None else part.sd
-                add(f"{name}.{key}_sd", sd, here / key / "sd")
+                add_positive(found, f"{name}.{key}_sd", sd, here / key / "sd")
                 if part.return_days is not None:
-                    add(f"{name}.{key}_return_days", part.return_days, here / key / "return_days")
+                    there = here / key / "return_days"
+                    add_positive(found, f"{name}.{key}_return_days", part.return_days, there)
     if not is_joint(section):
         return found
     _check_joint(study, section, place)
@@ -79,7 +80,7 @@ def read_pooling(study: Study, section: FitSection, extras: Values, place: Place
             taken |= set(named)
             for unknown in named if key == "pooled" else ():
                 for spread in spread_names(section, unknown).values():
-                    add(spread, _DEFAULT_SPREAD, here)
+                    add_positive(found, spread, _DEFAULT_SPREAD, here)
     return found
 
 

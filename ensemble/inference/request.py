@@ -1,15 +1,14 @@
-"""The `fit` section of a study, checked against its model."""
+"""Reads a study's `fit` section, and checks it against the model."""
 
 import datetime
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ensemble.inference.hub_tasks import HubTasks
-from ensemble.inference.pooling_request import DEFAULT_WALK_SD, read_pooling
+from ensemble.inference.pooling_request import DEFAULT_WALK_SD, Extras, add_positive, read_pooling
 from ensemble.inference.schema import MAX_DRAWS, FitSection
 from ensemble.inputs.place import Place
 from ensemble.inputs.text import beside
@@ -17,12 +16,11 @@ from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known
 from ensemble.language.model import Parameter
 from ensemble.study import settings
-from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.scenarios.reading import check_changeable
 from ensemble.study.study import Study
 
 DEFAULT_DRAWS = 2000
-_POSITIVE, _ANY = Parameter(np.zeros(()), low=0), Parameter(np.zeros(()))
+_UNBOUNDED = Parameter(np.zeros(()))
 _DEFAULT_NOISE = {
     "negative_binomial": {"exponential": {"mean": 0.2}},
     "lognormal": {"exponential": {"mean": 0.3}},
@@ -30,14 +28,19 @@ _DEFAULT_NOISE = {
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
-    """`extras` are the values that are not the model's own: a number, or a prior."""
+class FitRequest:
+    """A checked `fit` section, with the caller's overrides applied.
+
+    `until` is the last date of data that the fit may see. `extras` are the values that are not
+    parameters of the model, such as "cases.noise" and "R.walk_sd". `hub_tasks` holds the forecast
+    hub's rules, if the study names its tasks.json.
+    """
 
     section: FitSection
     place: Place
     data: Path | None
     until: datetime.date | None
-    extras: dict[str, float | Distribution]
+    extras: Extras
     chains: int
     draws_a_chain: int
     hub_tasks: HubTasks | None = None
@@ -49,9 +52,9 @@ class Request:
 
 
 def read_request(
-    study: Study, data: Path | None = None, until: Any = None, draws: int | None = None
-) -> Request:
-    """`data`, `until` and `draws` replace the study's own."""
+    study: Study, data: Path | None = None, until: object = None, draws: int | None = None
+) -> FitRequest:
+    """Checks the study's `fit` section. `data`, `until` and `draws` override the study's own."""
     place = study.place / "fit"
     if not study.data.get("fit"):
         raise study.place.error(
@@ -63,13 +66,7 @@ def read_request(
     if section.count_rows:
         section = _observing_counts(section, place)
     flags = validate(FitSection, {"observe": {"_": "_"}, "until": until}, Place("option"))
-    extras: dict[str, float | Distribution] = {}
-
-    def add(name: str, raw: Any, here: Place) -> None:
-        extras[name] = value = settings.read_value(name, _POSITIVE, raw, here)
-        if value == 0 or (isinstance(value, Distribution) and value.discrete):
-            raise here.error(f"{name} must be above 0, or have a continuous distribution")
-
+    extras: Extras = {}
     for column, entry in section.observe.items():
         here, name = place / "observe" / column, settings.path_safe(column)
         check_known(entry.output, study.model.observable, "output", here / "output")
@@ -87,15 +84,16 @@ def read_request(
             raise here.error('normal errors need "noise": their sd, or a prior for it')
         if entry.errors != "poisson":
             noise = _DEFAULT_NOISE[entry.errors] if entry.noise is None else entry.noise
-            add(f"{name}.noise", noise, here / "noise")
-        add(f"{name}.reporting", entry.reporting, here / "reporting")
+            add_positive(extras, f"{name}.noise", noise, here / "noise")
+        add_positive(extras, f"{name}.reporting", entry.reporting, here / "reporting")
     for name, walk in section.random_walk.items():
         here = place / "random_walk" / name
         settings.known_parameter(study.model, name, here)
         check_changeable(study.model, name, here)
-        add(f"{name}.walk_sd", DEFAULT_WALK_SD if walk.sd is None else walk.sd, here / "sd")
+        sd = DEFAULT_WALK_SD if walk.sd is None else walk.sd
+        add_positive(extras, f"{name}.walk_sd", sd, here / "sd")
         drift = f"{name}.walk_drift"
-        extras[drift] = settings.read_value(drift, _ANY, walk.drift, here / "drift")
+        extras[drift] = settings.read_value(drift, _UNBOUNDED, walk.drift, here / "drift")
     extras |= read_pooling(study, section, extras, place)
 
     total = draws or (study.draws if study.states_draws else DEFAULT_DRAWS)
@@ -108,7 +106,7 @@ def read_request(
             f"the fit has only {total:,} draws", "Ask for fewer samples, or more draws."
         )
     path = data or (beside(study.folder, section.data) if section.data else None)
-    return Request(
+    return FitRequest(
         section,
         place,
         path,
@@ -121,6 +119,7 @@ def read_request(
 
 
 def _observing_counts(section: FitSection, place: Place) -> FitSection:
+    """Makes every column a count, as it must be when the rows of a line list are counted."""
     observe = {}
     for column, entry in section.observe.items():
         if "values" in entry.model_fields_set and entry.values != "counts":

@@ -1,9 +1,18 @@
-"""The keys of a study's `fit` section. `request.py` checks them against the model."""
+"""The keys of a study's `fit` section. `request.py` checks them against the model.
+
+The classes have no docstrings, since pydantic would copy them into the published JSON Schema.
+"""
 
 import datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, ValidationError, WrapValidator
+from pydantic import (
+    AfterValidator,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
 from ensemble.inputs.yaml.schema import Day, Flag, Strict, Text, Whole
 from ensemble.language.schema import Shortened, short_for
@@ -11,11 +20,13 @@ from ensemble.language.schema import Shortened, short_for
 MAX_DRAWS = 100_000
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
+ErrorFamily = Literal["poisson", "negative_binomial", "normal", "lognormal"]
 
 Count = Annotated[Whole, Field(ge=1, le=10_000)]
 
 
-def _one_complaint(value: Any, read: Any) -> Any:
+def _one_complaint(value: object, read: ValidatorFunctionWrapHandler) -> object:
+    """Gives one error message, where pydantic would give one for each member of the union."""
     try:
         return read(value)
     except ValidationError:
@@ -25,12 +36,13 @@ def _one_complaint(value: Any, read: Any) -> Any:
 _COVERS = WrapValidator(_one_complaint)
 
 
+# Fields of type `Any` hold a number or a distribution, which `study/settings.py` reads.
 class ObserveEntry(Strict):
     output: Text
     values: Literal["levels", "cumulative", "counts"] = "levels"
     covers: Annotated[Count | Literal["usual", "since_last_report"] | None, _COVERS] = None
     dated_by: Literal["last_day", "first_day"] | None = None
-    errors: Literal["poisson", "negative_binomial", "normal", "lognormal"] = "negative_binomial"
+    errors: ErrorFamily = "negative_binomial"
     noise: Any = None
     reporting: Any = 1
     weekday_effects: Flag = False
@@ -82,7 +94,8 @@ class HubEntry(Strict):
     tasks: Text | None = None
 
 
-def _hub_or_flag(value: Any) -> Any:
+def _hub_or_flag(value: object) -> object:
+    """Expands the short forms `hub: true` and `hub: TEAM-MODEL`."""
     if isinstance(value, str) and value.lower() in ("true", "yes", "on", "false", "no", "off"):
         value = value.lower() in ("true", "yes", "on")
     if isinstance(value, bool):

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,15 +10,14 @@ import xarray as xr
 from ensemble.errors import InputError
 from ensemble.execution.runner import Runner
 from ensemble.forecasting import hub_files
-from ensemble.forecasting.backtesting.datasets import backtest_groups
+from ensemble.forecasting.backtesting.datasets import backtest_datasets
 from ensemble.forecasting.backtesting.outcomes import Outcomes
 from ensemble.forecasting.backtesting.rounds import Round
 from ensemble.forecasting.backtesting.task import RoundForecast, RoundTask
 from ensemble.forecasting.matching import describe_forecast
-from ensemble.inference.fitting import fit_facts
-from ensemble.inference.request import Request
+from ensemble.inference.fitting import finish_result
+from ensemble.inference.request import FitRequest
 from ensemble.inputs.tables.csv_output import write_csv
-from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
 from ensemble.study.study import Study
 
@@ -29,15 +27,15 @@ _MOST_WARNINGS = 20
 
 def backtest(
     study: Study,
-    request: Request,
+    request: FitRequest,
     rounds: Sequence[Round],
     outcomes: Outcomes,
     warnings: Sequence[str],
     runner: Runner,
     folder: Path,
-    **facts: Any,
+    **facts: str,
 ) -> xr.DataTree:
-    """`facts` are further attributes of the result."""
+    """Runs the rounds and stores the result in `folder`. `facts` are its further attributes."""
     chunks = [range(i, i + 1) for i in range(len(rounds))]
     task = RoundTask(study, request, rounds)
     results = list(runner.map(task, RoundForecast, chunks, "rounds"))
@@ -47,46 +45,47 @@ def backtest(
     rounds = [own for own, result in zip(rounds, results, strict=True) if result.regions]
     results = [result for result in results if result.regions]
 
-    groups = backtest_groups(request, rounds, results, outcomes)
-    made = groups["forecasts"]["forecast"].isel(quantile=0).count().item()
+    datasets = backtest_datasets(request, rounds, results, outcomes)
+    made = datasets["forecasts"]["forecast"].isel(quantile=0).count().item()
     warnings = [*study.warnings, *warnings, *outcomes.notes]
-    if unscored := made - groups["scores"]["wis"].count().item():
+    if unscored := made - datasets["scores"]["wis"].count().item():
         unnamed = unscored == made and not request.section.region
         warnings.append(
             f"{unscored:,} of {made:,} forecasts have no observation, and are not scored."
             + ' Their location is "all". To name it, set "region" under "fit".' * unnamed
         )
     store = Store(folder)
-    for name, dataset in groups.items():
+    for name, dataset in datasets.items():
         store.write(name, dataset)
-    _write_rows(folder / "summary.csv", groups["summary"])
-    _write_rows(folder / "scores.csv", groups["scores"])
+    _write_rows(folder / "summary.csv", datasets["summary"])
+    _write_rows(folder / "scores.csv", datasets["scores"])
     rejected = _write_forecasts(folder, study, request, rounds, results)
-    attributes = provenance(
+    return finish_result(
         "backtest",
+        store,
         study,
+        request,
+        results,
+        datasets["summary"],
         [*warnings, *rejected, *of_rounds],
-        **fit_facts(request, results),
         rounds=len(rounds),
         first_round=str(rounds[0].reference),
         last_round=str(rounds[-1].reference),
         forecast=describe_forecast(folder / hub_files.FORECAST, hub_files.spans_by_target(request)),
         **facts,
     )
-    store.finish(attributes)
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "summary": groups["summary"]})
 
 
 def _write_forecasts(
     folder: Path,
     study: Study,
-    request: Request,
+    request: FitRequest,
     rounds: Sequence[Round],
     results: Sequence[RoundForecast],
 ) -> list[str]:
-    """One file of all rounds, and for a hub one of each. Returns its objection, if any."""
+    """Writes one file of all rounds, and for a hub one for each. Warns if it would reject any."""
 
-    def rows(own: Round, result: RoundForecast) -> Iterator[list[Any]]:
+    def rows(own: Round, result: RoundForecast) -> Iterator[list[hub_files.Cell]]:
         return hub_files.hub_rows(request, result.fitted(own), result.values)
 
     by_day, rejected = rounds[0].usable[0].by_day, {}
@@ -108,7 +107,7 @@ def _write_forecasts(
 
 
 def _write_rows(path: Path, dataset: xr.Dataset) -> None:
-    """A row for each cell that was scored, with a column for each variable."""
+    """Writes a row for each cell that was scored, with a column for each variable."""
     dims = dataset["wis"].dims
     labels = [dataset[dim].values for dim in dims]
     labels = [own.astype("M8[D]") if own.dtype.kind == "M" else own for own in labels]
@@ -119,7 +118,7 @@ def _write_rows(path: Path, dataset: xr.Dataset) -> None:
 
 
 def _merged_warnings(rounds: Sequence[Round], results: Sequence[RoundForecast]) -> Iterator[str]:
-    """Those that begin alike are one, in the words of the last round that has it."""
+    """Merges warnings that begin alike, and keeps the wording of the last round that has each."""
     alike: dict[str, dict[str, str]] = {}
     for own, result in zip(rounds, results, strict=True):
         for text in result.warnings:

@@ -1,4 +1,4 @@
-"""The flat forecast that hubs compare with (Cramer et al., 2022).
+"""The flat baseline that hubs compare with (Cramer et al., 2022): a symmetric random walk.
 
 Its median is the last report. For each step ahead it adds one of the past changes from step to
 step, with either sign. A running total goes on growing by its last increase.
@@ -17,7 +17,12 @@ _PATHS = 4000
 def flat_forecast(
     history: Observations, ends: np.ndarray, step: int, span: int, cumulative: bool
 ) -> np.ndarray:
-    """(horizon, level). `step` is the days between `ends`. NaN if no past change is known."""
+    """Gives the baseline's quantiles as (horizon, level), or NaN if no past change is known.
+
+    Args:
+        ends: The days to forecast, which are `step` days apart.
+        span: The days that each value covers, or `NO_SPAN`.
+    """
     unknown = np.full((len(ends), len(HUB_LEVELS)), np.nan)
     if len(history.end) < 2:
         return unknown

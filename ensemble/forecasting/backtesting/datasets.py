@@ -1,4 +1,4 @@
-"""A backtest's result as labelled groups."""
+"""Scores a backtest's forecasts and baseline, and labels the arrays as xarray datasets."""
 
 from collections.abc import Sequence
 
@@ -12,13 +12,13 @@ from ensemble.forecasting.backtesting.task import RoundForecast
 from ensemble.forecasting.hub_files import HUB_LEVELS, spans_by_target, targets_of
 from ensemble.forecasting.scoring import MEASURES, quantile_scores
 from ensemble.inference.data.regions import target_days
-from ensemble.inference.request import Request
+from ensemble.inference.request import FitRequest
 
 _CASES = ("target", "round", "region", "horizon")
 
 
-def backtest_groups(
-    request: Request, rounds: Sequence[Round], results: Sequence[RoundForecast], final: Outcomes
+def backtest_datasets(
+    request: FitRequest, rounds: Sequence[Round], results: Sequence[RoundForecast], final: Outcomes
 ) -> dict[str, xr.Dataset]:
     forecast, targets, spans = (
         request.section.forecast,
@@ -74,7 +74,10 @@ def backtest_groups(
 
 
 def _summary(scores: xr.Dataset) -> xr.Dataset:
-    """By target and horizon, the last of which is "all". The ratio is over the shared cases."""
+    """Averages the scores by target and horizon, the last of which is "all".
+
+    The relative WIS is over the cases in which both the forecast and the baseline were scored.
+    """
     parts = {str(h): scores.sel(horizon=[h]) for h in scores["horizon"].values} | {"all": scores}
     rows = []
     for own in parts.values():

@@ -1,4 +1,4 @@
-"""What was finally reported, in the form of the forecasts."""
+"""The values that were finally reported, against which a backtest is scored."""
 
 from pathlib import Path
 
@@ -7,10 +7,10 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.forecasting import score_files
 from ensemble.forecasting.hub_files import spans_by_target, targets_of
-from ensemble.forecasting.matching import Key, Matcher
+from ensemble.forecasting.matching import ObservationMatcher, PlaceDay
 from ensemble.forecasting.score_files import place_key
 from ensemble.inference.data.observations import NO_SPAN, Observations, read_reports
-from ensemble.inference.request import Request
+from ensemble.inference.request import FitRequest
 from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.reading import SeriesFile
 from ensemble.inputs.tables.table import read_table
@@ -18,7 +18,10 @@ from ensemble.study.study import Study
 
 
 def values_at(reports: Observations, ends: np.ndarray, span: int) -> np.ndarray:
-    """The reports of these days, or their sums over the spans. NaN unless they cover one whole."""
+    """Gives the reports on the days `ends`, or their sums over the `span` days up to each.
+
+    A value is NaN unless the reports cover its span exactly.
+    """
     if not len(reports.end):
         return np.full(len(ends), np.nan)
     last = np.minimum(np.searchsorted(reports.end, ends), len(reports.end) - 1)
@@ -34,14 +37,14 @@ def values_at(reports: Observations, ends: np.ndarray, span: int) -> np.ndarray:
 
 
 class Outcomes:
-    """From the last version of the fit's own data, or else from the file `observed`."""
+    """The final values, from the file `observed` or else the last version of the fit's own data."""
 
     def __init__(
-        self, study: Study, request: Request, file: SeriesFile, observed: Path | None
+        self, study: Study, request: FitRequest, file: SeriesFile, observed: Path | None
     ) -> None:
         self._targets, self._spans = targets_of(request), spans_by_target(request)
         self._final: dict[str, dict[str, Observations]] = {}
-        self._truth: dict[str, dict[Key, float]] = {}
+        self._truth: dict[str, dict[PlaceDay, float]] = {}
         self.notes: list[str] = []
         if observed is None:
             for series in file.series():
@@ -65,7 +68,7 @@ class Outcomes:
             self._truth[column] = score_files.observations(own, own.find(column), keys)
 
     def on(self, column: str, regions: list[str], days: np.ndarray) -> np.ndarray:
-        """(region, day), for days since 1970."""
+        """Gives a column's outcomes as (region, day), for days since 1970."""
         target = self._targets[column]
         span = self._spans[target]
         if column not in self._truth:
@@ -78,7 +81,7 @@ class Outcomes:
                 ]
             )
         keys = [[(place_key(name or "all"), day) for day in days.tolist()] for name in regions]
-        matcher = Matcher({key: 0.0 for row in keys for key in row}, self._truth[column])
+        matcher = ObservationMatcher({key: 0.0 for row in keys for key in row}, self._truth[column])
         found = matcher.observations(target, span, stated=True)
         self.notes += matcher.notes
         return np.array([[found.get(key, np.nan) for key in row] for row in keys])

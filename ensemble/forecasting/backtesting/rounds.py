@@ -8,7 +8,7 @@ import numpy as np
 from ensemble.forecasting.hub_files import reference_date
 from ensemble.inference.data.reading import read_regions
 from ensemble.inference.data.regions import Region
-from ensemble.inference.request import Request
+from ensemble.inference.request import FitRequest
 from ensemble.inputs.series.reading import SeriesFile
 from ensemble.study.study import Study
 
@@ -21,7 +21,7 @@ _HUB_DEADLINE = datetime.timedelta(3)
 
 @dataclass(frozen=True)
 class Round:
-    """What a fit sees with `until` set to `as_of`. Its `reference` date names it."""
+    """One past forecast: the regions as known on `as_of`. Its `reference` date names it."""
 
     as_of: datetime.date
     reference: datetime.date
@@ -33,15 +33,15 @@ class Round:
 
 
 def versions_in(file: SeriesFile) -> list[datetime.date]:
-    """Their dates, if there are several."""
+    """Lists the publication dates of the file's versions, if there are several."""
     dates = [] if file.published is None else np.unique(file.published).tolist()
     return dates if len(dates) > 1 else []
 
 
 def read_rounds(
-    study: Study, request: Request, file: SeriesFile, start: datetime.date | None
+    study: Study, request: FitRequest, file: SeriesFile, start: datetime.date | None
 ) -> tuple[list[Round], list[str]]:
-    """The rounds from `start` to `request.until`, and warnings."""
+    """Returns the rounds from `start` to `request.until`, and warnings."""
     until, versions, warnings = request.until, versions_in(file), []
     if start and until and start > until:
         raise request.place.error(f"the backtest begins on {start}, after its end on {until}")
@@ -97,7 +97,7 @@ def read_rounds(
 def _weekly_dates(
     file: SeriesFile, start: datetime.date | None, until: datetime.date | None
 ) -> list[datetime.date]:
-    """A week apart, while there is something left to forecast."""
+    """Chooses dates a week apart for data without versions, while something is left to forecast."""
     ends = [series.dates[-1].item() for series in file.series() if len(series.dates)]
     if not ends:
         return []

@@ -1,4 +1,4 @@
-"""Notes on reports that may not be what the study takes them for."""
+"""Notes on data that may not be what the study takes them for."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ensemble.study.study import Study
 
 
 def nominal_dates(section: FitSection, day_zero: np.datetime64) -> list[Note]:
+    """Says that the dates shown are made up, because the data have only day numbers."""
     movable = section.window_days or section.seasons
     mend = "give the data dates" if movable else 'set "start_date"'
     notes = [
@@ -35,7 +36,7 @@ def may_be_counts(
     values: np.ndarray,
     by_week: bool,
 ) -> list[Note]:
-    """Levels are the default even for a flow, whose level is that of one day."""
+    """Notes a flow that is fitted as levels by default, where totals over days may be meant."""
     entry, forecast = section.observe[column], section.forecast
     kind = study.layout.names.kind_of(entry.output)
     if "values" in entry.model_fields_set or not (kind.timing == "flow" or kind.daily_sum):
@@ -55,6 +56,7 @@ def may_be_counts(
 
 
 def may_be_totals(section: FitSection, column: str, values: np.ndarray) -> list[Note]:
+    """Notes a column that is fitted as counts, but looks like a running total."""
     if section.observe[column].values != "counts" or section.count_rows:
         return []
     text = (
@@ -65,7 +67,7 @@ def may_be_totals(section: FitSection, column: str, values: np.ndarray) -> list[
 
 
 def may_fall(study: Study, section: FitSection, column: str, is_revised: bool) -> bool:
-    """Whether a fall in a rising series is no news."""
+    """Whether a fall in this column is to be expected, and so needs no note."""
     entry = section.observe[column]
     if entry.values != "levels":
         return entry.values == "counts"

@@ -1,13 +1,13 @@
-"""How much the latest reports will still be revised, learned from earlier versions of the data.
+"""Nowcasts the latest reports: how much they will be revised, judging by earlier versions.
 
-This is a chain ladder (Mack, 1993) on logarithms. A report's lag is the number of reports after
-it. From one version to the next, a report of lag k in region i changes by
+This is a chain ladder (Mack, 1993) on logarithms. A report's lag is the number of reports after it.
+From one version of the data to the next, a report of lag k in region i changes by
 
     log(new / old) ~ mean m[i, k], variance v[i, k]
 
-and its remaining revision is the sum over the lags that it has yet to pass. Each region's m and
-v are drawn towards those of all regions, and recent versions count most. If the last version came
-sooner or later after its data than the others did, the remaining revision is read between lags.
+and its remaining revision is the sum over the lags that it has yet to pass. Each region's m and v
+are shrunk towards those of all regions, and recent versions count most. If the last version was
+published sooner or later than usual, the remaining revision is interpolated between lags.
 """
 
 from collections.abc import Sequence
@@ -21,17 +21,17 @@ from ensemble.inputs.series.versions import Versions
 
 # Reports are taken to be final at this age, and a version's weight halves in the same time.
 _MEMORY_DAYS = 56
-_LEAST_LAGS = 3
+_MIN_LAGS = 3
 # A count of this size has half the weight of a large one, since its ratios are mostly chance.
 _SMALL_COUNT = 20
-# Changes further than this from the median are taken for slips, and cut back to it.
-_FURTHEST = 1.0
-# The variance of all regions counts as so many of a region's own changes.
+# Log ratios are winsorised at this distance from their median, as likely errors in the data.
+_MAX_DEVIATION = 1.0
+# The pooled variance has the weight of this many of a region's own ratios.
 _SHARED_WEIGHT = 4
 
 
 class Revision(NamedTuple):
-    """For each date: what its value is expected to gain, and the sd of that, in its own units."""
+    """For each date, the expected increase in its report and its sd, in the data's units."""
 
     dates: np.ndarray
     gain: np.ndarray
@@ -40,7 +40,7 @@ class Revision(NamedTuple):
     days_late: int
 
     def over(self, found: Observations, day_zero: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The gain and the sd of each observation. Errors of neighbouring dates go together."""
+        """Sums the gain and sd over each observation's dates, whose errors are fully correlated."""
         days, count = self.dates.astype(int) - day_zero, len(found.end)
         index = np.searchsorted(found.end, days)
         after = np.append(np.where(found.start < found.end, found.start, -np.inf), np.inf)
@@ -49,8 +49,11 @@ class Revision(NamedTuple):
         return gain, sd
 
 
-class _Changes(NamedTuple):
-    """One region's log ratios and their weights, by (version, lag). Versions are `stride` apart."""
+class _LinkRatios(NamedTuple):
+    """One region's log(new / old) and their weights, by (version, lag).
+
+    Each version has `stride` more reports than the one before.
+    """
 
     ratios: np.ndarray
     weights: np.ndarray
@@ -61,65 +64,65 @@ class _Changes(NamedTuple):
 def expected_revisions(
     dates: Sequence[np.ndarray], versions: Sequence[Versions], cumulative: bool
 ) -> list[Revision] | None:
-    """Of each region's last version, or None if no earlier one has anything to teach."""
+    """Nowcasts each region's last version. Returns None if no earlier versions can be compared."""
     if cumulative:
         versions = [own._replace(values=np.diff(own.values, prepend=np.nan)) for own in versions]
     steps = np.concatenate([np.diff(own).astype(int) for own in dates])
     step = commonest(steps)
-    lags = max(_MEMORY_DAYS // step, _LEAST_LAGS)
-    changes = [_changes(*own, lags) for own in zip(dates, versions, strict=True)]
+    lags = max(_MEMORY_DAYS // step, _MIN_LAGS)
+    changes = [_link_ratios(*own, lags) for own in zip(dates, versions, strict=True)]
     if not any(own.weights.any() for own in changes):
         return None
     moments = np.array([_moments(changes, lag) for lag in range(lags)])
     found = []
     for i, (days, own) in enumerate(zip(dates, versions, strict=True)):
         gain, sd = np.zeros((2, len(days)))
-        if len(own.as_of) and (edge := _edges(own)[-1]) >= 0:
+        if len(own.as_of) and (last := _last_known(own)[-1]) >= 0:
             usual, variances = np.transpose(
                 [moments[lag :: changes[i].stride, :, i].sum(0) for lag in range(lags)]
             )
             means = _between_lags(usual, changes[i].days_late / step)
             # A late version may hold later reports, or only have been published late.
             variances += (means - usual) ** 2
-            for lag in range(min(lags, edge + 1)):
+            for lag in range(min(lags, last + 1)):
                 mean, variance = means[lag], variances[lag]
-                value = max(np.nan_to_num(own.values[-1, edge - lag]), 0)
-                gain[edge - lag] = value * np.expm1(mean)
-                sd[edge - lag] = value * np.exp(mean) * np.sqrt(variance)
+                value = max(np.nan_to_num(own.values[-1, last - lag]), 0)
+                gain[last - lag] = value * np.expm1(mean)
+                sd[last - lag] = value * np.exp(mean) * np.sqrt(variance)
         found.append(Revision(days, gain, sd, changes[i].days_late))
     return found
 
 
 def _between_lags(remaining: np.ndarray, shift: float) -> np.ndarray:
-    """At each lag plus `shift`. Where it fades, it fades by a steady share."""
+    """Interpolates to each lag plus `shift`: geometrically where values decay, else linearly."""
     at = np.clip(np.arange(len(remaining)) + shift, -1, len(remaining) - 1)
     left = np.clip(at, 0, len(remaining) - 2).astype(int)
     first, second, along = remaining[left], remaining[left + 1], at - left
     fades = (first * second > 0) & (abs(second) < abs(first))
     share = np.where(fades, second, 1) / np.where(fades, first, 1)
     found = np.where(fades, first * share**along, first + (second - first) * along)
-    return np.asarray(np.clip(found, remaining - _FURTHEST, remaining + _FURTHEST))
+    return np.asarray(np.clip(found, remaining - _MAX_DEVIATION, remaining + _MAX_DEVIATION))
 
 
-def _edges(versions: Versions) -> np.ndarray:
-    """The position of each version's last value, or -1."""
+def _last_known(versions: Versions) -> np.ndarray:
+    """The index of each version's last value, or -1 if it has none."""
     known = np.isfinite(versions.values)
     return np.asarray((known * np.arange(1, known.shape[1] + 1)).max(1, initial=0) - 1)
 
 
-def _changes(dates: np.ndarray, versions: Versions, lags: int) -> _Changes:
-    edges = _edges(versions)
-    if len(np.unique(edges[edges >= 0])) < 2:
-        return _Changes(np.zeros((0, lags)), np.zeros((0, lags)), 1)
-    # Of the versions that end on one date, the one whose age is most like the last's.
-    ages = (versions.as_of - dates[edges]).astype(int)
-    order = np.lexsort((-np.arange(len(edges)), abs(ages - ages[-1]), edges))
-    kept = order[np.unique(edges[order], return_index=True)[1]]
-    kept = kept[edges[kept] >= 0]
-    stride = commonest(np.diff(edges[kept]))
-    regular = np.diff(edges[kept]) == stride
+def _link_ratios(dates: np.ndarray, versions: Versions, lags: int) -> _LinkRatios:
+    ends = _last_known(versions)
+    if len(np.unique(ends[ends >= 0])) < 2:
+        return _LinkRatios(np.zeros((0, lags)), np.zeros((0, lags)), 1)
+    # Of the versions that end on one date, keep that whose publication delay is most like the last.
+    ages = (versions.as_of - dates[ends]).astype(int)
+    order = np.lexsort((-np.arange(len(ends)), abs(ages - ages[-1]), ends))
+    kept = order[np.unique(ends[order], return_index=True)[1]]
+    kept = kept[ends[kept] >= 0]
+    stride = commonest(np.diff(ends[kept]))
+    regular = np.diff(ends[kept]) == stride
     before, after = kept[:-1][regular], kept[1:][regular]
-    position = edges[before, None] - np.arange(lags)
+    position = ends[before, None] - np.arange(lags)
     old, new = (versions.values[v[:, None], np.maximum(position, 0)] for v in (before, after))
     usable = (position >= 0) & (old >= 0) & (new >= 0) & (old + new > 0)
     old, new = np.where(usable, old, 1), np.where(usable, new, 1)
@@ -132,20 +135,25 @@ def _changes(dates: np.ndarray, versions: Versions, lags: int) -> _Changes:
     age = (versions.as_of[-1] - versions.as_of[after]).astype(int)
     recency = 0.5 ** (age / _MEMORY_DAYS)
     usual = np.quantile(ages[before], 0.5, weights=recency, method="inverted_cdf")
-    days_late = int(ages[-1] - usual) if edges[-1] >= 0 else 0
-    return _Changes(ratios, weights * recency[:, None], stride, days_late)
+    days_late = int(ages[-1] - usual) if ends[-1] >= 0 else 0
+    return _LinkRatios(ratios, weights * recency[:, None], stride, days_late)
 
 
-def _moments(changes: Sequence[_Changes], lag: int) -> np.ndarray:
-    """(2, region): the mean of the next change at this lag, and its variance about that."""
+def _moments(changes: Sequence[_LinkRatios], lag: int) -> np.ndarray:
+    """Gives the mean and predictive variance of the next log ratio at this lag, as (2, region).
+
+    A region's mean is shrunk to that of all regions by the credibility n b / (n b + w) (Bühlmann,
+    1967). Here n is its effective number of ratios, and b and w are the variances between and
+    within regions.
+    """
     count = len(changes)
     region = np.repeat(np.arange(count), [len(own.ratios) for own in changes])
     ratios = np.concatenate([own.ratios[:, lag] for own in changes])
     weights = np.concatenate([own.weights[:, lag] for own in changes])
     if not weights.any():
         return np.zeros((2, count))
-    middle = np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf")
-    ratios = np.clip(ratios, middle - _FURTHEST, middle + _FURTHEST)
+    median = np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf")
+    ratios = np.clip(ratios, median - _MAX_DEVIATION, median + _MAX_DEVIATION)
     mean = np.average(ratios, weights=weights)
     variance = np.average((ratios - mean) ** 2, weights=weights)
     if variance < 1e-18:
@@ -155,14 +163,14 @@ def _moments(changes: Sequence[_Changes], lag: int) -> np.ndarray:
         return np.bincount(region, weights * values, count)
 
     mass = np.maximum(totals(1.0), 1e-100)
-    # Kish's effective number of changes, but old or small ones never pass for many.
+    # Kish's effective sample size, capped so that old or small reports never pass for many.
     number = np.minimum(mass**2 / np.maximum(totals(weights), 1e-200), 2 * mass)
     own = totals(ratios) / mass
     squares = totals((ratios - own[region]) ** 2) / mass * number
-    freedom = np.maximum(number - 1, 0)
-    within = squares[freedom > 0].sum() / freedom.sum() if freedom.sum() >= 1 else variance
+    degrees = np.maximum(number - 1, 0)
+    within = squares[degrees > 0].sum() / degrees.sum() if degrees.sum() >= 1 else variance
     between = max(variance - within, 0.0)
-    trust = number * between / np.maximum(number * between + within, 1e-100)
-    scatter = (squares * (freedom > 0) + _SHARED_WEIGHT * within) / (freedom + _SHARED_WEIGHT)
-    doubt = (1 - trust) * (between + variance / max(number.sum(), 1))
-    return np.array([mean + trust * (own - mean), scatter + doubt])
+    credibility = number * between / np.maximum(number * between + within, 1e-100)
+    scatter = (squares * (degrees > 0) + _SHARED_WEIGHT * within) / (degrees + _SHARED_WEIGHT)
+    variance_of_mean = (1 - credibility) * (between + variance / max(number.sum(), 1))
+    return np.array([mean + credibility * (own - mean), scatter + variance_of_mean])

@@ -1,4 +1,4 @@
-"""One column's reports as observations: a value on a day, or a count over known days."""
+"""Turns one column's reports into observations: a value on a day, or a count over known days."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,11 @@ _LEAST_IDLE_WEEKS, _LEAST_BUSY_COUNT = 3, 5
 
 
 class Observations(NamedTuple):
-    """Each covers the days after `start`, up to and including `end`. A level covers none."""
+    """Values, each of which covers the days after `start`, up to and including `end`.
+
+    A level, such as the beds in use on a day, has `start == end`. `period` is the usual number of
+    days in a count.
+    """
 
     start: np.ndarray
     end: np.ndarray
@@ -30,21 +34,24 @@ class Observations(NamedTuple):
 
     @property
     def periods(self) -> np.ndarray:
-        """Each one's length over the usual length, for which the noise is stated."""
+        """Each observation's length in units of `period`, for which the noise is stated."""
         return self.days / self.period
 
     def only(self, kept: np.ndarray) -> "Observations":
         return Observations(self.start[kept], self.end[kept], self.value[kept], self.period)
 
     def since(self, day: int) -> "Observations":
-        """Those that end on this day or later, with it as day 0."""
+        """Keeps the observations that end on `day` or later, and counts days from it."""
         return self._replace(start=self.start - day, end=self.end - day).only(self.end >= day)
 
 
 def read_reports(
     series: Series, column: str, entry: ObserveEntry, notes: list[Note]
 ) -> Observations:
-    """The values as published, on days since 1970. Only counts have a span."""
+    """Reads a column as published, on days since 1970, and works out the days each count covers.
+
+    Whatever had to be assumed is appended to `notes`.
+    """
     values, is_count = series.values[column], entry.values == "counts"
     # A partial sum has no value, but shows that the next count does not reach back over its day.
     listed = np.isfinite(values) | (series.partial[column] & is_count)
@@ -124,6 +131,7 @@ def read_reports(
 
 
 def _on_idle_weekdays(dates: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Marks the dates whose weekday always has 0, as where an agency is closed on Sundays."""
     weekday = dates.astype(int) % 7
     idle = (np.bincount(weekday, values != 0, 7) == 0) & (
         np.bincount(weekday, minlength=7) >= _LEAST_IDLE_WEEKS
@@ -133,13 +141,14 @@ def _on_idle_weekdays(dates: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _seem_first_days(series: Series, dates: np.ndarray) -> bool:
+    """Whether each count seems to be dated by its first day, as a month is by its 1st."""
     if len(dates) < 2 or (np.diff(dates).astype(int) == 1).all():
         return False
     return series.dated_by_start or bool((dates == dates.astype("M8[M]")).all())
 
 
 def _overlapping(found: Observations) -> np.ndarray:
-    """Of rolling sums, all but those that follow one another up to the last."""
+    """Marks the rolling sums to drop, working back from the last, to leave disjoint spans."""
     overlapping, free_until = np.ones(len(found.end), bool), np.inf
     for i in np.flatnonzero(np.isfinite(found.value))[::-1]:
         if found.end[i] <= free_until:
@@ -147,17 +156,21 @@ def _overlapping(found: Observations) -> np.ndarray:
     return overlapping
 
 
-def to_fit(
+def for_likelihood(
     column: str, entry: ObserveEntry, reports: Observations, notes: list[Note]
 ) -> Observations:
-    """What the likelihood sees of the reports from day 0 on."""
+    """Turns the reports from day 0 on into observations that the error family can give.
+
+    Running totals are differenced, counts are added up over `every_days`, and negative counts are
+    merged with earlier ones.
+    """
     found, days = reports, reports.end
     if entry.values == "cumulative":
         found = Observations(days[:-1], days[1:], np.diff(reports.value), commonest(np.diff(days)))
     elif entry.values == "counts":
         found = reports.only((reports.start >= 0) & (reports.start < days))
     if entry.every_days:
-        found = _added_up(found, entry.every_days)
+        found = _aggregated(found, entry.every_days)
     if entry.errors == "normal":
         return found
     if entry.values != "levels" and (found.value < 0).any():
@@ -178,6 +191,7 @@ def shows_weekdays(found: Observations) -> bool:
 
 
 def _merged(found: Observations, first_of_each: np.ndarray, period: int) -> Observations:
+    """Adds up runs of observations. `first_of_each` is true where a run begins."""
     firsts = np.flatnonzero(first_of_each)
     lasts = np.append(firsts[1:], len(found.end)) - 1
     return Observations(
@@ -185,8 +199,8 @@ def _merged(found: Observations, first_of_each: np.ndarray, period: int) -> Obse
     )
 
 
-def _added_up(found: Observations, days: int) -> Observations:
-    """Into spans that end on the last report. Counts with a gap between them stay apart."""
+def _aggregated(found: Observations, days: int) -> Observations:
+    """Adds counts up over spans of `days` that end on the last report, but never across a gap."""
     if not len(found.end):
         return found
     span = (found.end[-1] - found.end) // days
@@ -195,7 +209,7 @@ def _added_up(found: Observations, days: int) -> Observations:
 
 
 def _without_corrections(found: Observations) -> Observations:
-    """A fall is joined to the reports before it until their sum is not negative."""
+    """Merges each negative count with the counts before it, until their sum is not negative."""
     first_of_each, owed = np.ones(len(found.value), bool), 0.0
     for i in range(len(found.value) - 1, 0, -1):
         owed += found.value[i]

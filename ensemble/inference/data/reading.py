@@ -6,9 +6,14 @@ import numpy as np
 
 from ensemble.inference.data.notes import may_be_counts, may_be_totals, may_fall, nominal_dates
 from ensemble.inference.data.nowcast import Revision, expected_revisions
-from ensemble.inference.data.observations import Observations, read_reports, shows_weekdays, to_fit
+from ensemble.inference.data.observations import (
+    Observations,
+    for_likelihood,
+    read_reports,
+    shows_weekdays,
+)
 from ensemble.inference.data.regions import Region, target_days
-from ensemble.inference.request import Request
+from ensemble.inference.request import FitRequest
 from ensemble.inference.schema import ForecastEntry
 from ensemble.inputs.series.common_spans import over_common_spans
 from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
@@ -23,10 +28,10 @@ from ensemble.study.study import Study
 
 
 class _UnusableError(Exception):
-    pass
+    """One region cannot be fitted. The others go on."""
 
 
-def open_data(study: Study, request: Request) -> SeriesFile:
+def open_data(study: Study, request: FitRequest) -> SeriesFile:
     section = request.section
     if request.data is None:
         raise request.place.error(
@@ -51,29 +56,32 @@ def open_data(study: Study, request: Request) -> SeriesFile:
     )
 
 
-def read_regions(study: Study, request: Request, file: SeriesFile | None = None) -> list[Region]:
-    """The regions as they were known on `request.until`. An open `file` is not read again."""
+def read_regions(study: Study, request: FitRequest, file: SeriesFile | None = None) -> list[Region]:
+    """Reads the regions as they were known on `request.until`. An open `file` is not read again."""
     section = request.section
     late = [column for column, entry in section.observe.items() if entry.late_reports]
     found = (file or open_data(study, request)).series(request.until, versions=bool(late))
-    read = [_read(request, series) for series in found]
+    raw = [_read_raw(request, series) for series in found]
     for column in late:
-        _expect_revisions(request, column, read)
-    ends = [own.end.max() for each in read for own in each.reports.values() if len(own.end)]
+        _add_revisions(request, column, raw)
+    ends = [own.end.max() for each in raw for own in each.reports.values() if len(own.end)]
     is_shared = section.forecast and section.forecast.hub and ends
     last_date = np.datetime64(int(max(ends)), "D") if is_shared else None
     regions = []
-    for each in read:
+    for each in raw:
         try:
-            regions.append(_region(study, request, each, last_date))
+            regions.append(_build_region(study, request, each, last_date))
         except _UnusableError as error:
             series = each.series
             regions.append(Region(series.region, notes=series.value_notes, failure=str(error)))
     return regions
 
 
-class _Read(NamedTuple):
-    """A region's reports on days since 1970, before its day 0 is chosen."""
+class _RawRegion(NamedTuple):
+    """A region's reports on days since 1970, before its day 0 is chosen.
+
+    `unfinished` are the notes on counts that were left out because they end after `until`.
+    """
 
     series: Series
     reports: dict[str, Observations]
@@ -82,28 +90,29 @@ class _Read(NamedTuple):
     unfinished: list[Note]
 
 
-def _read(request: Request, series: Series) -> _Read:
-    read = _Read(series, {}, {}, [], [])
+def _read_raw(request: FitRequest, series: Series) -> _RawRegion:
+    raw = _RawRegion(series, {}, {}, [], [])
     for column, entry in request.section.observe.items():
-        read.reports[column] = own = read_reports(series, column, entry, read.notes)
+        raw.reports[column] = own = read_reports(series, column, entry, raw.notes)
         if request.until:
             late = own.end > np.datetime64(request.until).astype(int)
-            read.reports[column] = own.only(~late)
+            raw.reports[column] = own.only(~late)
             ends = own.end[late].astype("M8[D]")
-            read.unfinished.extend(_left_out(column, ends, 'end after "until"'))
-    return read
+            raw.unfinished.extend(_left_out(column, ends, 'end after "until"'))
+    return raw
 
 
-def _expect_revisions(request: Request, column: str, read: list[_Read]) -> None:
+def _add_revisions(request: FitRequest, column: str, raw: list[_RawRegion]) -> None:
+    """Nowcasts a column in all regions at once, since they learn from each other's revisions."""
     revisions = None
-    if read and read[0].series.versions:
+    if raw and raw[0].series.versions:
         revisions = expected_revisions(
-            [each.series.dates for each in read],
-            [each.series.versions[column] for each in read],
+            [each.series.dates for each in raw],
+            [each.series.versions[column] for each in raw],
             request.section.observe[column].values == "cumulative",
         )
     text = f'"{column}" is not corrected for late reports: no earlier version ("as_of") shows them'
-    for i, each in enumerate(read):
+    for i, each in enumerate(raw):
         if revisions:
             each.revisions[column] = revisions[i]
             if days := revisions[i].days_late:
@@ -114,9 +123,12 @@ def _expect_revisions(request: Request, column: str, read: list[_Read]) -> None:
             each.notes.append(Note(text))
 
 
-def _region(study: Study, request: Request, read: _Read, last_date: np.datetime64 | None) -> Region:
+def _build_region(
+    study: Study, request: FitRequest, raw: _RawRegion, last_date: np.datetime64 | None
+) -> Region:
+    """Chooses day 0, and counts the reports from it. All regions may share a `last_date`."""
     section = request.section
-    series, reports, revisions, notes, unfinished = read
+    series, reports, revisions, notes, unfinished = raw
     dates = np.unique(np.concatenate([own.end for own in reports.values()])).astype("M8[D]")
     if not len(dates):
         if any(over_common_spans(own, "usual", False) for own in series.addends.values()):
@@ -161,14 +173,15 @@ def _region(study: Study, request: Request, read: _Read, last_date: np.datetime6
         region.history[column] = every._replace(start=every.start - zero, end=every.end - zero)
         if revision:
             gain, open_sd = revision.over(every)
-            region.late_sd[column] = open_sd[every.end >= zero]
+            region.revision_sd[column] = open_sd[every.end >= zero]
             value = reports[column].value + (
                 gain.cumsum() if entry.values == "cumulative" else gain
             )
             region.completed[column] = reports[column]._replace(value=value).since(zero)
-        region.observations[column] = seen = to_fit(column, entry, region.completed[column], notes)
+        seen = for_likelihood(column, entry, region.completed[column], notes)
+        region.observations[column] = seen
         sd = revision.over(seen, zero)[1] if revision else np.zeros(len(seen.end))
-        region.late_variance[column] = (sd / np.where(seen.value == 0, np.inf, seen.value)) ** 2
+        region.revision_variance[column] = (sd / np.where(seen.value == 0, np.inf, seen.value)) ** 2
         early = region.date_of(own.end[(own.start < 0) & (own.end > 0)])
         notes += _left_out(column, early, "begin before the model does")
         notes += may_be_counts(
@@ -213,7 +226,7 @@ def _left_out(column: str, dates: np.ndarray, reason: str) -> list[Note]:
 
 
 def _without_covered_days(note: Note, region: Region) -> Note:
-    """A day inside a longer count is no gap."""
+    """Removes from a note on missing dates those that a longer count covers."""
     own = region.reports.get(note.column or "")
     if own is None:
         return note
@@ -224,6 +237,7 @@ def _without_covered_days(note: Note, region: Region) -> Note:
 
 
 def _from_day_zero(note: Note, region: Region) -> Note | None:
+    """Cuts a note down to the fitted columns and dates. Returns None if nothing is left."""
     if note.column is None:
         return note
     first = str(region.day_zero)

@@ -1,4 +1,4 @@
-"""Each region's day 0, constants and observations, and the notes on the data that it uses."""
+"""One region's data, ready to fit, and the days that its forecast is for."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,12 +12,16 @@ from ensemble.inputs.series.notes import Note
 
 @dataclass
 class Region:
-    """`reports` are as published, and `observations` as they are fitted.
+    """The data of one region. Days count from `day_zero`, and the dicts of reports are by column.
 
-    With `late_reports`, `completed` and `observations` have the revisions that are expected.
-    `late_variance` is what those leave open in each observation, over its value squared: it adds
-    to a negative binomial's noise. It is 0 in other columns. Under a hub's convention all regions
-    have one last date, which may be after a region's last report.
+    `reports` are as published. `completed` adds the nowcast of their revisions, in columns with
+    `late_reports`. `observations` are those as the likelihood sees them, with running totals
+    differenced. `revision_variance` is the nowcast's variance over each observation's square, and
+    is 0 without a nowcast.
+
+    `constants` are the parameters that `from_data` sets. `failure` says why the region cannot be
+    fitted, if so. For a hub all regions have one last date, so `last_day` may be after the last
+    report.
     """
 
     name: str
@@ -27,9 +31,9 @@ class Region:
     observations: dict[str, Observations] = field(default_factory=dict)
     reports: dict[str, Observations] = field(default_factory=dict)
     completed: dict[str, Observations] = field(default_factory=dict)
-    late_variance: dict[str, np.ndarray] = field(default_factory=dict)
+    revision_variance: dict[str, np.ndarray] = field(default_factory=dict)
     #: The sd of the revision that each of `completed` has yet to get, in columns that have one.
-    late_sd: dict[str, np.ndarray] = field(default_factory=dict)
+    revision_sd: dict[str, np.ndarray] = field(default_factory=dict)
     #: The reports with those before day 0, whose days are negative.
     history: dict[str, Observations] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
@@ -41,13 +45,13 @@ class Region:
 
     @property
     def reported(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Each column's days and values."""
+        """Each column's days and values, as published."""
         return {column: (own.end, own.value) for column, own in self.reports.items()}
 
     @property
-    def identity(self) -> list[Any]:
-        """All that a fit takes from the data."""
-        arrays = [self.history, self.observations, self.late_variance]
+    def identity(self) -> list[object]:
+        """All that a fit takes from the data, for the result's fingerprint."""
+        arrays = [self.history, self.observations, self.revision_variance]
         return [self.name, str(self.day_zero), self.last_day, self.constants, arrays]
 
     def date_of(self, days: int | np.ndarray) -> Any:
@@ -55,12 +59,12 @@ class Region:
 
     @property
     def first_weekday(self) -> int:
-        """Of day 0, with Monday as 0."""
+        """The weekday of day 0, with Monday as 0."""
         return int(self.day_zero.astype(int) + 3) % 7
 
 
 def target_days(forecast: ForecastEntry, region: Region) -> np.ndarray:
-    """The days after the region's last report, or the next ends of weeks."""
+    """The days to forecast: those after the region's last report, or the next ends of weeks."""
     if forecast.days:
         return region.last_day + np.arange(1, forecast.days + 1)
     wait = (WEEKDAYS.index(forecast.ending) - region.first_weekday - region.last_day - 1) % 7 + 1

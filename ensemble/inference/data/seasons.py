@@ -10,9 +10,10 @@ from ensemble.inference.schema import SeasonsEntry
 
 
 def seasons_of(region: Region, entry: SeasonsEntry | None) -> list[Region]:
-    """Oldest first. The last runs on to the region's last report, and is the one forecast.
+    """Splits a region into one `Region` for each season, oldest first.
 
-    An earlier season whose reports begin after its middle is left out.
+    The last runs on to the region's last report, and is the one that is forecast. An earlier season
+    whose reports begin after its middle is left out.
     """
     if entry is None:
         return [region]
@@ -27,11 +28,13 @@ def seasons_of(region: Region, entry: SeasonsEntry | None) -> list[Region]:
         )
         if days < 1 or (found and ends.min(initial=days) > days / 2):
             continue
-        season = replace(region, day_zero=start, last_day=days, observations={}, late_variance={})
+        season = replace(
+            region, day_zero=start, last_day=days, observations={}, revision_variance={}
+        )
         for column, seen in region.observations.items():
             kept = _within(seen, shift, days) & _trusted(seen, region, entry)
             season.observations[column] = seen.only(kept).since(shift)
-            season.late_variance[column] = region.late_variance[column][kept]
+            season.revision_variance[column] = region.revision_variance[column][kept]
         season.completed = {c: own.since(shift) for c, own in region.completed.items()}
         season.reports = {c: own.since(shift) for c, own in region.reports.items()}
         found.append(season)
@@ -43,6 +46,7 @@ def _within(seen: Observations, start: int, days: int) -> np.ndarray:
 
 
 def _trusted(seen: Observations, region: Region, entry: SeasonsEntry) -> np.ndarray:
+    """Marks the observations that touch no period of `leave_out`."""
     first_days, last_days = region.date_of(seen.end - seen.days + 1), region.date_of(seen.end)
     kept = np.ones(len(seen.end), bool)
     for period in entry.leave_out:

@@ -1,4 +1,7 @@
-"""Each group's day 0 against the calendar: where its series stand, and what else moves with it."""
+"""Aligns a study's time series with each fit's day 0, and warns when day 0 moves with the data.
+
+A group is one region in one season.
+"""
 
 import datetime
 from collections.abc import Iterator, Sequence
@@ -8,7 +11,7 @@ import numpy as np
 from ensemble.dynamics.interventions import OFF
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.data.seasons import seasons_of
-from ensemble.inference.request import Request
+from ensemble.inference.request import FitRequest
 from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.parameter_tables import region_key
 from ensemble.language.expressions import Call, Tree
@@ -23,14 +26,17 @@ _MEASURING = ("-", "<", "<=", ">", ">=")
 
 
 def placing_of(study: Study, group: Region) -> Placing:
-    """Day numbers are those of the data if they have any, and else count from the group's day 0."""
+    """Says where a group's day 0 lies, both as a date and as a day number of the study's series.
+
+    The day number is that of the data if they have day numbers, and otherwise 0.
+    """
     date = datetime.date.fromisoformat(str(group.day_zero))
     day = (date - (study.start_date or NOMINAL_DAY_ZERO)).days if group.by_day else 0
     return Placing(group.name, date, day)
 
 
-def check_series(study: Study, request: Request, regions: Sequence[Region]) -> None:
-    """Refuses series that have no one place in these regions, or do not cover them."""
+def check_series(study: Study, request: FitRequest, regions: Sequence[Region]) -> None:
+    """Refuses a series that cannot be aligned with the data, or does not cover the fitted days."""
     baseline, section = study.scenarios[0], request.section
     if not (followed := list(all_series(baseline.parameters))):
         return
@@ -53,7 +59,10 @@ def check_series(study: Study, request: Request, regions: Sequence[Region]) -> N
             check_values(placed(study, placing))
 
 
-def _check_clock(name: str, series: Series, request: Request, region: Region, moves: str) -> None:
+def _check_clock(
+    name: str, series: Series, request: FitRequest, region: Region, moves: str
+) -> None:
+    """Refuses a mix of dates and day numbers that leaves the series' alignment ambiguous."""
     section = request.section
     if series.zero and region.by_day:
         fixed = not (section.window_days or section.seasons)
@@ -89,8 +98,8 @@ def _check_cover(name: str, series: Series, placing: Placing, days: int, dated: 
         )
 
 
-def _why_day_zero_moves(request: Request, regions: Sequence[Region]) -> str:
-    """Nothing if it stays, or if it is the start of each season."""
+def _why_day_zero_moves(request: FitRequest, regions: Sequence[Region]) -> str:
+    """Says why day 0 has no fixed date. Returns "" if it has one, or if it starts each season."""
     if request.section.seasons:
         return ""
     if request.section.window_days:
@@ -101,7 +110,8 @@ def _why_day_zero_moves(request: Request, regions: Sequence[Region]) -> str:
     return f"day 0 is the first report, which is on {first} in some fits and on {last} in others"
 
 
-def timing_warnings(study: Study, request: Request, regions: Sequence[Region]) -> Iterator[str]:
+def timing_warnings(study: Study, request: FitRequest, regions: Sequence[Region]) -> Iterator[str]:
+    """Warns of things that count their days from day 0, where calendar dates may be meant."""
     if request.section.seasons and not regions[0].by_day:
         long = {
             name: None
@@ -114,7 +124,9 @@ def timing_warnings(study: Study, request: Request, regions: Sequence[Region]) -
                 f"The series of {name} starts again with each season, though its days run far "
                 "past one. To keep it on the calendar, give it dates."
             )
-    if (moves := _why_day_zero_moves(request, regions)) and (timed := list(_timed(study))):
+    if (moves := _why_day_zero_moves(request, regions)) and (
+        timed := list(_tied_to_day_zero(study))
+    ):
         mend = "" if request.section.window_days else 'set "start_date", or '
         yield (
             f"These count their days from day 0, and {moves}: {', '.join(dict.fromkeys(timed))}. "
@@ -122,8 +134,8 @@ def timing_warnings(study: Study, request: Request, regions: Sequence[Region]) -
         )
 
 
-def _timed(study: Study) -> Iterator[str]:
-    """What is set for a fixed day. A day that is fitted finds its own place."""
+def _tied_to_day_zero(study: Study) -> Iterator[str]:
+    """Names what happens a fixed number of days after day 0. Days that are fitted do not count."""
     baseline, model = study.scenarios[0], study.model
     for i in baseline.intervention_places:
         numbers, template = baseline.interventions[i], study.templates[i]

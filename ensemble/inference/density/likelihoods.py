@@ -1,58 +1,80 @@
-"""How reports scatter around the model: the likelihood in JAX, and draws from it in NumPy.
+"""The observation model: its log likelihood in JAX, and draws from it in NumPy.
 
-`noise` holds for a report of the usual length. `spans` is a report's length in those, and
-scales the noise as a sum of so many independent reports would.
+A report that is n `periods` long has this distribution around the model's mean m:
+
+    poisson            variance m
+    negative_binomial  variance m + noise m² / n
+    normal             variance noise² n
+    lognormal          median m, and a logarithm with variance noise² / n
+
+So `noise` is stated for a report of the usual length, and a longer one scatters like a sum of n
+independent reports.
 """
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
 from jax.scipy.special import gammaln, xlogy
 
+from ensemble.inference.density.arrays import Array, SameArray
+from ensemble.inference.schema import ErrorFamily
+
 # Keeps the likelihood finite where the model expects nothing and something was seen.
-_LEAST_MEAN = 1e-8
+_MIN_MEAN = 1e-8
 
 
-def log_likelihood(errors: str, value: Any, mean: Any, noise: Any, spans: Any) -> Any:
+def log_likelihood(
+    errors: ErrorFamily, value: Array, mean: Array, noise: Array, periods: Array
+) -> jax.Array:
     if errors == "normal":
-        return stats.norm.logpdf(value, mean, noise * jnp.sqrt(spans))
-    mean = jnp.maximum(mean, 0) + _LEAST_MEAN
+        return stats.norm.logpdf(value, mean, noise * jnp.sqrt(periods))
+    mean = jnp.maximum(mean, 0) + _MIN_MEAN
     if errors == "lognormal":
         logged = jnp.log(value)
-        return stats.norm.logpdf(logged, jnp.log(mean), noise / jnp.sqrt(spans)) - logged
+        return stats.norm.logpdf(logged, jnp.log(mean), noise / jnp.sqrt(periods)) - logged
     if errors == "poisson":
         return xlogy(value, mean) - mean - gammaln(value + 1)
     # Past this size it is Poisson to nine digits, and the gamma functions would lose more.
-    size = spans / (noise + 1e-9)
-    ways = gammaln(value + size) - gammaln(size) - gammaln(value + 1)
-    return ways - size * jnp.log1p(mean / size) + xlogy(value, mean / (mean + size))
+    size = periods / (noise + 1e-9)
+    log_binomial = gammaln(value + size) - gammaln(size) - gammaln(value + 1)
+    return log_binomial - size * jnp.log1p(mean / size) + xlogy(value, mean / (mean + size))
 
 
-def with_late_variance(errors: str, noise: Any, late: Any, value: Any, spans: Any) -> Any:
-    """The noise of reports that may yet be revised, by a variance of `late` times value²."""
+def with_revision_variance(
+    errors: ErrorFamily, noise: SameArray, revision_variance: Array, value: Array, periods: Array
+) -> SameArray:
+    """Widens the noise by the nowcast's variance, which is `revision_variance` times value²."""
     if errors == "poisson":
         return noise
     if errors == "negative_binomial":
-        return noise + late * spans
-    return (noise**2 + late * (spans if errors == "lognormal" else value**2 / spans)) ** 0.5
+        return noise + revision_variance * periods
+    return (
+        noise**2 + revision_variance * (periods if errors == "lognormal" else value**2 / periods)
+    ) ** 0.5
 
 
-def late_weight(errors: str, late: Any, value: Any) -> Any:
-    """Poisson errors have no noise to widen, so a report that may be revised counts for less."""
-    return 1 / (1 + late * value) if errors == "poisson" else 1.0
+def revision_weight(errors: ErrorFamily, revision_variance: Array, value: Array) -> Array | float:
+    """The weight 1 / (1 + revision_variance * value) of a Poisson report that may be revised.
+
+    Poisson errors have no noise to widen, so their log likelihood is tempered instead.
+    """
+    return 1 / (1 + revision_variance * value) if errors == "poisson" else 1.0
 
 
 def draw_reports(
-    errors: str, random: np.random.Generator, mean: np.ndarray, noise: Any, spans: np.ndarray
+    errors: ErrorFamily,
+    random: np.random.Generator,
+    mean: np.ndarray,
+    noise: np.ndarray,
+    periods: np.ndarray,
 ) -> np.ndarray:
     if errors == "normal":
-        return random.normal(mean, noise * np.sqrt(spans))
-    mean = np.maximum(mean, 0) + _LEAST_MEAN
+        return random.normal(mean, noise * np.sqrt(periods))
+    mean = np.maximum(mean, 0) + _MIN_MEAN
     if errors == "lognormal":
-        return random.lognormal(np.log(mean), noise / np.sqrt(spans))
+        return random.lognormal(np.log(mean), noise / np.sqrt(periods))
     if errors == "negative_binomial":
-        size = spans / (noise + 1e-9)
+        size = periods / (noise + 1e-9)
         mean = random.gamma(size, mean / size)
     return random.poisson(np.minimum(mean, 1e15)).astype(float)

@@ -1,4 +1,4 @@
-"""How a model's output gives the count of a day, by the kind of the output."""
+"""Turns a model's outputs into what is reported each day: a level, or the day's incidence."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -15,10 +15,11 @@ from ensemble.language.names import Names
 from ensemble.language.values import shape_of
 
 
-class Counting:
-    """`layout` is the study's, with a counter for each counted rate.
+class Observables:
+    """The observed outputs of a model. Run `layout`, and pass its outputs to `curve`.
 
-    The model's own integrator then adds the rate up, through every step and switch of the day.
+    `layout` is the study's, with a counter added for each rate that is fitted to counts. The
+    model's own integrator then accumulates the rate, through every step and switch of the day.
     """
 
     def __init__(self, layout: Layout, observe: Mapping[str, ObserveEntry]) -> None:
@@ -40,7 +41,7 @@ class Counting:
         self.needs = sorted({*(e.output for e in observe.values()), *self._counters.values()})
 
     def curve(self, entry: ObserveEntry, outputs: Mapping[str, Value]) -> Value:
-        """For each day d, the level on it, or the count over (d - 1, d]."""
+        """Gives for each day d the level on it, or the count over (d - 1, d]."""
         name, curve = entry.output, outputs[entry.output]
         if entry.values == "levels":
             return curve
@@ -52,6 +53,7 @@ class Counting:
         return jnp.diff(curve, prepend=curve[0])
 
     def warnings(self) -> Iterator[str]:
+        """Warns of outputs that are fitted to counts, but may not be numbers of events."""
         for column, entry in self._observe.items():
             name, kind = entry.output, self._names.kind_of(entry.output)
             if entry.values == "levels" or kind.timing in ("flow", "total"):

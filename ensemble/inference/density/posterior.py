@@ -1,8 +1,14 @@
-"""The posterior density of a study, as a JAX function of unbounded values and one region's data."""
+"""The log posterior density of a study, as a JAX function of a position and one region's data.
+
+    log p(z | y) = log p(z) + sum_i log p(y_i | mean_i(z), noise(z)) + constant
+
+A position z is a vector of unbounded coordinates. `Posterior.values` maps it to named values, `run`
+simulates the model with them, and `expected` turns the outputs into the means of reports.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +21,15 @@ from ensemble.inference.data.observations import shows_weekdays
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.timing import placing_of
 from ensemble.inference.density import priors
-from ensemble.inference.density.likelihoods import late_weight, log_likelihood, with_late_variance
-from ensemble.inference.density.observables import Counting
+from ensemble.inference.density.arrays import Array, SameArray
+from ensemble.inference.density.likelihoods import (
+    log_likelihood,
+    revision_weight,
+    with_revision_variance,
+)
+from ensemble.inference.density.observables import Observables
 from ensemble.inference.density.series_inputs import SeriesInput, SeriesInputs
-from ensemble.inference.request import Request
+from ensemble.inference.request import FitRequest
 from ensemble.language.model import Parameter
 from ensemble.study.binding import Binding
 from ensemble.study.distributions.distribution import Distribution
@@ -29,39 +40,48 @@ from ensemble.study.study import Study, Unknown
 MAX_DIMENSIONS = 1000
 _WEEKDAY_SD = 0.3
 # Rounding must not carry a walk past the end of a range.
-_MARGIN = 1e-9
+_RANGE_MARGIN = 1e-9
 
 
-class Padded(NamedTuple):
-    """A column's observations at the one length that all regions share, so that they share code."""
+class PaddedObservations(NamedTuple):
+    """A column's observations, padded to one length for all regions so that code compiles once.
 
-    start: Any
-    end: Any
-    value: Any
-    spans: Any
-    late_variance: Any
-    present: Any
-    shows_weekdays: Any
+    `present` is false in the padding.
+    """
+
+    start: Array
+    end: Array
+    value: Array
+    periods: Array
+    revision_variance: Array
+    present: Array
+    shows_weekdays: Array | bool
 
 
-class Data(NamedTuple):
-    constants: dict[str, Any]
-    first_weekday: Any
-    columns: dict[str, Padded]
+class RegionData(NamedTuple):
+    """All that differs between regions, as an argument of the compiled density."""
+
+    constants: Mapping[str, Array | float]
+    first_weekday: Array | int
+    columns: dict[str, PaddedObservations]
     series: dict[str, SeriesInput]
 
 
 class Posterior:
-    """A position holds one value for each prior, then standard normals for each of `vectors`."""
+    """The posterior of regions that are fitted independently, each with its own `RegionData`.
+
+    A position has one coordinate for each of `priors`. Standard normals follow for each vector of
+    `vector_sizes`: the steps of a random walk (non-centred), or the effects of weekdays.
+    """
 
     def __init__(
         self,
         study: Study,
-        request: Request,
+        request: FitRequest,
         regions: Sequence[Region],
         earlier: Sequence[Region] = (),
     ) -> None:
-        """`earlier` seasons are fitted too, but not forecast."""
+        """The regions set the arrays' lengths. `earlier` seasons are fitted, not forecast."""
         self.study, self.request, section = study, request, request.section
         self.data_days = max(region.last_day for region in [*regions, *earlier])
         self.days = self.data_days + request.days_ahead
@@ -71,14 +91,14 @@ class Posterior:
         self.priors |= {k: v for k, v in request.extras.items() if isinstance(v, Distribution)}
         self._correlation = study.correlation([unknown.factor for unknown in unknowns])
         self._binding = Binding(study, section.from_data)
-        self.counting = Counting(study.layout, section.observe)
-        self.vectors = {
+        self.observables = Observables(study.layout, section.observe)
+        self.vector_sizes = {
             f"{name}.walk": -(-self.days // w.every_days) for name, w in section.random_walk.items()
         }
-        self.vectors |= {
+        self.vector_sizes |= {
             f"{path_safe(c)}.weekday": 7 for c, e in section.observe.items() if e.weekday_effects
         }
-        self.dimensions = len(self.priors) + sum(self.vectors.values())
+        self.dimensions = len(self.priors) + sum(self.vector_sizes.values())
         if self.dimensions > MAX_DIMENSIONS:
             raise request.place.error(
                 f"this fit has {self.dimensions:,} unknowns, above the limit of {MAX_DIMENSIONS:,}",
@@ -89,43 +109,48 @@ class Posterior:
             for column in section.observe
         }
 
-    def data_of(self, region: Region) -> Data:
+    def data_of(self, region: Region) -> RegionData:
         columns = {}
         for column, seen in region.observations.items():
             start, end, value, _ = seen
             spare = 0, self._lengths[column] - len(value)
-            columns[column] = Padded(
+            columns[column] = PaddedObservations(
                 np.pad(start, spare),
                 np.pad(end, spare),
                 np.pad(value, spare, constant_values=1),
                 np.pad(seen.periods, spare, constant_values=1),
-                np.pad(region.late_variance.get(column, np.zeros(len(value))), spare),
+                np.pad(region.revision_variance.get(column, np.zeros(len(value))), spare),
                 np.pad(np.ones(len(value), bool), spare),
                 shows_weekdays(seen),
             )
         series = self._series.of(placing_of(self.study, region))
-        return Data(region.constants, region.first_weekday, columns, series)
+        return RegionData(region.constants, region.first_weekday, columns, series)
 
-    def candidates(self, count: int) -> np.ndarray:
-        """(count, dimension) positions spread over the priors, with flat walks."""
+    def starting_points(self, count: int) -> np.ndarray:
+        """Spreads (count, dimension) positions with flat walks over the priors, by Sobol points."""
         unit = Sampler("sobol", len(self.priors), count, self.study.seed).unit(0, count)
         return self._positions(0.01 + 0.98 * unit)
 
-    def extremes(self, count: int) -> np.ndarray:
-        """(count, dimension) positions at corners of the priors, with flat walks."""
+    def prior_corners(self, count: int) -> np.ndarray:
+        """Gives (count, dimension) positions with each prior at its 1% or 99% quantile."""
         ends = np.random.default_rng(0).choice([0.01, 0.99], (len(self.priors), count))
         ends[:, :2] = 0.01, 0.99
         return self._positions(ends)
 
     def _positions(self, unit: np.ndarray) -> np.ndarray:
+        """Maps quantiles of the priors, as (prior, count), to positions with flat walks."""
         spread = [
             priors.unconstrain(prior, prior.quantile(row))
             for prior, row in zip(self.priors.values(), unit, strict=True)
         ]
-        return np.pad(np.transpose(spread), [(0, 0), (0, sum(self.vectors.values()))])
+        return np.pad(np.transpose(spread), [(0, 0), (0, sum(self.vector_sizes.values()))])
 
-    def values(self, position: Any, data: Data) -> tuple[dict[str, Value], Value]:
-        """Every value by name, and the log prior density."""
+    def values(self, position: jax.Array, data: RegionData) -> tuple[dict[str, Value], Value]:
+        """Maps a position to the named values of the fit, and gives its log prior density.
+
+        A walk's value is the ratio of each knot to the one before. Correlated priors add a Gaussian
+        copula's -s'(R⁻¹ - I)s / 2, for their normal scores s and correlation matrix R.
+        """
         values: dict[str, Value] = {
             k: v for k, v in self.request.extras.items() if not isinstance(v, Distribution)
         }
@@ -134,7 +159,7 @@ class Posterior:
         for i, (name, prior) in enumerate(self.priors.items()):
             values[name], own = self._constrain(prior, position[i])
             density += own
-        for name, size in self.vectors.items():
+        for name, size in self.vector_sizes.items():
             normals = position[used : (used := used + size)]
             if name.endswith(".walk"):
                 days = self.request.section.random_walk[name.removesuffix(".walk")].every_days
@@ -151,7 +176,7 @@ class Posterior:
             excess = np.linalg.inv(self._correlation) - np.eye(len(scores))
             density -= scores @ excess @ scores / 2
         for name in self.request.section.random_walk:
-            start, steps = self._bound(values, data)[0][name], values[f"{name}.walk"]
+            start, steps = self._model_inputs(values, data)[0][name], values[f"{name}.walk"]
             if name in data.series:
                 ends = data.series[name].ends
                 start = jnp.stack([self._series.either(name, end, start) for end in ends])
@@ -162,16 +187,23 @@ class Posterior:
         return priors.constrain(prior, coordinate)
 
     def _log_steps(self, name: str, coordinates: Value, values: Mapping[str, Value]) -> Value:
-        """Of the walk with this name, without its drift."""
+        """Gives the increments of a walk's logarithm x, without its drift.
+
+        x_k = a x_(k-1) + sd z_k,   a = exp(-every_days / return_days), or 1 without return_days
+        """
         steps = values[f"{name}_sd"] * coordinates
         if f"{name}_return_days" not in values:
             return steps
         every = self.request.section.random_walk[name.removesuffix(".walk")].every_days
-        kept = jnp.exp(-every / values[f"{name}_return_days"])
-        path = jax.lax.scan(lambda x, step: (kept * x + step,) * 2, jnp.zeros(()), steps)[1]
+        autocorrelation = jnp.exp(-every / values[f"{name}_return_days"])
+        path = jax.lax.scan(
+            lambda x, step: (autocorrelation * x + step,) * 2, jnp.zeros(()), steps
+        )[1]
         return jnp.diff(path, prepend=0.0)
 
-    def _bound(self, values: Mapping[str, Value], data: Data) -> tuple[dict[str, Value], Control]:
+    def _model_inputs(
+        self, values: Mapping[str, Value], data: RegionData
+    ) -> tuple[dict[str, Value], Control]:
         settings = [(entry.freed, entry.settings[0]) for entry in self._binding.inputs]
         inputs = [
             data.constants[freed] if freed else values[s.name] if isinstance(s, Unknown) else s
@@ -179,23 +211,26 @@ class Posterior:
         ]
         return self._series.bind(data.series, *self._binding.bind(jnp.array(inputs)))
 
-    def run(self, values: Mapping[str, Value], data: Data, days: int, names: Sequence[str]) -> Run:
-        parameters, control = self._bound(values, data)
+    def run(
+        self, values: Mapping[str, Value], data: RegionData, days: int, names: Sequence[str]
+    ) -> Run:
+        """Simulates `days` days and records the outputs `names`. Walks are linear between knots."""
+        parameters, control = self._model_inputs(values, data)
         per_day, paths = self.study.model.steps_per_day, {}
         for name, walk in self.request.section.random_walk.items():
             knots = jnp.cumprod(jnp.append(1.0, values[f"{name}.walk"]))
             times = np.arange(days * per_day + 1) / per_day / walk.every_days
             paths[name] = jnp.interp(times, np.arange(len(knots), dtype=float), knots)
         control = replace(control, walks=paths, steps_per_day=per_day)
-        return record(self.counting.layout, parameters, days, names, control=control)
+        return record(self.observables.layout, parameters, days, names, control=control)
 
     def expected(
-        self, values: Mapping[str, Value], data: Data, outputs: Mapping[str, Value]
+        self, values: Mapping[str, Value], data: RegionData, outputs: Mapping[str, Value]
     ) -> dict[str, Value]:
-        """By column and day: the expected report of a level, or of the day's new count."""
+        """Gives each column's expected report by day, after under-reporting and weekday effects."""
         found = {}
         for column, entry in self.request.section.observe.items():
-            curve = self.counting.curve(entry, outputs)
+            curve = self.observables.curve(entry, outputs)
             if entry.weekday_effects:
                 weekday = (data.first_weekday + np.arange(len(curve))) % 7
                 effects = values[f"{path_safe(column)}.weekday"][weekday]
@@ -204,42 +239,43 @@ class Posterior:
         return found
 
     def log_likelihoods(
-        self, values: Mapping[str, Value], data: Data, expected: Mapping[str, Value]
+        self, values: Mapping[str, Value], data: RegionData, expected: Mapping[str, Value]
     ) -> dict[str, Value]:
+        """Gives each column's pointwise log likelihood, with 0 in the padding."""
         found = {}
         for column, entry in self.request.section.observe.items():
             seen = data.columns[column]
-            mean = over_spans(entry.values, expected[column], seen.start, seen.end)
-            noise = values.get(f"{path_safe(column)}.noise")
-            noise = with_late_variance(
-                entry.errors, noise, seen.late_variance, seen.value, seen.spans
+            mean = expected_reports(entry.values, expected[column], seen.start, seen.end)
+            noise = values.get(f"{path_safe(column)}.noise", 0.0)
+            noise = with_revision_variance(
+                entry.errors, noise, seen.revision_variance, seen.value, seen.periods
             )
-            each = log_likelihood(entry.errors, seen.value, mean, noise, seen.spans)
-            each *= late_weight(entry.errors, seen.late_variance, seen.value)
+            each = log_likelihood(entry.errors, seen.value, mean, noise, seen.periods)
+            each *= revision_weight(entry.errors, seen.revision_variance, seen.value)
             found[column] = jnp.where(seen.present, each, 0.0)
         return found
 
-    def log_density(self, position: Any, data: Data) -> Value:
+    def log_density(self, position: jax.Array, data: RegionData) -> jax.Array:
         values, density = self.values(position, data)
-        names = self.counting.needs
+        names = self.observables.needs
         expected = self.expected(values, data, self.run(values, data, self.data_days, names).rows)
         return density + sum(
             each.sum() for each in self.log_likelihoods(values, data, expected).values()
         )
 
 
-def _kept_in_range(steps: Value, start: Value, parameter: Parameter) -> Value:
-    """The steps of a walk that stops at the ends of its parameter's range."""
+def _kept_in_range(steps: jax.Array, start: Value, parameter: Parameter) -> jax.Array:
+    """Adjusts a walk's steps so that its parameter, which begins at `start`, stays in its range."""
     path = jnp.cumprod(steps)
     if 0 < parameter.high < np.inf:
-        path /= jnp.maximum(1, path * jnp.max(start) / (parameter.high * (1 - _MARGIN)))
+        path /= jnp.maximum(1, path * jnp.max(start) / (parameter.high * (1 - _RANGE_MARGIN)))
     if parameter.low > 0:
-        path /= jnp.minimum(1, path * jnp.min(start) / (parameter.low * (1 + _MARGIN)))
+        path /= jnp.minimum(1, path * jnp.min(start) / (parameter.low * (1 + _RANGE_MARGIN)))
     return path / jnp.append(1.0, path[:-1])
 
 
-def over_spans(kind: str, expected: Any, start: Any, end: Any) -> Any:
-    """The expected reports, from expected days on the last axis."""
+def expected_reports(kind: str, expected: SameArray, start: Array, end: Array) -> SameArray:
+    """Turns daily values, on the last axis, into levels on `end` or sums over (start, end]."""
     if kind == "levels":
         return expected[..., end]
     running = expected.cumsum(-1)

@@ -1,7 +1,6 @@
 """A study's distributions as densities on the whole real line, where samplers work."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,33 +9,40 @@ from jax.scipy import special, stats
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr
 
+from ensemble.inference.density.arrays import Array
 from ensemble.study.distributions.distribution import Distribution
 
 _SCORES = np.linspace(-5, 5, 101)
 
 
-def constrain(prior: Distribution, z: Any) -> tuple[Any, Any]:
-    """The value for an unbounded z, and the log density of z up to a constant."""
+def constrain(prior: Distribution, z: Array) -> tuple[Array, Array | float]:
+    """Maps an unbounded z to x in the prior's support, and gives log p(x) + log |dx/dz|.
+
+    The map is logistic between two bounds, exponential from one, and affine with none. The log
+    density is up to a constant.
+    """
     low, high = prior.low, prior.high
-    stretch: Any
+    x: Array
+    log_jacobian: Array | float
     if prior.kind == "loguniform":
         low, high = math.log(low), math.log(high)
     if math.isfinite(high - low):
         x = low + (high - low) * jax.nn.sigmoid(z)
-        stretch = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+        log_jacobian = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
     elif math.isinf(low) and math.isinf(high):
-        x, stretch = prior.arguments[0] + prior.arguments[1] * z, 0.0
+        x, log_jacobian = prior.arguments[0] + prior.arguments[1] * z, 0.0
     else:
-        x, stretch = low + jnp.exp(z) if math.isfinite(low) else high - jnp.exp(z), z
+        x, log_jacobian = low + jnp.exp(z) if math.isfinite(low) else high - jnp.exp(z), z
     if prior.kind in ("uniform", "loguniform"):
-        return jnp.exp(x) if prior.kind == "loguniform" else x, stretch
-    return x, stretch + _log_density(prior, x)
+        return jnp.exp(x) if prior.kind == "loguniform" else x, log_jacobian
+    return x, log_jacobian + _log_density(prior, x)
 
 
-def at_normal_score(prior: Distribution, score: Any) -> Any:
-    """The value at the quantile of a standard normal `score`, from a spline of unbounded values.
+def at_normal_score(prior: Distribution, score: Array) -> Array:
+    """Gives F⁻¹(Φ(score)), for the prior's CDF F and the standard normal's Φ, differentiably.
 
-    Those are linear in the score for a normal or lognormal prior, and nearly so for the others.
+    It uses a spline of the unconstrained value. That is linear in the score for a normal or
+    lognormal prior, and nearly so for the others.
     """
     with np.errstate(divide="ignore"):
         table = unconstrain(prior, prior.quantile(ndtr(_SCORES)))
@@ -54,6 +60,7 @@ def at_normal_score(prior: Distribution, score: Any) -> Any:
 
 
 def unconstrain(prior: Distribution, x: np.ndarray) -> np.ndarray:
+    """The inverse of the map in `constrain`."""
     low, high = prior.low, prior.high
     if prior.kind == "loguniform":
         x, low, high = np.log(x), math.log(low), math.log(high)
@@ -64,7 +71,7 @@ def unconstrain(prior: Distribution, x: np.ndarray) -> np.ndarray:
     return np.log(x - low if math.isfinite(low) else high - x)
 
 
-def _log_density(prior: Distribution, x: Any) -> Any:
+def _log_density(prior: Distribution, x: Array) -> Array:
     first, last = prior.arguments[0], prior.arguments[-1]
     match prior.kind:
         case "normal":
@@ -80,15 +87,19 @@ def _log_density(prior: Distribution, x: Any) -> Any:
     return jnp.log(jnp.interp(x, np.array(prior.arguments), np.array([0.0, 1.0, 0.0])))
 
 
-def normal_score(prior: Distribution, x: Any) -> Any:
-    """The standard normal value at the same quantile, for a Gaussian copula."""
+def normal_score(prior: Distribution, x: Array) -> Array:
+    """Gives Φ⁻¹(F(x)), the standard normal value at the same quantile, for a Gaussian copula."""
     with jax.ensure_compile_time_eval():
-        low, high = (float(_uncut_cdf(prior, np.float64(end))) for end in (prior.low, prior.high))
-    return special.ndtri(jnp.clip((_uncut_cdf(prior, x) - low) / (high - low), 1e-15, 1 - 1e-15))
+        low, high = (
+            float(_untruncated_cdf(prior, np.float64(end))) for end in (prior.low, prior.high)
+        )
+    return special.ndtri(
+        jnp.clip((_untruncated_cdf(prior, x) - low) / (high - low), 1e-15, 1 - 1e-15)
+    )
 
 
-def _uncut_cdf(prior: Distribution, x: Any) -> Any:
-    """Up to a scale and a shift."""
+def _untruncated_cdf(prior: Distribution, x: Array | float) -> Array | float:
+    """The CDF without the prior's `min` and `max`, up to a scale and a shift."""
     first, last = prior.arguments[0], prior.arguments[-1]
     match prior.kind:
         case "uniform":

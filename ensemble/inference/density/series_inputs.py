@@ -1,28 +1,34 @@
-"""A group's series as inputs of the fit, so that all groups share their compiled code."""
+"""Passes time series to the model as arguments, so that all regions share one compiled code."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, where
 from ensemble.dynamics.control import Control, Followed
 from ensemble.dynamics.series import DailyTable
+from ensemble.inference.density.arrays import Array
 from ensemble.study.series import all_series, series_of
 from ensemble.study.series_placing import Placing
 from ensemble.study.study import Scenario
 
 
 class SeriesInput(NamedTuple):
-    """A row for each day from the group's day 0. `ends` are the least and greatest from then on."""
+    """A parameter's series in one region and season, with a row for each day from its day 0.
 
-    values: Any
-    slopes: Any
-    ends: Any
+    `slopes` are None unless it is interpolated linearly. `ends` are its minimum and maximum.
+    """
+
+    values: Array
+    slopes: Array | None
+    ends: Array
 
 
 class SeriesInputs:
+    """The parameters of a scenario that follow a series."""
+
     def __init__(self, baseline: Scenario, days: int) -> None:
         self._days, followed = np.arange(days + 1), list(all_series(baseline.parameters))
         self._settings = {name: baseline.parameters[name] for name, _ in followed}
@@ -39,6 +45,7 @@ class SeriesInputs:
         self.size = len(self._days) * sum(own.size for own in self._settings.values())
 
     def of(self, placing: Placing) -> dict[str, SeriesInput]:
+        """Tabulates every series for the region and day 0 of `placing`."""
         found, days = {}, self._days
         for name, settings in self._settings.items():
             values, slopes = np.zeros((2, len(days), *settings.shape))
@@ -56,7 +63,7 @@ class SeriesInputs:
     def bind(
         self, inputs: Mapping[str, SeriesInput], parameters: Mapping[str, Value], control: Control
     ) -> tuple[dict[str, Value], Control]:
-        """With the group's series in place of the study's, also for the initial values."""
+        """Puts these series in place of the study's, in the control and in the values of day 0."""
         first = {n: self.either(n, own.values[0], parameters[n]) for n, own in inputs.items()}
         series = [
             Followed(name, DailyTable(own.values, own.slopes), self._follows[name])
@@ -65,7 +72,7 @@ class SeriesInputs:
         return {**parameters, **first}, replace(control, series=series)
 
     def either(self, name: str, followed: Value, otherwise: Value) -> Value:
-        """The first in the cells that follow a series."""
+        """Takes `followed` in the strata where the parameter follows a series, else `otherwise`."""
         follows = self._follows[name]
         if follows.all():
             return followed

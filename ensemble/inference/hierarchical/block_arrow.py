@@ -1,7 +1,13 @@
-"""The exact posterior of a hierarchy whose groups are seen through linear, normal observations.
+"""The exact posterior of a hierarchical model with linear, normal observations.
 
-Group g gives  targets_g = designs_g @ x_g + unit normal errors.  Its own part is integrated out,
-which leaves a Schur complement over the common part, so the work is linear in the groups.
+    targets_g = designs_g @ x_g + standard normal errors
+
+The posterior precision is a block-arrow matrix: a block for each group's own part, bordered by the
+common part. Integrating out the own parts leaves the Schur complement
+
+    S = K_common⁻¹ + sum_g A_g' (I + D_g K_own D_g')⁻¹ A_g,   A_g = D_g loadings_g
+
+for designs D and prior covariances K. So the work is linear in the number of groups.
 """
 
 from collections.abc import Sequence
@@ -10,11 +16,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ensemble.inference.hierarchical.prior import Hierarchy
+from ensemble.inference.hierarchical.prior import HierarchicalPrior
 
 
-class Eliminated(NamedTuple):
-    """A group's observations, whitened by the covariance of its errors and own part together."""
+class WhitenedGroup(NamedTuple):
+    """A group's designs for the own and common parts, and its target, each times `whitener`.
+
+    `whitener` is the inverse Cholesky factor of I + D K_own D'.
+    """
 
     whitener: np.ndarray
     own: np.ndarray
@@ -22,111 +31,123 @@ class Eliminated(NamedTuple):
     target: np.ndarray
 
 
-def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """The inverse of the lower Cholesky factor."""
+def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Inverts the lower Cholesky factor, which gives the matrix that whitens this covariance."""
     return lapack.dtrtri(np.linalg.cholesky(matrix), lower=1)[0] if len(matrix) else matrix
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
-    root = inverse_root(matrix)
-    return root.T @ root
+    whitener = inverse_cholesky(matrix)
+    return whitener.T @ whitener
 
 
 class BlockArrow:
-    """`own` and `common` are the posterior means, and `covariance` is that of `common`."""
+    """Solves the linear model, given the hyperparameters' normal `scores`.
+
+    `own` and `common` are the posterior means, and `covariance` is that of `common`.
+    """
 
     def __init__(
         self,
-        hierarchy: Hierarchy,
+        prior: HierarchicalPrior,
         scores: np.ndarray,
         designs: Sequence[np.ndarray],
         targets: Sequence[np.ndarray],
         tilts: np.ndarray,
     ) -> None:
-        """`tilts[g] @ x_g` is added to the log density."""
-        self._hierarchy, self.scores = hierarchy, scores
-        self.own_prior, common_prior = hierarchy.covariances(scores)
+        """The tilt `tilts[g] @ x_g` is added to the log density."""
+        self._prior, self.scores = prior, scores
+        self.own_covariance, common_covariance = prior.covariances(scores)
         # A shared unknown has no own part, which stays 0 whatever its precision.
-        self.has_own = np.diag(self.own_prior) > 0
-        self.own_precision = _inverse(self.own_prior + np.diag(~self.has_own))
-        self.common_precision = _inverse(common_prior)
-        precision, pull = self.common_precision.copy(), np.zeros(hierarchy.size)
-        self.groups: list[Eliminated] = []
+        self.has_own = np.diag(self.own_covariance) > 0
+        self.own_precision = _inverse(self.own_covariance + np.diag(~self.has_own))
+        self.common_precision = _inverse(common_covariance)
+        precision, rhs = self.common_precision.copy(), np.zeros(prior.size)
+        self.groups: list[WhitenedGroup] = []
         for g, (design, target) in enumerate(zip(designs, targets, strict=True)):
-            whitener = inverse_root(np.eye(len(design)) + design @ self.own_prior @ design.T)
-            own, columns = whitener @ design, hierarchy.columns[g]
-            target = target - design @ (self.own_prior @ tilts[g])
-            group = Eliminated(whitener, own, own @ hierarchy.loadings[g], whitener @ target)
+            whitener = inverse_cholesky(
+                np.eye(len(design)) + design @ self.own_covariance @ design.T
+            )
+            own, columns = whitener @ design, prior.columns[g]
+            target = target - design @ (self.own_covariance @ tilts[g])
+            group = WhitenedGroup(whitener, own, own @ prior.loadings[g], whitener @ target)
             precision.reshape(-1)[self._cells(g)] += (group.common.T @ group.common).ravel()
-            pull[columns] += group.target @ group.common + tilts[g] @ hierarchy.loadings[g]
+            rhs[columns] += group.target @ group.common + tilts[g] @ prior.loadings[g]
             self.groups.append(group)
-        self.root = inverse_root(precision).T
-        self.covariance = self.root @ self.root.T
-        self.common = self.covariance @ pull
-        self._own_pulls = tilts + np.array(
+        self.sqrt_covariance = inverse_cholesky(precision).T
+        self.covariance = self.sqrt_covariance @ self.sqrt_covariance.T
+        self.common = self.covariance @ rhs
+        self._own_alpha = tilts + np.array(
             [
                 (group.target - group.common @ self.common[columns]) @ group.own
-                for group, columns in zip(self.groups, hierarchy.columns, strict=True)
+                for group, columns in zip(self.groups, prior.columns, strict=True)
             ]
         )
-        self.own = self._own_pulls @ self.own_prior
+        self.own = self._own_alpha @ self.own_covariance
 
     def _cells(self, g: int) -> np.ndarray:
-        columns = self._hierarchy.columns[g]
-        return (columns[:, None] * self._hierarchy.size + columns).ravel()
+        """The flat indices of group g's rows and columns in a matrix over the common part."""
+        columns = self._prior.columns[g]
+        return (columns[:, None] * self._prior.size + columns).ravel()
 
     def evidence(self) -> "Evidence":
-        """How the marginal likelihood depends on the scales, as in average-information REML.
+        """Differentiates the log marginal likelihood by the hyperparameters.
 
-        With P the marginal precision of x, a = P x̂ and K' a slope of the prior covariance, the
-        gradient is (a K' a - tr P K') / 2, and the information is (K'_i a) P (K'_j a) / 2.
+        This is average-information REML (Gilmour, Thompson and Cullis, 1995). With P the marginal
+        precision of x, a (alpha) = P x̂, and K_i the prior covariance's derivative by score i:
+
+            gradient_i = (a' K_i a - tr P K_i) / 2,   information_ij = (K_i a)' P (K_j a) / 2
+
+        The scores' standard normal prior is added to both.
         """
-        hierarchy, count = self._hierarchy, len(self.scores)
+        prior, count = self._prior, len(self.scores)
         gradient, leverages, influences = np.zeros(count), [], []
-        own_marginal = np.zeros_like(self.own_prior)
+        own_marginal = np.zeros_like(self.own_covariance)
         for g, group in enumerate(self.groups):
             width = group.common.shape[1]
             covariance = self.covariance.take(self._cells(g)).reshape(width, width)
             moved = covariance @ group.common.T
-            left = np.eye(len(group.own)) - group.common @ moved
-            influence = self.own_prior @ group.own.T @ left + hierarchy.loadings[g] @ moved
+            residual_maker = np.eye(len(group.own)) - group.common @ moved
+            influence = (
+                self.own_covariance @ group.own.T @ residual_maker + prior.loadings[g] @ moved
+            )
             influences.append(group.whitener.T @ influence.T)
-            own_marginal += group.own.T @ left @ group.own
-            leverages.append(1 - (group.whitener * (left @ group.whitener)).sum(0))
+            own_marginal += group.own.T @ residual_maker @ group.own
+            leverages.append(1 - (group.whitener * (residual_maker @ group.whitener)).sum(0))
 
         own_shifts = np.zeros((*self.own.shape, count))
-        excess = self._own_pulls.T @ self._own_pulls - own_marginal
-        for scale, blocks, change in hierarchy.slopes(hierarchy.own, self.scores):
+        excess = self._own_alpha.T @ self._own_alpha - own_marginal
+        for index, blocks, derivative in prior.derivatives(prior.own, self.scores):
             for block in blocks:
-                gradient[scale] += (excess[block, block] * change).sum() / 2
-                own_shifts[:, block, scale] = self._own_pulls[:, block] @ change
-        common_shifts = np.zeros((hierarchy.size, count))
-        pull = self.common_precision @ self.common
-        for scale, blocks, change in hierarchy.slopes(hierarchy.common, self.scores):
+                gradient[index] += (excess[block, block] * derivative).sum() / 2
+                own_shifts[:, block, index] = self._own_alpha[:, block] @ derivative
+        common_shifts = np.zeros((prior.size, count))
+        alpha = self.common_precision @ self.common
+        for index, blocks, derivative in prior.derivatives(prior.common, self.scores):
             for block in blocks:
                 precision = self.common_precision[block, block]
                 marginal = precision - precision @ self.covariance[block, block] @ precision
-                common_shifts[block, scale] = shift = change @ pull[block]
-                gradient[scale] += (pull[block] @ shift - (marginal * change).sum()) / 2
+                common_shifts[block, index] = shift = derivative @ alpha[block]
+                gradient[index] += (alpha[block] @ shift - (marginal * derivative).sum()) / 2
 
-        information, through = np.zeros((count, count)), np.zeros_like(common_shifts)
-        for group, columns, shifts in zip(self.groups, hierarchy.columns, own_shifts, strict=True):
-            seen = group.own @ shifts + group.common @ common_shifts[columns]
-            information += seen.T @ seen
-            through[columns] += group.common.T @ seen
-        undone = self.covariance @ through
-        information = (information - through.T @ undone) / 2 + np.eye(count)
-        shifts = own_shifts, common_shifts - undone
+        information, projected = np.zeros((count, count)), np.zeros_like(common_shifts)
+        for group, columns, shifts in zip(self.groups, prior.columns, own_shifts, strict=True):
+            fitted_shifts = group.own @ shifts + group.common @ common_shifts[columns]
+            information += fitted_shifts.T @ fitted_shifts
+            projected[columns] += group.common.T @ fitted_shifts
+        absorbed = self.covariance @ projected
+        information = (information - projected.T @ absorbed) / 2 + np.eye(count)
+        shifts = own_shifts, common_shifts - absorbed
         return Evidence(gradient - self.scores, information, leverages, influences, *shifts)
 
 
 class Evidence(NamedTuple):
-    """The gradient and information of the scales' log posterior, in their normal scores.
+    """The gradient and information of the hyperparameters' log posterior, in their normal scores.
 
-    For each scale, `own_shifts` acts like a change in the own parts' prior mean, and
-    `common_shifts` is the change in the common part's posterior mean. An observation's leverage
-    is the posterior variance of its fitted value, and its influence is that value's covariance
-    with the position.
+    For each hyperparameter, `own_shifts` acts like a change in the own parts' prior mean, and
+    `common_shifts` is the change in the common part's posterior mean. An observation's leverage is
+    the posterior variance of its fitted value, and its influence is that value's covariance with
+    the position.
     """
 
     gradient: np.ndarray

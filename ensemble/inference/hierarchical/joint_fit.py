@@ -1,138 +1,159 @@
 """Fits all regions and seasons together, by Fisher scoring on their block-arrow structure.
 
-Each round makes the model linear at the present positions, solves that problem exactly, moves
-towards its solution, and takes a Newton step for the scales on its marginal likelihood.
+Each iteration linearises the model at the present positions, solves that problem exactly, searches
+along the line to its solution, and takes a Newton step for the hyperparameters.
 
-The joint mode alone would mislead: it favours shared values at which the groups' own unknowns
-happen to be pinned tightly, by an amount that grows with the number of groups. So the search
-follows the log density less half the log determinant of the information, as Laplace's
-approximation of the marginal posterior does.
+The joint mode alone would be biased: it favours shared values at which the groups' own unknowns
+happen to be tightly determined, by an amount that grows with the number of groups. So the search
+follows the Laplace approximation of the marginal posterior (Tierney and Kadane, 1986):
+
+    log p(x, y) - log det(information) / 2
+
+The gradient of the second term enters each linear problem as a tilt.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.inference.hierarchical.block_arrow import BlockArrow, Evidence, inverse_root
-from ensemble.inference.hierarchical.likelihood import GroupReports, Quadratic
-from ensemble.inference.hierarchical.posterior import PooledPosterior
-from ensemble.inference.hierarchical.prior import Hierarchy
+from ensemble.inference.density.arrays import ByName
+from ensemble.inference.hierarchical.block_arrow import BlockArrow, Evidence, inverse_cholesky
+from ensemble.inference.hierarchical.likelihood import Quadratic, StackedLikelihood
+from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
+from ensemble.inference.hierarchical.prior import HierarchicalPrior
 from ensemble.inference.samplers.importance import importance_check
-from ensemble.inference.samplers.laplace import NoModeError
+from ensemble.inference.samplers.optimiser import NoModeError
 
-_MOST_ROUGH_ROUNDS, _MOST_ROUNDS = 12, 60
-# Gains in log density for each group, below which a stage has settled.
-_ROUGHLY_SETTLED, _SETTLED = 8.0, 0.02
-# The mean square of the scales' next step in posterior sds, below which they have settled.
-_SCALES_SETTLED = 0.03
-_LONGEST_SCALE_STEP = 0.7
-_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
+_MAX_WARM_START_ITERATIONS, _MAX_ITERATIONS = 12, 60
+# Each stage ends when an iteration gains less log density than this for each group.
+_WARM_START_GAIN, _CONVERGED_GAIN = 8.0, 0.02
+# The hyperparameters have converged when their squared Newton decrement is below this for each.
+_CONVERGED_DECREMENT = 0.03
+_MAX_HYPERPARAMETER_STEP = 0.7
+_STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)
 _CORRECTIONS = 2
-# In posterior sds: the step over which a gradient's change is measured.
-_BEND = 0.05
+# The finite-difference step of Hessian-vector products, in posterior sds.
+_HESSIAN_STEP = 0.05
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
+    """A point of the search: both parts, the positions that they add up to, and the predictors."""
+
     own: np.ndarray
     common: np.ndarray
     positions: np.ndarray
     predictors: np.ndarray
 
 
+def _normal_draws(
+    sqrt_covariance: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    return sqrt_covariance @ random.standard_normal((len(sqrt_covariance), count))
+
+
 class JointFit:
-    def __init__(self, posterior: PooledPosterior) -> None:
-        self.posterior, self._hierarchy = posterior, Hierarchy(posterior)
-        self._reports, self._groups = GroupReports(posterior), np.arange(len(posterior.groups))
+    """Runs the whole search when it is made. `draws` then samples one group at a time."""
+
+    def __init__(self, posterior: HierarchicalPosterior) -> None:
+        self.posterior, self._prior = posterior, HierarchicalPrior(posterior)
+        self._likelihood = StackedLikelihood(posterior)
+        self._groups = np.arange(len(posterior.groups))
         own = np.zeros((len(self._groups), posterior.dimensions))
-        predictors = self._reports.predictors(own, self._groups)
+        predictors = self._likelihood.predictors(own, self._groups)
         if not np.isfinite(predictors).all():
             raise NoModeError("the model gives no finite likelihood at the priors' medians")
-        self._point = Point(own, np.zeros(self._hierarchy.size), own, predictors)
+        self._iterate = Iterate(own, np.zeros(self._prior.size), own, predictors)
         self._leverages, self._tilts = np.zeros_like(predictors), np.zeros_like(own)
         self._predictor_tilts = np.zeros_like(predictors)
-        self.settled = self._search()
+        self.converged = self._search()
         random = np.random.default_rng([posterior.study.seed])
         count, solved = posterior.request.draws_a_chain, self._solved
-        root = inverse_root(self._evidence.information).T
-        self._scale_moves = root @ random.standard_normal((len(root), count))
-        self._common_moves = solved.root @ random.standard_normal((len(solved.root), count))
-        self._common_moves += self._evidence.common_shifts @ self._scale_moves
-        #: Draws of the scales, which are the same for every region.
-        self.scales = self._hierarchy.values(solved.scores + self._scale_moves.T)
+        sqrt_covariance = inverse_cholesky(self._evidence.information).T
+        self._hyper_deviations = _normal_draws(sqrt_covariance, count, random)
+        self._common_deviations = _normal_draws(solved.sqrt_covariance, count, random)
+        self._common_deviations += self._evidence.common_shifts @ self._hyper_deviations
+        #: Draws of the hyperparameters, which are the same for every region.
+        self.hyperparameters = self._prior.hyperparameters(solved.scores + self._hyper_deviations.T)
 
     def _search(self) -> bool:
-        scores = np.zeros(len(self.posterior.scales))
-        for _ in range(_MOST_ROUGH_ROUNDS):
-            self._linearise(scores, rough=True)
-            if self._advance(rough=True) < _ROUGHLY_SETTLED:
+        """Iterates from a warm start, and returns whether the search converged."""
+        scores = np.zeros(len(self.posterior.hyperpriors))
+        for _ in range(_MAX_WARM_START_ITERATIONS):
+            self._linearise(scores, warm_start=True)
+            if self._line_search(warm_start=True) < _WARM_START_GAIN:
                 break
-        last_step, reach = np.zeros_like(scores), np.ones_like(scores)
-        for number in range(_MOST_ROUNDS):
-            self._linearise(scores, rough=False)
-            gain = self._advance(rough=False)
+        last_step, damping = np.zeros_like(scores), np.ones_like(scores)
+        for iteration in range(_MAX_ITERATIONS):
+            self._linearise(scores, warm_start=False)
+            gain = self._line_search(warm_start=False)
             self._evidence: Evidence = self._solved.evidence()
-            self._leverages[self._reports.present] = np.concatenate(self._evidence.leverages)
+            self._leverages[self._likelihood.present] = np.concatenate(self._evidence.leverages)
             step = np.linalg.solve(self._evidence.information, self._evidence.gradient)
-            still = step @ self._evidence.gradient <= _SCALES_SETTLED * len(step)
-            # The tilts cost most and change slowly, so they are renewed in every other round.
-            if number % 2 == 0:
-                self._renew_tilts()
-            elif still and gain < _SETTLED:
+            is_stationary = step @ self._evidence.gradient <= _CONVERGED_DECREMENT * len(step)
+            # The tilts cost most and change slowly, so every other iteration updates them.
+            if iteration % 2 == 0:
+                self._update_tilts()
+            elif is_stationary and gain < _CONVERGED_GAIN:
                 return True
-            # A scale that swings back and forth takes shorter steps.
-            reach = np.where(step * last_step < 0, reach / 2, np.minimum(1, reach * 1.5))
-            last_step = reach * np.clip(step, -_LONGEST_SCALE_STEP, _LONGEST_SCALE_STEP)
+            # A hyperparameter that oscillates takes shorter steps.
+            damping = np.where(step * last_step < 0, damping / 2, np.minimum(1, damping * 1.5))
+            last_step = damping * np.clip(step, -_MAX_HYPERPARAMETER_STEP, _MAX_HYPERPARAMETER_STEP)
             scores = np.clip(scores + last_step, -5.5, 5.5)
         return False
 
-    def _renew_tilts(self) -> None:
-        """The gradient of -log det(information) / 2 by each position, with the weights held.
+    def _update_tilts(self) -> None:
+        """Finds the gradient of -log det(information) / 2 by each position, with the weights held.
 
         It is minus the sum over reports of weight * Hessian @ Cov(position, predictor). As much of
         it as can be is put on the predictors, where it stays true as the positions follow a ridge.
         """
-        groups, rows = np.nonzero(self._reports.present)
-        influences, roots = np.vstack(self._evidence.influences), self._roots[groups, rows]
-        moved = self._linear_at.positions[groups] + _BEND * influences
-        bends = self._reports.gradients(moved, groups, rows) - self._jacobians[groups, rows]
+        groups, rows = np.nonzero(self._likelihood.present)
+        influences = np.vstack(self._evidence.influences)
+        sqrt_weights = self._sqrt_weights[groups, rows]
+        moved = self._linear_at.positions[groups] + _HESSIAN_STEP * influences
+        changes = self._likelihood.gradients(moved, groups, rows) - self._jacobians[groups, rows]
         slopes = np.zeros_like(self._tilts)
-        np.add.at(slopes, groups, -roots[:, None] * bends / _BEND)
+        np.add.at(slopes, groups, -sqrt_weights[:, None] * changes / _HESSIAN_STEP)
         slopes[~np.isfinite(slopes).all(1)] = 0
-        self._predictor_tilts[groups, rows] = roots * (influences * slopes[groups]).sum(1)
+        self._predictor_tilts[groups, rows] = sqrt_weights * (influences * slopes[groups]).sum(1)
         self._tilts = slopes - np.einsum("gi,gij->gj", self._predictor_tilts, self._jacobians)
 
-    def _linearise(self, scores: np.ndarray, rough: bool) -> None:
-        point, present = self._point, self._reports.present
-        self._jacobians = self._reports.jacobians(point.positions, point.predictors)
-        self._linear_at = point
-        score, weight, tilt = self._reports.quadratic(point.predictors, self._leverages, rough)
+    def _linearise(self, scores: np.ndarray, warm_start: bool) -> None:
+        """Solves the weighted least-squares problem of one step of Fisher scoring.
+
+        With Jacobian J and weights W, the design is √W J and the target is √W J x + score / √W.
+        """
+        iterate, present = self._iterate, self._likelihood.present
+        self._jacobians = self._likelihood.jacobians(iterate.positions, iterate.predictors)
+        self._linear_at = iterate
+        score, weight, tilt = self._likelihood.quadratic(
+            iterate.predictors, self._leverages, warm_start
+        )
         added = self._predictor_tilts
         self._quadratic = Quadratic(score + added, weight, tilt + added)
-        self._roots = np.sqrt(np.maximum(self._quadratic.weight, 1e-12))
-        designs = self._roots[..., None] * self._jacobians
-        targets = self._quadratic.score / self._roots
-        targets += np.einsum("gij,gj->gi", designs, point.positions)
+        self._sqrt_weights = np.sqrt(np.maximum(self._quadratic.weight, 1e-12))
+        designs = self._sqrt_weights[..., None] * self._jacobians
+        targets = self._quadratic.score / self._sqrt_weights
+        targets += np.einsum("gij,gj->gi", designs, iterate.positions)
         designs_seen, targets_seen = (
             [a[own] for a, own in zip(x, present, strict=True)] for x in (designs, targets)
         )
         try:
-            self._solved = BlockArrow(
-                self._hierarchy, scores, designs_seen, targets_seen, self._tilts
-            )
+            self._solved = BlockArrow(self._prior, scores, designs_seen, targets_seen, self._tilts)
         except np.linalg.LinAlgError:
             raise NoModeError("the model is too sensitive to its unknowns to be fitted") from None
 
-    def _advance(self, rough: bool) -> float:
-        """Moves towards the linear problem's solution, and returns the gain for each group.
+    def _line_search(self, warm_start: bool) -> float:
+        """Moves towards the linear problem's solution, and returns the mean gain in log density.
 
-        Groups choose their own fractions of the way, so one that bends holds no other back.
+        Each group chooses its own step length, so a very nonlinear one holds no other back.
         """
-        start, solved = self._point, self._solved
+        start, solved = self._iterate, self._solved
 
         def own_density(
             own: np.ndarray, positions: np.ndarray, predictors: np.ndarray
         ) -> np.ndarray:
-            found = self._reports.log_likelihood(predictors, self._groups, rough)
+            found = self._likelihood.log_likelihood(predictors, self._groups, warm_start)
             found += (self._quadratic.tilt * np.nan_to_num(predictors)).sum(1)
             found += (self._tilts * positions).sum(1)
             return found - (own @ solved.own_precision * own).sum(1) / 2
@@ -140,64 +161,63 @@ class JointFit:
         def common_density(common: np.ndarray) -> float:
             return -float(common @ solved.common_precision @ common) / 2
 
-        before = own_density(start.own, start.positions, start.predictors).sum() + common_density(
-            start.common
-        )
-        way = solved.own + self._hierarchy.spread(solved.common) - start.positions
-        for fraction in _FRACTIONS:
-            common = start.common + fraction * (solved.common - start.common)
-            given = self._hierarchy.spread(common)
-            moved = start.positions + fraction * np.multiply.outer(_FRACTIONS, way)
+        before = own_density(start.own, start.positions, start.predictors).sum()
+        before += common_density(start.common)
+        direction = solved.own + self._prior.common_effects(solved.common) - start.positions
+        for length in _STEP_LENGTHS:
+            common = start.common + length * (solved.common - start.common)
+            given = self._prior.common_effects(common)
+            moved = start.positions + length * np.multiply.outer(_STEP_LENGTHS, direction)
             owns = (moved - given) * solved.has_own
-            flat = (owns + given).reshape(-1, way.shape[1])
-            tried = self._reports.predictors(flat, np.tile(self._groups, len(owns)))
+            flat = (owns + given).reshape(-1, direction.shape[1])
+            tried = self._likelihood.predictors(flat, np.tile(self._groups, len(owns)))
             tried = tried.reshape(*owns.shape[:2], -1)
             densities = np.array(list(map(own_density, owns, owns + given, tried)))
             gain = densities.max(0).sum() + common_density(common) - before
             if gain > 0:
                 best = densities.argmax(0), self._groups
-                self._point = Point(owns[best], common, owns[best] + given, tried[best])
+                self._iterate = Iterate(owns[best], common, owns[best] + given, tried[best])
                 return float(gain) / len(self._groups)
         return 0.0
 
-    def draws(
-        self, g: int, random: np.random.Generator
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """One group's positions as (draw, dimension), and the check of their normal form.
+    def draws(self, g: int, random: np.random.Generator) -> tuple[np.ndarray, ByName]:
+        """Draws group g's positions as (draw, dimension), with the importance check of them.
 
-        Draw i of every group has the same scales and common part. Where the model bends, a normal
-        draw misses the reports by more than it should, so its own part is then moved until the
-        fitted values are those that the linear model gave it.
+        Draw i of every group has the same hyperparameters and common part. The own part is a prior
+        draw, conditioned on the reports by Matheron's rule. Where the model is nonlinear, such a
+        draw misses the reports by more than it should. So Gauss-Newton steps then move it towards
+        the fitted values that the linear model gave it.
         """
-        solved, hierarchy, present = self._solved, self._hierarchy, self._reports.present[g]
-        group, count = solved.groups[g], self._scale_moves.shape[1]
-        gain = solved.own_prior @ group.own.T
-        prior_root = np.linalg.cholesky(solved.own_prior + np.diag(~solved.has_own))
-        own = (prior_root * solved.has_own) @ random.standard_normal((len(prior_root), count))
-        own += self._evidence.own_shifts[g] @ self._scale_moves
-        common = self._common_moves[hierarchy.columns[g]]
+        solved, prior, present = self._solved, self._prior, self._likelihood.present[g]
+        group, count = solved.groups[g], self._hyper_deviations.shape[1]
+        kalman_gain = solved.own_covariance @ group.own.T
+        prior_cholesky = np.linalg.cholesky(solved.own_covariance + np.diag(~solved.has_own))
+        own = _normal_draws(prior_cholesky * solved.has_own, count, random)
+        own += self._evidence.own_shifts[g] @ self._hyper_deviations
+        common = self._common_deviations[prior.columns[g]]
         errors = group.whitener @ random.standard_normal((present.sum(), count))
-        own -= gain @ (group.own @ own + group.common @ common + errors)
-        positions = self._point.positions[g] + (own + hierarchy.loadings[g] @ common).T
+        own -= kalman_gain @ (group.own @ own + group.common @ common + errors)
+        positions = self._iterate.positions[g] + (own + prior.loadings[g] @ common).T
 
         groups, centre = np.full(count, g), self._linear_at
         change = (positions - centre.positions[g]) @ self._jacobians[g].T
-        predictors = self._reports.predictors(positions, groups)
+        predictors = self._likelihood.predictors(positions, groups)
         normal = change @ self._quadratic.score[g] - change**2 @ self._quadratic.weight[g] / 2
         normal += positions @ self._tilts[g]
-        exact = self._reports.log_likelihood(predictors, groups, rough=False)
+        exact = self._likelihood.log_likelihood(predictors, groups, warm_start=False)
         stats = importance_check(exact - normal, count)
-        stats["settled"] = np.full((1, count), self.settled)
+        stats["settled"] = np.full((1, count), self.converged)
 
-        def misses(predictors: np.ndarray) -> np.ndarray:
-            found = ((predictors - centre.predictors[g] - change) * self._roots[g])[:, present]
-            return np.nan_to_num(found, nan=1e6, posinf=1e6, neginf=-1e6)
+        def residuals(predictors: np.ndarray) -> np.ndarray:
+            found = (predictors - centre.predictors[g] - change) * self._sqrt_weights[g]
+            return np.nan_to_num(found[:, present], nan=1e6, posinf=1e6, neginf=-1e6)
 
-        missed, lengths = misses(predictors), np.ones((count, 1))
+        residual, lengths = residuals(predictors), np.ones((count, 1))
         for _ in range(_CORRECTIONS):
-            moved = positions - lengths * (missed @ (gain @ group.whitener).T)
-            after = misses(self._reports.predictors(moved, groups))
-            better = ((after**2).sum(1) < (missed**2).sum(1))[:, None]
-            positions, missed = np.where(better, moved, positions), np.where(better, after, missed)
+            moved = positions - lengths * (residual @ (kalman_gain @ group.whitener).T)
+            after = residuals(self._likelihood.predictors(moved, groups))
+            better = ((after**2).sum(1) < (residual**2).sum(1))[:, None]
+            positions = np.where(better, moved, positions)
+            residual = np.where(better, after, residual)
             lengths = np.where(better, lengths, lengths / 3)
         return positions, stats

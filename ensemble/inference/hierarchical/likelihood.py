@@ -1,64 +1,78 @@
-"""All groups' reports in one table: their predictors, likelihood and Fisher information."""
+"""The likelihood of all groups at once, with its score and Fisher information."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import digamma
 
-from ensemble.inference.density.likelihoods import late_weight, log_likelihood, with_late_variance
-from ensemble.inference.density.posterior import Data
-from ensemble.inference.hierarchical.posterior import PooledPosterior
+from ensemble.inference.density.arrays import Array
+from ensemble.inference.density.likelihoods import (
+    log_likelihood,
+    revision_weight,
+    with_revision_variance,
+)
+from ensemble.inference.density.posterior import RegionData
+from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
+from ensemble.inference.schema import ErrorFamily
 
 _RUNS_AT_ONCE = 512
-_DIFFERENCE = 1e-7
-# The variance of a report's logarithm beyond Poisson's, in the first rough fit.
-_ROUGH_VARIANCE = 0.02
+_DIFFERENCE_STEP = 1e-7
+# The variance of a report's logarithm beyond Poisson's, during the warm start.
+_WARM_START_VARIANCE = 0.02
+_Terms = tuple[np.ndarray, np.ndarray, np.ndarray | float, np.ndarray | float]
 
 
 class Quadratic(NamedTuple):
-    """The log likelihood near some predictors: its slope and expected curvature in each."""
+    """The log likelihood to second order: its gradient and Fisher information in each predictor."""
 
     score: np.ndarray
     weight: np.ndarray
-    #: The slope that the weights add through the posterior's volume. It is within `score`.
+    #: The part of `score` that comes from -log det(information) / 2, through the weights.
     tilt: np.ndarray
 
 
-class GroupReports:
-    """Arrays are (group, predictor), in the order of `PooledPosterior.predictors`."""
+class StackedLikelihood:
+    """Runs the model for all groups in batches, and compares its predictors with their reports.
 
-    def __init__(self, posterior: PooledPosterior) -> None:
+    Arrays are (group, predictor), in the order of `HierarchicalPosterior.predictors`. `present` is
+    false where a group has fewer reports than the longest.
+    """
+
+    def __init__(self, posterior: HierarchicalPosterior) -> None:
         each = [posterior.data_of(group) for group in posterior.groups]
         self._data = jax.tree.map(lambda *parts: np.stack(parts, -1), *each)
         self._predictors = jax.jit(jax.vmap(posterior.predictors, -1, -1))
 
-        def gradient(position: Any, row: Any, data: Data) -> Any:
+        def gradient(position: jax.Array, row: jax.Array, data: RegionData) -> jax.Array:
             return jax.grad(lambda x: posterior.predictors(x, data)[row])(position)
 
         self._gradients = jax.jit(jax.vmap(gradient, -1, -1))
         self._log_likelihood = jax.jit(self._exact)
-        self._columns: list[tuple[str, slice, tuple[np.ndarray, ...]]] = []
+        self._columns: list[tuple[ErrorFamily, slice, tuple[np.ndarray, ...]]] = []
         present: list[np.ndarray] = []
         for column, entry in posterior.request.section.observe.items():
             seen, start = self._data.columns[column], sum(map(len, present))
             means = slice(start, start + len(seen.value))
-            facts = seen.value.T, seen.spans.T, seen.late_variance.T
+            facts = seen.value.T, seen.periods.T, seen.revision_variance.T
             self._columns.append((entry.errors, means, facts))
             present += [seen.present, np.ones((1, len(each)), bool)]
         self.present = np.concatenate(present).T
 
     def predictors(self, positions: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """Of each position in its group."""
+        """Gives the predictors of `positions[i]` in the group `groups[i]`."""
         return self._batched(self._predictors, groups, positions)
 
     def gradients(self, positions: np.ndarray, groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Of one predictor at each position."""
+        """Gives the gradient of the predictor `rows[i]` at `positions[i]`, in reverse mode."""
         return self._batched(self._gradients, groups, positions, rows)
 
-    def _batched(self, function: Any, groups: np.ndarray, *inputs: np.ndarray) -> np.ndarray:
-        """Every batch has one size, so it compiles once."""
+    def _batched(
+        self, function: Callable[..., jax.Array], groups: np.ndarray, *inputs: np.ndarray
+    ) -> np.ndarray:
+        """Pads every batch to one size, so that the function compiles once."""
         found = []
         for start in range(0, len(groups), _RUNS_AT_ONCE):
             rows = np.minimum(start + np.arange(_RUNS_AT_ONCE), len(groups) - 1)
@@ -67,15 +81,17 @@ class GroupReports:
         return np.concatenate(found)[: len(groups)]
 
     def jacobians(self, positions: np.ndarray, predictors: np.ndarray) -> np.ndarray:
-        """(group, predictor, dimension). Differences need no further compilation."""
+        """Gives (group, predictor, dimension) by forward differences, which need no compiling."""
         count, size = positions.shape
-        nudged = (positions[:, None] + _DIFFERENCE * np.eye(size)).reshape(-1, size)
-        found = self.predictors(nudged, np.repeat(np.arange(count), size)).reshape(count, size, -1)
-        return np.nan_to_num((found - predictors[:, None]) / _DIFFERENCE).swapaxes(1, 2)
+        stepped = (positions[:, None] + _DIFFERENCE_STEP * np.eye(size)).reshape(-1, size)
+        found = self.predictors(stepped, np.repeat(np.arange(count), size)).reshape(count, size, -1)
+        return np.nan_to_num((found - predictors[:, None]) / _DIFFERENCE_STEP).swapaxes(1, 2)
 
-    def log_likelihood(self, predictors: np.ndarray, groups: np.ndarray, rough: bool) -> np.ndarray:
-        """Of each row of predictors in its group."""
-        if rough:
+    def log_likelihood(
+        self, predictors: np.ndarray, groups: np.ndarray, warm_start: bool
+    ) -> np.ndarray:
+        """Gives the log likelihood of `predictors[i]` in the group `groups[i]`."""
+        if warm_start:
             score, weight, _ = self.quadratic(predictors, np.zeros_like(predictors), True)
             found = -(score**2 / np.maximum(weight, 1e-300)).sum(1) / 2
         else:
@@ -83,34 +99,42 @@ class GroupReports:
             found = np.asarray(self._log_likelihood(predictors, seen, self.present[groups]))
         return np.where(np.isfinite(found), found, -np.inf)
 
-    def _exact(self, predictors: Any, seen: list[list[Any]], present: Any) -> Any:
-        total: Any = 0.0
-        for (errors, means, _), (value, spans, late) in zip(self._columns, seen, strict=True):
+    def _exact(
+        self, predictors: jax.Array, seen: list[list[jax.Array]], present: jax.Array
+    ) -> Array | float:
+        total: Array | float = 0.0
+        for (errors, means, _), (value, periods, revision_variance) in zip(
+            self._columns, seen, strict=True
+        ):
             mean = predictors[:, means] if errors == "normal" else jnp.exp(predictors[:, means])
             noise = jnp.exp(predictors[:, means.stop, None])
-            noise = with_late_variance(errors, noise, late, value, spans)
-            each = log_likelihood(errors, value, mean, noise, spans)
-            each *= late_weight(errors, late, value)
+            noise = with_revision_variance(errors, noise, revision_variance, value, periods)
+            each = log_likelihood(errors, value, mean, noise, periods)
+            each *= revision_weight(errors, revision_variance, value)
             total += jnp.where(present[:, means], each, 0.0).sum(1)
         return total
 
-    def quadratic(self, predictors: np.ndarray, leverages: np.ndarray, rough: bool) -> Quadratic:
-        """The rough form is least squares on logarithms, which converges from far away.
+    def quadratic(
+        self, predictors: np.ndarray, leverages: np.ndarray, warm_start: bool
+    ) -> Quadratic:
+        """Expands the log likelihood around `predictors`, for a step of Fisher scoring.
+
+        The `warm_start` fits counts by least squares on logarithms, which converges from far away.
 
         A fitted mean lies nearer to its report than the true one does. Its leverage says by how
         much, and corrects the noise for it, as n - p in place of n does in a regression.
         """
         score, weight, tilt = (np.zeros_like(predictors) for _ in range(3))
-        for errors, means, (value, spans, late) in self._columns:
+        for errors, means, (value, periods, revision_variance) in self._columns:
             present, leverage = self.present[:, means], leverages[:, means]
             fitted, usual = predictors[:, means], np.exp(predictors[:, means.stop, None])
-            noise = with_late_variance(errors, usual, late, value, spans)
-            if rough and errors in ("poisson", "negative_binomial"):
-                precision = 1 / (1 / (value + 0.5) + _ROUGH_VARIANCE)
-                terms = precision * (np.log(value + 0.5) - fitted), precision, 0.0, 0.0
+            noise = with_revision_variance(errors, usual, revision_variance, value, periods)
+            if warm_start and errors in ("poisson", "negative_binomial"):
+                precision = 1 / (1 / (value + 0.5) + _WARM_START_VARIANCE)
+                terms: _Terms = precision * (np.log(value + 0.5) - fitted), precision, 0.0, 0.0
             else:
-                terms = _terms(errors, value, fitted, noise, spans)
-            counted = present * late_weight(errors, late, value)
+                terms = _scores_and_information(errors, value, fitted, noise, periods)
+            counted = present * revision_weight(errors, revision_variance, value)
             score[:, means], weight[:, means] = counted * terms[0], counted * terms[1]
             if leverages.any():
                 part = present * (usual / noise) ** (1 if errors == "negative_binomial" else 2)
@@ -124,19 +148,27 @@ class GroupReports:
         return Quadratic(score, weight, tilt)
 
 
-def _terms(
-    errors: str, value: np.ndarray, fitted: np.ndarray, noise: np.ndarray, spans: np.ndarray
-) -> tuple[Any, ...]:
-    """The mean's score and information, the noise's score, and d log variance / d log noise."""
+def _scores_and_information(
+    errors: ErrorFamily,
+    value: np.ndarray,
+    fitted: np.ndarray,
+    noise: np.ndarray,
+    periods: np.ndarray,
+) -> _Terms:
+    """Gives the terms of Fisher scoring for each report.
+
+    They are the score and information of the mean's predictor, the score of the log noise, and
+    d log variance / d log noise.
+    """
     if errors == "poisson":
         return value - np.exp(fitted), np.exp(fitted), 0.0, 0.0
     if errors == "negative_binomial":
-        mean, size = np.exp(fitted), spans / (noise + 1e-9)
-        share, miss = mean / (mean + size), (value - mean) / (mean + size)
-        by_size = digamma(value + size) - digamma(size) - np.log1p(mean / size) - miss
-        return size * miss, size * share, -size * by_size, share
+        mean, size = np.exp(fitted), periods / (noise + 1e-9)
+        share, residual = mean / (mean + size), (value - mean) / (mean + size)
+        by_size = digamma(value + size) - digamma(size) - np.log1p(mean / size) - residual
+        return size * residual, size * share, -size * by_size, share
     if errors == "normal":
-        miss, precision = value - fitted, 1 / (noise**2 * spans)
+        residual, precision = value - fitted, 1 / (noise**2 * periods)
     else:
-        miss, precision = np.log(value) - fitted, spans / noise**2
-    return precision * miss, precision, precision * miss**2 - 1, 2.0
+        residual, precision = np.log(value) - fitted, periods / noise**2
+    return precision * residual, precision, precision * residual**2 - 1, 2.0

@@ -1,8 +1,8 @@
-"""One region in one season of a joint fit, in coordinates where its prior is normal."""
+"""The model of one group in a joint fit, in coordinates where its prior is normal."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
@@ -11,8 +11,8 @@ from ensemble.dynamics.arithmetic import Value
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.density import priors
-from ensemble.inference.density.posterior import Data, Posterior, over_spans
-from ensemble.inference.request import Request
+from ensemble.inference.density.posterior import Posterior, RegionData, expected_reports
+from ensemble.inference.request import FitRequest
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.settings import path_safe
 from ensemble.study.study import Study
@@ -20,17 +20,17 @@ from ensemble.study.study import Study
 MAX_CELLS = 30_000_000
 # Each run of a batch has its own copy.
 MAX_SERIES_VALUES = 100_000
-_SCALES = ("_sd", "_return_days", "spread")
+_HYPERPARAMETER_ENDINGS = ("_sd", "_return_days", "spread")
 
 
-class PooledPosterior(Posterior):
-    """A position holds each unknown's normal score, then each walk's logarithm at its knots.
+class HierarchicalPosterior(Posterior):
+    """Maps a group's position to its predictors. `HierarchicalPrior` is the prior over positions.
 
-    A group is a region in a season. The prior over all groups' positions is the `Hierarchy`'s,
-    and `scales` are the priors of its sds, spreads and times of return.
+    A position holds each unknown's normal score, then each walk's logarithm at its knots. The
+    hyperparameters are not in it: their priors move from `priors` to `hyperpriors`.
     """
 
-    def __init__(self, study: Study, request: Request, regions: Sequence[Region]) -> None:
+    def __init__(self, study: Study, request: FitRequest, regions: Sequence[Region]) -> None:
         by_region = [seasons_of(region, request.section.seasons) for region in regions]
         self.groups = [season for seasons in by_region for season in seasons]
         #: For each region, the group that is reported and forecast.
@@ -43,12 +43,12 @@ class PooledPosterior(Posterior):
                 f"above the limit of {MAX_SERIES_VALUES:,} for a joint fit",
                 'Give them fewer strata, or set "window_days".',
             )
-        self.scales = {
+        self.hyperpriors = {
             name: self.priors.pop(name)
             for name in list(self.priors)
-            if name in request.extras and name.endswith(_SCALES)
+            if name in request.extras and name.endswith(_HYPERPARAMETER_ENDINGS)
         }
-        self.dimensions -= len(self.scales)
+        self.dimensions -= len(self.hyperpriors)
         longest = max(self.dimensions, sum(self._lengths.values()))
         if len(self.groups) * longest**2 > MAX_CELLS:
             raise request.place.error(
@@ -57,17 +57,17 @@ class PooledPosterior(Posterior):
                 'Set "every_days" of the counts and the walks, or "window_days".',
             )
 
-    def predictors(self, position: Any, data: Data) -> Value:
-        """All that the likelihood depends on: by column, each report's mean and then the noise.
+    def predictors(self, position: jax.Array, data: RegionData) -> jax.Array:
+        """Gives, for each column in turn, its reports' means and then its noise.
 
-        They are logarithms, but for the mean of normal errors.
+        All are logarithms, except for the means of normal errors.
         """
         values, _ = self.values(position, data)
-        rows = self.run(values, data, self.data_days, self.counting.needs).rows
+        rows = self.run(values, data, self.data_days, self.observables.needs).rows
         expected, found = self.expected(values, data, rows), []
         for column, entry in self.request.section.observe.items():
             seen = data.columns[column]
-            mean = over_spans(entry.values, expected[column], seen.start, seen.end)
+            mean = expected_reports(entry.values, expected[column], seen.start, seen.end)
             if entry.errors != "normal":
                 mean = jnp.log(jnp.maximum(mean, 0) + 1e-8)
             noise = values.get(f"{path_safe(column)}.noise", 1.0)
@@ -75,7 +75,7 @@ class PooledPosterior(Posterior):
         return jnp.concatenate(found)
 
     def _positions(self, unit: np.ndarray) -> np.ndarray:
-        return np.pad(ndtri(unit).T, [(0, 0), (0, sum(self.vectors.values()))])
+        return np.pad(ndtri(unit).T, [(0, 0), (0, sum(self.vector_sizes.values()))])
 
     def _constrain(self, prior: Distribution, coordinate: Value) -> tuple[Value, Value]:
         return priors.at_normal_score(prior, coordinate), 0.0

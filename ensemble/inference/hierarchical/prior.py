@@ -1,7 +1,9 @@
-"""The prior of a joint fit: what groups have in common, as a sum of normal parts.
+"""The hierarchical prior of a joint fit, as a sum of normal random effects.
 
-Group g's position is  x_g = own_g + loadings_g @ common[columns_g].  Each `own_g` and `common`
-are independent normals with mean 0, whose covariances depend on a few learned scales.
+    x_g = own_g + loadings_g @ common[columns_g]
+
+Here x_g is the position of group g. Each `own_g` and `common` are independent normals with mean 0,
+whose covariances depend on a few hyperparameters.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -11,44 +13,58 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from ensemble.inference.hierarchical.posterior import PooledPosterior
+from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
 from ensemble.inference.pooling_request import spread_names, unknowns_named
 
 MAX_COMMON = 3000
 _YEAR = 365
-# A yearly part that is not said to return does so too slowly to matter.
-_NEVER = 20.0 * _YEAR
-_NUDGE = 1e-5
+# The return time of a yearly walk that has none: too long to matter.
+_LONGEST_RETURN_DAYS = 20.0 * _YEAR
+_DIFFERENCE_STEP = 1e-5
 
 
-class Part(NamedTuple):
-    """`copies` independent blocks from `start` on, each with `covariance(*values of scales)`."""
+class PriorComponent(NamedTuple):
+    """A run of `copies` equal blocks on the diagonal of a prior covariance, from row `start` on.
+
+    Each block is `covariance` called with the values of the named `hyperparameters`.
+    """
 
     start: int
     copies: int
-    scales: tuple[str, ...]
+    hyperparameters: tuple[str, ...]
     covariance: Callable[..., np.ndarray]
 
 
-class Slope(NamedTuple):
-    """The derivative of a part's covariance by the normal score of one scale."""
+class CovarianceDerivative(NamedTuple):
+    """The derivative of a component's blocks by the normal score of one hyperparameter."""
 
-    scale: int
+    hyperparameter: int
     blocks: list[slice]
-    change: np.ndarray
+    derivative: np.ndarray
 
 
 def walk_covariance(knots: int, every: int, sd: float, return_days: float = np.inf) -> np.ndarray:
-    """Of x_1 to x_knots, where x_0 = 0 and x_k = exp(-every / return_days) x_(k-1) + sd z_k."""
+    """Gives the covariance of x_1 to x_knots in an AR(1) process with knots `every` days apart.
+
+    x_0 = 0,   x_k = exp(-every / return_days) x_(k-1) + sd z_k
+    """
     lags = np.subtract.outer(np.arange(knots), np.arange(knots))
-    root = sd * np.tril(np.exp(-np.abs(lags) * every / return_days))
-    return root @ root.T
+    cholesky = sd * np.tril(np.exp(-np.abs(lags) * every / return_days))
+    return cholesky @ cholesky.T
 
 
-def yearly_covariance(knots: int, every: int, sd: float, return_days: float = _NEVER) -> np.ndarray:
-    """The same walk closed into a ring: its precision is circulant, so Fourier gives it."""
-    kept = np.exp(-every / min(return_days, _NEVER))
-    spectrum = sd**2 / np.abs(1 - kept * np.exp(2j * np.pi * np.arange(knots) / knots)) ** 2
+def yearly_covariance(
+    knots: int, every: int, sd: float, return_days: float = _LONGEST_RETURN_DAYS
+) -> np.ndarray:
+    """Gives the covariance of a periodic AR(1) process, whose last knot leads to its first.
+
+    The matrix is circulant: the inverse Fourier transform of the spectrum sd² / |1 - a exp(iw)|²,
+    where a = exp(-every / return_days).
+    """
+    autocorrelation = np.exp(-every / min(return_days, _LONGEST_RETURN_DAYS))
+    spectrum = (
+        sd**2 / np.abs(1 - autocorrelation * np.exp(2j * np.pi * np.arange(knots) / knots)) ** 2
+    )
     # Only differences along the ring are used, so its mean level is arbitrary.
     spectrum[0] = spectrum[1]
     return np.fft.ifft(spectrum).real[np.subtract.outer(np.arange(knots), np.arange(knots))]
@@ -58,8 +74,14 @@ def _scalar(sd: float = 1.0) -> np.ndarray:
     return np.array([[sd**2]])
 
 
-class Hierarchy:
-    def __init__(self, posterior: PooledPosterior) -> None:
+class HierarchicalPrior:
+    """Builds the components of the prior from the study's `shared`, `pooled` and `random_walk`.
+
+    `own` and `common` list the components of the two parts, and `size` is the length of the common
+    one. Group g uses its elements `columns[g]`, through the matrix `loadings[g]`.
+    """
+
+    def __init__(self, posterior: HierarchicalPosterior) -> None:
         self._posterior, self._section = posterior, posterior.request.section
         groups, seasonal = posterior.groups, bool(self._section.seasons)
         self._days = np.array([group.day_zero for group in groups], "M8[D]")
@@ -68,17 +90,17 @@ class Hierarchy:
             "region": np.unique([group.name for group in groups], return_inverse=True)[1],
             "season": np.unique(self._days.astype(int) * seasonal, return_inverse=True)[1],
         }
-        self.own: list[Part] = []
-        self.common: list[Part] = []
+        self.own: list[PriorComponent] = []
+        self.common: list[PriorComponent] = []
         self.size = 0
         self._entries: list[list[tuple[np.ndarray, ...]]] = [[] for _ in groups]
         self._add_unknowns()
         row = len(posterior.priors)
-        for name, size in posterior.vectors.items():
+        for name, size in posterior.vector_sizes.items():
             if name.endswith(".walk"):
                 self._add_walk(name.removesuffix(".walk"), row, size)
             else:
-                self.own.append(Part(row, size, (), _scalar))
+                self.own.append(PriorComponent(row, size, (), _scalar))
             row += size
         if self.size > MAX_COMMON:
             raise posterior.request.place.error(
@@ -88,46 +110,60 @@ class Hierarchy:
             )
         self.columns, self.loadings = zip(*map(self._assembled, self._entries), strict=True)
 
-    def values(self, scores: np.ndarray) -> dict[str, np.ndarray]:
-        """The learned scales, from their normal scores on the last axis."""
+    def hyperparameters(self, scores: np.ndarray) -> dict[str, np.ndarray]:
+        """Gives the hyperparameters by name, from their normal scores on the last axis."""
         return {
             name: prior.quantile(ndtr(np.clip(scores[..., i], -6, 6)))
-            for i, (name, prior) in enumerate(self._posterior.scales.items())
+            for i, (name, prior) in enumerate(self._posterior.hyperpriors.items())
         }
 
     def covariances(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of a group's own part, and of the common part."""
-        values = self.values(scores)
+        """Gives the prior covariances of a group's own part, and of the common part."""
+        values = self.hyperparameters(scores)
         own, common = (np.zeros((n, n)) for n in (self._posterior.dimensions, self.size))
-        for matrix, parts in ((own, self.own), (common, self.common)):
-            for part in parts:
-                covariance = self._covariance(part, values)
-                for block in _blocks(part, len(covariance)):
+        for matrix, components in ((own, self.own), (common, self.common)):
+            for component in components:
+                covariance = self._covariance(component, values)
+                for block in _blocks(component, len(covariance)):
                     matrix[block, block] = covariance
         return own, common
 
-    def slopes(self, parts: list[Part], scores: np.ndarray) -> Iterator[Slope]:
-        values, nudged = self.values(scores), self.values(scores + _NUDGE)
-        for part in parts:
-            for name in (name for name in part.scales if name in values):
-                after = self._covariance(part, values | {name: nudged[name]})
-                change = (after - self._covariance(part, values)) / _NUDGE
-                yield Slope(list(values).index(name), _blocks(part, len(change)), change)
+    def derivatives(
+        self, components: list[PriorComponent], scores: np.ndarray
+    ) -> Iterator[CovarianceDerivative]:
+        """Differentiates the components by each hyperparameter, with forward differences."""
+        values = self.hyperparameters(scores)
+        stepped = self.hyperparameters(scores + _DIFFERENCE_STEP)
+        for component in components:
+            for name in (name for name in component.hyperparameters if name in values):
+                after = self._covariance(component, values | {name: stepped[name]})
+                derivative = (after - self._covariance(component, values)) / _DIFFERENCE_STEP
+                yield CovarianceDerivative(
+                    list(values).index(name), _blocks(component, len(derivative)), derivative
+                )
 
-    def spread(self, common: np.ndarray) -> np.ndarray:
-        """(group, dimension): what the common part adds to each position."""
+    def common_effects(self, common: np.ndarray) -> np.ndarray:
+        """Gives what the common part adds to each position, as (group, dimension)."""
         return np.array([a @ common[c] for c, a in zip(self.columns, self.loadings, strict=True)])
 
-    def _covariance(self, part: Part, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _covariance(
+        self, component: PriorComponent, values: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
         extras = self._posterior.request.extras
-        return part.covariance(*(values.get(k, extras[k]) for k in part.scales if k in extras))
+        return component.covariance(
+            *(values.get(k, extras[k]) for k in component.hyperparameters if k in extras)
+        )
 
     def _add_common(
-        self, level: str, size: int, scales: tuple[str, ...], covariance: Callable[..., np.ndarray]
+        self,
+        level: str,
+        size: int,
+        hyperparameters: tuple[str, ...],
+        covariance: Callable[..., np.ndarray],
     ) -> np.ndarray:
-        """Returns where each group's copy begins."""
+        """Adds a block for each member of `level`, and returns where each group's block begins."""
         members, start = self._members[level], self.size
-        self.common.append(Part(start, members.max() + 1, scales, covariance))
+        self.common.append(PriorComponent(start, members.max() + 1, hyperparameters, covariance))
         self.size += size * (members.max() + 1)
         return start + size * members
 
@@ -141,11 +177,11 @@ class Hierarchy:
             levels: dict[str, tuple[str, ...]] = {"all" if name in shared | pooled else "own": ()}
             if name in pooled:
                 levels |= {k: (v,) for k, v in spread_names(self._section, name).items()}
-            for level, scales in levels.items():
+            for level, hyperparameters in levels.items():
                 if level == "own":
-                    self.own.append(Part(row, 1, scales, _scalar))
+                    self.own.append(PriorComponent(row, 1, hyperparameters, _scalar))
                     continue
-                starts = self._add_common(level, 1, scales, _scalar)
+                starts = self._add_common(level, 1, hyperparameters, _scalar)
                 for entries, start in zip(self._entries, starts, strict=True):
                     entries.append((np.array([row]), np.array([start]), np.ones(1)))
 
@@ -153,23 +189,25 @@ class Hierarchy:
         walk = self._section.random_walk[name]
         every, days = walk.every_days, walk.every_days * np.arange(knots + 1)
 
-        def scales(part: str) -> tuple[str, str]:
+        def names(part: str) -> tuple[str, str]:
             return f"{name}.{part}_sd", f"{name}.{part}_return_days"
 
-        self.own.append(Part(row, 1, scales("walk"), partial(walk_covariance, knots, every)))
+        self.own.append(
+            PriorComponent(row, 1, names("walk"), partial(walk_covariance, knots, every))
+        )
         if walk.shared:
             late = (self._days - self._days.min()).astype(int) * (not self._section.seasons)
             size = knots - (-int(late.max()) // every)
             covariance = partial(walk_covariance, size, every)
-            starts = self._add_common("season", size, scales("shared"), covariance)
+            starts = self._add_common("season", size, names("shared"), covariance)
             for entries, start, delay in zip(self._entries, starts, late, strict=True):
-                # The walk is 0 at its first knot, which so has no column.
+                # The walk is 0 at its first knot, so that knot has no column.
                 weights = _interpolation((delay + days) / every, size + 1)[:, 1:]
                 entries.append(_nonzero(weights, row, start))
         if walk.yearly:
             size = max(2, round(_YEAR / every))
             covariance = partial(yearly_covariance, size, every)
-            starts = self._add_common("all", size, scales("yearly"), covariance)
+            starts = self._add_common("all", size, names("yearly"), covariance)
             # Counted from a season's start, so that its knots keep their places in leap years.
             since = self._days - self._days.min()
             phases = since.astype(int) % 365.25 * (not self._section.seasons)
@@ -178,6 +216,7 @@ class Hierarchy:
                 entries.append(_nonzero(weights, row, start))
 
     def _assembled(self, entries: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, np.ndarray]:
+        """Turns a group's sparse (rows, columns, weights) into its columns and dense loadings."""
         nothing = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
         rows, columns, weights = map(np.concatenate, zip(nothing, *entries, strict=True))
         used, places = np.unique(columns, return_inverse=True)
@@ -186,12 +225,15 @@ class Hierarchy:
         return used, loadings
 
 
-def _blocks(part: Part, size: int) -> list[slice]:
-    return [slice(part.start + i * size, part.start + (i + 1) * size) for i in range(part.copies)]
+def _blocks(component: PriorComponent, size: int) -> list[slice]:
+    return [
+        slice(component.start + i * size, component.start + (i + 1) * size)
+        for i in range(component.copies)
+    ]
 
 
 def _interpolation(places: np.ndarray, knots: int) -> np.ndarray:
-    """Weights on a ring of knots for the change from the first place to each later one."""
+    """Gives weights on a ring of knots for the change from the first place to each later one."""
     weights, below = np.zeros((len(places), knots)), np.floor(places).astype(int)
     rows = np.arange(len(places))
     weights[rows, below % knots] += 1 - (places - below)

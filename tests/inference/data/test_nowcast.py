@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from revised_data import FINAL, SATURDAYS, study_of, vintages
 
 from ensemble.inference.data.reading import read_regions
-from ensemble.inference.density.likelihoods import late_weight
+from ensemble.inference.density.likelihoods import revision_weight
 from ensemble.inference.predictive import draw_forecast
 from ensemble.inference.request import read_request
 from ensemble.study.reading import read_study
@@ -27,7 +27,7 @@ def test_each_region_gets_its_own_steady_delay_back(regions_of):
     assert slow.reports["cases"].value[-1] == round(0.6 * FINAL[-1])
     for region in (slow, prompt):
         assert_allclose(region.observations["cases"].value, FINAL[-5:], rtol=0.002)
-        assert region.late_variance["cases"].max() < 1e-5
+        assert region.revision_variance["cases"].max() < 1e-5
 
 
 def test_running_totals_are_corrected_by_their_increases(regions_of):
@@ -53,7 +53,7 @@ def test_a_missing_version_does_not_pass_for_a_larger_revision(regions_of):
 def test_the_stated_uncertainty_is_that_of_the_errors(regions_of):
     regions = regions_of(vintages({f"p{i}": [0.7] for i in range(100)}, scatter=0.15))
     errors = np.log([region.observations["cases"].value[-1] / FINAL[-1] for region in regions])
-    sd = np.sqrt([region.late_variance["cases"][-1] for region in regions])
+    sd = np.sqrt([region.revision_variance["cases"][-1] for region in regions])
     # Three standard errors of 100 values.
     assert abs(errors.mean()) < 0.045 and 0.79 < (errors / sd).std() < 1.21
     assert sd.mean() == pytest.approx(0.15, rel=0.15)
@@ -71,7 +71,9 @@ def test_a_version_on_another_weekday_is_corrected_for_its_own_age(regions_of, l
     (region,) = regions_of(pd.DataFrame(rows, columns=["as_of", "date", "place", "cases"]))
     error = np.log(region.observations["cases"].value[-1] / FINAL[-1])
     with_usual_factor = np.log(np.expm1(-last_age / 6) / np.expm1(-4 / 6))
-    assert abs(error) < min(abs(with_usual_factor) / 2, np.sqrt(region.late_variance["cases"][-1]))
+    assert abs(error) < min(
+        abs(with_usual_factor) / 2, np.sqrt(region.revision_variance["cases"][-1])
+    )
     assert any("2 days" in str(note) and "less sure" in str(note) for note in region.notes)
 
 
@@ -102,7 +104,7 @@ def test_a_forecast_that_holds_incomplete_reports_is_as_unsure_as_they_are(tmp_p
 
 def test_a_poisson_report_weighs_as_its_whole_variance_says():
     # A count of 400 has the variance 400, and a revision of 10% adds 1,600.
-    assert late_weight("poisson", 0.1**2, 400) == pytest.approx(400 / 2000)
+    assert revision_weight("poisson", 0.1**2, 400) == pytest.approx(400 / 2000)
 
 
 def test_an_incomplete_last_count_is_no_sign_of_a_running_total(regions_of):

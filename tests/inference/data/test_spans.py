@@ -15,7 +15,7 @@ from ensemble.dynamics.simulation import record
 from ensemble.forecasting.scoring import score
 from ensemble.inference import diagnostics
 from ensemble.inference.data.reading import read_regions
-from ensemble.inference.density.observables import Counting
+from ensemble.inference.density.observables import Observables
 from ensemble.inference.density.posterior import Posterior
 from ensemble.inference.predictive import draw_forecast
 from ensemble.inference.request import read_request
@@ -64,7 +64,7 @@ def read(tmp_path, rows, observe=(), **fit):
     study = read_study(study_of(tmp_path, rows, observe, **fit))
     request = read_request(study)
     regions = read_regions(study, request)
-    return regions[0], list(diagnostics.of_data(study, request, regions)), request
+    return regions[0], list(diagnostics.data_warnings(study, request, regions)), request
 
 
 def spans(region):
@@ -234,17 +234,17 @@ DECAY = {
 }
 
 
-def counting(output, **model):
+def observables(output, **model):
     study = {"model": DECAY | model, "parameters": {"days": {"uniform": [3, 5]}}}
     study = read_study(study | {"fit": {"observe": {"n": {"output": output, "values": "counts"}}}})
     observe = read_request(study).section.observe
-    return Counting(study.layout, observe), observe["n"]
+    return Observables(study.layout, observe), observe["n"]
 
 
 @pytest.mark.parametrize("output", ["healing", "well", "rate", "all"])
 @pytest.mark.parametrize(("integrator", "left"), [("rk4", np.exp(-0.25)), ("euler", 0.75)])
 def test_a_flow_its_rate_and_its_total_give_one_count(output, integrator, left):
-    counted, entry = counting(output, integrator=integrator, step=1, strata={"sex": ["f", "m"]})
+    counted, entry = observables(output, integrator=integrator, step=1, strata={"sex": ["f", "m"]})
     outputs = record(counted.layout, {"days": 4.0}, 5, [*counted.needs, "ill"]).rows
     exact = -np.diff(float(outputs["ill"][0]) * left ** np.arange(6))
     np.testing.assert_allclose(counted.curve(entry, outputs)[1:], exact, rtol=1e-4)
@@ -253,14 +253,14 @@ def test_a_flow_its_rate_and_its_total_give_one_count(output, integrator, left):
 
 @pytest.mark.parametrize(("output", "words"), [("ill", "also leave"), ("share", "intensity")])
 def test_counts_of_what_is_no_flow_or_total_get_a_warning(output, words):
-    (warning,) = counting(output, strata={"sex": ["f", "m"]})[0].warnings()
+    (warning,) = observables(output, strata={"sex": ["f", "m"]})[0].warnings()
     assert words in warning and "values: levels" in warning
 
 
 def test_counts_of_an_unknown_kind_are_refused_unless_it_may_be_a_running_total():
     with pytest.raises(ensemble.InputError, match="rate: flow"):
-        counting("rate", derived={"rate": "0.2 * ill"}, kinds={})
-    (warning,) = counting("gone", derived={"gone": "0.2 * (N - ill)"}, kinds={})[0].warnings()
+        observables("rate", derived={"rate": "0.2 * ill"}, kinds={})
+    (warning,) = observables("gone", derived={"gone": "0.2 * (N - ill)"}, kinds={})[0].warnings()
     assert "by its change" in warning and "gone: flow" in warning
 
 

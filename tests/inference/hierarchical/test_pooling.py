@@ -12,7 +12,11 @@ from ensemble.forecasting.fitting import prepare
 from ensemble.inference.data.reading import read_regions
 from ensemble.inference.density import priors
 from ensemble.inference.hierarchical.block_arrow import BlockArrow
-from ensemble.inference.hierarchical.prior import Hierarchy, walk_covariance, yearly_covariance
+from ensemble.inference.hierarchical.prior import (
+    HierarchicalPrior,
+    walk_covariance,
+    yearly_covariance,
+)
 from ensemble.inference.request import read_request
 from ensemble.inference.samplers.importance import importance_check, is_poor
 from ensemble.inputs.place import Place
@@ -102,7 +106,7 @@ def test_the_block_arrow_agrees_with_the_dense_problem(tmp_path):
     walk = {"every_days": 60, "return_days": prior, "shared": {"return_days": prior}, "yearly": 0.3}
     data = table(tmp_path / "y.csv", np.ones((3, 12)), 50 * np.arange(12))
     posterior = posterior_of(sizes(walk, pooled=["factor"], seasons="02-01"), data)
-    hierarchy, random = Hierarchy(posterior), np.random.default_rng(0)
+    hierarchy, random = HierarchicalPrior(posterior), np.random.default_rng(0)
     count, size = len(posterior.groups), posterior.dimensions
     designs, targets = random.normal(size=(count, 4, size)), random.normal(size=(count, 4))
     loadings = np.zeros((count, size, hierarchy.size))
@@ -119,16 +123,16 @@ def test_the_block_arrow_agrees_with_the_dense_problem(tmp_path):
         marginal = scipy.stats.multivariate_normal(cov=dense(scores)[1])
         return marginal.logpdf(targets.ravel()) - scores @ scores / 2
 
-    scores = random.normal(size=len(posterior.scales))
+    scores = random.normal(size=len(posterior.hyperpriors))
     solved, (prior, marginal) = (
         BlockArrow(hierarchy, scores, designs, targets, 0 * designs[:, 0]),
         dense(scores),
     )
     mean = prior @ design.T @ np.linalg.solve(marginal, targets.ravel())
-    assert (solved.own + hierarchy.spread(solved.common)).ravel() == pytest.approx(mean)
+    assert (solved.own + hierarchy.common_effects(solved.common)).ravel() == pytest.approx(mean)
     covariance = prior - prior @ design.T @ np.linalg.solve(marginal, design @ prior)
     tilted = BlockArrow(hierarchy, scores, designs, targets, designs[:, 0] ** 2)
-    assert (tilted.own + hierarchy.spread(tilted.common)).ravel() == pytest.approx(
+    assert (tilted.own + hierarchy.common_effects(tilted.common)).ravel() == pytest.approx(
         mean + covariance @ designs[:, 0].ravel() ** 2
     )
     evidence = solved.evidence()
