@@ -11,7 +11,7 @@ _LONGEST_QUOTE = 160
 
 @dataclass(frozen=True)
 class Location:
-    """A file, and where known a line of it with its text."""
+    """The file that an error is in, with the line's number and text if they are known."""
 
     file: str
     line: int | None = None
@@ -19,7 +19,13 @@ class Location:
 
 
 class InputError(ValueError):
-    """The user's input is wrong. The command prints it and exits with status 2."""
+    """The user's input is wrong. The command prints the error and exits with status 2.
+
+    Attributes:
+        cause: What is wrong.
+        mend: How to put it right. It may be empty.
+        where: The file and line at fault, if they are known.
+    """
 
     def __init__(self, cause: str, mend: str = "", where: Location | None = None) -> None:
         super().__init__(cause, mend, where)
@@ -36,11 +42,14 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A known failure that is not the input's fault, such as a full disk. Exit status 1."""
+    """A known failure that is not the input's fault, such as a full disk.
+
+    The command prints the error and exits with status 1.
+    """
 
 
 class EnsembleWarning(UserWarning):
-    """Something that a user should know before trusting a result."""
+    """The category of warnings that a user should read before trusting a result."""
 
 
 def shorten(text: str) -> str:
@@ -48,7 +57,7 @@ def shorten(text: str) -> str:
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:
-    """A mend for a misspelt name: the nearest choice, or else a list of them."""
+    """Return a hint for a misspelt name: the nearest of the choices, or else a list of them."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(shorten(name).lower(), by_lower_case, n=1)
     if nearest:

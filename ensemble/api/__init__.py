@@ -1,1 +1,1 @@
-"""Whole jobs, from a study to a finished folder, for both Python and the command."""
+"""The jobs that take a study to a finished result. The command and Python share them."""

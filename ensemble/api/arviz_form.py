@@ -1,4 +1,4 @@
-"""A result in the form that the installed ArviZ takes."""
+"""Converts a result to the form that the installed version of ArviZ takes."""
 
 from typing import Any
 
@@ -12,11 +12,20 @@ _JOINT = "all_columns"
 
 
 def to_arviz(result: xr.DataTree) -> Any:
-    """A sweep or a fit as `InferenceData` for ArviZ 0.x, or as a `DataTree` for later versions.
+    """Convert a sweep or a fit for use with ArviZ.
 
-    A sweep's unknowns and metrics are also its `posterior`, where ArviZ looks for draws. A fit's
-    observations lose the padding between regions, and several observed columns have a joint
-    log likelihood, `all_columns`.
+    A sweep's unknowns and metrics become its `posterior`, where ArviZ looks for draws. A fit's
+    observations lose the padding between regions. If a fit observes several columns, their joint
+    log likelihood is added as `all_columns`.
+
+    Args:
+        result: What `run`, `fit` or `load` returned.
+
+    Returns:
+        An `arviz.InferenceData` under ArviZ 0.x, or an `xarray.DataTree` under later versions.
+
+    Raises:
+        InputError: The result has no draws, or is not a result.
     """
     if not isinstance(result, xr.DataTree):
         raise InputError(
@@ -47,7 +56,7 @@ def _by_observation(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         for name in _BY_OBSERVATION
         if name in groups
     }
-    found["log_likelihood"] = found["log_likelihood"].map(_untied, keep_attrs=True)
+    found["log_likelihood"] = found["log_likelihood"].map(_break_ties, keep_attrs=True)
     if len(columns := found["log_likelihood"].data_vars) > 1:
         name = _JOINT
         while name in columns:
@@ -61,7 +70,7 @@ def _by_observation(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
 
 
 def _unpadded(values: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:
-    """Region by date becomes one dimension, of the pairs that were observed."""
+    """Flatten region and date into one dimension, keeping only the pairs that were observed."""
     if "region" not in observed.dims:
         return values
     date, region, dim = (f"{observed.name}_{end}" for end in ("date", "region", "observation"))
@@ -72,8 +81,12 @@ def _unpadded(values: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:
     return picked.assign_coords({dim: [" ".join(pair) for pair in pairs]})
 
 
-def _untied(values: xr.DataArray) -> xr.DataArray:
-    """ArviZ cannot fit a tail to equal values, as a report of a fixed initial state gives."""
+def _break_ties(values: xr.DataArray) -> xr.DataArray:
+    """Add a jitter of 1e-9 to log likelihoods that are equal in every draw.
+
+    An observation of a fixed initial state gives such values, and ArviZ cannot fit a Pareto tail to
+    them.
+    """
     drawn = ("chain", "draw")
     shape = [values.sizes[dim] for dim in drawn]
     spread = xr.DataArray(np.linspace(-1e-9, 1e-9, np.prod(shape)).reshape(shape), dims=drawn)

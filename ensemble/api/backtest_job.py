@@ -3,11 +3,11 @@
 import datetime
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pydantic import Field
 
-from ensemble.api.jobs import perform
+from ensemble.api.jobs import run_job
 from ensemble.api.options import Options
 from ensemble.forecasting.backtesting.backtest import backtest
 from ensemble.forecasting.backtesting.outcomes import Outcomes
@@ -35,7 +35,7 @@ def backtest_job(
     source: Source,
     data: Path | None,
     start: str | datetime.date | None,
-    until: Any,
+    until: str | datetime.date | None,
     observed: Path | None,
     options: Options,
 ) -> "xr.DataTree":
@@ -50,7 +50,7 @@ def backtest_job(
     file = open_data(study, request)
     outcomes = Outcomes(study, request, file, observed)
     rounds, warnings = read_rounds(study, request, file, first)
-    # What would stop a fit of the last round, with the most data, stops the backtest at once.
+    # Check the last round, which has the most data, so that an error shows before any fit runs.
     prepare(study, request, rounds[-1].regions)
     every = [region for own in rounds for region in own.usable]
     check_series(study, request, every)
@@ -66,7 +66,7 @@ def backtest_job(
         "until": str(rounds[-1].as_of),
         "observed": str(observed or ""),
     }
-    return perform(
+    return run_job(
         "backtest",
         study,
         options,

@@ -1,4 +1,4 @@
-"""Checks a file of either kind, as far as can be done without running it."""
+"""Checks a study file or a model file as far as is possible without running it."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -15,19 +15,19 @@ from ensemble.study.study import Study
 from ensemble.sweep.monte_carlo import check_size
 
 
-class Checked(NamedTuple):
-    """A model file is checked as a study of its defaults."""
+class CheckedFile(NamedTuple):
+    """A valid file. For a model file, `study` is a study of the model's defaults."""
 
     study: Study
     is_model: bool
 
 
-def check_file(path: Path) -> Checked:
+def check_file(path: Path) -> CheckedFile:
     data, place = read_yaml(path)
     if isinstance(data, dict) and "model" not in data and data.keys() & {"compartments", "flows"}:
         build_model(data, place, path.stem, path.parent)
         defaults = {"model": str(path.absolute())}
-        return Checked(build_study(defaults, place, path.stem, path.parent), is_model=True)
+        return CheckedFile(build_study(defaults, place, path.stem, path.parent), is_model=True)
     study = build_study(data, place, path.stem, path.parent)
     check_size(study, measures_of(study), Options().compute(study.layout.stochastic))
     if study.data.get("goal") or study.decisions:
@@ -36,4 +36,4 @@ def check_file(path: Path) -> Checked:
         read_request(study)
     if study.data.get("fit") and not study.given:
         fit_request.read_request(study)
-    return Checked(study, is_model=False)
+    return CheckedFile(study, is_model=False)

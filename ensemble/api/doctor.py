@@ -1,4 +1,4 @@
-"""Sweeps each built-in model on each engine and device, against float64 on the CPU."""
+"""Tests each engine and device on the built-in models, against float64 on the CPU."""
 
 import math
 import platform
@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ensemble.engines.choice import gpus
@@ -32,7 +33,9 @@ _COMPARED = 256
 _SWEEP_DRAWS, _SECONDS = (2**11, 2**24), 0.7
 
 
-class Finding(NamedTuple):
+class EngineCheck(NamedTuple):
+    """The accuracy and speed of one model on one engine and device."""
+
     model: str
     engine: str
     device: str
@@ -40,7 +43,7 @@ class Finding(NamedTuple):
     error: float = math.nan
     seconds_to_start: float = math.nan
     draws_per_second: float = math.nan
-    #: Why it did not run, if so.
+    #: Why it did not run. It is empty if it ran.
     failure: str = ""
 
     @property
@@ -62,7 +65,7 @@ def describe_machine() -> list[str]:
     return lines if gpus() else [*lines, "gpu: JAX finds none"]
 
 
-def _why_not_cuda(device: Any) -> str:
+def _why_not_cuda(device: jax.Device) -> str:
     try:
         cuda.architecture_of([device])
     except UnsupportedError as why:
@@ -70,7 +73,7 @@ def _why_not_cuda(device: Any) -> str:
     return ""
 
 
-def _settings() -> Iterator[Compute]:
+def _engines_and_devices() -> Iterator[Compute]:
     yield from (Compute(engine, device="cpu") for engine in ("fused", "xla"))
     suited = [not _why_not_cuda(device) for device in gpus()]
     for i, suits in enumerate(suited):
@@ -79,21 +82,21 @@ def _settings() -> Iterator[Compute]:
         yield Compute("cuda", device="gpu")
 
 
-def examine() -> Iterator[Finding]:
+def check_engines() -> Iterator[EngineCheck]:
     for name in built_in_names():
         example = _Example(name)
-        for compute in _settings():
-            row = Finding(
+        for compute in _engines_and_devices():
+            row = EngineCheck(
                 name, compute.engine, {"gpu": "all GPUs"}.get(compute.device, compute.device)
             )
             try:
-                yield example.examined(compute, row)
+                yield example.check(compute, row)
             except (InputError, RunError) as error:
                 yield row._replace(failure=str(error).partition("\n")[0])
 
 
 class _Example:
-    """A built-in model's example study."""
+    """A built-in model's example study, with its reference trajectories in float64."""
 
     def __init__(self, name: str) -> None:
         self._source = example_study(name)
@@ -109,7 +112,7 @@ class _Example:
     def _simulator(self, compute: Compute) -> Simulator:
         return Simulator(self._measurement.program(compute.dtype), compute)
 
-    def examined(self, compute: Compute, row: Finding) -> Finding:
+    def check(self, compute: Compute, row: EngineCheck) -> EngineCheck:
         simulator, start = self._simulator(compute), time.perf_counter()
         rows = simulator.run(self._inputs, keep=True, count=True).rows
         seconds = time.perf_counter() - start
@@ -119,10 +122,10 @@ class _Example:
         return row._replace(
             error=float((np.abs(rows - self._exact) / peaks).max()),
             seconds_to_start=seconds,
-            draws_per_second=self._rate(simulator, compute),
+            draws_per_second=self._draws_per_second(simulator, compute),
         )
 
-    def _rate(self, simulator: Simulator, compute: Compute) -> float:
+    def _draws_per_second(self, simulator: Simulator, compute: Compute) -> float:
         draws, most = _SWEEP_DRAWS
         while True:
             # The first sweep imports things, and on a GPU XLA prepares each new size of batch.
@@ -134,7 +137,10 @@ class _Example:
             draws = min(most, draws * 2 ** math.ceil(math.log2(2 * _SECONDS / seconds)))
 
     def _timed(self, simulator: Simulator, compute: Compute, draws: int) -> tuple[int, float]:
-        """Draws and seconds of a sweep that keeps none. On a CPU, a chunk for each core will do."""
+        """Time a sweep that keeps no trajectories, and return its draws and seconds.
+
+        On a CPU, it runs only one chunk for each core.
+        """
         study = replace(read_study(self._source, draws=draws), keep=0)
         measures = measures_of(study)
         chunking = Chunking(study, measures, compute.dtype)

@@ -18,18 +18,44 @@ from ensemble.study.reading import Source
 
 
 def run(study: Source, **options: Any) -> xr.DataTree:
-    """Sweep a study, given as a path or as a mapping with a study file's keys.
+    """Run a Monte Carlo sweep: simulate every draw of a study's unknowns in every scenario.
 
-    The options are the command's flags: `output`, `draws`, `seed`, `engine`, `precision`,
-    `device`, `workers`, `scheduler`, `cluster`, `report`, `netcdf`, `overwrite` and `progress`.
-    Without `output` the result is held in memory, and no file is left.
+    Args:
+        study: The path of a study file, or a mapping with a study file's keys.
+        **options: Any of the following, which match the command's flags.
+
+    Keyword Args:
+        output: The folder for the result. Without it, the result is held in memory, no file is
+            left, and a stopped run cannot be resumed.
+        draws: The number of draws, in place of the study's.
+        seed: The random seed, in place of the study's.
+        engine: "auto" (the default), "fused", "xla" or "cuda".
+        precision: "float32" or "float64". The default is float32, unless a check of its accuracy
+            calls for float64. A stochastic study always uses float64.
+        device: "auto" (the default), "cpu" or "gpu".
+        workers: The number of workers of a local Dask cluster to start.
+        scheduler: The address of a running Dask cluster to join.
+        cluster: The path of a file that describes the Slurm jobs to start.
+        report: Whether to write report.html in `output`. The default is True.
+        netcdf: Whether to write result.nc in `output` too. The default is False.
+        overwrite: Whether to replace other results in `output`. The default is False.
+        progress: Whether to show progress. The default is True.
+
+    Returns:
+        A tree of datasets. Among them, "prior" and "metrics" have each draw's unknowns and metrics,
+        "bands" has daily quantiles and "summary" has statistics over the draws. docs/results.md
+        lists them all.
+
+    Raises:
+        InputError: The study or an option is wrong.
+        RunError: The run failed for another known reason, such as a full disk.
 
     >>> result = run({"model": "sir", "parameters": {"R0": {"uniform": [1.5, 3]}}}, draws=256)
     >>> dict(result["metrics"]["infectious_peak"].sizes)
     {'chain': 1, 'draw': 256, 'scenario': 1}
     """
     chosen = read_options(options)
-    return _delivered(sweep_job(study, chosen), chosen)
+    return _warn_and_open(sweep_job(study, chosen), chosen)
 
 
 def sensitivity(
@@ -39,10 +65,19 @@ def sensitivity(
     targets: str | Sequence[str] = (),
     **options: Any,
 ) -> xr.DataTree:
-    """Find which unknowns drive the targets. The options are those of `run`.
+    """Estimate sensitivity indices, which measure how much each unknown drives each target.
 
-    `methods` are among sobol (the default), morris, prcc, dgsm, elasticity and shapley.
-    `targets` are metrics, such as "dead_final".
+    Args:
+        study: The path of a study file, or a mapping with a study file's keys.
+        methods: One or more of "sobol", "morris", "prcc", "dgsm", "elasticity" and "shapley". The
+            default is the study's `sensitivity.methods`, or else "sobol".
+        targets: One or more metrics, such as "dead_final". The default is the study's
+            `sensitivity.targets`, or else the headline metrics of its outputs.
+        **options: The options of `run`.
+
+    Returns:
+        A tree whose dataset "indices" has a variable for each index, such as "S1" and "ST". Each
+        has estimates and 95% bootstrap intervals by scenario, target and parameter.
 
     >>> unknowns = {"R0": {"uniform": [1.5, 3]}, "infectious_days": {"uniform": [9, 11]}}
     >>> result = sensitivity({"model": "sir", "parameters": unknowns}, targets="recovered_final")
@@ -52,7 +87,7 @@ def sensitivity(
     """
     chosen = read_options(options)
     methods, targets = ([x] if isinstance(x, str) else x for x in (methods, targets))
-    return _delivered(sensitivity_job(study, methods, targets, chosen), chosen)
+    return _warn_and_open(sensitivity_job(study, methods, targets, chosen), chosen)
 
 
 def fit(
@@ -62,13 +97,21 @@ def fit(
     until: str | datetime.date | None = None,
     **options: Any,
 ) -> xr.DataTree:
-    """Fit a study's model to data. `data` and `until` replace those in its `fit` section.
+    """Fit a study's unknowns to data by Bayesian inference, as its `fit` section describes.
 
-    The options are those of `run`, but for `engine`, `precision` and `device`: a fit always runs
-    in float64, through XLA, on CPUs.
+    Args:
+        study: The path of a study file, or a mapping with a study file's keys.
+        data: The path of a data file, in place of the study's.
+        until: The last date of data to use, as a date or "YYYY-MM-DD", in place of the study's.
+        **options: The options of `run`, except `engine`, `precision` and `device`. A fit always
+            runs in float64, through XLA, on CPUs.
+
+    Returns:
+        A tree with ArviZ's groups, such as "posterior", "posterior_predictive" and "observed_data".
+        If the study asks for a forecast, that is in "predictions".
     """
     chosen = _options_of_fit(options)
-    return _delivered(fit_job(study, Path(data) if data else None, until, chosen), chosen)
+    return _warn_and_open(fit_job(study, Path(data) if data else None, until, chosen), chosen)
 
 
 def backtest(
@@ -80,10 +123,19 @@ def backtest(
     observed: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> xr.DataTree:
-    """Forecast again at past dates from what was known then, and score the forecasts.
+    """Refit and forecast at past dates with the data known then, and score the forecasts.
 
-    The rounds run from `start`, the command's `--from`, to `until`. They are scored against the
-    file `observed`, or else the last version of the data. The options are those of `fit`.
+    Args:
+        study: The path of a study file, or a mapping with its keys. It must ask for a forecast.
+        data: The path of a data file, in place of the study's.
+        start: The date of the first round, as a date or "YYYY-MM-DD". It is the command's `--from`.
+        until: The date of the last round.
+        observed: The path of a file to score against. The default is the last version of the data.
+        **options: The options of `fit`.
+
+    Returns:
+        A tree whose dataset "forecasts" has each round's quantiles, "scores" has their weighted
+        interval scores (WIS) and coverage, and "summary" has the means by target and horizon.
     """
     from ensemble.api.backtest_job import backtest_job
 
@@ -92,11 +144,23 @@ def backtest(
         start = options.pop(name) if name in options and start is None else start
     chosen = _options_of_fit(options)
     data_path, observed_path = (Path(path) if path else None for path in (data, observed))
-    return _delivered(backtest_job(study, data_path, start, until, observed_path, chosen), chosen)
+    return _warn_and_open(
+        backtest_job(study, data_path, start, until, observed_path, chosen), chosen
+    )
 
 
 def decide(study: Source, **options: Any) -> xr.DataTree:
-    """Find the plan that best serves a study's `goal`. The options are those of `run`.
+    """Find the plan that optimises a study's `goal`, subject to its constraints.
+
+    Args:
+        study: The path of a study file, or a mapping with its keys. It needs a `goal`, and either
+            numbers written as {"decide": [low, high]} or several scenarios to choose from.
+        **options: The options of `run`.
+
+    Returns:
+        A tree whose dataset "decision" has the chosen values, and "goal" the objective and
+        constraints with their Monte Carlo errors. Where they apply, "ranking" compares the
+        scenarios, "information" has the EVPI and EVPPI, and "trade_off" has the Pareto front.
 
     >>> goal = {"maximise": "R0", "subject_to": [{"mean_of": "recovered_final", "at_most": 8e4}]}
     >>> result = decide({"model": "sir", "parameters": {"R0": {"decide": [1.5, 3]}}, "goal": goal})
@@ -106,7 +170,7 @@ def decide(study: Source, **options: Any) -> xr.DataTree:
     from ensemble.api.decide_job import decide_job
 
     chosen = read_options(options)
-    return _delivered(decide_job(study, chosen), chosen)
+    return _warn_and_open(decide_job(study, chosen), chosen)
 
 
 def _options_of_fit(options: dict[str, Any]) -> Options:
@@ -116,11 +180,19 @@ def _options_of_fit(options: dict[str, Any]) -> Options:
 
 
 def load(folder: str | os.PathLike[str]) -> xr.DataTree:
-    """Open the result in a folder. Values are read from disk when they are used."""
+    """Open a stored result.
+
+    Args:
+        folder: The output folder of a finished job.
+
+    Returns:
+        The result as a tree of datasets, whose values are read from disk when they are used.
+    """
     return open_result(Path(folder))
 
 
-def _delivered(tree: xr.DataTree, options: Options) -> xr.DataTree:
+def _warn_and_open(tree: xr.DataTree, options: Options) -> xr.DataTree:
+    """Issue the result's warnings, and return it whole: from its folder, if it has one."""
     for message in json.loads(tree.attrs["warnings"]):
         warnings.warn(message, EnsembleWarning, stacklevel=3)
     return open_result(options.output) if options.output else tree

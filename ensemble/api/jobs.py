@@ -1,10 +1,11 @@
-"""What every analysis shares: a folder that appears whole, a runner, a report and exports."""
+"""The sweep, sensitivity, fit and report jobs, and `run_job`, which every analysis runs in."""
 
+import datetime
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ensemble.api.options import Options
 from ensemble.engines.choice import devices_for
@@ -25,16 +26,23 @@ if TYPE_CHECKING:
 REPORT, NETCDF, SENSITIVITY_FOLDER = "report.html", "result.nc", "sensitivity"
 
 
-def perform(
+def run_job(
     kind: str,
     study: Study,
     options: Options,
-    work: Any,
+    work: object,
     write: Callable[[Runner, Path], "xr.DataTree"],
 ) -> "xr.DataTree":
-    """Let `write` fill a folder, and publish it. `work` is all else that shapes its chunks.
+    """Run an analysis in a staging folder, add its report and exports, and publish the folder.
 
-    Returns what `write` does, or the whole result if there is no folder to leave it in.
+    Args:
+        kind: The name of the analysis, such as "sweep".
+        work: object other settings that affect the chunks. A stopped job is resumed only if their
+            `repr` is the same.
+        write: It runs the analysis on a runner, and writes the result in a folder.
+
+    Returns:
+        What `write` returns or, without an output folder, the whole result in memory.
     """
     if options.placement == Placement():
         devices_for(options.device)
@@ -83,7 +91,7 @@ def _add_extras(options: Options, staging: Path, folder: Path) -> None:
 
 
 def _sensitivity_beside(result: "xr.DataTree", folder: Path) -> "xr.DataTree | None":
-    """An analysis of the same study, where `ensemble sensitivity` puts it by default."""
+    """Open the same study's sensitivity analysis, if its default subfolder has one."""
     if not (folder / SENSITIVITY_FOLDER / STORE).is_dir():
         return None
     analysis = open_result(folder / SENSITIVITY_FOLDER)
@@ -118,7 +126,7 @@ def sweep_job(source: Source, options: Options) -> "xr.DataTree":
     measures = measures_of(study)
     import_meanwhile("ensemble.sweep.collector", *_report_modules(options))
     checked = monte_carlo.prepare(study, measures, compute, may_widen=options.precision is None)
-    return perform(
+    return run_job(
         "sweep",
         checked.study,
         options,
@@ -139,7 +147,7 @@ def sensitivity_job(
     compute = options.compute(study.layout.stochastic)
     import_meanwhile(*_report_modules(options))
     checked = prepare(study, request, compute, may_widen=options.precision is None)
-    return perform(
+    return run_job(
         "sensitivity",
         checked.study,
         options,
@@ -148,7 +156,9 @@ def sensitivity_job(
     )
 
 
-def fit_job(source: Source, data: Path | None, until: Any, options: Options) -> "xr.DataTree":
+def fit_job(
+    source: Source, data: Path | None, until: str | datetime.date | None, options: Options
+) -> "xr.DataTree":
     from ensemble.forecasting import fitting
     from ensemble.inference.data.reading import read_regions
     from ensemble.inference.request import read_request
@@ -170,7 +180,7 @@ def fit_job(source: Source, data: Path | None, until: Any, options: Options) -> 
     }
     study = replace(study, data=resolved, identity=fingerprint(study.identity, seen))
     posterior = fitting.prepare(study, request, regions)
-    return perform(
+    return run_job(
         "fit",
         study,
         options,

@@ -29,7 +29,14 @@ from ensemble.study.settings import known_parameter
 
 
 def load_model(model: str | os.PathLike[str] | Mapping[str, Any]) -> "ModelFunction":
-    """A built-in model by name, a model file by path, or a mapping with a model file's keys.
+    """Load a model as a pure function, for use in your own JAX program.
+
+    Args:
+        model: The name of a built-in model, the path of a model file, or a mapping with a model
+            file's keys.
+
+    Returns:
+        An object with the model's default `parameters`, and a method `simulate` that runs it.
 
     >>> import jax
     >>> model = load_model("sir")
@@ -46,6 +53,8 @@ def load_model(model: str | os.PathLike[str] | Mapping[str, Any]) -> "ModelFunct
 
 
 class ModelFunction:
+    """A model that runs as a pure JAX function. `load_model` returns one."""
+
     def __init__(self, model: Model) -> None:
         self._model = model
 
@@ -53,8 +62,8 @@ class ModelFunction:
         return f"<model {self._model.name}>"
 
     @property
-    def parameters(self) -> dict[str, Any]:
-        """The defaults: a float, or an array over the parameter's strata."""
+    def parameters(self) -> dict[str, float | np.ndarray]:
+        """Each parameter's default, as a float or as an array over its strata."""
         return {n: np.squeeze(p.default).copy()[()] for n, p in self._model.parameters.items()}
 
     def simulate(
@@ -65,10 +74,20 @@ class ModelFunction:
         outputs: Sequence[str] | None = None,
         by: Sequence[str] = (),
     ) -> dict[str, jax.Array]:
-        """Each output on days 0 to `days`, for one set of parameters.
+        """Simulate the model for one set of parameters.
 
-        It is pure, so it works under `jax.jit`, `jax.vmap` and `jax.grad`. It computes in float64
-        where JAX does. Traced values cannot be checked against their ranges.
+        It is pure, so it works under `jax.jit`, `jax.vmap` and `jax.grad`. It computes in JAX's
+        current precision. Traced values cannot be checked against their ranges.
+
+        Args:
+            parameters: Values that replace the defaults. Each is a scalar, or an array over the
+                parameter's strata.
+            days: The last day to simulate. The default is the model's.
+            outputs: The names of the outputs to return. The default is the model's.
+            by: The stratifications to keep, such as ["age"]. The default is to return totals.
+
+        Returns:
+            Each output by name, as an array whose first axis is the days 0 to `days`.
         """
         place, model = Place("simulate"), self._model
         given = {"model": "", "days": days, "outputs": outputs, "by": by}

@@ -30,7 +30,10 @@ class Options(Strict):
         return Placement(self.workers, self.scheduler, self.cluster)
 
     def compute(self, stochastic: bool) -> Compute:
-        """Whole people need float64, whatever was asked for."""
+        """Return the engine, precision and device.
+
+        A stochastic study always gets float64, because float32 cannot hold large counts exactly.
+        """
         return Compute(
             self.engine, "float64" if stochastic else self.precision or "float32", self.device
         )

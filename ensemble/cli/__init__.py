@@ -1,4 +1,4 @@
-"""The `ensemble` command: arguments in, messages out. Nothing heavy loads before it is needed."""
+"""The `ensemble` command. Its modules import lazily, so that `--help` and errors are quick."""
 
 import gc
 import os
@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 from ensemble.errors import EnsembleWarning, InputError, RunError
 
 
-def _start_quickly() -> None:
-    """Settings for a process that is ours alone. Together they save about a second."""
+def _tune_interpreter() -> None:
+    """Tune the interpreter, which the command has to itself. This saves about a second."""
     # Importing makes many objects and no garbage.
     gc.set_threshold(200_000, 100, 100)
     # A kernel that has ended should not wait long for an importing thread to yield.
@@ -22,7 +22,8 @@ def _start_quickly() -> None:
 
 
 def main() -> NoReturn:
-    _start_quickly()
+    """Run the command, and turn errors into messages and exit statuses."""
+    _tune_interpreter()
     import click
 
     from ensemble.cli.commands import ensemble
@@ -56,10 +57,10 @@ def main() -> NoReturn:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 1
-    _leave(status)
+    _end_process(status)
 
 
-def _leave(status: Any) -> NoReturn:
+def _end_process(status: int) -> NoReturn:
     if status and threading.active_count() > 1:
         # A chunk may still be inside XLA, which crashes if Python shuts down around it.
         for stream in (sys.stdout, sys.stderr):

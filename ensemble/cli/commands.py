@@ -1,4 +1,4 @@
-"""The commands."""
+"""The subcommands of `ensemble`. Their docstrings are the text of `--help`."""
 
 from pathlib import Path
 from typing import Any
@@ -244,7 +244,7 @@ def new(name: str) -> None:
 @ensemble.command()
 def doctor() -> int:
     """Prove this machine: run every built-in model on each engine and device."""
-    from ensemble.api.doctor import describe_machine, examine
+    from ensemble.api.doctor import check_engines, describe_machine
     from ensemble.cli.messages import show_doctor
 
-    return 0 if show_doctor(describe_machine(), examine()) else 1
+    return 0 if show_doctor(describe_machine(), check_engines()) else 1

@@ -37,6 +37,8 @@ FLAGS = {
 
 
 def job_flags(*without: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Return a decorator that adds the STUDY argument and all of `FLAGS` but those named."""
+
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         for name, flag in reversed(FLAGS.items()):
             command = command if name in without else flag(command)
@@ -46,7 +48,7 @@ def job_flags(*without: str) -> Callable[[Callable[..., Any]], Callable[..., Any
 
 
 def job_options(study: Path, flags: dict[str, Any], subfolder: str = "") -> Any:
-    """The checked options, with results/STUDY as the default folder."""
+    """Validate the flags. The output folder defaults to results/STUDY/`subfolder`."""
     from ensemble.api.options import read_options
 
     given = {name: value for name, value in flags.items() if value is not None}

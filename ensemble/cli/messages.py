@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -19,16 +19,18 @@ from ensemble.results.wording import (
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ensemble.api.checking import Checked
-    from ensemble.api.doctor import Finding
+    from ensemble.api.checking import CheckedFile
+    from ensemble.api.doctor import EngineCheck
     from ensemble.inputs.series.reading import Series
     from ensemble.language.model import Model
 
 _MOST_RANKED, _MOST_COLUMNS, _NAME_WIDTH = 20, 4, 14
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+TableCell = str | tuple[str, str]
 
 
 def say(text: str, err: bool = False) -> None:
+    """Print text. Control characters, which may come from a user's file, are replaced by "?"."""
     click.echo(_CONTROL_CHARACTERS.sub("?", text), err=err)
 
 
@@ -36,8 +38,14 @@ def warn(message: str) -> None:
     say(f"Warning: {message}", err=True)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1) -> None:
-    """The first columns are text, and the others numbers. A cell may be a figure and its range."""
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[TableCell]], text_columns: int = 1
+) -> None:
+    """Print a table whose first `text_columns` are aligned left, and the others right.
+
+    A cell is text or a pair of a figure and its range. Ranges go on a second line if the table
+    would be too wide.
+    """
     from rich.box import SIMPLE_HEAD
     from rich.console import Console
     from rich.table import Table
@@ -71,8 +79,8 @@ def _width() -> int:
     return console.width if console.is_terminal else 160
 
 
-def _table_of_first_columns(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    """As many of the columns of figures as fit, with their ranges below them."""
+def _table_of_first_columns(header: Sequence[str], rows: Sequence[Sequence[TableCell]]) -> None:
+    """Print a table with only as many of its columns of figures as fit the terminal."""
     room, count = _width() - _NAME_WIDTH, 1
     for i, title in list(enumerate(header))[1 : 1 + _MOST_COLUMNS]:
         room -= 3 + max([len(title), *(len(line) for row in rows for line in row[i])])
@@ -81,6 +89,7 @@ def _table_of_first_columns(header: Sequence[str], rows: Sequence[Sequence[Any]]
 
 
 def show_ending(tree: "xr.DataTree", folder: Path) -> None:
+    """Print what ends every job: its numerical error, its warnings and its files."""
     if error := numerical_error_in_words(tree.attrs):
         say(error)
     for message in json.loads(tree.attrs["warnings"]):
@@ -89,7 +98,8 @@ def show_ending(tree: "xr.DataTree", folder: Path) -> None:
     say(f"In {folder}: {', '.join(files)}")
 
 
-def interval(statistics: Any) -> str:
+def interval(statistics: "xr.DataArray") -> str:
+    """Format the 95% equal-tailed interval of one variable of a summary."""
     low, high = (float(statistics.sel(statistic=end)) for end in ("eti95_lb", "eti95_ub"))
     return "-" if math.isnan(low) else plain_range(low, high)
 
@@ -134,7 +144,7 @@ def show_sensitivity(tree: "xr.DataTree", folder: Path) -> None:
     say(f"{tree.attrs['model_name']}: indices with 95% bootstrap intervals, largest first")
     if indices.sizes["scenario"] * indices.sizes["target"] == 1:
         for _, target, found in ranked(indices):
-            rows = [
+            rows: list[list[TableCell]] = [
                 [str(name), *(index_cell(v.sel(parameter=name).values) for v in found.values())]
                 for name in found["parameter"].values[:_MOST_RANKED]
             ]
@@ -193,7 +203,7 @@ def show_series(series: "Series", column: str) -> None:
         say(f"Note: {note}", err=True)
 
 
-def show_check(path: Path, found: "Checked") -> None:
+def show_check(path: Path, found: "CheckedFile") -> None:
     from ensemble.study.description import population_in_words, series_in_words
     from ensemble.study.population.sources import data_sources
 
@@ -250,8 +260,8 @@ def show_model(model: "Model") -> None:
     say(f"Other outputs: {', '.join(n for n in model.observable if n not in model.outputs)}")
 
 
-def show_doctor(machine: Sequence[str], findings: Iterable["Finding"]) -> bool:
-    """As Markdown, a row at a time."""
+def show_doctor(machine: Sequence[str], findings: Iterable["EngineCheck"]) -> bool:
+    """Print each check as a row of Markdown when it ends, and return whether all passed."""
     say("\n".join(f"- {line}" for line in machine))
     say("\nThe error is float32 against float64, as a share of each curve's peak.")
     say("The speed is a sweep's, with sampling, bands and saving.\n")

@@ -17,7 +17,7 @@ _HEADER = ["target", "horizon", "forecasts", "WIS", "MAE", "50% coverage", "95% 
 
 
 def _size(value: float) -> str:
-    """Three decimals, or four significant digits of what is below 1."""
+    """Format a score with three decimals, or with four significant digits if it is below 1."""
     return f"{value:#.4g}" if 0 < abs(value) < 1 else _share(value)
 
 

@@ -77,7 +77,8 @@ def decide(checked: Checked, goal: Goal, runner: Runner, folder: Path) -> "xr.Da
     winners = [min(choices, key=lambda one: one.found[:2]) for choices in by_level]
     if np.isnan(winners[0].found.figures).any():
         raise (study.place / "goal").error(
-            f"no plan gives the goal and its constraints a value in {1 - MAX_FAILED_SHARE:.0%} of draws",
+            "no plan gives the goal and its constraints a value in "
+            f"{1 - MAX_FAILED_SHARE:.0%} of draws",
             "Check their expressions, and the model's.",
         )
     shown, baseline = study, 0
