@@ -6,15 +6,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ensemble.report import style
-from ensemble.report.style import BLUE, GREY, VERMILION, entry, styled
+from ensemble.report.style import BLUE, GREY, VERMILION, legend_entry, styled
 
 
 @styled
 def forecasts_over_outcomes(result: xr.DataTree, target: str, region: str) -> Figure:
-    """As many rounds as fit side by side."""
+    """Plot forecasts over the final reports, skipping a round that overlaps the last one drawn."""
     figure, axes = style.new_axes(target if region == "all" else f"{region}: {target}", 3.0)
     own = result["forecasts"].to_dataset().sel(target=target, region=region).load()
-    label, free_from = entry("Forecasts: median, 50% and 95%"), None
+    label, free_from = legend_entry("Forecasts: median, 50% and 95%"), None
     for i in np.flatnonzero(own["days_ahead"].notnull().all("horizon").values):
         dates = own["round"].values[i] + own["days_ahead"].values[i].astype("m8[D]")
         if free_from is not None and dates[0] <= free_from:
@@ -29,7 +29,7 @@ def forecasts_over_outcomes(result: xr.DataTree, target: str, region: str) -> Fi
         label, free_from = {}, dates[-1]
     seen = result["reported"].dataset["value"].sel(target=target, region=region)
     dates = style.time_axis(axes, seen)
-    axes.plot(dates, seen, "o", color="black", markersize=2, **entry("Finally reported"))
+    axes.plot(dates, seen, "o", color="black", markersize=2, **legend_entry("Finally reported"))
     axes.margins(x=0.02)
     style.value_axis(axes, target)
     style.legend(axes)
@@ -44,7 +44,9 @@ def coverage_by_horizon(result: xr.DataTree, target: str) -> Figure:
     for level, colour, marker in ((95, BLUE, "o"), (50, VERMILION, "s")):
         axes.axhline(level / 100, color=GREY, linestyle=":", linewidth=1)
         covered = summary[f"coverage{level}"]
-        axes.plot(horizons, covered, color=colour, marker=marker, **entry(f"{level}% interval"))
+        axes.plot(
+            horizons, covered, color=colour, marker=marker, **legend_entry(f"{level}% interval")
+        )
     axes.set(xlabel="Horizon", ylabel="Coverage", ylim=(-0.03, 1.03))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.report.backtest_plots import coverage_by_horizon, forecasts_over_outcomes
-from ensemble.report.parts import Picture, Section, Table
+from ensemble.report.parts import Picture, ReportTable, Section
 from ensemble.results.wording import counted, plain_number, plain_probability
 
 _MOST_ROWS = 300
@@ -27,7 +27,7 @@ def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
             "baseline, which carries the last report forward, with the spread of its past changes."
         ],
         caution="Scores flatter a study that was developed on these same rounds.",
-        tables=[_by(scores, target, "horizon") for target in targets],
+        tables=[_scores_by(scores, target, "horizon") for target in targets],
     )
     yield Section(
         "Coverage by horizon",
@@ -54,7 +54,7 @@ def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
     )
     for dim in ("round", "region"):
         if scores.sizes[dim] > 1:
-            tables = [_by(scores, target, dim) for target in targets]
+            tables = [_scores_by(scores, target, dim) for target in targets]
             yield Section(f"Scores by {dim}", tables=tables, folded=True)
 
 
@@ -69,7 +69,8 @@ def _verdict(own: xr.Dataset) -> str:
     )
 
 
-def _by(scores: xr.Dataset, target: str, dim: str) -> Table:
+def _scores_by(scores: xr.Dataset, target: str, dim: str) -> ReportTable:
+    """Tabulate a target's mean scores by `dim`, which is "horizon", "round" or "region"."""
     own = scores.sel(target=target)
     others = [other for other in own.dims if other != dim]
     means, counts = own.mean(others), own["wis"].count(others).values
@@ -85,4 +86,4 @@ def _by(scores: xr.Dataset, target: str, dim: str) -> Table:
         ]
         for i, label in enumerate(labels[:_MOST_ROWS])
     ]
-    return Table([dim.title(), *_HEADER], rows, f"{target}. scores.csv has every forecast.")
+    return ReportTable([dim.title(), *_HEADER], rows, f"{target}. scores.csv has every forecast.")

@@ -8,7 +8,7 @@ from functools import partial
 import xarray as xr
 
 from ensemble.report.diagram import MOST_COMPARTMENTS, flow_diagram
-from ensemble.report.parts import Picture, Section, Table
+from ensemble.report.parts import Picture, ReportTable, Section, TableCell
 from ensemble.study.population.sources import data_sources
 
 _MOST_ROWS = 300
@@ -29,12 +29,12 @@ def closing_sections(result: xr.DataTree) -> Iterator[Section]:
         )
     yield model
 
-    def rows(uncertain: bool) -> list[list[str | tuple[str, str]]]:
+    def rows(uncertain: bool) -> list[list[TableCell]]:
         chosen = [p for p in described["parameters"] if p["uncertain"] == uncertain]
         return [[(p["name"], p["about"]), p["value"][:_LONGEST_CELL]] for p in chosen[:_MOST_ROWS]]
 
     assumptions = Section(
-        "Assumptions", tables=[Table(["Unknown", "Drawn from"], rows(True), numeric=False)]
+        "Assumptions", tables=[ReportTable(["Unknown", "Drawn from"], rows(True), numeric=False)]
     )
     assumptions.text = [
         f"{a} and {b} have a correlation of {r:g}."
@@ -45,11 +45,11 @@ def closing_sections(result: xr.DataTree) -> Iterator[Section]:
         changes = [
             [k, "; ".join(v)[:_LONGEST_CELL] or "none"] for k, v in described["scenarios"].items()
         ]
-        assumptions.tables.append(Table(["Scenario", "Changes"], changes, numeric=False))
+        assumptions.tables.append(ReportTable(["Scenario", "Changes"], changes, numeric=False))
     yield assumptions
     yield Section(
         "Fixed values",
-        tables=[Table(["Parameter", "Value"], rows(False), numeric=False)],
+        tables=[ReportTable(["Parameter", "Value"], rows(False), numeric=False)],
         folded=True,
     )
 

@@ -5,12 +5,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ensemble.report import style
-from ensemble.report.style import BLUE, GREY, VERMILION, entry, styled
+from ensemble.report.style import BLUE, GREY, VERMILION, legend_entry, styled
 
 
 @styled
 def plan_beside_baseline(result: xr.DataTree, name: str) -> Figure:
-    """Each on its own scale, since a plan that works is a flat line on the baseline's."""
+    """Plot an output under the baseline and under the plan.
+
+    Each has its own scale, because an effective plan would be a flat line on the baseline's.
+    """
     daily, plan = result["bands"].dataset[name], result.attrs["scenario"]
     panels = {result.attrs["baseline"]: GREY, plan: BLUE}
     figure = style.new_figure(style.WIDTH, 2.4 * len(panels) + 0.6)
@@ -21,12 +24,16 @@ def plan_beside_baseline(result: xr.DataTree, name: str) -> Figure:
         axes.set_title(style.wrapped(style.sentence(title), 50))
         time = style.time_axis(axes, own)
         low, median, high = own.sel(quantile=[0.025, 0.5, 0.975]).values
-        axes.fill_between(time, low, high, color=colour, alpha=0.25, lw=0, **entry("95% of draws"))
-        axes.plot(time, median, color=colour, linewidth=2, **entry("Median"))
+        axes.fill_between(
+            time, low, high, color=colour, alpha=0.25, lw=0, **legend_entry("95% of draws")
+        )
+        axes.plot(time, median, color=colour, linewidth=2, **legend_entry("Median"))
         for level in [] if daily.attrs.get("summed_days") else levels:
             values = level.sel(scenario=scenario).values
             if level.attrs["output"] == daily.attrs["output"] and np.isfinite(values).any():
-                axes.plot(time, values, "--", color=VERMILION, **entry(level.attrs["long_name"]))
+                axes.plot(
+                    time, values, "--", color=VERMILION, **legend_entry(level.attrs["long_name"])
+                )
         style.value_axis(axes, daily.attrs["units"] or daily.attrs["long_name"])
     style.legend(axes, 3)
     return figure
@@ -34,6 +41,7 @@ def plan_beside_baseline(result: xr.DataTree, name: str) -> Figure:
 
 @styled
 def trade_off(result: xr.DataTree) -> Figure:
+    """Plot the Pareto front of the objective against the constraint whose limit varies."""
     figure, axes = style.new_axes("The best plan at each limit")
     points = result["trade_off"].to_dataset().sortby("level")
     for feasible, line, colour, label in (
@@ -45,7 +53,7 @@ def trade_off(result: xr.DataTree) -> Figure:
         if len(x):
             errors = 2 * own["goal_mcse"].values, 2 * own["constraint_mcse"].values
             axes.errorbar(x, y, *errors, fmt="none", color=colour)
-            axes.plot(x, y, line, color=colour, **entry(label))
+            axes.plot(x, y, line, color=colour, **legend_entry(label))
     style.value_axis(axes, str(result["goal"].dataset["statistic"].values[0]))
     style.value_axis(axes, points.attrs["constraint"], "x")
     style.legend(axes, 1)

@@ -7,13 +7,15 @@ from functools import partial
 import xarray as xr
 
 from ensemble.report import decision_plots as plots
-from ensemble.report.parts import Picture, Section, Table
+from ensemble.report.parts import Picture, ReportTable, Section
 from ensemble.results.decision_tables import decision_tables, how_it_was_found
 
 
 def decision_sections(result: xr.DataTree) -> Iterator[Section]:
     lead, *figures = json.loads(result.attrs["answer"])
-    tables = {name: Table(header, rows) for name, (header, rows) in decision_tables(result).items()}
+    tables = {
+        name: ReportTable(header, rows) for name, (header, rows) in decision_tables(result).items()
+    }
     yield Section(
         "The plan",
         findings=[("The answer", lead)],

@@ -19,9 +19,17 @@ Edge = tuple[str, str]
 
 @styled
 def flow_diagram(result: xr.DataTree) -> Figure:
-    """Compartments whose people compete for beds are orange. A dot is the world outside.
+    """Draw the model's compartments and flows.
 
-    Events are dashed. Moves between strata, and what else an arrow cannot show, are written below.
+    Compartments whose people compete for beds are orange, and a dot stands for the world outside
+    the model. Events are dashed. Moves between strata, which an arrow cannot show, are listed
+    below.
+
+    Args:
+        result: Any result whose model file has 1 to 40 compartments.
+
+    Returns:
+        A matplotlib figure.
     """
     described = json.loads(result.attrs["description"])
     names = list(described["compartments"])
@@ -40,7 +48,7 @@ def flow_diagram(result: xr.DataTree) -> Figure:
         end for end in dict.fromkeys(end for edge in edges for end in edge) if end not in names
     ]
     rows = _rows(names + outside, edges)
-    places = _places(rows, edges)
+    positions = _positions(rows, edges)
     widest = max(map(len, rows))
     figure = style.new_figure(
         style.WIDTH * max(1, widest / 6), 0.75 * len(rows) + 0.2 + 0.2 * len(notes)
@@ -50,7 +58,7 @@ def flow_diagram(result: xr.DataTree) -> Figure:
     if notes:
         figure.supxlabel("\n".join(style.wrapped(note, 100) for note in notes), fontsize=9)
     boxes = {}
-    for name, (x, y) in places.items():
+    for name, (x, y) in positions.items():
         limited = name in described["limited"]
         face, edge = ("#fbe8c8", "#E69F00") if limited else ("#dcecf6", style.BLUE)
         label = "" if name in outside else style.wrapped(name.replace("_", " "), 15)
@@ -67,12 +75,13 @@ def flow_diagram(result: xr.DataTree) -> Figure:
         boxes[name] = text.get_bbox_patch()
     figure.draw_without_rendering()  # Arrows are cut at the boxes, which get their sizes here.
     for source, target in edges:
+        bend = _bend(positions, source, target, (target, source) in edges)
         arrow = FancyArrowPatch(
-            places[source],
-            places[target],
+            positions[source],
+            positions[target],
             patchA=boxes[source],
             patchB=boxes[target],
-            connectionstyle=f"arc3,rad={_bend(places, source, target, (target, source) in edges)}",
+            connectionstyle=f"arc3,rad={bend}",
             arrowstyle="-|>",
             mutation_scale=11,
             color=style.GREY,
@@ -84,7 +93,7 @@ def flow_diagram(result: xr.DataTree) -> Figure:
 
 
 def _rows(names: list[str], edges: list[Edge]) -> list[list[str]]:
-    """Each compartment lies below all that lead to it, but for flows that close a circle."""
+    """Put each compartment in a row below its sources, ignoring edges that close a cycle."""
     below: dict[str, set[str]] = {name: {name} for name in names}
     forward = []
     for source, target in edges:
@@ -103,33 +112,37 @@ def _rows(names: list[str], edges: list[Edge]) -> list[list[str]]:
     return [rows[level] for level in sorted(rows)]
 
 
-def _places(rows: list[list[str]], edges: list[Edge]) -> dict[str, tuple[float, float]]:
-    """A flow that skips a row holds a place in it, so that its arrow has room."""
+def _positions(rows: list[list[str]], edges: list[Edge]) -> dict[str, tuple[float, float]]:
+    """Return each box's (x, row). A flow that skips a row gets a gap in it for its arrow."""
     level = {name: y for y, row in enumerate(rows) for name in row}
-    places: dict[str, tuple[float, float]] = {}
+    positions: dict[str, tuple[float, float]] = {}
     for y, row in enumerate(rows):
         wanted = {}
         for name in row:
             sources = [
-                places[source][0] for source, target in edges if target == name and source in places
+                positions[source][0]
+                for source, target in edges
+                if target == name and source in positions
             ]
             wanted[name] = float(np.mean(sources)) if sources else 0.5
-        passing = {f"({s})": places[s][0] for s, t in edges if level[s] < y < level[t]}
+        passing = {f"({s})": positions[s][0] for s, t in edges if level[s] < y < level[t]}
         order = sorted([*passing.items(), *wanted.items()], key=lambda item: item[1])
         widths = np.array([1.0 if name in wanted else 0.3 for name, _ in order])
         centres = (np.cumsum(widths) - widths / 2) / widths.sum()
-        places |= {
+        positions |= {
             name: (x, y) for (name, _), x in zip(order, centres, strict=True) if name in wanted
         }
-    return places
+    return positions
 
 
-def _bend(places: dict[str, tuple[float, float]], source: str, target: str, two_way: bool) -> float:
-    """The least curve that keeps an arrow clear of the other boxes, and of one that goes back."""
+def _bend(
+    positions: dict[str, tuple[float, float]], source: str, target: str, two_way: bool
+) -> float:
+    """Return the least curvature at which an arrow clears other boxes and any reverse arrow."""
     scale = np.array([style.WIDTH, -0.75])
-    start, end = (np.array(places[name]) * scale for name in (source, target))
+    start, end = (np.array(positions[name]) * scale for name in (source, target))
     others = np.array(
-        [place for name, place in places.items() if name not in (source, target)]
+        [place for name, place in positions.items() if name not in (source, target)]
     ).reshape(-1, 2)
     along = np.linspace(0, 1, 30)[:, None]
     bends = (0.0, 0.2, -0.2, 0.35, -0.35, 0.5, -0.5, 0.8, -0.8)[int(end[1] >= start[1]) :]

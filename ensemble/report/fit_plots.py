@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ensemble.report import style
-from ensemble.report.style import BLUE, VERMILION, entry, pick, styled
+from ensemble.report.style import BLUE, VERMILION, legend_entry, pick, styled
 
 _NEEDS_FIT = "This plot needs the result of a fit."
 
@@ -27,7 +27,7 @@ def _fan(axes: Axes, draws: xr.DataArray, colour: str, label: str) -> None:
     dates = style.time_axis(axes, draws)
     axes.fill_between(dates, low, high, color=colour, alpha=0.2, linewidth=0)
     axes.fill_between(dates, lower, upper, color=colour, alpha=0.35, linewidth=0)
-    axes.plot(dates, middle, color=colour, **entry(f"{label}: median, 50% and 95%"))
+    axes.plot(dates, middle, color=colour, **legend_entry(f"{label}: median, 50% and 95%"))
 
 
 @styled
@@ -37,7 +37,17 @@ def fit(
     region: str | None = None,
     forecast: bool = False,
 ) -> Figure:
-    """The data within the reports that the fit expects, or with `forecast` those still to come."""
+    """Plot the data over the median, 50% and 95% bands of the posterior predictive distribution.
+
+    Args:
+        result: The result of a fit.
+        column: The observed column. The default is the first.
+        region: The region, if the fit has regions. The default is the first.
+        forecast: Whether to plot the forecast instead of the fit.
+
+    Returns:
+        A matplotlib figure.
+    """
     observed = style.group(result, "observed_data", _NEEDS_FIT)
     column = pick(column, observed.data_vars, "column")
     region = (
@@ -61,7 +71,9 @@ def fit(
         drawn, rescaled = drawn if forecast else drawn * scale, bool((scale != 1).any())
     _fan(axes, drawn, *((VERMILION, "Forecast") if forecast else (BLUE, "Fit")))
     label = "Reported, as a rate" if rescaled else "Reported"
-    axes.plot(style.time_axis(axes, seen), seen, "o", color="black", markersize=3, **entry(label))
+    axes.plot(
+        style.time_axis(axes, seen), seen, "o", color="black", markersize=3, **legend_entry(label)
+    )
     axes.margins(x=0.02)
     units = "people"
     if facts["values"] != "levels":

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.report import fit_plots
-from ensemble.report.parts import Picture, Section, Table
+from ensemble.report.parts import Picture, ReportTable, Section, TableCell
 from ensemble.results.highlights import single_unknowns
 from ensemble.results.wording import plain_number, plain_range
 
@@ -24,7 +24,7 @@ def fit_sections(result: xr.DataTree) -> Iterator[Section]:
         if k in summary["statistic"]
     }
     statistics = summary["statistic"].values.tolist()
-    rows: list[list[str | tuple[str, str]]] = []
+    rows: list[list[TableCell]] = []
     for i, region in enumerate(regions[: max(1, _MOST_ROWS // len(single))]):
         for name, values in single.data_vars.items():
             of = dict(zip(statistics, values.values.reshape(-1, len(statistics))[i], strict=True))
@@ -37,7 +37,7 @@ def fit_sections(result: xr.DataTree) -> Iterator[Section]:
                     *(plain_number(of[k], 4) for k in checks),
                 ]
             )
-    table = Table(
+    table = ReportTable(
         ["Parameter", "Mean (95% credible interval)", *checks.values()],
         rows,
         "summary.csv has every row.",
@@ -96,8 +96,8 @@ def _spans_in_words(result: xr.DataTree) -> Iterator[str]:
             )
 
 
-def _forecast_table(result: xr.DataTree, regions: list[str | None]) -> Table:
-    rows: list[list[str | tuple[str, str]]] = []
+def _forecast_table(result: xr.DataTree, regions: list[str | None]) -> ReportTable:
+    rows: list[list[TableCell]] = []
     for variable in result["predictions"].data_vars.values():
         values = variable.values.reshape(-1, len(regions), variable.sizes["date"])
         for i, region in enumerate(regions[:_MOST_ROWS]):
@@ -116,7 +116,7 @@ def _forecast_table(result: xr.DataTree, regions: list[str | None]) -> Table:
                         (plain_number(middle), plain_range(low, high)),
                     ]
                 )
-    return Table(
+    return ReportTable(
         ["Forecast", "Date", "Median (95% range)"],
         rows,
         "forecast.csv has every date and quantile.",

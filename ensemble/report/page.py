@@ -1,4 +1,4 @@
-"""report.html: one file that needs no network and runs no script."""
+"""Assembles report.html, a single file that needs no network and runs no script."""
 
 import json
 from pathlib import Path
@@ -25,7 +25,7 @@ def write_bands(result: xr.DataTree, path: Path) -> None:
 
 
 def write_report(result: xr.DataTree, path: Path, sensitivity: xr.DataTree | None = None) -> None:
-    """`sensitivity` is an analysis of the same study, to show beside a sweep."""
+    """Write a result's report. `sensitivity` is an analysis of the same study to include."""
     kind, warnings = result.attrs["kind"], json.loads(result.attrs["warnings"])
     sections: list[Section] = []
     if kind == "backtest":
@@ -35,7 +35,7 @@ def write_report(result: xr.DataTree, path: Path, sensitivity: xr.DataTree | Non
     elif kind != "sensitivity":
         sections += sweep_sections(result) if kind == "sweep" else fit_sections(result)
     if analysis := (result if kind == "sensitivity" else sensitivity):
-        # What is folded comes after what is not.
+        # Folded sections go last.
         sections = sorted([*sections, *sensitivity_sections(analysis)], key=lambda s: s.folded)
         warnings += [w for w in json.loads(analysis.attrs["warnings"]) if w not in warnings]
     sections += closing_sections(result)
@@ -51,7 +51,11 @@ def write_report(result: xr.DataTree, path: Path, sensitivity: xr.DataTree | Non
 
 
 def _render_what_fits(sections: list[Section]) -> None:
-    """Each section gets its first picture before any gets its second."""
+    """Render plots until the page's limits are reached, and note those that are left out.
+
+    Open sections come before folded ones. Within either kind, each section gets its first plot
+    before any gets its second.
+    """
     queue = [(s.folded, i, picture) for s in sections for i, picture in enumerate(s.pictures)]
     room = _PICTURE_BYTES
     for *_, picture in sorted(queue, key=lambda item: item[:2])[:_MOST_PICTURES]:

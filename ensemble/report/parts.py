@@ -1,4 +1,4 @@
-"""What a page is made of. All text in these is plain, and the template escapes it."""
+"""The parts of a report. Their text is plain, and the template escapes it."""
 
 import base64
 from collections.abc import Callable, Sequence
@@ -8,20 +8,23 @@ from matplotlib.figure import Figure
 
 from ensemble.report.style import rendered
 
+#: Text, or a first line with a smaller second one.
+TableCell = str | tuple[str, str]
+
 
 @dataclass
-class Table:
-    """The first column names the row. A cell may have a second, smaller line."""
+class ReportTable:
+    """A table whose first column names the rows. A cell that is a pair has two lines."""
 
     header: Sequence[str]
-    rows: Sequence[Sequence[str | tuple[str, str]]]
+    rows: Sequence[Sequence[TableCell]]
     caption: str = ""
     numeric: bool = True
 
 
 @dataclass
 class Picture:
-    """It is drawn only if the page has room for it."""
+    """A plot that is drawn only if the page has room. `render` sets `source` to its data URL."""
 
     draw: Callable[[], Figure]
     alt: str
@@ -34,13 +37,13 @@ class Picture:
 
 @dataclass
 class Section:
-    """`findings` are (subject, statement). A folded section opens on a click."""
+    """A section, which starts closed if `folded`. Its `findings` are (subject, statement)."""
 
     title: str
     findings: list[tuple[str, str]] = field(default_factory=list)
     text: list[str] = field(default_factory=list)
     caution: str = ""
-    tables: list[Table] = field(default_factory=list)
+    tables: list[ReportTable] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
     code: str = ""
     folded: bool = False

@@ -1,14 +1,13 @@
 """The sections of a sweep's report that compare its scenarios."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import xarray as xr
 
 from ensemble.report import sweep_plots as plots
-from ensemble.report.parts import Picture, Section, Table
+from ensemble.report.parts import Picture, ReportTable, Section, TableCell
 from ensemble.report.style import sentence
 from ensemble.results.figures import (
     Figures,
@@ -73,7 +72,7 @@ def comparison_section(result: xr.DataTree) -> Section:
         caution=caution_of(result),
         pictures=pictures,
         tables=[
-            Table(
+            ReportTable(
                 header,
                 scenario_rows(result, metrics),
                 paired
@@ -94,22 +93,22 @@ def scenario_details(result: xr.DataTree) -> Iterator[Section]:
         compared = [m for m in headline(result) if fact_of(result, m, "metric") in kinds]
         tables = [_reductions(result, m) for m in sorted(compared, key=lambda m: m != key)]
         yield Section("Each outcome by scenario", tables=tables, folded=True)
-    rows: list[Any] = [
+    rows: list[Sequence[TableCell]] = [
         [name, label, *(figures.cell() for figures in both)]
         for name in names
-        for label, both in _use(result, name).items()
+        for label, both in _intervention_use(result, name).items()
     ]
     if rows:
         header = ["Scenario", "Intervention", "Days on", "Summed strength"]
         caption = "Medians, with 95% ranges. " * (result.attrs["draws"] > 1) + (
             "Strength adds up the size of the change day by day: ten days at a scale of 0.7 make 3."
         )
-        table = Table(header, rows, caption)
+        table = ReportTable(header, rows, caption)
         yield Section("How long the measures last", tables=[table], folded=len(names) > 1)
 
 
-def _use(result: xr.DataTree, scenario: str) -> dict[str, list[Figures]]:
-    """The days on and the strength of each intervention that comes on in this scenario."""
+def _intervention_use(result: xr.DataTree, scenario: str) -> dict[str, list[Figures]]:
+    """Return the days on and the strength of each intervention that comes on in a scenario."""
     found: dict[str, list[Figures]] = {}
     for statistic in ("days_on", "strength"):
         for name, variable in result["summary"].data_vars.items():
@@ -134,21 +133,21 @@ def _best_scenario(
     share = f", and is the lower in {plain_probability(change.of['probability_lower'])} of draws"
     costs = "".join(
         f" Its measure {label} is on for {days.spoken()} days."
-        for label, (days, _) in list(_use(result, best).items())[:_MOST_MEASURES]
+        for label, (days, _) in list(_intervention_use(result, best).items())[:_MOST_MEASURES]
     )
     lowers = f'"{best}" lowers {what} by {change.spoken(-1)}'
     return "Largest reduction", f"{lowers}{share * (not is_single)}.{costs}"
 
 
-def _reductions(result: xr.DataTree, metric: str) -> Table:
+def _reductions(result: xr.DataTree, metric: str) -> ReportTable:
     header = [sentence(title_of(result, metric)), "Median", "Reduction", "Chance it is lower"]
     if result.attrs["draws"] == 1:
         header[1:] = "Value", "Reduction"
-    rows: list[Any] = []
+    rows: list[Sequence[TableCell]] = []
     for i, (name, own) in enumerate(scenario_rows(result, [metric])):
-        row = [name, own, "", ""]
+        row: list[TableCell] = [name, own, "", ""]
         if i:
             change = Figures(result, "comparison", metric, name.value)
             row[2:] = change.cell(-1), plain_probability(change.of["probability_lower"])
         rows.append(row[: len(header)])
-    return Table(header, rows)
+    return ReportTable(header, rows)

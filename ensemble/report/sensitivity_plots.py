@@ -6,7 +6,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from ensemble.report import style
-from ensemble.report.style import entry, pick, styled
+from ensemble.report.style import legend_entry, pick, styled
 from ensemble.results.indices import indices_of, leading_indices, overview, ranked, relative
 from ensemble.results.wording import plain_number
 from ensemble.study.description import spoken
@@ -34,7 +34,16 @@ def _chosen(result: xr.DataTree, index: str | None) -> tuple[xr.Dataset, str]:
 
 @styled
 def heat_map(result: xr.DataTree, scenario: str | None = None, index: str | None = None) -> Figure:
-    """One index of each unknown, for each target. A grey cell is undefined."""
+    """Plot one sensitivity index for every unknown and target. A grey cell is undefined.
+
+    Args:
+        result: The result of a sensitivity analysis.
+        scenario: The scenario. The default is the first that has indices.
+        index: The index, such as "ST", "S1" or "prcc". The default is the result's leading one.
+
+    Returns:
+        A matplotlib figure.
+    """
     found, index = _chosen(result, index)
     scenario = scenario and pick(scenario, found["scenario"].values, "scenario")
     table = overview(found, index, scenario)
@@ -83,7 +92,18 @@ def indices(
     scenario: str | None = None,
     index: str | None = None,
 ) -> Figure:
-    """The parameters in order of an index, with 95% intervals."""
+    """Plot one target's sensitivity indices as ranked bars, with 95% bootstrap intervals.
+
+    Args:
+        result: The result of a sensitivity analysis.
+        target: The metric, such as "dead_final". The default is the first.
+        scenario: The scenario. The default is the first.
+        index: An index of the method to show, such as "ST" or "prcc". The default is the result's
+            leading one.
+
+    Returns:
+        A matplotlib figure.
+    """
     found, index = _chosen(result, index)
     chosen = (
         pick(scenario, found["scenario"].values, "scenario"),
@@ -107,7 +127,7 @@ def indices(
         estimate, low, high = shown[name].transpose("statistic", ...).values
         at = rows + 0.8 * (i + 0.5) / len(names) - 0.4
         axes.barh(at, estimate, 0.75 / len(names), color=style.COLOURS[i])[0].set(
-            **entry(CAPTIONS[name][0])
+            **legend_entry(CAPTIONS[name][0])
         )
         axes.hlines(at, low, high, color="black", linewidth=1.2)
     axes.set_yticks(rows, [style.wrapped(spoken(name), 24) for name in shown["parameter"].values])
@@ -121,7 +141,16 @@ def indices(
 def daily_indices(
     result: xr.DataTree, output: str | None = None, scenario: str | None = None
 ) -> Figure:
-    """Each parameter's total Sobol index, day by day."""
+    """Plot each day's total Sobol index, for the unknowns with the largest on average.
+
+    Args:
+        result: A sensitivity analysis whose study lists outputs under `sensitivity.daily`.
+        output: One of those outputs. The default is the first.
+        scenario: The scenario. The default is the first.
+
+    Returns:
+        A matplotlib figure.
+    """
     found = style.group(
         result, "daily", 'List outputs under "daily" in the study\'s sensitivity section.'
     )
@@ -135,7 +164,7 @@ def daily_indices(
     for i, position in enumerate(largest[: len(style.COLOURS)]):
         one, look = total.isel(parameter=position), style.line_style(i)
         estimate, low, high = one.transpose("statistic", ...).values
-        axes.plot(days, estimate, **look, **entry(spoken(one["parameter"].item())))
+        axes.plot(days, estimate, **look, **legend_entry(spoken(one["parameter"].item())))
         axes.fill_between(
             days, low, high, color=look["color"], alpha=0.2, linewidth=0, rasterized=True
         )

@@ -1,13 +1,12 @@
 """The sections on which unknowns matter."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import xarray as xr
 
 from ensemble.report import sensitivity_plots as plots
-from ensemble.report.parts import Picture, Section, Table
+from ensemble.report.parts import Picture, ReportTable, Section, TableCell
 from ensemble.report.style import sentence
 from ensemble.results.indices import index_cell, indices_of, leading_indices, overview, ranked
 from ensemble.results.wording import plain_number, plain_probability
@@ -57,7 +56,7 @@ def _findings(indices: xr.Dataset, index: str, scenario: str) -> Iterator[tuple[
 
 
 def _statement(index: str, name: str, size: float, low: float, high: float) -> str:
-    """Of the unknown with the largest index."""
+    """Describe in a sentence the unknown with the largest index."""
     if index not in ("S1", "ST", "shapley"):
         return f"{name} matters most: its {index} is {plain_number(size)}."
     if index == "S1" and low <= 0:
@@ -67,12 +66,12 @@ def _statement(index: str, name: str, size: float, low: float, high: float) -> s
     return f"{name} matters most: {how} {plain_probability(min(size, 1))} of the variance."
 
 
-def _tables(indices: xr.Dataset) -> Iterator[Table]:
+def _tables(indices: xr.Dataset) -> Iterator[ReportTable]:
     room = _MOST_ROWS
     for scenario, _, found in ranked(indices):
         names = [str(name) for name in found.data_vars if name in plots.CAPTIONS]
         shown = found.isel(parameter=slice(_MOST_UNKNOWNS)).transpose("parameter", ...)
-        rows: list[Any] = [
+        rows: list[Sequence[TableCell]] = [
             [str(unknown), *(index_cell(shown[name].values[i]) for name in names)]
             for i, unknown in enumerate(shown["parameter"].values)
         ]
@@ -80,6 +79,6 @@ def _tables(indices: xr.Dataset) -> Iterator[Table]:
         title += f": {scenario}" * (indices.sizes["scenario"] > 1)
         room -= len(rows)
         caption = "The others are in indices.csv." * (room < 0)
-        yield Table([title, *(plots.CAPTIONS[name][0] for name in names)], rows, caption)
+        yield ReportTable([title, *(plots.CAPTIONS[name][0] for name in names)], rows, caption)
         if room < 0:
             return

@@ -1,4 +1,4 @@
-"""The look that all plots share, and how they find their way in a result."""
+"""The style that all plots share, and helpers that select from a result."""
 
 import functools
 import io
@@ -45,11 +45,13 @@ Arguments = ParamSpec("Arguments")
 
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
-        """A notebook shows it without pyplot."""
+        """Let a notebook show the figure without pyplot."""
         return rendered(self, "png")
 
 
 def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    """Decorate a plot to use the report's matplotlib settings, without changing the user's."""
+
     @functools.wraps(plot)
     def within_style(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
         with matplotlib.rc_context(_SETTINGS):
@@ -59,6 +61,7 @@ def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 
 
 def rendered(figure: Figure, kind: str) -> bytes:
+    """Return the figure as "svg" or "png" bytes, without metadata that varies between runs."""
     buffer = io.BytesIO()
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # A browser draws the text with its own fonts.
@@ -100,7 +103,7 @@ def value_axis(axes: Axes, label: str, side: str = "y", most_ticks: int = 5) -> 
 
 
 def time_axis(axes: Axes, variable: xr.DataArray, most_ticks: int = 7) -> np.ndarray:
-    """Dates where the study has them, and else days."""
+    """Format the x axis, and return its values: dates if the variable has them, or else days."""
     axes.margins(x=0)
     dates = [c.values for c in variable.coords.values() if c.dtype.kind == "M" and c.ndim]
     if not dates:
@@ -113,30 +116,35 @@ def time_axis(axes: Axes, variable: xr.DataArray, most_ticks: int = 7) -> np.nda
 
 
 def legend(axes: Axes, columns: int = 2) -> None:
-    """Every entry is shown, also one whose label starts with an underscore."""
+    """Add a legend of the artists that `legend_entry` marked.
+
+    Matplotlib's own search would skip a label that starts with an underscore.
+    """
     named = [artist for artist in axes.get_children() if artist.get_gid() == "legend"]
     labels = [wrapped(str(artist.get_label()), 30) for artist in named]
     figure: Any = axes.figure
     figure.legend(named, labels, loc="outside lower center", ncols=columns, columnspacing=1.2)
 
 
-def entry(label: str) -> dict[str, Any]:
+def legend_entry(label: str) -> dict[str, Any]:
+    """Return the keywords that put an artist in the legend under this label."""
     return {"label": label, "gid": "legend"}
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Dashes repeat the colours' message, for print and for those who see no colour."""
+    """Return a line's colour and dashes. Both vary, so that lines differ without colour too."""
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
 
 
 def group(result: xr.DataTree, name: str, mend: str) -> xr.Dataset:
+    """Return a result's dataset, or raise an InputError with the hint `mend` if it has none."""
     if name not in result.children:
         raise InputError(f'this result has no group "{name}"', mend)
     return result[name].to_dataset()
 
 
-def pick(name: str | None, choices: Iterable[Any], what: str) -> str:
-    """The choice of that name, or the first."""
+def pick(name: str | None, choices: Iterable[object], what: str) -> str:
+    """Check `name` against the choices and return it, or return the first if it is None."""
     names = [str(choice) for choice in choices]
     if not names or (name is not None and name not in names):
         raise InputError(f'this result has no {what} "{name or ""}"', suggest(name or "", names))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ensemble.report import style
-from ensemble.report.style import BLUE, GREY, VERMILION, entry, pick, styled
+from ensemble.report.style import BLUE, GREY, VERMILION, legend_entry, pick, styled
 from ensemble.results.highlights import key_metric, totals
 
 _CURVES, _POINTS, _MOST_ROWS = 6, 2000, 30
@@ -30,7 +30,19 @@ def _title(result: xr.DataTree, text: str, scenario: str) -> str:
 
 @styled
 def bands(result: xr.DataTree, output: str | None = None, scenario: str | None = None) -> Figure:
-    """A fan chart, with the curve-based band, some single draws and any capacity line."""
+    """Plot a fan chart of an output: its daily median, and its 50% and 95% bands.
+
+    It also shows the envelope of the central 50% of whole trajectories, a few single draws, and any
+    threshold on the output.
+
+    Args:
+        result: The result of a sweep.
+        output: The output, such as "infectious". The default is the first.
+        scenario: The scenario. The default is the first.
+
+    Returns:
+        A matplotlib figure.
+    """
     name, scenario = _chosen(result, output, scenario)
     figure, axes = style.new_axes(
         _title(result, result["bands"].dataset[name].attrs["long_name"], scenario), 4.0
@@ -42,7 +54,7 @@ def bands(result: xr.DataTree, output: str | None = None, scenario: str | None =
 
 @styled
 def all_bands(result: xr.DataTree, most: int = 12) -> Figure:
-    """The baseline's fan charts side by side."""
+    """Plot the baseline's fan charts in a grid, for up to `most` outputs."""
     names = list(totals(result).values())[:most]
     columns = min(3, len(names))
     rows = -(-len(names) // columns)
@@ -66,11 +78,13 @@ def _fan(axes: Axes, result: xr.DataTree, name: str, scenario: str) -> None:
     _shade(axes, time, result, daily)
     if "curve_bands" in result.children and result.attrs["draws"] > 1:
         edges = result["curve_bands"].dataset[name].sel(scenario=scenario, level=0.5).values
-        for edge, label in zip(edges, (entry("Central 50% of whole curves"), {}), strict=True):
+        for edge, label in zip(
+            edges, (legend_entry("Central 50% of whole curves"), {}), strict=True
+        ):
             axes.plot(time, edge, color="#00304d", linewidth=1, linestyle=":", **label)
         curves = result["prior_predictive"].dataset[name].sel(scenario=scenario)[0, :_CURVES].values
         for i, curve in enumerate(curves):
-            label = {} if i else entry("Single draws")
+            label = {} if i else legend_entry("Single draws")
             axes.plot(time, curve, color=GREY, linewidth=0.5, alpha=0.7, zorder=1.5, **label)
     _draw_levels(axes, time, result, daily)
     style.value_axis(axes, daily.attrs["units"] or daily.attrs["long_name"])
@@ -88,9 +102,9 @@ def _shade(axes: Axes, time: np.ndarray, result: xr.DataTree, daily: xr.DataArra
     }
     for low, high, alpha in ((0.025, 0.975, 0.2), (0.25, 0.75, 0.4)) if draws > 1 else ():
         below, above = daily.sel(quantile=[low, high]).values
-        label = entry(f"{high - low:.0%} of draws, day by day")
+        label = legend_entry(f"{high - low:.0%} of draws, day by day")
         axes.fill_between(time, below, above, alpha=alpha, **look, **label)
-    label = entry("Median of each day" if draws > 1 else "This run")
+    label = legend_entry("Median of each day" if draws > 1 else "This run")
     axes.plot(time, daily.sel(quantile=0.5), color=BLUE, linewidth=2, **label)
 
 
@@ -98,7 +112,7 @@ def _draw_levels(axes: Axes, time: np.ndarray, result: xr.DataTree, daily: xr.Da
     # A level is for one day, and would mislead beside sums over several.
     for level in [] if daily.attrs.get("summed_days") else _levels(result, daily.attrs["output"]):
         if np.isfinite(values := level.sel(scenario=daily["scenario"].item()).values).any():
-            label = entry(style.sentence(level.attrs["long_name"]))
+            label = legend_entry(style.sentence(level.attrs["long_name"]))
             axes.plot(
                 time, values, color=VERMILION, linestyle="--", zorder=4, clip_on=False, **label
             )
@@ -111,7 +125,16 @@ def _levels(result: xr.DataTree, output: str) -> list[xr.DataArray]:
 
 @styled
 def peaks(result: xr.DataTree, output: str | None = None, scenario: str | None = None) -> Figure:
-    """Each draw's peak against the day on which it falls."""
+    """Plot the height of each draw's peak against its day, for the first 2,000 draws.
+
+    Args:
+        result: The result of a sweep.
+        output: The output, such as "infectious". The default is the first.
+        scenario: The scenario. The default is the first.
+
+    Returns:
+        A matplotlib figure.
+    """
     name, scenario = _chosen(result, output, scenario)
     facts, metrics = result["bands"].dataset[name].attrs, result["metrics"].dataset
     figure, axes = style.new_axes(_title(result, f"Peak of {facts['long_name']}", scenario))
@@ -132,7 +155,16 @@ def peaks(result: xr.DataTree, output: str | None = None, scenario: str | None =
 def by_stratum(
     result: xr.DataTree, output: str | None = None, scenario: str | None = None
 ) -> Figure:
-    """An output's last value in each stratum, such as deaths by age."""
+    """Plot an output's final value in each stratum, such as deaths by age, with 95% intervals.
+
+    Args:
+        result: The result of a sweep of a model with strata.
+        output: The output, such as "dead". The default is the first that has strata.
+        scenario: The scenario. The default is the first.
+
+    Returns:
+        A matplotlib figure.
+    """
     finals = style.group(result, "breakdown", "This plot needs a sweep of a model with strata.")
     output = pick(output, [str(name).removesuffix("_final") for name in finals.data_vars], "output")
     name, scenario = _chosen(result, output, scenario)
@@ -158,8 +190,8 @@ def _interval_bars(
     rows, every = np.arange(len(labels)), -(-len(labels) // _MOST_ROWS)
     bars = axes.barh(rows, middle, 0.65, color=BLUE, alpha=0.6)
     if (high > low).any():
-        bars[0].set(**entry("Median"))
-        axes.hlines(rows, low, high, color="black", linewidth=1.2, **entry("95% of draws"))
+        bars[0].set(**legend_entry("Median"))
+        axes.hlines(rows, low, high, color="black", linewidth=1.2, **legend_entry("95% of draws"))
         style.legend(axes)
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.set_yticks(rows[::every], [style.wrapped(label, 16) for label in labels[::every]])
@@ -168,7 +200,15 @@ def _interval_bars(
 
 @styled
 def scenarios(result: xr.DataTree, output: str | None = None) -> Figure:
-    """Each scenario's daily median."""
+    """Plot each scenario's daily median of an output, on the same axes.
+
+    Args:
+        result: The result of a sweep.
+        output: The output, such as "infectious". The default is the first.
+
+    Returns:
+        A matplotlib figure.
+    """
     daily = result["bands"].dataset[_chosen(result, output, None)[0]]
     names = daily["scenario"].values[:_MOST_ROWS]
     figure, axes = style.new_axes(
@@ -177,7 +217,10 @@ def scenarios(result: xr.DataTree, output: str | None = None) -> Figure:
     time = style.time_axis(axes, daily)
     for i, name in enumerate(names):
         axes.plot(
-            time, daily.sel(scenario=name, quantile=0.5), **style.line_style(i), **entry(str(name))
+            time,
+            daily.sel(scenario=name, quantile=0.5),
+            **style.line_style(i),
+            **legend_entry(str(name)),
         )
     style.value_axis(axes, daily.attrs["units"] or daily.attrs["long_name"])
     style.legend(axes)
@@ -186,7 +229,15 @@ def scenarios(result: xr.DataTree, output: str | None = None) -> Figure:
 
 @styled
 def scenario_bands(result: xr.DataTree, output: str | None = None) -> Figure:
-    """Each scenario's bands on one scale, beside the baseline's median."""
+    """Plot each scenario's bands in its own panel, on one scale, with the baseline's median.
+
+    Args:
+        result: The result of a sweep.
+        output: The output, such as "infectious". The default is the first.
+
+    Returns:
+        A matplotlib figure.
+    """
     daily = result["bands"].dataset[_chosen(result, output, None)[0]]
     names = [str(name) for name in daily["scenario"].values[:_MOST_ROWS]]
     columns = 1 if len(names) == 1 else 2 if len(names) < 9 else 3
@@ -202,7 +253,7 @@ def scenario_bands(result: xr.DataTree, output: str | None = None) -> Figure:
         _shade(axes, time, result, own)
         if i:
             first = daily.sel(scenario=names[0], quantile=0.5)
-            axes.plot(time, first, color=GREY, linewidth=1, linestyle=":", **entry(names[0]))
+            axes.plot(time, first, color=GREY, linewidth=1, linestyle=":", **legend_entry(names[0]))
         _draw_levels(axes, time, result, own)
         style.value_axis(axes, "", most_ticks=3)
         if i + columns < len(names):
@@ -219,7 +270,17 @@ def scenario_bands(result: xr.DataTree, output: str | None = None) -> Figure:
 
 @styled
 def comparison(result: xr.DataTree, metric: str | None = None) -> Figure:
-    """How much lower a metric is than in the baseline, on the same draws."""
+    """Plot each scenario's reduction of a metric against the baseline, with 95% intervals.
+
+    The differences are paired: each compares the two scenarios on the same draw.
+
+    Args:
+        result: The result of a sweep with several scenarios.
+        metric: The metric, such as "dead_final". The default is the one that the report leads with.
+
+    Returns:
+        A matplotlib figure.
+    """
     changes = style.group(result, "comparison", "This plot needs a sweep with several scenarios.")
     plain = [name for name, variable in changes.data_vars.items() if variable.ndim == 2]
     metric = pick(metric or key_metric(result), plain, "metric")

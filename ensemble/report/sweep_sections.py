@@ -1,14 +1,13 @@
 """The sections of a sweep's report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ensemble.report import sweep_plots as plots
-from ensemble.report.parts import Picture, Section, Table
+from ensemble.report.parts import Picture, ReportTable, Section, TableCell
 from ensemble.report.scenario_sections import (
     caution_of,
     comparison_section,
@@ -74,7 +73,7 @@ def sweep_sections(result: xr.DataTree) -> Iterator[Section]:
 
 
 def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
-    metrics = _with_costs(result)
+    metrics = _reported_metrics(result)
     figures = {metric: Figures(result, "summary", metric, baseline) for metric in metrics}
     key, is_single = key_metric(result), result.attrs["draws"] == 1
     findings = []
@@ -105,8 +104,8 @@ def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
     header = (
         ["Outcome", "Value"] if is_single else ["Outcome", "Median (95% range)", "Sampling error"]
     )
-    rows: list[Any] = [
-        [sentence(title_of(result, metric)), found.cell(), found.sampling_error()][: len(header)]
+    rows: list[Sequence[TableCell]] = [
+        (sentence(title_of(result, metric)), found.cell(), found.sampling_error())[: len(header)]
         for metric, found in figures.items()
     ]
     sampling = (
@@ -116,7 +115,7 @@ def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
     section = Section(
         f"The baseline in full: {baseline}" if others else "The answer",
         findings=findings[:_MOST_FINDINGS],
-        tables=[Table(header, rows, caption.strip())],
+        tables=[ReportTable(header, rows, caption.strip())],
         folded=bool(others),
     )
     if not others:
@@ -124,7 +123,8 @@ def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
     return section
 
 
-def _with_costs(result: xr.DataTree) -> list[str]:
+def _reported_metrics(result: xr.DataTree) -> list[str]:
+    """Return the headline metrics, with the longest spell and the excess of each threshold."""
     metrics = []
     for metric in headline(result):
         metrics.append(metric)
