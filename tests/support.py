@@ -12,9 +12,12 @@ from unittest import mock
 import numpy as np
 
 from ensemble.engines.choice import choose_engine
+from ensemble.execution.simulator import Compute
 from ensemble.results.measurement import Measurement, columns_of, measures_of
+from ensemble.self_check.check import check
 from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
+from ensemble.sweep.monte_carlo import series_to_check
 
 ROOT = Path(__file__).parent.parent
 CONFIGS = ROOT / "configs"
@@ -55,6 +58,14 @@ def everything_in_loops():
         mock.patch("ensemble.engines.compiler.array_lowering._MOST_WRITTEN_OUT", 1),
     ):
         yield
+
+
+def warnings_of(study):
+    """The warnings of reading a study and of its self-check, as one text."""
+    study = read_study(study)
+    series = series_to_check(study, measures_of(study))
+    checked = check(study, Compute(precision="float64"), series, may_widen=False)
+    return " ".join([*study.warnings, *checked.warnings])
 
 
 def cases(*parameter_sets):

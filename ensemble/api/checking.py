@@ -1,4 +1,4 @@
-"""Checks a study file or a model file as far as is possible without running it."""
+"""Checks a study file or a model file as far as a few trial draws can."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -9,10 +9,11 @@ from ensemble.inference import request as fit_request
 from ensemble.inputs.yaml.reading import read_yaml
 from ensemble.language.reading import build_model
 from ensemble.results.measurement import measures_of
+from ensemble.self_check.check import check, review
 from ensemble.sensitivity_analysis.request import read_request
 from ensemble.study.reading import build_study
 from ensemble.study.study import Study
-from ensemble.sweep.monte_carlo import check_size
+from ensemble.sweep.monte_carlo import check_size, series_to_check
 
 
 class CheckedFile(NamedTuple):
@@ -27,7 +28,7 @@ def check_file(path: Path) -> CheckedFile:
     if isinstance(data, dict) and "model" not in data and data.keys() & {"compartments", "flows"}:
         build_model(data, place, path.stem, path.parent)
         defaults = {"model": str(path.absolute())}
-        return CheckedFile(build_study(defaults, place, path.stem, path.parent), is_model=True)
+        return CheckedFile(_reviewed(build_study(defaults, place, path.stem, path.parent)), True)
     study = build_study(data, place, path.stem, path.parent)
     check_size(study, measures_of(study), Options().compute(study.layout.stochastic))
     if study.data.get("goal") or study.decisions:
@@ -35,5 +36,18 @@ def check_file(path: Path) -> CheckedFile:
     if study.data.get("sensitivity"):
         read_request(study)
     if study.data.get("fit") and not study.given:
-        fit_request.read_request(study)
-    return CheckedFile(study, is_model=False)
+        study.warnings.extend(
+            review(study, [*fit_request.read_request(study).outputs, *study.outputs])
+        )
+        return CheckedFile(study, is_model=False)
+    return CheckedFile(_reviewed(study), is_model=False)
+
+
+def _reviewed(study: Study) -> Study:
+    """With the warnings that the self-check of `run` would give."""
+    compute, series = (
+        Options().compute(study.layout.stochastic),
+        series_to_check(study, measures_of(study)),
+    )
+    study.warnings.extend(check(study, compute, series, may_widen=True).warnings)
+    return study

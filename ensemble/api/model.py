@@ -13,11 +13,14 @@ import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, is_constant
 from ensemble.dynamics.feasibility import Feasibility, lay_out
+from ensemble.dynamics.queue_moves import moves_in_queues, refuse_changed_stays
+from ensemble.dynamics.rates import Rates
 from ensemble.dynamics.scope import Layout
 from ensemble.dynamics.simulation import record
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.reading import as_yaml_data
 from ensemble.inputs.yaml.schema import validate
+from ensemble.language.mixing_rules import with_mixing_rules
 from ensemble.language.model import Model
 from ensemble.language.names import Names
 from ensemble.language.splitting import split_amounts
@@ -45,7 +48,9 @@ def load_model(model: str | os.PathLike[str] | Mapping[str, Any]) -> "ModelFunct
     True
     """
     place = Place("model")
-    chosen = split_amounts(choose_model(as_yaml_data(model, place), Path(), place))
+    chosen = with_mixing_rules(
+        split_amounts(choose_model(as_yaml_data(model, place), Path(), place))
+    )
     if chosen.data.get("contacts") is not None:
         # Contacts depend on the population, so they are read as those of a study of the defaults.
         chosen = replace(read_study({"model": model}).model, steps_per_day=chosen.steps_per_day)
@@ -148,4 +153,6 @@ class ModelFunction:
             feasibility = Feasibility(layout, sample, places)
             feasibility.check()
             feasibility.check_step()
+            if moves_in_queues(model):
+                refuse_changed_stays(Rates(layout, sample), model.days)
         return layout

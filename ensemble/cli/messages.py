@@ -204,7 +204,7 @@ def show_series(series: "Series", column: str) -> None:
 
 
 def show_check(path: Path, found: "CheckedFile") -> None:
-    from ensemble.study.description import population_in_words, series_in_words
+    from ensemble.study.description import day_zero_in_words, series_in_words
     from ensemble.study.population.sources import data_sources
 
     checked, model = found.study, found.study.model
@@ -220,7 +220,7 @@ def show_check(path: Path, found: "CheckedFile") -> None:
         )
     fit = checked.data.get("fit")
     if not (isinstance(fit, dict) and fit.get("from_data")):
-        say(population_in_words(checked))
+        say(day_zero_in_words(checked))
     for line in [*series_in_words(checked), *data_sources(checked.data)]:
         say(line)
     if checked.unknowns:

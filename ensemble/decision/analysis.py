@@ -20,9 +20,9 @@ from ensemble.decision.statistics import MAX_FAILED_SHARE
 from ensemble.decision.trials import Trials
 from ensemble.decision.writing import write_result
 from ensemble.execution.runner import Runner
-from ensemble.execution.self_check import Checked, check
 from ensemble.execution.simulator import Compute, EnginesUsed
 from ensemble.results.measurement import OF_OUTPUT, Variable, measures_of
+from ensemble.self_check.check import Checked, check
 from ensemble.study.decisions import without_plan
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Decision, Scenario, Study, Unknown

@@ -30,6 +30,9 @@ def library(*values: Value) -> Any:
 def call(function: str, *values: Value) -> Value:
     if not is_constant(*values):
         return traced_call(function, *values)
+    if function in ("abs", "floor") and np.iscomplexobj(x := values[0]):
+        # The imaginary part carries a derivative, as in `rates.py`.
+        return np.floor(np.real(x)) if function == "floor" else np.where(x < 0, -x, x)
     with np.errstate(all="ignore"):
         return getattr(np, function)(*values)
 

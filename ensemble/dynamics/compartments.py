@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble.dynamics import delays, events, exits, flows, queues, routes
-from ensemble.dynamics.arithmetic import Value, add, at_least_zero, where
+from ensemble.dynamics.arithmetic import Value, at_least_zero, where
 from ensemble.dynamics.chance import Chance, Key, Proportions, whole_people
 from ensemble.dynamics.control import Step
 from ensemble.dynamics.queues import Cohorts
-from ensemble.dynamics.scope import FIRST_SIZES, Layout, Scope
+from ensemble.dynamics.replacement import flows_read, replacements
+from ensemble.dynamics.scope import Layout, Scope
 from ensemble.language.model import Flow
-from ensemble.language.names import POPULATION
+from ensemble.language.names import FIRST_SIZES, POPULATION
 from ensemble.language.values import shape_of
 
 Values = Mapping[str, Value]
@@ -61,9 +62,13 @@ class Compartments:
         }
         self._chance = Proportions() if key is None else Chance(key)
         if isinstance(self._chance, Chance):
-            self._people = whole_people(self._people, self._chance)
+            for population in dict.fromkeys(map(model.population_of, self._people)):
+                own = {
+                    n: x for n, x in self._people.items() if model.population_of(n) == population
+                }
+                self._people |= whole_people(own, self._chance)
         self._entries = {name: flows.entry_shares(setup, name) for name in model.compartments}
-        setup.set_population(add(self._people.values()))
+        setup.set_population(self._people)
         steady = (set(parameters) - varying) | (POPULATION if model.closed else set())
         settled = [name for name in names.needs if names.roots([name]) <= steady]
         self._steady = {name: setup[name] for name in [*sorted(steady), *settled]}
@@ -146,14 +151,18 @@ class Compartments:
         """With people who have left at one instant put where they go, and all that follows."""
         model = self._model
         # Steps have counted what goes on without them, so only the difference is added.
-        (moved, named, counted), (idle, _, idle_counted) = (
+        (moved, _, counted), (idle, _, idle_counted) = (
             flows.with_arrivals(scope.afresh(), departures, Proportions())
             for departures in (amounts, [])
         )
         read = {flow.name for flow, _ in amounts}
-        for (flow, people), (_, anyway) in zip(moved[len(amounts) :], idle, strict=True):
-            if flow.asked and self._layout.names.roots(flow.asked.names) & read:
-                amounts = [*amounts, (flow, chance.whole(people - anyway))]
+        expected = {
+            flow: people - anyway
+            for (flow, people), (_, anyway) in zip(moved[len(amounts) :], idle, strict=True)
+            if flows_read(self._layout, flow) & read
+        }
+        departed = flows.by_name(model, amounts)
+        amounts = [*amounts, *replacements(self._layout, expected, departed, chance).items()]
         contents, cohorts, counters = dict(state.contents), dict(state.queues), dict(state.counters)
         for name in {flow.target: 0 for flow, _ in amounts if not flow.keeps_place}:
             newcomers = name and flows.entering(model, amounts, name, chance)
@@ -165,7 +174,7 @@ class Compartments:
         for name, counter in model.counters.items():
             if self._layout.names.roots(counter.change.names) & {f.name for f, _ in amounts}:
                 counters[name] = counters[name] + (counted[name] - idle_counted[name])
-        named = {n: add(people for f, people in amounts if f.name == n) for n in named}
+        named = flows.by_name(model, amounts)
         return state._replace(contents=contents, queues=cohorts, counters=counters).after(named)
 
     def _floored(self, name: str, content: Value) -> Value:
@@ -180,7 +189,7 @@ class Compartments:
     def _scope(self, stocks: Values, others: Values, as_at: Scope | None = None) -> Scope:
         scope = Scope(self._layout, {**self._steady, **others, **stocks}, as_at=as_at)
         if stocks and not self._model.closed:
-            scope.set_population(add(stocks[name] for name in self._model.compartments))
+            scope.set_population(stocks)
         return scope
 
     def _counted(self, counter: str, value: Value) -> Value:

@@ -39,7 +39,7 @@ class Control:
     def start(self) -> Any:
         return self.interventions.start()
 
-    def react(self, memory: Any, total: Callable[[str], Value], day: Value) -> Any:
+    def react(self, memory: Any, total: Callable[..., Value], day: Value) -> Any:
         """The memory after seeing one day's outputs."""
         return self.interventions.react(memory, total, day)
 

@@ -28,6 +28,7 @@ from ensemble.language.model import Dwell
 
 # A queue ends where less than this share of stays is longer; they join its last day.
 _TAIL = 1e-5
+_MOST_SUGGESTED_STAGES = 30
 
 
 def stage_count(dwell: Dwell, arguments: Mapping[str, Value], steps_per_day: int) -> float:
@@ -87,8 +88,8 @@ def entry_shares(
 def starting_shares(
     dwell: Dwell, arguments: Mapping[str, Value], stage: np.ndarray, steps_per_day: int
 ) -> Value:
-    """Where those present on day 0 are: spread evenly over a chain, or new to a queue."""
-    if dwell.kind == "erlang":
+    """Where those present on day 0 are: spread evenly over a chain, or else newly entered."""
+    if dwell.kind == "erlang" and dwell.start != "fresh":
         return where(stage <= arguments["order"], 1 / arguments["order"], 0.0)
     return entry_shares(dwell, arguments, stage, steps_per_day)
 
@@ -100,6 +101,11 @@ def mean_stay(
         return arguments["mean"]
     days = entry_shares(dwell, arguments, stage, steps_per_day) * (stage / steps_per_day)
     return library(days).sum(days, axis=0)
+
+
+def nearest_order(mean: Value, sd: Value) -> int:
+    """The order of the chain whose sd, mean / sqrt(order), is nearest to this one."""
+    return round(np.clip(np.median(call("divide", mean, sd) ** 2), 1, _MOST_SUGGESTED_STAGES))
 
 
 def _whole_day_weights(dwell: Dwell, arguments: Mapping[str, Value], day: np.ndarray) -> Value:

@@ -34,6 +34,7 @@ from ensemble.dynamics.arithmetic import (
 )
 from ensemble.dynamics.chance import Proportions
 from ensemble.dynamics.exits import Amounts, care_of_leavers, divide_exits
+from ensemble.dynamics.replacement import flows_read, replacements
 from ensemble.dynamics.scope import Scope
 from ensemble.language.model import Flow, Model
 from ensemble.language.structure import grows_with_people
@@ -108,20 +109,28 @@ def with_arrivals(
     step = 1 / model.steps_per_day
 
     def named() -> dict[str, Value]:
-        flows = {n: add(people for f, people in amounts if f.name == n) for n in model.flow_names}
+        flows = by_name(model, amounts)
         scope.known |= {name: people * model.steps_per_day for name, people in flows.items()}
         return flows
 
     flows = named()
-    for flow in model.flows:
-        if flow.source is None and flow.asked:
-            expected = _asked(scope, flow) * np.ones(model.shape)
-            # Those who replace others have had their chance already.
-            replace = scope.layout.names.roots(flow.asked.names) & flows.keys()
-            amounts.append((flow, (chance.whole if replace else chance.arrivals)(expected)))
+    arrivals = [flow for flow in model.flows if flow.source is None]
+    expected = {flow: _asked(scope, flow) * np.ones(model.shape) for flow in arrivals}
+    replacing = {flow: expected[flow] for flow in arrivals if flows_read(scope.layout, flow)}
+    drawn = {flow: chance.arrivals(expected[flow]) for flow in arrivals if flow not in replacing}
+    drawn |= replacements(scope.layout, replacing, flows, chance)
+    amounts += [(flow, drawn[flow]) for flow in arrivals]
     flows = named() if len(amounts) > len(departures) else flows
     counted = {name: scope.value(counter.change) * step for name, counter in model.counters.items()}
     return amounts, flows, counted
+
+
+def by_name(model: Model, amounts: Amounts) -> dict[str, Value]:
+    """The net people of each named flow."""
+    return {
+        name: add(-people if f.backward else people for f, people in amounts if f.name == name)
+        for name in model.flow_names
+    }
 
 
 def entering(model: Model, amounts: Amounts, name: str, chance: Proportions) -> Value:
@@ -247,3 +256,10 @@ def entry_shares(scope: Scope, name: str) -> Value:
         return stage
     arguments = scope.dwell_arguments(name)
     return delays.entry_shares(model.dwells[name], arguments, stage, model.steps_per_day)
+
+
+def mean_and_sd_of_stay(scope: Scope, name: str) -> tuple[Value, Value]:
+    """Those of a queue, in days, as its stages hold them."""
+    shares, days = entry_shares(scope, name), scope.stage_numbers(name) / scope.model.steps_per_day
+    mean = (shares * days).sum(0)
+    return mean, call("sqrt", (shares * (days - mean) ** 2).sum(0))

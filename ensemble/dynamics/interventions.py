@@ -13,6 +13,7 @@ import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, at_least_zero, at_most, call, divide, library, where
 from ensemble.language.model import Model
+from ensemble.language.values import shape_of
 
 # The numbers of an intervention, with values that leave it off.
 OFF = {
@@ -38,6 +39,8 @@ class InterventionTemplate:
     ramped: bool = False
     trigger: str | None = None
     timed: bool = False  # It has `for_days`.
+    #: The stratifications whose strata each have a trigger of their own.
+    local: tuple[str, ...] = ()
 
 
 class Interventions:
@@ -57,16 +60,20 @@ class Interventions:
     def start(self) -> dict[int, Value]:
         triggered = [i for i, (template, _) in enumerate(self._entries) if template.trigger]
         spells = [~i for i in triggered if self._entries[i][0].timed]
-        return dict.fromkeys(triggered + spells, np.inf)
+        return {i: np.full(self._shape(max(i, ~i)), np.inf) for i in triggered + spells}
+
+    def _shape(self, i: int) -> tuple[int, ...]:
+        return shape_of(frozenset(self._entries[i][0].local), self._model.strata)
 
     def react(
-        self, memory: Mapping[int, Value], total: Callable[[str], Value], day: Value
+        self, memory: Mapping[int, Value], total: Callable[..., Value], day: Value
     ) -> dict[int, Value]:
         after = {}
         for i, (template, numbers) in enumerate(self._entries):
             if not template.trigger:
                 continue
-            level, since = total(template.trigger), memory[i]
+            level = total(template.trigger, template.local).reshape(self._shape(i))
+            since = memory[i]
             kept = where(level < numbers["off_below"], np.inf, since)
             after[i] = where(level > numbers["above"], where(day < since, day, since), kept)
             if template.timed:
@@ -142,11 +149,16 @@ class Interventions:
             full = on * where(elapsed < ramp, divide(elapsed, where(ramp > 0, ramp, 1.0)), 1.0)
         before = 1.0 if template.action == "scale" else parameters[template.parameter]
         change = where(numbers["size"] == before, 0.0, call("abs", numbers["size"] - before))
-        if np.ndim(change):
-            shape = np.broadcast_shapes(np.shape(change), np.shape(self._chosen(template)))
-            chosen = np.broadcast_to(self._chosen(template), shape)
-            change = library(change).sum(where(chosen, change, 0.0)) / float(chosen.sum())
-        return on, full * where(full > 0, change, 0.0)
+        change = change if template.local else self._mean(template, change)
+        return self._mean(template, on), self._mean(template, full * where(full > 0, change, 0.0))
+
+    def _mean(self, template: InterventionTemplate, value: Value) -> Value:
+        """The mean over the strata that an intervention acts on."""
+        if not np.ndim(value):
+            return value
+        shape = np.broadcast_shapes(np.shape(value), np.shape(self._chosen(template)))
+        chosen = np.broadcast_to(self._chosen(template), shape)
+        return library(value).sum(where(chosen, value, 0.0)) / float(chosen.sum())
 
     def turning_points(self, template_indices: Iterable[int]) -> Iterator[tuple[int, Value]]:
         """For each of these interventions, when it is at full strength and when it has ended."""

@@ -69,11 +69,12 @@ def dominant(
         return scale * w
     shape = [n if any(c.over == key for c in joint) else 1 for key, n in _sizes_of(model)]
     meet = functools.partial(_meet, model, joint, named)
+    one_constant = all(is_constant(x) and np.ndim(x) <= len(shape) for x in (w, *named.values()))
     return scale * eigenvalues.of_operator(
         meet,
         w * np.ones(shape),
         {model.axis_of(contacts.over): contacts.matrix for contacts in joint},
-        exact=is_constant(w, *named.values()) and math.prod(shape) <= eigenvalues.MOST_EXACT,
+        exact=one_constant and math.prod(shape) <= eigenvalues.MOST_EXACT,
     )
 
 

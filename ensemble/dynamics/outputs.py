@@ -7,11 +7,16 @@ import jax.numpy as jnp
 
 from ensemble.dynamics.arithmetic import Value, divide
 from ensemble.dynamics.scope import Layout
+from ensemble.language.expressions import Expression
 from ensemble.language.values import shape_of
 
 
-def read_output(layout: Layout, view: Any, name: str, by: Collection[str] = ()) -> Value:
+def read_output(
+    layout: Layout, view: Any, name: str | Expression, by: Collection[str] = ()
+) -> Value:
     """The sum, or for what the model calls an intensity, the mean over the population."""
+    if isinstance(name, Expression):
+        return jnp.sum(jnp.asarray(view.value(name), float))
     strata, own = layout.model.strata, layout.names.strata_of(name)
     value = jnp.asarray(view[name], float)
     if not own:

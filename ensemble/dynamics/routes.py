@@ -7,7 +7,7 @@ M_ij / sum_j M_ij go to j.
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.arithmetic import Value, call, times_along, where
+from ensemble.dynamics.arithmetic import Value, call, library, times_along, where
 from ensemble.dynamics.chance import Chance, Proportions
 from ensemble.language.labels import along, among, same_label
 from ensemble.language.model import Flow, Model, Move
@@ -31,8 +31,8 @@ def carried(model: Model, flow: Flow, people: Value, chance: Proportions) -> Val
     """Where these people arrive. The last axes are the strata."""
     if not (move := flow.move):
         return people
-    axis = model.axis_of(move.over)
-    people = jnp.broadcast_to(people, np.broadcast_shapes(np.shape(people), model.shape))
+    axis, xp = model.axis_of(move.over), library(people)
+    people = xp.broadcast_to(people, np.broadcast_shapes(np.shape(people), model.shape))
     if move.matrix is not None:
         out = move.matrix.sum(1, keepdims=True)
         shares = np.where(out > 0, move.matrix / np.where(out > 0, out, 1), np.eye(len(out)))
@@ -42,8 +42,8 @@ def carried(model: Model, flow: Flow, people: Value, chance: Proportions) -> Val
         return jnp.moveaxis(chance.deal(people, ways).sum(axis), 0, axis)
     arrived = _arrived(model, move)
     if _is_next(model, move):
-        earlier, last = jnp.split(people, [people.shape[axis] - 1], axis)
-        return jnp.concatenate([jnp.zeros_like(last), earlier], axis) + where(arrived, people, 0.0)
+        earlier, last = xp.split(people, [people.shape[axis] - 1], axis)
+        return xp.concatenate([xp.zeros_like(last), earlier], axis) + where(arrived, people, 0.0)
     return where(arrived, people.sum(axis, keepdims=True), 0.0)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from ensemble.dynamics import delays, mixing, triage
 from ensemble.dynamics.arithmetic import (
     FUNCTIONS,
     Value,
+    add,
     at_least_zero,
     call,
     divide,
+    is_constant,
     remainder,
     sum_over,
     varies_over,
@@ -20,10 +22,8 @@ from ensemble.dynamics.arithmetic import (
 from ensemble.language.expressions import Call, Expression, Tree, mean_days_name
 from ensemble.language.labels import indicator, picked_cell
 from ensemble.language.model import Model
-from ensemble.language.names import Names
+from ensemble.language.names import FIRST_SIZES, Names
 from ensemble.language.structure import time_switches
-
-FIRST_SIZES = "stratum_size on day 0"
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,8 @@ class Scope:
     def stage_numbers(self, compartment: str) -> np.ndarray:
         return delays.stage_numbers(self.layout.stages.get(compartment, 1), self._rank)
 
-    def set_population(self, sizes: Value) -> None:
+    def set_population(self, stocks: Mapping[str, Value]) -> None:
+        sizes = add(stocks[name] for name in self.model.people)
         self.known |= {"stratum_size": sizes, "N": self._total(sizes, None)}
         self.known.setdefault(FIRST_SIZES, sizes)
 
@@ -129,15 +130,22 @@ class Scope:
                 return self._spread(*values)
             case "mix":
                 people = self._per_stratum(values[0])
-                return mixing.mix(model, people, self["stratum_size"], values[1:])
+                return mixing.mix(_mixing_of(model, tree), people, self._sizes(tree), values[1:])
             case "dominant":
-                sizes = self["stratum_size"], self.known[FIRST_SIZES]
-                return mixing.dominant(model, values[0], *sizes, values[1:])
+                sizes = self._sizes(tree), self.known[FIRST_SIZES]
+                return mixing.dominant(_mixing_of(model, tree), values[0], *sizes, values[1:])
             case "pick":
                 return self._pick(values[0], tree)
             case "among" | "same":
                 return indicator(tree, model.strata, model.place)
         return FUNCTIONS[tree.function](*values)
+
+    def _sizes(self, function: Call) -> Value:
+        sizes = self[function.labels[0] if function.labels else "stratum_size"]
+        # A population that is still to arrive can only be described as it is today.
+        return (
+            self["stratum_size"] if function.labels == (FIRST_SIZES,) and _is_nil(sizes) else sizes
+        )
 
     def _pick(self, value: Value, pick: Call) -> Value:
         for key, index in picked_cell(pick, self.model.strata, self.model.place).items():
@@ -160,3 +168,14 @@ class Scope:
         # The result has these axes even if the weights lack them, and so is not spread again.
         cells = np.ones([n if a - len(shape) in axes else 1 for a, n in enumerate(shape)])
         return amount * divide(weights, sum_over(weights, shape, axes)) * cells
+
+
+def _is_nil(value: Value) -> bool:
+    return is_constant(value) and not np.any(value)
+
+
+def _mixing_of(model: Model, function: Call) -> Model:
+    """The model without the contact matrix that this `mix` or `dominant` leaves out."""
+    if function.over is None:
+        return model
+    return replace(model, contacts=tuple(c for c in model.contacts if c.over != function.over))

@@ -39,12 +39,14 @@ def simulate(
     key: Key | None = None,
     every: int = 1,
     account: Callable[[Any, Any, Value], Any] | None = None,
+    glance: Callable[[Any, Read, Value], Any] | None = None,
 ) -> Run:
     """Call `watch(notes, read, day)` on each day. It returns its new notes and a row to keep.
 
     `parameters` has a value for every parameter. `key` is needed by a stochastic layout.
     Rows are kept `every` so many days, which must divide `days`.
     `account(notes, memory, day)` gives new notes once the control has settled a day that is run.
+    `glance(notes, read, t)` gives new notes before each step, if a day has several.
     """
     model, per_day = layout.model, layout.model.steps_per_day
     steering = control or Control(Interventions(model, []))
@@ -72,16 +74,20 @@ def simulate(
         if account:
             notes = account(notes, memory, day)
 
-        def one_step(carry: tuple[Any, Value], _: None) -> tuple[tuple[Any, Value], None]:
-            state, done = carry
+        def one_step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+            state, done, seen = carry
             step = Step(day, done, day + done / per_day, key, steering, memory, parameters)
-            return (system.step(state, step), done + 1), None
+            if glance and per_day > 1:
+                view = system.view(state, step.changed(step.t), step.t)
+                seen = _floats(glance(seen, functools.partial(read_output, layout, view), step.t))
+            return (system.step(state, step), done + 1, seen), None
 
-        morning = system.new_day(state), 0.0
+        morning = system.new_day(state), 0.0, notes if glance else None
         if per_day == 1:
-            (state, _), _ = one_step(morning, None)
+            (state, _, seen), _ = one_step(morning, None)
         else:
-            (state, _), _ = jax.lax.scan(one_step, _floats(morning), length=per_day)
+            (state, _, seen), _ = jax.lax.scan(one_step, _floats(morning), length=per_day)
+        notes = seen if glance else notes
         return _floats((after_events(state, memory, day + 1), memory, notes, day + 1)), _floats(row)
 
     def one_period(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:

@@ -20,17 +20,24 @@ def allocate(
     Strata of equal priority share what is free in proportion to their need.
     """
     order, xp = capacity.order, library(*beds.values(), *patients.values())
-    axis = list(model.strata).index(order.ranked) if order.ranked else 0
-    free = {pool: xp.reshape(size, ()) for pool, size in beds.items()}
+    axis = model.axis_of(order.ranked) if order.ranked else 0
+    strata = tuple(range(-len(model.shape), 0))
+    # The self-check's trial states have further axes before the strata.
+    batched = any(np.ndim(x) > len(strata) for x in (*beds.values(), *patients.values()))
+
+    def total(people: Value) -> Value:
+        return xp.sum(people, strata, keepdims=True) if batched else xp.sum(people)
+
+    free = {pool: size if batched else xp.reshape(size, ()) for pool, size in beds.items()}
     parts: dict[str, dict[int, Value]] = {name: {} for name in capacity.care_names}
     for rank in _ranks(model, order):
-        part = (*[slice(None)] * axis, slice(rank, rank + 1)) if order.ranked else ()
+        part = (..., slice(rank, rank + 1), *[slice(None)] * (-1 - axis)) if order.ranked else ()
         waiting = {who: people[part] for who, people in patients.items()}
         for who, pool in capacity.claims:
-            need = xp.sum(waiting[who])
+            need = total(waiting[who])
             given = at_most(need, free[pool])
             free[pool] = free[pool] - given
-            if np.size(waiting[who]) == 1:
+            if np.size(waiting[who]) == 1 and not batched:
                 admitted = xp.reshape(given, np.shape(waiting[who]))
             else:
                 admitted = waiting[who] * divide(given, need)
@@ -44,7 +51,7 @@ def allocate(
         for name, part in parts.items()
     }
     for pool, size in beds.items():
-        used = add(xp.sum(care[care_name(who, p)]) for who, p in capacity.claims if p == pool)
+        used = add(total(care[care_name(who, p)]) for who, p in capacity.claims if p == pool)
         care[occupancy_name(pool)] = at_most(used, size)  # Rounding must not show a pool overfull.
     return care
 

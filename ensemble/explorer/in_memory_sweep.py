@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 
 from ensemble.execution.cores import usable_cores
-from ensemble.execution.self_check import Checked
 from ensemble.execution.simulator import Simulator
 from ensemble.explorer.kernels import PrecompiledKernels
 from ensemble.results import bands
 from ensemble.results.cautions import Cautions, headline_metrics
 from ensemble.results.measurement import DIED_OUT_METRIC, FINITE_CHECK, FIRST_METRIC, columns_of
+from ensemble.self_check.check import Checked
 from ensemble.study.draws import Draws
 from ensemble.study.study import fingerprint
 from ensemble.sweep import datasets

@@ -9,10 +9,12 @@ import numpy as np
 from ensemble.dynamics.scope import Layout
 from ensemble.dynamics.switches import MOST_SPLITS
 from ensemble.errors import InputError
-from ensemble.execution.self_check import Checked, Compiled, check
 from ensemble.execution.simulator import Compute, Simulator
 from ensemble.results.accuracy import finer_steps, triggering
 from ensemble.results.measurement import Measurement, Variable, measures_of
+from ensemble.self_check.check import Checked, check
+from ensemble.self_check.ledger import watched_by_ledger
+from ensemble.self_check.reruns import Compiled, Watched
 from ensemble.study.binding import Binding
 from ensemble.study.probing import telling_draws, with_steps
 from ensemble.study.study import Study, fingerprint
@@ -22,6 +24,7 @@ from ensemble.sweep.monte_carlo import series_to_check
 MAX_STEP_DIVISOR, MAX_DELAY_FACTOR = 8, 4
 # Contacts that depend on the population may be this far from those that were compiled in.
 _CONTACT_TOLERANCE = 1e-5
+_MOST_TWINS = 32
 _RESTART_HINT = "Write the value in the study file, and start the page again."
 
 
@@ -39,7 +42,8 @@ class PrecompiledKernels:
         self._signature, self.measures = KernelSignature(study, free), measures_of(study)
         self._series = series_to_check(study, self.measures)
         self._compiled: dict[tuple[int, str], list[tuple[Layout, Simulator]]] = {}
-        self._may_compile = True
+        self._twins: dict[str, Simulator] = {}
+        self._may_compile = self._may_be_misbuilt = True
         self._precisions = ["float64"] if study.layout.stochastic else ["float32", "float64"]
         self._steps = [study.model.steps_per_day]
         self._compile_ahead()
@@ -80,10 +84,43 @@ class PrecompiledKernels:
             )
         study = study if steps == needed else with_steps(study, steps)
         compute = Compute("auto", self._precisions[0], "cpu")
-        return check(study, compute, self._series, may_widen=True, kernel_for=self._for_check)
+        checked = check(
+            study,
+            compute,
+            self._series,
+            may_widen=True,
+            kernel_for=lambda variant, _, settings, __: self.kernel(variant, settings.precision),
+            twin_kernel_for=self._twin_kernel,
+            # No slider changes a model's structure, but it can change a warning's figures.
+            structure=self._may_be_misbuilt,
+        )
+        self._may_be_misbuilt = checked.is_misbuilt
+        return checked
 
-    def _for_check(self, study: Study, series: Sequence[Variable], compute: Compute) -> Compiled:
-        return self.kernel(study, compute.precision)
+    def _twin_kernel(
+        self, twin: Study, series: Sequence[Variable], compute: Compute, watched: Watched
+    ) -> Compiled:
+        """Compiled when first needed, which may be during a move that makes a line suspect."""
+        measurement, layout, model = (
+            Measurement(twin, [], series, self._free, watched),
+            twin.layout,
+            twin.model,
+        )
+        key = fingerprint(
+            KernelSignature(twin, self._free).exact,
+            [dict(layout.stages), layout.stochastic, layout.switches_between_steps],
+            [
+                model.integrator,
+                model.steps_per_day,
+                [(d.kind, d.start) for d in model.dwells.values()],
+            ],
+            [twin.record_every_days, series, watched],
+        )
+        simulator = self._twins.pop(key, None) or Simulator(
+            measurement.program(compute.dtype), compute
+        )
+        self._twins = dict(list(self._twins.items())[-_MOST_TWINS:]) | {key: simulator}
+        return measurement, simulator
 
     def kernel(self, study: Study, precision: str) -> Compiled:
         """Return a measurement and a simulator that can run the study.
@@ -110,7 +147,7 @@ class PrecompiledKernels:
             raise InputError(
                 "this switches within a step, which the page cannot follow", _RESTART_HINT
             )
-        return self._measurement(replace(study, layout=layout)), simulator
+        return self._measurement(replace(study, layout=layout), precision), simulator
 
     def _layouts(self, study: Study) -> list[Layout]:
         own, stages = study.layout, dict(study.layout.stages)
@@ -124,12 +161,17 @@ class PrecompiledKernels:
         # Spare stages change which random numbers are used.
         return [own, roomy] if own.stochastic and stages != own.stages else [roomy]
 
-    def _measurement(self, study: Study) -> Measurement:
+    def _measurement(self, study: Study, precision: str) -> Measurement:
         series = [*self._series, *triggering(study)]
-        return Measurement(study, self.measures.metrics, series, self._free)
+        is_rerun = precision == "float64" and not study.layout.stochastic
+        watched = watched_by_ledger(study, series) if is_rerun else ()
+        return Measurement(study, self.measures.metrics, series, self._free, watched)
 
     def _compile(self, study: Study, precision: str) -> Simulator:
-        measurement, compute = self._measurement(study), Compute("auto", precision, "cpu")
+        measurement, compute = (
+            self._measurement(study, precision),
+            Compute("auto", precision, "cpu"),
+        )
         simulator = Simulator(measurement.program(compute.dtype), compute)
         drawn, count = telling_draws(study, 4)
         simulator.run(measurement.inputs(0, drawn, np.zeros(count)), keep=True)
@@ -145,7 +187,7 @@ class KernelSignature:
     def __init__(self, study: Study, free: Collection[str]) -> None:
         model = study.model
         self._matrices = [matrix for contacts in model.contacts for matrix in contacts.matrices]
-        self._exact = fingerprint(
+        self.exact = fingerprint(
             model.data,
             model.strata,
             [expression.tree for expression in model.expressions()],
@@ -156,7 +198,7 @@ class KernelSignature:
         )
 
     def matches(self, compiled: "KernelSignature") -> bool:
-        return self._exact == compiled._exact and all(
+        return self.exact == compiled.exact and all(
             np.allclose(own, other, rtol=_CONTACT_TOLERANCE, atol=0)
             for own, other in zip(self._matrices, compiled._matrices, strict=True)
         )

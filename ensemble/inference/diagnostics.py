@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -17,12 +18,15 @@ from ensemble.language.expressions import Expression
 from ensemble.language.model import care_name, occupancy_name
 from ensemble.results.cautions import CAPPED, capped_rates, unseen_jumps
 from ensemble.results.summary import INTERVAL
+from ensemble.self_check.check import review
+from ensemble.self_check.reruns import TrialDraws
 from ensemble.study.probing import daily_values
 from ensemble.study.series_placing import placed
 from ensemble.study.study import Study
 
 MAX_R_HAT = 1.01
 MIN_ESS_PER_CHAIN = 100
+_REVIEWED_DRAWS = 32
 _REGIONS_NAMED = 5
 
 
@@ -98,6 +102,22 @@ def sampling_warnings(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
             f"{divergent.sum():,} draws diverged{in_regions(names[divergent > 0])}: the sampler "
             "may have missed part of the posterior. Narrower priors often help."
         )
+
+
+def model_warnings(study: Study, request: FitRequest, region: Region, fit: RegionFit) -> list[str]:
+    """Runs the self-check's twins and ledger on a few of one region's posterior draws."""
+    baseline, draws = study.scenarios[0], request.chains * request.draws_a_chain
+    rows = np.linspace(0, draws - 1, min(draws, _REVIEWED_DRAWS)).astype(int)
+    values = {u.name: np.ravel(fit.posterior[u.name])[rows] for u in baseline.unknowns}
+    constants = {n: np.full_like(baseline.parameters[n], x) for n, x in region.constants.items()}
+    fitted = replace(
+        study,
+        scenarios=(replace(baseline, parameters={**baseline.parameters, **constants}),),
+        days=max(1, region.last_day + request.days_ahead),
+        record_every_days=1,
+    )
+    outputs = [*request.outputs, *study.outputs]
+    return review(placed(fitted, placing_of(study, region)), outputs, TrialDraws(values, len(rows)))
 
 
 def numerical_warnings(

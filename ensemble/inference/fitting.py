@@ -88,6 +88,7 @@ def fit_regions(
     )
     warnings = [
         *study.warnings,
+        *diagnostics.model_warnings(study, request, fitted[0], results[0]),
         *posterior.observables.warnings(),
         *diagnostics.data_warnings(study, request, regions),
         *timing_warnings(study, request, tried),

@@ -46,6 +46,11 @@ class FitRequest:
     hub_tasks: HubTasks | None = None
 
     @property
+    def outputs(self) -> list[str]:
+        """The model's outputs that the data observe."""
+        return [entry.output for entry in self.section.observe.values()]
+
+    @property
     def days_ahead(self) -> int:
         forecast = self.section.forecast
         return 0 if forecast is None else forecast.days or 7 * (forecast.weeks or 0)

@@ -62,6 +62,7 @@ def check_model(model: Model) -> Names:
     _check_capacity(model)
     _check_names(model)
     check_flows(model)
+    _check_populations(model)
     names = Names(model)
     _check_dependencies(model, names)
     check_flows_read(model, names)
@@ -110,6 +111,19 @@ def _check_names(model: Model) -> None:
         section_of[name] = section
 
 
+def _check_populations(model: Model) -> None:
+    seen: set[str] = set()
+    for population, compartments in model.populations.items():
+        place = model.place / "populations" / population
+        if not compartments:
+            raise place.error(f'the population "{population}" is empty', "List its compartments.")
+        for name in compartments:
+            check_known(name, model.compartments, "compartment", place)
+            if name in seen:
+                raise place.error(f'"{name}" is listed twice', "Put it in one population.")
+            seen.add(name)
+
+
 def _check_capacity(model: Model) -> None:
     capacity, place = model.capacity, model.capacity.place
     if NO_CARE in capacity.pools:
@@ -137,7 +151,7 @@ def _check_dependencies(model: Model, names: Names) -> None:
     for expression in shaping:
         refuse(
             expression,
-            _mean_stays_in(expression, names),
+            [n for n in names.reached_from([expression]) if n.startswith("mean_days(")],
             "An order or a queue cannot be computed from another dwell time.",
         )
     for pool, size in model.capacity.pools.items():
@@ -194,12 +208,3 @@ def _check_shared_counters(model: Model, names: Names) -> None:
                     f'"{expression.text}" differs by {key}, but those strata share "{name}"',
                     f'Add up its parts with total(x) or total(x, {key}), or list {key} under "by".',
                 )
-
-
-def _mean_stays_in(expression: Expression, names: Names) -> set[str]:
-    reached, waiting = set(), list(expression.names)
-    while waiting:
-        if (name := waiting.pop()) not in reached:
-            reached.add(name)
-            waiting += names.needs.get(name, [])
-    return {name for name in reached if name.startswith("mean_days(")}

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 from ensemble.errors import InputError, shorten, suggest
@@ -38,10 +38,12 @@ FUNCTIONS = {
 
 @dataclass(frozen=True)
 class Call:
-    """An operator or a function. `over` is the stratification that `total` sums, if only one.
+    """An operator or a function, applied to its arguments.
 
+    `over` is the stratification that `total` sums, if only one. For `mix` and `dominant` it is one
+    whose contact matrix they leave out.
     `labels` is the text in the brackets of a `pick`, as in I[young], or the stratifications of
-    `same`.
+    `same`. For `mix` and `dominant` it names the strata's sizes, if not `stratum_size`.
     """
 
     function: str
@@ -71,8 +73,26 @@ class Expression:
     def names(self) -> frozenset[str]:
         """The names that it reads, with `N` for the functions that read the population."""
         parts = list(self.parts())
-        mixes = any(isinstance(p, Call) and p.function in ("mix", "dominant") for p in parts)
-        return frozenset([*(part for part in parts if isinstance(part, str)), *["N"] * mixes])
+        mixing = [p for p in parts if isinstance(p, Call) and p.function in ("mix", "dominant")]
+        sizes = [p.labels[0] if p.function == "mix" and p.labels else "N" for p in mixing]
+        return frozenset([*(part for part in parts if isinstance(part, str)), *sizes])
+
+
+def call(function: str, *arguments: Tree, over: str | None = None) -> Call:
+    return Call(function, arguments, over)
+
+
+def sum_of(terms: Iterable[Tree]) -> Tree:
+    return functools.reduce(lambda left, right: call("+", left, right), terms)
+
+
+def product_of(factors: Iterable[tuple[Tree, bool]]) -> Tree:
+    """Each factor comes with whether it divides."""
+    product: Tree = 1.0
+    for factor, divides in sorted(factors, key=lambda pair: pair[1]):
+        is_first = product == 1.0 and not divides
+        product = factor if is_first else call("/" if divides else "*", product, factor)
+    return product
 
 
 def mapped(tree: Tree, change: Callable[[Call], Tree]) -> Tree:
@@ -80,6 +100,27 @@ def mapped(tree: Tree, change: Callable[[Call], Tree]) -> Tree:
     if not isinstance(tree, Call):
         return tree
     return change(replace(tree, arguments=tuple(mapped(x, change) for x in tree.arguments)))
+
+
+def written(tree: Tree, weakest: int = 0) -> str:
+    """A tree as text. It gets brackets if its operator binds less tightly than `weakest`."""
+    if not isinstance(tree, Call):
+        return tree if isinstance(tree, str) else f"{tree:.10g}"
+    name, first, binding = tree.function, tree.arguments[0], _BINDING.get(tree.function, 0)
+    if binding:
+        left, right = binding + (name in ("^", *COMPARISONS)), binding + (name != "^")
+        text = f"{written(first, left)} {name} {written(tree.arguments[1], right)}"
+    elif name in ("negate", "not"):
+        sign, binding = ("-", _UNARY_BINDING) if name == "negate" else ("not ", _NOT_BINDING)
+        text = sign + written(first, binding)
+    elif name in ("pick", "among"):
+        return f"{tree.over or written(first, MAX_DEPTH)}[{', '.join(tree.labels)}]"
+    elif name in ("mix", "dominant"):
+        return f"{name}({written(first)})"
+    else:
+        inside = tree.labels or [*map(written, tree.arguments), *filter(None, [tree.over])]
+        return f"{name}({', '.join(inside)})"
+    return f"({text})" if binding < weakest else text
 
 
 def mean_days_name(compartment: str) -> str:

@@ -11,7 +11,7 @@ from ensemble.inputs.place import Place
 from ensemble.inputs.tables.matrices import read_matrix
 from ensemble.inputs.text import beside
 from ensemble.language import schema
-from ensemble.language.expressions import Call, Expression, parse_expression
+from ensemble.language.expressions import Call, Expression, Tree, call, parse_expression
 from ensemble.language.model import Flow, Move, Order, Schedule, Strata, Supply
 from ensemble.language.values import number_at
 
@@ -27,9 +27,36 @@ def read_order(raw: Mapping[str, Sequence[str]], place: Place) -> Order:
     return Order()
 
 
+def can_be_signed(flow: Flow) -> bool:
+    return not (flow.ends_dwell or flow.move or flow.supply or flow.schedule)
+
+
+def both_ways(flow: Flow) -> tuple[Flow, Flow]:
+    """A signed flow as two: its positive part forwards, and its negative part backwards."""
+    size = flow.size
+    assert size
+    forward = replace(size, tree=call("max", size.tree, 0.0))
+    back: Tree = call("max", call("negate", size.tree), 0.0)
+    if flow.rate:
+        back = call("*", back, str(flow.source))
+    return (
+        replace(flow, rate=forward) if flow.rate else replace(flow, asked=forward),
+        replace(
+            flow,
+            source=flow.target,
+            target=flow.source,
+            place=flow.place / "signed",
+            rate=None,
+            asked=replace(size, tree=back),
+            backward=True,
+        ),
+    )
+
+
 class FlowReader:
     def __init__(self, file: schema.ModelFile, strata: Strata, folder: Path) -> None:
         self._compartments, self._strata, self._folder = list(file.compartments), strata, folder
+        self._people = next(iter(file.populations.values()), self._compartments)
 
     def flows(self, entry: schema.FlowEntry, place: Place) -> Iterator[Flow]:
         def given(key: str) -> Expression | None:
@@ -62,7 +89,13 @@ class FlowReader:
             flow = replace(flow, rate=parse_expression(1, place))
         elif flow.ends_dwell and flow.only:
             flow = replace(flow, shares={None: parse_expression(1, place)})
-        return self._for_each_source(flow, entry.source)
+        if entry.signed and not can_be_signed(flow):
+            raise (place / "signed").error(
+                '"signed" applies to a rate or people_per_day, without "move"',
+                "Write a flow for each direction, with max(0, ...) around its size.",
+            )
+        flows = self._for_each_source(flow, entry.source)
+        return (half for one in flows for half in both_ways(one)) if entry.signed else flows
 
     def events(self, entry: schema.EventEntry, place: Place) -> Iterator[Flow]:
         flow = self._bare(entry, place)
@@ -83,7 +116,7 @@ class FlowReader:
             yield flow
             return
         if sources == ["all"] and "all" not in self._compartments:
-            sources = [name for name in self._compartments if name != flow.target or flow.move]
+            sources = [name for name in self._people if name != flow.target or flow.move]
         if not sources or len(set(sources)) < len(sources):
             raise (flow.place / "from").error('"from" needs compartments, each named once')
         for source in sources:

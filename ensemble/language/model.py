@@ -39,6 +39,8 @@ class Dwell:
     arguments: Mapping[str, Expression]
     place: Place
     longest: int | None = None
+    #: Where in a chain the people of day 0 are: "fresh" in its first stage, or else spread evenly.
+    start: str | None = None
 
     @property
     def shaping(self) -> list[Expression]:
@@ -114,6 +116,8 @@ class Flow:
     move: Move | None = None
     supply: Supply | None = None
     schedule: Schedule | None = None
+    #: Whether this is the backward half of a signed flow, which counts against its name.
+    backward: bool = False
 
     @property
     def ends_dwell(self) -> bool:
@@ -128,6 +132,11 @@ class Flow:
     def expressions(self) -> list[Expression]:
         limits = [self.supply.coverage, self.supply.covered] if self.supply else []
         return [e for e in (self.rate, self.asked, *self.shares.values(), *limits) if e]
+
+    @property
+    def size(self) -> Expression | None:
+        """Its rate or its people a day. An exit at the end of a dwell time has neither."""
+        return self.rate or self.asked
 
     @property
     def timing(self) -> list[Expression]:
@@ -213,6 +222,8 @@ class Model:
     steps_per_day: int = 1
     strata: Strata = field(default_factory=dict)
     compartments: Mapping[str, Compartment] = field(default_factory=dict)
+    #: Groups of compartments, such as hosts and vectors. The first holds the people.
+    populations: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     flows: tuple[Flow, ...] = ()
     events: tuple[Flow, ...] = ()
     counters: Mapping[str, Counter] = field(default_factory=dict)
@@ -238,9 +249,21 @@ class Model:
         return list(self.strata).index(stratification) - len(self.strata)
 
     @property
+    def people(self) -> tuple[str, ...]:
+        """The compartments that `N` and `stratum_size` count."""
+        return next(iter(self.populations.values()), tuple(self.compartments))
+
+    def population_of(self, compartment: str | None) -> str | None:
+        return next((n for n, own in self.populations.items() if compartment in own), None)
+
+    @property
     def closed(self) -> bool:
         """Whether nobody enters, leaves or moves, so that no stratum's size ever changes."""
-        return all(flow.source and flow.target and not flow.move for flow in self.movements)
+        people = self.people
+        return not any(
+            (flow.source in people) != (flow.target in people) or flow.move
+            for flow in self.movements
+        )
 
     @property
     def movements(self) -> tuple[Flow, ...]:
@@ -296,10 +319,17 @@ class Model:
 
     def rewritten(self, change: Callable[[Tree], Tree]) -> "Model":
         """With the tree of every expression changed."""
+        return self._mapped(lambda e: replace(e, tree=change(e.tree)))
 
+    def with_tree(self, expression: Expression, tree: Tree) -> "Model":
+        """With another tree for the expression at this one's place in the file."""
+        new = replace(expression, tree=tree)
+        return self._mapped(lambda e: new if e == expression and e.place == new.place else e)
+
+    def _mapped(self, change: Callable[[Expression], Expression]) -> "Model":
         def within(part: Any) -> Any:
             if isinstance(part, Expression):
-                return replace(part, tree=change(part.tree))
+                return change(part)
             if isinstance(part, dict):
                 return {key: within(value) for key, value in part.items()}
             if isinstance(part, tuple):

@@ -12,6 +12,7 @@ from ensemble.language.model import Model
 from ensemble.language.values import Cell
 
 POPULATION = frozenset({"N", "stratum_size"})
+FIRST_SIZES = "stratum_size on day 0"
 BUILT_IN = POPULATION | {"t"}
 
 
@@ -81,6 +82,16 @@ class Names:
         """The parameters, stocks, flows and built-in names that these are computed from."""
         return frozenset().union(*(self._roots[name] for name in names))
 
+    def reached_from(self, expressions: Iterable[Expression]) -> list[str]:
+        """Every name that these read, directly or through definitions, the nearest first."""
+        found = list(dict.fromkeys(name for e in expressions for name in sorted(e.names)))
+        seen = set(found)
+        for name in found:
+            new = [need for need in self.needs.get(name, []) if need not in seen]
+            found += new
+            seen.update(new)
+        return found
+
     def roots_of(self, expressions: Iterable[Expression]) -> frozenset[str]:
         return self.roots(name for expression in expressions for name in expression.names)
 
@@ -93,7 +104,7 @@ class Names:
                 return everything - {tree.over} - self.picked_in(tree) if tree.over else frozenset()
             case "mix":
                 weighted = map(self.strata_of, tree.arguments[1:])
-                return frozenset(matrix.over for matrix in contacts).union(*weighted)
+                return (frozenset(c.over for c in contacts) - {tree.over}).union(*weighted)
             case "pick":
                 return self.strata_of(tree.arguments[0]).difference(self._cell(tree))
             case "among":

@@ -94,6 +94,7 @@ def build_model(data: Any, place: Place, name: str, folder: Path) -> Model:
             )
             for key, entry in file.compartments.items()
         },
+        populations={key: tuple(own) for key, own in file.populations.items()},
         flows=_limited(
             (f for i, e in enumerate(file.flows) for f in reader.flows(e, place / "flows" / i)),
             place / "flows",
@@ -156,16 +157,18 @@ def build_parameter(
 
 
 def build_dwell(raw: Any, place: Place, replaced: Dwell | None = None) -> Dwell | None:
-    """An order given alone keeps the mean of the dwell time that it replaces."""
+    """An order or a start given alone keeps the mean of the dwell time that it replaces."""
     if raw is None:
         return None
     entry = validate(schema.DwellEntry, raw if isinstance(raw, dict) else {"mean": raw}, place)
     given = entry.model_dump(exclude_none=True, exclude={"longest"})
-    kinds = {"erlang" if key in ("mean", "order") else key for key in given}
+    kinds = {"erlang" if key in ("mean", "order", "start") else key for key in given}
+    start = given.pop("start", replaced and replaced.start)
     if len(kinds) != 1:
         raise place.error(
             "a dwell time needs exactly one kind",
-            "Give mean (with an order, if you like), fixed, uniform, gamma, lognormal or table.",
+            "Give mean (with an order and a start, if you like), fixed, uniform, gamma, lognormal "
+            "or table.",
         )
     kind: Any = kinds.pop()
     inside = place if kind in ("erlang", "fixed") else place / kind
@@ -179,12 +182,14 @@ def build_dwell(raw: Any, place: Place, replaced: Dwell | None = None) -> Dwell 
     if kind == "erlang":
         if entry.longest:
             raise (place / "longest").error('"longest" applies only to a queue', "Remove it.")
+        if not arguments and replaced and replaced.kind == "erlang":
+            arguments = dict(replaced.arguments)
         if "mean" not in arguments and replaced and "mean" in replaced.arguments:
             arguments["mean"] = replaced.arguments["mean"]
         if "mean" not in arguments:
             raise place.error("this dwell time lacks a mean", "Write {mean: 5, order: 3}.")
         arguments.setdefault("order", parse_expression(1, place))
-    return Dwell(kind, arguments, place, entry.longest)
+    return Dwell(kind, arguments, place, entry.longest, start)
 
 
 def _table_days(keys: Sequence[str], place: Place) -> list[str]:

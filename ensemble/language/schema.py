@@ -54,6 +54,7 @@ class DwellEntry(Strict):
     lognormal: MeanAndSd | None = None
     table: dict[Text, Formula] | None = None
     longest: Days | None = None
+    start: Literal["spread", "fresh"] | None = None
 
 
 class CompartmentEntry(Strict):
@@ -81,6 +82,7 @@ class FlowEntry(_Movement):
     rate: Formula = None
     people_per_day: Formula = None
     limit: Literal["hard", "fuzzy"] | None = None
+    signed: Flag = False
     share: Any = None
     supply: Formula = None
     order: dict[Text, Names] = Field(default_factory=dict)
@@ -116,6 +118,7 @@ class ModelFile(Strict):
         default_factory=dict
     )
     compartments: dict[Text, Annotated[CompartmentEntry, short_for("initial")]]
+    populations: dict[Text, Names] = Field(default_factory=dict)
     flows: list[FlowEntry]
     events: list[EventEntry] = Field(default_factory=list)
     capacity: CapacityEntry | None = None

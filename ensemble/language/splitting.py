@@ -5,6 +5,7 @@ is a number, a draw, a scenario's or an intervention's.
 """
 
 import functools
+import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from ensemble.language.expressions import COMPARISONS, Call, Expression, Tree
 from ensemble.language.model import Flow, Model
 from ensemble.language.names import Names
 
-_OVER_STRATA = ("total", "mix", "dominant", "spread", "pick")
+OVER_STRATA = ("total", "mix", "dominant", "spread", "pick")
 
 
 def shares_name(amount: str) -> str:
@@ -24,12 +25,26 @@ def part_name(amount: str) -> str:
     return f"part({amount})"
 
 
+def is_part(name: str) -> bool:
+    return name.startswith("part(")
+
+
+def as_written(tree: Tree) -> Tree:
+    """With the model file's own names in place of those that splitting made, for a message."""
+    if isinstance(tree, Call):
+        return replace(tree, arguments=tuple(map(as_written, tree.arguments)))
+    if isinstance(tree, str):
+        return re.sub(r"^(?:part|unsplit)\((.*)\)$", r"\1", tree.partition(" in flow ")[0])
+    return tree
+
+
 def population_parameter(model: Model, names: Names) -> str | None:
     """The one called so, or else the largest number of people that the model starts from."""
-    starting = names.roots_of(c.initial for c in model.compartments.values())
+    initials = [model.compartments[name].initial for name in model.people]
+    starting = names.roots_of(initials)
     if "population" in starting:
         return "population"
-    parts = [part for c in model.compartments.values() for part in c.initial.parts()]
+    parts = [part for initial in initials for part in initial.parts()]
     written = max((part for part in parts if isinstance(part, float)), default=0)
     sizes = {
         name: size
@@ -63,7 +78,7 @@ def _spread_within_only(model: Model) -> Model:
             if tree.function == "spread":
                 weights = functools.reduce(lambda a, b: Call("*", (a, b)), masks, tree.arguments[1])
                 return replace(tree, arguments=(tree.arguments[0], weights))
-            if tree.function in _OVER_STRATA:
+            if tree.function in OVER_STRATA:
                 return tree
             return replace(tree, arguments=tuple(map(within, tree.arguments)))
 
@@ -182,7 +197,7 @@ class _Splitter:
         if not isinstance(tree, Call):
             derived = tree in self._model.derived and self._reads_split(str(tree))
             return f"unsplit({tree})" if derived else tree
-        if tree.function in _OVER_STRATA:
+        if tree.function in OVER_STRATA:
             return self._parts(tree)
         return replace(tree, arguments=tuple(map(self._unsplit, tree.arguments)))
 
@@ -190,7 +205,7 @@ class _Splitter:
         """With each amount standing for that of all strata."""
         if tree in self._model.amounts and self._names.strata_of(tree):
             return Call("total", (self._parts(tree),))
-        if isinstance(tree, Call) and tree.function not in _OVER_STRATA:
+        if isinstance(tree, Call) and tree.function not in OVER_STRATA:
             return replace(tree, arguments=tuple(map(self._whole, tree.arguments)))
         return self._unsplit(tree)
 

@@ -24,6 +24,15 @@ def _running(model: Model) -> list[Expression]:
     return found
 
 
+def acting_names(model: Model, names: Names, expressions: Iterable[Expression]) -> set[str]:
+    """Every name that these depend on, also by way of counters."""
+    found: set[str] = set()
+    while new := set(names.reached_from(expressions)) - found:
+        found |= new
+        expressions = [model.counters[name].change for name in new & model.counters.keys()]
+    return found
+
+
 def _calls(expressions: Iterable[Expression]) -> Iterator[tuple[Call, Expression]]:
     for expression in expressions:
         yield from ((part, expression) for part in expression.parts() if isinstance(part, Call))

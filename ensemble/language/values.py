@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
+from pathlib import PurePath
 from typing import Any
 
 from ensemble.errors import suggest
@@ -15,6 +16,14 @@ Cell = dict[str, int]
 def check_known(name: str, known: Collection[str], what: str, place: Place) -> None:
     if name not in known:
         raise place.error(f'unknown {what} "{name}"', suggest(name, known))
+
+
+def warning_at(place: Place, text: str) -> str:
+    """A warning that begins with its file and line. The folder is left out of a report."""
+    location = place.location
+    if not location.line:
+        return f"{location.file}: {text}"
+    return f"{PurePath(location.file).name}:{location.line}: {text}"
 
 
 def number_at(raw: object, place: Place) -> float:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.dynamics.interventions import InterventionTemplate
 from ensemble.results.cautions import CAPPED
-from ensemble.results.measurement import Variable
+from ensemble.results.measurement import Variable, of_output
 from ensemble.study.probing import finest_steps, stratum_sizes
 from ensemble.study.study import Study, Unknown
 
@@ -29,6 +30,8 @@ class Error(NamedTuple):
 
     size: float = 0.0
     output: str = ""
+    #: Where it is, as (scenario, draw, recorded day, ...).
+    at: tuple[int, ...] = ()
 
     def __str__(self) -> str:
         how = f"by up to {100 * self.size:.2g}%" if self.size < 1 else "altogether"
@@ -36,30 +39,43 @@ class Error(NamedTuple):
 
 
 def triggering(study: Study) -> list[Variable]:
-    outputs = dict.fromkeys(template.trigger for template in study.templates if template.trigger)
-    return [Variable(_trigger_name(output), output) for output in outputs]
+    """The series that the study's triggers watch."""
+    watched = (
+        of_output(study, _trigger_name(template), template.trigger, template.local)
+        for template in study.templates
+        if template.trigger
+    )
+    return list(dict.fromkeys(watched))
 
 
-def _trigger_name(output: str) -> str:
-    return f"{output}, the trigger,"
+def _trigger_name(template: InterventionTemplate) -> str:
+    local = " and ".join(template.local)
+    return f"{template.trigger}, the trigger{f' by {local}' * bool(local)},"
 
 
 class Yardstick:
-    """`drawn` has the values of the unknowns in each draw. The series include `triggering`."""
+    """Measures how far one set of curves is from another.
+
+    With `drawn`, the unknowns' values in each draw, two runs are compared only until a trigger
+    parts them. The series must then include those of `triggering`.
+    """
 
     def __init__(
-        self, study: Study, series: Iterable[Variable], drawn: Mapping[str, np.ndarray]
+        self,
+        study: Study,
+        series: Iterable[Variable],
+        drawn: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self._trigger_levels = [
             (
                 i,
-                _trigger_name(template.trigger),
-                drawn[x.name][:, None] if isinstance(x, Unknown) else x,
+                _trigger_name(template),
+                drawn[x.name][:, None, None] if isinstance(x, Unknown) else x,
             )
             for i, scenario in enumerate(study.scenarios)
             for template, numbers in zip(study.templates, scenario.interventions, strict=True)
             for x in (numbers["above"], numbers["off_below"])
-            if template.trigger
+            if template.trigger and drawn is not None
         ]
         self._kinds = {v.name: study.layout.names.kind_of(v.source) for v in series}
         self._people = float(np.nan_to_num(stratum_sizes(study).sum(), posinf=0))
@@ -80,9 +96,11 @@ class Yardstick:
                 scale = np.where(change > _ROUNDING * scale, np.minimum(change, scale), scale)
             scale = np.maximum(scale, _FAINT * scale.max(1, keepdims=True))
             compared = good & ~parted.reshape(parted.shape + (1,) * (good.ndim - 3))
-            gap = np.where(compared, np.abs(found[name] - truth), 0.0).max(2)
-            share = np.where(gap == 0, 0.0, gap / np.maximum(scale, self.least(name)))
-            errors.append(Error(float(np.where(np.isnan(share), np.inf, share).max()), name))
+            gap = np.where(compared, np.abs(found[name] - truth), 0.0)
+            share = np.where(gap == 0, 0.0, gap / np.maximum(scale, self.least(name))[:, :, None])
+            share[np.isnan(share)] = np.inf
+            at = tuple(map(int, np.unravel_index(share.argmax(), share.shape)))
+            errors.append(Error(float(share[at]), name, at))
         return max(errors)
 
     def _parted(self, found: Curves, exact: Curves) -> np.ndarray:
@@ -93,8 +111,8 @@ class Yardstick:
         """
         differ = np.zeros(next(iter(exact.values())).shape[:3], bool)
         for scenario, name, level in self._trigger_levels:
-            sides = (found[name][scenario] - level) * (exact[name][scenario] - level)
-            differ[scenario, :, 1:] |= sides[:, :-1] < 0
+            one, other = (x[name][scenario].reshape(*differ.shape[1:], -1) for x in (found, exact))
+            differ[scenario, :, 1:] |= ((one - level) * (other - level) < 0).any(2)[:, :-1]
         return np.logical_or.accumulate(differ, 2)
 
     def of_step(self, found: Curves, halved: Curves, peak_outflow: np.ndarray) -> Error:

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from ensemble.dynamics.arithmetic import FUNCTIONS, Value, add, at_least_zero, a
 from ensemble.dynamics.chance import Key
 from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
+from ensemble.language.expressions import Expression
 from ensemble.language.outbreak import DIED_OUT, UNDECIDED
-from ensemble.results.peaks import higher, no_peak, peak_day
+from ensemble.results.peaks import Peak, higher, no_peak, peak_day
 from ensemble.study.binding import Binding
 from ensemble.study.description import accumulates
 from ensemble.study.study import Study
@@ -43,7 +44,7 @@ class Variable:
         return math.prod(self.shape)
 
 
-def _of_output(study: Study, name: str, output: str, by: Collection[str]) -> Variable:
+def of_output(study: Study, name: str, output: str, by: Collection[str]) -> Variable:
     own, strata = study.layout.names.strata_of(output), study.model.strata
     dims = tuple(key for key in strata if key in own and key in by)
     return Variable(name, output, None, dims, tuple(len(strata[key]) for key in dims))
@@ -67,7 +68,7 @@ def _series(study: Study) -> list[Variable]:
     """An output that keeps its strata comes with its total, whose peak and bands are its own."""
     series = []
     for output in study.outputs:
-        series.append(_of_output(study, output, output, study.by))
+        series.append(of_output(study, output, output, study.by))
         if series[-1].dims:
             series.append(Variable(f"{output}_total", output))
     return series
@@ -110,7 +111,7 @@ def _metrics(study: Study, series: Sequence[Variable]) -> list[Variable]:
 
 def _breakdowns(study: Study) -> list[Variable]:
     """Each output's last value in every stratum."""
-    whole = [_of_output(study, output, output, study.model.strata) for output in study.outputs]
+    whole = [of_output(study, output, output, study.model.strata) for output in study.outputs]
     return [
         Variable(f"{v.name}_final", v.source, "final", v.dims, v.shape) for v in whole if v.dims
     ]
@@ -122,8 +123,32 @@ def columns_of(variables: Sequence[Variable], first: int = 0) -> Iterator[tuple[
         yield variable, slice(first, first := first + variable.size)
 
 
+class _Notes(NamedTuple):
+    """What is carried from day to day to work out the metrics."""
+
+    finite_check: Value
+    peaks: dict[tuple[str, tuple[str, ...]], Peak]
+    crossings: dict[str, dict[str, Value]]
+    #: The flows since the last recorded day.
+    sums: dict[str, Value]
+    #: The days on and the strength of each intervention.
+    used: dict[str, dict[str, Value]]
+    #: For each watched value, its highest on whole days and at any step.
+    highs: list[tuple[Value, Value]]
+
+
+def is_known_between_days(study: Study, watched: str | Expression) -> bool:
+    """False for what reads a named flow, which is a sum over the whole day."""
+    read = watched.names if isinstance(watched, Expression) else [watched]
+    return study.layout.names.roots(read).isdisjoint(study.model.flow_names)
+
+
 class Measurement:
-    """A study's draws as a program: scalars are the check, the peak_outflow, then `metrics`."""
+    """A study's draws as a program for an engine.
+
+    Its scalars are the finite check, the peak outflow and the `metrics`. Then come two for each of
+    the `watched` outputs and expressions: its highest on whole days, and its highest at any step.
+    """
 
     def __init__(
         self,
@@ -131,8 +156,10 @@ class Measurement:
         metrics: Sequence[Variable],
         series: Sequence[Variable],
         free: Collection[str] = (),
+        watched: Sequence[str | Expression] = (),
     ) -> None:
         self.study, self.metrics, self.series = study, list(metrics), list(series)
+        self.watched = list(watched)
         self._labels = sorted({m.source for m in metrics if m.statistic in OF_INTERVENTION})
         self.binding = Binding(study, free, self._labels)
 
@@ -153,10 +180,10 @@ class Measurement:
         parameters, control = self.binding.bind(inputs)
         members = self.binding.members(inputs)
 
-        def account(notes: tuple[Any, ...], memory: Any, day: Value) -> tuple[Any, ...]:
+        def account(notes: _Notes, memory: Any, day: Value) -> _Notes:
             now = parameters | control.before_interventions(parameters, day, None, day)
             used = {}
-            for label, before in notes[-1].items():
+            for label, before in notes.used.items():
                 each = [
                     [
                         jnp.where(counts > 0, x, 0.0)
@@ -169,7 +196,7 @@ class Measurement:
                     "days_on": before["days_on"] + at_most(on, 1.0),
                     "strength": before["strength"] + strength,
                 }
-            return *notes[:-1], used
+            return notes._replace(used=used)
 
         run = simulate(
             study.layout,
@@ -181,9 +208,10 @@ class Measurement:
             key,
             study.record_every_days,
             account if members else None,
+            self._glance if self.watched or study.peaks_every_step else None,
         )
-        check, peaks, crossings, _, used = run.notes
-        _, earlier, *_ = run.notes_before_last
+        check, peaks, crossings, _, used, highs = run.notes
+        earlier = run.notes_before_last.peaks
         values = [check, run.peak_outflow]
         for metric in self.metrics:
             if metric.statistic == "final":
@@ -199,24 +227,41 @@ class Measurement:
                 values.append(jnp.where(total < np.inf, total, jnp.nan))
             else:
                 values.append(_threshold_metric(crossings[metric.source], str(metric.statistic)))
-        return _flattened(values), run.rows
+        return _flattened([*values, *(high for pair in highs for high in pair)]), run.rows
 
-    def _first_notes(self) -> tuple[Any, ...]:
+    def _first_notes(self) -> _Notes:
         peaks = {
             (m.source, m.dims): no_peak(m.shape)
             for m in self.metrics
             if m.statistic in ("peak", "peak_day")
         }
-        unseen = {"first_day": np.inf, "days": 0.0, "stretch": 0.0, "longest": 0.0, "excess": 0.0}
+        unseen: dict[str, Value] = {
+            "first_day": np.inf,
+            "days": 0.0,
+            "stretch": 0.0,
+            "longest": 0.0,
+            "excess": 0.0,
+        }
         crossings = {m.source: unseen for m in self.metrics if m.statistic in OF_THRESHOLD}
         names, several_days = self.study.layout.names, self.study.record_every_days > 1
         added_up = [v for v in self.series if names.kind_of(v.source).timing == "flow"]
         sums = {v.name: np.zeros(v.shape) for v in added_up if several_days}
         used = {label: dict.fromkeys(OF_INTERVENTION, 0.0) for label in self._labels}
-        return 0.0, peaks, crossings, sums, used
+        return _Notes(0.0, peaks, crossings, sums, used, [(-np.inf, -np.inf)] * len(self.watched))
 
-    def _watch(self, notes: tuple[Any, ...], read: Read, day: Value) -> tuple[Any, Value]:
-        check, peaks, crossings, sums, used = notes
+    def _glance(self, notes: _Notes, read: Read, t: Value) -> _Notes:
+        study, peaks = self.study, dict(notes.peaks)
+        for key, before in peaks.items() if study.peaks_every_step else ():
+            if is_known_between_days(study, key[0]):
+                peaks[key] = higher(before, read(*key), t, accumulates(study, key[0]))
+        highs = [
+            (daily, _larger(ever, read(x)) if is_known_between_days(study, x) else ever)
+            for x, (daily, ever) in zip(self.watched, notes.highs, strict=True)
+        ]
+        return notes._replace(peaks=peaks, highs=highs)
+
+    def _watch(self, notes: _Notes, read: Read, day: Value) -> tuple[_Notes, Value]:
+        check, peaks, crossings, sums, used, highs = notes
         thresholds = self.study.thresholds
         watched = {
             v.source for v in [*self.series, *self.metrics] if v.statistic in (None, *OF_OUTPUT)
@@ -240,7 +285,15 @@ class Measurement:
         if sums:
             recorded = FUNCTIONS["mod"](day, np.float64(self.study.record_every_days)) == 0
             sums = {name: jnp.where(recorded, 0.0, row[name]) for name in sums}
-        return (check, peaks, crossings, sums, used), _flattened(list(row.values()))
+        highs = [
+            (_larger(daily, value), _larger(ever, value))
+            for value, (daily, ever) in zip(map(read, self.watched), highs, strict=True)
+        ]
+        return _Notes(check, peaks, crossings, sums, used, highs), _flattened(list(row.values()))
+
+
+def _larger(before: Value, value: Value) -> Value:
+    return jnp.where(before < value, value, before)
 
 
 def _crossed(before: Mapping[str, Value], over: Value, day: Value) -> dict[str, Value]:

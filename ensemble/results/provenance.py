@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ensemble.study.description import describe, population
+from ensemble.study.reproduction import Reproduction, reproduction
 from ensemble.study.study import Study
 from ensemble.version import __version__
 
@@ -23,8 +24,9 @@ def library_versions() -> dict[str, str]:
 def provenance(kind: str, study: Study, warnings: Sequence[str], **facts: Any) -> dict[str, Any]:
     """The root's attributes. Anything nested is JSON text, which netCDF can hold too."""
     # A fit may take each region's population from its data.
-    if kind not in ("fit", "backtest") and (people := population(study)) is not None:
-        facts["population"] = people
+    is_fit = kind in ("fit", "backtest")
+    if not is_fit and (people := population(study)) is not None:
+        facts |= {"population": people, **(reproduction(study) or Reproduction()).facts}
     return {
         "kind": kind,
         "title": study.title or study.name,
@@ -33,7 +35,7 @@ def provenance(kind: str, study: Study, warnings: Sequence[str], **facts: Any) -
         "study": json.dumps(study.data, default=str),
         "model_name": study.model.name,
         "model": json.dumps(study.model.data, default=str),
-        "description": json.dumps(describe(study)),
+        "description": json.dumps(describe(study, is_fit)),
         "seed": study.seed,
         "steps_per_day": study.model.steps_per_day,
         "versions": json.dumps(library_versions()),

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from ensemble.execution.runner import Runner
-from ensemble.execution.self_check import Checked, check
 from ensemble.execution.simulator import (
     Compute,
     EnginesUsed,
@@ -24,6 +23,7 @@ from ensemble.results.cautions import of_reruns, unseen_jumps
 from ensemble.results.measurement import OF_OUTPUT, Variable
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
+from ensemble.self_check.check import Checked, check
 from ensemble.sensitivity_analysis import shapley
 from ensemble.sensitivity_analysis.constant_targets import rounding_is_visible
 from ensemble.sensitivity_analysis.estimation import (

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ensemble.execution.self_check import Checked
 from ensemble.results.accuracy import Curves
 from ensemble.results.measurement import OF_OUTPUT, Variable
+from ensemble.self_check.check import Checked
 
 # Rounding may make up this share of a target's range before float64 is taken.
 _MAX_ROUNDING_SHARE = 0.01

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble.engines.program import Program
-from ensemble.execution.self_check import Checked
 from ensemble.execution.simulator import Simulator
 from ensemble.results.measurement import (
     FINITE_CHECK,
@@ -15,6 +14,7 @@ from ensemble.results.measurement import (
     Measurement,
     Variable,
 )
+from ensemble.self_check.check import Checked
 from ensemble.sensitivity_analysis.constant_targets import ConstantTargets
 from ensemble.sensitivity_analysis.derivatives import Derivatives
 from ensemble.study.study import Study, Unknown

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ensemble.execution.self_check import Checked
 from ensemble.execution.simulator import Simulator
 from ensemble.results.measurement import Variable
+from ensemble.self_check.check import Checked
 from ensemble.sensitivity_analysis import shapley
 from ensemble.sensitivity_analysis.derivatives import DerivativeBound, Derivatives, Elasticity
 from ensemble.sensitivity_analysis.estimation import Method

@@ -11,6 +11,7 @@ from ensemble.errors import shorten
 from ensemble.language.model import Flow, Model
 from ensemble.language.outbreak import DIED_OUT, UNDECIDED
 from ensemble.study.probing import stratum_sizes
+from ensemble.study.reproduction import reproduction_in_words
 from ensemble.study.series import series_of
 from ensemble.study.settings import cell_names
 from ensemble.study.study import Decision, Scenario, Setting, Study, Unknown
@@ -59,13 +60,21 @@ def population_in_words(study: Study) -> str:
     )
 
 
-def describe(study: Study) -> dict[str, Any]:
+def day_zero_in_words(study: Study) -> str:
+    """The population, and what the model delivers as R0 and the doubling time."""
+    words = reproduction_in_words(study)
+    if words and study.scenarios[0].unknowns:
+        words = f"With each unknown at its median, {words}"
+    return f"{population_in_words(study)} {words}".strip()
+
+
+def describe(study: Study, is_fit: bool = False) -> dict[str, Any]:
     model, baseline = study.model, study.scenarios[0]
     return {
         "about": model.about,
         "source": model.source,
         "days": study.days,
-        "population": population_in_words(study),
+        "population": (population_in_words if is_fit else day_zero_in_words)(study),
         "sampling": study.sampling,
         "stochastic": study.layout.stochastic,
         "parameters": [
@@ -189,6 +198,8 @@ def _intervention(
         f" for {key} {', '.join(study.model.strata[key][i] for i in chosen)}"
         for key, chosen in template.strata
     )
+    local = " and ".join(template.local)
+    watched = f"{template.trigger}" + f" in that stratum of {local}" * bool(local)
     size = f"{'is set to' if template.action == 'set' else 'is multiplied by'} {number('size')}"
     return (
         f"{template.parameter} {size}{strata}"
@@ -196,7 +207,7 @@ def _intervention(
         + said("until_day", " until day {}")
         + said("for_days", " for {} days")
         + said("ramp_days", ", phased in over {} days")
-        + said("above", f", once {template.trigger} is above {{}}")
+        + said("above", f", once {watched} is above {{}}")
         + said("off_below", " and until it is below {}")
     )
 

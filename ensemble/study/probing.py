@@ -11,6 +11,8 @@ from ensemble.dynamics.arithmetic import Value, add
 from ensemble.dynamics.control import Control
 from ensemble.dynamics.feasibility import Feasibility, lay_out
 from ensemble.dynamics.interventions import Interventions
+from ensemble.dynamics.queue_moves import moves_in_queues, refuse_changed_stays
+from ensemble.dynamics.rates import Rates
 from ensemble.dynamics.scope import Layout, Scope
 from ensemble.dynamics.switches import between_steps
 from ensemble.inputs.place import Place
@@ -25,6 +27,7 @@ from ensemble.study.distributions.sampling import EDGE
 from ensemble.study.series import check_series_can_run
 from ensemble.study.series_placing import trial_placings
 from ensemble.study.study import Study, Unknown
+from ensemble.study.trial_parameters import on_day_zero, quantile_values, trial_rates
 
 _CORNERS, _INSIDE, _GIVEN_ROWS = 384, 128, 8192
 # A draw this far out in a prior is extreme, yet still to be expected.
@@ -62,7 +65,12 @@ def settle(study: Study, may_shorten_step: bool) -> Study:
             'span, such as "t >= 10 and t < 11".'
             for expression in instants(model, layout.names)
         )
-    return _with_layout(study, layout)
+    study = _with_layout(study, layout)
+    if moves_in_queues(model):
+        others = (on_day_zero(study, i)[0] for i in range(1, len(study.scenarios)))
+        for rates in (*trial_rates(study), *(Rates(layout, values) for values in others)):
+            refuse_changed_stays(rates, study.days)
+    return study
 
 
 def check_series_last_for_run(study: Study) -> None:
@@ -103,21 +111,14 @@ def _at_quantile(
 ) -> tuple[dict[str, Value], Control]:
     """A batch of `count` equal draws, with every unknown at one quantile."""
     binding = Binding(study)
-    values = {
-        u.name: u.distribution.quantile(level)
-        if u.distribution
-        else np.quantile(study.given[u.name], level)
-        for u in study.unknowns
-    }
-    values |= {decision.name: decision.at(level) for decision in study.decisions}
-    return binding.bind(binding.matrix(scenario, values, count))
+    return binding.bind(binding.matrix(scenario, quantile_values(study, level), count))
 
 
 def stratum_sizes(study: Study) -> np.ndarray:
     """On day 0, with each unknown at its median."""
     scope, model = Scope(study.layout, _at_quantile(study, 0, 0.5, 1)[0], batched=True), study.model
     return (
-        add(scope.value(c.initial) for c in model.compartments.values())
+        add(scope.value(model.compartments[name].initial) for name in model.people)
         * np.ones((1, *model.shape))
     )[0]
 

@@ -16,15 +16,17 @@ from ensemble.inputs.yaml.reading import as_yaml_data, read_yaml
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known, check_model, check_name
 from ensemble.language.expressions import NAME
+from ensemble.language.mixing_rules import with_mixing_rules
 from ensemble.language.model import Model
 from ensemble.language.names import Names
-from ensemble.language.outbreak import DIED_OUT, with_outbreak
+from ensemble.language.outbreak import with_outbreak
 from ensemble.language.splitting import split_amounts
 from ensemble.language.values import number_at
 from ensemble.study import probing, settings
 from ensemble.study.from_fit import differences_from_fit, read_fit
 from ensemble.study.given import Given, read_given
 from ensemble.study.model_choice import adjust_model, choose_model
+from ensemble.study.population.brackets import age_stratifications
 from ensemble.study.population.contact_choice import choose_contacts, with_weights
 from ensemble.study.population.contacts import read_contacts
 from ensemble.study.population.country import (
@@ -34,7 +36,7 @@ from ensemble.study.population.country import (
 )
 from ensemble.study.population.margins import combine_margins
 from ensemble.study.population.strata import with_strata
-from ensemble.study.population.strata_warnings import strata_warnings
+from ensemble.study.reproduction import infection_of
 from ensemble.study.scenarios.reading import read_scenarios
 from ensemble.study.schema import StudyFile
 from ensemble.study.series_reading import with_series
@@ -91,7 +93,9 @@ def build_study(
     model, scenarios, templates = read_scenarios(
         file, model, shared, given.walks, given.interventions, place
     )
-    model = _with_outbreak(file, split_amounts(model), place)
+    added = tuple(key for key in model.strata if key not in own_strata)
+    ages = next(iter(age_stratifications(model.strata)), None)
+    model = with_mixing_rules(split_amounts(model), ages, added)
     outputs = _outputs(file, model, place)
 
     study = Study(
@@ -117,6 +121,8 @@ def build_study(
         data=resolved,
         identity="",
         states_draws=file.draws is not None,
+        added_strata=added,
+        peaks_every_step=file.peaks == "every_step",
         warnings=given.warnings,
     )
     if matrices:
@@ -130,7 +136,7 @@ def build_study(
         study, may_shorten_step=file.step is None and _is_continuous(file, model)
     )
     study.warnings.extend([*differences_from_fit(given, resolved), *_idle_parameters(study)])
-    study.warnings.extend(strata_warnings(study, own_strata))
+    study = _with_outbreak(file, study)
 
     identity = fingerprint({**resolved, "draws_from": given.values, "sensitivity": None})
     count = _draw_count(study, file, flags.draws)
@@ -170,14 +176,21 @@ def _given(
     return given
 
 
-def _with_outbreak(file: StudyFile, model: Model, place: Place) -> Model:
-    model = with_outbreak(model, file.outbreak_size) if file.stochastic else model
-    if file.outbreak_size and DIED_OUT not in model.derived:
-        raise (place / "outbreak_size").error(
+def _with_outbreak(file: StudyFile, study: Study) -> Study:
+    """With the metrics of dying out, if there is chance and an infection that can die out."""
+    if file.stochastic and not study.model.functions:
+        flows, infected, imported = infection_of(study, arrivals=file.outbreak_size is not None)
+        if flows and not imported:
+            model = with_outbreak(study.model, flows, infected, file.outbreak_size)
+            return replace(
+                study, layout=replace(study.layout, model=model, names=check_model(model))
+            )
+    if file.outbreak_size:
+        raise (study.place / "outbreak_size").error(
             "this needs a stochastic study, and a flow into a compartment that drives it in turn",
             "Remove it, and read the outbreak's size from an output of your own.",
         )
-    return model
+    return study
 
 
 def _horizon(file: StudyFile, model: Model, place: Place) -> int:

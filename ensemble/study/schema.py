@@ -43,6 +43,7 @@ class TriggerEntry(Strict):
     output: Text
     above: Any
     off_below: Any = None
+    local: Flag | Names = False
 
 
 class InterventionEntry(Strict):
@@ -106,6 +107,7 @@ class StudyFile(Strict):
     draws_from: Annotated[DrawsFromEntry, short_for("path")] | None = None
     outputs: Names = Field(default_factory=list)
     by: Names = Field(default_factory=list)
+    peaks: Literal["daily", "every_step"] = "daily"
     thresholds: dict[Text, ThresholdEntry] = Field(default_factory=dict)
     scenarios: dict[Text, Annotated[ScenarioEntry, short_for("parameters")]] = Field(
         {}, max_length=MAX_SCENARIOS

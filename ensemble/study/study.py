@@ -133,6 +133,10 @@ class Study:
     #: The same for every run of one study, whatever the flags.
     identity: str
     states_draws: bool
+    #: The stratifications that the study has and its model file has not.
+    added_strata: tuple[str, ...] = ()
+    #: Whether a curve's peak is sought after every step, and not only on whole days.
+    peaks_every_step: bool = False
     warnings: list[str] = field(default_factory=list)
 
     @property

@@ -8,9 +8,9 @@ from ensemble.engines.choice import devices_for
 from ensemble.engines.gpu.batches import BATCHES_A_DEVICE
 from ensemble.execution.cores import usable_cores
 from ensemble.execution.runner import Runner
-from ensemble.execution.self_check import Checked, check
 from ensemble.execution.simulator import Compute, EnginesUsed
 from ensemble.results.measurement import Measures, Variable
+from ensemble.self_check.check import Checked, check
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
 from ensemble.sweep.chunking import Chunking, values_per_draw

@@ -24,9 +24,9 @@ from benchmarks.common import (
 )
 from ensemble.engines.choice import choose_engine
 from ensemble.engines.cpu import native
-from ensemble.execution.self_check import Checked
 from ensemble.execution.simulator import Compute
 from ensemble.results.measurement import Measurement, Variable
+from ensemble.self_check.check import Checked
 from ensemble.sensitivity_analysis.experiment import Tangents
 from ensemble.study.reading import read_study
 

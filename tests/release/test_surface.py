@@ -64,15 +64,15 @@ FLAGS = {
     "doctor": "",
 }
 MODEL_KEYS = {
-    "ModelFile": "kinds contacts "
+    "ModelFile": "kinds contacts populations "
     "about source days integrator step strata parameters compartments flows capacity "
     "counters derived outputs labels units events",
     "ParameterEntry": "default default_for by min max whole about",
     "CompartmentEntry": "initial dwell",
-    "DwellEntry": "mean order fixed uniform gamma lognormal table longest",
+    "DwellEntry": "mean order fixed uniform gamma lognormal table longest start",
     "MeanAndSd": "mean sd",
     "FlowEntry": "name from to rate people_per_day limit share only move supply order coverage "
-    "covered",
+    "covered signed",
     "EventEntry": "name from to only move share on_days every_days from_day until_day",
     "CounterEntry": "initial change by",
     "CapacityEntry": "pools priority order",
@@ -81,7 +81,7 @@ MODEL_KEYS = {
 STUDY_KEYS = {
     "StudyFile": "model title days start_date draws keep seed sampling stochastic integrator step "
     "dwell strata contacts parameters correlations draws_from outputs by thresholds scenarios "
-    "record_every_days outbreak_size sensitivity fit country year goal",
+    "record_every_days outbreak_size sensitivity fit country year goal peaks",
     "StrataEntry": "table sheet columns labels values source",
     "ContactsEntry": "matrix settings source sheet over transpose reciprocal bands band_years",
     "CorrelationEntry": "between correlation",
@@ -90,7 +90,7 @@ STUDY_KEYS = {
     "ScenarioEntry": "parameters interventions",
     "InterventionEntry": "parameter set scale strata from_day until_day from_date until_date "
     "ramp_days when name for_days",
-    "TriggerEntry": "output above off_below",
+    "TriggerEntry": "output above off_below local",
     "GoalSection": "minimise maximise minimize maximize subject_to",
     "ConstraintEntry": "mean_of chance_of quantile worst of at_most at_least",
     "SensitivitySection": "methods targets groups second_order daily interval_width",

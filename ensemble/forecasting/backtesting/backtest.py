@@ -19,6 +19,7 @@ from ensemble.inference.fitting import finish_result
 from ensemble.inference.request import FitRequest
 from ensemble.inputs.tables.csv_output import write_csv
 from ensemble.results.store import Store
+from ensemble.self_check.check import review
 from ensemble.study.study import Study
 
 ROUNDS_FOLDER = "rounds"
@@ -47,7 +48,7 @@ def backtest(
 
     datasets = backtest_datasets(request, rounds, results, outcomes)
     made = datasets["forecasts"]["forecast"].isel(quantile=0).count().item()
-    warnings = [*study.warnings, *warnings, *outcomes.notes]
+    warnings = [*study.warnings, *review(study, request.outputs), *warnings, *outcomes.notes]
     if unscored := made - datasets["scores"]["wis"].count().item():
         unnamed = unscored == made and not request.section.region
         warnings.append(

@@ -6,13 +6,14 @@ years, and the last range is open. What cannot be done raises ValueError with th
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 _AGE = r"(\d{1,3}(?:\.\d+)?)"
+_AGE_KEY = re.compile(r"(?:^|_)ages?(?:_|$|group|band|class)", re.IGNORECASE)
 _UNITS = re.compile(r"(?<![a-z])(?:aged?|ages|years?|yrs?|y|old)(?![a-z])")
 _RANGE = re.compile(rf"\[?{_AGE} ?(?:[-\u2010-\u2015\u2212,]|to| ) ?{_AGE}([\])]?)")
 _BELOW = re.compile(rf"(?:<|under|below|less than) ?{_AGE}")
@@ -41,6 +42,16 @@ def age_edges(labels: Iterable[object]) -> list[float] | None:
         edges.append(starts[0])
         next_starts = found[1]
     return edges or None
+
+
+def age_stratifications(strata: Mapping[str, Sequence[str]]) -> list[str]:
+    """Those that are named as ages, or else those whose labels are ranges from birth."""
+    named = [key for key in strata if key == "age"] or list(filter(_AGE_KEY.search, strata))
+    return named or [
+        key
+        for key, labels in strata.items()
+        if (edges := age_edges(labels)) and edges[0] == 0 and edges[-1] > len(edges) + 5
+    ]
 
 
 def age_spans(labels: Iterable[str]) -> dict[int, tuple[float, float]]:

@@ -4,7 +4,6 @@ So a stored study holds the numbers themselves, and needs no extra to run again.
 """
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -28,7 +27,6 @@ from ensemble.study.schema import ContactsEntry, StudyFile
 from ensemble.study.study import Entry
 
 DEFAULT_YEAR = 2020
-_AGE = re.compile(r"(?:^|_)ages?(?:_|$|group|band|class)", re.IGNORECASE)
 # The open last group, 100+, is taken to span this many years.
 _LAST_YEARS = 5
 
@@ -174,13 +172,8 @@ def _labels(edges: Sequence[int]) -> tuple[str, ...]:
 
 
 def _age_stratification(strata: Mapping[str, tuple[str, ...]], place: Place) -> str:
-    """The one that is named so, or else whose labels are ranges from birth, or else a new one."""
-    named = [key for key in strata if key == "age"] or [key for key in strata if _AGE.search(key)]
-    found = named or [
-        key
-        for key, labels in strata.items()
-        if (edges := brackets.age_edges(labels)) and edges[0] == 0 and edges[-1] > len(edges) + 5
-    ]
+    """The model's or the study's stratification by age, or else a new one."""
+    found = brackets.age_stratifications(strata)
     if len(found) > 1:
         raise place.error(f"both {found[0]} and {found[1]} could be the ages", 'Call one "age".')
     if found and brackets.age_edges(strata[found[0]]) is None:

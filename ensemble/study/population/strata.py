@@ -1,19 +1,21 @@
 """A study's own strata, with the values that come with them."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.errors import InputError, suggest
+from ensemble.errors import InputError, shorten, suggest
 from ensemble.inputs.place import Place
 from ensemble.inputs.tables.matrices import distinct_labels
 from ensemble.inputs.text import beside
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known, check_strata
-from ensemble.language.model import Model
+from ensemble.language.model import Flow, Model, Strata
+from ensemble.language.values import warning_at
+from ensemble.study.population.brackets import age_spans
 from ensemble.study.population.table_rows import read_strata_table, without_totals
 from ensemble.study.schema import StrataEntry
 from ensemble.study.settings import known_parameter, read_value
@@ -102,4 +104,64 @@ def with_strata(
     ]
     data = {key: group.as_data() for key, group in groups.items()}
     notes = [note for group in groups.values() for note in group.notes]
-    return replace(model, strata=strata, parameters=parameters), entries, data, notes
+    notes += dict.fromkeys(_notes_on_order(model, strata, place))
+    flows, events = (
+        tuple(_with_matrix_by_label(flow, model.strata, strata, place) for flow in own)
+        for own in (model.flows, model.events)
+    )
+    model = replace(model, strata=strata, parameters=parameters, flows=flows, events=events)
+    return model, entries, data, notes
+
+
+def _with_matrix_by_label(flow: Flow, own: Strata, strata: Strata, place: Place) -> Flow:
+    """A move's matrix was written for the model's labels, and follows them into a new order."""
+    if not flow.move or flow.move.matrix is None:
+        return flow
+    old, new = own[flow.move.over], strata[flow.move.over]
+    if set(new) == set(old):
+        order = [old.index(label) for label in new]
+        return replace(flow, move=replace(flow.move, matrix=flow.move.matrix[np.ix_(order, order)]))
+    if len(new) == len(old) and any(label in old[:i] + old[i + 1 :] for i, label in enumerate(new)):
+        raise (place / flow.move.over).error(
+            f"the model's matrix of moves is for {shorten(', '.join(old))}, and these strata have "
+            "some of those labels in other positions",
+            "Use the model's labels, or change its matrix.",
+        )
+    return flow
+
+
+def _notes_on_order(model: Model, strata: Strata, place: Place) -> Iterator[str]:
+    """Where the position of a label decides something, and is unlikely to be the one meant."""
+    moves = [flow.move for flow in model.movements if flow.move]
+    for move in moves:
+        old, new = model.strata[move.over], strata[move.over]
+        if move.matrix is not None and len(old) == len(new) and set(new) - set(old):
+            yield warning_at(
+                place / move.over,
+                f"The model's matrix of moves is for {shorten(', '.join(old))}, and is applied to "
+                f"{shorten(', '.join(new))} by position. If that is right, give the model these "
+                "labels too.",
+            )
+    orders = [model.capacity.order, *(flow.supply.order for flow in model.flows if flow.supply)]
+    used = {move.over: "move to the next" for move in moves if move.to == "next"}
+    used |= {x.ranked: "are served by" for x in orders if x.ranked and isinstance(x.ranking, str)}
+    for key, use in used.items():
+        old, new = model.strata[key], strata[key]
+        # The model's own order, unless the labels are ages that it does not list one way.
+        meant = old if set(old) == set(new) else new
+        if (by_age := _by_age(new)) and meant not in (by_age, by_age[::-1] if meant is old else ()):
+            meant = by_age[::-1] if len(old) > 1 and old[::-1] == _by_age(old) else by_age
+        if meant != new:
+            yield warning_at(
+                (model.place / "strata" if old == new else place) / key,
+                f"People {use} {key} in the order {shorten(', '.join(new))}. List the strata as "
+                f'[{", ".join(meant)}]; beside a "table", "labels" takes that list.',
+            )
+
+
+def _by_age(labels: tuple[str, ...]) -> tuple[str, ...]:
+    """The labels from the youngest, or nothing unless all are ages."""
+    spans = age_spans(labels)
+    return tuple(labels[i] for i in sorted(spans, key=spans.__getitem__)) * (
+        len(spans) == len(labels)
+    )

@@ -18,7 +18,7 @@ from ensemble.study.draws import NamedUnknown
 from ensemble.study.scenarios.fitted import Fitted, with_fitted_values
 from ensemble.study.scenarios.identity import check_names, factors_of, labels_of
 from ensemble.study.scenarios.intervention import Intervention, place_in
-from ensemble.study.schema import InterventionEntry, StudyFile
+from ensemble.study.schema import InterventionEntry, StudyFile, TriggerEntry
 from ensemble.study.series import Following
 from ensemble.study.study import Decision, Entry, Scenario, Setting, Unknown
 
@@ -57,7 +57,9 @@ def read_scenarios(
             check_changeable(model, name, here, "Give it one value.")
     set_by_stratum: list[Any] = [(e.parameter, e.cell, e.place) for n in names for e in entries[n]]
     set_by_stratum += [
-        (i.template.parameter, dict(i.template.strata), i.place) for n in names for i in planned[n]
+        (i.template.parameter, {*dict(i.template.strata), *i.template.local}, i.place)
+        for n in names
+        for i in planned[n]
     ]
     model = settings.stratify(model, shared, set_by_stratum)
 
@@ -190,8 +192,23 @@ def read_intervention(
         entry.ramp_days is not None,
         when.output if when else None,
         entry.for_days is not None,
+        _local_strata(model, when, place / "when" / "local") if when else (),
     )
     return Intervention(template, numbers, place, _name(entry.name, place / "name"))
+
+
+def _local_strata(model: Model, when: TriggerEntry, place: Place) -> tuple[str, ...]:
+    if not when.local:
+        return ()
+    own = Names(model).strata_of(when.output)
+    for key in () if when.local is True else when.local:
+        check_known(key, model.strata, "stratification", place)
+    if not own or not (when.local is True or own >= set(when.local)):
+        raise place.error(
+            f"{when.output} has no value for each of these strata",
+            'Watch an output that differs by stratum, or leave out "local".',
+        )
+    return tuple(key for key in model.strata if key in (own if when.local is True else when.local))
 
 
 def _name(name: str | None, place: Place) -> str | None:

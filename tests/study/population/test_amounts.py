@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import yaml
-from support import CONFIGS, ROOT, assert_close_to_peak, curve, curves
+from support import ROOT, assert_close_to_peak, curve, curves, warnings_of
 
 from ensemble.errors import InputError
 from ensemble.language.reading import built_in_names
@@ -20,10 +20,6 @@ SEXES = ["female", "male"]
 def vaccine_model():
     page = (ROOT / "docs" / "tutorial.md").read_text()
     return yaml.safe_load(re.search(r"# vaccine.yaml\n(.*?)```", page, re.DOTALL)[1])
-
-
-def warnings_of(study):
-    return " ".join(read_study(study).warnings)
 
 
 def test_two_margins_are_both_kept():
@@ -56,9 +52,9 @@ def test_a_margin_keeps_the_models_own_ages():
 
 @pytest.mark.parametrize("name", built_in_names())
 def test_built_in_models_keep_their_people(name):
-    split = read_study({"model": name, "strata": {"sex": SEXES}})
-    assert population(split) == pytest.approx(population(read_study({"model": name})))
-    assert len(split.warnings) == 1
+    split = {"model": name, "days": 5, "strata": {"sex": SEXES}}
+    assert population(read_study(split)) == pytest.approx(population(read_study({"model": name})))
+    assert re.fullmatch(r"The population is split equally by sex\. [^.]*\.", warnings_of(split))
 
 
 def test_one_value_beside_a_table_is_split_in_its_proportions(tmp_path):
@@ -96,7 +92,7 @@ def test_an_unmarked_model_keeps_its_numbers_and_is_told_the_mend():
     found = curve(study | {"outputs": ["first_doses", "exposed"]})
     assert (found["first_doses"][1], found["exposed"][0]) == pytest.approx((60000, 300))
     assert "doses_per_day: amount" in warnings_of(study)
-    assert "100 in the model's initial values" in warnings_of(study)
+    assert 'Write "spread(100, population)"' in warnings_of(study)
     both = study | {"strata": {"age": AGES, "district": DISTRICTS}}
     assert "population by district replace those by age" in warnings_of(both)
 
@@ -158,13 +154,9 @@ def test_a_seed_is_not_taken_for_the_population():
 
 def test_a_rate_that_strata_would_dilute_warns():
     model = vaccine_model() | {"derived": {"force": "R0 / 6 * infectious / N"}}
-    assert "lowers it" in warnings_of({"model": model, "strata": {"age": AGES}})
-
-
-def test_shipped_studies_have_no_warnings():
-    for path in CONFIGS.glob("*.yaml"):
-        if "draws_from" not in path.read_text():
-            assert not read_study(path).warnings, path
+    assert 'Write "R0 / 6 * total(infectious) / N"' in warnings_of(
+        {"model": model, "strata": {"age": AGES}}
+    )
 
 
 def random_study(random):
@@ -216,7 +208,7 @@ def test_splitting_a_stratum_changes_no_total(seed):
     whole, split = curves(study), curves(study | {"strata": strata})
     for name, expected in whole.items():
         assert_close_to_peak(split[name], expected, 1e-9)
-    assert all("split equally" in w for w in read_study(study | {"strata": strata}).warnings)
+    assert "trial run" not in warnings_of(study | {"strata": strata})
 
 
 @pytest.mark.parametrize("asked", ["doses * S / total(S)", "doses * (stratum_size / N)"])

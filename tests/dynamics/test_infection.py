@@ -1,7 +1,7 @@
 import pytest
 
-from ensemble.language.outbreak import find_infection
 from ensemble.study.reading import read_study
+from ensemble.study.reproduction import infection_of
 
 
 def sir(infection, *flows, **more):
@@ -32,9 +32,11 @@ def sir(infection, *flows, **more):
         (sir("V / N", {"from": "U", "to": "V", "rate": "I / N"}), "I V", 2),
         (sir("B / (B + 9)", counters={"B": "I - B / 5"}), "B I", 1),
         (sir("(I + V) / N", {"from": "I", "to": "V", "rate": "V / N"}), "I V", 1),
+        (sir("I / N + 1e-4"), "I", 1),
+        (sir("I * (S + R) / N^2"), "I", 1),
         (sir("0.01"), "", 0),
     ],
 )
 def test_the_infected_are_those_who_can_still_infect(model, infected, flows):
-    infecting, found = find_infection(read_study({"model": model}).model)
+    infecting, found, _ = infection_of(read_study({"model": model}), arrivals=False)
     assert (sorted(found), len(infecting)) == (infected.split(), flows)

@@ -1,0 +1,245 @@
+"""The ledger of what a step clips, rounds or drops, and of whether an output moves because of it.
+
+    entry                              counted as                       its twin
+    a negative rate, number or share   steps in which it is below 0     runs backwards, or as |x|
+    shares that add up past 1          steps in which they do           halves the first share
+    a peak between two days            the highest value at any step    needs none
+    a stay rounded to whole days       the change in its mean and sd    a chain of stages
+    a step that chance made coarser    is always compared               RK4
+
+A rate that would empty its source is counted in every draw of a job, in `results/cautions.py`.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.dynamics import delays, flows
+from ensemble.dynamics.exits import exits_of
+from ensemble.dynamics.scope import Scope
+from ensemble.errors import InputError, shorten
+from ensemble.language.checks import check_model
+from ensemble.language.expressions import Call, Expression, call, sum_of
+from ensemble.language.flow_reading import both_ways, can_be_signed
+from ensemble.language.model import Dwell, Flow, Model
+from ensemble.language.values import warning_at
+from ensemble.results.measurement import Variable, is_known_between_days
+from ensemble.self_check.reruns import Watched
+from ensemble.self_check.twins import (
+    OFTEN,
+    ROUGH_TOLERANCE,
+    Twins,
+    figure,
+    often_reached,
+    with_model,
+)
+from ensemble.study.binding import Binding
+from ensemble.study.probing import settle
+from ensemble.study.study import Study
+from ensemble.study.trial_parameters import trial_rates
+
+_ROUNDING = 1e-9
+# The peak of a fast outbreak, such as influenza in a school, is missed by up to half of this.
+_MISSED_PEAK = 0.1
+# A rounded stay is compared with a chain if its mean or its sd moves by more.
+_MEAN_SHIFT, _SD_SHIFT = 0.02, 0.1
+
+
+class Clip(NamedTuple):
+    """`test` is 1 in the strata where `expression` is out of its range."""
+
+    expression: Expression
+    test: Expression
+    is_sum_of_shares: bool = False
+
+
+def clips_of(study: Study) -> list[Clip]:
+    """What parameters alone decide has been refused already, if it can leave its range."""
+    model, names = study.model, study.layout.names
+    means = [d.arguments["mean"] for d in model.dwells.values() if d.kind == "erlang"]
+    sizes = [e for flow in model.movements for e in flow.expressions]
+
+    def counted(expression: Expression, test: Call) -> Expression:
+        return replace(expression, tree=test, text=f"{expression.place.keys} {test.function}")
+
+    found = [
+        Clip(e, counted(e, call("<", e.tree, -_ROUNDING)))
+        for e in [*sizes, *means, *model.capacity.pools.values()]
+    ]
+    for name in model.dwells:
+        cares: list[str | None] = [*model.capacity.cares(name)]
+        for care in cares or [None]:
+            shares = [
+                f.shares.get(None) or f.shares[care]
+                for f in exits_of(model, name)
+                if f.shares and not f.only
+            ]
+            if shares:
+                over = call(">", sum_of(share.tree for share in shares), 1 + 1e-6)
+                found.append(Clip(shares[0], counted(shares[0], over), is_sum_of_shares=True))
+    changing = (x for x in found if names.roots(x.test.names) - model.parameters.keys())
+    return list({clip.test: clip for clip in changing}.values())
+
+
+def watched_by_ledger(study: Study, series: Sequence[Variable]) -> Watched:
+    model = study.model
+    if model.functions:
+        return []
+
+    def is_costly(output: str) -> bool:
+        """An eigenvalue at every step would take longer than the whole job."""
+        read = [output, *study.layout.names.reached_from([Expression("", output, model.place)])]
+        parts = (x for name in read if name in model.derived for x in model.derived[name].parts())
+        return any(isinstance(x, Call) and x.function == "dominant" and not x.labels for x in parts)
+
+    stepped = model.steps_per_day > 1 or model.integrator == "rk4"
+    outputs = dict.fromkeys(v.source for v in series if stepped and v.source in study.outputs)
+    peaked = [x for x in outputs if is_known_between_days(study, x) and not is_costly(x)]
+    return [*(clip.test for clip in clips_of(study)), *peaked]
+
+
+def clipped(twins: Twins) -> Iterator[str]:
+    study = twins.study
+    for clip in clips_of(study):
+        draws = twins.own.highs[clip.test][1].max(0) > 0
+        if not draws.any():
+            continue
+        expression = clip.expression
+        text, signed = shorten(expression.text), _signed(study.model, expression)
+        if clip.is_sum_of_shares:
+            cause = "the shares of those who leave add up to more than 1, and are scaled down"
+            mend = "Keep their sum within 1, for example with min(1, ...)."
+            halved = call("/", expression.tree, call("+", 1.0, clip.test.tree))
+            twin = study.model.with_tree(expression, halved)
+        else:
+            cause = f'"{text}" turns negative, and is taken as 0'
+            backwards = 'If the flow should run backwards, add "signed: true". ' if signed else ""
+            mend = f"{_percentage(study, expression)}{backwards}For 0, write max(0, {text})."
+            twin = signed or study.model.with_tree(expression, call("abs", expression.tree))
+        otherwise = "if it runs backwards" if twin is signed else "if that is handled otherwise"
+        if moved := twins.moved(twins.curves(with_model(study, twin)), otherwise):
+            where = f"In {draws.sum()} of {len(draws)} trial draws, " * (len(draws) > 1)
+            cause = f"{where}{cause}" if where else cause[0].upper() + cause[1:]
+            yield warning_at(expression.place, f"{cause}. {moved} {mend}")
+
+
+def _percentage(study: Study, expression: Expression) -> str:
+    """Names a parameter, if a hundredth of it would keep the expression from going negative."""
+    for rates in trial_rates(study):
+        state = rates.trial_states(12, study.days)
+        for name in sorted(study.layout.names.roots(expression.names) & rates.parameters.keys()):
+            given = rates.parameters[name]
+            scopes = (rates.at(state | {name: x}).scope for x in (given, given / 100))
+            before, after = (scope.value(expression) < 0 for scope in scopes)
+            if 1 < (most := np.max(given)) <= 100 and np.any(before) and not np.any(after):
+                return f"If {name} = {most:g} is a percentage, write {most / 100:g}. "
+    return ""
+
+
+def _signed(model: Model, size: Expression) -> Model | None:
+    """The model in which the flows of this size run backwards, if they can."""
+
+    def is_own(flow: Flow) -> bool:
+        return flow.size is not None and flow.size.place == size.place and can_be_signed(flow)
+
+    halves = (x for flow in model.flows for x in (both_ways(flow) if is_own(flow) else [flow]))
+    signed = replace(model, flows=tuple(halves))
+    with suppress(InputError):
+        check_model(signed)
+        return signed if any(map(is_own, model.flows)) else None
+    return None
+
+
+def missed_peaks(twins: Twins, steps_per_day: int) -> Iterator[str]:
+    """`steps_per_day` are those of the job, which may be fewer than those of the trial runs."""
+    missed = []
+    for output in (x for x in twins.watched if isinstance(x, str)):
+        daily, ever = (high[:, twins.draws.corners :] for high in twins.own.highs[output])
+        share = np.nan_to_num((ever - daily) / np.maximum(np.abs(ever), np.abs(daily)))
+        if share[at := often_reached(share)] > _MISSED_PEAK:
+            missed.append(
+                f"{output} reaches {figure(ever[at])}, but {figure(daily[at])} on whole days"
+            )
+    if missed and not (twins.study.peaks_every_step and steps_per_day >= 2):
+        shorter = f' and "step: 1/{max(16, 2 * steps_per_day)}"' * (steps_per_day < 16)
+        yield (
+            f"A peak falls between two days, and is missed. In a trial run, {'; '.join(missed)}. "
+            f'For the true peak in the metrics, add "peaks: every_step"{shorter} to the study.'
+        )
+
+
+def rounded_stays(twins: Twins) -> Iterator[str]:
+    study, model = twins.study, twins.study.model
+    rounded = {n: d for n, d in model.dwells.items() if d.kind in ("gamma", "lognormal")}
+    chains = {n: x for n, d in rounded.items() if not d.longest and (x := _as_chain(twins, n, d))}
+    if not chains:
+        return
+    compartments = {
+        name: replace(c, dwell=chains[name][0]) if name in chains else c
+        for name, c in model.compartments.items()
+    }
+    moved, shorter = "", ""
+    with suppress(InputError):  # A stay too short for any chain is far from a whole day, too.
+        twin = with_model(replace(study, warnings=[]), replace(model, compartments=compartments))
+        twin = settle(twin, may_shorten_step=True)
+        if not (moved := twins.moved_far(twins.curves(twin), "with a chain of stages")[1]):
+            return
+        if model.integrator == "euler" and twin.model.steps_per_day > model.steps_per_day:
+            shorter = f' with "step: 1/{twin.model.steps_per_day}"'
+    for name, (chain, change) in chains.items():
+        mean, order = (chain.arguments[key].text for key in ("mean", "order"))
+        yield warning_at(
+            chain.place,
+            f'The stay in "{name}" is rounded to whole days, which {change}. {moved} A chain is '
+            f'not rounded: write "{{mean: {mean}, order: {order}}}"{shorter}. If whole days are '
+            'meant, give them as a "table".',
+        )
+
+
+def _as_chain(twins: Twins, name: str, dwell: Dwell) -> tuple[Dwell, str] | None:
+    """The chain with this stay's mean and nearly its sd, if rounding often changes those."""
+    study, (values, count, corners), binding = twins.study, twins.draws, Binding(twins.study)
+    for scenario in range(len(study.scenarios)):
+        parameters, _ = binding.bind(binding.matrix(scenario, values, count)[:, corners:])
+        scope = Scope(study.layout, parameters, batched=True)
+        (mean, sd), stated = flows.mean_and_sd_of_stay(scope, name), scope.dwell_arguments(name)
+        # An sd that is small beside the mean hardly matters, however it changes.
+        shift = np.maximum(
+            np.abs(mean / stated["mean"] - 1) / _MEAN_SHIFT,
+            np.abs(sd - stated["sd"]) / np.maximum(stated["sd"], mean / 3) / _SD_SHIFT,
+        )
+        if (shift.reshape(len(shift), -1).max(1) > 1).mean() >= OFTEN:
+            worst = [
+                np.broadcast_to(x, shift.shape).flat[shift.argmax()]
+                for x in (*stated.values(), mean, sd)
+            ]
+            order = delays.nearest_order(stated["mean"], stated["sd"])
+            arguments = {
+                "mean": dwell.arguments["mean"],
+                "order": Expression(str(order), float(order), dwell.place),
+            }
+            change = "turns a mean of {:.3g} and an sd of {:.3g} into {:.3g} and {:.3g}".format(
+                *worst
+            )
+            return Dwell("erlang", arguments, dwell.place, start="fresh"), change
+    return None
+
+
+def coarse_chance(twins: Twins) -> Iterator[str]:
+    """Chance takes a model of equations in Euler steps, with the probability rate x step."""
+    study, steps = twins.study, twins.study.model.steps_per_day
+    if (study.data.get("integrator") or study.model.data.get("integrator")) != "rk4":
+        return
+    equations = with_model(study, replace(study.model, integrator="rk4"))
+    size, moved = twins.moved_far(twins.curves(equations), "by the model's equations")
+    if moved:
+        # The error of an Euler step is in proportion to its length.
+        needed = steps * 2 ** math.ceil(math.log2(2 * size / ROUGH_TOLERANCE))
+        yield (
+            f"With chance, the step of 1/{steps} day is too coarse for the model's rates. {moved} "
+            f'Set "step: 1/{needed}".'
+        )

@@ -1,0 +1,118 @@
+"""Twins for supplies that give out more than was meant."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ensemble.dynamics import routes
+from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.rates import Rates
+from ensemble.inputs.place import Place
+from ensemble.language.expressions import Call, Expression, call, sum_of, written
+from ensemble.language.labels import among
+from ensemble.language.model import Flow
+from ensemble.language.splitting import as_written
+from ensemble.language.values import warning_at
+from ensemble.self_check.twins import Twins, with_model
+
+
+def shared_supplies(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
+    """Flows that each give out the whole of one named number."""
+    study, model = twins.study, twins.study.model
+    entries: dict[Place, list[Flow]] = {}
+    for flow in (flow for flow in model.flows if flow.supply):
+        entries.setdefault(flow.place, []).append(flow)
+    sizes = {place: flows[0].asked for place, flows in entries.items() if flows[0].asked}
+    for name in study.layout.names.reached_from(sizes.values()) if len(sizes) > 1 else ():
+        sharing = max((_overdrawing(x, study.days, name, sizes) for x in trials), key=len)
+        if not sharing:
+            continue
+        sources = {place: sum_of(str(f.source) for f in entries[place]) for place in sharing}
+        everyone = call("total", sum_of(sources.values()))
+        parts = {
+            place: call("/", call("*", sizes[place].tree, call("total", own)), everyone)
+            for place, own in sources.items()
+        }
+        flows = (
+            replace(f, asked=replace(sizes[f.place], tree=parts[f.place]))
+            if f.place in parts
+            else f
+            for f in model.flows
+        )
+        twin = with_model(study, replace(model, flows=tuple(flows)))
+        if moved := twins.moved(twins.curves(twin), "if they share it"):
+            mends = " and ".join(f'"supply: {written(as_written(x))}"' for x in parts.values())
+            yield warning_at(
+                sharing[-1],
+                f"{len(sharing)} flows each give out {written(as_written(name))} a day. {moved} To "
+                f'share it, list all sources under one flow\'s "from", or write {mends}. For '
+                "supplies of their own, give each its own parameter.",
+            )
+        return
+
+
+def _overdrawing(rates: Rates, days: int, name: str, sizes: dict[Place, Expression]) -> list[Place]:
+    """The supplies that grow with this value, if together they can pass it but none does alone."""
+    state = rates.trial_states(12, days)
+    scope = rates.at(state).scope
+    if np.size(whole := scope[name]) > 1 and np.ndim(whole) <= len(rates.model.shape):
+        whole = np.sum(whole)
+    doubled = rates.at(state | {name: 2 * scope[name]}).scope
+    given = {
+        place: value
+        for place, size in sizes.items()
+        if np.any(value := scope.value(size))
+        and np.allclose(doubled.value(size), 2 * value)
+        and np.all(value <= whole * (1 + 1e-9))
+    }
+    is_a_number_a_day = name in rates.model.parameters or name in rates.model.derived
+    return list(given) if is_a_number_a_day and np.any(sum(given.values()) > 1.001 * whole) else []
+
+
+def forgotten_coverage(twins: Twins) -> Iterator[str]:
+    """People who move on, say to a second dose, no longer count as covered by the first."""
+    study, model = twins.study, twins.study.model
+    for place, group in itertools.groupby(model.flows, lambda flow: flow.place):
+        flow, supply = (first := next(group)), first.supply
+        if not (supply and supply.coverage and supply.covered and flow.move):
+            continue
+        if supply.covered.place != supply.coverage.place or len(labels := _onward(twins, flow)) < 2:
+            continue
+        picks = [Call("pick", ("stratum_size",), labels=(f"{flow.move.over}={x}",)) for x in labels]
+        text = " + ".join(f"stratum_size[{flow.move.over}={label}]" for label in labels)
+        covered = replace(supply, covered=Expression(text, sum_of(picks), place))
+        flows = (replace(f, supply=covered) if f.place == place else f for f in model.flows)
+        twin = with_model(study, replace(model, flows=tuple(flows)))
+        if moved := twins.moved(twins.curves(twin), "if they still count"):
+            yield warning_at(
+                supply.coverage.place,
+                f"Only those in {labels[0]} count as covered, so whoever moves on to "
+                f"{' or '.join(labels[1:])} makes room for another. {moved} Add "
+                f'covered: "{text}", or name those who count under "covered".',
+            )
+
+
+def _onward(twins: Twins, supplied: Flow) -> list[str]:
+    """The label that a supply leads to, and those to which other moves carry people from there.
+
+    People who return to where the supply began, as when protection wanes, do need it again.
+    """
+    model = twins.study.model
+    assert supplied.move
+    key, found = supplied.move.over, [supplied.move.to]
+    labels = model.strata[key]
+    needing = supplied.only.get(key, [x for x in labels if x != found[0]][:1])
+    moves = [
+        f for f in model.movements if f.move and f.move.over == key and f.place != supplied.place
+    ]
+    for label in found:
+        there = among({key: [label]}, model.strata, model.place) * np.ones(model.shape)
+        for flow in moves:
+            arrived = routes.carried(
+                model, flow, routes.confined(model, flow, there), Proportions()
+            )
+            reached = np.moveaxis(arrived, model.axis_of(key), 0).reshape(len(labels), -1).any(1)
+            found += [x for x in itertools.compress(labels, reached) if x not in (*found, *needing)]
+    return found
