@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 
 from ensemble.engines.choice import choose_engine
-from ensemble.execution.simulator import Compute
+from ensemble.execution.simulator import ComputeSettings
 from ensemble.results.measurement import Measurement, columns_of, measures_of
 from ensemble.self_check.check import check
 from ensemble.study.draws import Draws
@@ -54,8 +54,8 @@ def curve(study, engine="fused", precision="float64"):
 def everything_in_loops():
     """Compile even the smallest arrays as a large model's are."""
     with (
-        mock.patch("ensemble.engines.cpu.fused.MOST_WRITTEN_OUT", 0),
-        mock.patch("ensemble.engines.compiler.array_lowering._MOST_WRITTEN_OUT", 1),
+        mock.patch("ensemble.engines.cpu.fused.MAX_UNROLLED_OPERATIONS", 0),
+        mock.patch("ensemble.engines.compiler.array_lowering._MAX_UNROLLED_ELEMENTS", 1),
     ):
         yield
 
@@ -64,7 +64,7 @@ def warnings_of(study):
     """The warnings of reading a study and of its self-check, as one text."""
     study = read_study(study)
     series = series_to_check(study, measures_of(study))
-    checked = check(study, Compute(precision="float64"), series, may_widen=False)
+    checked = check(study, ComputeSettings(precision="float64"), series, may_widen=False)
     return " ".join([*study.warnings, *checked.warnings])
 
 

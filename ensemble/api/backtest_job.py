@@ -58,7 +58,7 @@ def backtest_job(
     seen = [
         fingerprint(str(own.as_of), [region.identity for region in own.regions]) for own in rounds
     ]
-    resolved = {**study.data, "draws": request.chains * request.draws_a_chain}
+    resolved = {**study.data, "draws": request.chains * request.draws_per_chain}
     resolved["fit"] = {**resolved["fit"], "data": str(Path(str(request.data)).absolute())}
     study = replace(study, data=resolved, identity=fingerprint(study.identity, seen))
     facts = {

@@ -17,7 +17,7 @@ from ensemble.engines.gpu import cuda
 from ensemble.errors import InputError, RunError
 from ensemble.execution.cores import usable_cores
 from ensemble.execution.runner import Placement, Runner
-from ensemble.execution.simulator import Compute, Simulator
+from ensemble.execution.simulator import ComputeSettings, Simulator
 from ensemble.language.reading import built_in_names, example_study
 from ensemble.results.measurement import Measurement, measures_of
 from ensemble.results.provenance import library_versions
@@ -73,13 +73,15 @@ def _why_not_cuda(device: jax.Device) -> str:
     return ""
 
 
-def _engines_and_devices() -> Iterator[Compute]:
-    yield from (Compute(engine, device="cpu") for engine in ("fused", "xla"))
+def _engines_and_devices() -> Iterator[ComputeSettings]:
+    yield from (ComputeSettings(engine, device="cpu") for engine in ("fused", "xla"))
     suited = [not _why_not_cuda(device) for device in gpus()]
     for i, suits in enumerate(suited):
-        yield from (Compute(engine, device=f"gpu:{i}") for engine in [*["cuda"] * suits, "xla"])
+        yield from (
+            ComputeSettings(engine, device=f"gpu:{i}") for engine in [*["cuda"] * suits, "xla"]
+        )
     if len(suited) > 1 and all(suited):
-        yield Compute("cuda", device="gpu")
+        yield ComputeSettings("cuda", device="gpu")
 
 
 def check_engines() -> Iterator[EngineCheck]:
@@ -106,13 +108,15 @@ class _Example:
             study, measures.metrics + measures.breakdowns, measures.series
         )
         self._inputs = self._measurement.inputs(0, Draws(study)(draws), np.array(draws))
-        exact = self._simulator(Compute("xla", "float64", "cpu")).run(self._inputs, keep=True)
+        exact = self._simulator(ComputeSettings("xla", "float64", "cpu")).run(
+            self._inputs, keep=True
+        )
         self._exact: Any = exact.rows
 
-    def _simulator(self, compute: Compute) -> Simulator:
+    def _simulator(self, compute: ComputeSettings) -> Simulator:
         return Simulator(self._measurement.program(compute.dtype), compute)
 
-    def check(self, compute: Compute, row: EngineCheck) -> EngineCheck:
+    def check(self, compute: ComputeSettings, row: EngineCheck) -> EngineCheck:
         simulator, start = self._simulator(compute), time.perf_counter()
         rows = simulator.run(self._inputs, keep=True, count=True).rows
         seconds = time.perf_counter() - start
@@ -125,7 +129,7 @@ class _Example:
             draws_per_second=self._draws_per_second(simulator, compute),
         )
 
-    def _draws_per_second(self, simulator: Simulator, compute: Compute) -> float:
+    def _draws_per_second(self, simulator: Simulator, compute: ComputeSettings) -> float:
         draws, most = _SWEEP_DRAWS
         while True:
             # The first sweep imports things, and on a GPU XLA prepares each new size of batch.
@@ -136,7 +140,9 @@ class _Example:
                 return timed / seconds
             draws = min(most, draws * 2 ** math.ceil(math.log2(2 * _SECONDS / seconds)))
 
-    def _timed(self, simulator: Simulator, compute: Compute, draws: int) -> tuple[int, float]:
+    def _timed(
+        self, simulator: Simulator, compute: ComputeSettings, draws: int
+    ) -> tuple[int, float]:
         """Time a sweep that keeps no trajectories, and return its draws and seconds.
 
         On a CPU, it runs only one chunk for each core.

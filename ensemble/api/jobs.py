@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from ensemble.api.options import Options
 from ensemble.engines.choice import devices_for
 from ensemble.execution.folder import OutputFolder, add_file, temporary_folder
-from ensemble.execution.importing import import_meanwhile
+from ensemble.execution.importing import import_in_background
 from ensemble.execution.runner import Placement, Runner
 from ensemble.inputs.stored import STORE, open_result
 from ensemble.results.measurement import measures_of
@@ -124,7 +124,7 @@ def sweep_job(source: Source, options: Options) -> "xr.DataTree":
     refuse_decisions(study, "run")
     compute = options.compute(study.layout.stochastic)
     measures = measures_of(study)
-    import_meanwhile("ensemble.sweep.collector", *_report_modules(options))
+    import_in_background("ensemble.sweep.collector", *_report_modules(options))
     checked = monte_carlo.prepare(study, measures, compute, may_widen=options.precision is None)
     return run_job(
         "sweep",
@@ -145,7 +145,7 @@ def sensitivity_job(
     refuse_decisions(study, "sensitivity")
     request = read_request(study, methods, targets, exact_draws=options.draws is not None)
     compute = options.compute(study.layout.stochastic)
-    import_meanwhile(*_report_modules(options))
+    import_in_background(*_report_modules(options))
     checked = prepare(study, request, compute, may_widen=options.precision is None)
     return run_job(
         "sensitivity",
@@ -172,7 +172,7 @@ def fit_job(
     regions = read_regions(study, request)
     # A fit to other data is another result, and must not replace this one unasked.
     seen = [region.identity for region in regions]
-    resolved = {**study.data, "draws": request.chains * request.draws_a_chain}
+    resolved = {**study.data, "draws": request.chains * request.draws_per_chain}
     resolved["fit"] = {
         **resolved["fit"],
         "data": str(Path(str(request.data)).absolute()),

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, is_constant
-from ensemble.dynamics.feasibility import Feasibility, lay_out
+from ensemble.dynamics.feasibility import Feasibility, build_layout
 from ensemble.dynamics.queue_moves import moves_in_queues, refuse_changed_stays
 from ensemble.dynamics.rates import Rates
 from ensemble.dynamics.scope import Layout
@@ -148,7 +148,7 @@ class ModelFunction:
                         )
                     sample[name] = np.full_like(parameter.default, end)
         places = dict.fromkeys(values, place)
-        layout = lay_out(model, [(sample, places)])
+        layout = build_layout(model, [(sample, places)])
         if not traced:
             feasibility = Feasibility(layout, sample, places)
             feasibility.check()

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ensemble.execution.runner import Placement
-from ensemble.execution.simulator import Compute
+from ensemble.execution.simulator import ComputeSettings
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.schema import Flag, Strict, Text, Whole, validate
 
@@ -29,12 +29,12 @@ class Options(Strict):
     def placement(self) -> Placement:
         return Placement(self.workers, self.scheduler, self.cluster)
 
-    def compute(self, stochastic: bool) -> Compute:
+    def compute(self, stochastic: bool) -> ComputeSettings:
         """Return the engine, precision and device.
 
         A stochastic study always gets float64, because float32 cannot hold large counts exactly.
         """
-        return Compute(
+        return ComputeSettings(
             self.engine, "float64" if stochastic else self.precision or "float32", self.device
         )
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     from ensemble.api.checking import CheckedFile
     from ensemble.api.doctor import EngineCheck
-    from ensemble.inputs.series.reading import Series
+    from ensemble.inputs.series.reading import ObservedSeries
     from ensemble.language.model import Model
 
 _MOST_RANKED, _MOST_COLUMNS, _NAME_WIDTH = 20, 4, 14
@@ -191,7 +191,7 @@ def show_fit(tree: "xr.DataTree", folder: Path) -> None:
     show_ending(tree, folder)
 
 
-def show_series(series: "Series", column: str) -> None:
+def show_series(series: "ObservedSeries", column: str) -> None:
     values = [str(value).removesuffix(".0") for value in series.values[column].tolist()]
     lines = [
         f"{date},{value}"

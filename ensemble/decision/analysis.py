@@ -13,16 +13,16 @@ import numpy as np
 
 from ensemble.decision.findings import Findings, OptimisedOption
 from ensemble.decision.goal import Goal
-from ensemble.decision.landscape import box_of, is_smooth
+from ensemble.decision.in_sample import PlanEvaluator
+from ensemble.decision.optimiser import PlanOptimiser
 from ensemble.decision.out_of_sample import Option, OutOfSampleEvaluation
-from ensemble.decision.search import Search
-from ensemble.decision.statistics import MAX_FAILED_SHARE
-from ensemble.decision.trials import Trials
+from ensemble.decision.search_space import is_smooth, search_space_of
+from ensemble.decision.statistics import FAILED_SHARE_LIMIT
 from ensemble.decision.writing import write_result
 from ensemble.execution.runner import Runner
-from ensemble.execution.simulator import Compute, EnginesUsed
+from ensemble.execution.simulator import ComputeSettings, EnginesUsed
 from ensemble.results.measurement import OF_OUTPUT, Variable, measures_of
-from ensemble.self_check.check import Checked, check
+from ensemble.self_check.check import CheckedStudy, check
 from ensemble.study.decisions import without_plan
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Decision, Scenario, Study, Unknown
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 WITHOUT = "without the plan"
 
 
-def prepare(study: Study, goal: Goal, compute: Compute, may_widen: bool) -> Checked:
+def prepare(study: Study, goal: Goal, compute: ComputeSettings, may_widen: bool) -> CheckedStudy:
     """Run the numerical self-check on the outputs that the report, thresholds and goal read."""
     check_series_last_for_run(study)
     series = {v.name: v for v in measures_of(study).series if not v.dims}
@@ -56,15 +56,15 @@ def _clamp_triggers(scenario: Scenario, plan: dict[str, float]) -> dict[str, flo
     return plan
 
 
-def decide(checked: Checked, goal: Goal, runner: Runner, folder: Path) -> "xr.DataTree":
+def decide(checked: CheckedStudy, goal: Goal, runner: Runner, folder: Path) -> "xr.DataTree":
     """Find and evaluate the best plan, write the result in `folder`, and return it."""
     study, compute = checked.study, checked.compute
-    trials, signs = Trials(study, goal, compute, runner), [s.sign for s in goal.statistics]
+    trials, signs = PlanEvaluator(study, goal, compute, runner), [s.sign for s in goal.statistics]
     optimisers = {}
     for i in goal.candidates:
         scenario = study.scenarios[i]
-        box, smooth = box_of(study, scenario), is_smooth(study, scenario, goal)
-        optimisers[i] = Search(functools.partial(trials, i), box, signs, smooth, study.seed)
+        box, smooth = search_space_of(study, scenario), is_smooth(study, scenario, goal)
+        optimisers[i] = PlanOptimiser(functools.partial(trials, i), box, signs, smooth, study.seed)
         for limits in goal.limits:
             optimisers[i].improve(limits)
 
@@ -78,7 +78,7 @@ def decide(checked: Checked, goal: Goal, runner: Runner, folder: Path) -> "xr.Da
     if np.isnan(winners[0].found.figures).any():
         raise (study.place / "goal").error(
             "no plan gives the goal and its constraints a value in "
-            f"{1 - MAX_FAILED_SHARE:.0%} of draws",
+            f"{1 - FAILED_SHARE_LIMIT:.0%} of draws",
             "Check their expressions, and the model's.",
         )
     shown, baseline = study, 0

@@ -10,8 +10,8 @@ import xarray as xr
 
 from ensemble.decision import information
 from ensemble.decision.goal import Goal
+from ensemble.decision.optimiser import BestPlan
 from ensemble.decision.out_of_sample import Option, OptionDraws, OutOfSampleEvaluation
-from ensemble.decision.search import Found
 from ensemble.decision.statistics import Statistic, verdict
 from ensemble.results.cautions import Cautions
 from ensemble.results.wording import plain_number
@@ -22,7 +22,7 @@ class OptimisedOption(NamedTuple):
     """A scenario with its best plan, and the optimiser's in-sample result for that plan."""
 
     option: Option
-    found: Found
+    found: BestPlan
 
 
 def _in_words(statistic: Statistic, value: float, digits: int = 4) -> str:

@@ -17,7 +17,7 @@ from ensemble.inputs.yaml.schema import Number, Strict, validate
 from ensemble.language.expressions import NAME, Call, Expression, Tree, parse_expression
 from ensemble.language.values import number_at
 from ensemble.results.measurement import OF_OUTPUT, Variable, measures_of
-from ensemble.study.series import all_series, series_of
+from ensemble.study.series.daily import all_series, series_of
 from ensemble.study.study import Scenario, Setting, Study
 
 MAX_DECISIONS = MAX_CONSTRAINTS = MAX_LEVELS = 20

@@ -11,9 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.decision.goal import Goal
-from ensemble.decision.trials import DrawSet, named_values, outcomes
+from ensemble.decision.in_sample import DrawSet, named_values, outcomes
 from ensemble.execution.runner import Runner
-from ensemble.execution.simulator import Compute, EngineUsed, Simulator, draws_a_chunk, split
+from ensemble.execution.simulator import (
+    ComputeSettings,
+    EngineUsed,
+    Simulator,
+    draws_per_chunk,
+    split,
+)
 from ensemble.results.measurement import FINITE_CHECK, Measurement, measures_of
 from ensemble.study.study import Study, fingerprint
 
@@ -56,7 +62,7 @@ class OutOfSampleEvaluation:
     """
 
     def __init__(
-        self, study: Study, goal: Goal, compute: Compute, options: Sequence[Option]
+        self, study: Study, goal: Goal, compute: ComputeSettings, options: Sequence[Option]
     ) -> None:
         measures = measures_of(study)
         self.series = [v for v in measures.series if not v.dims]
@@ -86,7 +92,7 @@ class OutOfSampleEvaluation:
         return _EvaluatedChunk(evaluated)
 
     def run(self, runner: Runner) -> list[OptionDraws]:
-        size = draws_a_chunk(self._study, len(self._options), 2**14)
+        size = draws_per_chunk(self._study, len(self._options), 2**14)
         chunks = split(range(self.kept), size) + split(range(self.kept, self.sample.count), size)
         # The label keeps a resumed job from reusing chunks that were run for other plans.
         label = f"judging {fingerprint(self._options)[:8]}"

@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.language.expressions import Expression
 
 # If a larger share of draws fails, the rest are too unrepresentative, and the plan is ruled out.
-MAX_FAILED_SHARE = 0.05
+FAILED_SHARE_LIMIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Statistic:
         (Rockafellar and Uryasev 2000). Its error is that of this mean.
         """
         finite, count = np.isfinite(values), len(values)
-        if not finite.any() or (self.kind != "chance" and finite.mean() < 1 - MAX_FAILED_SHARE):
+        if not finite.any() or (self.kind != "chance" and finite.mean() < 1 - FAILED_SHARE_LIMIT):
             return math.nan, math.nan
         if self.kind == "chance":
             events = float(np.where(finite, values != 0, self.sign > 0).sum())

@@ -15,8 +15,8 @@ from ensemble.results.exports import write_table
 from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
+from ensemble.study.captions import captions, metric_in_words
 from ensemble.study.decisions import with_plan
-from ensemble.study.description import captions, metric_in_words
 from ensemble.study.probing import daily_values
 
 

@@ -27,7 +27,7 @@ from ensemble.dynamics.samplers import counts
 from ensemble.dynamics.samplers.philox import Address
 
 
-class Proportions:
+class Deterministic:
     def some(self, people: Value, shares: Sequence[Value]) -> list[Value]:
         """Those who go each way; the others stay."""
         return [people * share for share in shares]
@@ -36,14 +36,14 @@ class Proportions:
         """Those who go each way, when the shares add up to 1."""
         return self.some(people, shares)
 
-    def deal(self, people: Value, shares: Value) -> Value:
+    def multinomial(self, people: Value, shares: Value) -> Value:
         """Like `all`, with the ways on a first axis."""
         return people * shares
 
     def arrivals(self, expected: Value) -> Value:
         return expected
 
-    def ration(self, people: Value, share: Value) -> Value:
+    def quota(self, people: Value, share: Value) -> Value:
         """A set share of those in the stages on the first axis, as for a supply of doses."""
         return people * share
 
@@ -51,20 +51,20 @@ class Proportions:
         return people
 
 
-class Key(NamedTuple):
+class RandomKey(NamedTuple):
     """What a run's random numbers depend on. `draw` is a whole number, held as a float."""
 
     seed: int
     draw: Value
 
 
-class Chance(Proportions):
+class Stochastic(Deterministic):
     """Counts are float64, which holds every whole number up to 9e15.
 
     Each element of each array that is drawn in a step is a site, with random numbers of its own.
     """
 
-    def __init__(self, key: Key, day: Value = -1, step: Value = 0, steps: int = 1) -> None:
+    def __init__(self, key: RandomKey, day: Value = -1, step: Value = 0, steps: int = 1) -> None:
         """For one of the `steps` of a day, or its events after them. Day 0 is drawn on day -1."""
         high, low = divmod(key.seed, 2**32)
         self._in_step = Address(low, high, key.draw, day + 1, step + 2, site=0)
@@ -85,7 +85,7 @@ class Chance(Proportions):
         moved = self.some(people, shares[:-1])
         return [*moved, people - sum(moved)]
 
-    def deal(self, people: Value, shares: Value) -> Value:
+    def multinomial(self, people: Value, shares: Value) -> Value:
         if len(shares) == 1:
             return people * shares
         # The ways are paired, people are dealt to the pairs, and then each pair is split. So n ways
@@ -93,14 +93,14 @@ class Chance(Proportions):
         half, xp = len(shares) // 2, library(shares)
         both = shares[:half] + shares[half : 2 * half]
         pairs = xp.concatenate([both, shares[2 * half :]])
-        dealt = self.deal(people, pairs if len(pairs) > 1 else where(pairs > 0, 1.0, 0.0))
+        dealt = self.multinomial(people, pairs if len(pairs) > 1 else where(pairs > 0, 1.0, 0.0))
         first = self._binomial(dealt[:half], _given_rest(shares[:half], both))
         return jnp.concatenate([first, dealt[:half] - first, dealt[half:]])
 
     def arrivals(self, expected: Value) -> Value:
         return counts.poisson(self._next_sites(self._in_step, np.shape(expected)), expected)
 
-    def ration(self, people: Value, share: Value) -> Value:
+    def quota(self, people: Value, share: Value) -> Value:
         present = people.sum(0)
         number = jnp.minimum(self.whole(present * share), present)
         if len(people) == 1:
@@ -134,7 +134,7 @@ class Chance(Proportions):
         return at._replace(site=np.arange(first, self._sites, dtype=float).reshape(shape))
 
 
-def whole_people(people: Mapping[str, Value], chance: Chance) -> dict[str, Value]:
+def whole_people(people: Mapping[str, Value], chance: Stochastic) -> dict[str, Value]:
     """Each compartment's total is kept, and each stratum's size if it is a whole number."""
     rounded = {name: chance.whole(number) for name, number in people.items()}
     size = add(people.values())

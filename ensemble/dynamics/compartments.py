@@ -10,7 +10,7 @@ import numpy as np
 
 from ensemble.dynamics import delays, events, exits, flows, queues, routes
 from ensemble.dynamics.arithmetic import Value, at_least_zero, where
-from ensemble.dynamics.chance import Chance, Key, Proportions, whole_people
+from ensemble.dynamics.chance import Deterministic, RandomKey, Stochastic, whole_people
 from ensemble.dynamics.control import Step
 from ensemble.dynamics.queues import Cohorts
 from ensemble.dynamics.replacement import flows_read, replacements
@@ -51,7 +51,7 @@ class Compartments:
     """One draw of a model. `varying` are the parameters that will change during the run."""
 
     def __init__(
-        self, layout: Layout, parameters: Values, varying: frozenset[str], key: Key | None
+        self, layout: Layout, parameters: Values, varying: frozenset[str], key: RandomKey | None
     ) -> None:
         self._layout, self._model = layout, layout.model
         model, names = layout.model, layout.names
@@ -60,8 +60,8 @@ class Compartments:
             name: at_least_zero(setup.value(compartment.initial)) * np.ones(model.shape)
             for name, compartment in model.compartments.items()
         }
-        self._chance = Proportions() if key is None else Chance(key)
-        if isinstance(self._chance, Chance):
+        self._chance = Deterministic() if key is None else Stochastic(key)
+        if isinstance(self._chance, Stochastic):
             for population in dict.fromkeys(map(model.population_of, self._people)):
                 own = {
                     n: x for n, x in self._people.items() if model.population_of(n) == population
@@ -82,7 +82,7 @@ class Compartments:
             if dwell := model.dwells.get(name):
                 arguments = setup.dwell_arguments(name)
                 shares = delays.starting_shares(dwell, arguments, stage, model.steps_per_day)
-            contents[name] = jnp.asarray(chance.deal(people, shares), float)
+            contents[name] = jnp.asarray(chance.multinomial(people, shares), float)
         counters = {n: self._counted(n, setup.value(c.initial)) for n, c in model.counters.items()}
         return self.new_day(State(contents, counters, {}, jnp.zeros(()), {}))
 
@@ -97,9 +97,9 @@ class Compartments:
         return scope
 
     def step(self, state: State, step: Step) -> State:
-        chance = Proportions()
+        chance = Deterministic()
         if step.key is not None:
-            chance = Chance(step.key, step.day, step.number, self._model.steps_per_day)
+            chance = Stochastic(step.key, step.day, step.number, self._model.steps_per_day)
         scope = self._scope(state.stocks, {**step.changed(step.t), **state.counters, "t": step.t})
         changes, _, peak_outflow = flows.changes(scope, state.contents, self._entries, chance, {})
         contents = {
@@ -111,12 +111,14 @@ class Compartments:
             changes.flows, peak_outflow
         )
 
-    def after_events(self, state: State, changed: Values, day: Value, key: Key | None) -> State:
+    def after_events(
+        self, state: State, changed: Values, day: Value, key: RandomKey | None
+    ) -> State:
         """The state on a day, once that day's events have happened in the order of the file."""
         if not self._model.events:
             return state
         steps = self._model.steps_per_day
-        chance = Proportions() if key is None else Chance(key, day - 1, steps, steps)
+        chance = Deterministic() if key is None else Stochastic(key, day - 1, steps, steps)
         for _, group in itertools.groupby(self._model.events, lambda event: event.place):
             scope = self._scope(state.stocks, {**changed, **state.counters, "t": day})
             amounts = []
@@ -129,7 +131,7 @@ class Compartments:
         return state
 
     def _taken(
-        self, state: State, event: Flow, share: Value, chance: Proportions
+        self, state: State, event: Flow, share: Value, chance: Deterministic
     ) -> tuple[State, Value]:
         """The state without this share of the event's source, and how many they were."""
         name = str(event.source)
@@ -146,13 +148,13 @@ class Compartments:
         return state._replace(contents=contents), moving.sum(0)
 
     def _received(
-        self, state: State, amounts: exits.Amounts, scope: Scope, chance: Proportions
+        self, state: State, amounts: exits.Amounts, scope: Scope, chance: Deterministic
     ) -> State:
         """With people who have left at one instant put where they go, and all that follows."""
         model = self._model
         # Steps have counted what goes on without them, so only the difference is added.
         (moved, _, counted), (idle, _, idle_counted) = (
-            flows.with_arrivals(scope.afresh(), departures, Proportions())
+            flows.with_arrivals(scope.afresh(), departures, Deterministic())
             for departures in (amounts, [])
         )
         read = {flow.name for flow, _ in amounts}
@@ -186,8 +188,8 @@ class Compartments:
         may_overdraw = ways_out > 1 or (ways_out == 1 and refilled and model.integrator == "rk4")
         return at_least_zero(content) if may_overdraw else content
 
-    def _scope(self, stocks: Values, others: Values, as_at: Scope | None = None) -> Scope:
-        scope = Scope(self._layout, {**self._steady, **others, **stocks}, as_at=as_at)
+    def _scope(self, stocks: Values, others: Values, switches_at: Scope | None = None) -> Scope:
+        scope = Scope(self._layout, {**self._steady, **others, **stocks}, switches_at=switches_at)
         if stocks and not self._model.closed:
             scope.set_population(stocks)
         return scope

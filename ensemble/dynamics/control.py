@@ -12,7 +12,7 @@ from ensemble.dynamics.interventions import Interventions
 from ensemble.dynamics.series import DailyTable
 
 
-class Followed(NamedTuple):
+class FollowedSeries(NamedTuple):
     """A parameter takes a table's values in the cells where `follows` is 1."""
 
     parameter: str
@@ -28,7 +28,7 @@ class Control:
     """
 
     interventions: Interventions
-    series: Sequence[Followed] = ()
+    series: Sequence[FollowedSeries] = ()
     walks: Mapping[str, Value] = field(default_factory=dict)
     steps_per_day: int = 1
 
@@ -52,36 +52,40 @@ class Control:
         memory: Any,
         parameters: Mapping[str, Value],
         t: Value,
-        as_at: Value | None = None,
+        switches_at: Value | None = None,
         day: Value | None = None,
     ) -> dict[str, Value]:
-        """The varying parameters at t, on the side of each switch that `as_at` is on.
+        """The varying parameters at t, on the side of each switch that `switches_at` is on.
 
-        `day` is that of `as_at`. A step knows it exactly, and alike for all draws.
+        `day` is that of `switches_at`. A step knows it exactly, and alike for all draws.
         """
-        changed = self.before_interventions(parameters, t, as_at, day)
-        return changed | self.interventions.apply(memory, {**parameters, **changed}, t, as_at)
+        changed = self.before_interventions(parameters, t, switches_at, day)
+        return changed | self.interventions.apply(memory, {**parameters, **changed}, t, switches_at)
 
     def before_interventions(
-        self, parameters: Mapping[str, Value], t: Value, as_at: Value | None, day: Value | None
+        self,
+        parameters: Mapping[str, Value],
+        t: Value,
+        switches_at: Value | None,
+        day: Value | None,
     ) -> dict[str, Value]:
         changed: dict[str, Value] = {}
         if self.series and day is None:
-            day = call("floor", t if as_at is None else as_at)
+            day = call("floor", t if switches_at is None else switches_at)
         for name, table, follows in self.series:
             value = table.at(day, t)
             if not (is_constant(follows) and np.all(follows)):
                 value = where(follows > 0, value, changed.get(name, parameters[name]))
             changed[name] = value
         for name, path in self.walks.items():
-            changed[name] = changed.get(name, parameters[name]) * self._factor(path, t, as_at)
+            changed[name] = changed.get(name, parameters[name]) * self._factor(path, t, switches_at)
         return changed
 
-    def _factor(self, path: Value, t: Value, as_at: Value | None) -> Value:
+    def _factor(self, path: Value, t: Value, switches_at: Value | None) -> Value:
         steps = t * self.steps_per_day
-        if as_at is None:
+        if switches_at is None:
             return path[jnp.round(steps).astype(int)]
-        step = jnp.floor(as_at * self.steps_per_day).astype(int)
+        step = jnp.floor(switches_at * self.steps_per_day).astype(int)
         return path[step] + (steps - step) * jnp.diff(path)[step]
 
 
@@ -97,5 +101,5 @@ class Step:
     memory: Any
     parameters: Mapping[str, Value]
 
-    def changed(self, t: Value, as_at: Value | None = None) -> dict[str, Value]:
-        return self.control.apply(self.memory, self.parameters, t, as_at, self.day)
+    def changed(self, t: Value, switches_at: Value | None = None) -> dict[str, Value]:
+        return self.control.apply(self.memory, self.parameters, t, switches_at, self.day)

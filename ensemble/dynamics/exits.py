@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from ensemble.dynamics import routes
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, within_one
-from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.scope import Scope
 from ensemble.language.model import Flow, Model, care_name
 
@@ -23,7 +23,7 @@ def care_of_leavers(scope: Scope, name: str, others: Value, movers: Amounts) -> 
     model, cared = scope.model, []
     for care in model.capacity.cares(name):
         part = divide(scope[care_name(name, care)], scope[name])
-        brought = (routes.carried(model, f, n[0] * part, Proportions()) for f, n in movers)
+        brought = (routes.carried(model, f, n[0] * part, Deterministic()) for f, n in movers)
         cared.append(others[0] * part + add(brought))
     return cared
 
@@ -32,7 +32,7 @@ def divide_exits(
     scope: Scope,
     name: str,
     leavers: Value,
-    chance: Proportions,
+    chance: Deterministic,
     share_leaving: Value | None = None,
     cared: Sequence[Value] = (),
 ) -> Amounts:

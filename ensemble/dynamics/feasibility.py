@@ -204,7 +204,7 @@ class Feasibility:
 
 
 @np.errstate(all="ignore")  # What overflows is refused by name.
-def lay_out(
+def build_layout(
     model: Model,
     samples: Iterable[tuple[Mapping[str, Value], Mapping[str, Place]]],
     stochastic: bool = False,

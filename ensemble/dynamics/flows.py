@@ -32,7 +32,7 @@ from ensemble.dynamics.arithmetic import (
     where,
     within_one,
 )
-from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.exits import Amounts, care_of_leavers, divide_exits
 from ensemble.dynamics.replacement import flows_read, replacements
 from ensemble.dynamics.scope import Scope
@@ -67,7 +67,7 @@ def changes(
     scope: Scope,
     contents: Mapping[str, Value],
     entries: Mapping[str, Value],
-    chance: Proportions,
+    chance: Deterministic,
     leavers: Mapping[str, Value],
 ) -> tuple[Changes, Amounts, Value]:
     """The changes, each flow's people, and the largest share of a compartment that was asked for.
@@ -102,7 +102,7 @@ def changes(
 
 
 def with_arrivals(
-    scope: Scope, departures: Amounts, chance: Proportions
+    scope: Scope, departures: Amounts, chance: Deterministic
 ) -> tuple[Amounts, dict[str, Value], dict[str, Value]]:
     """Each flow's people, with those from outside. Also their sums by name, and the counters'."""
     model, amounts = scope.model, list(departures)
@@ -133,7 +133,7 @@ def by_name(model: Model, amounts: Amounts) -> dict[str, Value]:
     }
 
 
-def entering(model: Model, amounts: Amounts, name: str, chance: Proportions) -> Value:
+def entering(model: Model, amounts: Amounts, name: str, chance: Deterministic) -> Value:
     """Those who begin a stay in this compartment."""
     arriving = (
         routes.carried(model, flow, people, chance)
@@ -144,11 +144,11 @@ def entering(model: Model, amounts: Amounts, name: str, chance: Proportions) -> 
 
 
 def admitted(
-    model: Model, name: str, newcomers: Value, entries: Mapping[str, Value], chance: Proportions
+    model: Model, name: str, newcomers: Value, entries: Mapping[str, Value], chance: Deterministic
 ) -> Value:
     """Newcomers, by the stage at which they enter."""
     if _is_queue(model, name):
-        return chance.deal(newcomers, entries[name])
+        return chance.multinomial(newcomers, entries[name])
     return newcomers * entries[name]
 
 
@@ -165,7 +165,7 @@ def _depart(
     scope: Scope,
     name: str,
     content: Value,
-    chance: Proportions,
+    chance: Deterministic,
     leavers: Value | None,
     rations: Mapping[Flow, Value],
 ) -> _Departures:
@@ -224,7 +224,12 @@ def _depart(
 
 
 def _take(
-    scope: Scope, flow: Flow, asked: Value, people: Value, chance: Proportions, fuzzy: bool = False
+    scope: Scope,
+    flow: Flow,
+    asked: Value,
+    people: Value,
+    chance: Deterministic,
+    fuzzy: bool = False,
 ) -> Value:
     """As many of these people as were asked for, from each stage in proportion."""
     assert flow.asked
@@ -232,7 +237,7 @@ def _take(
     one_by_one = scope.layout.stochastic and not flow.supply
     if one_by_one and grows_with_people(flow.asked, scope.model, scope.layout.names):
         return chance.some(people, [share])[0]
-    return chance.ration(people, share)
+    return chance.quota(people, share)
 
 
 def _asked(scope: Scope, flow: Flow) -> Value:

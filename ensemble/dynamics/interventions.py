@@ -108,11 +108,11 @@ class Interventions:
         memory: Mapping[int, Value],
         parameters: Mapping[str, Value],
         t: Value,
-        as_at: Value | None = None,
+        switches_at: Value | None = None,
     ) -> dict[str, Value]:
-        """The changed parameters at t, with each intervention on or off as it is `as_at`."""
+        """The changed parameters at t, with each intervention on or off as it is `switches_at`."""
         changed = {name: parameters[name] for name in self.varying}
-        moment = t if as_at is None else as_at
+        moment = t if switches_at is None else switches_at
         for i, (template, numbers) in enumerate(self._entries):
             start, end = self._period(memory, i)
             active = (start <= moment) & (moment < end) & self._chosen(template)

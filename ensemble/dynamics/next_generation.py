@@ -25,7 +25,7 @@ import numpy as np
 
 from ensemble.dynamics import eigenvalues, flows, routes
 from ensemble.dynamics.arithmetic import Value, add
-from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.infection import Infection, species_of
 from ensemble.dynamics.rates import NUDGE, Moment, Rates, Values, slope
 from ensemble.language.expressions import mean_days_name
@@ -125,7 +125,7 @@ class NextGeneration:
             if flow.source == name and not flow.ends_dwell:
                 yield 2, -moment.people[flow]
             if flow.target == name:
-                arriving = routes.carried(self._model, flow, moment.people[flow], Proportions())
+                arriving = routes.carried(self._model, flow, moment.people[flow], Deterministic())
                 yield 0 if flow in self._infecting else 2 if flow.keeps_place else 1, arriving
 
     def _stay(self, name: str, growth: float) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from ensemble.dynamics.scope import Layout
 from ensemble.errors import InputError, suggest
 
 
-class State(NamedTuple):
+class OwnStepState(NamedTuple):
     values: dict[str, Any]
     peak_outflow: Value = 0.0
 
@@ -23,24 +23,24 @@ class OwnStep:
         self._functions, self._outputs = layout.model.functions, layout.model.outputs
         self._parameters = {name: jnp.asarray(value, float) for name, value in parameters.items()}
 
-    def start(self) -> State:
+    def start(self) -> OwnStepState:
         values = _floats(self._functions.initial(dict(self._parameters)), "initial")
         for name in self._outputs:
             if name not in values:
                 raise InputError(f'the state has no entry "{name}"', suggest(name, values))
-        return State(values)
+        return OwnStepState(values)
 
-    def new_day(self, state: State) -> State:
+    def new_day(self, state: OwnStepState) -> OwnStepState:
         return state
 
-    def after_events(self, state: State, changed: Any, day: Value, key: Any) -> State:
+    def after_events(self, state: OwnStepState, changed: Any, day: Value, key: Any) -> OwnStepState:
         return state
 
-    def view(self, state: State, changed: Mapping[str, Value], t: Value) -> dict[str, Value]:
+    def view(self, state: OwnStepState, changed: Mapping[str, Value], t: Value) -> dict[str, Value]:
         totals = {name: jnp.sum(state.values[name]) for name in self._outputs}
         return {**self._parameters, **changed, **totals}
 
-    def step(self, state: State, step: Step) -> State:
+    def step(self, state: OwnStepState, step: Step) -> OwnStepState:
         arguments = [dict(state.values), {**self._parameters, **step.changed(step.t)}, step.t]
         if step.key is not None:
             key = jax.random.key(step.key.seed, impl="threefry2x32")
@@ -54,7 +54,7 @@ class OwnStep:
                 f"the step changes the state's entries or shapes from {before} to {now}",
                 "Return a state like the one it was given.",
             )
-        return State(after)
+        return OwnStepState(after)
 
 
 def _floats(state: object, function: str) -> dict[str, Any]:

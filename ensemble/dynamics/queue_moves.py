@@ -4,7 +4,7 @@ import numpy as np
 
 from ensemble.dynamics import delays, flows, routes
 from ensemble.dynamics.arithmetic import Value, call, varies_over
-from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.rates import Rates
 from ensemble.dynamics.scope import Scope
 from ensemble.language.expressions import mean_days_name
@@ -60,4 +60,4 @@ def _as_chain(scope: Scope, name: str) -> str:
 
 
 def _arriving(model: Model, flow: Flow, people: Value) -> Value:
-    return routes.carried(model, flow, people, Proportions())
+    return routes.carried(model, flow, people, Deterministic())

@@ -13,7 +13,7 @@ import numpy as np
 
 from ensemble.dynamics import flows, routes
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, sum_over
-from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.exits import divide_exits
 from ensemble.dynamics.scope import Layout, Scope
 from ensemble.language.expressions import mean_days_name
@@ -113,7 +113,7 @@ class Moment:
             leavers = self._leavers.get(name)
             if leavers is None:
                 leavers = divide(scope[name], scope[mean_days_name(name)])
-            found |= divide_exits(scope, name, leavers, Proportions())
+            found |= divide_exits(scope, name, leavers, Deterministic())
         scope.known |= {**flows.by_name(model, list(found.items())), **self._named}
         for flow in model.flows:
             if flow.asked and not flow.source:

@@ -14,7 +14,7 @@ from collections.abc import Collection, Mapping
 import jax.numpy as jnp
 
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, sum_over
-from ensemble.dynamics.chance import Chance, Proportions
+from ensemble.dynamics.chance import Deterministic, Stochastic
 from ensemble.dynamics.scope import Layout
 from ensemble.language.expressions import Call, Tree
 from ensemble.language.model import Flow
@@ -29,10 +29,13 @@ def flows_read(layout: Layout, arrival: Flow) -> frozenset[str]:
 
 
 def replacements(
-    layout: Layout, expected: Mapping[Flow, Value], named: Mapping[str, Value], chance: Proportions
+    layout: Layout,
+    expected: Mapping[Flow, Value],
+    named: Mapping[str, Value],
+    chance: Deterministic,
 ) -> dict[Flow, Value]:
     """The people of each of these arrivals. `named` has those of the flows that they read."""
-    if not isinstance(chance, Chance):
+    if not isinstance(chance, Stochastic):
         return dict(expected)
     groups: dict[frozenset[str], list[Flow]] = {}
     for flow in expected:
@@ -51,7 +54,7 @@ def replacements(
     return found
 
 
-def _dealt(places: Value, wanted: Value, pooled: list[int], chance: Chance) -> Value:
+def _dealt(places: Value, wanted: Value, pooled: list[int], chance: Stochastic) -> Value:
     """`wanted` has an axis of arrivals, then the strata. The `pooled` strata share `places`."""
     sure = places * jnp.floor(divide(wanted, jnp.maximum(places, 1.0)) + _SLACK)
     ways = jnp.moveaxis(at_least_zero(wanted - sure), pooled, range(1, 1 + len(pooled)))
@@ -59,7 +62,7 @@ def _dealt(places: Value, wanted: Value, pooled: list[int], chance: Chance) -> V
     total = flat.sum(0)
     room = jnp.maximum(places.reshape(total.shape), total)
     shares = divide(jnp.concatenate([flat, (room - total)[None]]), room)
-    dealt = chance.deal(chance.whole(room), shares)[:-1].reshape(ways.shape)
+    dealt = chance.multinomial(chance.whole(room), shares)[:-1].reshape(ways.shape)
     return sure + jnp.moveaxis(dealt, range(1, 1 + len(pooled)), pooled)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, call, library, times_along, where
-from ensemble.dynamics.chance import Chance, Proportions
+from ensemble.dynamics.chance import Deterministic, Stochastic
 from ensemble.language.labels import along, among, same_label
 from ensemble.language.model import Flow, Model, Move
 
@@ -27,7 +27,7 @@ def confined(model: Model, flow: Flow, size: Value) -> Value:
     return where(acts, size, 0.0)
 
 
-def carried(model: Model, flow: Flow, people: Value, chance: Proportions) -> Value:
+def carried(model: Model, flow: Flow, people: Value, chance: Deterministic) -> Value:
     """Where these people arrive. The last axes are the strata."""
     if not (move := flow.move):
         return people
@@ -36,10 +36,10 @@ def carried(model: Model, flow: Flow, people: Value, chance: Proportions) -> Val
     if move.matrix is not None:
         out = move.matrix.sum(1, keepdims=True)
         shares = np.where(out > 0, move.matrix / np.where(out > 0, out, 1), np.eye(len(out)))
-        if not isinstance(chance, Chance):
+        if not isinstance(chance, Stochastic):
             return times_along(people, shares, axis)
         ways = shares.T.reshape(len(out), *[1] * (people.ndim + axis), -1, *[1] * (-1 - axis))
-        return jnp.moveaxis(chance.deal(people, ways).sum(axis), 0, axis)
+        return jnp.moveaxis(chance.multinomial(people, ways).sum(axis), 0, axis)
     arrived = _arrived(model, move)
     if _is_next(model, move):
         earlier, last = xp.split(people, [people.shape[axis] - 1], axis)

@@ -16,7 +16,7 @@ import numpy as np
 
 from ensemble.dynamics import exits, flows, queues, routes, switches
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, where
-from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.compartments import Compartments, State, Values
 from ensemble.dynamics.control import Step
 from ensemble.dynamics.scope import Layout, Scope
@@ -77,9 +77,9 @@ class RungeKutta(Compartments):
         first = state, tallies, jnp.zeros(()), jnp.asarray(self._splits, float)
         return jax.lax.scan(piece, first, length=self._splits + 1)[0][:2]
 
-    def _given(self, step: Step, x: Value, as_at: Value) -> dict[str, Value]:
+    def _given(self, step: Step, x: Value, switches_at: Value) -> dict[str, Value]:
         """The time, and the changed parameters, at this part of the step."""
-        t, moment = (step.t + part / self._model.steps_per_day for part in (x, as_at))
+        t, moment = (step.t + part / self._model.steps_per_day for part in (x, switches_at))
         return {**step.changed(t, moment), "t": t}
 
     def _standing(self, step: Step, x: Value) -> Scope | None:
@@ -112,18 +112,18 @@ class RungeKutta(Compartments):
         tallies: Tallies,
         given: Values,
         x: Value,
-        as_at: Scope | None,
+        switches_at: Scope | None,
         opening: Scope | None,
     ) -> tuple[_Slope, Scope, Value]:
         leavers = {name: queues.leavers(tally, x) for name, tally in tallies.items()}
         queued = {name: queues.present(tally, leavers[name]) for name, tally in tallies.items()}
         stocks = {name: content.sum(0) for name, content in state.contents.items()} | queued
-        scope = self._scope(stocks, {**given, **state.counters}, as_at)
+        scope = self._scope(stocks, {**given, **state.counters}, switches_at)
         scope.opening = opening or scope
         contents = state.contents | {name: people[None] for name, people in queued.items()}
         one_stage = np.ones((1,) * (1 + len(self._model.shape)))
         entries = self._entries | dict.fromkeys(queued, one_stage)
-        changes, amounts, peak = flows.changes(scope, contents, entries, Proportions(), leavers)
+        changes, amounts, peak = flows.changes(scope, contents, entries, Deterministic(), leavers)
         of_queues = {n: self._of_queue(n, t, queued[n], amounts, x) for n, t in tallies.items()}
         return _Slope(changes, of_queues), scope.opening, peak
 
@@ -135,10 +135,12 @@ class RungeKutta(Compartments):
 
         def by_other_ways(part: Value) -> Value:
             moving = [(flow, part * share) for flow, share in shares]
-            back = [routes.carried(model, f, n, Proportions()) for f, n in moving if f.keeps_place]
+            back = [
+                routes.carried(model, f, n, Deterministic()) for f, n in moving if f.keeps_place
+            ]
             return jnp.broadcast_to(add(back) - add(n for _, n in moving), part.shape)
 
-        newcomers = flows.entering(model, amounts, name, Proportions())
+        newcomers = flows.entering(model, amounts, name, Deterministic())
         by_exit = [n for flow, n in leaving if flow.ends_dwell]
         return queues.slope(tally, people, by_other_ways, newcomers, by_exit, x)
 
@@ -160,10 +162,10 @@ class RungeKutta(Compartments):
         amounts: exits.Amounts = []
         for name, tally in tallies.items():
             cohorts[name], leaving = queues.move_up(tally, self._entries[name])
-            onward = exits.divide_exits(scope, name, at_least_zero(leaving), Proportions())
+            onward = exits.divide_exits(scope, name, at_least_zero(leaving), Deterministic())
             # What was taken in excess goes back the ways that it came.
             excess = divide(where(leaving < 0, leaving, 0.0), add(tally.by_exit))
             amounts += [
                 (f, n + excess * x) for (f, n), x in zip(onward, tally.by_exit, strict=True)
             ]
-        return self._received(state._replace(queues=cohorts), amounts, scope, Proportions())
+        return self._received(state._replace(queues=cohorts), amounts, scope, Deterministic())

@@ -45,7 +45,7 @@ class Layout:
 class Scope:
     """`batched` values have an axis of draws before those of the strata.
 
-    Switches in time stand as they do in the scope `as_at`, if there is one.
+    Switches in time stand as they do in the scope `switches_at`, if there is one.
     """
 
     def __init__(
@@ -53,9 +53,9 @@ class Scope:
         layout: Layout,
         given: Mapping[str, Value],
         batched: bool = False,
-        as_at: "Scope | None" = None,
+        switches_at: "Scope | None" = None,
     ) -> None:
-        self._as_at = as_at
+        self._switches_at = switches_at
         #: The scope at the start of the step, if this one is a trial within it.
         self.opening = self
         self.layout, self.model, self.known = layout, layout.model, dict(given)
@@ -77,7 +77,7 @@ class Scope:
 
     def afresh(self) -> "Scope":
         """A copy, to which other flows can be told."""
-        return Scope(self.layout, self.known, as_at=self._as_at)
+        return Scope(self.layout, self.known, switches_at=self._switches_at)
 
     def value(self, expression: Expression) -> Value:
         return self._evaluate(expression.tree)
@@ -116,10 +116,10 @@ class Scope:
     def _evaluate(self, tree: Tree) -> Value:
         if not isinstance(tree, Call):
             return self[tree] if isinstance(tree, str) else np.float64(tree)
-        if self._as_at and tree in self.layout.switches:
+        if self._switches_at and tree in self.layout.switches:
             if tree.function != "mod":
-                return self._as_at._evaluate(tree)
-            whole = FUNCTIONS["floor"](divide(*self._as_at.arguments(tree)))
+                return self._switches_at._evaluate(tree)
+            whole = FUNCTIONS["floor"](divide(*self._switches_at.arguments(tree)))
             value, divisor = self.arguments(tree)
             return remainder(value, divisor, whole)
         values, model = self.arguments(tree), self.model

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ensemble.dynamics.arithmetic import Value
-from ensemble.dynamics.chance import Key
+from ensemble.dynamics.chance import RandomKey
 from ensemble.dynamics.compartments import Compartments
 from ensemble.dynamics.control import Control, Step
 from ensemble.dynamics.interventions import Interventions
@@ -36,7 +36,7 @@ def simulate(
     watch: Callable[[Any, Read, Value], tuple[Any, Any]],
     notes: Any = None,
     control: Control | None = None,
-    key: Key | None = None,
+    key: RandomKey | None = None,
     every: int = 1,
     account: Callable[[Any, Any, Value], Any] | None = None,
     glance: Callable[[Any, Read, Value], Any] | None = None,
@@ -115,7 +115,7 @@ def record(
     outputs: Sequence[str],
     by: Collection[str] = (),
     control: Control | None = None,
-    key: Key | None = None,
+    key: RandomKey | None = None,
 ) -> Run:
     """Its rows have each output on days 0 to `days`, and keep the strata in `by`."""
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from ensemble.dynamics import routes, triage
 from ensemble.dynamics.arithmetic import Value, add, at_least_zero, at_most, divide, sum_over
-from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.scope import Scope
 from ensemble.inputs.place import Place
 from ensemble.language.model import Capacity, Flow, care_name
 
 
-def rations(scope: Scope, chance: Proportions) -> dict[Flow, Value]:
+def rations(scope: Scope, chance: Deterministic) -> dict[Flow, Value]:
     """The people that each supplied flow asks for in a step, in each stratum."""
     groups: dict[Place, list[Flow]] = {}
     for flow in scope.model.flows:

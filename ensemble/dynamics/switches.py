@@ -46,7 +46,7 @@ def splits_needed(layout: Layout, steady: Mapping[str, Value], days: int) -> int
             start = np.arange(steps).reshape(-1, *[1] * len(model.shape))
             early, late = ((start + x) / model.steps_per_day for x in (1e-6, 1 - 1e-6))
             before = Scope(layout, {**fixed, "t": early}, batched=True)
-            after = Scope(layout, {**fixed, "t": late}, batched=True, as_at=before)
+            after = Scope(layout, {**fixed, "t": late}, batched=True, switches_at=before)
             count += int(np.isfinite(_crossing(switch, before, after)).sum(0).clip(max=1).sum())
         else:
             count += int(cells)

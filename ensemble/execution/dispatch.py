@@ -6,8 +6,8 @@ from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from ensemble.execution.errands import WorkHandler, WorkItem
 from ensemble.execution.pools import Pool, Submit
+from ensemble.execution.work_items import WorkHandler, WorkItem
 
 _POLL_SECONDS = 0.5
 

@@ -6,7 +6,7 @@ import threading
 from contextlib import suppress
 
 
-def import_meanwhile(*modules: str) -> None:
+def import_in_background(*modules: str) -> None:
     """Import the modules on another thread. A failure surfaces at their next normal import."""
 
     def load() -> None:

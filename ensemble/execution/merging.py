@@ -7,9 +7,9 @@ record replaces its children in the journal, so the checkpoint holds only a few 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
-from ensemble.execution.errands import WorkItem
 from ensemble.execution.journal import Journal
 from ensemble.execution.progress import note
+from ensemble.execution.work_items import WorkItem
 
 _FAN_IN = 4
 

@@ -12,13 +12,13 @@ from typing import Any, Self
 
 from ensemble.errors import InputError
 from ensemble.execution.dispatch import dispatching
-from ensemble.execution.errands import WithBlocks, WorkHandler, WorkItem
 from ensemble.execution.journal import Journal
 from ensemble.execution.merging import MergeTree, note_damage
 from ensemble.execution.pools import Pool, ThreadPool
 from ensemble.execution.progress import note, progress_bar
 from ensemble.execution.records import Record, decode
 from ensemble.execution.shutdown import record_exit_status
+from ensemble.execution.work_items import WithBlocks, WorkHandler, WorkItem
 
 MAX_LOCAL_WORKERS = 512
 

@@ -18,7 +18,7 @@ _CHUNK_DRAWS = (128, 2**19)
 
 
 @dataclass(frozen=True)
-class Compute:
+class ComputeSettings:
     engine: str = "auto"
     precision: str = "float32"
     device: str = "auto"
@@ -38,7 +38,7 @@ class EngineUsed:
 
 
 class Simulator:
-    def __init__(self, program: Program, compute: Compute) -> None:
+    def __init__(self, program: Program, compute: ComputeSettings) -> None:
         self._program, self._compute = program, compute
         self._chosen: tuple[Engine, str] | None = None
         self._lock = threading.Lock()
@@ -67,7 +67,7 @@ class Simulator:
 class EnginesUsed:
     """What ran the chunks, for a result's attributes. Workers of a cluster may differ."""
 
-    def __init__(self, compute: Compute) -> None:
+    def __init__(self, compute: ComputeSettings) -> None:
         self._precision = compute.precision
         self._seen: set[EngineUsed] = set()
 
@@ -89,7 +89,7 @@ class EnginesUsed:
         )
 
 
-def work_of_a_run(study: Study) -> float:
+def work_per_run(study: Study) -> float:
     """About how many updates of one state value a draw of one scenario takes."""
     model = study.model
     stages = sum(study.layout.stages.get(name, 1) for name in model.compartments) or 64
@@ -98,12 +98,12 @@ def work_of_a_run(study: Study) -> float:
     return work * study.days * model.steps_per_day * (4 if model.integrator == "rk4" else 1)
 
 
-def draws_a_chunk(study: Study, runs_a_draw: int, *limits: float) -> int:
+def draws_per_chunk(study: Study, runs_per_draw: int, *limits: float) -> int:
     """A second or two of work within `limits`, as a power of two so that whole tiles fill it.
 
     No engine, device or count of cores has a say, so a run can carry on anywhere.
     """
-    work = work_of_a_run(study) * runs_a_draw * (_COST_OF_CHANCE if study.layout.stochastic else 1)
+    work = work_per_run(study) * runs_per_draw * (_COST_OF_CHANCE if study.layout.stochastic else 1)
     return 2 ** int(math.log2(np.clip(min([_CHUNK_WORK / work, *limits]), *_CHUNK_DRAWS)))
 
 

@@ -16,7 +16,7 @@ from ensemble.explorer.kernels import PrecompiledKernels
 from ensemble.results import bands
 from ensemble.results.cautions import Cautions, headline_metrics
 from ensemble.results.measurement import DIED_OUT_METRIC, FINITE_CHECK, FIRST_METRIC, columns_of
-from ensemble.self_check.check import Checked
+from ensemble.self_check.check import CheckedStudy
 from ensemble.study.draws import Draws
 from ensemble.study.study import fingerprint
 from ensemble.sweep import datasets
@@ -48,7 +48,7 @@ class InMemorySweep:
         self._pool = ThreadPoolExecutor(self._cores)
         self._outcomes: OrderedDict[tuple[Simulator, str], _ScenarioResult] = OrderedDict()
 
-    def __call__(self, checked: Checked, shown: Sequence[int]) -> xr.DataTree:
+    def __call__(self, checked: CheckedStudy, shown: Sequence[int]) -> xr.DataTree:
         """Return the groups "bands", "summary" and "thresholds" for the scenarios `shown`."""
         study, measures, draws = checked.study, self._kernels.measures, range(checked.study.draws)
         measurement, simulator = self._kernels.kernel(study, checked.compute.precision)

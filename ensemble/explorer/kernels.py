@@ -9,14 +9,14 @@ import numpy as np
 from ensemble.dynamics.scope import Layout
 from ensemble.dynamics.switches import MOST_SPLITS
 from ensemble.errors import InputError
-from ensemble.execution.simulator import Compute, Simulator
+from ensemble.execution.simulator import ComputeSettings, Simulator
 from ensemble.results.accuracy import finer_steps, triggering
 from ensemble.results.measurement import Measurement, Variable, measures_of
-from ensemble.self_check.check import Checked, check
+from ensemble.self_check.check import CheckedStudy, check
 from ensemble.self_check.ledger import watched_by_ledger
 from ensemble.self_check.reruns import Compiled, Watched
 from ensemble.study.binding import Binding
-from ensemble.study.probing import telling_draws, with_steps
+from ensemble.study.probing import trial_draws, with_steps
 from ensemble.study.study import Study, fingerprint
 from ensemble.sweep.monte_carlo import series_to_check
 
@@ -70,7 +70,7 @@ class PrecompiledKernels:
     def has_step(self, steps_per_day: int) -> bool:
         return steps_per_day in self._steps
 
-    def checked(self, study: Study) -> Checked:
+    def checked(self, study: Study) -> CheckedStudy:
         """Run the numerical self-check as `run` does, but only with the compiled time steps."""
         if not KernelSignature(study, self._free).matches(self._signature):
             raise InputError(
@@ -83,7 +83,7 @@ class PrecompiledKernels:
                 f"this needs a step of 1/{needed} day, shorter than the page's", _RESTART_HINT
             )
         study = study if steps == needed else with_steps(study, steps)
-        compute = Compute("auto", self._precisions[0], "cpu")
+        compute = ComputeSettings("auto", self._precisions[0], "cpu")
         checked = check(
             study,
             compute,
@@ -98,7 +98,7 @@ class PrecompiledKernels:
         return checked
 
     def _twin_kernel(
-        self, twin: Study, series: Sequence[Variable], compute: Compute, watched: Watched
+        self, twin: Study, series: Sequence[Variable], compute: ComputeSettings, watched: Watched
     ) -> Compiled:
         """Compiled when first needed, which may be during a move that makes a line suspect."""
         measurement, layout, model = (
@@ -170,10 +170,10 @@ class PrecompiledKernels:
     def _compile(self, study: Study, precision: str) -> Simulator:
         measurement, compute = (
             self._measurement(study, precision),
-            Compute("auto", precision, "cpu"),
+            ComputeSettings("auto", precision, "cpu"),
         )
         simulator = Simulator(measurement.program(compute.dtype), compute)
-        drawn, count = telling_draws(study, 4)
+        drawn, count = trial_draws(study, 4)
         simulator.run(measurement.inputs(0, drawn, np.zeros(count)), keep=True)
         return simulator
 

@@ -11,8 +11,8 @@ from ensemble.explorer.control import StudyControl, Values, values_of, with_slid
 from ensemble.inputs.place import Key
 from ensemble.language.values import Cell, index_of
 from ensemble.study.binding import number_name
-from ensemble.study.series import series_of
-from ensemble.study.settings import all_cells, cell_name, cell_names
+from ensemble.study.cell_names import all_cells, cell_name, cell_names
+from ensemble.study.series.daily import series_of
 from ensemble.study.study import Decision, Entry, Scenario, Setting, Study, Unknown
 
 # Each controlled stratum adds an input to the kernel, for every draw.

@@ -12,7 +12,7 @@ from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.predictive import span_days
 from ensemble.inference.request import FitRequest
 from ensemble.inference.schema import HubEntry
-from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.tables.csv_output import write_csv
 from ensemble.study.study import Study
 

@@ -17,7 +17,7 @@ from ensemble.errors import InputError
 from ensemble.inference.data.observations import NO_SPAN
 from ensemble.inference.schema import WEEKDAYS
 from ensemble.inputs.series.notes import Note
-from ensemble.inputs.series.spans import commonest, spans_of
+from ensemble.inputs.series.spans import most_common_length, spans_of
 from ensemble.inputs.stored import open_result
 
 # A location, and a day since 1970.
@@ -126,7 +126,7 @@ class ObservationMatcher:
             return NO_SPAN
         steps = np.concatenate([np.diff(d) for d in _days_by_place(self._medians).values()])
         # A lone date shows no rhythm, and forecasts that are not daily are nearly always weekly.
-        span = commonest(steps) if len(steps) and (steps % 7).any() else 7
+        span = most_common_length(steps) if len(steps) and (steps % 7).any() else 7
         if span == 1:
             if longer := [key for key in self._medians if self._lengths.get(key, 1) > 1]:
                 verdict = " follow days without one, and are each taken as one day's value. To"

@@ -5,11 +5,11 @@ import numpy as np
 from ensemble.errors import InputError, shorten, suggest
 from ensemble.forecasting.matching import PlaceDay
 from ensemble.inputs.series.cells import read_counts
+from ensemble.inputs.series.date_columns import day_column
 from ensemble.inputs.series.dates import DateError, parse_dates
-from ensemble.inputs.series.dating import day_column
-from ensemble.inputs.series.versions import newest, publication_dates
+from ensemble.inputs.series.versions import latest_rows, publication_dates
 from ensemble.inputs.tables.cell_numbers import MISSING
-from ensemble.inputs.tables.table import Table, fold
+from ensemble.inputs.tables.table import Table, normalise_name
 
 LOCATIONS = ("location", "region")
 DATES = ("target_end_date", "date")
@@ -85,11 +85,11 @@ def truth_of(table: Table, target: str | None) -> Table:
 
 def shared_strata(forecast: Table, truth: Table) -> list[str]:
     """Lists the further columns in which both files have the same labels, such as age_group."""
-    own = set(map(fold, _NOT_STRATA))
+    own = set(map(normalise_name, _NOT_STRATA))
     return [
         name
         for name in forecast.columns
-        if fold(name) not in own
+        if normalise_name(name) not in own
         and truth.find(name)
         and set(forecast.texts(name)) <= set(truth.texts(name))
     ]
@@ -148,7 +148,9 @@ def observations(table: Table, column: str | None, keys: list[PlaceDay]) -> dict
     values = read_counts(table, [column])[0][:, 0]
     if (published := publication_dates(table)) is not None:
         codes = {key: code for code, key in enumerate(dict.fromkeys(keys))}
-        values = np.where(newest(np.array([codes[k] for k in keys]), published), values, np.nan)
+        values = np.where(
+            latest_rows(np.array([codes[k] for k in keys]), published), values, np.nan
+        )
     truth: dict[PlaceDay, float] = {}
     for row, (key, value) in enumerate(zip(keys, values, strict=True)):
         if not np.isnan(value) and truth.setdefault(key, value) != value:

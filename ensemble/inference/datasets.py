@@ -12,9 +12,9 @@ from ensemble.inference.predictive import span_days
 from ensemble.inference.schema import WEEKDAYS
 from ensemble.inference.task import RegionFit
 from ensemble.results.bands import LEVELS
-from ensemble.study.description import captions
-from ensemble.study.series import Following
-from ensemble.study.settings import path_safe
+from ensemble.study.captions import captions
+from ensemble.study.cell_names import path_safe
+from ensemble.study.series.daily import SeriesSetting
 from ensemble.study.study import Unknown
 
 
@@ -73,7 +73,7 @@ class FitDatasets:
                 ).assign_attrs(span_days=span_days(entry, forecast))
             for dataset, array in found.items():
                 datasets.setdefault(dataset, {})[name] = array.assign_attrs(facts)
-        numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws_a_chain)}
+        numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws_per_chain)}
         made = {name: xr.Dataset(variables) for name, variables in datasets.items()}
         return {k: d.assign_coords(numbers) if "chain" in d.dims else d for k, d in made.items()}
 
@@ -120,7 +120,7 @@ class FitDatasets:
         for name in study.scenarios[0].places:
             by, settings = study.model.parameters[name].by, study.scenarios[0].parameters[name]
             labels = {f"{name}.{k}": list(v) for k, v in study.model.strata.items() if k in by}
-            fixed = [np.nan if isinstance(x, Unknown | Following) else x for x in settings.flat]
+            fixed = [np.nan if isinstance(x, Unknown | SeriesSetting) else x for x in settings.flat]
             if not np.isnan(fixed).all():
                 shaped = np.reshape(fixed, [len(own) for own in labels.values()])
                 found[name] = self._by_region([shaped] * len(regions), (), **labels)

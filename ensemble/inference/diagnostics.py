@@ -9,9 +9,9 @@ import xarray as xr
 
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
-from ensemble.inference.data.timing import placing_of
+from ensemble.inference.data.timing import alignment_of
 from ensemble.inference.request import FitRequest
-from ensemble.inference.samplers.importance import MAX_PARETO_K, is_poor
+from ensemble.inference.samplers.importance import PARETO_K_THRESHOLD, is_poor
 from ensemble.inference.task import RegionFit
 from ensemble.inputs.series.notes import Note
 from ensemble.language.expressions import Expression
@@ -21,10 +21,10 @@ from ensemble.results.summary import INTERVAL
 from ensemble.self_check.check import review
 from ensemble.self_check.reruns import TrialDraws
 from ensemble.study.probing import daily_values
-from ensemble.study.series_placing import placed
+from ensemble.study.series.alignment import aligned
 from ensemble.study.study import Study
 
-MAX_R_HAT = 1.01
+R_HAT_THRESHOLD = 1.01
 MIN_ESS_PER_CHAIN = 100
 _REVIEWED_DRAWS = 32
 _REGIONS_NAMED = 5
@@ -79,16 +79,17 @@ def sampling_warnings(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
             reach = f"reaches {largest:.2f}" if np.isfinite(largest) else "cannot be measured"
             yield (
                 f"The posterior is far from the normal distribution that approximates it"
-                f"{in_regions(names[poor])}: Pareto k {reach} (under {MAX_PARETO_K} is good), "
+                f"{in_regions(names[poor])}: Pareto k {reach} "
+                f"(under {PARETO_K_THRESHOLD} is good), "
                 f"and weighted draws would be worth as little as "
                 f"{efficiency[poor].min():.1%} of their number. Intervals are rough. {mend}."
             )
         return
     r_hat, ess = worst(["r_hat"], "max"), worst(["ess_bulk", "ess_tail"], "min")
-    if (poor := ~(r_hat <= MAX_R_HAT)).any():
+    if (poor := ~(r_hat <= R_HAT_THRESHOLD)).any():
         yield (
             f"The chains disagree{in_regions(names[poor])}: R-hat reaches {r_hat.max():.3f}, and "
-            f'should be under {MAX_R_HAT}. Raise "warmup" and "draws", or narrow the priors.'
+            f'should be under {R_HAT_THRESHOLD}. Raise "warmup" and "draws", or narrow the priors.'
         )
     if (poor := ess < MIN_ESS_PER_CHAIN * stats.sizes["chain"]).any():
         yield (
@@ -106,7 +107,7 @@ def sampling_warnings(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
 
 def model_warnings(study: Study, request: FitRequest, region: Region, fit: RegionFit) -> list[str]:
     """Runs the self-check's twins and ledger on a few of one region's posterior draws."""
-    baseline, draws = study.scenarios[0], request.chains * request.draws_a_chain
+    baseline, draws = study.scenarios[0], request.chains * request.draws_per_chain
     rows = np.linspace(0, draws - 1, min(draws, _REVIEWED_DRAWS)).astype(int)
     values = {u.name: np.ravel(fit.posterior[u.name])[rows] for u in baseline.unknowns}
     constants = {n: np.full_like(baseline.parameters[n], x) for n, x in region.constants.items()}
@@ -117,7 +118,9 @@ def model_warnings(study: Study, request: FitRequest, region: Region, fit: Regio
         record_every_days=1,
     )
     outputs = [*request.outputs, *study.outputs]
-    return review(placed(fitted, placing_of(study, region)), outputs, TrialDraws(values, len(rows)))
+    return review(
+        aligned(fitted, alignment_of(study, region)), outputs, TrialDraws(values, len(rows))
+    )
 
 
 def numerical_warnings(
@@ -164,7 +167,7 @@ def _over_capacity(study: Study, request: FitRequest, region: Region) -> Iterato
 
     def exceeds(group: Region, column: str, size: Expression) -> bool:
         own = group.reports[column].only(group.reports[column].end <= group.last_day)
-        seen = placed(study, placing_of(study, group))
+        seen = aligned(study, alignment_of(study, group))
         return bool(
             (own.value > daily_values(seen, 0, size, own.end, 0.999, group.constants)).any()
         )

@@ -40,7 +40,9 @@ def build_posterior(study: Study, request: FitRequest, regions: Sequence[Region]
     posterior = kind(study, request, usable)
     reports = sum(len(seen.value) for region in usable for seen in region.observations.values())
     values = (
-        (2 * reports + len(usable) * posterior.dimensions) * request.chains * request.draws_a_chain
+        (2 * reports + len(usable) * posterior.dimensions)
+        * request.chains
+        * request.draws_per_chain
     )
     if 8 * values > MAX_RESULT_BYTES:
         raise request.place.error(
@@ -145,7 +147,7 @@ def finish_result(
         study,
         warnings,
         method=request.section.method,
-        draws=request.chains * request.draws_a_chain,
+        draws=request.chains * request.draws_per_chain,
         data=str(request.data),
         engine="xla",
         device="cpu",

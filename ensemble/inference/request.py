@@ -11,11 +11,12 @@ from ensemble.inference.hub_tasks import HubTasks
 from ensemble.inference.pooling_request import DEFAULT_WALK_SD, Extras, add_positive, read_pooling
 from ensemble.inference.schema import MAX_DRAWS, FitSection
 from ensemble.inputs.place import Place
-from ensemble.inputs.text import beside
+from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known
 from ensemble.language.model import Parameter
 from ensemble.study import settings
+from ensemble.study.cell_names import path_safe
 from ensemble.study.scenarios.reading import check_changeable
 from ensemble.study.study import Study
 
@@ -42,7 +43,7 @@ class FitRequest:
     until: datetime.date | None
     extras: Extras
     chains: int
-    draws_a_chain: int
+    draws_per_chain: int
     hub_tasks: HubTasks | None = None
 
     @property
@@ -73,7 +74,7 @@ def read_request(
     flags = validate(FitSection, {"observe": {"_": "_"}, "until": until}, Place("option"))
     extras: Extras = {}
     for column, entry in section.observe.items():
-        here, name = place / "observe" / column, settings.path_safe(column)
+        here, name = place / "observe" / column, path_safe(column)
         check_known(entry.output, study.model.observable, "output", here / "output")
         if name.strip(".") in ("", "chain", "draw", "region") or name.startswith("."):
             raise here.error(f'a column named "{column}" cannot be stored', "Rename it.")
@@ -110,7 +111,7 @@ def read_request(
         raise (place / "forecast" / "hub" / "samples").error(
             f"the fit has only {total:,} draws", "Ask for fewer samples, or more draws."
         )
-    path = data or (beside(study.folder, section.data) if section.data else None)
+    path = data or (resolve_path(study.folder, section.data) if section.data else None)
     return FitRequest(
         section,
         place,
@@ -119,7 +120,7 @@ def read_request(
         extras,
         chains,
         -(-total // chains),
-        hub_tasks=HubTasks(beside(study.folder, hub.tasks)) if hub and hub.tasks else None,
+        hub_tasks=HubTasks(resolve_path(study.folder, hub.tasks)) if hub and hub.tasks else None,
     )
 
 

@@ -20,7 +20,7 @@ from ensemble.inference.samplers.optimiser import NoModeError
 from ensemble.inference.samplers.time_step import TimeStepRefiner, draws_to_check
 from ensemble.results.accuracy import LARGEST_ERROR, StepChoice
 from ensemble.results.bands import LEVELS
-from ensemble.study.settings import path_safe
+from ensemble.study.cell_names import path_safe
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ STORE = "result.zarr"
 OWN_NAMES = "own_names"
 
 
-def folded(name: str) -> str:
+def filesystem_key(name: str) -> str:
     """Return a key that is equal for any two names that macOS or Windows treats as one file."""
     decomposed = unicodedata.normalize("NFD", name)
     return unicodedata.normalize("NFD", decomposed.upper().casefold()).rstrip(". ")
@@ -71,6 +71,8 @@ def open_result(folder: Path, numbered: bool = True) -> "xr.DataTree":
 def _refuse_merged_arrays(tree: "xr.DataTree", path: Path) -> None:
     """Raise if a copy to a case-insensitive disk has merged two arrays, such as "S" and "s"."""
     for group, node in tree.children.items():
-        for a, b in itertools.pairwise(sorted(map(str, node.variables), key=folded)):
-            if folded(a) == folded(b) and (path / group / a).samefile(path / group / b):
+        for a, b in itertools.pairwise(sorted(map(str, node.variables), key=filesystem_key)):
+            if filesystem_key(a) == filesystem_key(b) and (path / group / a).samefile(
+                path / group / b
+            ):
                 raise ValueError(f'this disk keeps "{a}" and "{b}" in one folder')

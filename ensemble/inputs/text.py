@@ -107,6 +107,6 @@ def _nearest_file(path: Path) -> str:
     return mend if mend.startswith("Did you mean") else "Check the path."
 
 
-def beside(folder: Path, reference: str) -> Path:
+def resolve_path(folder: Path, reference: str) -> Path:
     """Resolve a path that was written in a file in `folder`, allowing for ~ and backslashes."""
     return folder / Path(reference.replace("\\", "/")).expanduser()

@@ -102,23 +102,23 @@ def mapped(tree: Tree, change: Callable[[Call], Tree]) -> Tree:
     return change(replace(tree, arguments=tuple(mapped(x, change) for x in tree.arguments)))
 
 
-def written(tree: Tree, weakest: int = 0) -> str:
+def as_text(tree: Tree, weakest: int = 0) -> str:
     """A tree as text. It gets brackets if its operator binds less tightly than `weakest`."""
     if not isinstance(tree, Call):
         return tree if isinstance(tree, str) else f"{tree:.10g}"
     name, first, binding = tree.function, tree.arguments[0], _BINDING.get(tree.function, 0)
     if binding:
         left, right = binding + (name in ("^", *COMPARISONS)), binding + (name != "^")
-        text = f"{written(first, left)} {name} {written(tree.arguments[1], right)}"
+        text = f"{as_text(first, left)} {name} {as_text(tree.arguments[1], right)}"
     elif name in ("negate", "not"):
         sign, binding = ("-", _UNARY_BINDING) if name == "negate" else ("not ", _NOT_BINDING)
-        text = sign + written(first, binding)
+        text = sign + as_text(first, binding)
     elif name in ("pick", "among"):
-        return f"{tree.over or written(first, MAX_DEPTH)}[{', '.join(tree.labels)}]"
+        return f"{tree.over or as_text(first, MAX_DEPTH)}[{', '.join(tree.labels)}]"
     elif name in ("mix", "dominant"):
-        return f"{name}({written(first)})"
+        return f"{name}({as_text(first)})"
     else:
-        inside = tree.labels or [*map(written, tree.arguments), *filter(None, [tree.over])]
+        inside = tree.labels or [*map(as_text, tree.arguments), *filter(None, [tree.over])]
         return f"{name}({', '.join(inside)})"
     return f"({text})" if binding < weakest else text
 

@@ -9,7 +9,7 @@ from ensemble.report import style
 from ensemble.report.style import legend_entry, pick, styled
 from ensemble.results.indices import indices_of, leading_indices, overview, ranked, relative
 from ensemble.results.wording import plain_number
-from ensemble.study.description import spoken
+from ensemble.study.captions import default_label
 
 _MOST_SHOWN, _MOST_COLUMNS, _MOST_TARGETS = 15, 10, 24
 _SHARE = "Share of the variance"
@@ -69,7 +69,7 @@ def heat_map(result: xr.DataTree, scenario: str | None = None, index: str | None
         text = f"{value:z.2f}" if abs(value) < 10 else plain_number(value, 2).replace(" ", "\n")
         ink = "white" if abs(shades[row, column]) > 0.6 else "black"
         axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=ink, fontsize=9)
-    unknowns = [style.wrapped(spoken(name), 16) for name in shown["parameter"].values]
+    unknowns = [style.wrapped(default_label(name), 16) for name in shown["parameter"].values]
     targets = [style.wrapped(style.sentence(name), 30) for name in shown["target_name"].values]
     axes.set_xticks(np.arange(len(unknowns)) + 0.5, unknowns, rotation=90 * (len(unknowns) > 3))
     axes.set_yticks(np.arange(len(targets)) + 0.5, targets)
@@ -130,7 +130,9 @@ def indices(
             **legend_entry(CAPTIONS[name][0])
         )
         axes.hlines(at, low, high, color="black", linewidth=1.2)
-    axes.set_yticks(rows, [style.wrapped(spoken(name), 24) for name in shown["parameter"].values])
+    axes.set_yticks(
+        rows, [style.wrapped(default_label(name), 24) for name in shown["parameter"].values]
+    )
     axes.invert_yaxis()
     style.value_axis(axes, CAPTIONS[index][1], "x")
     style.legend(axes)
@@ -164,7 +166,7 @@ def daily_indices(
     for i, position in enumerate(largest[: len(style.COLOURS)]):
         one, look = total.isel(parameter=position), style.line_style(i)
         estimate, low, high = one.transpose("statistic", ...).values
-        axes.plot(days, estimate, **look, **legend_entry(spoken(one["parameter"].item())))
+        axes.plot(days, estimate, **look, **legend_entry(default_label(one["parameter"].item())))
         axes.fill_between(
             days, low, high, color=look["color"], alpha=0.2, linewidth=0, rasterized=True
         )

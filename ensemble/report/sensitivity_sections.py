@@ -10,7 +10,7 @@ from ensemble.report.parts import Picture, ReportTable, Section, TableCell
 from ensemble.report.style import sentence
 from ensemble.results.indices import index_cell, indices_of, leading_indices, overview, ranked
 from ensemble.results.wording import plain_number, plain_probability
-from ensemble.study.description import spoken
+from ensemble.study.captions import default_label
 
 _MOST_FINDINGS, _MOST_UNKNOWNS, _MOST_ROWS = 3, 15, 3000
 
@@ -50,7 +50,7 @@ def sensitivity_sections(result: xr.DataTree) -> Iterator[Section]:
 def _findings(indices: xr.Dataset, index: str, scenario: str) -> Iterator[tuple[str, str]]:
     for _, _, found in ranked(indices.sel(scenario=[scenario])):
         if index in found and found.sizes["parameter"]:
-            name = spoken(found["parameter"][0].item())
+            name = default_label(found["parameter"][0].item())
             statement = _statement(index, name, *found[index].isel(parameter=0).values)
             yield sentence(found["target_name"].item()), statement
 

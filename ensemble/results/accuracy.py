@@ -53,7 +53,7 @@ def _trigger_name(template: InterventionTemplate) -> str:
     return f"{template.trigger}, the trigger{f' by {local}' * bool(local)},"
 
 
-class Yardstick:
+class ErrorNorm:
     """Measures how far one set of curves is from another.
 
     With `drawn`, the unknowns' values in each draw, two runs are compared only until a trigger

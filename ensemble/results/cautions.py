@@ -15,7 +15,7 @@ from ensemble.results.measurement import (
 )
 from ensemble.results.peaks import still_rises
 from ensemble.results.wording import counted
-from ensemble.study.description import accumulates
+from ensemble.study.captions import is_running_total
 from ensemble.study.study import Scenario, Study, Unknown
 
 # A step that asks for more than this share of a compartment is capped.
@@ -56,7 +56,7 @@ class Cautions:
             for metric, columns in columns_of(metrics, FIRST_METRIC)
             if metric.statistic == "peak_day"
             and not metric.dims
-            and not accumulates(study, metric.source)
+            and not is_running_total(study, metric.source)
         }
         return cls(failed.sum(1), examples, int(capped.any(0).sum()), peak_outflow, cut_off)
 
@@ -106,7 +106,9 @@ def of_reruns(
         name: still_rises(values[..., :-1].max(2), values[..., -1], dtype)
         for name, values in curves.items()
     }
-    late = {n: share(x) for n, x in peaks_last.items() if x.any() and not accumulates(study, n)}
+    late = {
+        n: share(x) for n, x in peaks_last.items() if x.any() and not is_running_total(study, n)
+    }
     medians = {name: np.median(np.nan_to_num(values), 1) for name, values in curves.items()}
     return found + _cut_off(study, late, medians)
 
@@ -155,7 +157,7 @@ def _cut_off(study: Study, late: Mapping[str, str], medians: Mapping[str, np.nda
         growth = np.diff(medians[output])
         # A steady rise differs from day to day by rounding.
         latest = growth[:, -1] > growth[:, :-1].max(1, initial=0) * (1 + 1e-4)
-        return accumulates(study, output) and bool(latest.any())
+        return is_running_total(study, output) and bool(latest.any())
 
     if late:
         outputs = ", ".join(
@@ -176,6 +178,6 @@ def headline_metrics(study: Study, all_series: Sequence[Variable]) -> list[str]:
         name, source = series.name, series.source
         drains = source in model.compartments and not model.is_entered(source)
         if not series.dims:
-            ends = drains or accumulates(study, source)
+            ends = drains or is_running_total(study, source)
             names += [f"{name}_final"] if ends else [f"{name}_peak", f"{name}_peak_day"]
     return names + [f"{n}_{s}" for n in study.thresholds for s in ("exceeded", "first_day", "days")]

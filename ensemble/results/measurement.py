@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ensemble.dynamics.arithmetic import FUNCTIONS, Value, add, at_least_zero, at_most
-from ensemble.dynamics.chance import Key
+from ensemble.dynamics.chance import RandomKey
 from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
 from ensemble.language.expressions import Expression
 from ensemble.language.outbreak import DIED_OUT, UNDECIDED
 from ensemble.results.peaks import Peak, higher, no_peak, peak_day
 from ensemble.study.binding import Binding
-from ensemble.study.description import accumulates
+from ensemble.study.captions import is_running_total
 from ensemble.study.study import Study
 
 OF_OUTPUT = ("peak", "peak_day", "final")
@@ -176,7 +176,7 @@ class Measurement:
 
     def function(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
         study = self.study
-        key = Key(study.seed, inputs[-1]) if study.layout.stochastic else None
+        key = RandomKey(study.seed, inputs[-1]) if study.layout.stochastic else None
         parameters, control = self.binding.bind(inputs)
         members = self.binding.members(inputs)
 
@@ -219,7 +219,10 @@ class Measurement:
             elif metric.statistic == "peak":
                 values.append(peaks[metric.source, metric.dims].height)
             elif metric.statistic == "peak_day":
-                curve, is_total = (metric.source, metric.dims), accumulates(study, metric.source)
+                curve, is_total = (
+                    (metric.source, metric.dims),
+                    is_running_total(study, metric.source),
+                )
                 values.append(peak_day(earlier[curve], run.read_last(*curve), study.days, is_total))
             elif metric.statistic in OF_INTERVENTION:
                 total = used[metric.source][metric.statistic]
@@ -253,7 +256,7 @@ class Measurement:
         study, peaks = self.study, dict(notes.peaks)
         for key, before in peaks.items() if study.peaks_every_step else ():
             if is_known_between_days(study, key[0]):
-                peaks[key] = higher(before, read(*key), t, accumulates(study, key[0]))
+                peaks[key] = higher(before, read(*key), t, is_running_total(study, key[0]))
         highs = [
             (daily, _larger(ever, read(x)) if is_known_between_days(study, x) else ever)
             for x, (daily, ever) in zip(self.watched, notes.highs, strict=True)
@@ -270,7 +273,7 @@ class Measurement:
         for output in sorted(watched | {thresholds[name].output for name in crossings}):
             check = check + read(output)
         peaks = {
-            key: higher(before, read(*key), day, accumulates(self.study, key[0]))
+            key: higher(before, read(*key), day, is_running_total(self.study, key[0]))
             for key, before in peaks.items()
         }
         crossings = dict(crossings)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import zarr
 
-from ensemble.inputs.stored import FORMAT_VERSION, OWN_NAMES, STORE, folded
+from ensemble.inputs.stored import FORMAT_VERSION, OWN_NAMES, STORE, filesystem_key
 from ensemble.results.blocks import Column, compressor
 
 if TYPE_CHECKING:
@@ -130,9 +130,9 @@ class _Names:
                 number += 1
                 candidate = f"{name}+{number}"
             self._stored[name] = candidate
-            self._alike[folded(candidate)].append(candidate)
+            self._alike[filesystem_key(candidate)].append(candidate)
         return self._stored[name]
 
     def _is_taken(self, name: str) -> bool:
-        alike = self._alike[folded(name)]
+        alike = self._alike[filesystem_key(name)]
         return name in alike or any(self._confuses(other, name) for other in alike)

@@ -15,7 +15,7 @@ from ensemble.dynamics.arithmetic import Value, divide, sum_over
 from ensemble.dynamics.rates import Rates
 from ensemble.dynamics.scope import Layout
 from ensemble.errors import shorten
-from ensemble.language.expressions import Call, Expression, Tree, call, written
+from ensemble.language.expressions import Call, Expression, Tree, as_text, call
 from ensemble.language.model import Flow, Model
 from ensemble.language.names import Names
 from ensemble.language.splitting import (
@@ -229,7 +229,7 @@ class _Lumping:
         for expression in [*reversed(derived), *own]:
             for tree in self._rewritings(expression.tree, names, is_initial, source):
                 changed = model.with_tree(expression, tree)
-                words = f'Write "{written(as_written(tree))}".'
+                words = f'Write "{as_text(as_written(tree))}".'
                 if self._over:
                     words += f' For that, list {self._over} under the model\'s "strata" too.'
                 yield _Mend(replace(reading, model=changed), expression, words)

@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.dynamics.rates import NUDGE, Rates, slope
 from ensemble.dynamics.scope import Scope
 from ensemble.errors import shorten
-from ensemble.language.expressions import Call, Expression, Tree, call, product_of, written
+from ensemble.language.expressions import Call, Expression, Tree, as_text, call, product_of
 from ensemble.language.model import Flow
 from ensemble.language.splitting import (
     as_written,
@@ -148,7 +148,7 @@ def _mend(study: Study, expression: Expression, amount: str, flow: Flow | None) 
             (factor, divides)
         )
     if weights:
-        spread = written(as_written(call("spread", product_of(whole), product_of(weights))))
+        spread = as_text(as_written(call("spread", product_of(whole), product_of(weights))))
         return f'To place all of it, write "{shorten(spread)}".'
     if flow and flow.move:
         return f'Name the strata that people move from, with "only: {{{flow.move.over}: ...}}".'

@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.execution.simulator import Compute, work_of_a_run
+from ensemble.execution.simulator import ComputeSettings, work_per_run
 from ensemble.language.structure import may_be_rough
 from ensemble.results.accuracy import (
     LARGEST_ERROR,
     TOLERANCE,
     Curves,
     Error,
-    Yardstick,
+    ErrorNorm,
     choose_step,
     triggering,
 )
@@ -29,8 +29,8 @@ from ensemble.self_check.ledger import watched_by_ledger
 from ensemble.self_check.reruns import KernelFor, Rerun, TrialDraws, new_kernel, rerun
 from ensemble.self_check.review import ledger_warnings, structure_warnings
 from ensemble.self_check.twins import Twins
-from ensemble.study.probing import telling_draws, with_steps
-from ensemble.study.series_placing import trial_placings
+from ensemble.study.probing import trial_draws, with_steps
+from ensemble.study.series.alignment import trial_alignments
 from ensemble.study.study import Study
 from ensemble.study.trial_parameters import deterministic
 
@@ -40,11 +40,11 @@ _MOST_VALUES = 2**23
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedStudy:
     """The study and the settings to run it with. A stochastic study has no reruns and no error."""
 
     study: Study
-    compute: Compute
+    compute: ComputeSettings
     error: float | None = None
     warnings: tuple[str, ...] = ()
     as_run: Rerun | None = None
@@ -59,14 +59,14 @@ class Checked:
 
 def check(
     study: Study,
-    compute: Compute,
+    compute: ComputeSettings,
     series: Sequence[Variable],
     may_widen: bool,
     blurred: Callable[[Curves, Curves], bool] = lambda found, exact: False,
     kernel_for: KernelFor = new_kernel,
     twin_kernel_for: KernelFor = new_kernel,
     structure: bool = True,
-) -> Checked:
+) -> CheckedStudy:
     """Check a study, and choose its step and precision.
 
     Args:
@@ -78,7 +78,7 @@ def check(
         structure: False leaves out the checks that do not depend on the draws.
     """
     twins = _twins(study, compute, [*series, *triggering(study)], twin_kernel_for)
-    checked = Checked(study, compute)
+    checked = CheckedStudy(study, compute)
     if not study.layout.stochastic:
         checked = _check_numerics(twins, compute, may_widen, blurred, kernel_for)
     misbuilt = structure_warnings(checked.study, twins) if structure else []
@@ -91,8 +91,8 @@ def review(study: Study, outputs: Sequence[str], posterior: TrialDraws | None = 
 
     The ledger needs draws of the `posterior`: the priors reach values that the data rule out.
     """
-    study, series = next(trial_placings(study)), [Variable(x, x) for x in dict.fromkeys(outputs)]
-    twins = _twins(study, Compute(), [*series, *triggering(study)], new_kernel)
+    study, series = next(trial_alignments(study)), [Variable(x, x) for x in dict.fromkeys(outputs)]
+    twins = _twins(study, ComputeSettings(), [*series, *triggering(study)], new_kernel)
     if posterior is None:
         return structure_warnings(study, twins)
     # A fit has no metrics, so it misses no peak.
@@ -101,11 +101,11 @@ def review(study: Study, outputs: Sequence[str], posterior: TrialDraws | None = 
 
 
 def _twins(
-    study: Study, compute: Compute, series: Sequence[Variable], kernel_for: KernelFor
+    study: Study, compute: ComputeSettings, series: Sequence[Variable], kernel_for: KernelFor
 ) -> Twins:
     values = sum(v.size for v in series) * len(study.recorded_days) * len(study.scenarios)
-    drawn, count = telling_draws(study, int(np.clip(_MOST_VALUES // values, *_DRAWS)))
-    exact = Compute("xla" if compute.engine == "xla" else "auto", "float64", "cpu")
+    drawn, count = trial_draws(study, int(np.clip(_MOST_VALUES // values, *_DRAWS)))
+    exact = ComputeSettings("xla" if compute.engine == "xla" else "auto", "float64", "cpu")
     draws, watched = TrialDraws(drawn, count, count // 2), watched_by_ledger(study, series)
     plain = deterministic(study) if study.layout.stochastic else study
     return Twins(plain, series, draws, exact, kernel_for, watched)
@@ -113,14 +113,14 @@ def _twins(
 
 def _check_numerics(
     twins: Twins,
-    compute: Compute,
+    compute: ComputeSettings,
     may_widen: bool,
     blurred: Callable[[Curves, Curves], bool],
     kernel_for: KernelFor,
-) -> Checked:
+) -> CheckedStudy:
     """Also moves `twins` on to the finest step that was needed, with its run."""
     study, series, draws = twins.study, twins.series, twins.draws
-    yardstick, first = Yardstick(study, series, draws.values), study.model.steps_per_day
+    error_norm, first = ErrorNorm(study, series, draws.values), study.model.steps_per_day
     much_finer = _much_finer(study, draws.size)
 
     @functools.cache
@@ -143,7 +143,7 @@ def _check_numerics(
         if much_finer > 2 * steps:
             with suppress(InputError):
                 finer.append(run(much_finer, "float64"))
-        return max(yardstick.of_step(whole.curves, x.curves, whole.peak_outflow) for x in finer)
+        return max(error_norm.of_step(whole.curves, x.curves, whole.peak_outflow) for x in finer)
 
     steps, of_step, warnings = first, Error(), []
     finest = steps
@@ -158,8 +158,8 @@ def _check_numerics(
         if not study.model.functions:
             raise
         why = "The step function does not run in float64, so its rounding was not checked."
-        return Checked(study, compute, warnings=(why,))
-    rounding = yardstick.error(as_run.curves, wide.curves)
+        return CheckedStudy(study, compute, warnings=(why,))
+    rounding = error_norm.error(as_run.curves, wide.curves)
     spare = TOLERANCE - of_step.size if of_step.size <= TOLERANCE else TOLERANCE
     if may_widen and (rounding.size > spare or blurred(as_run.curves, wide.curves)):
         compute, as_run, rounding = replace(compute, precision="float64"), wide, Error()
@@ -167,7 +167,7 @@ def _check_numerics(
         warnings.append(f"In float32, {rounding}. Use --precision float64.")
     error = of_step.size + rounding.size
     twins.study, twins.own = stepped(finest), run(finest, "float64")
-    return Checked(stepped(steps), compute, error, tuple(warnings), as_run, twins.own)
+    return CheckedStudy(stepped(steps), compute, error, tuple(warnings), as_run, twins.own)
 
 
 def _much_finer(study: Study, draws: int) -> int:
@@ -175,7 +175,7 @@ def _much_finer(study: Study, draws: int) -> int:
     if study.model.integrator != "rk4" or not may_be_rough(study.model, study.layout.names):
         return 0
     model = study.model
-    room = _MOST_WORK * model.steps_per_day / (work_of_a_run(study) * draws * len(study.scenarios))
+    room = _MOST_WORK * model.steps_per_day / (work_per_run(study) * draws * len(study.scenarios))
     if any(dwell.kind != "erlang" for dwell in model.dwells.values()):
         room = math.sqrt(room * model.steps_per_day)  # Queues grow as the step shrinks.
     return int(min(room, _FINEST_RERUN)) | 1

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble.dynamics.rates import Rates
-from ensemble.execution.simulator import work_of_a_run
+from ensemble.execution.simulator import work_per_run
 from ensemble.language.outbreak import DIED_OUT
 from ensemble.language.values import warning_at
 from ensemble.results.measurement import Variable
@@ -42,7 +42,7 @@ def late_starts(study: Study, twins: Twins) -> Iterator[str]:
         for name, c in model.compartments.items()
     }
     count, (values, _, corners) = (
-        int(np.clip(_MOST_WORK / work_of_a_run(study), *_DRAWS)),
+        int(np.clip(_MOST_WORK / work_per_run(study), *_DRAWS)),
         twins.draws,
     )
     draws = TrialDraws({name: np.resize(x[corners:], count) for name, x in values.items()}, count)

@@ -38,7 +38,7 @@ from ensemble.self_check.twins import (
     with_model,
 )
 from ensemble.study.binding import Binding
-from ensemble.study.probing import settle
+from ensemble.study.probing import with_valid_layout
 from ensemble.study.study import Study
 from ensemble.study.trial_parameters import trial_rates
 
@@ -185,7 +185,7 @@ def rounded_stays(twins: Twins) -> Iterator[str]:
     moved, shorter = "", ""
     with suppress(InputError):  # A stay too short for any chain is far from a whole day, too.
         twin = with_model(replace(study, warnings=[]), replace(model, compartments=compartments))
-        twin = settle(twin, may_shorten_step=True)
+        twin = with_valid_layout(twin, may_shorten_step=True)
         if not (moved := twins.moved_far(twins.curves(twin), "with a chain of stages")[1]):
             return
         if model.integrator == "euler" and twin.model.steps_per_day > model.steps_per_day:

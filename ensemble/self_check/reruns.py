@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.execution.simulator import Compute, Simulator
+from ensemble.execution.simulator import ComputeSettings, Simulator
 from ensemble.language.expressions import Expression
 from ensemble.results.accuracy import Curves
 from ensemble.results.measurement import (
@@ -20,7 +20,7 @@ from ensemble.study.study import Study
 Watched = Sequence[str | Expression]
 Compiled = tuple[Measurement, Simulator]
 #: Gives a kernel that records these series and watches these values, or raises an InputError.
-KernelFor = Callable[[Study, Sequence[Variable], Compute, Watched], Compiled]
+KernelFor = Callable[[Study, Sequence[Variable], ComputeSettings, Watched], Compiled]
 
 
 class TrialDraws(NamedTuple):
@@ -42,7 +42,7 @@ class Rerun(NamedTuple):
 
 
 def new_kernel(
-    study: Study, series: Sequence[Variable], compute: Compute, watched: Watched
+    study: Study, series: Sequence[Variable], compute: ComputeSettings, watched: Watched
 ) -> Compiled:
     measurement = Measurement(study, [], series, watched=watched)
     return measurement, Simulator(measurement.program(compute.dtype), compute)

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble.dynamics import routes
-from ensemble.dynamics.chance import Proportions
+from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.rates import Rates
 from ensemble.inputs.place import Place
-from ensemble.language.expressions import Call, Expression, call, sum_of, written
+from ensemble.language.expressions import Call, Expression, as_text, call, sum_of
 from ensemble.language.labels import among
 from ensemble.language.model import Flow
 from ensemble.language.splitting import as_written
@@ -43,10 +43,10 @@ def shared_supplies(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
         )
         twin = with_model(study, replace(model, flows=tuple(flows)))
         if moved := twins.moved(twins.curves(twin), "if they share it"):
-            mends = " and ".join(f'"supply: {written(as_written(x))}"' for x in parts.values())
+            mends = " and ".join(f'"supply: {as_text(as_written(x))}"' for x in parts.values())
             yield warning_at(
                 sharing[-1],
-                f"{len(sharing)} flows each give out {written(as_written(name))} a day. {moved} To "
+                f"{len(sharing)} flows each give out {as_text(as_written(name))} a day. {moved} To "
                 f'share it, list all sources under one flow\'s "from", or write {mends}. For '
                 "supplies of their own, give each its own parameter.",
             )
@@ -111,7 +111,7 @@ def _onward(twins: Twins, supplied: Flow) -> list[str]:
         there = among({key: [label]}, model.strata, model.place) * np.ones(model.shape)
         for flow in moves:
             arrived = routes.carried(
-                model, flow, routes.confined(model, flow, there), Proportions()
+                model, flow, routes.confined(model, flow, there), Deterministic()
             )
             reached = np.moveaxis(arrived, model.axis_of(key), 0).reshape(len(labels), -1).any(1)
             found += [x for x in itertools.compress(labels, reached) if x not in (*found, *needing)]

@@ -10,7 +10,7 @@ from ensemble.dynamics.arithmetic import Value, add
 from ensemble.dynamics.rates import NUDGE, Rates, slope
 from ensemble.dynamics.replacement import flows_read
 from ensemble.errors import shorten
-from ensemble.language.expressions import Call, Expression, Tree, call, written
+from ensemble.language.expressions import Call, Expression, Tree, as_text, call
 from ensemble.language.labels import among
 from ensemble.language.splitting import OVER_STRATA, as_written
 from ensemble.language.values import warning_at
@@ -89,7 +89,7 @@ def averaged_ratios(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
             yield warning_at(
                 model.derived[name].place,
                 f"{name} is an intensity, so its strata are averaged by their populations. {moved} "
-                f'For that, write "{shorten(written(as_written(ratio)))}". If the mean is meant, '
+                f'For that, write "{shorten(as_text(as_written(ratio)))}". If the mean is meant, '
                 f'record "total({name} * stratum_size) / N".',
             )
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ensemble.dynamics.arithmetic import Value
-from ensemble.execution.simulator import Compute
+from ensemble.execution.simulator import ComputeSettings
 from ensemble.language.model import Model
-from ensemble.results.accuracy import TOLERANCE, Curves, Yardstick
+from ensemble.results.accuracy import TOLERANCE, Curves, ErrorNorm
 from ensemble.results.measurement import Variable
 from ensemble.self_check.reruns import KernelFor, Rerun, TrialDraws, Watched, rerun
-from ensemble.study.description import accumulates
+from ensemble.study.captions import is_running_total
 from ensemble.study.probing import with_steps
 from ensemble.study.study import Scenario, Study
 
@@ -58,7 +58,7 @@ class Twins:
     study: Study
     series: Sequence[Variable]
     draws: TrialDraws
-    compute: Compute
+    compute: ComputeSettings
     kernel_for: KernelFor
     watched: Watched = ()
 
@@ -90,14 +90,14 @@ class Twins:
         """
         own = own or self.own.curves
         series = [v for v in self.series if v.name in other]
-        size, name, at = Yardstick(self.study, series).error(other, own)
+        size, name, at = ErrorNorm(self.study, series).error(other, own)
         if size <= tolerance:
             return ""
         # Where a running total ends says more than the day on which a shift in time shows most.
         ends = [{v.name: x[v.name][:, :, -1:] for v in series} for x in (other, own)]
-        totals = [v for v in series if accumulates(self.study, v.source)]
+        totals = [v for v in series if is_running_total(self.study, v.source)]
         for chosen in (totals, series):
-            final = Yardstick(self.study, chosen).error(*ends)
+            final = ErrorNorm(self.study, chosen).error(*ends)
             gap = final.output and np.abs(ends[0][final.output] - ends[1][final.output])[final.at]
             if gap and gap > min(size, 0.3) / 3 * np.ptp(own[final.output][final.at[:2]]):
                 name, at = final.output, (*final.at[:2], -1, *final.at[3:])
@@ -122,7 +122,7 @@ class Twins:
             away = np.abs(np.nan_to_num(pair - pair[..., :1]))
             peak = away.max(-1)
             level = 0.98 * peak.min(0)
-            seen = level > Yardstick(self.study, self.series).least(name) + 1e-3 * peak.max()
+            seen = level > ErrorNorm(self.study, self.series).least(name) + 1e-3 * peak.max()
             settled = (away[..., -1] - away[..., :-1].max(-1) <= 1e-3 * peak).all(0)
             height = np.where(seen & settled, np.abs(peak[0] - peak[1]) / peak.max(0), 0.0)
             halfway = days[(away >= level[..., None] / 2).argmax(-1)]

@@ -11,11 +11,11 @@ import xarray as xr
 
 from ensemble.execution.runner import Runner
 from ensemble.execution.simulator import (
-    Compute,
+    ComputeSettings,
     EnginesUsed,
     EngineUsed,
     Simulator,
-    draws_a_chunk,
+    draws_per_chunk,
     split,
 )
 from ensemble.inputs.tables.csv_output import write_csv
@@ -23,7 +23,7 @@ from ensemble.results.cautions import of_reruns, unseen_jumps
 from ensemble.results.measurement import OF_OUTPUT, Variable
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
-from ensemble.self_check.check import Checked, check
+from ensemble.self_check.check import CheckedStudy, check
 from ensemble.sensitivity_analysis import shapley
 from ensemble.sensitivity_analysis.constant_targets import rounding_is_visible
 from ensemble.sensitivity_analysis.estimation import (
@@ -33,10 +33,10 @@ from ensemble.sensitivity_analysis.estimation import (
     Method,
     Sums,
 )
-from ensemble.sensitivity_analysis.experiment import TargetFunction
-from ensemble.sensitivity_analysis.methods import MAX_DOUBLED_DRAWS, build_methods, sample
+from ensemble.sensitivity_analysis.methods import DOUBLING_LIMIT, build_methods, sample
 from ensemble.sensitivity_analysis.request import DERIVATIVE_METHODS, SensitivityRequest
-from ensemble.study.description import captions, metric_in_words
+from ensemble.sensitivity_analysis.target_function import TargetFunction
+from ensemble.study.captions import captions, metric_in_words
 from ensemble.study.draws import Draws
 from ensemble.study.study import Study
 
@@ -78,8 +78,8 @@ class _MethodTask:
 
 
 def prepare(
-    study: Study, request: SensitivityRequest, compute: Compute, may_widen: bool
-) -> Checked:
+    study: Study, request: SensitivityRequest, compute: ComputeSettings, may_widen: bool
+) -> CheckedStudy:
     """Run the numerical self-check on the outputs behind the targets.
 
     With `may_widen`, it switches to float64 if float32 rounding is visible in a target's variation.
@@ -97,7 +97,7 @@ def prepare(
 class SensitivityAnalysis:
     """One run of a sensitivity analysis. `write` runs the methods and stores their indices."""
 
-    def __init__(self, checked: Checked, request: SensitivityRequest, runner: Runner) -> None:
+    def __init__(self, checked: CheckedStudy, request: SensitivityRequest, runner: Runner) -> None:
         study, compute = checked.study, checked.compute
         self._study = (
             study
@@ -154,7 +154,7 @@ class SensitivityAnalysis:
         own_draws = name in ("prcc", *DERIVATIVE_METHODS)
         done, wanted = 0, study.draws if own_draws else request.draws
         width = request.interval_width if name == "sobol" else None
-        if width and wanted < MAX_DOUBLED_DRAWS:  # The next round must start on a whole batch.
+        if width and wanted < DOUBLING_LIMIT:  # The next round must start on a whole batch.
             wanted = -(-wanted // BATCHES) * BATCHES
         totals: dict[int, Sums] = {}
         while done < wanted:
@@ -169,7 +169,7 @@ class SensitivityAnalysis:
                 [e.values[:, : len(targets), 1:].reshape(-1, 2) for e in found.values()]
             )
             widest, done = np.nanmax(np.diff(ends), initial=0), wanted
-            if width and widest > width and 2 * wanted <= MAX_DOUBLED_DRAWS:
+            if width and widest > width and 2 * wanted <= DOUBLING_LIMIT:
                 wanted *= 2
         self._draws[name] = done
         self._found |= {key: (estimate, targets) for key, estimate in found.items()}
@@ -191,7 +191,7 @@ class SensitivityAnalysis:
         )
         held = max(runs) * max(columns, max(runs) if name == "shapley" else 1)
         limits = _CHUNK_VALUES / held, max(1024, request.draws // 8)
-        return draws_a_chunk(study, sum(runs), *limits)
+        return draws_per_chunk(study, sum(runs), *limits)
 
     def _add_warnings(
         self, name: str, scenario: int, total: Sums, draws: int, targets: list[str]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ensemble.results.accuracy import Curves
 from ensemble.results.measurement import OF_OUTPUT, Variable
-from ensemble.self_check.check import Checked
+from ensemble.self_check.check import CheckedStudy
 
 # Rounding may make up this share of a target's range before float64 is taken.
 _MAX_ROUNDING_SHARE = 0.01
@@ -42,7 +42,7 @@ class ConstantTargets:
     The targets are the metrics, then each day of each series.
     """
 
-    def __init__(self, checked: Checked, variables: Sequence[Variable]) -> None:
+    def __init__(self, checked: CheckedStudy, variables: Sequence[Variable]) -> None:
         parts = [self._level_and_tolerance(checked, variable) for variable in variables]
         self._levels, self._tolerances = (np.hstack(part) for part in zip(*parts, strict=True))
 
@@ -57,7 +57,9 @@ class ConstantTargets:
         return targets
 
     @staticmethod
-    def _level_and_tolerance(checked: Checked, variable: Variable) -> tuple[np.ndarray, np.ndarray]:
+    def _level_and_tolerance(
+        checked: CheckedStudy, variable: Variable
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return constants and tolerances by (scenario, target). A varying target tolerates 0."""
         study, statistic = checked.study, variable.statistic
         if not (checked.as_run and checked.exact) or statistic not in (None, *OF_OUTPUT):

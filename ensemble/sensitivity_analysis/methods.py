@@ -8,22 +8,26 @@ import numpy as np
 
 from ensemble.execution.simulator import Simulator
 from ensemble.results.measurement import Variable
-from ensemble.self_check.check import Checked
+from ensemble.self_check.check import CheckedStudy
 from ensemble.sensitivity_analysis import shapley
 from ensemble.sensitivity_analysis.derivatives import DerivativeBound, Derivatives, Elasticity
 from ensemble.sensitivity_analysis.estimation import Method
-from ensemble.sensitivity_analysis.experiment import Tangents, TargetFunction, values_at
 from ensemble.sensitivity_analysis.morris import LEVELS, Morris
 from ensemble.sensitivity_analysis.prcc import Prcc
 from ensemble.sensitivity_analysis.request import DERIVATIVE_METHODS, SensitivityRequest
 from ensemble.sensitivity_analysis.sobol import Sobol
+from ensemble.sensitivity_analysis.target_function import (
+    TargetDerivatives,
+    TargetFunction,
+    values_at,
+)
 from ensemble.study.distributions.distribution import MAX_CHOICES
 from ensemble.study.distributions.sampling import EDGE, Sampler
 from ensemble.study.draws import Draws
-from ensemble.study.series import series_of
+from ensemble.study.series.daily import series_of
 from ensemble.study.study import Study, Unknown
 
-MAX_DOUBLED_DRAWS = 2**20
+DOUBLING_LIMIT = 2**20
 # An intervention may start and end on a whole step, and a trigger acts on a whole day.
 _TIMING = {"from_day", "until_day", "for_days", "above", "off_below"}
 _MORRIS_TAIL = 0.025
@@ -32,7 +36,7 @@ _EPSILONS = 30
 
 
 def build_methods(
-    checked: Checked, request: SensitivityRequest, name: str
+    checked: CheckedStudy, request: SensitivityRequest, name: str
 ) -> tuple[Simulator, dict[int, Method]]:
     """Return the shared simulator, and an estimator for each scenario with something to vary."""
     study = checked.study
@@ -41,7 +45,7 @@ def build_methods(
     methods: dict[int, Method | None]
     if name in DERIVATIVE_METHODS:
         fixed = _fixed_parameters(study) if name == "elasticity" else {}
-        tangents = Tangents(checked, targets, set().union(*fixed.values()))
+        tangents = TargetDerivatives(checked, targets, set().union(*fixed.values()))
         draws, simulator = Draws(study), tangents.simulator
         methods = {
             i: _derivative_method(tangents, draws, name, i, fixed.get(i, []), rounding)
@@ -76,7 +80,7 @@ def _sampling_method(
         return function.at_values(scenario, values_at(study, unknowns, unit), noise)
 
     def sampler(dimensions_each: int) -> Sampler:
-        most = max(request.draws, MAX_DOUBLED_DRAWS if request.interval_width else 1)
+        most = max(request.draws, DOUBLING_LIMIT if request.interval_width else 1)
         return Sampler(
             "random" if study.sampling == "random" else "sobol",
             dimensions_each * len(names),
@@ -124,7 +128,7 @@ def _copula(study: Study, unknowns: Sequence[Unknown]) -> np.ndarray:
 
 
 def _derivative_method(
-    tangents: Tangents,
+    tangents: TargetDerivatives,
     draws: Draws,
     name: str,
     scenario: int,

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, library
-from ensemble.dynamics.control import Control, Followed
+from ensemble.dynamics.control import Control, FollowedSeries
 from ensemble.dynamics.interventions import Interventions
-from ensemble.study.series import tables_of
-from ensemble.study.settings import cell_names
+from ensemble.study.cell_names import cell_names
+from ensemble.study.series.daily import tables_of
 from ensemble.study.study import Setting, Study, Unknown
 
 
@@ -137,7 +137,7 @@ class Binding:
         numbers = [{k: shaped([s], ()) for k, s in entry.items()} for entry in self._interventions]
         interventions = Interventions(self._model, list(zip(self._templates, numbers, strict=True)))
         series = [
-            Followed(name, table, shaped(follows, table.values.shape[1:]))
+            FollowedSeries(name, table, shaped(follows, table.values.shape[1:]))
             for name, table, follows in self._series
         ]
         return parameters, Control(interventions, series)

@@ -9,30 +9,12 @@ import numpy as np
 from ensemble.dynamics.interventions import OFF, InterventionTemplate
 from ensemble.errors import shorten
 from ensemble.language.model import Flow, Model
-from ensemble.language.outbreak import DIED_OUT, UNDECIDED
+from ensemble.study.captions import number_in_words
+from ensemble.study.cell_names import cell_names
 from ensemble.study.probing import stratum_sizes
 from ensemble.study.reproduction import reproduction_in_words
-from ensemble.study.series import series_of
-from ensemble.study.settings import cell_names
+from ensemble.study.series.daily import series_of
 from ensemble.study.study import Decision, Scenario, Setting, Study, Unknown
-
-
-def spoken(name: str) -> str:
-    return name if name != name.lower() else name.replace("_", " ")
-
-
-def captions(study: Study, name: str, days: int = 1) -> dict[str, Any]:
-    """`long_name` and `units` of a parameter, or an output that is recorded every `days`."""
-    model, kind = study.model, study.layout.names.kind_of(name)
-    units = model.units.get(name) or kind.units
-    summed = {"summed_days": days} if days > 1 and kind.timing == "flow" else {}
-    if summed:
-        units = f"{units.removesuffix(' a day') or 'sum'} in {days:,} days"
-    return {
-        "long_name": model.labels.get(name, spoken(name)),
-        "units": units,
-        **summed,
-    }
 
 
 def population(study: Study) -> float | None:
@@ -156,7 +138,7 @@ def _setting(setting: Setting) -> str:
         return setting.describe()
     if isinstance(setting, Unknown):
         return setting.distribution.describe() if setting.distribution else "from given draws"
-    return "unlimited" if setting == np.inf else f"{setting:,.10g}"
+    return number_in_words(setting)
 
 
 def _values(study: Study, name: str, settings: np.ndarray) -> str:
@@ -210,51 +192,3 @@ def _intervention(
         + said("above", f", once {watched} is above {{}}")
         + said("off_below", " and until it is below {}")
     )
-
-
-def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str]:
-    """A metric's name and units. `source` is an output, a threshold or an intervention."""
-    if statistic in ("days_on", "strength"):
-        return (
-            (f"{source}: days on", "days")
-            if statistic == "days_on"
-            else (f"{source}: summed strength", "")
-        )
-    if source in (DIED_OUT, UNDECIDED):
-        return f"{source}: share of draws", ""
-    if statistic in ("final", "peak", "peak_day"):
-        name, units = _of_one_day(study, source), captions(study, source)["units"]
-        return {
-            "final": (
-                f"{name} {'by' if accumulates(study, source) else 'on'} day {study.days:,}",
-                units,
-            ),
-            "peak": (f"{name}, at the peak", units),
-            "peak_day": (f"{name}, day of the peak", "days"),
-        }[statistic]
-    threshold = study.thresholds[source]
-    level = (
-        captions(study, threshold.level)["long_name"]
-        if isinstance(threshold.level, str)
-        else _setting(threshold.level)
-    )
-    is_stock = study.layout.names.kind_of(threshold.output).timing != "flow"
-    ending, units = {
-        "exceeded": ("share of draws", ""),
-        "first_day": ("first day", "days"),
-        "days": ("number of days", "days"),
-        "longest": ("longest stretch in days", "days"),
-        "excess": ("unmet person-days", "person-days") if is_stock else ("summed excess", ""),
-    }[statistic]
-    return f"more {_of_one_day(study, threshold.output)} than {level}: {ending}", units
-
-
-def _of_one_day(study: Study, output: str) -> str:
-    """Metrics are of single days, even where the curves add a flow up over several."""
-    facts = captions(study, output, study.record_every_days)
-    return facts["long_name"] + " in one day" * ("summed_days" in facts)
-
-
-def accumulates(study: Study, output: str) -> bool:
-    """Whether it is a running total, so that its peak is its last value."""
-    return study.layout.names.kind_of(output).timing == "total"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, add
 from ensemble.dynamics.control import Control
-from ensemble.dynamics.feasibility import Feasibility, lay_out
+from ensemble.dynamics.feasibility import Feasibility, build_layout
 from ensemble.dynamics.interventions import Interventions
 from ensemble.dynamics.queue_moves import moves_in_queues, refuse_changed_stays
 from ensemble.dynamics.rates import Rates
@@ -24,8 +24,8 @@ from ensemble.language.structure import instants
 from ensemble.language.values import fault_in
 from ensemble.study.binding import Binding
 from ensemble.study.distributions.sampling import EDGE
-from ensemble.study.series import check_series_can_run
-from ensemble.study.series_placing import trial_placings
+from ensemble.study.series.alignment import trial_alignments
+from ensemble.study.series.daily import check_series_can_run
 from ensemble.study.study import Study, Unknown
 from ensemble.study.trial_parameters import on_day_zero, quantile_values, trial_rates
 
@@ -38,12 +38,12 @@ _CELLS_TRIED = 16
 Sample = tuple[dict[str, Value], Mapping[str, Place]]
 
 
-def settle(study: Study, may_shorten_step: bool) -> Study:
+def with_valid_layout(study: Study, may_shorten_step: bool) -> Study:
     """The study with room for its delays, and a step that its rates allow."""
     model, stochastic = study.model, study.layout.stochastic
     if study.given or not study.data.get("fit"):  # A fit runs for as long as its data say.
         check_series_last_for_run(study)
-    layout = lay_out(model, _samples(study), stochastic)
+    layout = build_layout(model, _samples(study), stochastic)
     if may_shorten_step:
         fastest = max(Feasibility(layout, *sample).fastest_rate() for sample in _samples(study))
         most = finest_steps(model)
@@ -91,7 +91,7 @@ def finest_steps(model: Model) -> int:
 
 def with_steps(study: Study, steps_per_day: int) -> Study:
     model = replace(study.model, steps_per_day=steps_per_day)
-    return _with_layout(study, lay_out(model, _samples(study), study.layout.stochastic))
+    return _with_layout(study, build_layout(model, _samples(study), study.layout.stochastic))
 
 
 def _with_layout(study: Study, layout: Layout) -> Study:
@@ -143,7 +143,7 @@ def daily_values(
 
 
 def _samples(study: Study) -> Iterator[Sample]:
-    for placed in trial_placings(study):
+    for placed in trial_alignments(study):
         yield from _samples_as_placed(placed)
 
 
@@ -158,7 +158,7 @@ def _samples_as_placed(study: Study) -> Iterator[Sample]:
             moments = list(control.interventions.turning_points(scenario.intervention_places))
             if control.series:
                 moments = [(i, np.clip(moment, 0, MAX_DAYS)) for i, moment in moments]
-            for name, moment in _telling_times(study, control, triggered):
+            for name, moment in _extreme_times(study, control, triggered):
                 alone = replace(control, interventions=Interventions(study.model, []))
                 yield parameters | alone.apply({}, parameters, moment), places
                 acting = list(scenario.intervention_places)
@@ -175,7 +175,7 @@ def _samples_as_placed(study: Study) -> Iterator[Sample]:
                 yield parameters | changed, {**dict.fromkeys(places, place), name: place}
 
 
-def _telling_times(study: Study, control: Control, memory: Value) -> list[tuple[str, float]]:
+def _extreme_times(study: Study, control: Control, memory: Value) -> list[tuple[str, float]]:
     """When each series is least and greatest, between one switch of interventions and the next."""
     found: set[tuple[str, float]] = set()
     for name, table, follows in control.series:
@@ -212,7 +212,7 @@ def _extremes(study: Study) -> Iterator[tuple[dict[str, np.ndarray], int]]:
         yield {name: np.resize(values, draws) for name, values in (drawn | given).items()}, draws
 
 
-def telling_draws(study: Study, count: int) -> tuple[dict[str, np.ndarray], int]:
+def trial_draws(study: Study, count: int) -> tuple[dict[str, np.ndarray], int]:
     """Values of unknowns and decisions, and how many: half at their extremes and half in between.
 
     They depend on neither the seed nor the number of draws.

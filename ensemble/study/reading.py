@@ -11,7 +11,7 @@ import numpy as np
 from ensemble.dynamics.scope import Layout
 from ensemble.errors import suggest
 from ensemble.inputs.place import Place
-from ensemble.inputs.text import beside
+from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.reading import as_yaml_data, read_yaml
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known, check_model, check_name
@@ -23,8 +23,9 @@ from ensemble.language.outbreak import with_outbreak
 from ensemble.language.splitting import split_amounts
 from ensemble.language.values import number_at
 from ensemble.study import probing, settings
-from ensemble.study.from_fit import differences_from_fit, read_fit
-from ensemble.study.given import Given, read_given
+from ensemble.study.assignment import in_force
+from ensemble.study.given.fits import differences_from_fit, read_fit
+from ensemble.study.given.tables import GivenDraws, read_given
 from ensemble.study.model_choice import adjust_model, choose_model
 from ensemble.study.population.brackets import age_stratifications
 from ensemble.study.population.contact_choice import choose_contacts, with_weights
@@ -39,7 +40,7 @@ from ensemble.study.population.strata import with_strata
 from ensemble.study.reproduction import infection_of
 from ensemble.study.scenarios.reading import read_scenarios
 from ensemble.study.schema import StudyFile
-from ensemble.study.series_reading import with_series
+from ensemble.study.series.reading import with_series
 from ensemble.study.study import Study, Threshold, fingerprint
 
 DEFAULT_DRAWS = 10_000
@@ -88,7 +89,7 @@ def build_study(
     given.warnings.extend(located.notes + notes + warnings)
     tabled = {entry.parameter for entry in tables}.intersection(model.amounts)
     fixed = [entry for entry in given.fixed if entry.parameter not in tabled]
-    shared = settings.in_force(fixed + tables + stated)
+    shared = in_force(fixed + tables + stated)
     refuse_foreign_defaults(located, file, shared, place)
     model, scenarios, templates = read_scenarios(
         file, model, shared, given.walks, given.interventions, place
@@ -132,7 +133,7 @@ def build_study(
         model = replace(model, contacts=contacts)
         study = replace(study, layout=replace(study.layout, model=model, names=check_model(model)))
         study.warnings.extend(warnings)
-    study = probing.settle(
+    study = probing.with_valid_layout(
         study, may_shorten_step=file.step is None and _is_continuous(file, model)
     )
     study.warnings.extend([*differences_from_fit(given, resolved), *_idle_parameters(study)])
@@ -149,10 +150,10 @@ def build_study(
 
 def _given(
     file: StudyFile, model: Model, resolved: dict[str, Any], folder: Path, place: Place
-) -> Given:
+) -> GivenDraws:
     if not (source := file.draws_from):
-        return Given()
-    path = beside(folder, source.path)
+        return GivenDraws()
+    path = resolve_path(folder, source.path)
     resolved["draws_from"] = source.model_dump(exclude_none=True) | {"path": str(path.absolute())}
     if path.is_dir():
         given = read_fit(path, source.region, model, place)

@@ -8,7 +8,7 @@ from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.control import Control
 from ensemble.dynamics.rates import Rates
 from ensemble.study.binding import Binding
-from ensemble.study.series_placing import trial_placings
+from ensemble.study.series.alignment import trial_alignments
 from ensemble.study.study import Study
 
 Parameters = dict[str, Value]
@@ -27,7 +27,7 @@ def quantile_values(study: Study, level: float) -> dict[str, np.ndarray]:
 
 def on_day_zero(study: Study, scenario: int = 0, level: float = 0.5) -> tuple[Parameters, Control]:
     """The parameters before any intervention, with unknowns at one quantile, and their control."""
-    binding = Binding(next(trial_placings(study)))
+    binding = Binding(next(trial_alignments(study)))
     parameters, control = binding.bind(
         binding.matrix(scenario, quantile_values(study, level), 1)[:, 0]
     )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ensemble.engines.gpu.batches import LARGEST_BATCH
-from ensemble.execution.simulator import draws_a_chunk, split
+from ensemble.execution.simulator import draws_per_chunk, split
 from ensemble.results.blocks import Column
 from ensemble.results.measurement import Measures, Variable
 from ensemble.study.study import Study
@@ -42,11 +42,11 @@ class Chunking:
         draws, keep, scenarios = study.draws, study.keep, len(study.scenarios)
         scalars = scenarios * sum(v.size for v in measures.metrics) + 2 * len(study.unknowns) + 2
         limits = max(_SMALL_CHUNK, draws / _MIN_CHUNKS), _CHUNK_VALUES / scalars
-        size = draws_a_chunk(study, scenarios, *limits)
+        size = draws_per_chunk(study, scenarios, *limits)
         bulk = _KEPT_CHUNK_VALUES / values_per_draw(study, measures)
-        kept_size = draws_a_chunk(study, scenarios, size, bulk)
+        kept_size = draws_per_chunk(study, scenarios, size, bulk)
         self.pieces_end = min(draws, -(-keep // size) * size)
-        work = _CORES_PER_GPU * draws_a_chunk(study, scenarios)
+        work = _CORES_PER_GPU * draws_per_chunk(study, scenarios)
         self._gpu_batch_draws = min(LARGEST_BATCH, work, _GPU_VALUES / scalars)
         self.chunks = split(range(keep), kept_size)
         self.chunks += split(range(keep, self.pieces_end), size) + split(

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.engines.histogram import Histogram
-from ensemble.execution.errands import WithBlocks
 from ensemble.execution.records import encode
-from ensemble.execution.simulator import Compute, EngineUsed, Simulator
+from ensemble.execution.simulator import ComputeSettings, EngineUsed, Simulator
+from ensemble.execution.work_items import WithBlocks
 from ensemble.results import summary
 from ensemble.results.cautions import Cautions
 from ensemble.results.measurement import (
@@ -77,7 +77,7 @@ class SweepTask:
         self,
         study: Study,
         measures: Measures,
-        compute: Compute,
+        compute: ComputeSettings,
         chunking: Chunking,
         simulator: Simulator | None = None,
     ) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ensemble.engines.cpu.counter import count_rows
+from ensemble.engines.cpu.counting import count_rows
 from ensemble.engines.histogram import Histogram
 from ensemble.execution.journal import Journal
 from ensemble.execution.records import decode

@@ -13,7 +13,7 @@ from ensemble.language.expressions import Expression
 from ensemble.results import bands, summary
 from ensemble.results.cautions import headline_metrics
 from ensemble.results.measurement import Measures, Variable, columns_of
-from ensemble.study.description import accumulates, captions, metric_in_words
+from ensemble.study.captions import captions, is_running_total, metric_in_words
 from ensemble.study.probing import daily_values
 from ensemble.study.study import Study
 
@@ -83,7 +83,7 @@ def labelled_bands(
                 **method,
                 **captions(study, v.source, study.record_every_days),
                 "output": v.source,
-                "accumulates": int(accumulates(study, v.source)),
+                "accumulates": int(is_running_total(study, v.source)),
             },
         )
         for v, columns in columns_of(series)
@@ -140,7 +140,7 @@ def submit_summary(
     """Start summarising metrics and unknowns on `pool`.
 
     Args:
-        first_draws: Given a group and a name, it returns that variable's values in the first
+        first_draws: GivenDraws a group and a name, it returns that variable's values in the first
             `summary.INTERVAL_DRAWS` draws.
         later: Each variable's tally of the remaining draws.
         paired: Whether to summarise each metric's difference from the baseline in the same draw.

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ensemble.engines.choice import devices_for
-from ensemble.engines.gpu.batches import BATCHES_A_DEVICE
+from ensemble.engines.gpu.batches import BATCHES_PER_DEVICE
 from ensemble.execution.cores import usable_cores
 from ensemble.execution.runner import Runner
-from ensemble.execution.simulator import Compute, EnginesUsed
+from ensemble.execution.simulator import ComputeSettings, EnginesUsed
 from ensemble.results.measurement import Measures, Variable
-from ensemble.self_check.check import Checked, check
+from ensemble.self_check.check import CheckedStudy, check
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
 from ensemble.sweep.chunking import Chunking, values_per_draw
@@ -26,7 +26,7 @@ MAX_SERIES = 1_000_000
 _MAX_THREADS_PER_GPU = 16
 
 
-def check_size(study: Study, measures: Measures, compute: Compute) -> None:
+def check_size(study: Study, measures: Measures, compute: ComputeSettings) -> None:
     """Raise an InputError if one draw's series, or all the kept trajectories, are too large."""
     values = values_per_draw(study, measures)
     if values > MAX_SERIES:
@@ -50,7 +50,9 @@ def series_to_check(study: Study, measures: Measures) -> list[Variable]:
     return list(series.values())
 
 
-def prepare(study: Study, measures: Measures, compute: Compute, may_widen: bool) -> Checked:
+def prepare(
+    study: Study, measures: Measures, compute: ComputeSettings, may_widen: bool
+) -> CheckedStudy:
     """Check the study's size, and choose its step and precision by the numerical self-check.
 
     With `may_widen`, the check may switch from float32 to float64.
@@ -63,7 +65,9 @@ def prepare(study: Study, measures: Measures, compute: Compute, may_widen: bool)
     return checked
 
 
-def run_draws(task: SweepTask, chunking: Chunking, compute: Compute, runner: Runner) -> SweepTotals:
+def run_draws(
+    task: SweepTask, chunking: Chunking, compute: ComputeSettings, runner: Runner
+) -> SweepTotals:
     """Run every chunk and merge their totals.
 
     On GPUs, adjacent chunks run as one batch. Each batch in flight has a thread, and further
@@ -71,7 +75,7 @@ def run_draws(task: SweepTask, chunking: Chunking, compute: Compute, runner: Run
     """
     on_gpus, threads = compute.device == "gpu", None
     if runner.is_local and compute.engine != "fused" and (gpus := len(devices_for(compute.device))):
-        busy = BATCHES_A_DEVICE * gpus + 1
+        busy = BATCHES_PER_DEVICE * gpus + 1
         on_gpus, threads = True, max(busy, min(usable_cores(), _MAX_THREADS_PER_GPU * gpus))
     as_one = chunking.fits_one_gpu_batch if on_gpus else None
     return runner.reduce(
@@ -86,7 +90,7 @@ def run_draws(task: SweepTask, chunking: Chunking, compute: Compute, runner: Run
     )
 
 
-def sweep(checked: Checked, measures: Measures, runner: Runner, folder: Path) -> "xr.DataTree":
+def sweep(checked: CheckedStudy, measures: Measures, runner: Runner, folder: Path) -> "xr.DataTree":
     """Run the sweep, write its store and tables in `folder`, and return its summary datasets."""
     study, compute = checked.study, checked.compute
     chunking, engines = Chunking(study, measures, compute.dtype), EnginesUsed(compute)

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ensemble.execution.runner import Runner
-from ensemble.execution.simulator import Compute, Simulator, split
+from ensemble.execution.simulator import ComputeSettings, Simulator, split
 from ensemble.results.cautions import headline_metrics
 from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC, Measurement, Measures, Variable
 from ensemble.study.distributions.sampling import MAX_DRAWS
@@ -36,7 +36,7 @@ class _Pairs:
 
 
 class _PairsTask:
-    def __init__(self, study: Study, metrics: Sequence[Variable], compute: Compute) -> None:
+    def __init__(self, study: Study, metrics: Sequence[Variable], compute: ComputeSettings) -> None:
         self._draws, self._measurement = Draws(study), Measurement(study, metrics, [])
         self._simulator = Simulator(self._measurement.program(compute.dtype), compute)
 
@@ -52,7 +52,7 @@ class _PairsTask:
 
 
 def share_of_chance(
-    study: Study, measures: Measures, compute: Compute, runner: Runner
+    study: Study, measures: Measures, compute: ComputeSettings, runner: Runner
 ) -> "xr.Dataset | None":
     """Estimate the share for each headline metric, with a 95% bootstrap interval.
 

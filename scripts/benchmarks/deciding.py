@@ -8,11 +8,11 @@ import numpy as np
 
 from benchmarks.common import CONFIGS, in_turns, table
 from ensemble.decision.goal import read_goal
-from ensemble.decision.landscape import box_of
-from ensemble.decision.search import Found, Search
-from ensemble.decision.trials import Trials, Tried
+from ensemble.decision.in_sample import PlanEstimates, PlanEvaluator
+from ensemble.decision.optimiser import BestPlan, PlanOptimiser
+from ensemble.decision.search_space import search_space_of
 from ensemble.execution.runner import Placement, Runner
-from ensemble.execution.simulator import Compute
+from ensemble.execution.simulator import ComputeSettings
 from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
 
@@ -26,28 +26,31 @@ def deciding() -> None:
     goal, drawn = read_goal(study), Draws(study)(range(study.draws))
     unknowns = np.array([drawn[n] for n in ("R0", "asymptomatic_fraction", "incubation_days")])
     (scenario,), (limits,) = goal.candidates, goal.limits
-    box, signs = box_of(study, study.scenarios[scenario]), [s.sign for s in goal.statistics]
-    found: dict[str, Found] = {}
+    box, signs = (
+        search_space_of(study, study.scenarios[scenario]),
+        [s.sign for s in goal.statistics],
+    )
+    found: dict[str, BestPlan] = {}
     tried: dict[str, int] = {}
 
-    def in_numba(plans: np.ndarray, _: bool) -> Tried:
+    def in_numba(plans: np.ndarray, _: bool) -> PlanEstimates:
         runs = (lockdowns(unknowns, *plan) for plan in plans)
         rows = [[days.mean(), (over > 0).mean(), np.log1p(over.mean())] for days, over in runs]
-        return Tried(plans, np.array(rows), np.empty(0))
+        return PlanEstimates(plans, np.array(rows), np.empty(0))
 
-    def search(name: str, run: Callable[[np.ndarray, bool], Tried]) -> None:
-        def counted(plans: np.ndarray, with_slopes: bool) -> Tried:
+    def search(name: str, run: Callable[[np.ndarray, bool], PlanEstimates]) -> None:
+        def counted(plans: np.ndarray, with_slopes: bool) -> PlanEstimates:
             tried[name] += len(plans)
             return run(plans, with_slopes)
 
         tried[name] = 0
-        searching = Search(counted, box, signs, False, study.seed)
+        searching = PlanOptimiser(counted, box, signs, False, study.seed)
         searching.improve(limits)
         found[name] = searching.best(limits)
 
     with Runner(Placement(), None, progress=False) as runner:
-        trials = Trials(study, goal, Compute(device="cpu"), runner)
-        ways: dict[str, Callable[[np.ndarray, bool], Tried]] = {
+        trials = PlanEvaluator(study, goal, ComputeSettings(device="cpu"), runner)
+        ways: dict[str, Callable[[np.ndarray, bool], PlanEstimates]] = {
             "ensemble, fused": functools.partial(trials, scenario),
             "Numba": in_numba,
         }

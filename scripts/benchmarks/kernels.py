@@ -24,10 +24,10 @@ from benchmarks.common import (
 )
 from ensemble.engines.choice import choose_engine
 from ensemble.engines.cpu import native
-from ensemble.execution.simulator import Compute
+from ensemble.execution.simulator import ComputeSettings
 from ensemble.results.measurement import Measurement, Variable
-from ensemble.self_check.check import Checked
-from ensemble.sensitivity_analysis.experiment import Tangents
+from ensemble.self_check.check import CheckedStudy
+from ensemble.sensitivity_analysis.target_function import TargetDerivatives
 from ensemble.study.reading import read_study
 
 
@@ -90,8 +90,10 @@ def models() -> None:
         add(name, DRAWS, ours, plain)
 
     job = Job(TRIAGE, list(triage.DEFAULTS)[:3], 1024)
-    tangents = Tangents(
-        Checked(job.study, Compute(device="cpu")), [Variable("dead_final", "dead", "final")], []
+    tangents = TargetDerivatives(
+        CheckedStudy(job.study, ComputeSettings(device="cpu")),
+        [Variable("dead_final", "dead", "final")],
+        [],
     )
     shares = [{k: v[i::CORES] for k, v in job.values.items()} for i in range(CORES)]
     three = list(triage.DEFAULTS)[:3]

@@ -9,9 +9,9 @@ from scipy import optimize, stats
 from support import CONFIGS, command
 
 import ensemble
-from ensemble.decision import trials
+from ensemble.decision import in_sample
 from ensemble.decision.goal import read_goal
-from ensemble.execution.simulator import Compute
+from ensemble.execution.simulator import ComputeSettings
 from ensemble.study.reading import read_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
@@ -199,8 +199,8 @@ def test_with_chance_the_binomial_decides():
 
 
 def test_a_stopped_search_carries_on(tmp_path, monkeypatch):
-    run, rounds = trials.Trials.__call__, []
-    ran, experiment = [], trials.PlanKernel.run
+    run, rounds = in_sample.PlanEvaluator.__call__, []
+    ran, experiment = [], in_sample.PlanKernel.run
 
     def stopping(self, *arguments):
         rounds.append(1)
@@ -213,8 +213,8 @@ def test_a_stopped_search_carries_on(tmp_path, monkeypatch):
         return experiment(self, scenario, plans, *rest)
 
     whole = ensemble.decide(covering(draws=256))
-    monkeypatch.setattr(trials.Trials, "__call__", stopping)
-    monkeypatch.setattr(trials.PlanKernel, "run", counting)
+    monkeypatch.setattr(in_sample.PlanEvaluator, "__call__", stopping)
+    monkeypatch.setattr(in_sample.PlanKernel, "run", counting)
     with pytest.raises(KeyboardInterrupt):
         ensemble.decide(covering(draws=256), output=tmp_path, report=False)
     resumed = ensemble.decide(covering(draws=256), output=tmp_path, report=False)
@@ -244,7 +244,7 @@ def test_the_command_reports_the_plan_then_bands_the_trade_off_and_the_ranking(t
 def test_no_point_of_a_grid_beats_the_shipped_trigger():
     result = ensemble.decide(CONFIGS / "decide_icu.yaml")
     study, levels = read_study(CONFIGS / "decide_icu.yaml"), np.linspace(500, 20_000, 40)
-    experiment = trials.PlanKernel(study, read_goal(study), Compute())
+    experiment = in_sample.PlanKernel(study, read_goal(study), ComputeSettings())
     grid = [np.array([[on, off] for off in levels if off <= on]) for on in levels]
     days, chance, _ = np.vstack([experiment.run(1, plans).figures for plans in grid]).T
     assert figure(result, "search") <= days[chance <= 0.05].min() + figure(result, "mcse")

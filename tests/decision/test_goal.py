@@ -7,9 +7,9 @@ from support import CONFIGS
 import ensemble
 from ensemble.api.checking import check_file
 from ensemble.decision.goal import read_goal
-from ensemble.decision.landscape import box_of, is_smooth
+from ensemble.decision.search_space import is_smooth, search_space_of
 from ensemble.study.draws import Draws
-from ensemble.study.probing import telling_draws
+from ensemble.study.probing import trial_draws
 from ensemble.study.reading import read_study
 
 RANGE = {"decide": [0.2, 0.9]}
@@ -37,7 +37,7 @@ def test_decisions_move_no_unknown():
     study, values = drawn(RANGE, {"decide": [5, 9]})
     assert values == drawn(0.5, 7)[1]
     assert [d.name for d in study.decisions] == ["R0_2.scale", "infectious_days", "z.scale"]
-    assert {5, 9} <= {*telling_draws(study, 4)[0]["infectious_days"]}
+    assert {5, 9} <= {*trial_draws(study, 4)[0]["infectious_days"]}
 
 
 def test_a_dwell_time_can_be_decided():
@@ -96,5 +96,5 @@ def test_smoothness_is_worked_out(study, smooth):
 
 def test_days_of_an_euler_model_move_by_its_step():
     study = read_study(study_with({"from_day": {"decide": [0.2, 2]}}, integrator="euler", step=0.5))
-    plans = box_of(study, study.scenarios[1]).plans(np.linspace(0, 1, 50)[:, None])
+    plans = search_space_of(study, study.scenarios[1]).plans(np.linspace(0, 1, 50)[:, None])
     assert np.unique(plans).tolist() == [0.5, 1, 1.5, 2]

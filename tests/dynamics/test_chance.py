@@ -5,7 +5,7 @@ from scipy import stats
 from support import curves
 
 import ensemble
-from ensemble.dynamics.chance import Chance, Key
+from ensemble.dynamics.chance import RandomKey, Stochastic
 from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.engines.program import Program
 
@@ -67,7 +67,9 @@ def test_people_are_dealt_as_a_multinomial(ways, constant):
     shares /= shares.sum()
 
     def function(inputs):
-        dealt = Chance(Key(1, inputs[0])).deal(200.0, shares if constant else inputs[1:])
+        dealt = Stochastic(RandomKey(1, inputs[0])).multinomial(
+            200.0, shares if constant else inputs[1:]
+        )
         return dealt, jnp.zeros((1, 1))
 
     inputs = np.vstack([np.arange(draws), np.tile(shares[:, None], draws)])

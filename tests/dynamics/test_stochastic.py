@@ -129,7 +129,7 @@ def test_loops_over_arrays_draw_what_written_out_code_draws(monkeypatch):
     study = {"model": model, "stochastic": True, "step": 0.5, "draws": 32, "by": ["age"]}
     found = []
     for limit in (0, np.inf):
-        monkeypatch.setattr(fused, "MOST_WRITTEN_OUT", limit)
+        monkeypatch.setattr(fused, "MAX_UNROLLED_OPERATIONS", limit)
         found.append(curves(study))
     np.testing.assert_equal(*found)
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ensemble.engines.cpu.counter import count_rows
+from ensemble.engines.cpu.counting import count_rows
 from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.program import Program

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from ensemble.execution import pools
-from ensemble.execution.errands import WithBlocks, WorkHandler
 from ensemble.execution.journal import Journal
 from ensemble.execution.runner import Placement, Runner
+from ensemble.execution.work_items import WithBlocks, WorkHandler
 
 
 def chunks(count):

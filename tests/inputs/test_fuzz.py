@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from ensemble.errors import InputError
-from ensemble.inputs.tables.finding import read_grid
+from ensemble.inputs.tables.detection import read_grid
 from ensemble.inputs.tables.matrices import as_labelled, read_matrix
 from ensemble.inputs.tables.table import read_table
 from ensemble.inputs.yaml.reading import read_yaml

@@ -12,7 +12,7 @@ from ensemble.execution.slurm import ClusterFile
 from ensemble.language.expressions import FUNCTIONS
 from ensemble.language.reading import built_in_names
 from ensemble.study.distributions.distribution import KINDS
-from ensemble.study.series_rows import SeriesEntry
+from ensemble.study.series.rows import SeriesEntry
 
 NAMES = (
     "EnsembleWarning InputError RunError StepModel __version__ backtest decide fit load "

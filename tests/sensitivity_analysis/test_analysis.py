@@ -127,7 +127,7 @@ def test_draws_double_until_the_intervals_are_narrow_enough():
 
 def test_more_draws_than_doubling_would_reach_are_used_as_they_are(monkeypatch):
     for module in ("analysis", "methods"):
-        monkeypatch.setattr(f"ensemble.sensitivity_analysis.{module}.MAX_DOUBLED_DRAWS", 1024)
+        monkeypatch.setattr(f"ensemble.sensitivity_analysis.{module}.DOUBLING_LIMIT", 1024)
     study = formula("a + b + c", sensitivity={"interval_width": 1})
     assert ensemble.sensitivity(study, targets="y_final", draws=1500).attrs["sobol_draws"] == 1500
 

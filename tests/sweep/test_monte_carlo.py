@@ -106,7 +106,7 @@ def test_the_attributes_are_enough_to_run_it_again(tmp_path):
 def test_chunks_threads_and_the_order_of_keys_change_nothing(monkeypatch, engine, sampling):
     study = STUDY | {"keep": 700, "sampling": sampling}
     expected = ensemble.run(study, engine=engine)
-    monkeypatch.setattr(chunking, "draws_a_chunk", lambda *_: 331)
+    monkeypatch.setattr(chunking, "draws_per_chunk", lambda *_: 331)
     monkeypatch.setattr(pools, "usable_cores", lambda: 3)
     backwards = dict(reversed((study | {"parameters": dict(reversed(UNKNOWNS.items()))}).items()))
     assert_same(ensemble.run(backwards, engine=engine), expected)
@@ -195,7 +195,7 @@ def test_monte_carlo_errors_match_theory_and_means_use_every_block():
 def test_means_and_probabilities_cover_the_draws_past_the_first(monkeypatch, keep):
     monkeypatch.setattr(summary, "INTERVAL_DRAWS", 100)
     monkeypatch.setattr(
-        chunking, "draws_a_chunk", lambda _, __, most=512, *more: min(256, int(most) // 2)
+        chunking, "draws_per_chunk", lambda _, __, most=512, *more: min(256, int(most) // 2)
     )
     scenarios = {"a": {}, "b": {"parameters": {"R0": 2.2}}, "c": {"parameters": {"R0": 2.7}}}
     result = ensemble.run(STUDY | {"keep": keep, "scenarios": scenarios})

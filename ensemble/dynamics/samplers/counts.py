@@ -20,7 +20,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ensemble.dynamics.samplers.bits import log, log1p, polynomial, split_high_low
-from ensemble.dynamics.samplers.philox import MAX_ATTEMPTS, Address, uniforms
+from ensemble.dynamics.samplers.philox import ATTEMPT_LIMIT, Address, uniforms
 from ensemble.dynamics.samplers.subroutine import elementwise
 
 # The hats cover the distributions from this mean on.
@@ -195,7 +195,7 @@ def _invert(at: Address, needed: Array, first: Array, top: Array, less: Array | 
 def _reject(at: Address, needed: Array, hat: Hat) -> Array:
     """Sample by transformed rejection, as the module's docstring describes.
 
-    Over two attempts in three succeed, so all MAX_ATTEMPTS fail less than once in 1e30 draws.
+    Over two attempts in three succeed, so all ATTEMPT_LIMIT fail less than once in 1e30 draws.
     """
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -209,7 +209,7 @@ def _reject(at: Address, needed: Array, hat: Hat) -> Array:
         kept = possible & (level <= hat.log_mass(d))
         return jnp.where(kept, last, number + 1), jnp.where(kept, d, 0.0)
 
-    last = float(MAX_ATTEMPTS)
+    last = float(ATTEMPT_LIMIT)
     start = jnp.where(needed, 0.0, last), jnp.zeros(())
     return hat.centre + jax.lax.while_loop(lambda state: state[0] < last, attempt, start)[1]
 

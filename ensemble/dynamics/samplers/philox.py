@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from ensemble.dynamics.samplers.bits import as_uniform, to_uint64
 
-MAX_ATTEMPTS = 64
+ATTEMPT_LIMIT = 64
 _WORD, _WORD_BITS = np.uint64(2**32 - 1), np.uint64(32)
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _KEY_STEPS = 0x9E3779B9, 0xBB67AE85
@@ -36,7 +36,7 @@ class Address(NamedTuple):
 
 def uniforms(at: Address, attempt: ArrayLike = 0.0) -> tuple[Array, Array]:
     """Return two independent uniforms on (0, 1), of 52 bits each, for this address and attempt."""
-    counter = at.draw, at.day, at.site, at.step * MAX_ATTEMPTS + attempt
+    counter = at.draw, at.day, at.site, at.step * ATTEMPT_LIMIT + attempt
     key = at.seed_low, at.seed_high
     a, b, c, d = philox([to_uint64(x) for x in counter], [to_uint64(x) for x in key])
     return as_uniform(a << _WORD_BITS | b), as_uniform(c << _WORD_BITS | d)

@@ -14,7 +14,7 @@ from ensemble.engines.compiler.graph import HOST_ONLY, Node, Scalar, Unsupported
 from ensemble.engines.compiler.lowering import Lowering, StackedRows
 from ensemble.engines.jaxprs import ClosedJaxpr, Equation, Params, body_of, inner_jaxpr, is_inlined
 
-_MOST_WRITTEN_OUT = 12
+_MAX_UNROLLED_ELEMENTS = 12
 # The host works out special functions one scalar at a time, before the first loop.
 _MAX_UNROLLED_FOR_HOST = 2048
 _MAX_CUMSUM_LENGTH = 4096
@@ -54,7 +54,7 @@ class ArrayLowering(Lowering):
 
     def output(self, value: Array) -> np.ndarray:
         """Return an output's scalars, or its array node repeated once for each element."""
-        if isinstance(value, np.ndarray) and value.size <= _MOST_WRITTEN_OUT:
+        if isinstance(value, np.ndarray) and value.size <= _MAX_UNROLLED_ELEMENTS:
             return value
         return np.full(value.shape, self._materialised(value), object)
 
@@ -100,7 +100,7 @@ class ArrayLowering(Lowering):
 
     def _are_large(self, values: Sequence[np.ndarray]) -> bool:
         for_host = self._needs_host and self._loop is self.graph.root
-        most = _MAX_UNROLLED_FOR_HOST if for_host else _MOST_WRITTEN_OUT
+        most = _MAX_UNROLLED_FOR_HOST if for_host else _MAX_UNROLLED_ELEMENTS
         large = any(value.size > most for value in values)
         return large and any(isinstance(x, Node) for value in values for x in value.flat)
 
@@ -109,7 +109,7 @@ class ArrayLowering(Lowering):
         return self._unrolled_if_small(self.arrays.whole(value, shape))
 
     def _unrolled_if_small(self, value: Array) -> Array:
-        return self._unrolled(value) if math.prod(value.shape) <= _MOST_WRITTEN_OUT else value
+        return self._unrolled(value) if math.prod(value.shape) <= _MAX_UNROLLED_ELEMENTS else value
 
     def _unrolled(self, value: Array) -> np.ndarray:
         """Return the value as a NumPy array with one scalar node for each element."""
@@ -230,7 +230,7 @@ class ArrayLowering(Lowering):
         return self._whole(self._contracted(left, summed, matrix), shape)
 
     def _carried(self, start: Any) -> Any:
-        if math.prod(start.shape) <= _MOST_WRITTEN_OUT:
+        if math.prod(start.shape) <= _MAX_UNROLLED_ELEMENTS:
             return super()._carried(self._unrolled(start))
         first = self._materialised(start)
         node = super()._carried(np.array(first, object)).item()

@@ -14,7 +14,7 @@ from ensemble.engines.jaxprs import ClosedJaxpr
 from ensemble.engines.program import Program
 
 # With more scalar operations than this, arrays are worked on in loops.
-MOST_WRITTEN_OUT = 8000
+MAX_UNROLLED_OPERATIONS = 8000
 
 
 class FusedEngine(TiledEngine):
@@ -33,7 +33,7 @@ class FusedEngine(TiledEngine):
         self, program: Program, lanes: int | None = None, looped: bool | None = None
     ) -> None:
         dtype, jaxpr = program.dtype, program.trace()
-        looped = unrolled_size(jaxpr) > MOST_WRITTEN_OUT if looped is None else looped
+        looped = unrolled_size(jaxpr) > MAX_UNROLLED_OPERATIONS if looped is None else looped
         lowering = ArrayLowering(dtype, jaxpr) if looped else Lowering(dtype)
         self._kernel = lower(program, jaxpr, lowering)
         lanes = (

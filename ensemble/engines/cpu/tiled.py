@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ensemble.engines.cpu import native
-from ensemble.engines.cpu.counter import GROUP_DRAWS, HistogramBuilder
+from ensemble.engines.cpu.counting import GROUP_DRAWS, HistogramBuilder
 from ensemble.engines.cpu.untiling import untile
 from ensemble.engines.program import Batch, Program
 

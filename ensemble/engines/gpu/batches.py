@@ -16,7 +16,7 @@ SMALLEST_BATCH, LARGEST_BATCH = 128, 2**19
 # About the threads that a large GPU holds at once. Fewer are not worth sharing between two.
 _FILLING_BATCH = 2**17
 # One batch is copied while the other computes.
-BATCHES_A_DEVICE = 2
+BATCHES_PER_DEVICE = 2
 _ASSUMED_MEMORY = 2**30
 
 
@@ -32,10 +32,10 @@ class BatchedEngine(ABC):
         self._program, self.devices = program, list(devices)
         self.device = f"{len(devices)} x {devices[0].device_kind}"
         self._free: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
-        for device in self.devices * BATCHES_A_DEVICE:
+        for device in self.devices * BATCHES_PER_DEVICE:
             self._free.put(device)
         memory = min((d.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY) for d in devices)
-        fitting = 0.8 * memory / BATCHES_A_DEVICE / draw_bytes
+        fitting = 0.8 * memory / BATCHES_PER_DEVICE / draw_bytes
         self.batch = 2 ** int(math.log2(np.clip(fitting, SMALLEST_BATCH, LARGEST_BATCH)))
 
     @abstractmethod
@@ -48,7 +48,7 @@ class BatchedEngine(ABC):
         draws = inputs.shape[1]
         size = min(self.batch, max(_FILLING_BATCH, padded_size(-(-draws // len(self.devices)))))
         parts = [inputs[:, first : first + size] for first in range(0, draws, size)]
-        with ThreadPoolExecutor(BATCHES_A_DEVICE * len(self.devices)) as pool:
+        with ThreadPoolExecutor(BATCHES_PER_DEVICE * len(self.devices)) as pool:
             return _joined(
                 list(pool.map(lambda part: self._run_or_split(part, keep, count), parts))
             )

@@ -50,7 +50,7 @@ class CudaEngine(BatchedEngine):
 
     def __init__(self, program: Program, devices: Sequence[jax.Device]) -> None:
         architecture, jaxpr = architecture_of(devices), program.trace()
-        if unrolled_size(jaxpr) > fused.MOST_WRITTEN_OUT:
+        if unrolled_size(jaxpr) > fused.MAX_UNROLLED_OPERATIONS:
             raise UnsupportedError("the model is too large to be written out for one thread")
         kernel = self._kernel = ptx.kernel_of(program)
         if (words := registers_needed(kernel, program.dtype)) > REGISTERS:

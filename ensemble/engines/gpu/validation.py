@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ensemble.engines.cpu.counter import count_rows
+from ensemble.engines.cpu.counting import count_rows
 from ensemble.engines.gpu.batches import BatchedEngine
 from ensemble.engines.histogram import NOT_FINITE, PAGES, Histogram
 from ensemble.engines.program import Batch, Engine, Program

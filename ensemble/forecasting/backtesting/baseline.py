@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.forecasting.backtesting.outcomes import values_at
 from ensemble.forecasting.hub_files import HUB_LEVELS
 from ensemble.inference.data.observations import Observations
-from ensemble.inputs.series.spans import commonest
+from ensemble.inputs.series.spans import most_common_length
 
 _PATHS = 4000
 
@@ -26,7 +26,7 @@ def flat_forecast(
     unknown = np.full((len(ends), len(HUB_LEVELS)), np.nan)
     if len(history.end) < 2:
         return unknown
-    step = max(step, commonest(np.diff(history.end)))
+    step = max(step, most_common_length(np.diff(history.end)))
     days = np.arange(history.end[-1], history.end[0] - 1, -step)[::-1]
     totals = values_at(history, days, span)
     values = np.diff(totals, prepend=np.nan) if cumulative else totals

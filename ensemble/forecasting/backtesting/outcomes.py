@@ -11,7 +11,7 @@ from ensemble.forecasting.matching import ObservationMatcher, PlaceDay
 from ensemble.forecasting.score_files import place_key
 from ensemble.inference.data.observations import NO_SPAN, Observations, read_reports
 from ensemble.inference.request import FitRequest
-from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.reading import SeriesFile
 from ensemble.inputs.tables.table import read_table
 from ensemble.study.study import Study

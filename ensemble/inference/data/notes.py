@@ -3,7 +3,7 @@
 import numpy as np
 
 from ensemble.inference.schema import FitSection
-from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import Note
 from ensemble.inputs.series.spans import spans_of
 from ensemble.inputs.series.values import looks_like_running_total

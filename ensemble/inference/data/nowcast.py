@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.inference.data.observations import Observations
-from ensemble.inputs.series.spans import commonest
+from ensemble.inputs.series.spans import most_common_length
 from ensemble.inputs.series.versions import Versions
 
 # Reports are taken to be final at this age, and a version's weight halves in the same time.
@@ -68,7 +68,7 @@ def expected_revisions(
     if cumulative:
         versions = [own._replace(values=np.diff(own.values, prepend=np.nan)) for own in versions]
     steps = np.concatenate([np.diff(own).astype(int) for own in dates])
-    step = commonest(steps)
+    step = most_common_length(steps)
     lags = max(_MEMORY_DAYS // step, _MIN_LAGS)
     changes = [_link_ratios(*own, lags) for own in zip(dates, versions, strict=True)]
     if not any(own.weights.any() for own in changes):
@@ -119,7 +119,7 @@ def _link_ratios(dates: np.ndarray, versions: Versions, lags: int) -> _LinkRatio
     order = np.lexsort((-np.arange(len(ends)), abs(ages - ages[-1]), ends))
     kept = order[np.unique(ends[order], return_index=True)[1]]
     kept = kept[ends[kept] >= 0]
-    stride = commonest(np.diff(ends[kept]))
+    stride = most_common_length(np.diff(ends[kept]))
     regular = np.diff(ends[kept]) == stride
     before, after = kept[:-1][regular], kept[1:][regular]
     position = ends[before, None] - np.arange(lags)

@@ -7,8 +7,8 @@ import numpy as np
 from ensemble.inference.schema import ObserveEntry
 from ensemble.inputs.series.common_spans import over_common_spans
 from ensemble.inputs.series.notes import Note, on_dates
-from ensemble.inputs.series.reading import Series
-from ensemble.inputs.series.spans import commonest, spans_of
+from ensemble.inputs.series.reading import ObservedSeries
+from ensemble.inputs.series.spans import most_common_length, spans_of
 
 # The span of a level or a running total.
 NO_SPAN = 0
@@ -46,7 +46,7 @@ class Observations(NamedTuple):
 
 
 def read_reports(
-    series: Series, column: str, entry: ObserveEntry, notes: list[Note]
+    series: ObservedSeries, column: str, entry: ObserveEntry, notes: list[Note]
 ) -> Observations:
     """Reads a column as published, on days since 1970, and works out the days each count covers.
 
@@ -85,7 +85,7 @@ def read_reports(
     if not is_count:
         if forward:
             usual = spans_of(dates, values, "usual", forward).days
-            days = days + np.where(usual > 0, usual, commonest(np.diff(days))) - 1
+            days = days + np.where(usual > 0, usual, most_common_length(np.diff(days))) - 1
         return Observations(days, days, values, 1)
 
     addends = [] if isinstance(covers, int) else series.addends.get(column, [])
@@ -99,11 +99,13 @@ def read_reports(
             common[1][lengths > 1].astype("M8[D]"),
             '. If days are missing instead, set "covers" to the number of days in each count',
         )
-        return Observations(*common, commonest(lengths))
+        return Observations(*common, most_common_length(lengths))
 
     spans = spans_of(dates, values, covers, forward)
     ends = days + np.maximum(spans.days, 1) - 1 if forward else days
-    found = Observations(ends - spans.days, ends, values, commonest(spans.days[spans.days > 0]))
+    found = Observations(
+        ends - spans.days, ends, values, most_common_length(spans.days[spans.days > 0])
+    )
     known, last_days = np.isfinite(values), ends.astype("M8[D]")
     overlapping = _overlapping(found) & isinstance(covers, int)
     reach = "up to the next report" if forward else "since the report before"
@@ -140,7 +142,7 @@ def _on_idle_weekdays(dates: np.ndarray, values: np.ndarray) -> np.ndarray:
     return idle[weekday] & bool(len(others) and np.median(others) >= _LEAST_BUSY_COUNT)
 
 
-def _seem_first_days(series: Series, dates: np.ndarray) -> bool:
+def _seem_first_days(series: ObservedSeries, dates: np.ndarray) -> bool:
     """Whether each count seems to be dated by its first day, as a month is by its 1st."""
     if len(dates) < 2 or (np.diff(dates).astype(int) == 1).all():
         return False
@@ -166,7 +168,9 @@ def for_likelihood(
     """
     found, days = reports, reports.end
     if entry.values == "cumulative":
-        found = Observations(days[:-1], days[1:], np.diff(reports.value), commonest(np.diff(days)))
+        found = Observations(
+            days[:-1], days[1:], np.diff(reports.value), most_common_length(np.diff(days))
+        )
     elif entry.values == "counts":
         found = reports.only((reports.start >= 0) & (reports.start < days))
     if entry.every_days:

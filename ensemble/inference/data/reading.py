@@ -16,14 +16,14 @@ from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.request import FitRequest
 from ensemble.inference.schema import ForecastEntry
 from ensemble.inputs.series.common_spans import over_common_spans
-from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import Note, on_dates
 from ensemble.inputs.series.parameter_tables import region_key
-from ensemble.inputs.series.reading import Series, SeriesFile
+from ensemble.inputs.series.reading import ObservedSeries, SeriesFile
 from ensemble.inputs.series.values import FALLS
 from ensemble.language.schema import MAX_DAYS
 from ensemble.language.values import fault_in
-from ensemble.study.series import all_series
+from ensemble.study.series.daily import all_series
 from ensemble.study.study import Study
 
 
@@ -83,14 +83,14 @@ class _RawRegion(NamedTuple):
     `unfinished` are the notes on counts that were left out because they end after `until`.
     """
 
-    series: Series
+    series: ObservedSeries
     reports: dict[str, Observations]
     revisions: dict[str, Revision]
     notes: list[Note]
     unfinished: list[Note]
 
 
-def _read_raw(request: FitRequest, series: Series) -> _RawRegion:
+def _read_raw(request: FitRequest, series: ObservedSeries) -> _RawRegion:
     raw = _RawRegion(series, {}, {}, [], [])
     for column, entry in request.section.observe.items():
         raw.reports[column] = own = read_reports(series, column, entry, raw.notes)

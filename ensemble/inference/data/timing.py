@@ -12,12 +12,12 @@ from ensemble.dynamics.interventions import OFF
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.request import FitRequest
-from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.parameter_tables import region_key
 from ensemble.language.expressions import Call, Tree
 from ensemble.study.probing import check_values
-from ensemble.study.series import LENGTHEN, Series, all_series
-from ensemble.study.series_placing import Placing, placed
+from ensemble.study.series.alignment import SeriesAlignment, aligned
+from ensemble.study.series.daily import LENGTHEN, Series, all_series
 from ensemble.study.study import Study, Unknown
 
 # A series that goes on for longer is no course of one season and its forecast.
@@ -25,14 +25,14 @@ _LONGEST_SEASON = 550
 _MEASURING = ("-", "<", "<=", ">", ">=")
 
 
-def placing_of(study: Study, group: Region) -> Placing:
+def alignment_of(study: Study, group: Region) -> SeriesAlignment:
     """Says where a group's day 0 lies, both as a date and as a day number of the study's series.
 
     The day number is that of the data if they have day numbers, and otherwise 0.
     """
     date = datetime.date.fromisoformat(str(group.day_zero))
     day = (date - (study.start_date or NOMINAL_DAY_ZERO)).days if group.by_day else 0
-    return Placing(group.name, date, day)
+    return SeriesAlignment(group.name, date, day)
 
 
 def check_series(study: Study, request: FitRequest, regions: Sequence[Region]) -> None:
@@ -41,22 +41,22 @@ def check_series(study: Study, request: FitRequest, regions: Sequence[Region]) -
     if not (followed := list(all_series(baseline.parameters))):
         return
     moves = _why_day_zero_moves(request, regions)
-    placings: dict[Placing, None] = {}
+    placings: dict[SeriesAlignment, None] = {}
     is_regional = any(series.regions for _, series in followed)
     for region in regions:
         *earlier, latest = seasons_of(region, section.seasons)
         end = target_days(section.forecast, latest)[-1] if section.forecast else latest.last_day
         for group, days in [*((own, own.last_day) for own in earlier), (latest, int(end))]:
-            placing = placing_of(study, group)
-            placings[placing if is_regional else placing._replace(region="")] = None
+            alignment = alignment_of(study, group)
+            placings[alignment if is_regional else alignment._replace(region="")] = None
             for name, series in followed:
                 own = series.regions.get(region_key(region.name), series)
                 _check_clock(name, own, request, region, moves)
                 of = f'{name} in "{region.name}"' if series.regions else name
-                _check_cover(of, placing.of(series), placing, days, dated=not region.by_day)
+                _check_cover(of, alignment.of(series), alignment, days, dated=not region.by_day)
     if baseline.intervention_places and not study.start_date:
-        for placing in placings:
-            check_values(placed(study, placing))
+        for alignment in placings:
+            check_values(aligned(study, alignment))
 
 
 def _check_clock(
@@ -79,11 +79,13 @@ def _check_clock(
         )
 
 
-def _check_cover(name: str, series: Series, placing: Placing, days: int, dated: bool) -> None:
+def _check_cover(
+    name: str, series: Series, alignment: SeriesAlignment, days: int, dated: bool
+) -> None:
     def when(day: int) -> str:
         if dated:
-            return str(np.datetime64(placing.date) + np.timedelta64(day, "D"))
-        return f"day {placing.day + day:,}"
+            return str(np.datetime64(alignment.date) + np.timedelta64(day, "D"))
+        return f"day {alignment.day + day:,}"
 
     if (first := int(series.days[0])) > 0:
         raise series.place.error(

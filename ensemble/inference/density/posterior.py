@@ -19,7 +19,7 @@ from ensemble.dynamics.control import Control
 from ensemble.dynamics.simulation import Run, record
 from ensemble.inference.data.observations import shows_weekdays
 from ensemble.inference.data.regions import Region
-from ensemble.inference.data.timing import placing_of
+from ensemble.inference.data.timing import alignment_of
 from ensemble.inference.density import priors
 from ensemble.inference.density.arrays import Array, SameArray
 from ensemble.inference.density.likelihoods import (
@@ -32,9 +32,9 @@ from ensemble.inference.density.series_inputs import SeriesInput, SeriesInputs
 from ensemble.inference.request import FitRequest
 from ensemble.language.model import Parameter
 from ensemble.study.binding import Binding
+from ensemble.study.cell_names import path_safe
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.distributions.sampling import Sampler
-from ensemble.study.settings import path_safe
 from ensemble.study.study import Study, Unknown
 
 MAX_DIMENSIONS = 1000
@@ -123,7 +123,7 @@ class Posterior:
                 np.pad(np.ones(len(value), bool), spare),
                 shows_weekdays(seen),
             )
-        series = self._series.of(placing_of(self.study, region))
+        series = self._series.of(alignment_of(self.study, region))
         return RegionData(region.constants, region.first_weekday, columns, series)
 
     def starting_points(self, count: int) -> np.ndarray:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, where
-from ensemble.dynamics.control import Control, Followed
+from ensemble.dynamics.control import Control, FollowedSeries
 from ensemble.dynamics.series import DailyTable
 from ensemble.inference.density.arrays import Array
-from ensemble.study.series import all_series, series_of
-from ensemble.study.series_placing import Placing
+from ensemble.study.series.alignment import SeriesAlignment
+from ensemble.study.series.daily import all_series, series_of
 from ensemble.study.study import Scenario
 
 
@@ -44,15 +44,15 @@ class SeriesInputs:
         #: The daily values of one group.
         self.size = len(self._days) * sum(own.size for own in self._settings.values())
 
-    def of(self, placing: Placing) -> dict[str, SeriesInput]:
-        """Tabulates every series for the region and day 0 of `placing`."""
+    def of(self, alignment: SeriesAlignment) -> dict[str, SeriesInput]:
+        """Tabulates every series for the region and day 0 of `alignment`."""
         found, days = {}, self._days
         for name, settings in self._settings.items():
             values, slopes = np.zeros((2, len(days), *settings.shape))
             ends = np.zeros((2, *settings.shape))
             for index, setting in np.ndenumerate(settings):
                 if stated := series_of(setting):
-                    series, cell = placing.of(stated), (slice(None), *index)
+                    series, cell = alignment.of(stated), (slice(None), *index)
                     values[cell], whole = series.on(days), series.on(np.arange(series.rows))
                     ends[cell] = whole.min(), whole.max()
                     if series.linear:
@@ -66,7 +66,7 @@ class SeriesInputs:
         """Puts these series in place of the study's, in the control and in the values of day 0."""
         first = {n: self.either(n, own.values[0], parameters[n]) for n, own in inputs.items()}
         series = [
-            Followed(name, DailyTable(own.values, own.slopes), self._follows[name])
+            FollowedSeries(name, DailyTable(own.values, own.slopes), self._follows[name])
             for name, own in inputs.items()
         ]
         return {**parameters, **first}, replace(control, series=series)

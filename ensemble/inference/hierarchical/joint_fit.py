@@ -67,7 +67,7 @@ class JointFit:
         self._predictor_tilts = np.zeros_like(predictors)
         self.converged = self._search()
         random = np.random.default_rng([posterior.study.seed])
-        count, solved = posterior.request.draws_a_chain, self._solved
+        count, solved = posterior.request.draws_per_chain, self._solved
         sqrt_covariance = inverse_cholesky(self._evidence.information).T
         self._hyper_deviations = _normal_draws(sqrt_covariance, count, random)
         self._common_deviations = _normal_draws(solved.sqrt_covariance, count, random)

@@ -13,8 +13,8 @@ from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.density import priors
 from ensemble.inference.density.posterior import Posterior, RegionData, expected_reports
 from ensemble.inference.request import FitRequest
+from ensemble.study.cell_names import path_safe
 from ensemble.study.distributions.distribution import Distribution
-from ensemble.study.settings import path_safe
 from ensemble.study.study import Study
 
 MAX_CELLS = 30_000_000

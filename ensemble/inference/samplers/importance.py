@@ -9,7 +9,7 @@ import numpy as np
 
 from ensemble.inference.density.arrays import ByName
 
-MAX_PARETO_K = 0.7
+PARETO_K_THRESHOLD = 0.7
 _MIN_TAIL = 10
 # Ratios that are nearly all alike do no harm, whatever the shape of their tail.
 _AMPLE_EFFICIENCY, _MIN_EFFICIENCY = 0.8, 0.1
@@ -45,5 +45,5 @@ def _pareto_k(ratios: np.ndarray) -> float:
 
 
 def is_poor(pareto_k: np.ndarray, efficiency: np.ndarray) -> np.ndarray:
-    heavy = ~(pareto_k <= MAX_PARETO_K) & (efficiency < _AMPLE_EFFICIENCY)
+    heavy = ~(pareto_k <= PARETO_K_THRESHOLD) & (efficiency < _AMPLE_EFFICIENCY)
     return heavy | (efficiency < _MIN_EFFICIENCY)

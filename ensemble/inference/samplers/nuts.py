@@ -82,4 +82,4 @@ class Nuts:
             }
             return state, (state.position, stats)
 
-        return jax.lax.scan(step, state, jax.random.split(sampling_key, request.draws_a_chain))[1]
+        return jax.lax.scan(step, state, jax.random.split(sampling_key, request.draws_per_chain))[1]

@@ -44,7 +44,7 @@ class PosteriorSampler:
         request = self.posterior.request
         if request.section.method == "nuts":
             return self._nuts.draws(mode, data, self.optimiser, random)
-        return laplace_draws(mode, data, self.optimiser, request.draws_a_chain, random)
+        return laplace_draws(mode, data, self.optimiser, request.draws_per_chain, random)
 
     def _evaluate_one(self, position: jax.Array, data: RegionData) -> Evaluation:
         posterior = self.posterior

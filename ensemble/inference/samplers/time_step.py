@@ -17,8 +17,8 @@ from ensemble.inference.density.posterior import Posterior, RegionData
 from ensemble.inference.samplers.sampler import PosteriorSampler
 from ensemble.results.accuracy import (
     Error,
+    ErrorNorm,
     StepChoice,
-    Yardstick,
     choose_step,
     finer_steps,
     triggering,
@@ -108,10 +108,10 @@ class TimeStepRefiner:
             )
             kept = (densities >= lowest).any(0)
             drawn = {name: values[kept] for name, values in pair[0].values.items()}
-            yardstick = Yardstick(
+            error_norm = ErrorNorm(
                 replace(study, scenarios=study.scenarios[:1]), self._series, drawn
             )
             found, halved = ({k: v[None, kept, :days] for k, v in x.outputs.items()} for x in pair)
-            return yardstick.of_step(found, halved, pair[0].peak_outflow[kept])
+            return error_norm.of_step(found, halved, pair[0].peak_outflow[kept])
 
         return choose_step(study, error_at)

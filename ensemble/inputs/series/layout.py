@@ -12,7 +12,7 @@ import numpy as np
 
 from ensemble.errors import InputError, Location, shorten, suggest
 from ensemble.inputs.series.cells import one_of, read_counts
-from ensemble.inputs.series.dating import (
+from ensemble.inputs.series.date_columns import (
     DateColumns,
     DateSettings,
     date_headings,
@@ -26,7 +26,7 @@ from ensemble.inputs.series.line_lists import (
     require_line_list,
 )
 from ensemble.inputs.tables.cell_numbers import MISSING
-from ensemble.inputs.tables.table import Table, fold
+from ensemble.inputs.tables.table import Table, normalise_name
 
 _START_NAME = re.compile(r"start|begin|commenc|d[eé]but|ini[cz]io")
 _NO_DATE = MISSING | {"unknown", "missing"}
@@ -139,7 +139,9 @@ def _line_list(
     counts, calendars = {}, {}
     for name in columns or ["cases"]:
         # Onsets and deaths, say, each have their own column of dates.
-        is_own = table.find(name) and (len(columns) > 1 or re.search("date|onset", fold(name)))
+        is_own = table.find(name) and (
+            len(columns) > 1 or re.search("date|onset", normalise_name(name))
+        )
         if len(columns) > 1 and not is_own:
             cause = f'"{shorten(name)}" is no column, so its rows cannot be told from the others'
             raise InputError(cause, "Name columns of dates to count.", table.header_location)
@@ -171,7 +173,7 @@ def _line_list(
 
 
 def _by_start(dating: DateColumns) -> bool:
-    return bool(_START_NAME.search(fold(dating.columns[0]))) and not dating.are_weeks
+    return bool(_START_NAME.search(normalise_name(dating.columns[0]))) and not dating.are_weeks
 
 
 def dated_rows(
@@ -244,7 +246,7 @@ def _wide(
 
 def label_key(text: str) -> str:
     """Normalise a label, so that case, spaces, underscores and a final "." or ":" are ignored."""
-    return fold(text).rstrip(".:") or text
+    return normalise_name(text).rstrip(".:") or text
 
 
 def is_total(text: str) -> bool:

@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from ensemble.errors import InputError, shorten
-from ensemble.inputs.series.dating import COUNT_NAME
-from ensemble.inputs.tables.table import Table, fold
+from ensemble.inputs.series.date_columns import COUNT_NAME
+from ensemble.inputs.tables.table import Table, normalise_name
 
 MAX_COUNTS = 30_000_000
 _LONG_SILENCE_DAYS = 90
@@ -14,13 +14,13 @@ _ID_NAME = re.compile(r"(?:case|patient|record|person|row|unique)?[-.]?(?:id|ide
 
 
 def is_identifier(name: str) -> bool:
-    return bool(_ID_NAME.fullmatch(fold(name)))
+    return bool(_ID_NAME.fullmatch(normalise_name(name)))
 
 
 def require_line_list(table: Table, dates: np.ndarray) -> None:
     """Raise if the table looks like aggregated counts, so its rows are not counted by mistake."""
     rows = np.unique(dates, return_counts=True)[1]
-    has_counts = any(COUNT_NAME.search(fold(name)) for name in table.columns)
+    has_counts = any(COUNT_NAME.search(normalise_name(name)) for name in table.columns)
     has_ids = any(
         len(set(table.texts(name))) > rows.max() for name in filter(is_identifier, table.columns)
     )

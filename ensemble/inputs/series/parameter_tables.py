@@ -12,10 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, shorten, suggest
+from ensemble.inputs.series.date_columns import (
+    NOMINAL_DAY_ZERO,
+    DateSettings,
+    date_rows,
+    day_column,
+)
 from ensemble.inputs.series.dates import DateOrder
-from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO, DateSettings, date_rows, day_column
 from ensemble.inputs.series.layout import dated_rows, label_key, matching_rows
-from ensemble.inputs.series.spans import commonest
+from ensemble.inputs.series.spans import most_common_length
 from ensemble.inputs.series.weeks import WeekSystem
 from ensemble.inputs.tables.table import Table, read_table
 
@@ -162,9 +167,11 @@ def _last_spacing(days: np.ndarray, zero: datetime.date) -> int:
     """Return how many days the last value holds: the usual step, in calendar months if monthly."""
     dates = np.datetime64(zero) + days.astype("m8[D]")
     if len(days) > 1 and (dates == (months := dates.astype("M8[M]"))).all():
-        following = months[-1] + np.timedelta64(commonest(np.diff(months).astype(int)), "M")
+        following = months[-1] + np.timedelta64(
+            most_common_length(np.diff(months).astype(int)), "M"
+        )
         return int((following.astype("M8[D]") - dates[-1]).astype(int))
-    return commonest(np.diff(days)) if len(days) > 1 else 1
+    return most_common_length(np.diff(days)) if len(days) > 1 else 1
 
 
 def _value_columns(

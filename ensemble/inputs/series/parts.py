@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.inputs.series.dating import AS_OF
+from ensemble.inputs.series.date_columns import AS_OF
 from ensemble.inputs.series.layout import SeriesLayout
 from ensemble.inputs.tables.cell_numbers import is_number
 

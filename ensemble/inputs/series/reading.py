@@ -12,8 +12,8 @@ import numpy as np
 from ensemble.errors import InputError, shorten
 from ensemble.inputs.series.cells import finite_numbers
 from ensemble.inputs.series.common_spans import Reports, over_common_spans
+from ensemble.inputs.series.date_columns import AS_OF, NOMINAL_DAY_ZERO, DateSettings
 from ensemble.inputs.series.dates import DateOrder
-from ensemble.inputs.series.dating import AS_OF, NOMINAL_DAY_ZERO, DateSettings
 from ensemble.inputs.series.layout import (
     Counts,
     label_key,
@@ -41,11 +41,11 @@ from ensemble.inputs.series.versions import (
     versions_of_cases,
 )
 from ensemble.inputs.series.weeks import WeekSystem
-from ensemble.inputs.tables.table import fold, read_table
+from ensemble.inputs.tables.table import normalise_name, read_table
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class ObservedSeries:
     """The surveillance data of one region. The dicts are keyed by column, as the user named it.
 
     Attributes:
@@ -112,7 +112,7 @@ class _FileAsOf(NamedTuple):
 
 def read_series(
     path: Path | str, columns: Sequence[str], *, until: datetime.date | None = None, **choices: Any
-) -> list[Series]:
+) -> list[ObservedSeries]:
     """Return each region's series, in the file's order. `choices` are passed to `SeriesFile`."""
     return SeriesFile(path, columns, **choices).series(until)
 
@@ -173,12 +173,16 @@ class SeriesFile:
         if count * sum(map(len, layout.calendars.values())) > MAX_COUNTS:
             cause = f"the regions and days of this line list make over {MAX_COUNTS:,} counts"
             raise InputError(cause, "Check its first and last dates.", table.header_location)
-        has_other_use = fold(AS_OF) in map(fold, [*layout.dated_by, *columns, region or ""])
+        has_other_use = normalise_name(AS_OF) in map(
+            normalise_name, [*layout.dated_by, *columns, region or ""]
+        )
         self.published = None if has_other_use else publication_dates(table, date_order)
         is_added = add_rows and not layout.calendars
         self._added = find_parts(layout, codes, self.published) if is_added else None
 
-    def series(self, until: datetime.date | None = None, versions: bool = False) -> list[Series]:
+    def series(
+        self, until: datetime.date | None = None, versions: bool = False
+    ) -> list[ObservedSeries]:
         """Return each region's series as published by `until`, optionally with its `versions`."""
         layout, published = self._layout, self.published
         notes = [Note(text) for text in (*layout.table.notes, *layout.notes)]
@@ -215,7 +219,9 @@ class SeriesFile:
             )
         return Note(f"the only version is of {first}, so it may hold revisions made after {until}")
 
-    def _of_region(self, spellings: list[str], has_others: bool, view: _FileAsOf) -> Series | None:
+    def _of_region(
+        self, spellings: list[str], has_others: bool, view: _FileAsOf
+    ) -> ObservedSeries | None:
         layout, added, published = self._layout, self._added, self.published
         name, *other_spellings = spellings
         code = self._code_of[label_key(name)]
@@ -268,7 +274,7 @@ class SeriesFile:
                     versions[column] = versions_of(every.only(used), published, added.of_row, dates)
                 else:
                     versions[column] = versions_of(every, published, None, dates)
-        return Series(
+        return ObservedSeries(
             name,
             dates,
             values,

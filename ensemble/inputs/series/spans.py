@@ -35,7 +35,7 @@ class Spans(NamedTuple):
     after_gap: np.ndarray
 
 
-def commonest(lengths: np.ndarray) -> int:
+def most_common_length(lengths: np.ndarray) -> int:
     """Return the most common length, or 1 if there are none."""
     found, uses = np.unique(lengths, return_counts=True)
     return int(found[uses.argmax()]) if len(found) else 1
@@ -97,7 +97,7 @@ def _usual_intervals(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     needed = [_RUN_OF.get(step, _RUN_OF_OTHERS) for step in alike[starts].tolist()]
     steady = np.repeat(runs >= needed, runs)
     if not steady.any():
-        return np.full(len(steps), commonest(alike)), steady
+        return np.full(len(steps), most_common_length(alike)), steady
     at = np.flatnonzero(steady)
     following = np.searchsorted(at, np.arange(len(steps)))
     sides = alike[at[np.clip([following - 1, following], 0, len(at) - 1)]]

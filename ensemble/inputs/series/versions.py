@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.inputs.series.date_columns import AS_OF
 from ensemble.inputs.series.dates import DateError, DateOrder, looks_like_date, parse_dates
-from ensemble.inputs.series.dating import AS_OF
 from ensemble.inputs.series.layout import Counts
 from ensemble.inputs.tables.table import Table
 
@@ -41,7 +41,7 @@ def publication_dates(table: Table, order: DateOrder | None = None) -> np.ndarra
     return np.fromiter(map(days.__getitem__, texts), np.int64, len(texts)).astype("M8[D]")
 
 
-def newest(keys: np.ndarray, published: np.ndarray) -> np.ndarray:
+def latest_rows(keys: np.ndarray, published: np.ndarray) -> np.ndarray:
     """Mark the latest rows for each key. So a version need not repeat the unchanged rows."""
     distinct, index = np.unique(keys, return_inverse=True)
     days, last = published.astype(int), np.full(len(distinct), np.iinfo(int).min)
@@ -54,7 +54,7 @@ def newest_counts(counts: Counts, published: np.ndarray, part_of_row: np.ndarray
     keys = counts.dates.astype(int)
     if part_of_row is not None:
         keys = keys * (part_of_row.max() + 1) + part_of_row[counts.rows]
-    return counts.only(newest(keys, published[counts.rows]))
+    return counts.only(latest_rows(keys, published[counts.rows]))
 
 
 def repeats_cases(cases: Counts, published: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble.errors import InputError, shorten
 from ensemble.inputs.tables.cell_numbers import is_number
-from ensemble.inputs.tables.finding import lacks_corner, used_columns, with_corner
+from ensemble.inputs.tables.detection import lacks_corner, used_columns, with_corner
 from ensemble.inputs.tables.grid import Grid
 from ensemble.inputs.tables.table import Table, with_header
 

@@ -12,10 +12,10 @@ import numpy as np
 from ensemble.errors import InputError, Location, shorten
 from ensemble.inputs.numbers import MINUS_SIGNS
 from ensemble.inputs.tables.cell_numbers import MISSING, MONTH, UNCALCULATED, is_date, is_number
-from ensemble.inputs.tables.finding import lacks_corner, read_grid, used_columns, with_corner
+from ensemble.inputs.tables.detection import lacks_corner, read_grid, used_columns, with_corner
 from ensemble.inputs.tables.grid import Grid, uncalculated
 from ensemble.inputs.tables.long_matrix import find_long_matrix
-from ensemble.inputs.tables.table import Table, fold, with_header
+from ensemble.inputs.tables.table import Table, normalise_name, with_header
 
 _DAY_AND_MONTH = re.compile(rf"[0-9]+[-./ ]+{MONTH}|{MONTH}[-./ ]+[0-9]+", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?:[XV]|col(?:umn)?[ _]?|var|\.\.\.|\[,?)?([0-9]{1,9}),?\]?", re.I)
@@ -83,7 +83,7 @@ def as_labelled(grid: Grid) -> Table:
         raise InputError(cause, "Separate them with a comma.", grid.where(0))
     if _starts_with_header(grid, columns):
         second = grid.cells[:, columns[1]].tolist()
-        follows = _LABEL_HEADING.fullmatch(fold(second[0])) or _are_words(second[1:])
+        follows = _LABEL_HEADING.fullmatch(normalise_name(second[0])) or _are_words(second[1:])
         table = with_header(grid, keep_index=not (follows and len(columns) > 2))
     elif len(columns) == 2:
         table = Table(["label", "population"], grid.where(0), grid, columns)
@@ -100,7 +100,7 @@ def as_labelled(grid: Grid) -> Table:
 
 def _labels_first(table: Table) -> Table:
     """Move a column named like "age" to the front, if the first column holds only numbers."""
-    named = [name for name in table.columns if _LABEL_HEADING.fullmatch(fold(name))]
+    named = [name for name in table.columns if _LABEL_HEADING.fullmatch(normalise_name(name))]
     if named and all(map(is_number, table.texts(table.columns[0]))):
         return table.starting_with(named[0])
     return table
@@ -116,7 +116,7 @@ def _starts_with_header(grid: Grid, columns: list[int]) -> bool:
     label, *values = grid.cells[0, columns].tolist()
     if label[:1].isdigit():
         return False
-    if _LABEL_HEADING.fullmatch(fold(label)) or _are_words(values):
+    if _LABEL_HEADING.fullmatch(normalise_name(label)) or _are_words(values):
         return True
     # In "Alter,2020" above "0-4,3924490", the number is a year that names the column.
     years = all(re.fullmatch("(19|20)[0-9]{2}", value) for value in values)
@@ -181,8 +181,8 @@ def _row_order(down: list[str], across: list[str], header: Location) -> list[int
     """Match a row to each column: by label, or else by its digits, as R spells 0-4 as X0.4."""
     spellings: tuple[Callable[[str], object], ...] = (
         str,
-        fold,
-        lambda label: tuple(re.findall("[0-9]+", label)) or fold(label.replace(".", "")),
+        normalise_name,
+        lambda label: tuple(re.findall("[0-9]+", label)) or normalise_name(label.replace(".", "")),
     )
     for spell in spellings:
         row_of = {spell(label): row for row, label in enumerate(down)}

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-class Variable(NamedTuple):
+class PosteriorVariable(NamedTuple):
     """One variable of a posterior.
 
     `elements` maps each element's coordinates along `dimensions` to its draws, with the chains
@@ -39,7 +39,7 @@ def is_netcdf(path: Path) -> bool:
 
 def read_posterior(
     path: Path, is_wanted: Callable[[str], bool]
-) -> tuple[dict[str, Variable], list[str]]:
+) -> tuple[dict[str, PosteriorVariable], list[str]]:
     """Load the wanted variables. Also return the names of the others, which are not loaded."""
     import xarray as xr
 
@@ -69,7 +69,7 @@ def read_posterior(
     return variables, [name for name in names if name not in wanted]
 
 
-def _variable(array: "xr.DataArray", file: str) -> Variable:
+def _variable(array: "xr.DataArray", file: str) -> PosteriorVariable:
     if "draw" not in array.dims or not array.size:
         cause = f'"{array.name}" has no draws'
         raise InputError(cause, 'It needs the dimensions "chain" and "draw".', Location(file))
@@ -81,4 +81,4 @@ def _variable(array: "xr.DataArray", file: str) -> Variable:
         cause = f'"{array.name}" has a coordinate twice'
         raise InputError(cause, "Give each element a label of its own.", Location(file))
     values = array.values.astype(np.float64).reshape(len(keys), -1)
-    return Variable(dimensions, dict(zip(keys, values, strict=True)))
+    return PosteriorVariable(dimensions, dict(zip(keys, values, strict=True)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ensemble.errors import InputError, Location, shorten, suggest
 from ensemble.inputs.tables.cell_numbers import UNCALCULATED, is_number, is_value
-from ensemble.inputs.tables.finding import lacks_corner, read_grid, used_columns, with_corner
+from ensemble.inputs.tables.detection import lacks_corner, read_grid, used_columns, with_corner
 from ensemble.inputs.tables.grid import Grid
 
 # What pandas and readr call an index column that had no name when they read it.
@@ -47,7 +47,7 @@ class Table:
 
     def find(self, name: str) -> str | None:
         """Return the column's name as the file spells it, or None if there is no such column."""
-        alike = self._by_folded_name.get(fold(name), [])
+        alike = self._by_folded_name.get(normalise_name(name), [])
         matches = [column for column in alike if column == name] or alike
         if len(matches) > 1:
             raise InputError(
@@ -109,7 +109,7 @@ class Table:
     def _by_folded_name(self) -> dict[str, list[str]]:
         names: dict[str, list[str]] = {}
         for column in self.columns:
-            names.setdefault(fold(column), []).append(column)
+            names.setdefault(normalise_name(column), []).append(column)
         return names
 
     def position(self, name: str) -> int:
@@ -148,7 +148,7 @@ def with_header(grid: Grid, keep_index: bool) -> Table:
     return Table(names, grid.where(0), body, positions)
 
 
-def fold(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Normalise a name, so that case, spaces and underscores are ignored."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
 

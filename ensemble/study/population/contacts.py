@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble.inputs.place import Place
 from ensemble.inputs.tables.matrices import read_matrix
-from ensemble.inputs.text import beside
+from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.contact_settings import weight_name
 from ensemble.language.model import Contacts, Model
@@ -120,7 +120,7 @@ def _matrix(
 ) -> tuple[np.ndarray, list[str]]:
     named, notes = None, []
     if isinstance(raw, str):
-        matrix, named, pair_columns = read_matrix(beside(folder, raw), sheet)
+        matrix, named, pair_columns = read_matrix(resolve_path(folder, raw), sheet)
         if pair_columns:
             person, met = pair_columns[::-1] if entry.transpose else pair_columns
             notes.append(

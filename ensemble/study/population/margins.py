@@ -15,8 +15,9 @@ from ensemble.language.model import Model, Parameter
 from ensemble.language.names import Names
 from ensemble.language.splitting import shares_name
 from ensemble.language.values import index_of, shape_of
+from ensemble.study.cell_names import all_cells
 from ensemble.study.schema import StudyFile
-from ensemble.study.settings import all_cells, read_entries
+from ensemble.study.settings import read_entries
 from ensemble.study.study import Entry
 
 # Published tables are rounded.

@@ -10,7 +10,7 @@ import numpy as np
 from ensemble.errors import InputError, shorten, suggest
 from ensemble.inputs.place import Place
 from ensemble.inputs.tables.matrices import distinct_labels
-from ensemble.inputs.text import beside
+from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known, check_strata
 from ensemble.language.model import Flow, Model, Strata
@@ -48,7 +48,7 @@ def read_groups(
         labels, values = entry.labels, dict(entry.values)
         places = {name: [place / "values" / name] * len(labels) for name in values}
     else:
-        table = read_strata_table(beside(folder, entry.table), entry, wanted)
+        table = read_strata_table(resolve_path(folder, entry.table), entry, wanted)
         columns = entry.columns
         if columns is None:
             columns = {name: found for name in wanted if (found := table.find(name))}

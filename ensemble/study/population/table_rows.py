@@ -9,10 +9,10 @@ import numpy as np
 
 from ensemble.errors import InputError, shorten
 from ensemble.inputs.tables.cell_numbers import is_number
-from ensemble.inputs.tables.finding import read_grid
+from ensemble.inputs.tables.detection import read_grid
 from ensemble.inputs.tables.grid import Grid
 from ensemble.inputs.tables.matrices import as_labelled
-from ensemble.inputs.tables.table import Table, fold, with_header
+from ensemble.inputs.tables.table import Table, normalise_name, with_header
 from ensemble.study.population.brackets import age_spans
 from ensemble.study.population.totals import Totals
 from ensemble.study.schema import StrataEntry
@@ -31,13 +31,15 @@ def read_strata_table(path: Path, entry: StrataEntry, wanted: list[str]) -> Tabl
     spans = age_spans(names)
     ranges = sum(not is_number(names[column]) for column in spans)
     counts_years = [start for start, _ in spans.values()][:3] == [0, 1, 2]
-    asked = {fold(name) for name in (entry.columns or {}).values()}
-    as_it_stands = entry.columns is not None and asked <= set(map(fold, header))
+    asked = {normalise_name(name) for name in (entry.columns or {}).values()}
+    as_it_stands = entry.columns is not None and asked <= set(map(normalise_name, header))
     if as_it_stands or len(grid) < 2 or not (ranges > 1 or counts_years):
         return as_labelled(grid)
     with_header(grid, keep_index=True)  # Refuses rows that are longer than the header.
     rows = _row_names(grid, [column for column in range(len(header)) if column not in spans])
-    if entry.columns is None and not set(map(fold, rows)) <= set(map(fold, wanted)):
+    if entry.columns is None and not set(map(normalise_name, rows)) <= set(
+        map(normalise_name, wanted)
+    ):
         if len(rows) > 1:
             raise InputError(
                 f"the ages run across the header, over {len(rows):,} rows: "
@@ -115,7 +117,7 @@ def _listed(labels: list[str], reasons: dict[int, str]) -> str:
 
 def _people(table: Table, columns: dict[str, str], amounts: Collection[str]) -> np.ndarray:
     """The column that counts people, or NaN: rates that happen to add up say nothing."""
-    named = [name for name in columns if _PEOPLE.fullmatch(fold(name))]
+    named = [name for name in columns if _PEOPLE.fullmatch(normalise_name(name))]
     for name in [*named, *columns]:
         values = table.numbers(columns[name], allow_missing=True)
         if name in named or name in amounts or (values >= 1000).any():

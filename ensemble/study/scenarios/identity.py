@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 
 from ensemble.dynamics.interventions import InterventionTemplate
-from ensemble.study.scenarios.intervention import Intervention, Prior, pair_up, place_in
-from ensemble.study.settings import path_safe
+from ensemble.study.cell_names import path_safe
+from ensemble.study.scenarios.intervention import Intervention, Prior, assign_templates, pair_up
 
 # These mark the parts of an unknown's name, as in size[old], R0.scale and R0@scenario.
 _MARKS = re.compile(r"[.\[@]|^_")
@@ -154,7 +154,9 @@ def _template_indices(plans: Plans) -> dict[tuple[str, int], int]:
             for position, one in enumerate(plan)
             if one.name is None and not _is_idle(one)
         }
-        template_indices.update(zip(held, place_in(templates, list(held.values())), strict=True))
+        template_indices.update(
+            zip(held, assign_templates(templates, list(held.values())), strict=True)
+        )
     return template_indices
 
 

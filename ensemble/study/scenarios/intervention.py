@@ -42,7 +42,7 @@ class Intervention(NamedTuple):
         return self.template, *(OFF | self.numbers).values()
 
 
-def place_in(
+def assign_templates(
     templates: list[InterventionTemplate], wanted: Sequence[InterventionTemplate]
 ) -> list[int]:
     """Each one's index in `templates`, added where needed. Those on a parameter stay in order."""

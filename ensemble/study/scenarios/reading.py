@@ -13,13 +13,14 @@ from ensemble.language.model import Model, Parameter
 from ensemble.language.names import Names
 from ensemble.language.values import check_known, label_index
 from ensemble.study import settings
+from ensemble.study.assignment import Unknowns, apply_entries, refuse_gaps, stratify
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.draws import NamedUnknown
 from ensemble.study.scenarios.fitted import Fitted, with_fitted_values
 from ensemble.study.scenarios.identity import check_names, factors_of, labels_of
-from ensemble.study.scenarios.intervention import Intervention, place_in
+from ensemble.study.scenarios.intervention import Intervention, assign_templates
 from ensemble.study.schema import InterventionEntry, StudyFile, TriggerEntry
-from ensemble.study.series import Following
+from ensemble.study.series.daily import SeriesSetting
 from ensemble.study.study import Decision, Entry, Scenario, Setting, Unknown
 
 BASELINE = "baseline"
@@ -51,7 +52,7 @@ def read_scenarios(
         ]
     levels = [threshold.above for threshold in file.thresholds.values()]
     stated = [*shared, *(e for n in names for e in entries[n])]
-    following = {e.parameter: e.place for e in stated if isinstance(e.value, Following)}
+    following = {e.parameter: e.place for e in stated if isinstance(e.value, SeriesSetting)}
     for name, here in following.items():
         if name not in levels:
             check_changeable(model, name, here, "Give it one value.")
@@ -61,12 +62,12 @@ def read_scenarios(
         for n in names
         for i in planned[n]
     ]
-    model = settings.stratify(model, shared, set_by_stratum)
+    model = stratify(model, shared, set_by_stratum)
 
-    unknowns = settings.Unknowns()
+    unknowns = Unknowns()
     defaults = {name: parameter.default for name, parameter in model.parameters.items()}
-    common = settings.apply_entries(model, defaults, shared, unknowns, "")
-    settings.refuse_gaps(model, common, shared, place / "strata")
+    common = apply_entries(model, defaults, shared, unknowns, "")
+    refuse_gaps(model, common, shared, place / "strata")
     check_names(planned, (other.stated for other in fitted))
     plans = with_fitted_values(planned, fitted)
     owners = {}
@@ -79,7 +80,8 @@ def read_scenarios(
     # Sorted, so that the order of the scenarios changes no unknown's name and no draw.
     templates: list[InterventionTemplate] = []
     placed = {
-        name: place_in(templates, [one.template for one in plans[name]]) for name in sorted(names)
+        name: assign_templates(templates, [one.template for one in plans[name]])
+        for name in sorted(names)
     }
     for name, template_indices in placed.items():
         numbers: list[Mapping[str, Setting]] = [OFF] * len(templates)
@@ -93,7 +95,7 @@ def read_scenarios(
             numbers[template_index] = _settings(one, own, unknowns, name)
         scenarios[name] = Scenario(
             name,
-            settings.apply_entries(model, common, entries[name], unknowns, name),
+            apply_entries(model, common, entries[name], unknowns, name),
             tuple(numbers),
             (*shared, *entries[name]),
             {
@@ -132,7 +134,7 @@ def _refuse_namesakes(scenarios: Collection[Scenario]) -> None:
 
 
 def _settings(
-    one: Intervention, factors: Mapping[str, str], unknowns: settings.Unknowns, scenario: str
+    one: Intervention, factors: Mapping[str, str], unknowns: Unknowns, scenario: str
 ) -> dict[str, Setting]:
     numbers: dict[str, Setting] = OFF | one.numbers
     for key, factor in factors.items():

@@ -10,7 +10,7 @@ import llvmlite.binding as llvm
 import numpy as np
 import pytest
 
-from ensemble.engines.cpu import counter, native, untiling
+from ensemble.engines.cpu import counting, native, untiling
 from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.engines.xla.engine import XlaEngine
 from ensemble.results.measurement import Measurement, measures_of
@@ -112,8 +112,8 @@ def test_arm_kernels_agree_with_xla(
         patch.setattr(native, "address_of", lambda function: KERNEL)
         patch.setattr(native, "compile_function", emulator(processor, tmp_path, called))
         for module, name in (
-            (counter, "_packer"),
-            (counter, "_counter"),
+            (counting, "_packer"),
+            (counting, "_counter"),
             (untiling, "_transposer"),
         ):
             patch.setattr(module, name, getattr(module, name).__wrapped__)  # past their caches
@@ -122,4 +122,4 @@ def test_arm_kernels_agree_with_xla(
     assert called == {"kernel", "transpose", "pack", "count"}
     peaks = np.abs(expected).max(axis=(0, 1)) + 1
     np.testing.assert_allclose(rows / peaks, expected / peaks, rtol=0, atol=tolerance)
-    np.testing.assert_equal(vars(counted), vars(counter.count_rows(rows)))
+    np.testing.assert_equal(vars(counted), vars(counting.count_rows(rows)))

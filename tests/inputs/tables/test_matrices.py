@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ensemble.errors import InputError
-from ensemble.inputs.tables.finding import read_grid
+from ensemble.inputs.tables.detection import read_grid
 from ensemble.inputs.tables.matrices import as_labelled, read_matrix
 
 AGES = ["0-19", "20+"]

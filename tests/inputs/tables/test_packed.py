@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from ensemble.errors import InputError
-from ensemble.inputs.tables import finding
+from ensemble.inputs.tables import detection
 from ensemble.inputs.tables.matrices import read_matrix
 from ensemble.inputs.tables.table import read_table
 
@@ -87,7 +87,7 @@ def test_several_files_need_a_choice(file):
     ids=["gzip", "zip", "parquet"],
 )
 def test_the_limit_is_on_the_unpacked_size(file, monkeypatch, content):
-    monkeypatch.setattr(finding, "MAX_TABLE_BYTES", 50_000)
+    monkeypatch.setattr(detection, "MAX_TABLE_BYTES", 50_000)
     with pytest.raises(InputError, match="50,000 bytes unpacked"):
         read_table(file(content))
 

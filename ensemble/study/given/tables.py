@@ -14,7 +14,8 @@ from ensemble.inputs.tables.netcdf import is_netcdf, read_posterior
 from ensemble.inputs.tables.table import Table, read_table
 from ensemble.language.model import Model
 from ensemble.language.values import Cell, fault_in
-from ensemble.study.sampler_output import (
+from ensemble.study.cell_names import all_cells, cell_name
+from ensemble.study.given.sampler_output import (
     as_columns,
     is_sampler_table,
     parameter_for,
@@ -22,14 +23,13 @@ from ensemble.study.sampler_output import (
 )
 from ensemble.study.scenarios.fitted import Fitted
 from ensemble.study.scenarios.intervention import Intervention
-from ensemble.study.settings import all_cells, cell_name
 from ensemble.study.study import Entry, Unknown
 
 _ROW_NUMBERS = ("chain", "draw")
 
 
 @dataclass
-class Given:
+class GivenDraws:
     """`entries` set parameters to the drawn `values`. The other fields come from a fit alone."""
 
     values: dict[str, np.ndarray] = field(default_factory=dict)
@@ -44,7 +44,7 @@ class Given:
     first_day: int = 0
 
 
-def read_given(path: Path, sheet: str | None, model: Model) -> Given:
+def read_given(path: Path, sheet: str | None, model: Model) -> GivenDraws:
     if is_netcdf(path):
         where = Location(str(path))
         if sheet is not None:
@@ -87,7 +87,7 @@ def _checked(
     model: Model,
     header: Location,
     where: Callable[[int], Location],
-) -> Given:
+) -> GivenDraws:
     targets, entries = column_targets(model), []
     if not columns:
         raise InputError(
@@ -105,7 +105,7 @@ def _checked(
             if fault := fault_in(parameter, model.parameters[parameter], values[row]):
                 raise InputError(*fault, where(int(row)))
         entries.append(Entry(parameter, cell, Unknown(name, name, None), Place.at(header)))
-    return Given(columns, sorted(entries, key=lambda entry: len(entry.cell)), warnings=notes)
+    return GivenDraws(columns, sorted(entries, key=lambda entry: len(entry.cell)), warnings=notes)
 
 
 def column_targets(model: Model) -> dict[str, tuple[str, Cell]]:

@@ -14,11 +14,12 @@ from ensemble.inputs.yaml.reading import MAX_VALUES
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.model import Model
 from ensemble.study import settings
-from ensemble.study.given import Given
+from ensemble.study.cell_names import all_cells
+from ensemble.study.given.tables import GivenDraws
 from ensemble.study.scenarios.reading import BASELINE
 from ensemble.study.schema import StudyFile
-from ensemble.study.series import Following, Series, StatedSeries, check_start
-from ensemble.study.series_rows import RowReader, Rows, SeriesEntry
+from ensemble.study.series.daily import Series, SeriesSetting, StatedSeries, check_start
+from ensemble.study.series.rows import RowReader, SeriesEntry, SeriesRows
 
 MAX_DAILY_VALUES = 10_000_000
 
@@ -26,7 +27,7 @@ MAX_DAILY_VALUES = 10_000_000
 def with_series(
     file: StudyFile,
     model: Model,
-    given: Given,
+    given: GivenDraws,
     resolved: dict[str, Any],
     folder: Path,
     place: Place,
@@ -133,13 +134,13 @@ class _Reader:
                 )
                 for i, series in enumerate(first)
             ]
-        cells = settings.all_cells(next(iter(parts.values()))[0].by, self.model.strata)
-        stated = StatedSeries(list(zip(cells, map(Following, first), strict=True)))
+        cells = all_cells(next(iter(parts.values()))[0].by, self.model.strata)
+        stated = StatedSeries(list(zip(cells, map(SeriesSetting, first), strict=True)))
         return stated, stored.get(None, {"series": stored})
 
     def _by_region(
         self, name: str, entry: SeriesEntry, place: Place
-    ) -> dict[str | None, tuple[Rows, SeriesEntry]]:
+    ) -> dict[str | None, tuple[SeriesRows, SeriesEntry]]:
         """From a table with the fit's column of regions, or from a series for each region."""
         inner = entry.series if isinstance(entry.series, dict) else {}
         if not (inner and all(map(self._is_series, inner.values()))):
@@ -152,7 +153,7 @@ class _Reader:
             )
         for key in sorted(entry.model_fields_set - {"series"}):
             raise (place / key).error(f'"{key}" belongs to each region\'s series', "Move it there.")
-        parts: dict[str | None, tuple[Rows, SeriesEntry]] = {}
+        parts: dict[str | None, tuple[SeriesRows, SeriesEntry]] = {}
         seen: set[str] = set()
         for region in filter(self._needs, inner):
             here = place / "series" / region
@@ -173,7 +174,7 @@ class _Reader:
             return True
         return region_key(region) == region_key(self.region)
 
-    def _cells(self, name: str, rows: Rows, entry: SeriesEntry, place: Place) -> list[Series]:
+    def _cells(self, name: str, rows: SeriesRows, entry: SeriesEntry, place: Place) -> list[Series]:
         linear = entry.between == "linear"
         if linear and (self.model.parameters[name].whole or np.isinf(rows.values).any()):
             raise (place / "between").error(

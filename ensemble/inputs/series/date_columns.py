@@ -17,7 +17,7 @@ from ensemble.inputs.series.dates import (
     parse_dates,
 )
 from ensemble.inputs.series.weeks import WeekSystem, cannot_be_months, parse_weeks, year_and_week
-from ensemble.inputs.tables.table import Table, fold
+from ensemble.inputs.tables.table import Table, normalise_name
 
 # Stands for day 0 where rows are numbered and no date is known. Weeks from it end on days 6, 13...
 NOMINAL_DAY_ZERO = datetime.date(1950, 1, 1)
@@ -68,14 +68,14 @@ def day_column(table: Table) -> str | None:
 
     It does not if it holds days of the week, month or year, or a spreadsheet's serial dates.
     """
-    name = next((name for name in table.columns if fold(name) == "day"), None)
+    name = next((name for name in table.columns if normalise_name(name) == "day"), None)
     if name is None:
         return None
     texts = [text for text in table.texts(name) if text]
     numbers = [float(text) for text in texts if _DAY_NUMBER.fullmatch(text)]
     if 2 * len(numbers) <= len(texts) or looks_like_date(f"{min(numbers):.0f}"):
         return None
-    keys = list(map(fold, table.columns))
+    keys = list(map(normalise_name, table.columns))
     within = 31 if "month" in keys else 7 if any(map(_WEEK_NAME.fullmatch, keys)) else 0
     within = 366 if any(map(_YEAR_NAME.fullmatch, keys)) else within
     return None if 1 <= min(numbers) <= max(numbers) <= within else name
@@ -139,7 +139,7 @@ def read_dates(
     distinct = [*own, *others]
     try:
         if dating.are_weeks:
-            says_iso = any("iso" in fold(name) for name in dating.columns)
+            says_iso = any("iso" in normalise_name(name) for name in dating.columns)
             headings = " ".join(table.columns if says_iso else _without_iso(table.columns))
             days, note = parse_weeks(distinct, settings.week_system, headings)
             notes.append(note)
@@ -156,7 +156,7 @@ def read_dates(
 
 def _without_iso(names: list[str]) -> list[str]:
     """Drop the ISO headings, since a file may give ISO and CDC weeks side by side."""
-    return [name for name in names if "iso" not in fold(name)]
+    return [name for name in names if "iso" not in normalise_name(name)]
 
 
 def _are_weeks(name: str, texts: list[str], settings: DateSettings) -> bool:
@@ -165,7 +165,7 @@ def _are_weeks(name: str, texts: list[str], settings: DateSettings) -> bool:
         return False
     if any(looks_like_date(text) and not is_whole_week(text) for text in distinct):
         return False
-    is_named = re.search(_WEEK_WORD, fold(name))
+    is_named = re.search(_WEEK_WORD, normalise_name(name))
     is_spelt = distinct[0][4:].strip("0123456789-/_. ")
     return bool(settings.week_system or is_named or is_spelt or cannot_be_months(distinct))
 
@@ -176,13 +176,15 @@ def _sample(table: Table) -> Table:
 
 def _year_beside(table: Table, name: str) -> str | None:
     """Return the matching column of years, if the column `name` holds week numbers."""
-    years = [other for other in table.columns if _YEAR_NAME.fullmatch(fold(other))]
-    if not years or not re.search(_WEEK_WORD, fold(name)):
+    years = [other for other in table.columns if _YEAR_NAME.fullmatch(normalise_name(other))]
+    if not years or not re.search(_WEEK_WORD, normalise_name(name)):
         return None
     texts = [text for text in _sample(table).texts(name) if text]
     if 2 * sum(bool(re.fullmatch(r"\D{0,5}\d\d?(\.0+)?", text)) for text in texts) <= len(texts):
         return None
-    return next((year for year in years if fold(year)[:3] == fold(name)[:3]), years[0])
+    return next(
+        (year for year in years if normalise_name(year)[:3] == normalise_name(name)[:3]), years[0]
+    )
 
 
 def _date_column(
@@ -193,7 +195,7 @@ def _date_column(
     for name in table.columns:
         if name in counted or table.columns.count(name) > 1:
             continue
-        texts, key = [text for text in sample.texts(name) if text], fold(name)
+        texts, key = [text for text in sample.texts(name) if text], normalise_name(name)
         dates = list(filter(looks_like_date, texts))
         if dates and 2 * len(dates) >= len(texts):
             if key == "date" or not all(re.fullmatch(r"\d{5}([.,]\d+)?", text) for text in dates):
@@ -208,14 +210,17 @@ def _date_column(
             weeks.append(name)
     if len(weeks) > 1 and settings.week_system:
         is_iso = settings.week_system == "iso"
-        weeks = [name for name in weeks if ("iso" in fold(name)) == is_iso] or weeks
+        weeks = [name for name in weeks if ("iso" in normalise_name(name)) == is_iso] or weeks
     # When a row was published dates it only if nothing else does.
-    others = [[name for name in own if fold(name) != fold(AS_OF)] for own in (spelt, serials)]
+    others = [
+        [name for name in own if normalise_name(name) != normalise_name(AS_OF)]
+        for own in (spelt, serials)
+    ]
     by_day = [day] if table.find(AS_OF) and (day := day_column(table)) else []
     names = others[0] or others[1] or weeks or by_day or spelt or serials
     if len(names) == 1:
         return names[0]
-    if called_date := [name for name in names if fold(name) == "date"]:
+    if called_date := [name for name in names if normalise_name(name) == "date"]:
         rest = shorten(", ".join(name for name in names if name != called_date[0]))
         notes.append(f'the dates are those of "{called_date[0]}". To use {rest}, set date')
         return called_date[0]

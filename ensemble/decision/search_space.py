@@ -14,7 +14,7 @@ _DISCONTINUOUS = {"<", "<=", ">", ">=", "==", "floor", "mod", "if", "and", "or",
 _CONTINUOUS = ("final", "peak", "excess", "days_on", "strength")
 
 
-class Box(NamedTuple):
+class SearchSpace(NamedTuple):
     """The bounds of the decisions, with one element for each in every array.
 
     `per_unit` is the number of grid points per unit of a discrete decision, and 0 for a continuous
@@ -34,13 +34,13 @@ class Box(NamedTuple):
         return np.where((self.per_unit > 0) & (first <= last), discrete, continuous)
 
 
-def box_of(study: Study, scenario: Scenario) -> Box:
+def search_space_of(study: Study, scenario: Scenario) -> SearchSpace:
     """Return a scenario's bounds. Days lie on the grid of time steps, except under RK4."""
     model, decisions = study.model, scenario.decisions
     days = {x[key] for x in scenario.interventions for key in ("from_day", "until_day", "for_days")}
     of_days = 0 if model.integrator == "rk4" else model.steps_per_day
     rows = [(d.low, d.high, 1 if d.whole else of_days * (d in days)) for d in decisions]
-    return Box(*np.array(rows, float).reshape(-1, 3).T)
+    return SearchSpace(*np.array(rows, float).reshape(-1, 3).T)
 
 
 def is_smooth(study: Study, scenario: Scenario, goal: Goal) -> bool:
@@ -49,7 +49,11 @@ def is_smooth(study: Study, scenario: Scenario, goal: Goal) -> bool:
     Only then can a gradient method be trusted.
     """
     model, names = study.model, study.layout.names
-    if study.layout.stochastic or model.functions or box_of(study, scenario).per_unit.any():
+    if (
+        study.layout.stochastic
+        or model.functions
+        or search_space_of(study, scenario).per_unit.any()
+    ):
         return False
     of_state = (
         roots_of_tree(part, model, names) - {*model.parameters, "t"}

@@ -14,7 +14,7 @@ from ensemble.results.measurement import (
     Measurement,
     Variable,
 )
-from ensemble.self_check.check import Checked
+from ensemble.self_check.check import CheckedStudy
 from ensemble.sensitivity_analysis.constant_targets import ConstantTargets
 from ensemble.sensitivity_analysis.derivatives import Derivatives
 from ensemble.study.study import Study, Unknown
@@ -29,7 +29,7 @@ class TargetFunction:
     """
 
     def __init__(
-        self, checked: Checked, metrics: Sequence[Variable], series: Sequence[Variable]
+        self, checked: CheckedStudy, metrics: Sequence[Variable], series: Sequence[Variable]
     ) -> None:
         study, compute = checked.study, checked.compute
         self._constants = ConstantTargets(checked, [*metrics, *series])
@@ -60,7 +60,7 @@ def values_at(study: Study, unknowns: Sequence[Unknown], unit: np.ndarray) -> di
     }
 
 
-class Tangents:
+class TargetDerivatives:
     """Computes forward-mode derivatives of metrics.
 
     The direction is an input of the kernel, so one kernel serves every parameter. `fixed` names the
@@ -68,7 +68,7 @@ class Tangents:
     """
 
     def __init__(
-        self, checked: Checked, metrics: Sequence[Variable], fixed: Collection[str]
+        self, checked: CheckedStudy, metrics: Sequence[Variable], fixed: Collection[str]
     ) -> None:
         study, compute = checked.study, checked.compute
         self._constants = ConstantTargets(checked, metrics)

@@ -15,7 +15,7 @@ from ensemble.decision.goal import Goal, settings_by_name
 from ensemble.execution.progress import note
 from ensemble.execution.records import decode
 from ensemble.execution.runner import Runner
-from ensemble.execution.simulator import Compute, Simulator, split, work_of_a_run
+from ensemble.execution.simulator import ComputeSettings, Simulator, split, work_per_run
 from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC, Measurement
 from ensemble.study.distributions.sampling import MAX_DRAWS
 from ensemble.study.draws import Draws
@@ -72,7 +72,7 @@ def outcomes(goal: Goal, named: Mapping[str, ArrayLike], scalars: np.ndarray) ->
 
 
 @dataclass(frozen=True)
-class Tried:
+class PlanEstimates:
     """The in-sample estimates for some plans.
 
     Attributes:
@@ -92,7 +92,7 @@ class PlanKernel:
     Unpickling looks it up in a cache, so a worker compiles it once for the whole optimisation.
     """
 
-    def __init__(self, study: Study, goal: Goal, compute: Compute) -> None:
+    def __init__(self, study: Study, goal: Goal, compute: ComputeSettings) -> None:
         self._arguments, self._token = (study, goal, compute), uuid.uuid4().hex
         self._study, self._goal, self.sample = study, goal, DrawSet(study, fresh=False)
         self._measurement = Measurement(study, goal.metrics, [])
@@ -109,7 +109,7 @@ class PlanKernel:
     def _drawn(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         return self.sample(range(self.sample.count))
 
-    def run(self, scenario: int, plans: np.ndarray, with_slopes: bool = False) -> Tried:
+    def run(self, scenario: int, plans: np.ndarray, with_slopes: bool = False) -> PlanEstimates:
         (drawn, noise), goal = self._drawn, self._goal
         names = [decision.name for decision in self._study.scenarios[scenario].decisions]
         values = [drawn | dict(zip(names, plan, strict=True)) for plan in plans]
@@ -124,7 +124,7 @@ class PlanKernel:
             if with_slopes:
                 decisions = self._study.scenarios[scenario].decisions
                 slopes.append([self._slopes(scenario, d, matrix, named) for d in decisions])
-        return Tried(plans, np.array(figures), np.array(slopes))
+        return PlanEstimates(plans, np.array(figures), np.array(slopes))
 
     def _with_slopes(self, both: jax.Array) -> tuple[jax.Array, jax.Array]:
         inputs, direction = jnp.split(both, 2)
@@ -164,7 +164,7 @@ _KERNELS: dict[str, PlanKernel] = {}
 _KERNELS_LOCK = threading.Lock()
 
 
-def _cached_kernel(token: str, arguments: tuple[Study, Goal, Compute]) -> PlanKernel:
+def _cached_kernel(token: str, arguments: tuple[Study, Goal, ComputeSettings]) -> PlanKernel:
     with _KERNELS_LOCK:
         if token not in _KERNELS:
             _KERNELS.clear()
@@ -189,42 +189,46 @@ class _PlanTask:
     def plans_of(self, chunk: range) -> np.ndarray:
         return self.plans[chunk.start - self.first : chunk.stop - self.first]
 
-    def __call__(self, chunk: range) -> Tried:
+    def __call__(self, chunk: range) -> PlanEstimates:
         return self.kernel.run(self.scenario, self.plans_of(chunk), self.with_slopes)
 
 
-class Trials:
+class PlanEvaluator:
     """Evaluates plans on the job's runner, and counts them.
 
     The optimiser is deterministic, so a resumed job asks for the same plans again, and their
     results are read from the journal.
     """
 
-    def __init__(self, study: Study, goal: Goal, compute: Compute, runner: Runner) -> None:
+    def __init__(self, study: Study, goal: Goal, compute: ComputeSettings, runner: Runner) -> None:
         self._kernel, self._runner = PlanKernel(study, goal, compute), runner
         self.draws, self.count = self._kernel.sample.count, 0
-        runs = min(_CHUNK_RUNS, _CHUNK_WORK / work_of_a_run(study))
+        runs = min(_CHUNK_RUNS, _CHUNK_WORK / work_per_run(study))
         self._plans_per_chunk = max(1, int(runs / self.draws))
 
-    def __call__(self, scenario: int, plans: np.ndarray, with_slopes: bool = False) -> Tried:
+    def __call__(
+        self, scenario: int, plans: np.ndarray, with_slopes: bool = False
+    ) -> PlanEstimates:
         task = _PlanTask(self._kernel, scenario, plans, with_slopes, self.count)
         self.count += len(plans)
         chunks = split(range(task.first, self.count), self._plans_per_chunk)
         found = self._saved(task, chunks)
         if missing := [chunk for chunk in chunks if chunk not in found]:
-            found |= zip(missing, list(self._runner.map(task, Tried, missing, _LABEL)), strict=True)
-        return Tried(
+            found |= zip(
+                missing, list(self._runner.map(task, PlanEstimates, missing, _LABEL)), strict=True
+            )
+        return PlanEstimates(
             plans,
             np.concatenate([found[chunk].figures for chunk in chunks]),
             np.concatenate([found[chunk].slopes for chunk in chunks]),
         )
 
-    def _saved(self, task: _PlanTask, chunks: Sequence[range]) -> dict[range, Tried]:
+    def _saved(self, task: _PlanTask, chunks: Sequence[range]) -> dict[range, PlanEstimates]:
         journal, found = self._runner.journal, {}
         for chunk in chunks:
             if (encoded := journal.load(_LABEL, chunk)) is None:
                 continue
-            tried = decode(encoded, Tried)
+            tried = decode(encoded, PlanEstimates)
             same = np.array_equal(tried.plans, task.plans_of(chunk))
             if same and bool(tried.slopes.size) == task.with_slopes:
                 found[chunk] = tried

@@ -7,10 +7,10 @@ from itertools import permutations
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten, suggest
-from ensemble.inputs.tables.netcdf import Variable
-from ensemble.inputs.tables.table import Table, fold
+from ensemble.inputs.tables.netcdf import PosteriorVariable
+from ensemble.inputs.tables.table import Table, normalise_name
 from ensemble.language.model import Model
-from ensemble.study.settings import cell_name
+from ensemble.study.cell_names import cell_name
 
 _POSTERIOR_COLUMNS = (".chain", ".iteration", ".draw")
 # x[1,2] as R writes it, or x.1.2 as Stan does.
@@ -24,16 +24,18 @@ def is_sampler_table(table: Table) -> bool:
 def parameter_for(name: str, model: Model) -> str | None:
     """The parameter of this name, or the only one that it spells loosely."""
     alike = [name] if name in model.parameters else []
-    alike = alike or [known for known in model.parameters if fold(known) == fold(name)]
+    alike = alike or [
+        known for known in model.parameters if normalise_name(known) == normalise_name(name)
+    ]
     return alike[0] if len(alike) == 1 else None
 
 
-def table_variables(table: Table, model: Model) -> tuple[dict[str, Variable], list[str]]:
+def table_variables(table: Table, model: Model) -> tuple[dict[str, PosteriorVariable], list[str]]:
     """The variables that are parameters, and the names of the others."""
     if ".log_weight" in table.columns:
         mend = "Resample them first, with posterior::resample_draws."
         raise InputError("these draws are weighted", mend, table.header_location)
-    variables: dict[str, Variable] = {}
+    variables: dict[str, PosteriorVariable] = {}
     others: dict[str, None] = {}
     for column in table.columns:
         if column.endswith("__") or column in (*_POSTERIOR_COLUMNS, "chain", "draw"):
@@ -42,7 +44,7 @@ def table_variables(table: Table, model: Model) -> tuple[dict[str, Variable], li
         if match := _ELEMENT.fullmatch(column):
             name, key = match[1], match[2].split(",") if match[2] else match[3].split(".")
         if parameter_for(name, model):
-            variable = variables.setdefault(name, Variable(("",) * len(key), {}))
+            variable = variables.setdefault(name, PosteriorVariable(("",) * len(key), {}))
             variable.elements[tuple(map(str.strip, key))] = table.numbers(column)
         else:
             others[name] = None
@@ -50,7 +52,7 @@ def table_variables(table: Table, model: Model) -> tuple[dict[str, Variable], li
 
 
 def as_columns(
-    variables: dict[str, Variable], others: list[str], model: Model, where: Location
+    variables: dict[str, PosteriorVariable], others: list[str], model: Model, where: Location
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """The draws under the names that a plain table would give them, and notes."""
     columns, notes, left_out = {}, [], list(others)
@@ -84,7 +86,7 @@ def _near_misses(names: list[str], unset: Iterable[str]) -> str:
 
 
 def _axes(
-    name: str, variable: Variable, parameter: str, model: Model, where: Location
+    name: str, variable: PosteriorVariable, parameter: str, model: Model, where: Location
 ) -> list[tuple[str, dict[str, int]]]:
     """For each dimension, its stratification and the stratum of each coordinate."""
     keys, rank = list(variable.elements), len(variable.dimensions)

@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import Field
 
 from ensemble.inputs.place import Place
+from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.dates import DateError, parse_dates
-from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.parameter_tables import TableChoices, read_parameter_tables
-from ensemble.inputs.text import beside
+from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.schema import Day, Names, Strict, Text, Whole
 from ensemble.language.model import Model
 from ensemble.language.schema import Days
@@ -41,7 +41,7 @@ class SeriesEntry(Strict):
 
 
 @dataclass(frozen=True)
-class Rows:
+class SeriesRows:
     """`values` has an axis for the days, then one for each stratification in `by`.
 
     With a `zero`, they count from that date, and wait for a fit to give them its day 0.
@@ -85,7 +85,7 @@ class RowReader:
     region: str | None
     warnings: list[str]
 
-    def read(self, name: str, entry: SeriesEntry, place: Place) -> dict[str | None, Rows]:
+    def read(self, name: str, entry: SeriesEntry, place: Place) -> dict[str | None, SeriesRows]:
         """By region, or else under None."""
         is_table = isinstance(entry.series, str)
         for key in entry.by:
@@ -112,7 +112,7 @@ class RowReader:
             )
         return (date - self._origin).days
 
-    def _table(self, name: str, entry: SeriesEntry, place: Place) -> dict[str | None, Rows]:
+    def _table(self, name: str, entry: SeriesEntry, place: Place) -> dict[str | None, SeriesRows]:
         parameter, strata = self.model.parameters[name], self.model.strata
         choices = TableChoices(
             **entry.model_dump(include={"column", "date", "sheet", "date_order", "week_system"}),
@@ -122,7 +122,7 @@ class RowReader:
             region=self.region,
         )
         tables = read_parameter_tables(
-            beside(self.folder, entry.series),
+            resolve_path(self.folder, entry.series),
             name,
             choices,
             strata,
@@ -133,11 +133,11 @@ class RowReader:
             raise (place / "by").error(f'the table has no column "{self.region}"', "Remove this.")
         self.warnings.extend(f"In the series of {name}, {note}." for note in tables.notes)
         return {
-            region: self._finished(Rows(*table, None), tables.dated, entry, place)
+            region: self._finished(SeriesRows(*table, None), tables.dated, entry, place)
             for region, table in tables.by_region.items()
         }
 
-    def _mapping(self, name: str, entry: SeriesEntry, place: Place) -> Rows:
+    def _mapping(self, name: str, entry: SeriesEntry, place: Place) -> SeriesRows:
         for key in entry.model_fields_set.intersection(_OF_TABLES):
             raise (place / key).error(f'"{key}" applies to a table', "Remove it.")
         parameter, strata, here = self.model.parameters[name], self.model.strata, place / "series"
@@ -165,7 +165,9 @@ class RowReader:
         if len(twice := order[1:][np.diff(days[order]) == 0]):
             when = keys[twice[0]] if dated else f"day {days[twice[0]]}"
             raise (here / keys[twice[0]]).error(f"{when} is given twice", "Keep one.")
-        return self._finished(Rows(days[order], values[order], by, None, None), dated, entry, place)
+        return self._finished(
+            SeriesRows(days[order], values[order], by, None, None), dated, entry, place
+        )
 
     def _days(self, keys: list[str], entry: SeriesEntry, place: Place) -> tuple[np.ndarray, bool]:
         """Also whether they were dates."""
@@ -185,7 +187,9 @@ class RowReader:
             days[key] = self._days_to(date, place / key)
         return np.array([days[key] for key in keys]), bool(others)
 
-    def _finished(self, rows: Rows, dated: bool, entry: SeriesEntry, place: Place) -> Rows:
+    def _finished(
+        self, rows: SeriesRows, dated: bool, entry: SeriesEntry, place: Place
+    ) -> SeriesRows:
         """With the end that the entry states, and its own first date if a fit is to place it."""
         until = rows.until_day
         if entry.until_day is not None:
@@ -209,7 +213,7 @@ class RowReader:
         return replace(rows, until_day=None) if entry.after or entry.repeat_days else rows
 
 
-def _check_period(rows: Rows, entry: SeriesEntry, place: Place) -> None:
+def _check_period(rows: SeriesRows, entry: SeriesEntry, place: Place) -> None:
     first, last = int(rows.days[0]), int(rows.days[-1])
     if not (period := entry.repeat_days):
         return

@@ -67,29 +67,29 @@ class Series:
         )
 
 
-class Following(float):
+class SeriesSetting(float):
     """A setting that follows a series. As a number it is that of day 0, for initial values."""
 
     series: Series
 
-    def __new__(cls, series: Series) -> "Following":
+    def __new__(cls, series: Series) -> "SeriesSetting":
         setting = super().__new__(cls, series.on(np.zeros(1, int))[0])
         setting.series = series
         return setting
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Following, (self.series,)
+        return SeriesSetting, (self.series,)
 
 
 @dataclass(frozen=True)
 class StatedSeries:
     """What one `{series: ...}` of a study sets."""
 
-    cells: list[tuple[Cell, Following]]
+    cells: list[tuple[Cell, SeriesSetting]]
 
 
 def series_of(setting: object) -> Series | None:
-    return setting.series if isinstance(setting, Following) else None
+    return setting.series if isinstance(setting, SeriesSetting) else None
 
 
 def tables_of(across: Iterable[np.ndarray]) -> Iterator[tuple[DailyTable, np.ndarray]]:

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import optimize
 from scipy.stats import qmc
 
-from ensemble.decision.landscape import Box
-from ensemble.decision.trials import Tried
+from ensemble.decision.in_sample import PlanEstimates
+from ensemble.decision.search_space import SearchSpace
 
 _STARTS, _APART = 3, 0.15
 # These are relative: to a decision's range, and to an estimate's range over the scan.
@@ -23,7 +23,7 @@ _RESOLUTION, _TOLERANCE = 2e-4, 1e-6
 _FAILED = 1e30
 
 
-class Found(NamedTuple):
+class BestPlan(NamedTuple):
     """The best plan that was tried. Tuples sort by feasibility first, and then by the objective.
 
     Attributes:
@@ -38,7 +38,7 @@ class Found(NamedTuple):
     figures: tuple[float, ...]
 
 
-class Search:
+class PlanOptimiser:
     """Optimises one scenario's decisions. Evaluations are cached across a trade-off's limits.
 
     Args:
@@ -50,8 +50,8 @@ class Search:
 
     def __init__(
         self,
-        run: Callable[[np.ndarray, bool], Tried],
-        box: Box,
+        run: Callable[[np.ndarray, bool], PlanEstimates],
+        box: SearchSpace,
         signs: Sequence[int],
         smooth: bool,
         seed: int,
@@ -78,11 +78,11 @@ class Search:
             self.methods.add("differential evolution")
             self._differential_evolution(ranked[: 8 + 8 * self._size], limits)
 
-    def best(self, limits: Sequence[float]) -> Found:
+    def best(self, limits: Sequence[float]) -> BestPlan:
         plans, figures = list(self._cache), np.array(list(self._cache.values()))
         loss, violation = self._scores(figures, limits)
         i = np.lexsort([loss, violation])[0]
-        return Found(float(violation[i]), float(loss[i]), plans[i], tuple(figures[i, :-1]))
+        return BestPlan(float(violation[i]), float(loss[i]), plans[i], tuple(figures[i, :-1]))
 
     def _scan_points(self) -> np.ndarray:
         if self._size < 2:

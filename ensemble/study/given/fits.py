@@ -11,12 +11,12 @@ import numpy as np
 from ensemble.dynamics.interventions import InterventionTemplate
 from ensemble.errors import InputError, suggest
 from ensemble.inputs.place import Place
-from ensemble.inputs.series.dating import NOMINAL_DAY_ZERO
+from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.stored import open_result
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.model import Model
 from ensemble.study.distributions.distribution import is_distribution
-from ensemble.study.given import Given, column_targets
+from ensemble.study.given.tables import GivenDraws, column_targets
 from ensemble.study.scenarios.fitted import Fitted
 from ensemble.study.scenarios.intervention import Intervention
 from ensemble.study.scenarios.reading import BASELINE, read_intervention
@@ -35,7 +35,7 @@ _NOT_THE_MODELS = (
 )
 
 
-def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> Given:
+def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> GivenDraws:
     """What the fit drew, what it held fixed, and its random walks as ramps of drawn sizes."""
     tree = open_result(folder)
     if tree.attrs.get("kind") != "fit":
@@ -55,7 +55,10 @@ def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> Gi
         posterior, constants = posterior.sel(region=region), constants.sel(region=region)
 
     zero = constants["day.0"]
-    given, date = Given(fitted_study=json.loads(tree.attrs["study"])), zero.values.astype("M8[D]")
+    given, date = (
+        GivenDraws(fitted_study=json.loads(tree.attrs["study"])),
+        zero.values.astype("M8[D]"),
+    )
     if zero.attrs.get("nominal"):
         given.first_day = (date.item() - NOMINAL_DAY_ZERO).days
     else:
@@ -75,7 +78,7 @@ def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> Gi
     return given
 
 
-def differences_from_fit(given: Given, study: Mapping[str, Any]) -> Iterator[str]:
+def differences_from_fit(given: GivenDraws, study: Mapping[str, Any]) -> Iterator[str]:
     """Warnings for a study whose scenarios have been read."""
     if not (fitted := given.fitted_study):
         return
@@ -116,7 +119,7 @@ def _holds_a_distribution(raw: Any) -> bool:
     return isinstance(raw, list) and any(map(_holds_a_distribution, raw))
 
 
-def _interventions(given: Given, model: Model, place: Place) -> dict[int, Fitted]:
+def _interventions(given: GivenDraws, model: Model, place: Place) -> dict[int, Fitted]:
     """Those of the fit's baseline, by their position in it."""
     scenarios = validate(StudyFile, given.fitted_study, place).scenarios
     baseline = scenarios.get(BASELINE) or next(iter(scenarios.values()), None)
@@ -128,7 +131,7 @@ def _interventions(given: Given, model: Model, place: Place) -> dict[int, Fitted
 
 
 def _add_draws(
-    given: Given,
+    given: GivenDraws,
     posterior: "xr.Dataset",
     interventions: Mapping[int, Fitted],
     model: Model,
@@ -159,7 +162,7 @@ def _add_draws(
     return unused
 
 
-def _add_fixed(given: Given, constants: "xr.Dataset", model: Model, place: Place) -> list[str]:
+def _add_fixed(given: GivenDraws, constants: "xr.Dataset", model: Model, place: Place) -> list[str]:
     """Returns the parameters whose values belong to other strata."""
     unused = []
     for name in sorted(map(str, constants.data_vars.keys() & model.parameters.keys())):
@@ -179,7 +182,9 @@ def _add_fixed(given: Given, constants: "xr.Dataset", model: Model, place: Place
     return unused
 
 
-def _add_walk(given: Given, parameter: str, every: int, steps: np.ndarray, place: Place) -> None:
+def _add_walk(
+    given: GivenDraws, parameter: str, every: int, steps: np.ndarray, place: Place
+) -> None:
     for i, sizes in enumerate(steps.T):
         name = f"{parameter}.walk[{i * every}]"
         given.values[name] = np.ascontiguousarray(sizes)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.inputs.series.parameter_tables import region_key
-from ensemble.study.series import Following, Series, all_series, series_of
+from ensemble.study.series.daily import Series, SeriesSetting, all_series, series_of
 from ensemble.study.study import Study
 
 
-class Placing(NamedTuple):
+class SeriesAlignment(NamedTuple):
     """The model's day 0 is `date` for a series with dates, and `day` for one with numbers."""
 
     region: str
@@ -25,12 +25,12 @@ class Placing(NamedTuple):
         return own.since((self.date - own.zero).days if own.zero else self.day)
 
 
-def placed(study: Study, placing: Placing) -> Study:
+def aligned(study: Study, alignment: SeriesAlignment) -> Study:
     """The study as one region sees it, from one day 0."""
 
     @functools.cache
-    def moved(series: Series) -> Following:
-        return Following(placing.of(series))
+    def moved(series: Series) -> SeriesSetting:
+        return SeriesSetting(alignment.of(series))
 
     def within(settings: np.ndarray) -> np.ndarray:
         found = settings.copy()
@@ -46,7 +46,7 @@ def placed(study: Study, placing: Placing) -> Study:
     return replace(study, scenarios=tuple(scenarios))
 
 
-def trial_placings(study: Study) -> Iterator[Study]:
+def trial_alignments(study: Study) -> Iterator[Study]:
     """For checks without data: the regions with a parameter's extremes, once all series began."""
     every = [pair for one in study.scenarios for pair in all_series(one.parameters)]
     if not any(series.zero or series.regions for _, series in every):
@@ -58,4 +58,6 @@ def trial_placings(study: Study) -> Iterator[Study]:
             ends.setdefault(name, []).extend([(own.values.min(), key), (own.values.max(), key)])
     for key in sorted({end(own)[1] for own in ends.values() for end in (min, max)}) or [""]:
         zeros = [series.regions.get(key, series).zero for _, series in every]
-        yield placed(study, Placing(key, max(filter(None, zeros), default=datetime.date.min)))
+        yield aligned(
+            study, SeriesAlignment(key, max(filter(None, zeros), default=datetime.date.min))
+        )

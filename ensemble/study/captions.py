@@ -1,0 +1,78 @@
+"""The names and units that label outputs and metrics in tables and plots."""
+
+from typing import Any
+
+import numpy as np
+
+from ensemble.language.outbreak import DIED_OUT, UNDECIDED
+from ensemble.study.study import Study
+
+
+def default_label(name: str) -> str:
+    return name if name != name.lower() else name.replace("_", " ")
+
+
+def number_in_words(number: float) -> str:
+    return "unlimited" if number == np.inf else f"{number:,.10g}"
+
+
+def captions(study: Study, name: str, days: int = 1) -> dict[str, Any]:
+    """`long_name` and `units` of a parameter, or an output that is recorded every `days`."""
+    model, kind = study.model, study.layout.names.kind_of(name)
+    units = model.units.get(name) or kind.units
+    summed = {"summed_days": days} if days > 1 and kind.timing == "flow" else {}
+    if summed:
+        units = f"{units.removesuffix(' a day') or 'sum'} in {days:,} days"
+    return {
+        "long_name": model.labels.get(name, default_label(name)),
+        "units": units,
+        **summed,
+    }
+
+
+def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str]:
+    """A metric's name and units. `source` is an output, a threshold or an intervention."""
+    if statistic in ("days_on", "strength"):
+        return (
+            (f"{source}: days on", "days")
+            if statistic == "days_on"
+            else (f"{source}: summed strength", "")
+        )
+    if source in (DIED_OUT, UNDECIDED):
+        return f"{source}: share of draws", ""
+    if statistic in ("final", "peak", "peak_day"):
+        name, units = _of_one_day(study, source), captions(study, source)["units"]
+        return {
+            "final": (
+                f"{name} {'by' if is_running_total(study, source) else 'on'} day {study.days:,}",
+                units,
+            ),
+            "peak": (f"{name}, at the peak", units),
+            "peak_day": (f"{name}, day of the peak", "days"),
+        }[statistic]
+    threshold = study.thresholds[source]
+    level = (
+        captions(study, threshold.level)["long_name"]
+        if isinstance(threshold.level, str)
+        else number_in_words(threshold.level)
+    )
+    is_stock = study.layout.names.kind_of(threshold.output).timing != "flow"
+    ending, units = {
+        "exceeded": ("share of draws", ""),
+        "first_day": ("first day", "days"),
+        "days": ("number of days", "days"),
+        "longest": ("longest stretch in days", "days"),
+        "excess": ("unmet person-days", "person-days") if is_stock else ("summed excess", ""),
+    }[statistic]
+    return f"more {_of_one_day(study, threshold.output)} than {level}: {ending}", units
+
+
+def _of_one_day(study: Study, output: str) -> str:
+    """Metrics are of single days, even where the curves add a flow up over several."""
+    facts = captions(study, output, study.record_every_days)
+    return facts["long_name"] + " in one day" * ("summed_days" in facts)
+
+
+def is_running_total(study: Study, output: str) -> bool:
+    """Whether it is a running total, so that its peak is its last value."""
+    return study.layout.names.kind_of(output).timing == "total"

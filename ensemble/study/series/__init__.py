@@ -1,0 +1,1 @@
+"""Parameters that follow a table or a schedule from day to day."""
