@@ -1,0 +1,185 @@
+"""`populations`, `signed` and `local`, and arrivals that are shares of a flow."""
+
+import numpy as np
+import pytest
+from scipy.stats import binom, chisquare
+from support import ENGINES, assert_close_to_peak, curve, curves, warnings_of
+
+import ensemble
+from ensemble.errors import InputError
+from ensemble.study.description import population
+from ensemble.study.reading import read_study
+
+
+def dengue(to_people, to_vectors):
+    return {
+        "integrator": "rk4",
+        "days": 60,
+        "parameters": {"population": 1e4, "mosquitoes": 3e4, "first": 10},
+        "kinds": dict.fromkeys(["population", "mosquitoes", "first"], "amount"),
+        "compartments": {
+            "Sh": "population - first",
+            "Ih": "first",
+            "D": 0,
+            "Sv": "mosquitoes",
+            "Iv": 0,
+        },
+        "populations": {"people": ["Sh", "Ih"], "vectors": ["Sv", "Iv"]},
+        "derived": {"Nh": "Sh + Ih"},
+        "flows": [
+            {"from": "Sh", "to": "Ih", **to_people},
+            {"from": "Sv", "to": "Iv", **to_vectors},
+            {"from": "Ih", "to": "D", "rate": 0.01},
+            {"from": "Iv", "to": "Sv", "rate": 0.1},
+        ],
+        "outputs": ["Ih", "Iv", "N", "D"],
+    }
+
+
+@pytest.mark.parametrize(
+    ("to_people", "to_vectors"),
+    [
+        ({"rate": "0.45 / dominant(1) * mix(Iv)"}, {"rate": "0.15 * mix(Ih)"}),
+        ({"rate": "0.15 * Iv / N"}, {"people_per_day": "0.15 * Sv * Ih / Nh"}),
+        ({"people_per_day": "0.15 * Sh * Iv / population"}, {"rate": "0.15 * Ih / stratum_size"}),
+    ],
+)
+def test_ages_and_their_contacts_leave_vectors_alone(to_people, to_vectors):
+    model = dengue(to_people, to_vectors)
+    ages = {"age": {"labels": ["0-19", "20+"], "values": {"population": [3e3, 7e3]}}}
+    aged = {"model": model, "strata": ages, "contacts": [[9, 3.5], [1.5, 6]]}
+    whole, split = curve({"model": model}), curve(aged)
+    assert whole["N"] + whole["D"] == pytest.approx(1e4) and whole["Ih"].max() > 5000
+    for name, expected in whole.items():
+        assert_close_to_peak(split[name], expected, 1e-9)
+    assert population(read_study(aged)) == pytest.approx(1e4)
+
+
+def test_a_country_and_all_mean_the_first_population():
+    model = dengue({"rate": "mix(Iv)"}, {"rate": "mix(Ih)"})
+    model["flows"].append({"from": "all", "rate": 0.1})
+    study = read_study({"model": model, "country": "Malta"})
+    assert population(study) == pytest.approx(
+        population(read_study({"model": "sir", "country": "Malta"}))
+    )
+    assert [flow.source for flow in study.model.flows if not flow.target] == ["Sh", "Ih"]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"populations": {"people": ["Sh", "Hi"]}}, 'unknown compartment "Hi"'),
+        ({"populations": {"people": ["Sh"], "others": ["Sh"]}}, "listed twice"),
+        ({"derived": {"Nh": "mix(Ih + Iv)"}}, "no one population"),
+        ({"flows": [{"from": "Sh", "to": "Ih", "supply": 1, "signed": True}]}, '"signed" applies'),
+    ],
+)
+def test_refusals(change, words):
+    with pytest.raises(InputError, match=words):
+        read_study({"model": dengue({"rate": 0}, {"rate": 0}) | change})
+
+
+@pytest.mark.parametrize(
+    "size", [{"people_per_day": "0.1 * (A - B)"}, {"rate": "0.1 * (1 - B / A)"}]
+)
+def test_a_signed_flow_runs_backwards_and_counts_against_its_name(size):
+    flows = [{"name": "net", "from": "A", "to": "B", "signed": True, **size}]
+    model = {"integrator": "rk4", "compartments": {"A": 200, "B": 800}, "flows": flows}
+    study = {"model": model, "days": 20, "outputs": ["A", "B", "net"]}
+    found = curve(study)
+    np.testing.assert_allclose(found["A"], 500 - 300 * np.exp(-0.2 * np.arange(21)), rtol=1e-5)
+    np.testing.assert_allclose(found["net"].cumsum(), 200 - found["A"], atol=1e-9)
+    drawn = curves(study | {"stochastic": True, "draws": 64})
+    assert (drawn["A"] + drawn["B"] == 1000).all()
+    assert drawn["A"][0, :, -1].mean() == pytest.approx(found["A"][-1], rel=0.01)
+
+
+@pytest.mark.parametrize("integrator", ["euler", "rk4"])
+def test_a_local_trigger_acts_as_in_each_region_alone(integrator):
+    def study(seeds, local):
+        when = {"output": "infectious", "above": 2000, "off_below": 1000, "local": local}
+        measure = {"parameter": "R0", "scale": 0.3, "when": when, "for_days": 20.5, "ramp_days": 3}
+        values = {"population": [1e5] * len(seeds), "initial_infectious": seeds}
+        return {
+            "model": "sir",
+            "integrator": integrator,
+            "days": 120,
+            "strata": {
+                "region": {"labels": ["n", "s"][: len(seeds)], "values": values},
+                "sex": ["f", "m"],
+            },
+            "contacts": {"over": "region", "matrix": np.eye(len(seeds)).tolist()},
+            "by": ["region"],
+            "outputs": ["infectious"],
+            "scenarios": {"baseline": {"interventions": [measure]}},
+        }
+
+    together = curve(study([100, 5], "region"))["infectious"]
+    # With RK4, a switch in one region also cuts the other's step in two.
+    for region, seeds in enumerate([100, 5]):
+        assert_close_to_peak(
+            together[:, region], curve(study([seeds], False))["infectious"][:, 0], 1e-6
+        )
+
+
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+def test_a_local_triggers_days_are_the_mean_over_its_strata():
+    model = {"strata": {"place": ["a", "b"]}, "parameters": {"k": 1}, "compartments": {"X": 0}}
+    model["flows"] = [{"to": "X", "people_per_day": "k * (1 + place[b])"}]
+    measure = {"parameter": "k", "scale": 0.5, "when": {"output": "X", "above": 9.5, "local": True}}
+    result = ensemble.run(
+        {"model": model, "days": 20, "scenarios": {"a": {"interventions": [measure]}}}
+    )
+    assert result["metrics"]["k_days_on"].item() == (10 + 15) / 2
+    assert result["metrics"]["k_strength"].item() == (10 + 15) / 4
+
+
+def turnover(*arrivals, **more):
+    """Ten people of each stratum leave on the first day."""
+    flows = [{"name": "out", "from": "A", "rate": 1}]
+    flows += [{"to": to, "people_per_day": x} for to, x in zip("BCD", arrivals, strict=False)]
+    model = {"compartments": {"A": 10, "B": 0, "C": 0, "D": 0}, "flows": flows, **more}
+    return {
+        "model": model,
+        "days": 1,
+        "stochastic": True,
+        "draws": 2000,
+        "by": list(more.get("strata", ())),
+    }
+
+
+def assert_binomial(counts, trials, chance):
+    edges = np.arange(*binom.ppf([0.01, 0.99], trials, chance)) + 0.5
+    expected = np.diff([0, *binom.cdf(edges, trials, chance), 1]) * len(counts)
+    assert chisquare(np.histogram(counts, [-1, *edges, trials])[0], expected).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_shares_of_one_flow_are_multinomial(engine):
+    found = {
+        n: x[0, :, -1]
+        for n, x in curves(turnover("0.4 * out", "out - 0.4 * out", "out"), engine).items()
+    }
+    assert (found["B"] + found["C"] == 10).all() and (found["D"] == 10).all()
+    assert_binomial(found["B"], 10, 0.4)
+
+
+def test_shares_of_a_total_are_dealt_across_strata():
+    strata = {"place": ["a", "b"]}
+    pooled = curves(turnover("spread(total(out), 1 + 2 * place[b])", strata=strata))["B"][0, :, -1]
+    assert (pooled.sum(1) == 20).all()
+    assert_binomial(pooled[:, 0], 20, 0.25)
+    assert (curves(turnover("out", strata=strata))["B"][0, :, -1] == 10).all()
+
+
+def test_growing_older_in_a_queue_is_no_reason_to_refuse():
+    model = {
+        "strata": {"age": ["young", "old"]},
+        "parameters": {"stay": {"by": "age", "default": [5, 9]}},
+        "compartments": {"I": {"initial": 100, "dwell": {"fixed": "stay"}}, "R": 0},
+        "flows": [
+            {"from": "I", "to": "R"},
+            {"from": "all", "move": {"age": "next"}, "rate": "1 / (20 * year)"},
+        ],
+    }
+    assert not warnings_of({"model": model, "days": 12})
