@@ -50,6 +50,7 @@ def check_strata(strata: Strata, place: Place) -> None:
 
 
 def check_model(model: Model) -> Names:
+    """Raise an InputError at the first fault in the model, or return its dependency graph."""
     sections = model.parameters, model.compartments, model.movements, model.counters, model.derived
     if sum(map(len, sections)) + len(model.capacity.claims) - len(model.internal) > MAX_ENTRIES:
         raise model.place.error(
@@ -166,7 +167,10 @@ def _check_dependencies(model: Model, names: Names) -> None:
 
 
 def _part_with_a_bed(model: Model, names: Names, pool: str) -> str:
-    """An expression for it, if each stratum that the pool's size differs by has its own beds."""
+    """Return, for an error's hint, an expression for the share of patients who have a bed.
+
+    It assumes that each stratum by which the pool's size differs has beds of its own.
+    """
     size = model.capacity.pools[pool]
     claimants = [who for who, claimed in model.capacity.claims if claimed == pool]
     beds, need = size.text, " + ".join(claimants) or "patients"
@@ -179,6 +183,7 @@ def _part_with_a_bed(model: Model, names: Names, pool: str) -> str:
 
 
 def _check_picks(model: Model, names: Names) -> None:
+    """Refuse `x[label]` where x lacks that stratification, or inside `mix` or `dominant`."""
     for expression in model.expressions():
         for part in (part for part in expression.parts() if isinstance(part, Call)):
             if part.function == "pick":

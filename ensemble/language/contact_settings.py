@@ -1,4 +1,4 @@
-"""Contacts by setting: a parameter weighs each, wherever the model reads who meets whom."""
+"""Contact settings, such as home and school. A parameter weights each setting's matrix."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -16,9 +16,10 @@ def weight_name(setting: str) -> str:
 
 
 def with_contact_settings(model: Model, settings: Iterable[str]) -> Model:
-    """`mix` takes the weights. So does `dominant` of what changes with the state, as R_t does.
+    """Return the model with a weight parameter for each setting.
 
-    Any other `dominant` keeps them at 1, so that R0 does not make up for a lower weight.
+    Every `mix` uses the weights, and so does a `dominant` that depends on the state, as in R_t. Any
+    other `dominant` keeps them at 1: otherwise calibrating to R0 would undo a lower weight.
     """
     weights = {
         weight_name(setting): Parameter(np.ones(()), low=0, about=f"weight of contacts: {setting}")

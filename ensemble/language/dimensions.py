@@ -20,7 +20,7 @@ _OF_PURE_NUMBERS = {"arctan", "cos", "exp", "sin", "tanh"}
 
 
 class Base(NamedTuple):
-    """The power of a base unit in the people of one stratum, in everyone, and in a day."""
+    """A base unit, given by its exponent in a stratum's size, the population's size and a day."""
 
     stratum: float
     everyone: float
@@ -34,7 +34,15 @@ STRATUM_SIZE = Base(1, 0, 0)
 
 
 class Powers:
-    """`proven` follows from the model. `likely` takes what is left open for a pure number."""
+    """The exponent of one base unit in each name of a model.
+
+    `proven` holds the exponents that follow from the model. `likely` adds guesses, made by taking
+    each undetermined parameter or number to be dimensionless.
+
+    Args:
+        stated: Exponents that are already known, by name.
+        strata_of: Returns the stratifications that an expression varies over.
+    """
 
     def __init__(
         self,
@@ -49,13 +57,13 @@ class Powers:
         self._numbers: list[int] = []
         self._count = 0
         for name, power in {**self._given(model), **stated}.items():
-            self._settle(name, power)
+            self._assign(name, power)
         for name, expression in model.derived.items():
-            self._same(name, self._variable(expression.tree))
+            self._equate(name, self._variable(expression.tree))
         self._learn_from_uses(model)
         for name, parameter in model.parameters.items():
             if parameter.low >= 0 and parameter.high == 1:
-                self._settle(name, 0)
+                self._assign(name, 0)
         self.proven = dict(self.likely)
         # Of `population * share`, the smaller is the pure number.
         by_size = sorted(model.parameters, key=lambda n: model.parameters[n].magnitude)
@@ -64,7 +72,7 @@ class Powers:
         if base.day:
             open_ones = [*by_size, *self._numbers]
         for variable in open_ones:
-            self._settle(variable, 0)
+            self._assign(variable, 0)
 
     def _given(self, model: Model) -> dict[str, float]:
         base = self._base
@@ -91,10 +99,10 @@ class Powers:
             people = base.everyone if flow.supply else base.stratum
             uses += [(flow.asked, people - base.day)] if flow.asked else []
         for expression, power in uses:
-            self._settle(self._variable(expression.tree), power)
+            self._assign(self._variable(expression.tree), power)
         for name, counter in model.counters.items():
             self._relate([(-1, name), (1, self._variable(counter.change.tree)), (1, "t")])
-            self._same(name, self._variable(counter.initial.tree))
+            self._equate(name, self._variable(counter.initial.tree))
 
     def _variable(self, tree: Tree) -> _Variable:
         if isinstance(tree, str):
@@ -111,12 +119,12 @@ class Powers:
         pools_strata = self._base.stratum != self._base.everyone
         if function in _KEEP_UNITS or function == "if":
             for part in parts[function == "if" :]:
-                self._same(result, part)
+                self._equate(result, part)
             if function == "-" and call.arguments[0] == 1:
-                self._settle(result, 0)
+                self._assign(result, 0)
         elif function in ("*", "/"):
             if call.arguments[0] == 1:  # In `1 / days`, the name has the unit.
-                self._settle(first, 0)
+                self._assign(first, 0)
             self._relate([(-1, result), (1, first), (1 if function == "*" else -1, last)])
         elif function == "sqrt":
             self._relate([(-1, result), (0.5, first)])
@@ -125,36 +133,37 @@ class Powers:
         elif function == "mix":
             self._relate([(-1, result), (1, first), (-1, "stratum_size")])
         elif function == "spread" and pools_strata:
-            self._settle(result, 1)
-            self._settle(first, bool(self._strata_of(call.arguments[0])))
+            self._assign(result, 1)
+            self._assign(first, bool(self._strata_of(call.arguments[0])))
         elif function in ("total", "pick") and pools_strata and not self._strata_of(call):
-            self._settle(result, 0)
+            self._assign(result, 0)
         elif function in ("total", "spread", "dominant", "pick"):
-            self._same(result, first)
+            self._equate(result, first)
         elif function == "^":
             self._relate([(-1, result), (1, first)] if self.likely.get(first) == 0 else [])
         else:
-            self._settle(result, 0)
+            self._assign(result, 0)
             if function in COMPARISONS:
-                self._same(first, last)
+                self._equate(first, last)
             elif function in _OF_PURE_NUMBERS:
-                self._settle(first, 0)
+                self._assign(first, 0)
 
-    def _same(self, one: _Variable, other: _Variable) -> None:
+    def _equate(self, one: _Variable, other: _Variable) -> None:
         self._relate([(1, one), (-1, other)])
 
     def _relate(self, equation: _Equation) -> None:
-        """The weighted sum of these variables is 0."""
+        """Add the equation sum(weight * exponent) = 0, and solve what it determines."""
         for _, variable in equation:
             self._equations[variable].append(equation)
         self._solve([equation])
 
-    def _settle(self, variable: _Variable, power: float) -> None:
+    def _assign(self, variable: _Variable, power: float) -> None:
         if variable not in self.likely:
             self.likely[variable] = power
             self._solve(list(self._equations[variable]))
 
     def _solve(self, waiting: list[_Equation]) -> None:
+        """Solve each equation that has one unknown left, and revisit those that share it."""
         for equation in waiting:
             unknown = [term for term in equation if term[1] not in self.likely]
             if len(unknown) == 1:

@@ -1,4 +1,4 @@
-"""Arithmetic in model files, parsed into a tree. Nothing here can run code."""
+"""Parses a model file's arithmetic into an abstract syntax tree. Nothing here can run code."""
 
 import functools
 import math
@@ -21,9 +21,9 @@ _TOKEN = re.compile(
 )
 _TYPESET_SIGNS = str.maketrans("\u2212\u00b7\u00d7", "-**")
 COMPARISONS = ("<", "<=", ">", ">=", "==")
-_BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4)}
-_BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
-_NOT_BINDING, _UNARY_BINDING = 3, 7
+_PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4)}
+_PRECEDENCE |= {"+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+_NOT_PRECEDENCE, _UNARY_PRECEDENCE = 3, 7
 
 # The fewest and the most arguments of each function.
 FUNCTIONS = {
@@ -38,12 +38,15 @@ FUNCTIONS = {
 
 @dataclass(frozen=True)
 class Call:
-    """An operator or a function, applied to its arguments.
+    """A node of the syntax tree: an operator or a function applied to its arguments.
 
-    `over` is the stratification that `total` sums, if only one. For `mix` and `dominant` it is one
-    whose contact matrix they leave out.
-    `labels` is the text in the brackets of a `pick`, as in I[young], or the stratifications of
-    `same`. For `mix` and `dominant` it names the strata's sizes, if not `stratum_size`.
+    Args:
+        over: For `total`, the one stratification to sum over. For `mix` and `dominant`, a
+            stratification whose contact matrix is left out.
+        depth: The height of the subtree, which the parser limits.
+        labels: For `pick`, the text in the brackets, as in I[young]. For `same`, its two
+            stratifications. For `mix` and `dominant`, the name of the strata's sizes, if that is
+            not `stratum_size`.
     """
 
     function: str
@@ -58,11 +61,14 @@ Tree = float | str | Call
 
 @dataclass(frozen=True)
 class Expression:
+    """An expression's source text, its syntax tree and its position in the file."""
+
     text: str
     tree: Tree
     place: Place = field(compare=False, repr=False)
 
     def parts(self) -> Iterator[Tree]:
+        """Yield every node of the syntax tree."""
         waiting = [self.tree]
         while waiting:
             yield (part := waiting.pop())
@@ -71,7 +77,7 @@ class Expression:
 
     @functools.cached_property
     def names(self) -> frozenset[str]:
-        """The names that it reads, with `N` for the functions that read the population."""
+        """The names that the expression reads, and the sizes that `mix` and `dominant` need."""
         parts = list(self.parts())
         mixing = [p for p in parts if isinstance(p, Call) and p.function in ("mix", "dominant")]
         sizes = [p.labels[0] if p.function == "mix" and p.labels else "N" for p in mixing]
@@ -87,7 +93,7 @@ def sum_of(terms: Iterable[Tree]) -> Tree:
 
 
 def product_of(factors: Iterable[tuple[Tree, bool]]) -> Tree:
-    """Each factor comes with whether it divides."""
+    """Return the tree of a product, given pairs of a factor and whether it is a divisor."""
     product: Tree = 1.0
     for factor, divides in sorted(factors, key=lambda pair: pair[1]):
         is_first = product == 1.0 and not divides
@@ -96,22 +102,22 @@ def product_of(factors: Iterable[tuple[Tree, bool]]) -> Tree:
 
 
 def mapped(tree: Tree, change: Callable[[Call], Tree]) -> Tree:
-    """With each call changed, from the innermost out."""
+    """Return the tree with `change` applied to every call, from the leaves up."""
     if not isinstance(tree, Call):
         return tree
     return change(replace(tree, arguments=tuple(mapped(x, change) for x in tree.arguments)))
 
 
 def as_text(tree: Tree, weakest: int = 0) -> str:
-    """A tree as text. It gets brackets if its operator binds less tightly than `weakest`."""
+    """Format a tree, in brackets if its operator's precedence is below `weakest`."""
     if not isinstance(tree, Call):
         return tree if isinstance(tree, str) else f"{tree:.10g}"
-    name, first, binding = tree.function, tree.arguments[0], _BINDING.get(tree.function, 0)
+    name, first, binding = tree.function, tree.arguments[0], _PRECEDENCE.get(tree.function, 0)
     if binding:
         left, right = binding + (name in ("^", *COMPARISONS)), binding + (name != "^")
         text = f"{as_text(first, left)} {name} {as_text(tree.arguments[1], right)}"
     elif name in ("negate", "not"):
-        sign, binding = ("-", _UNARY_BINDING) if name == "negate" else ("not ", _NOT_BINDING)
+        sign, binding = ("-", _UNARY_PRECEDENCE) if name == "negate" else ("not ", _NOT_PRECEDENCE)
         text = sign + as_text(first, binding)
     elif name in ("pick", "among"):
         return f"{tree.over or as_text(first, MAX_DEPTH)}[{', '.join(tree.labels)}]"
@@ -141,6 +147,8 @@ def parse_expression(raw: object, place: Place) -> Expression:
 
 
 class _Parser:
+    """A recursive-descent parser that handles operators by precedence climbing."""
+
     def __init__(self, text: str, place: Place) -> None:
         self.text, self.place = text, place
         if len(text) > MAX_LENGTH:
@@ -173,7 +181,7 @@ class _Parser:
         if nesting > MAX_DEPTH:
             raise self._too_large(f"is nested more than {MAX_DEPTH} deep")
         left, compared = self._operand(nesting + 1), False
-        while (binding := _BINDING.get(self._peek(), 0)) > weakest:
+        while (binding := _PRECEDENCE.get(self._peek(), 0)) > weakest:
             if self._peek() in COMPARISONS and compared:
                 raise self._error("comparisons cannot be chained", "Write a < b and b < c.")
             sign = self.tokens.pop()[1]
@@ -193,13 +201,13 @@ class _Parser:
                 raise self._error(str(error)) from None
         if kind == "name":
             # These words are operators only where a name cannot stand, so they can be names too.
-            if word == "not" and self._peek() not in ("", ",", ")", *_BINDING):
-                return self._call("not", (self._operation(_NOT_BINDING, nesting),))
+            if word == "not" and self._peek() not in ("", ",", ")", *_PRECEDENCE):
+                return self._call("not", (self._operation(_NOT_PRECEDENCE, nesting),))
             if self._peek() == "(":
                 return self._picked(self._function(word, nesting))
             return math.pi if word == "pi" else self._picked(word)
         if word in ("+", "-"):
-            operand = self._operation(_UNARY_BINDING, nesting)
+            operand = self._operation(_UNARY_PRECEDENCE, nesting)
             return operand if word == "+" else self._call("negate", (operand,))
         if word != "(":
             raise self._error(f'unexpected "{word}"')

@@ -98,7 +98,10 @@ def _check_exits(model: Model) -> None:
 
 
 def check_flows_read(model: Model, names: Names) -> None:
-    """A step settles who leaves each compartment, and only then who arrives from outside."""
+    """Refuse an expression that reads a flow before the step has computed it.
+
+    A step computes the flows out of compartments first, and arrivals from outside afterwards.
+    """
     arrivals = [flow for flow in model.flows if flow.source is None]
     for expression in model.drivers():
         arrives = any(expression is flow.asked for flow in arrivals)

@@ -1,4 +1,4 @@
-"""From the entries under `flows` and `events` to flows, one for each source."""
+"""Reads the entries under `flows` and `events`, giving one Flow for each source compartment."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -32,7 +32,7 @@ def can_be_signed(flow: Flow) -> bool:
 
 
 def both_ways(flow: Flow) -> tuple[Flow, Flow]:
-    """A signed flow as two: its positive part forwards, and its negative part backwards."""
+    """Split a signed flow in two: its positive part forwards, its negative part backwards."""
     size = flow.size
     assert size
     forward = replace(size, tree=call("max", size.tree, 0.0))
@@ -160,7 +160,7 @@ class FlowReader:
         return matrix
 
     def _with_covered(self, supply: Supply, covered: Expression | None, flow: Flow) -> Supply:
-        """By default the covered are those who are where the flow leads."""
+        """Fill in who counts as covered: by default, the people in the flow's destination."""
         if supply.coverage is None:
             if covered:
                 raise covered.place.error('"covered" needs a "coverage" to reach', "Add one.")

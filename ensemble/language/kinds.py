@@ -1,4 +1,4 @@
-"""What sort of quantity each name is, as the model file says or as its dimensions show."""
+"""Classifies each name as an amount or an intensity, from `kinds` or by dimensional analysis."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -25,7 +25,13 @@ class Kind:
 
 
 class Kinds:
-    """`order` has the defined names, each after those that it reads."""
+    """Infers the Kind of each name in a model.
+
+    Args:
+        order: The defined names in topological order, each after those that it reads.
+        strata_of: `Names.strata_of` of the model.
+        roots: `Names.roots` of the model.
+    """
 
     def __init__(
         self,
@@ -78,7 +84,7 @@ class Kinds:
         return None if size is None or people == 1 else False
 
     def _is_open(self, name: str) -> bool:
-        """Whether it is made of numbers alone, which could be of anything."""
+        """Whether the name depends on parameters and time alone, so that its units are unknown."""
         counter = self._model.counters.get(name)
         roots = self._roots(counter.change.names if counter else [name])
         return roots <= {*self._model.parameters, "t", name}
@@ -103,7 +109,7 @@ class Kinds:
         return "people" if days == 0 else "people a day" if days == -1 else ""
 
     def _is_daily_sum(self, tree: Tree) -> bool:
-        """Whether it is linear in the named flows."""
+        """Whether the expression is linear in the named flows."""
         if not isinstance(tree, Call):
             return tree in self._sums
         sums = [self._is_daily_sum(argument) for argument in tree.arguments]
@@ -119,7 +125,7 @@ class Kinds:
         return tree.function in ("total", "spread", "negate", "pick") and sums[0]
 
     def _is_total(self, tree: Tree) -> bool:
-        """Whether it is a sum of running totals, each times a fixed number."""
+        """Whether the expression is a sum of running totals, each times a constant."""
         if not isinstance(tree, Call):
             return tree in self._totals
         totals = [self._is_total(argument) for argument in tree.arguments]
@@ -133,6 +139,7 @@ class Kinds:
         return scaled and self._is_fixed(tree.arguments[1])
 
     def _is_fixed(self, tree: Tree) -> bool:
+        """Whether the expression depends on parameters alone."""
         if isinstance(tree, Call):
             return all(map(self._is_fixed, tree.arguments))
         return not isinstance(tree, str) or self._roots([tree]) <= self._model.parameters.keys()

@@ -12,18 +12,19 @@ from ensemble.language.values import Cell, label_index
 
 
 def as_indicator(call: Call, strata: Iterable[str]) -> Tree:
-    """`age[young]` picks from no value: it is 1 in those strata, and 0 in the others."""
+    """Turn `age[young]` into an indicator: 1 in those strata and 0 in the others."""
     if call.function == "pick" and isinstance(key := call.arguments[0], str) and key in strata:
         return Call("among", (1.0,), key, labels=call.labels)
     return call
 
 
 def _parts(text: str, known: Iterable[str]) -> list[str]:
-    """A label may have a comma in it."""
+    """Split the text at its commas, unless the whole of it is a known label."""
     return [part.strip().strip("\"'") for part in ([text] if text in known else text.split(","))]
 
 
 def picked_cell(call: Call, strata: Strata, place: Place) -> Cell:
+    """Return the stratum that `x[...]` selects, as an index for each stratification named."""
     every = [label for labels in strata.values() for label in labels]
     cell: Cell = {}
     for part in _parts(call.labels[0], every):
@@ -47,12 +48,12 @@ def picked_cell(call: Call, strata: Strata, place: Place) -> Cell:
 
 
 def along(values: np.ndarray, key: str, strata: Strata) -> np.ndarray:
-    """One value for each label of `key`, with an axis for every stratification."""
+    """Reshape one value for each label of `key` so that it broadcasts over all strata."""
     return np.reshape(values, [-1 if other == key else 1 for other in strata])
 
 
 def among(chosen: Mapping[str, Iterable[str]], strata: Strata, place: Place) -> np.ndarray:
-    """True in the strata that have one of these labels in each of these stratifications."""
+    """Return a mask of the strata that have a chosen label in every stratification named."""
     mask = np.ones([1] * len(strata), bool)
     for key, labels in chosen.items():
         _check_stratification(key, strata, place)
@@ -62,6 +63,7 @@ def among(chosen: Mapping[str, Iterable[str]], strata: Strata, place: Place) -> 
 
 
 def same_label(first: str, second: str, strata: Strata, place: Place) -> np.ndarray:
+    """Return a mask of the strata whose labels in the two stratifications are equal."""
     for key in (first, second):
         _check_stratification(key, strata, place)
     one, other = (along(np.array(strata[key]), key, strata) for key in (first, second))

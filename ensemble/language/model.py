@@ -1,4 +1,4 @@
-"""A model as data. `reading` makes one from a file, and `dynamics` gives it motion."""
+"""A compartmental model as plain data. `reading` builds one, and `dynamics` simulates it."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,7 +16,11 @@ NO_CARE = "none"
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """`default` is a scalar, or has one axis a stratification, of length 1 unless in `by`."""
+    """A parameter's default value and valid range.
+
+    `default` is a scalar, or an array with an axis for each stratification. An axis has length 1
+    unless its stratification is in `by`.
+    """
 
     default: np.ndarray
     by: frozenset[str] = frozenset()
@@ -33,7 +37,10 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Dwell:
-    """How long people stay: a chain of stages (`erlang`), or a queue of any other kind."""
+    """The distribution of the time spent in a compartment.
+
+    `erlang` is simulated as a linear chain of exponential stages, and every other kind as a queue.
+    """
 
     kind: Literal["erlang", "fixed", "uniform", "gamma", "lognormal", "table"]
     arguments: Mapping[str, Expression]
@@ -56,9 +63,11 @@ class Compartment:
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """To the `next` label of `over`, a label, or one's label in another stratification.
+    """A movement between strata, along the stratification `over`.
 
-    Or by a `matrix`, in which a row is where people are and a column is where they go.
+    Args:
+        to: `next`, a label, or another stratification whose label people take.
+        matrix: Used in place of `to`: matrix[i, j] is the daily rate from stratum i to stratum j.
     """
 
     over: str
@@ -68,7 +77,7 @@ class Move:
 
 @dataclass(frozen=True)
 class Order:
-    """Who is served first: by the labels of `ranked`, or all alike."""
+    """A priority order over the labels of the stratification `ranked`. With None, all are equal."""
 
     ranked: str | None = None
     ranking: str | tuple[str, ...] = "first_to_last"
@@ -76,9 +85,9 @@ class Order:
 
 @dataclass(frozen=True)
 class Supply:
-    """A flow's people a day are one total for all its sources and strata.
+    """Marks a flow's people a day as one total, such as doses, shared by its sources and strata.
 
-    None go to strata in which the `covered` have reached the share `coverage`.
+    A stratum receives no more once `covered` reaches the share `coverage` of its people.
     """
 
     order: Order
@@ -88,7 +97,10 @@ class Supply:
 
 @dataclass(frozen=True)
 class Schedule:
-    """The `days` of an event. With `every`, the one day is the first, and none is `until`."""
+    """The days on which an event happens.
+
+    If `every` is given, `days` holds the first day alone, and the event repeats before `until`.
+    """
 
     days: tuple[Expression, ...]
     every: Expression | None = None
@@ -97,11 +109,14 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """A `rate` per person, a number of people `asked` for, or else a share of the dwell's exit.
+    """A movement of people from one compartment to another. None stands for the outside.
 
-    `shares` is keyed by the care received, or by None where care makes no difference. It is
-    empty for the flow that takes the rest. An event has a `schedule`, and its `rate` is the share
-    that moves at once. An entry with several sources gives a flow for each, all with one `place`.
+    Its size is a per-capita `rate`, a number of people a day (`asked`), or else a share of those
+    whose dwell time ends. `shares` is keyed by the care received, or by None if care makes no
+    difference. It is empty for the flow that takes the rest.
+
+    An event is a Flow with a `schedule`, and its `rate` is the share that moves at once. An entry
+    with several sources gives one Flow for each, all with the same `place`.
     """
 
     name: str | None
@@ -140,12 +155,15 @@ class Flow:
 
     @property
     def timing(self) -> list[Expression]:
+        """The expressions of an event's schedule. An ordinary flow has none."""
         when = self.schedule
         return [e for e in (*when.days, when.every, when.until) if e] if when else []
 
 
 @dataclass(frozen=True)
 class Counter:
+    """A state variable outside the population, whose derivative is `change` a day."""
+
     initial: Expression
     change: Expression
     #: The stratifications that it has, if not all.
@@ -154,7 +172,10 @@ class Counter:
 
 @dataclass(frozen=True)
 class Capacity:
-    """`claims` are (compartment, pool) in order of priority, within each rank of `order`."""
+    """Pools of beds, and who may use them.
+
+    `claims` lists (compartment, pool) pairs by priority, which applies within each rank of `order`.
+    """
 
     pools: Mapping[str, Expression] = field(default_factory=dict)
     claims: tuple[tuple[str, str], ...] = ()
@@ -186,9 +207,10 @@ def occupancy_name(pool: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Contacts:
-    """matrix[i, j]: how many people of stratum j one person of stratum i meets.
+    """A contact matrix: one person of stratum i meets matrix[i, j] people of stratum j.
 
-    With settings, `matrices` has one for each, and `weights` names the parameter of each.
+    If contacts are split by setting, `matrices` has a matrix for each setting, and `weights` names
+    the parameter that multiplies it.
     """
 
     over: str
@@ -197,7 +219,7 @@ class Contacts:
 
     @property
     def matrix(self) -> np.ndarray:
-        """With every weight at 1."""
+        """The sum of the settings' matrices, with every weight at 1."""
         return np.sum(self.matrices, axis=0)
 
 
@@ -235,7 +257,7 @@ class Model:
     labels: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     kinds: Mapping[str, str] = field(default_factory=dict)
-    #: Names that the model file does not have.
+    #: Names that the engine added, which the model file does not have.
     internal: frozenset[str] = frozenset()
     functions: StepFunctions | None = None
     data: Mapping[str, Any] = field(default_factory=dict)
@@ -245,7 +267,7 @@ class Model:
         return tuple(len(labels) for labels in self.strata.values())
 
     def axis_of(self, stratification: str) -> int:
-        """Counted from the end, so that stages or draws can come first."""
+        """Return a stratification's axis, negative so that stages or draws can come first."""
         return list(self.strata).index(stratification) - len(self.strata)
 
     @property
@@ -270,9 +292,11 @@ class Model:
         return self.flows + self.events
 
     def is_left(self, compartment: str) -> bool:
+        """Whether any flow or event takes people from this compartment to somewhere else."""
         return any(f.source == compartment != f.target for f in self.movements)
 
     def is_entered(self, compartment: str) -> bool:
+        """Whether any flow or event brings people into this compartment from somewhere else."""
         return any(f.target == compartment != f.source for f in self.movements)
 
     @property
@@ -318,11 +342,11 @@ class Model:
         yield from self.derived.values()
 
     def rewritten(self, change: Callable[[Tree], Tree]) -> "Model":
-        """With the tree of every expression changed."""
+        """Return a copy of the model with `change` applied to every expression's tree."""
         return self._mapped(lambda e: replace(e, tree=change(e.tree)))
 
     def with_tree(self, expression: Expression, tree: Tree) -> "Model":
-        """With another tree for the expression at this one's place in the file."""
+        """Return a copy of the model in which this one expression has the given tree."""
         new = replace(expression, tree=tree)
         return self._mapped(lambda e: new if e == expression and e.place == new.place else e)
 

@@ -17,7 +17,10 @@ BUILT_IN = POPULATION | {"t"}
 
 
 class Names:
-    """Building one refuses unknown names and circular definitions."""
+    """The dependency graph of a model's names.
+
+    The constructor raises an InputError for an unknown name or a circular definition.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -70,7 +73,7 @@ class Names:
 
     @functools.cached_property
     def spread_roots(self) -> frozenset[str]:
-        """What the totals that the model gives to `spread` are computed from."""
+        """The roots of every total that the model passes to `spread`."""
         return self.roots_of(
             Expression("", part.arguments[0], expression.place)
             for expression in self._model.expressions()
@@ -83,7 +86,7 @@ class Names:
         return frozenset().union(*(self._roots[name] for name in names))
 
     def reached_from(self, expressions: Iterable[Expression]) -> list[str]:
-        """Every name that these read, directly or through definitions, the nearest first."""
+        """Return every name that the expressions read, directly or not, in breadth-first order."""
         found = list(dict.fromkeys(name for e in expressions for name in sorted(e.names)))
         seen = set(found)
         for name in found:
@@ -96,6 +99,7 @@ class Names:
         return self.roots(name for expression in expressions for name in expression.names)
 
     def strata_of(self, tree: Tree) -> frozenset[str]:
+        """Return the stratifications over which the expression's value varies."""
         if not isinstance(tree, Call):
             return self._strata[tree] if isinstance(tree, str) else frozenset()
         everything, contacts = frozenset(self._model.strata), self._model.contacts
@@ -118,7 +122,10 @@ class Names:
         return frozenset().union(*map(self.strata_of, tree.arguments))
 
     def picked_in(self, tree: Tree) -> frozenset[str]:
-        """The stratifications of which it has one stratum alone, which a total counts once."""
+        """Return the stratifications that `x[label]` has fixed at one stratum.
+
+        `total` does not sum over these, so it counts the value once.
+        """
         if not isinstance(tree, Call):
             return self._picked.get(str(tree), frozenset())
         picked = frozenset().union(*map(self.picked_in, tree.arguments))

@@ -40,14 +40,17 @@ def built_in_names() -> list[str]:
 
 
 def example_study(model: str) -> Path:
-    """A wheel has the project's folder of examples inside the package, and a clone beside it."""
+    """Return the path of a built-in model's example study.
+
+    The examples are inside the package in a wheel, and beside it in a clone.
+    """
     package = BUILT_IN_FOLDER.parent
     installed = package / "configs"
     return (installed if installed.is_dir() else package.parent / "configs") / f"{model}.yaml"
 
 
 def model_path(reference: str, folder: Path, place: Place) -> Path:
-    """The file of a built-in model's name, or of a path relative to `folder`."""
+    """Return the file that `reference` means: a built-in model, or a path from `folder`."""
     if reference in built_in_names():
         return BUILT_IN_FOLDER / f"{reference}.yaml"
     path = folder / reference.replace("\\", "/")
@@ -64,7 +67,7 @@ def read_model(path: Path) -> Model:
 
 
 def build_model(data: Any, place: Place, name: str, folder: Path) -> Model:
-    """Paths in it are relative to `folder`."""
+    """Build and check a model from a model file's data. Its paths are relative to `folder`."""
     file = validate(schema.ModelFile, data, place)
     strata = {key: tuple(labels) for key, labels in file.strata.items()}
     check_strata(strata, place / "strata")
@@ -157,7 +160,7 @@ def build_parameter(
 
 
 def build_dwell(raw: Any, place: Place, replaced: Dwell | None = None) -> Dwell | None:
-    """An order or a start given alone keeps the mean of the dwell time that it replaces."""
+    """Read a `dwell` entry. One without a mean keeps that of `replaced`, which it overrides."""
     if raw is None:
         return None
     entry = validate(schema.DwellEntry, raw if isinstance(raw, dict) else {"mean": raw}, place)
@@ -204,7 +207,7 @@ def _table_days(keys: Sequence[str], place: Place) -> list[str]:
 
 
 def _limited(flows: Iterable[Flow], place: Place) -> tuple[Flow, ...]:
-    """A list of sources multiplies the entries, so stop reading past the limit."""
+    """Collect the flows, but stop at the limit, since lists of sources multiply the entries."""
     found = tuple(itertools.islice(flows, MAX_ENTRIES + 1))
     if len(found) > MAX_ENTRIES:
         raise place.error(
@@ -214,7 +217,7 @@ def _limited(flows: Iterable[Flow], place: Place) -> tuple[Flow, ...]:
 
 
 def _with_built_in_words(model: Model) -> Model:
-    """A model's own name wins over `week` and `year`."""
+    """Resolve indicators such as `age[young]`, and add `week` and `year` if they are undefined."""
     model = model.rewritten(lambda tree: mapped(tree, lambda x: as_indicator(x, model.strata)))
     own = {*model.parameters, *model.observable}
     read = {name for expression in model.expressions() for name in expression.names}
@@ -227,7 +230,7 @@ def _with_built_in_words(model: Model) -> Model:
 
 
 def _with_matrices_inline(data: Any, model: Model) -> Any:
-    """So that a stored study needs no other file."""
+    """Return the data with its movement matrices written out, so a stored study needs no file."""
     for flow in model.movements:
         if flow.move and flow.move.matrix is not None:
             section, i = flow.place.keys[-2:]

@@ -30,7 +30,7 @@ def is_part(name: str) -> bool:
 
 
 def as_written(tree: Tree) -> Tree:
-    """With the model file's own names in place of those that splitting made, for a message."""
+    """Restore the model file's own names in a tree that was split, for use in a message."""
     if isinstance(tree, Call):
         return replace(tree, arguments=tuple(map(as_written, tree.arguments)))
     if isinstance(tree, str):
@@ -39,7 +39,11 @@ def as_written(tree: Tree) -> Tree:
 
 
 def population_parameter(model: Model, names: Names) -> str | None:
-    """The one called so, or else the largest number of people that the model starts from."""
+    """Return the name of the parameter that gives the population's size, if there is one.
+
+    It is `population` if the initial values read that, and else the largest number of people that
+    they read.
+    """
     initials = [model.compartments[name].initial for name in model.people]
     starting = names.roots_of(initials)
     if "population" in starting:
@@ -56,6 +60,7 @@ def population_parameter(model: Model, names: Names) -> str | None:
 
 
 def split_amounts(model: Model) -> Model:
+    """Return the model rewritten so that each amount is divided among the strata."""
     everything = {key for key, labels in model.strata.items() if len(labels) > 1}
     if everything and model.amounts:
         model = _Splitter(model, everything).model()
@@ -63,7 +68,7 @@ def split_amounts(model: Model) -> Model:
 
 
 def _spread_within_only(model: Model) -> Model:
-    """A total that a flow asks for is spread over the strata that the flow has, so none is lost."""
+    """Confine each `spread` in a flow's size to the flow's `only` strata, so that none is lost."""
     derived, names = dict(model.derived), Names(model)
 
     def confined(flow: Flow, number: int) -> Flow:
@@ -94,7 +99,7 @@ def _spread_within_only(model: Model) -> Model:
 
 
 def factors(tree: Tree) -> tuple[list[Tree], list[Tree]]:
-    """What a product multiplies, and what it divides by."""
+    """Return the factors of a product's numerator, and those of its denominator."""
     if not isinstance(tree, Call) or tree.function not in ("*", "/"):
         return [tree], []
     (above, below), last = factors(tree.arguments[0]), factors(tree.arguments[1])
@@ -164,7 +169,7 @@ class _Splitter:
         return not self._names.roots([name]).isdisjoint(self._split)
 
     def _parts(self, tree: Tree) -> Tree:
-        """With each amount standing for one stratum's part of it."""
+        """Rewrite the tree so that each amount means one stratum's part of it."""
         if not isinstance(tree, Call):
             return part_name(str(tree)) if tree in self._split else tree
         if self._shares_out(tree):
@@ -181,7 +186,7 @@ class _Splitter:
         )
 
     def _shares_out(self, tree: Call) -> bool:
-        """Whether it splits an amount by itself, as `doses * S / total(S)` does."""
+        """Whether the expression already splits an amount, as `doses * S / total(S)` does."""
         above, below = factors(tree)
         weights = [x for x in above if x not in self._split and self._names.strata_of(x)]
         overall = any(x == "N" or self._is_overall(x) for x in below)
@@ -193,7 +198,7 @@ class _Splitter:
         return self._whole(tree) if tree in self._split else self._parts(tree)
 
     def _unsplit(self, tree: Tree) -> Tree:
-        """With each amount as it was given."""
+        """Rewrite the tree so that each amount means the value that was given for it."""
         if not isinstance(tree, Call):
             derived = tree in self._model.derived and self._reads_split(str(tree))
             return f"unsplit({tree})" if derived else tree
@@ -202,7 +207,7 @@ class _Splitter:
         return replace(tree, arguments=tuple(map(self._unsplit, tree.arguments)))
 
     def _whole(self, tree: Tree) -> Tree:
-        """With each amount standing for that of all strata."""
+        """Rewrite the tree so that each amount means its sum over all strata."""
         if tree in self._model.amounts and self._names.strata_of(tree):
             return Call("total", (self._parts(tree),))
         if isinstance(tree, Call) and tree.function not in OVER_STRATA:
@@ -210,7 +215,7 @@ class _Splitter:
         return self._unsplit(tree)
 
     def _is_overall(self, tree: Tree, as_factor: bool = False) -> bool:
-        """Whether it counts the people of all strata, as in `beta * total(I) / population`."""
+        """Whether the tree counts people over all strata, as `total(I)` does."""
         if isinstance(tree, str):
             moving = self._names.roots([tree]) - {*self._model.parameters, "t"}
             counts = bool(moving and self._names.kind_of(tree).adds_up)

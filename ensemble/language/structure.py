@@ -1,4 +1,4 @@
-"""What the form of a model's expressions says about how they must be solved."""
+"""Static analysis of a model's expressions: discontinuities, linearity and dependencies."""
 
 import graphlib
 from collections.abc import Iterable, Iterator
@@ -25,7 +25,7 @@ def _running(model: Model) -> list[Expression]:
 
 
 def acting_names(model: Model, names: Names, expressions: Iterable[Expression]) -> set[str]:
-    """Every name that these depend on, also by way of counters."""
+    """Return every name that the expressions depend on, directly or through counters."""
     found: set[str] = set()
     while new := set(names.reached_from(expressions)) - found:
         found |= new
@@ -55,7 +55,11 @@ def time_switches(model: Model, names: Names) -> tuple[Call, ...]:
 
 
 def jumping_parameters(model: Model, names: Names) -> tuple[set[str], set[str]]:
-    """Those that decide a jump: one at some time, and one of any other sort."""
+    """Return the parameters in which the model is discontinuous, as two sets.
+
+    The first set decides when a switch in time happens, as in `t > start`. The second decides any
+    other jump, such as a threshold on the state or the day of an event.
+    """
     timing: set[str] = set()
     levels: set[str] = set()
     for part, _ in _calls(model.expressions()):
@@ -67,14 +71,17 @@ def jumping_parameters(model: Model, names: Names) -> tuple[set[str], set[str]]:
 
 
 def may_be_rough(model: Model, names: Names) -> bool:
-    """Whether it can change between the points that a step and half of it both look at."""
+    """Whether the right-hand side has a jump or reads `t`.
+
+    If so, it can change between the points that a step and a half step both evaluate.
+    """
     running = _running(model)
     jumps = any(part.function in _JUMPING for part, _ in _calls(running))
     return jumps or "t" in names.roots_of(running)
 
 
 def instants(model: Model, names: Names) -> list[Expression]:
-    """Those with a test such as t == 10, which in continuous time holds for no time at all."""
+    """Return the expressions with a test such as t == 10, which holds only for an instant."""
     gliding = {"t"}
 
     def glides(tree: Tree) -> bool:
@@ -93,13 +100,16 @@ def instants(model: Model, names: Names) -> list[Expression]:
 
 
 def _derived_in_order(model: Model, names: Names) -> list[str]:
-    """Each after those that it reads."""
+    """Return the derived names in topological order, each after those that it reads."""
     ordered = graphlib.TopologicalSorter(names.needs).static_order()
     return [name for name in ordered if name in model.derived]
 
 
 def grows_with_people(expression: Expression, model: Model, names: Names) -> bool:
-    """Whether it is what people do one by one, as beta * S * I / N is, and not a set number."""
+    """Whether the expression scales with the compartments, as beta * S * I / N does.
+
+    Such a flow is a sum of individual events, unlike a set number such as 100 doses a day.
+    """
     powers = dict.fromkeys([*model.compartments, *model.capacity.names], 1.0)
 
     def power(tree: Tree, divides: bool = False) -> float:
@@ -129,7 +139,7 @@ def grows_with_people(expression: Expression, model: Model, names: Names) -> boo
 
 
 def decay_rate(counter: str, model: Model, names: Names) -> Expression | None:
-    """k in `change: ... - k * counter`, if the change is linear in the counter."""
+    """Return k in `change: ... - k * counter`, or None if the change is not of that form."""
     slopes: dict[str, Tree | None] = {counter: 1.0}
 
     def slope(tree: Tree) -> Tree | None:

@@ -40,7 +40,12 @@ def cells(
     place: Place,
     is_value: Callable[[Any], bool] = lambda raw: False,
 ) -> Iterator[tuple[Cell, Any, Place]]:
-    """Take apart lists, or mappings by label, nested in the order of `by`."""
+    """Yield (cell, value, place) for each value in nested lists or mappings by label.
+
+    Args:
+        by: The stratifications, from the outermost level of nesting to the innermost.
+        is_value: Whether a list or mapping is itself one value, such as a distribution.
+    """
     if not isinstance(raw, list | dict) or is_value(raw):
         yield {}, raw, place
         return
@@ -74,11 +79,12 @@ def index_of(cell: Cell, strata: Strata) -> tuple[int | slice, ...]:
 
 
 def shape_of(by: frozenset[str], strata: Strata) -> tuple[int, ...]:
+    """Return the broadcastable shape of a value that varies over the stratifications `by`."""
     return tuple(len(labels) if name in by else 1 for name, labels in strata.items()) if by else ()
 
 
 def fault_in(name: str, parameter: Parameter, value: float) -> tuple[str, str] | None:
-    """The cause and the mend, if the parameter cannot take this value."""
+    """Return an error's cause and hint if the parameter cannot take this value, or else None."""
     low, high = parameter.low, parameter.high
     if not low <= value <= high:
         limit = f"at least {low:g}" if value < low else f"at most {high:g}"
