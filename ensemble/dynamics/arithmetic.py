@@ -20,14 +20,17 @@ Value = Any
 
 
 def is_constant(*values: Value) -> bool:
+    """Whether no value is a JAX array, so that NumPy can compute with them before tracing."""
     return not any(isinstance(value, jax.Array) for value in values)
 
 
 def library(*values: Value) -> Any:
+    """Return `numpy` if all the values are constant, and `jax.numpy` otherwise."""
     return np if is_constant(*values) else jnp
 
 
 def call(function: str, *values: Value) -> Value:
+    """Apply the function of this name from NumPy, or from JAX if any value is traced."""
     if not is_constant(*values):
         return traced_call(function, *values)
     if function in ("abs", "floor") and np.iscomplexobj(x := values[0]):
@@ -47,7 +50,7 @@ def add(values: Iterable[Value]) -> Value:
 
 
 def divide(top: Value, bottom: Value) -> Value:
-    """0 / 0 is 0, with a finite gradient, so that an empty stratum does no harm."""
+    """Divide, taking 0 / 0 as 0 with a finite gradient, so that an empty stratum does no harm."""
     if not (is_constant(bottom) and np.all(bottom)):
         bottom = where((bottom == 0) & (top == 0), 1.0, bottom)
     return call("divide", top, bottom)
@@ -58,7 +61,7 @@ def reciprocal_or_zero(value: Value) -> Value:
 
 
 def at_least_zero(value: Value) -> Value:
-    """Unlike `maximum`, this keeps the whole gradient at zero."""
+    """Return max(value, 0). Unlike `maximum`, this keeps the whole gradient at zero."""
     return where(value < 0, 0.0, value)
 
 
@@ -86,7 +89,7 @@ def sum_over(value: Value, shape: tuple[int, ...], axes: Sequence[int]) -> Value
 
 
 def times_along(value: Value, matrix: np.ndarray, axis: int) -> Value:
-    """Each line along this axis, as a row, times the matrix."""
+    """Multiply by the matrix along one axis: result[..., j] = sum_i value[..., i] matrix[i, j]."""
     xp = library(value)
     rows = xp.moveaxis(value, axis, -1)
     # A GPU would otherwise round float32 to 10 bits here.

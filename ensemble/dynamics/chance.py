@@ -1,6 +1,7 @@
-"""How a number of people divides: exactly in proportion, or one by one at random.
+"""Divides people among destinations: in exact proportion, or at random in a stochastic model.
 
-n people with the shares p_k divide as a multinomial, drawn as a chain of binomials:
+With shares p_k, n people divide as a multinomial, drawn by the conditional binomial method
+(Devroye, 1986, Non-Uniform Random Variate Generation, chapter XI):
 
     x_k ~ Binomial(n - x_1 - ... - x_(k-1), p_k / (1 - p_1 - ... - p_(k-1)))
 """
@@ -28,26 +29,30 @@ from ensemble.dynamics.samplers.philox import Address
 
 
 class Deterministic:
+    """Gives the expected value of each random draw that `Stochastic` makes."""
+
     def some(self, people: Value, shares: Sequence[Value]) -> list[Value]:
-        """Those who go each way; the others stay."""
+        """Return the number who go to each destination. The shares may add up to less than 1."""
         return [people * share for share in shares]
 
     def all(self, people: Value, shares: Sequence[Value]) -> list[Value]:
-        """Those who go each way, when the shares add up to 1."""
+        """Return the number who go to each destination, given shares that add up to 1."""
         return self.some(people, shares)
 
     def multinomial(self, people: Value, shares: Value) -> Value:
-        """Like `all`, with the ways on a first axis."""
+        """Divide people as `all` does, with the destinations on the first axis of `shares`."""
         return people * shares
 
     def arrivals(self, expected: Value) -> Value:
+        """Return the number who arrive from outside, which is Poisson in a stochastic model."""
         return expected
 
     def quota(self, people: Value, share: Value) -> Value:
-        """A set share of those in the stages on the first axis, as for a supply of doses."""
+        """Take a set share of the people, as for doses. The first axis is that of the stages."""
         return people * share
 
     def whole(self, people: Value) -> Value:
+        """Round to whole people in a stochastic model. A deterministic one keeps fractions."""
         return people
 
 
@@ -59,13 +64,19 @@ class RandomKey(NamedTuple):
 
 
 class Stochastic(Deterministic):
-    """Counts are float64, which holds every whole number up to 9e15.
+    """Draws whole numbers of people. They are held as float64, which is exact up to 9e15.
 
     Each element of each array that is drawn in a step is a site, with random numbers of its own.
     """
 
     def __init__(self, key: RandomKey, day: Value = -1, step: Value = 0, steps: int = 1) -> None:
-        """For one of the `steps` of a day, or its events after them. Day 0 is drawn on day -1."""
+        """Address the random numbers of one step.
+
+        Args:
+            day: The day of the step, or -1 for the initial state.
+            step: The step's number within the day, or `steps` for the events that follow them.
+            steps: The number of steps in a day.
+        """
         high, low = divmod(key.seed, 2**32)
         self._in_step = Address(low, high, key.draw, day + 1, step + 2, site=0)
         # Steps 0 and 1 are kept for what a day's steps share, and what its events share.
@@ -110,10 +121,10 @@ class Stochastic(Deterministic):
         return jnp.minimum(jnp.diff(running, axis=0, prepend=0.0), people)
 
     def whole(self, people: Value) -> Value:
-        """Rounds at random without bias, so that a day's whole sum is kept, also over strata.
+        """Round at random without bias, keeping a day's sum over steps and strata if it is whole.
 
-        The day's people stand in one line, stratum by stratum and step by step. One is taken at
-        every whole distance from a random start.
+        This is systematic sampling (Madow, 1949). The fractional parts are laid end to end, and one
+        person is taken at each whole distance from a uniform random start.
         """
         people = jnp.asarray(people, float)
         fraction = people - jnp.floor(people)
@@ -135,7 +146,7 @@ class Stochastic(Deterministic):
 
 
 def whole_people(people: Mapping[str, Value], chance: Stochastic) -> dict[str, Value]:
-    """Each compartment's total is kept, and each stratum's size if it is a whole number."""
+    """Round the initial state, keeping each compartment's total and each whole stratum size."""
     rounded = {name: chance.whole(number) for name, number in people.items()}
     size = add(people.values())
     is_whole = jnp.abs(size - jnp.round(size)) <= 1e-9 + 1e-15 * size
@@ -148,4 +159,5 @@ def whole_people(people: Mapping[str, Value], chance: Stochastic) -> dict[str, V
 
 
 def _given_rest(share: Value, rest: Value) -> Value:
+    """Return the conditional probability share / rest, clipped to [0, 1]."""
     return at_most(at_least_zero(divide(share, at_least_zero(rest))), 1.0)

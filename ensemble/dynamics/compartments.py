@@ -23,7 +23,14 @@ Values = Mapping[str, Value]
 
 
 class State(NamedTuple):
-    """`contents` have a first axis of stages. A queue in continuous time is in `queues` instead."""
+    """The state of one draw at one time.
+
+    Args:
+        contents: The people in each compartment, with the stages on the first axis.
+        flows_today: The people that each named flow has moved so far today.
+        peak_outflow: The largest share of a compartment that any step has asked for.
+        queues: Under RK4, the compartments that are queues. These are not in `contents`.
+    """
 
     contents: dict[str, Value]
     counters: dict[str, Value]
@@ -37,7 +44,7 @@ class State(NamedTuple):
         return stocks | {name: cohorts.people for name, cohorts in self.queues.items()}
 
     def after(self, named_flows: Values, peak_outflow: Value = None) -> "State":
-        """With these flows added to the day's."""
+        """Return the state with these flows added to today's, and the peak outflow updated."""
         today = {name: sum_ + named_flows[name] for name, sum_ in self.flows_today.items()}
         worst = (
             self.peak_outflow
@@ -48,7 +55,12 @@ class State(NamedTuple):
 
 
 class Compartments:
-    """One draw of a model. `varying` are the parameters that will change during the run."""
+    """Steps one draw of a model file by Euler's method, deterministically or at random.
+
+    Args:
+        varying: The parameters that will change during the run.
+        key: The source of random numbers, or None for a deterministic run.
+    """
 
     def __init__(
         self, layout: Layout, parameters: Values, varying: frozenset[str], key: RandomKey | None
@@ -91,7 +103,7 @@ class Compartments:
         return state._replace(flows_today=dict.fromkeys(self._model.flow_names, nobody))
 
     def view(self, state: State, changed: Values, t: Value) -> Scope:
-        """Every name's value, where a flow means the people it moved on the day just ended."""
+        """Return every name's value. A flow's is the number that it moved on the day just ended."""
         scope = self._scope(state.stocks, {**changed, **state.counters, "t": t})
         scope.known |= state.flows_today
         return scope
@@ -133,7 +145,7 @@ class Compartments:
     def _taken(
         self, state: State, event: Flow, share: Value, chance: Deterministic
     ) -> tuple[State, Value]:
-        """The state without this share of the event's source, and how many they were."""
+        """Remove this share of the event's source. Return the new state and the number removed."""
         name = str(event.source)
 
         def rest(stages: Value, moving: Value) -> Value:
@@ -150,7 +162,10 @@ class Compartments:
     def _received(
         self, state: State, amounts: exits.Amounts, scope: Scope, chance: Deterministic
     ) -> State:
-        """With people who have left at one instant put where they go, and all that follows."""
+        """Add people who left at one instant to their destinations.
+
+        The counters and arrivals that read their flows are updated too.
+        """
         model = self._model
         # Steps have counted what goes on without them, so only the difference is added.
         (moved, _, counted), (idle, _, idle_counted) = (
@@ -180,7 +195,7 @@ class Compartments:
         return state._replace(contents=contents, queues=cohorts, counters=counters).after(named)
 
     def _floored(self, name: str, content: Value) -> Value:
-        """For a whole step the floor removes rounding alone."""
+        """Clip the content at 0 if it could be overdrawn. In a whole step that is only rounding."""
         model = self._model
         beside_dwell = sum(f.source == name and not f.ends_dwell for f in model.flows)
         ways_out = beside_dwell + (name in model.dwells)

@@ -1,14 +1,15 @@
-"""What changes parameters during a run, and what a step is told of it."""
+"""Time-varying parameters: data series, a fit's random walks and interventions."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from ensemble.dynamics.arithmetic import Value, call, is_constant, where
-from ensemble.dynamics.interventions import Interventions
+from ensemble.dynamics.chance import RandomKey
+from ensemble.dynamics.interventions import Interventions, Memory
 from ensemble.dynamics.series import DailyTable
 
 
@@ -22,9 +23,11 @@ class FollowedSeries(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """Series set a parameter, then a fit's walks multiply it, then interventions act on it.
+    """Computes the parameters that change during a run.
 
-    A walk has a factor for each step. The memory is that of the interventions.
+    A series sets a parameter, a fit's random walk then multiplies it, and interventions act last. A
+    walk has a factor for each step. The `memory` that the methods pass on is the state of the
+    interventions' triggers.
     """
 
     interventions: Interventions
@@ -36,28 +39,33 @@ class Control:
     def varying(self) -> frozenset[str]:
         return self.interventions.varying | {one.parameter for one in self.series} | {*self.walks}
 
-    def start(self) -> Any:
+    def start(self) -> Memory:
         return self.interventions.start()
 
-    def react(self, memory: Any, total: Callable[..., Value], day: Value) -> Any:
-        """The memory after seeing one day's outputs."""
+    def react(self, memory: Memory, total: Callable[..., Value], day: Value) -> Memory:
+        """Return the memory after the triggers have seen one day's outputs through `total`."""
         return self.interventions.react(memory, total, day)
 
-    def switch_times(self, memory: Any) -> list[Value]:
-        """When a parameter can jump or turn within a step. Series and walks do so between steps."""
+    def switch_times(self, memory: Memory) -> list[Value]:
+        """Return the times at which a parameter can jump or change slope within a step.
+
+        Only interventions have any: series and walks change between steps.
+        """
         return self.interventions.switch_times(memory)
 
     def apply(
         self,
-        memory: Any,
+        memory: Memory,
         parameters: Mapping[str, Value],
         t: Value,
         switches_at: Value | None = None,
         day: Value | None = None,
     ) -> dict[str, Value]:
-        """The varying parameters at t, on the side of each switch that `switches_at` is on.
+        """Return the values of the varying parameters at time t.
 
-        `day` is that of `switches_at`. A step knows it exactly, and alike for all draws.
+        Args:
+            switches_at: The time that decides which side of each discontinuity to take, if not t.
+            day: The day of `switches_at`. A step knows it exactly, and it is alike for all draws.
         """
         changed = self.before_interventions(parameters, t, switches_at, day)
         return changed | self.interventions.apply(memory, {**parameters, **changed}, t, switches_at)
@@ -82,6 +90,7 @@ class Control:
         return changed
 
     def _factor(self, path: Value, t: Value, switches_at: Value | None) -> Value:
+        """Return a walk's factor at time t, interpolated linearly if `switches_at` is given."""
         steps = t * self.steps_per_day
         if switches_at is None:
             return path[jnp.round(steps).astype(int)]
@@ -91,15 +100,22 @@ class Control:
 
 @dataclass(frozen=True)
 class Step:
-    """The step of this `number` within its `day`, which starts at `t`. `key` is for chance."""
+    """The inputs of one integration step, besides the state.
+
+    Args:
+        number: The step's index within its day, from 0.
+        t: The time at which the step starts, in days.
+        key: The source of random numbers, or None for a deterministic run.
+    """
 
     day: Value
     number: Value
     t: Value
-    key: Any
+    key: RandomKey | None
     control: Control
-    memory: Any
+    memory: Memory
     parameters: Mapping[str, Value]
 
     def changed(self, t: Value, switches_at: Value | None = None) -> dict[str, Value]:
+        """Return the values of the varying parameters at time t."""
         return self.control.apply(self.memory, self.parameters, t, switches_at, self.day)

@@ -1,7 +1,7 @@
 """Dwell times as rows of stages, on the first axis of a compartment's content.
 
-People enter at some stage and leave from stage 0. In a chain each stage empties at a rate; in a
-queue everyone moves up one stage a step.
+People enter at some stage and leave from stage 0. In a chain each stage empties at a rate (the
+linear chain trick: Hurtado and Kirosingh, 2019). In a queue everyone moves up one stage a step.
 
     chain of order n             each stage empties at n / mean, so a stay is Erlang(n, mean / n)
     fixed stay of k + f steps    1 - f enter at stage k, and f at stage k + 1
@@ -51,17 +51,17 @@ def _longest_stay(dwell: Dwell, arguments: Mapping[str, Value]) -> Value:
     if dwell.kind == "gamma":
         shape, scale = _gamma_shape_and_scale(arguments)
         return special.gammainccinv(shape, _TAIL) * scale
-    centre, width = _lognormal_centre_and_width(arguments)
+    centre, width = _lognormal_mu_and_sigma(arguments)
     return np.exp(centre - width * special.ndtri(_TAIL))
 
 
 def stage_numbers(stages: int, rank: int) -> np.ndarray:
-    """1, 2, ... on a new axis before `rank` others."""
+    """Return 1, 2, ..., `stages` on a first axis, followed by `rank` axes of length 1."""
     return np.arange(1.0, stages + 1).reshape(-1, *[1] * rank)
 
 
 def moved_up(stages: Value) -> Value:
-    """Each stage's people one stage on. Those of stage 0 have left."""
+    """Shift everyone one stage towards the exit, dropping those in stage 0."""
     xp = library(stages)
     return xp.concatenate([stages[1:], xp.zeros_like(stages[:1])])
 
@@ -88,7 +88,7 @@ def entry_shares(
 def starting_shares(
     dwell: Dwell, arguments: Mapping[str, Value], stage: np.ndarray, steps_per_day: int
 ) -> Value:
-    """Where those present on day 0 are: spread evenly over a chain, or else newly entered."""
+    """Return each stage's share of the people of day 0: even over a chain, or as for newcomers."""
     if dwell.kind == "erlang" and dwell.start != "fresh":
         return where(stage <= arguments["order"], 1 / arguments["order"], 0.0)
     return entry_shares(dwell, arguments, stage, steps_per_day)
@@ -109,6 +109,7 @@ def nearest_order(mean: Value, sd: Value) -> int:
 
 
 def _whole_day_weights(dwell: Dwell, arguments: Mapping[str, Value], day: np.ndarray) -> Value:
+    """Return the probability that a stay lasts each whole number of days."""
     last = day.max()
     if dwell.kind == "table":
         return add((day == min(int(key), last)) * share for key, share in arguments.items())
@@ -121,7 +122,7 @@ def _whole_day_weights(dwell: Dwell, arguments: Mapping[str, Value], day: np.nda
         if dwell.kind == "gamma":
             shape, scale = _gamma_shape_and_scale(arguments)
             return special.gammainc(shape, edge / scale)
-        centre, width = _lognormal_centre_and_width(arguments)
+        centre, width = _lognormal_mu_and_sigma(arguments)
         return special.erfc((centre - np.log(edge)) / (width * math.sqrt(2))) / 2
 
     # Stays are rounded to the nearest day, from 1 to the last.
@@ -134,7 +135,7 @@ def _gamma_shape_and_scale(arguments: Mapping[str, Value]) -> tuple[Value, Value
     return (mean / sd) ** 2, sd**2 / mean
 
 
-def _lognormal_centre_and_width(arguments: Mapping[str, Value]) -> tuple[Value, Value]:
+def _lognormal_mu_and_sigma(arguments: Mapping[str, Value]) -> tuple[Value, Value]:
     variance = call("log", 1 + (arguments["sd"] / arguments["mean"]) ** 2)
     return call("log", arguments["mean"]) - variance / 2, call("sqrt", variance)
 

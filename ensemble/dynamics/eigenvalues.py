@@ -1,7 +1,9 @@
-"""The largest eigenvalue of K = C diag(w), for a C that is given by its products.
+"""The dominant eigenvalue of K = C diag(w), where C is known only by its products with vectors.
 
-Power iteration from both sides, u <- u K and v <- K v, gives u K v / u v. That has the square of
-the vectors' error, and the exact gradient without the loop's.
+Power iteration finds the left and right eigenvectors, u <- u K and v <- K v. The eigenvalue is the
+two-sided Rayleigh quotient u K v / u v (Golub and Van Loan, 2013, Matrix Computations, chapter 7).
+Its error is of second order in the vectors', and it gives the gradient without differentiating the
+loop.
 """
 
 import functools
@@ -27,16 +29,26 @@ Meet = Callable[[Value, bool], Value]
 
 
 def largest(matrix: np.ndarray) -> np.ndarray:
+    """Return the spectral radius of a matrix, or of each matrix in a stack."""
     return np.abs(np.linalg.eigvals(np.nan_to_num(matrix))).max(-1)
 
 
 def of_operator(meet: Meet, w: Value, matrices: Mapping[int, np.ndarray], exact: bool) -> Value:
-    """C acts along the axes of `matrices`, which say how hard it is. The result keeps its axes."""
+    """Return the dominant eigenvalue of C diag(w), with the strata's axes kept at length 1.
+
+    Args:
+        meet: Multiplies by C.
+        matrices: The Kronecker factors of C, by axis. They decide the number of iterations.
+        exact: Whether to form the matrix and solve it directly.
+    """
     if exact:
         size = math.prod(w.shape)
         columns = meet(np.eye(size).reshape(size, *w.shape) * w, False).reshape(size, size)
         return largest(columns).reshape([1] * w.ndim)
-    plans = [_plan(matrix.astype(float).tobytes(), len(matrix)) for matrix in matrices.values()]
+    plans = [
+        _iterations_needed(matrix.astype(float).tobytes(), len(matrix))
+        for matrix in matrices.values()
+    ]
     diagonal = None
     if any(from_diagonal for _, from_diagonal in plans):
         each = (m.diagonal().reshape(-1, *[1] * (-1 - axis)) for axis, m in matrices.items())
@@ -47,8 +59,11 @@ def of_operator(meet: Meet, w: Value, matrices: Mapping[int, np.ndarray], exact:
 
 
 @functools.lru_cache(maxsize=16)
-def _plan(matrix_bytes: bytes, size: int) -> tuple[int, bool]:
-    """The cheapest iteration that is right on trial weights. Strata that hardly meet need more."""
+def _iterations_needed(matrix_bytes: bytes, size: int) -> tuple[int, bool]:
+    """Return the fewest iterations that converge, and whether to start from the diagonal.
+
+    They are found on trial weights. Strata that hardly meet need more iterations.
+    """
     matrix = np.frombuffer(matrix_bytes).reshape(size, size)
     spreads = np.array([0.003, 0.02, 0.1, 0.9])[:, None]
     noise = 1 - spreads * np.random.default_rng(0).random((len(spreads), size))

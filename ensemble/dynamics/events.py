@@ -9,7 +9,7 @@ from ensemble.language.model import Flow
 
 
 def share_moving(scope: Scope, event: Flow, day: Value) -> tuple[Value, Value]:
-    """The share that moves on this day, and the largest that was asked for."""
+    """Return the share that an event moves on this day, and its maximum before the cap at 1."""
     when = event.schedule
     assert when
     days = [scope.value(expression) for expression in when.days]

@@ -19,7 +19,10 @@ def exits_of(model: Model, name: str) -> list[Flow]:
 
 
 def care_of_leavers(scope: Scope, name: str, others: Value, movers: Amounts) -> list[Value]:
-    """Those who end their stay, by kind of care. Movers had the care of the stratum they left."""
+    """Return the number who end their stay, for each kind of care.
+
+    People who also change stratum in this step count with the care of the stratum that they left.
+    """
     model, cared = scope.model, []
     for care in model.capacity.cares(name):
         part = divide(scope[care_name(name, care)], scope[name])
@@ -36,7 +39,13 @@ def divide_exits(
     share_leaving: Value | None = None,
     cared: Sequence[Value] = (),
 ) -> Amounts:
-    """`cared` gives the leavers' kinds of care, if not in the compartment's own proportions."""
+    """Divide the people whose stay in compartment `name` ends among its exit flows.
+
+    Args:
+        share_leaving: The share of the compartment that leaves, if it is the same for every kind of
+            care. Giving it saves a division.
+        cared: The leavers by kind of care, if not in the compartment's own proportions.
+    """
     exits = exits_of(scope.model, name)
     if all(None in flow.shares or not flow.shares for flow in exits):
         return list(zip(exits, chance.all(leavers, exit_shares(scope, exits, None)), strict=True))

@@ -24,7 +24,11 @@ _SLACK = 1e-9
 
 
 class Feasibility:
-    """`places` says where the user set each parameter, so that errors point there."""
+    """Checks that sample values of the parameters give a valid model.
+
+    Args:
+        places: Where the user set each parameter, so that an error can point there.
+    """
 
     def __init__(
         self, layout: Layout, values: Mapping[str, Value], places: Mapping[str, Place]
@@ -43,7 +47,7 @@ class Feasibility:
             arguments = {
                 key: self._scope.value(expression)
                 for key, expression in dwell.arguments.items()
-                if self._settled([expression])
+                if self._can_evaluate([expression])
             }
             self._check_dwell(name, dwell, arguments)
             counts[name] = delays.stage_count(dwell, arguments, self._model.steps_per_day)
@@ -57,7 +61,7 @@ class Feasibility:
             self._require(valid, [compartment.initial], f'"{name}" starts with {{}} people', people)
         sizes = [e for flow in model.movements for e in flow.expressions]
         for expression in [*sizes, *model.capacity.pools.values()]:
-            if self._settled([expression]):
+            if self._can_evaluate([expression]):
                 value = self._scope.value(expression)
                 cause = f'"{expression.text}" is {{}}, but must not be negative'
                 self._require(~(value < -_SLACK), [expression], cause, value)
@@ -68,7 +72,7 @@ class Feasibility:
 
     def _check_fractions(self, flow: Flow) -> None:
         share = flow.rate if flow.schedule else flow.supply and flow.supply.coverage
-        if share and self._settled([share]):
+        if share and self._can_evaluate([share]):
             value = flows.rate_of(self._scope, flow) if flow.rate else self._scope.value(share)
             cause = "this share is {}, but must be at most 1"
             self._require(~(value > 1 + _SLACK), [share], cause, value, "Write 80% as 0.8.")
@@ -81,7 +85,10 @@ class Feasibility:
             self._require(value >= 0, [day], "this event is on day {}, before the run", value)
 
     def has_whole_people(self) -> bool:
-        """False for a model in shares, or one whose first cases are a small part of a person."""
+        """Whether the initial state counts people, as a stochastic model needs.
+
+        It does not if it is in proportions, or if the first cases are under half a person.
+        """
         model = self._model
         starts = [self._scope.value(c.initial) for c in model.compartments.values()]
         people = np.array(np.broadcast_arrays(*starts, np.ones((1, *model.shape)))[:-1])
@@ -113,16 +120,17 @@ class Feasibility:
         return max((float(np.nanmax(rate, initial=0)) for _, rate, _ in self._rates()), default=0)
 
     def _rates(self) -> Iterator[tuple[str, Value, list[Expression]]]:
+        """Yield each stock's name, its rate of outflow, and the expressions behind that rate."""
         for name, compartment in self._model.compartments.items():
             leaving = [flow for flow in self._model.flows if flow.source == name]
-            rated = {f: f.rate for f in leaving if f.rate and self._settled([f.rate])}
+            rated = {f: f.rate for f in leaving if f.rate and self._can_evaluate([f.rate])}
             expressions = list(rated.values())
             rate = np.asarray(add(flows.rate_of(self._scope, flow) for flow in rated))
             dwell = compartment.dwell
             if (
                 dwell
                 and dwell.kind in ("erlang", "fixed")
-                and self._settled(dwell.arguments.values())
+                and self._can_evaluate(dwell.arguments.values())
             ):
                 arguments = self._scope.dwell_arguments(name)
                 expressions += dwell.arguments.values()
@@ -133,7 +141,7 @@ class Feasibility:
             yield name, rate, expressions
         for name in self._model.counters:
             decay = decay_rate(name, self._model, self._names)
-            if decay and self._settled([decay]):
+            if decay and self._can_evaluate([decay]):
                 yield name, np.asarray(self._scope.value(decay)), [decay]
 
     def _check_dwell(self, name: str, dwell: Dwell, arguments: Mapping[str, Value]) -> None:
@@ -160,7 +168,7 @@ class Feasibility:
         exits = exits_of(self._model, name)
         expressions = [expression for flow in exits for expression in flow.expressions]
         has_rest = any(not flow.shares for flow in exits)
-        if not self._settled(expressions):
+        if not self._can_evaluate(expressions):
             if not has_rest:
                 raise exits[-1].place.error(
                     f'the shares of those leaving "{name}" change during a run',
@@ -176,7 +184,8 @@ class Feasibility:
             mend = "Make them add up to 1, or leave one flow without a share to take the rest."
             self._require(has_rest | ~(total < 1 - 1e-6), expressions, cause, total, mend)
 
-    def _settled(self, expressions: Iterable[Expression]) -> bool:
+    def _can_evaluate(self, expressions: Iterable[Expression]) -> bool:
+        """Whether the sample values alone are enough to evaluate the expressions."""
         return self._names.roots_of(expressions) <= self._values.keys()
 
     def _require(
@@ -187,6 +196,7 @@ class Feasibility:
         shown: Value,
         mend: str = "Change the values, or narrow their distributions with min and max.",
     ) -> None:
+        """Raise an error for the first invalid sample, with `shown` in place of {} in `cause`."""
         if np.all(valid):
             return
         valid, expressions = np.asarray(valid), list(expressions)

@@ -41,7 +41,7 @@ from ensemble.language.structure import grows_with_people
 
 
 class Changes(NamedTuple):
-    """People over one step: out of and into each stage, by named flow, and added to counters."""
+    """The people that one step takes from and adds to each stage, named flow and counter."""
 
     lost: dict[str, Value]
     gained: dict[str, Value]
@@ -50,9 +50,11 @@ class Changes(NamedTuple):
 
 
 class _Departures(NamedTuple):
-    """All have a first axis of stages, but for the exits.
+    """The people who leave a compartment's stages in one step.
 
-    `advanced` are in the strata where they end the step. `in_stage` move and do not advance.
+    `advanced` go on to the next stage, and are counted in the strata where they end the step.
+    `in_stage` change stratum without advancing. `exits` end their stay. Every array of people but
+    `exits` has the stages on its first axis.
     """
 
     lost: Value
@@ -70,9 +72,14 @@ def changes(
     chance: Deterministic,
     leavers: Mapping[str, Value],
 ) -> tuple[Changes, Amounts, Value]:
-    """The changes, each flow's people, and the largest share of a compartment that was asked for.
+    """Compute one step's flows from the state at one moment.
 
-    A continuous queue comes as one stage, with the people whose stay ends in `leavers`.
+    Returns the changes, the people moved by each flow, and the peak outflow.
+
+    Args:
+        contents: The people in each compartment, by stage. Under RK4 a queue is one stage.
+        entries: For each compartment, the share of newcomers who enter at each stage.
+        leavers: For each queue under RK4, the people whose stay ends.
     """
     model, rations = scope.model, supplies.rations(scope, chance)
     departures = {
@@ -104,7 +111,10 @@ def changes(
 def with_arrivals(
     scope: Scope, departures: Amounts, chance: Deterministic
 ) -> tuple[Amounts, dict[str, Value], dict[str, Value]]:
-    """Each flow's people, with those from outside. Also their sums by name, and the counters'."""
+    """Add the arrivals from outside to the departures, and record the named flows in the scope.
+
+    Returns the people moved by each flow, their sums by name, and the change in each counter.
+    """
     model, amounts = scope.model, list(departures)
     step = 1 / model.steps_per_day
 
@@ -134,7 +144,7 @@ def by_name(model: Model, amounts: Amounts) -> dict[str, Value]:
 
 
 def entering(model: Model, amounts: Amounts, name: str, chance: Deterministic) -> Value:
-    """Those who begin a stay in this compartment."""
+    """Return the number of people who begin a stay in this compartment, in each stratum."""
     arriving = (
         routes.carried(model, flow, people, chance)
         for flow, people in amounts
@@ -146,7 +156,7 @@ def entering(model: Model, amounts: Amounts, name: str, chance: Deterministic) -
 def admitted(
     model: Model, name: str, newcomers: Value, entries: Mapping[str, Value], chance: Deterministic
 ) -> Value:
-    """Newcomers, by the stage at which they enter."""
+    """Distribute a compartment's newcomers over the stages at which they enter."""
     if _is_queue(model, name):
         return chance.multinomial(newcomers, entries[name])
     return newcomers * entries[name]
@@ -231,7 +241,7 @@ def _take(
     chance: Deterministic,
     fuzzy: bool = False,
 ) -> Value:
-    """As many of these people as were asked for, from each stage in proportion."""
+    """Take up to `asked` of these people, from each stage in proportion to its content."""
     assert flow.asked
     share = _share_granted(asked, people.sum(0), fuzzy)
     one_by_one = scope.layout.stochastic and not flow.supply
@@ -241,13 +251,14 @@ def _take(
 
 
 def _asked(scope: Scope, flow: Flow) -> Value:
-    """People in a step."""
+    """Return the number of people that a `people_per_day` flow asks for in one step."""
     assert flow.asked
     asked = routes.confined(scope.model, flow, at_least_zero(scope.value(flow.asked)))
     return asked * (1 / scope.model.steps_per_day)
 
 
 def _share_granted(asked: Value, limit: Value, fuzzy: bool) -> Value:
+    """Return g(asked / limit), with g as in the module's docstring."""
     load = call("divide", at_most(asked, 2 * limit), where(limit > 0, limit, 1.0))
     if not fuzzy:
         return at_most(load, 1.0)
@@ -264,7 +275,7 @@ def entry_shares(scope: Scope, name: str) -> Value:
 
 
 def mean_and_sd_of_stay(scope: Scope, name: str) -> tuple[Value, Value]:
-    """Those of a queue, in days, as its stages hold them."""
+    """Return the mean and standard deviation, in days, of a queue's discretised dwell time."""
     shares, days = entry_shares(scope, name), scope.stage_numbers(name) / scope.model.steps_per_day
     mean = (shares * days).sum(0)
     return mean, call("sqrt", (shares * (days - mean) ** 2).sum(0))

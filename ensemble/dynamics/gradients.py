@@ -30,7 +30,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
 
 
 def traced_call(function: str, *values: Any) -> Any:
-    """The function of this name in `jax.numpy`."""
+    """Apply the `jax.numpy` function of this name, with derivatives that are kept finite."""
     if function not in _PARTIALS:
         return getattr(jnp, function)(*values)
     traced = [i for i, value in enumerate(values) if isinstance(value, jax.Array)]

@@ -25,13 +25,16 @@ OFF = {
     "above": np.inf,
     "off_below": -np.inf,
 }
-# Of a step. A day such as 0.1 is not held exactly.
+# A tolerance, as a share of a step, because a time such as 0.1 is not exact in floating point.
 _ROUNDING = 1e-3
+
+#: The state of the triggers, as `Interventions` describes it.
+Memory = Mapping[int, Value]
 
 
 @dataclass(frozen=True)
 class InterventionTemplate:
-    """An intervention without its numbers. Those of one template share their code."""
+    """An intervention without its numbers. Those with equal templates share compiled code."""
 
     parameter: str
     action: Literal["set", "scale"]
@@ -44,11 +47,12 @@ class InterventionTemplate:
 
 
 class Interventions:
-    """Applied in order.
+    """Applies a list of interventions to the parameters, in order.
 
-    The memory holds at i the day on which that trigger came on, or infinity while it is off.
-    A timed spell outlasts its trigger, so the day on which the latest began is held at ~i.
-    A memory of minus infinity holds an intervention on for as long as its dates allow.
+    The triggers' state is a `Memory`. memory[i] is the day on which the trigger of intervention i
+    came on, or infinity while it is off. A spell of `for_days` can outlast its trigger, so
+    memory[~i] is the day on which the latest spell began. Minus infinity holds an intervention on
+    for as long as its dates allow.
     """
 
     def __init__(
@@ -65,9 +69,8 @@ class Interventions:
     def _shape(self, i: int) -> tuple[int, ...]:
         return shape_of(frozenset(self._entries[i][0].local), self._model.strata)
 
-    def react(
-        self, memory: Mapping[int, Value], total: Callable[..., Value], day: Value
-    ) -> dict[int, Value]:
+    def react(self, memory: Memory, total: Callable[..., Value], day: Value) -> dict[int, Value]:
+        """Return the memory after each trigger has compared this day's output with its levels."""
         after = {}
         for i, (template, numbers) in enumerate(self._entries):
             if not template.trigger:
@@ -83,7 +86,7 @@ class Interventions:
                 after[~i] = where(ready & due, day, began)
         return after
 
-    def switch_times(self, memory: Mapping[int, Value]) -> list[Value]:
+    def switch_times(self, memory: Memory) -> list[Value]:
         """When a parameter jumps, or its ramp ends. An integrator does not step over these."""
         times = []
         for i, (template, numbers) in enumerate(self._entries):
@@ -91,7 +94,8 @@ class Interventions:
             times += [start, end, *([start + numbers["ramp_days"]] if template.ramped else [])]
         return times
 
-    def _period(self, memory: Mapping[int, Value], i: int) -> tuple[Value, Value]:
+    def _period(self, memory: Memory, i: int) -> tuple[Value, Value]:
+        """Return the times at which intervention i starts and ends."""
         template, numbers = self._entries[i]
         start, end = numbers["from_day"], numbers["until_day"]
         if not template.trigger:
@@ -105,12 +109,15 @@ class Interventions:
 
     def apply(
         self,
-        memory: Mapping[int, Value],
+        memory: Memory,
         parameters: Mapping[str, Value],
         t: Value,
         switches_at: Value | None = None,
     ) -> dict[str, Value]:
-        """The changed parameters at t, with each intervention on or off as it is `switches_at`."""
+        """Return the varying parameters at time t.
+
+        If `switches_at` is given, that time decides whether each intervention is on.
+        """
         changed = {name: parameters[name] for name in self.varying}
         moment = t if switches_at is None else switches_at
         for i, (template, numbers) in enumerate(self._entries):
@@ -128,9 +135,9 @@ class Interventions:
         return changed
 
     def use(
-        self, memory: Mapping[int, Value], parameters: Mapping[str, Value], i: int, day: Value
+        self, memory: Memory, parameters: Mapping[str, Value], i: int, day: Value
     ) -> tuple[Value, Value]:
-        """The share of this day for which one is on, and its strength summed over that time.
+        """Return the share of this day for which intervention i is on, and its integrated strength.
 
         Strength is u |size - 1| for `scale`, and u |size - p| averaged over its strata for `set`.
         """
@@ -161,7 +168,7 @@ class Interventions:
         return library(value).sum(where(chosen, value, 0.0)) / float(chosen.sum())
 
     def turning_points(self, template_indices: Iterable[int]) -> Iterator[tuple[int, Value]]:
-        """For each of these interventions, when it is at full strength and when it has ended."""
+        """Yield (index, time) for when each intervention is at full strength, and when it ends."""
         held_on = dict.fromkeys(self.start(), -np.inf)
         for template_index in template_indices:
             numbers = self._entries[template_index][1]
@@ -191,6 +198,7 @@ class Interventions:
         return where(endless & (factor > 0), np.inf, call("where", endless, 0.0, current) * factor)
 
     def _chosen(self, template: InterventionTemplate) -> Value:
+        """Return a mask of the strata that the intervention acts on."""
         chosen: Value = np.True_
         for name, indices in template.strata:
             along = [-1 if other == name else 1 for other in self._model.strata]

@@ -3,7 +3,8 @@
     mix(x)_i = sum_j C_ij x_j / N_j        dominant(w) = the largest eigenvalue of C diag(w)
 
 With w the infections that a case causes for each daily contact, C diag(w) has the eigenvalues of
-the next-generation matrix. Without a matrix, C_ij = N_j / N. With settings, C = sum_s weight_s C_s.
+the next-generation matrix (Diekmann, Heesterbeek and Metz, 1990). Without a matrix, mixing is
+homogeneous: C_ij = N_j / N. With settings, C = sum_s weight_s C_s.
 With several stratifications C is the Kronecker product of their matrices, which is never formed.
 """
 
@@ -43,7 +44,13 @@ def mix(model: Model, people: Value, sizes: Value, weights: Sequence[Value]) -> 
 def dominant(
     model: Model, w: Value, sizes: Value, first_sizes: Value, weights: Sequence[Value]
 ) -> Value:
-    """Without `weights`, every setting has the weight 1."""
+    """Return the dominant eigenvalue of C diag(w).
+
+    Args:
+        sizes: The strata's sizes, which weight the mean of w over strata that mix freely.
+        first_sizes: The strata's sizes on day 0.
+        weights: The weight of each contact setting. If it is empty, every weight is 1.
+    """
     every_axis = range(-len(model.shape), 0)
     w, scale = (w, 1.0) if any(varies_over(w, axis) for axis in every_axis) else (1.0, w)
     each, w = w, _averaged(model, w, sizes)
@@ -83,7 +90,7 @@ def _sizes_of(model: Model) -> list[tuple[str, int]]:
 
 
 def _pooled_axes(model: Model) -> list[int]:
-    """Those of the stratifications that have no matrix, and so mix freely."""
+    """Return the axes of the stratifications that have no contact matrix, and so mix freely."""
     kept = {contacts.over for contacts in model.contacts}
     return [model.axis_of(key) for key in model.strata if key not in kept]
 
@@ -100,7 +107,7 @@ def _averaged(model: Model, value: Value, sizes: Value) -> Value:
 
 
 def _pooled_weight(model: Model, weight: Value, w: Value, sizes: Value) -> Value:
-    """Over strata that mix freely, the mean of weight * w is what counts."""
+    """Average a setting's weight over the strata that mix freely, in proportion to w * sizes."""
     if not any(varies_over(weight, axis) for axis in _pooled_axes(model)):
         return weight
     return _per_head(model, weight * w * sizes, w * sizes)
@@ -109,7 +116,10 @@ def _pooled_weight(model: Model, weight: Value, w: Value, sizes: Value) -> Value
 def _meet(
     model: Model, factors: Sequence[Contacts], weights: Weights, x: Value, transposed: bool
 ) -> Value:
-    """C x, or x C. A weight belongs to the one who meets others, so it comes after every matrix."""
+    """Return C x, or x C if transposed.
+
+    A setting's weight belongs to the person who makes the contact, so it scales the rows of C.
+    """
 
     def through(x: Value, contacts: Contacts, matrix: np.ndarray) -> Value:
         return times_along(x, matrix if transposed else matrix.T, model.axis_of(contacts.over))
@@ -132,7 +142,7 @@ def _meet(
 
 
 def _terms(contacts: Contacts, weights: Weights) -> list[tuple[Value, np.ndarray]]:
-    """Settings whose weights are plain numbers share one product."""
+    """Return (weight, matrix) for each setting, merging those whose weight is a constant scalar."""
     each = [weights.get(name, 1.0) for name in contacts.weights]
     pairs = list(zip(each, contacts.matrices, strict=True))
     plain = [is_constant(weight) and np.size(weight) == 1 for weight in each]

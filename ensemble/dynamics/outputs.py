@@ -14,7 +14,10 @@ from ensemble.language.values import shape_of
 def read_output(
     layout: Layout, view: Any, name: str | Expression, by: Collection[str] = ()
 ) -> Value:
-    """The sum, or for what the model calls an intensity, the mean over the population."""
+    """Return a name's value, summed over the stratifications that are not in `by`.
+
+    For an intensity, such as prevalence, the population-weighted mean replaces the sum.
+    """
     if isinstance(name, Expression):
         return jnp.sum(jnp.asarray(view.value(name), float))
     strata, own = layout.model.strata, layout.names.strata_of(name)

@@ -1,19 +1,20 @@
 """A user's own JAX step, behind the same methods as a model file's."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ensemble.dynamics.arithmetic import Value
+from ensemble.dynamics.chance import RandomKey
 from ensemble.dynamics.control import Step
 from ensemble.dynamics.scope import Layout
 from ensemble.errors import InputError, suggest
 
 
 class OwnStepState(NamedTuple):
-    values: dict[str, Any]
+    values: dict[str, jax.Array]
     peak_outflow: Value = 0.0
 
 
@@ -33,7 +34,9 @@ class OwnStep:
     def new_day(self, state: OwnStepState) -> OwnStepState:
         return state
 
-    def after_events(self, state: OwnStepState, changed: Any, day: Value, key: Any) -> OwnStepState:
+    def after_events(
+        self, state: OwnStepState, changed: Mapping[str, Value], day: Value, key: RandomKey | None
+    ) -> OwnStepState:
         return state
 
     def view(self, state: OwnStepState, changed: Mapping[str, Value], t: Value) -> dict[str, Value]:
@@ -57,7 +60,7 @@ class OwnStep:
         return OwnStepState(after)
 
 
-def _floats(state: object, function: str) -> dict[str, Any]:
+def _floats(state: object, function: str) -> dict[str, jax.Array]:
     if not isinstance(state, Mapping):
         raise InputError(f'"{function}" must return a dict of arrays, not {type(state).__name__}')
     return jax.tree.map(lambda value: jnp.asarray(value, float), dict(state))

@@ -20,7 +20,7 @@ from ensemble.dynamics.delays import moved_up
 
 
 class Cohorts(NamedTuple):
-    """Each has a first axis of stages."""
+    """The people in a queue, by the step in which they leave. That is each array's first axis."""
 
     gradual: Value
     tilt: Value
@@ -32,7 +32,10 @@ class Cohorts(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """What is integrated within a step. `entered` and `tilt` make the step's own cohort."""
+    """The variables of a queue that RK4 integrates within a step.
+
+    `entered` and `tilt` are the two moments of the cohort that enters during the step.
+    """
 
     people: Value
     cohorts: Cohorts
@@ -47,12 +50,12 @@ def start_tally(cohorts: Cohorts, exits: int) -> Tally:
 
 
 def leavers(tally: Tally, x: Value) -> Value:
-    """People a step."""
+    """Return the rate of leaving, in people a step, at the fraction x of the step."""
     return at_least_zero(tally.cohorts.gradual[0] + 3 * tally.cohorts.tilt[0] * (2 * x - 1))
 
 
 def present(tally: Tally, leaving: Value) -> Value:
-    """Above 0 while anyone leaves, so that the last of them still have a kind of care."""
+    """Return the queue's content, kept above 0 while anyone leaves so that care is defined."""
     return where(tally.people < 1e-12 * leaving, 1e-12 * leaving, tally.people)
 
 
@@ -64,7 +67,13 @@ def slope(
     by_exit: list[Value],
     x: Value,
 ) -> Tally:
-    """`by_other_ways` gives the change in any part of the `people`."""
+    """Return the tally's derivative, per step, at the fraction x of the step.
+
+    Args:
+        by_other_ways: Given a part of the `people`, returns its change by the flows that do not
+            wait for the stay to end.
+        by_exit: The people whose stay ends, for each exit flow.
+    """
     return Tally(
         by_other_ways(people) + newcomers - add(by_exit),
         jax.tree.map(by_other_ways, tally.cohorts),
@@ -99,7 +108,7 @@ def move_up(tally: Tally, entry: Value) -> tuple[Cohorts, Value]:
 
 
 def join(cohorts: Cohorts, newcomers: Value, entry: Value) -> Cohorts:
-    """Newcomers of one instant. A negative remainder comes off those who have just entered."""
+    """Add people who enter at one instant. A negative number comes off the latest entrants."""
     arriving = at_least_zero(newcomers)
     return cohorts._replace(
         gradual=at_least_zero(cohorts.gradual + (newcomers - arriving) * entry),

@@ -14,7 +14,7 @@ from ensemble.language.model import Flow, Model, Move
 
 
 def confined(model: Model, flow: Flow, size: Value) -> Value:
-    """A flow's rate, share or number, and 0 in the strata where it does not act."""
+    """Return a flow's rate, share or number, set to 0 in the strata where it does not act."""
     if not flow.only and not flow.move:
         return size
     acts = among(flow.only, model.strata, flow.place)
@@ -28,7 +28,7 @@ def confined(model: Model, flow: Flow, size: Value) -> Value:
 
 
 def carried(model: Model, flow: Flow, people: Value, chance: Deterministic) -> Value:
-    """Where these people arrive. The last axes are the strata."""
+    """Return the people of a flow by the stratum in which they arrive, given where they left."""
     if not (move := flow.move):
         return people
     axis, xp = model.axis_of(move.over), library(people)
@@ -52,7 +52,7 @@ def _is_next(model: Model, move: Move) -> bool:
 
 
 def _arrived(model: Model, move: Move) -> np.ndarray:
-    """The strata from which this move leads nowhere else."""
+    """Return a mask of the strata that are already at this move's destination."""
     labels = model.strata[move.over]
     if _is_next(model, move) or move.to in labels:
         last = labels[-1] if _is_next(model, move) else move.to

@@ -1,11 +1,11 @@
-"""The classical Runge-Kutta step, for a model of equations x' = f(t, x):
+"""The classical fourth-order Runge-Kutta step (Kutta, 1901) for the ODEs x' = f(t, x):
 
     k1 = f(t, x)                     k3 = f(t + h/2, x + h k2 / 2)
     k2 = f(t + h/2, x + h k1 / 2)    k4 = f(t + h, x + h k3)
     x(t + h) = x + h (k1 + 2 k2 + 2 k3 + k4) / 6
 
-Its order needs a smooth f. So a step is cut into pieces at each switch in time, and within a piece
-every switch stands as it does in the middle.
+Fourth order needs a smooth f. So a step is cut into pieces at each discontinuity in time (a
+switch), and throughout a piece every switch keeps the value that it has at the piece's midpoint.
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ Tallies = dict[str, queues.Tally]
 
 
 class _Slope(NamedTuple):
-    """The change over a whole step."""
+    """One evaluation of f, multiplied by the length of a whole step."""
 
     changes: flows.Changes
     tallies: Tallies
@@ -78,17 +78,19 @@ class RungeKutta(Compartments):
         return jax.lax.scan(piece, first, length=self._splits + 1)[0][:2]
 
     def _given(self, step: Step, x: Value, switches_at: Value) -> dict[str, Value]:
-        """The time, and the changed parameters, at this part of the step."""
+        """Return the time and the varying parameters at the fraction x of the step."""
         t, moment = (step.t + part / self._model.steps_per_day for part in (x, switches_at))
         return {**step.changed(t, moment), "t": t}
 
-    def _standing(self, step: Step, x: Value) -> Scope | None:
+    def _switch_scope(self, step: Step, x: Value) -> Scope | None:
+        """Return the scope that fixes any switches at the fraction x of the step."""
         return self._scope({}, self._given(step, x, x)) if self._layout.switches else None
 
     def _piece(
         self, state: State, tallies: Tallies, step: Step, start: Value, end: Value, middle: Value
     ) -> tuple[State, Tallies]:
-        length, standing = end - start, self._standing(step, middle)
+        """Take one RK4 step from `start` to `end`, which are fractions of the whole step."""
+        length, standing = end - start, self._switch_scope(step, middle)
         given = {x: self._given(step, start + x * length, middle) for x in (0.0, 0.5, 1.0)}
         slopes: list[_Slope] = []
         opening = None
@@ -156,9 +158,10 @@ class RungeKutta(Compartments):
         return state._replace(contents=contents, counters=counters), tallies
 
     def _move_queues_up(self, state: State, tallies: Tallies, step: Step) -> State:
+        """Advance each queue by one stage, and send on those who leave at the end of the step."""
         given = {**self._given(step, 1.0, 0.5), **state.counters}
         stocks = state.stocks | {n: at_least_zero(tally.people) for n, tally in tallies.items()}
-        scope, cohorts = self._scope(stocks, given, self._standing(step, 0.5)), {}
+        scope, cohorts = self._scope(stocks, given, self._switch_scope(step, 0.5)), {}
         amounts: exits.Amounts = []
         for name, tally in tallies.items():
             cohorts[name], leaving = queues.move_up(tally, self._entries[name])

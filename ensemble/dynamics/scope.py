@@ -28,7 +28,7 @@ from ensemble.language.structure import time_switches
 
 @dataclass(frozen=True)
 class Layout:
-    """A model, with all else that must be settled before it is traced."""
+    """A model with the sizes that must be known before tracing, such as each delay's stages."""
 
     model: Model
     names: Names
@@ -43,9 +43,13 @@ class Layout:
 
 
 class Scope:
-    """`batched` values have an axis of draws before those of the strata.
+    """Evaluates a model's expressions at one moment, and caches each name's value in `known`.
 
-    Switches in time stand as they do in the scope `switches_at`, if there is one.
+    Args:
+        given: The values to start from, such as parameters, compartments and `t`.
+        batched: Whether values have an axis of draws before the axes of the strata.
+        switches_at: A scope in which to evaluate switches in time, such as t > 10, so that they
+            stay fixed during a Runge-Kutta step.
     """
 
     def __init__(
@@ -76,7 +80,7 @@ class Scope:
         return self.known[name]
 
     def afresh(self) -> "Scope":
-        """A copy, to which other flows can be told."""
+        """Return a copy, in which other values of the flows can be recorded."""
         return Scope(self.layout, self.known, switches_at=self._switches_at)
 
     def value(self, expression: Expression) -> Value:

@@ -11,10 +11,11 @@ from ensemble.dynamics.arithmetic import Value, call, is_constant
 
 @dataclass(frozen=True, eq=False)
 class DailyTable:
-    """`values` has a row for each day from 0, in the parameter's shape.
+    """A time series for a parameter: `values` has a row for each day from 0, in its shape.
 
-    After the last row it `repeats`, or else holds. With `slopes`, a row changes through its day.
-    A sweep's table is constant, and a fit's is an input.
+    After the last row the table starts again if it `repeats`, and else keeps its last value. With
+    `slopes`, the value changes linearly through each day. The table is a compile-time constant in a
+    sweep, and a traced input in a fit.
     """
 
     values: Value
@@ -26,7 +27,7 @@ class DailyTable:
         return self.slopes is not None
 
     def at(self, day: Value, t: Value) -> Value:
-        """At a time t from the start of this day to its end."""
+        """Return the value at time t, which lies between the start and the end of `day`."""
         rows, row = len(self.values), day
         if self.repeats:
             # Half a day of margin keeps a rounded quotient on the right side of a whole number.
@@ -36,7 +37,7 @@ class DailyTable:
 
 
 def _look_up(table: Value, row: Value) -> Value:
-    """Past the table's end, its last row."""
+    """Return a row of the table, or its last row if the index is past the end."""
     if is_constant(row):
         rows = np.minimum(row, len(table) - 1).astype(int)
         return table[rows.ravel() if rows.ndim and table.ndim > 1 else rows]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,48 @@ from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.chance import RandomKey
 from ensemble.dynamics.compartments import Compartments
 from ensemble.dynamics.control import Control, Step
-from ensemble.dynamics.interventions import Interventions
+from ensemble.dynamics.interventions import Interventions, Memory
 from ensemble.dynamics.outputs import read_output
 from ensemble.dynamics.own_step import OwnStep
 from ensemble.dynamics.runge_kutta import RungeKutta
-from ensemble.dynamics.scope import Layout
+from ensemble.dynamics.scope import Layout, Scope
 
 # read(name, by=()) is a name's value on one day, summed over the strata that are not in `by`.
 Read = Callable[..., Value]
 
 
+_State = TypeVar("_State")
+
+
+class System(Protocol[_State]):
+    """A model and its integrator: `Compartments`, `RungeKutta` or a user's `OwnStep`."""
+
+    def start(self) -> _State: ...
+
+    def new_day(self, state: _State) -> _State: ...
+
+    def step(self, state: _State, step: Step) -> _State: ...
+
+    def after_events(
+        self, state: _State, changed: Mapping[str, Value], day: Value, key: RandomKey | None
+    ) -> _State: ...
+
+    def view(
+        self, state: _State, changed: Mapping[str, Value], t: Value
+    ) -> Scope | Mapping[str, Value]: ...
+
+
 class Run(NamedTuple):
+    """The result of `simulate`.
+
+    Args:
+        notes: What `watch` has accumulated, the last day included.
+        rows: The rows that `watch` returned, stacked on a first axis of days.
+        read_last: Reads any output on the last day.
+        peak_outflow: The largest share of a compartment that any step asked for.
+        notes_before_last: The notes before `watch` saw the last day.
+    """
+
     notes: Any
     rows: Any
     read_last: Read
@@ -38,19 +69,27 @@ def simulate(
     control: Control | None = None,
     key: RandomKey | None = None,
     every: int = 1,
-    account: Callable[[Any, Any, Value], Any] | None = None,
+    account: Callable[[Any, Memory, Value], Any] | None = None,
     glance: Callable[[Any, Read, Value], Any] | None = None,
 ) -> Run:
-    """Call `watch(notes, read, day)` on each day. It returns its new notes and a row to keep.
+    """Run one draw from day 0 to `days`, reducing its outputs inside the loop.
 
-    `parameters` has a value for every parameter. `key` is needed by a stochastic layout.
-    Rows are kept `every` so many days, which must divide `days`.
-    `account(notes, memory, day)` gives new notes once the control has settled a day that is run.
-    `glance(notes, read, t)` gives new notes before each step, if a day has several.
+    Args:
+        parameters: A value for every parameter.
+        watch: Called each day as `watch(notes, read, day)`. It returns the new notes and a row to
+            keep, each a pytree of arrays.
+        notes: The initial value of what the callbacks accumulate, such as a running maximum.
+        control: The series, random walks and interventions that change parameters.
+        key: The source of random numbers, which a stochastic layout needs.
+        every: The number of days between kept rows. It must divide `days`.
+        account: Called as `account(notes, memory, day)` on each day but the last, after the
+            triggers have reacted. It returns the new notes.
+        glance: Called as `glance(notes, read, t)` before each step, if a day has several. It
+            returns the new notes.
     """
     model, per_day = layout.model, layout.model.steps_per_day
     steering = control or Control(Interventions(model, []))
-    system: Any
+    system: System[Any]
     if model.functions:
         system = OwnStep(layout, parameters)
     elif model.integrator == "rk4":
@@ -58,11 +97,11 @@ def simulate(
     else:
         system = Compartments(layout, parameters, steering.varying, key)
 
-    def look(state: Any, memory: Any, day: Value) -> Read:
+    def look(state: Any, memory: Memory, day: Value) -> Read:
         view = system.view(state, steering.apply(memory, parameters, day), day)
         return functools.partial(read_output, layout, view)
 
-    def after_events(state: Any, memory: Any, day: Value) -> Any:
+    def after_events(state: Any, memory: Memory, day: Value) -> Any:
         changed = steering.apply(memory, parameters, day) if model.events else {}
         return system.after_events(state, changed, day, key)
 
@@ -117,7 +156,7 @@ def record(
     control: Control | None = None,
     key: RandomKey | None = None,
 ) -> Run:
-    """Its rows have each output on days 0 to `days`, and keep the strata in `by`."""
+    """Run one draw, and keep each output on days 0 to `days`, by the stratifications in `by`."""
 
     def watch(notes: None, read: Read, day: Value) -> tuple[None, dict[str, Value]]:
         return notes, {name: read(name, by) for name in outputs}

@@ -32,6 +32,7 @@ def rations(scope: Scope, chance: Deterministic) -> dict[Flow, Value]:
 
 
 def _share_out(scope: Scope, flows: Sequence[Flow]) -> Value:
+    """Divide one step's supply among the strata and `flows`, which make the first axis."""
     model, opening, first = scope.model, scope.opening, flows[0]
     assert first.supply and first.asked
     each = [routes.confined(model, flow, opening[str(flow.source)]) for flow in flows]

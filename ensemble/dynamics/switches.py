@@ -1,7 +1,7 @@
-"""Where within a step something switches, so that RK4 can stop there and keep its order.
+"""Locates discontinuities in time (switches), so that RK4 can stop at them and keep its order.
 
-Times here are parts of the step, from 0 to 1. A switch is at the root of its test, found by a
-secant. That is exact for a test that is linear in t, and so is the gradient of its time.
+Times here are fractions of the step, from 0 to 1. A switch is at the root of its test g, found by
+one secant step: g(0) / (g(0) - g(1)). If g is linear in t, the root and its gradient are exact.
 """
 
 import functools
@@ -23,19 +23,23 @@ _ON_THE_GRID = 1e-6
 
 
 def margin(t: Value, steps_per_day: int) -> Value:
-    """A part of a step that is small, yet more than the rounding of the time t."""
+    """Return a fraction of a step that is small, yet above the rounding error of the time t."""
     rounding = float(jnp.finfo(t.dtype).eps)
     return call("minimum", 0.25, rounding * (64 + 4 * steps_per_day * t))
 
 
 def between_steps(times: Iterable[Value], steps_per_day: int) -> set[int]:
-    """Which of these constant times, or arrays of them, can fall within a step."""
+    """Return the indices of the times that can fall inside a step. Each may be an array."""
     steps = [np.where(np.isfinite(time), time, 0) * steps_per_day for time in times]
     return {i for i, at in enumerate(steps) if np.any(np.abs(at - np.round(at)) > _ON_THE_GRID)}
 
 
 def splits_needed(layout: Layout, steady: Mapping[str, Value], days: int) -> int:
-    """How often a step must be able to stop. `steady` are the parameters that do not change."""
+    """Return the number of switches that one step must be able to stop at.
+
+    Args:
+        steady: The parameters that do not change during the run.
+    """
     model, count = layout.model, layout.switches_between_steps
     steps = days * model.steps_per_day
     fixed = {name: value for name, value in steady.items() if is_constant(value)}
@@ -54,7 +58,7 @@ def splits_needed(layout: Layout, steady: Mapping[str, Value], days: int) -> int
 
 
 def crossings(before: Scope, after: Scope, low: Value, high: Value) -> Iterator[Value]:
-    """When each of the model's switches flips between two scopes, or else infinity."""
+    """Yield the time between `low` and `high` at which each switch flips, or else infinity."""
     for switch in before.layout.switches:
         share = _crossing(switch, before, after)
         flips = share < np.inf
@@ -72,7 +76,7 @@ def first_stop(times: Iterable[Value], after: Value, slack: Value) -> Value:
 
 
 def _crossing(switch: Call, before: Scope, after: Scope) -> Value:
-    """How far from `before` to `after` it flips, or else infinity."""
+    """Return the fraction of the way from `before` to `after` at which a switch flips, or inf."""
     early, late = before.arguments(switch), after.arguments(switch)
     if switch.function == "mod":
         early, late = [divide(*early)], [divide(*late)]
