@@ -16,6 +16,8 @@ import numpy as np
 from ensemble.dynamics.gradients import traced_call
 
 # A float, a NumPy array or a traced array. An array's last axes are the model's strata.
+# It is not a union, because callers know from context which they hold, and use `.sum` or `.shape`
+# accordingly. A union would need a cast at most such uses.
 Value = Any
 
 

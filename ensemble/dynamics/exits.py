@@ -1,6 +1,6 @@
-"""Where people go when their stay ends.
+"""Divides the people whose stay ends among a compartment's exit flows.
 
-They divide by the exits' shares, averaged over the kinds of care that they have.
+Each exit takes its share, averaged over the kinds of care that the leavers have.
 """
 
 from collections.abc import Sequence

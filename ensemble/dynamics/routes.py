@@ -1,4 +1,4 @@
-"""In which strata a flow acts, and into which it carries people.
+"""Works out the strata in which a flow acts, and those into which it carries people.
 
 A move by the matrix M takes people out of stratum i at rate x sum_j M_ij, and of those the share
 M_ij / sum_j M_ij go to j.

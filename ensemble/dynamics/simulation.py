@@ -17,7 +17,7 @@ from ensemble.dynamics.own_step import OwnStep
 from ensemble.dynamics.runge_kutta import RungeKutta
 from ensemble.dynamics.scope import Layout, Scope
 
-# read(name, by=()) is a name's value on one day, summed over the strata that are not in `by`.
+# read(name, by=()) returns a name's value on one day, summed over the strata that are not in `by`.
 Read = Callable[..., Value]
 
 

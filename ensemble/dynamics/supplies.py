@@ -1,4 +1,4 @@
-"""A supply, given out like beds: rank by rank, and within a rank in proportion to need.
+"""Allocates a supply, such as doses: rank by rank, and within a rank in proportion to need.
 
     need = eligible x min(1, room / eligible in the group),    room = coverage x size - covered
 

@@ -1,4 +1,4 @@
-"""Giving out beds or doses in order of priority, anew at each step.
+"""Allocates beds or doses in order of priority, anew at each step.
 
 For each rank, and within it each claim: given = min(free, sum_i need_i), of which stratum i gets
 need_i / sum_i need_i. Both `free` and `need` then fall by what was given.

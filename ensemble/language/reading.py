@@ -1,4 +1,4 @@
-"""From a model file, or a mapping with its keys, to a checked Model."""
+"""Reads a model file, or a mapping with the same keys, into a checked Model."""
 
 import itertools
 import math

@@ -21,7 +21,7 @@ _MOST_LISTED = 20
 
 
 def in_force(entries: Sequence[Entry]) -> list[Entry]:
-    """Without those that a later value for the whole parameter replaces."""
+    """Return the entries, less those that a later value for the whole parameter replaces."""
     last_whole = {entry.parameter: i for i, entry in enumerate(entries) if not entry.cell}
     return [entry for i, entry in enumerate(entries) if i >= last_whole.get(entry.parameter, 0)]
 
@@ -59,7 +59,7 @@ def stratify(
 
 
 class Unknowns:
-    """Gives equal distributions of one factor the same unknown, in whichever scenario."""
+    """Creates a study's unknowns. Equal distributions of one factor share one across scenarios."""
 
     def __init__(self) -> None:
         self._made: dict[tuple[str, Distribution], Unknown] = {}
@@ -85,6 +85,7 @@ class Unknowns:
         return self._decided[stem, stated]
 
     def reserve(self, unknown: Unknown) -> None:
+        """Mark this unknown's factor as taken, so that another unknown gets a different name."""
         self._made[unknown.factor, None] = unknown  # type: ignore[index]
 
 
@@ -95,6 +96,7 @@ def apply_entries(
     unknowns: Unknowns,
     scenario: str,
 ) -> dict[str, np.ndarray]:
+    """Return a copy of each parameter's array of settings, with the entries written in order."""
     after = {name: values.astype(object) for name, values in before.items()}
     for name, cell, value, _ in entries:
         if isinstance(value, Unknown) and not isinstance(value, Decision):
@@ -107,7 +109,10 @@ def apply_entries(
 def refuse_gaps(
     model: Model, values: Mapping[str, np.ndarray], entries: Sequence[Entry], place: Place
 ) -> None:
-    """A stratum that is left out may mean 0, as for first cases, or an oversight, as for people."""
+    """Raise an error if a parameter lacks a value for some stratum.
+
+    No default is safe: a gap may mean 0, as for first cases, or be an oversight, as for people.
+    """
     lacking = [name for name, settings in values.items() if any(map(_is_gap, settings.flat))]
     for entry in in_force(entries):
         if (name := entry.parameter) in lacking:

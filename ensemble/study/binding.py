@@ -1,4 +1,4 @@
-"""Between a study's settings and the one vector of inputs that an engine takes.
+"""Maps a study's settings to the one vector of inputs that an engine takes.
 
 A setting that is the same number in every scenario is compiled in. The others are inputs, so
 all scenarios share one kernel, and those with equal numbers give equal results.
@@ -29,10 +29,12 @@ def number_name(template_index: int, key: str) -> str:
 
 
 class Binding:
-    """`free` names what stays an input though it is fixed: parameters, cells like "p[label]", and
-    interventions' numbers as `number_name` gives them.
+    """Maps a study's settings to a vector of inputs, and that vector to parameters.
 
-    `labels` are those of the interventions whose use is to be measured.
+    Args:
+        free: What stays an input although it is fixed: parameters, cells such as "p[label]", and
+            interventions' numbers as `number_name` names them.
+        labels: The labels of the interventions whose use is to be measured.
     """
 
     def __init__(
@@ -80,7 +82,7 @@ class Binding:
         return float(first)
 
     def outline(self) -> list[Any]:
-        """All that a kernel holds of the settings: each one's number, or its place as an input."""
+        """Return what a kernel compiles in: each setting's number, or its index as an input."""
         groups = [
             *self._parameters.values(),
             *(list(numbers.values()) for numbers in self._interventions),
@@ -94,15 +96,15 @@ class Binding:
         return [sources, [(table.values, table.linear) for _, table, _ in self._series]]
 
     def matrix(self, scenario: int, values: Mapping[str, np.ndarray], draws: int) -> np.ndarray:
-        """(input, draw) for one scenario, from the values of its unknowns."""
+        """Return one scenario's inputs as (input, draw), given the values of its unknowns."""
         matrix = np.empty((len(self.inputs), draws))
         for row, entry in zip(matrix, self.inputs, strict=True):
             setting = entry.settings[scenario]
             row[:] = values[setting.name] if isinstance(setting, Unknown) else setting
         return matrix
 
-    def members(self, vector: Any) -> dict[str, dict[int, Value]]:
-        """For each label, 1 or 0 for the templates that bear it in some scenario."""
+    def members(self, vector: Value) -> dict[str, dict[int, Value]]:
+        """Return, for each label, 1 or 0 for whether each template counts towards it."""
         return {
             label: {
                 i: vector[self._positions[x]] if isinstance(x, Input) else x for i, x in own.items()
@@ -110,8 +112,11 @@ class Binding:
             for label, own in self._members.items()
         }
 
-    def bind(self, vector: Any) -> tuple[dict[str, Value], Control]:
-        """Parameters and what changes them, from one draw's inputs or in NumPy from a matrix."""
+    def bind(self, vector: Value) -> tuple[dict[str, Value], Control]:
+        """Return the parameters and the control that changes them.
+
+        `vector` is one draw's inputs, or a NumPy matrix of (input, draw).
+        """
         strata = len(self._model.shape)
         batch = np.shape(vector)[1:]
 

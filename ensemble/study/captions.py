@@ -17,7 +17,7 @@ def number_in_words(number: float) -> str:
 
 
 def captions(study: Study, name: str, days: int = 1) -> dict[str, Any]:
-    """`long_name` and `units` of a parameter, or an output that is recorded every `days`."""
+    """Return `long_name` and `units` for a parameter, or an output recorded every `days`."""
     model, kind = study.model, study.layout.names.kind_of(name)
     units = model.units.get(name) or kind.units
     summed = {"summed_days": days} if days > 1 and kind.timing == "flow" else {}
@@ -68,7 +68,7 @@ def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str
 
 
 def _of_one_day(study: Study, output: str) -> str:
-    """Metrics are of single days, even where the curves add a flow up over several."""
+    """Return an output's name for a metric, which is of one day even if the curve sums several."""
     facts = captions(study, output, study.record_every_days)
     return facts["long_name"] + " in one day" * ("summed_days" in facts)
 

@@ -17,7 +17,7 @@ from ensemble.study.study import Decision, Scenario, Setting, Study
 def read_decision(
     name: str, parameter: Parameter, raw: Mapping[str, Any], place: Place
 ) -> Decision:
-    """It has no name yet."""
+    """Read `{decide: [low, high]}`. The decision gets its name later, from `Unknowns`."""
     ends, mend = raw["decide"], "Write {decide: [low, high]}."
     if len(raw) > 1 or not isinstance(ends, list) or len(ends) != 2:
         raise place.error("a decision takes the two ends of its range, and nothing else", mend)
@@ -37,7 +37,7 @@ def refuse_decisions(study: Study, command: str) -> None:
 
 
 def with_plan(study: Study, plan: Mapping[str, float]) -> Study:
-    """With these numbers in place of the decisions."""
+    """Return the study with the plan's numbers in place of its decisions."""
 
     def chosen(setting: Setting) -> Setting:
         return plan[setting.name] if isinstance(setting, Decision) else setting
@@ -56,7 +56,11 @@ def with_plan(study: Study, plan: Mapping[str, float]) -> Study:
 
 
 def without_plan(study: Study, scenario: Scenario, name: str) -> Scenario:
-    """Decided interventions are off, and decided parameters as near their defaults as allowed."""
+    """Return the scenario in which nothing is done, to compare plans with.
+
+    Interventions that have a decision are off, and each decided parameter is as near to its default
+    as its range allows.
+    """
 
     def default(setting: Setting, value: float) -> Setting:
         if not isinstance(setting, Decision):

@@ -18,7 +18,7 @@ from ensemble.study.study import Decision, Scenario, Setting, Study, Unknown
 
 
 def population(study: Study) -> float | None:
-    """Everyone on day 0 of the baseline, with each unknown at its median."""
+    """Return the baseline's population on day 0, with each unknown at its median."""
     return None if study.model.functions else float(stratum_sizes(study).sum())
 
 
@@ -43,7 +43,7 @@ def population_in_words(study: Study) -> str:
 
 
 def day_zero_in_words(study: Study) -> str:
-    """The population, and what the model delivers as R0 and the doubling time."""
+    """Describe the population, and the model's R0 and doubling time."""
     words = reproduction_in_words(study)
     if words and study.scenarios[0].unknowns:
         words = f"With each unknown at its median, {words}"
@@ -90,7 +90,7 @@ def _all_leave(model: Model, flow: Flow) -> bool:
 
 
 def _moves(model: Model) -> list[str]:
-    """What arrows between compartments cannot show, a line for each entry."""
+    """Return a line for each flow or event that an arrow between compartments cannot show."""
     lines = []
     for _, group in itertools.groupby(model.movements, lambda flow: flow.place):
         flow, *others = group

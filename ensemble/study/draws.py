@@ -7,7 +7,7 @@ from ensemble.study.study import Study, Unknown
 
 
 class NamedUnknown(Unknown):
-    """Of a named intervention. Its draws depend on its factor, and on no other unknown."""
+    """An unknown of a named intervention. Adding other unknowns does not change its draws."""
 
 
 class Draws:

@@ -43,7 +43,11 @@ def choose_model(raw: Any, folder: Path, place: Place) -> Model:
 
 
 def adjust_model(model: Model, file: StudyFile, place: Place) -> tuple[Model, list[Entry]]:
-    """Also gives the distributions written inside dwell times, each now a parameter's."""
+    """Apply the study's integrator, step and dwell times to the model.
+
+    A distribution written inside a dwell time becomes a new parameter. The entries that set those
+    parameters are returned with the model.
+    """
     if model.functions:
         for key in ("integrator", "step", "dwell", "strata", "contacts"):
             if getattr(file, key):

@@ -39,7 +39,10 @@ Sample = tuple[dict[str, Value], Mapping[str, Place]]
 
 
 def with_valid_layout(study: Study, may_shorten_step: bool) -> Study:
-    """The study with room for its delays, and a step that its rates allow."""
+    """Check the study's extreme values, and return it with enough stages for its delays.
+
+    If `may_shorten_step`, the step is shortened to suit the fastest rate.
+    """
     model, stochastic = study.model, study.layout.stochastic
     if study.given or not study.data.get("fit"):  # A fit runs for as long as its data say.
         check_series_last_for_run(study)
@@ -79,13 +82,13 @@ def check_series_last_for_run(study: Study) -> None:
 
 
 def check_values(study: Study) -> None:
-    """Those of a settled study, whose series now meet its interventions on other days."""
+    """Check the extreme values again, after the series have been aligned to a new day 0."""
     for sample in _samples(study):
         Feasibility(study.layout, *sample).check()
 
 
 def finest_steps(model: Model) -> int:
-    """RK4 solves equations, so its step can be shortened unasked, to this many a day."""
+    """Return the most steps a day to which RK4's step may be shortened automatically."""
     return min(max(64, 16 * model.steps_per_day), MAX_STEPS_PER_DAY)
 
 
@@ -115,7 +118,7 @@ def _at_quantile(
 
 
 def stratum_sizes(study: Study) -> np.ndarray:
-    """On day 0, with each unknown at its median."""
+    """Return the people in each stratum on day 0, with each unknown at its median."""
     scope, model = Scope(study.layout, _at_quantile(study, 0, 0.5, 1)[0], batched=True), study.model
     return (
         add(scope.value(model.compartments[name].initial) for name in model.people)
@@ -131,7 +134,14 @@ def daily_values(
     level: float = 0.5,
     constants: Mapping[str, float] | None = None,
 ) -> np.ndarray:
-    """A level such as the beds on these days, with triggers off. NaN if it depends on the state."""
+    """Evaluate an expression, such as the beds, on these days with every trigger off.
+
+    The result is NaN if the expression depends on the state.
+
+    Args:
+        level: The quantile at which to hold every unknown.
+        constants: Values that replace those of some parameters.
+    """
     parameters, interventions = _at_quantile(study, scenario, level, len(days))
     if not study.layout.names.roots(expression.names) <= {*parameters, "t"}:
         return np.full(len(days), np.nan)
@@ -176,7 +186,7 @@ def _samples_as_placed(study: Study) -> Iterator[Sample]:
 
 
 def _extreme_times(study: Study, control: Control, memory: Value) -> list[tuple[str, float]]:
-    """When each series is least and greatest, between one switch of interventions and the next."""
+    """Return (parameter, time) for each series' extremes between interventions' switches."""
     found: set[tuple[str, float]] = set()
     for name, table, follows in control.series:
         if not np.any(follows):
@@ -196,7 +206,10 @@ def _extreme_times(study: Study, control: Control, memory: Value) -> list[tuple[
 
 
 def _extremes(study: Study) -> Iterator[tuple[dict[str, np.ndarray], int]]:
-    """Corners of the box of unknowns and decisions, points inside it, and every given draw."""
+    """Yield batches of trial values for the unknowns and decisions, each with its size.
+
+    They cover corners of the box of ranges, points inside it, and every given draw.
+    """
     factors, random = study.factors, np.random.default_rng(0)
     corners = random.choice([EDGE, 1 - EDGE], (len(factors), _CORNERS))
     corners[:, :2] = EDGE, 1 - EDGE
@@ -213,9 +226,10 @@ def _extremes(study: Study) -> Iterator[tuple[dict[str, np.ndarray], int]]:
 
 
 def trial_draws(study: Study, count: int) -> tuple[dict[str, np.ndarray], int]:
-    """Values of unknowns and decisions, and how many: half at their extremes and half in between.
+    """Return trial values of the unknowns and decisions, and the number of trials.
 
-    They depend on neither the seed nor the number of draws.
+    Half are at their extremes and half lie between. They depend on neither the study's seed nor its
+    number of draws.
     """
     if not (study.unknowns or study.decisions):
         return {}, 1
@@ -239,7 +253,7 @@ def trial_draws(study: Study, count: int) -> tuple[dict[str, np.ndarray], int]:
 def _trial_plans(
     study: Study, random: np.random.Generator, corners: int, inside: int
 ) -> dict[str, np.ndarray]:
-    """Values of the decisions: first at the ends of their ranges, then in between."""
+    """Return trial values of the decisions: first at the ends of their ranges, then between."""
     plans = {}
     for decision in study.decisions:
         ends = np.append([1, 0], random.integers(0, 2, corners - 2))

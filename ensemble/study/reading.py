@@ -1,4 +1,4 @@
-"""From a study file, or a mapping with its keys, to a checked Study."""
+"""Reads a study file, or a mapping with the same keys, into a checked Study."""
 
 import os
 from collections.abc import Mapping
@@ -49,7 +49,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def read_study(source: Source, draws: int | None = None, seed: int | None = None) -> Study:
-    """`draws` and `seed` replace the study's own."""
+    """Read and check a study from a file or a mapping. `draws` and `seed` replace its own."""
     if isinstance(source, Mapping):
         place = Place("study")
         return build_study(as_yaml_data(source, place), place, "study", Path(), draws, seed)
@@ -178,7 +178,7 @@ def _given(
 
 
 def _with_outbreak(file: StudyFile, study: Study) -> Study:
-    """With the metrics of dying out, if there is chance and an infection that can die out."""
+    """Add the metrics of extinction, if the study is stochastic and its infection can die out."""
     if file.stochastic and not study.model.functions:
         flows, infected, imported = infection_of(study, arrivals=file.outbreak_size is not None)
         if flows and not imported:

@@ -1,6 +1,6 @@
 """What a study says of each parameter: a number or a distribution, for all or by stratum."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ensemble.errors import suggest
@@ -88,7 +88,8 @@ def nesting_of(model: Model, name: str, raw: Any) -> list[str]:
     return by or _implied_by(model, raw)
 
 
-def _is_one_value(model: Model) -> Any:
+def _is_one_value(model: Model) -> Callable[[object], bool]:
+    """Return a test of whether a mapping is one value, and not values by stratum."""
     labels = {label for stratification in model.strata.values() for label in stratification}
 
     def check(raw: Any) -> bool:

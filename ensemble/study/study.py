@@ -41,8 +41,8 @@ class Decision(Unknown):
     whole: bool
     place: Place = field(compare=False, repr=False)
 
-    def at(self, share: Any) -> np.ndarray:
-        """This far from its low end to its high one."""
+    def at(self, share: float | np.ndarray) -> np.ndarray:
+        """Return the value at this share of the way from `low` to `high`, rounded if `whole`."""
         value = np.clip((1 - share) * self.low + share * self.high, self.low, self.high)
         return np.asarray(np.round(value) if self.whole else value)
 
@@ -64,10 +64,14 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """`parameters` are arrays of settings. `interventions` has the numbers of each template.
+    """The settings of one scenario, each a number, an unknown or a decision.
 
-    `entries` gave the parameters their settings, each over those before it.
-    `intervention_labels` has what the metrics of each template in use are named after.
+    Args:
+        parameters: An array of settings for each parameter.
+        interventions: The numbers of each of the study's templates. Unused ones are `OFF`.
+        entries: The values from the file that gave the settings. Later ones override earlier.
+        intervention_places: The position in the file of each template in use, by its index.
+        intervention_labels: The name that the metrics of each template in use begin with.
     """
 
     name: str
@@ -100,7 +104,7 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Threshold:
-    """`level` is a number or a parameter's name."""
+    """A level that an output may exceed. `level` is a number or a parameter's name."""
 
     output: str
     level: float | str
@@ -108,7 +112,15 @@ class Threshold:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The first scenario is the baseline. `data` is a study mapping that gives this one again."""
+    """A study that has been read and checked. Its first scenario is the baseline.
+
+    Args:
+        keep: The number of draws whose whole curves are stored.
+        by: The stratifications that the outputs keep.
+        given: The values of each unknown that comes from `draws_from`.
+        data: A mapping that, read as a study, gives this one again.
+        states_draws: Whether the file gives `draws` itself.
+    """
 
     name: str
     title: str
@@ -163,7 +175,7 @@ class Study:
 
     @property
     def factors(self) -> list[str]:
-        """Sorted, so that the order of keys in a file changes nothing."""
+        """The unknowns' factors, sorted so that the order of keys in a file changes nothing."""
         return sorted({unknown.factor for unknown in self.unknowns if unknown.distribution})
 
     def correlation(self, factors: list[str]) -> np.ndarray | None:

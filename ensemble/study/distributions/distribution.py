@@ -27,7 +27,7 @@ _ARGUMENTS = {kind: next(iter(forms)) for kind, forms in FORMS.items()}
 
 @dataclass(frozen=True)
 class Distribution:
-    """A distribution cut to `low <= x <= high`.
+    """A distribution truncated (cut) to `low <= x <= high`.
 
     `arguments` are those before the cut: normal (mean, sd), lognormal (median, sigma), gamma
     (shape, scale), beta (a, b), triangular (low, mode, high) and exponential (mean,). The other
@@ -51,6 +51,7 @@ class Distribution:
         return self.kind == "integers"
 
     def quantile(self, u: ArrayLike) -> np.ndarray:
+        """Return the inverse CDF. If truncated, it is F^-1((1 - u) F(low) + u F(high))."""
         u, low, high = np.asarray(u, np.float64), self.low, self.high
         if self.kind == "uniform":
             x = low + u * (high - low)
@@ -113,7 +114,7 @@ class Distribution:
         return abs(at_high - at_low)
 
     def as_data(self) -> dict[str, Any]:
-        """As a study file would write it, in strict JSON."""
+        """Return the distribution as a study file would write it, in strict JSON."""
         given: Any
         if self.kind == "choice":
             values, weights = (part.tolist() for part in self._choices())

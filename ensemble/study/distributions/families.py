@@ -1,4 +1,4 @@
-"""Tails and their inverses, as `scipy.stats` has them. Importing that takes most of a second."""
+"""CDFs, survival functions and their inverses, without the slow import of `scipy.stats`."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 
 class Family(NamedTuple):
-    """The functions are of (x - shift) / scale, which lies within `ends`."""
+    """A location-scale distribution, as functions of z = (x - shift) / scale within `ends`."""
 
     cdf: Function
     sf: Function
@@ -22,6 +22,7 @@ class Family(NamedTuple):
     scale: float = 1.0
 
     def tail(self, x: ArrayLike, right: bool) -> np.ndarray:
+        """Return P(X > x) if `right`, and else P(X <= x)."""
         with np.errstate(all="ignore"):
             z = np.clip((np.asarray(x, float) - self.shift) / self.scale, *self.ends)
             inside = (self.sf if right else self.cdf)(z)
@@ -35,7 +36,7 @@ class Family(NamedTuple):
 
 
 def family(kind: str, arguments: tuple[float, ...]) -> Family:
-    """`arguments` are those of a `Distribution`."""
+    """Return the untruncated distribution with a `Distribution`'s kind and arguments."""
     first, last, positive = arguments[0], arguments[-1], (0.0, math.inf)
     if kind == "triangular":
         return _triangular(*arguments)

@@ -11,7 +11,7 @@ _Z95 = 1.959963984540054
 
 
 class BadArgument(ValueError):
-    """Carries a cause and a mend."""
+    """An invalid number in a distribution. Its arguments are the cause and a hint to fix it."""
 
 
 def _positive(**numbers: float) -> Arguments:
@@ -80,7 +80,7 @@ def _gamma_interval(low: float, high: float) -> Arguments:
     from scipy.special import gammaincinv
 
     _positive_range(low, high)
-    shape = _root(lambda k: gammaincinv(k, 0.025) / gammaincinv(k, 0.975) - low / high)
+    shape = _positive_root(lambda k: gammaincinv(k, 0.025) / gammaincinv(k, 0.975) - low / high)
     return shape, high / gammaincinv(shape, 0.975)
 
 
@@ -112,14 +112,14 @@ def _beta_interval(low: float, high: float) -> Arguments:
     _fractions(low=low, high=high)
 
     def b_for(a: float) -> float:
-        return _root(lambda b: betainc(a, b, high) - 0.975)
+        return _positive_root(lambda b: betainc(a, b, high) - 0.975)
 
-    a = _root(lambda a: 0.025 - betainc(a, b_for(a), low))
+    a = _positive_root(lambda a: 0.025 - betainc(a, b_for(a), low))
     return a, b_for(a)
 
 
-def _root(rising: Callable[[float], float]) -> float:
-    """The positive number at which a rising function crosses zero."""
+def _positive_root(rising: Callable[[float], float]) -> float:
+    """Return the positive root of an increasing function, by Brent's method on a log scale."""
     from scipy.optimize import brentq
 
     step, near = (1.0 if rising(1.0) < 0 else -1.0), 0.0

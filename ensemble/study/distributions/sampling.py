@@ -22,11 +22,13 @@ _SHUFFLE_ROUNDS = 4
 
 
 class Sampler:
-    """`draws` points in `dimensions` dimensions. It holds no position, so threads can share it.
+    """Samples the unit cube by Sobol, Latin hypercube or pseudo-random points.
 
-    Each of `named` adds a further dimension, whose points depend on that name and on no other.
-    `correlation` is that of a Gaussian copula, with a row and a column for each dimension.
-    Raises ValueError for arguments that make no sense.
+    It has no mutable state, so threads can share it. Invalid arguments raise ValueError.
+
+    Args:
+        correlation: A Gaussian copula's matrix, with a row and a column for each dimension.
+        named: Each name adds a dimension, whose points depend on no other name or dimension.
     """
 
     def __init__(
@@ -57,7 +59,7 @@ class Sampler:
             self._value_keys, self._order_keys = keys[0::2, None], keys[1::2, None]
 
     def unit(self, start: int, stop: int) -> np.ndarray:
-        """Draws `start <= i < stop`, with shape (dimensions, stop - start)."""
+        """Return the points `start <= i < stop`, with shape (dimensions, stop - start)."""
         if not 0 <= start <= stop <= self.draws:
             raise ValueError(f"draws {start} to {stop} are not among the {self.draws} sampled")
         start, stop = int(start), int(stop)
@@ -76,7 +78,10 @@ class Sampler:
         return points
 
     def _sobol(self, start: int, stop: int) -> np.ndarray:
-        """In Gray code order, point i is point i - 1 xor the direction of i's lowest set bit."""
+        """Return Sobol points in Gray code order (Antonov and Saleev, 1979).
+
+        Point i is point i - 1 xor the direction number of i's lowest set bit.
+        """
         gray = start ^ (start >> 1)
         bits = [bit for bit in range(gray.bit_length()) if gray >> bit & 1]
         index = np.arange(start + 1, stop, dtype=np.int32)
@@ -109,10 +114,10 @@ def _key_of(name: str, seed: int) -> int:
 
 
 def _shuffled_van_der_corput(keys: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """Sobol's first dimension, in an order of each key's own that keeps every 2^k points even.
+    """Return a van der Corput sequence for each key, shuffled so that the keys are unrelated.
 
-    With the index's bits reversed, adding and multiplying change each digit only by the finer
-    ones. That shuffles the points within every aligned block, which parts the dimensions.
+    Once the index's bits are reversed, adding and multiplying change each digit only by the finer
+    ones. This permutes the points within each aligned block of 2^k, which stays evenly spread.
     """
     cells = np.zeros_like(index)
     for bit in range(int(index[-1]).bit_length()):
@@ -179,6 +184,7 @@ def _copula_factor(
 
 
 def _correlate(points: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Apply a Gaussian copula: u' = Phi(L Phi^-1(u)), where L is the Cholesky `factor`."""
     from scipy.special import ndtr, ndtri
 
     scores, mixed = ndtri(points), np.zeros_like(points)

@@ -14,7 +14,7 @@ BITS = 30
 
 
 def scrambled(dimensions: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first cell, (dimension,), and the direction numbers, (dimension, bit)."""
+    """Return the first point as integers, (dimension,), and the directions, (dimension, bit)."""
     random, place = np.random.default_rng(seed).spawn(1)[0], np.arange(BITS, dtype=np.uint32)
     origin = random.integers(2, size=(dimensions, BITS), dtype=np.uint32) @ (1 << place)
     matrices = np.tril(random.integers(2, size=(dimensions, BITS, BITS), dtype=np.uint32))

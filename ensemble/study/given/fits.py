@@ -36,7 +36,7 @@ _NOT_THE_MODELS = (
 
 
 def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> GivenDraws:
-    """What the fit drew, what it held fixed, and its random walks as ramps of drawn sizes."""
+    """Read a fit's posterior draws and fixed values. Its random walks become series of ramps."""
     tree = open_result(folder)
     if tree.attrs.get("kind") != "fit":
         raise place.error(
@@ -79,11 +79,13 @@ def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> Gi
 
 
 def differences_from_fit(given: GivenDraws, study: Mapping[str, Any]) -> Iterator[str]:
-    """Warnings for a study whose scenarios have been read."""
+    """Yield warnings where a study departs from its fit. Call it after reading the scenarios."""
     if not (fitted := given.fitted_study):
         return
     own = json.loads(json.dumps(study, default=str))
-    if changed := [k for k in _STRUCTURE if _unremarked(fitted.get(k)) != _unremarked(own.get(k))]:
+    if changed := [
+        k for k in _STRUCTURE if _without_credits(fitted.get(k)) != _without_credits(own.get(k))
+    ]:
         yield f"This study differs from its fit in: {', '.join(changed)}."
     lacking = {
         other.stated.template.parameter for other in given.interventions if not other.repeated
@@ -105,12 +107,12 @@ def differences_from_fit(given: GivenDraws, study: Mapping[str, Any]) -> Iterato
                 )
 
 
-def _unremarked(raw: Any) -> Any:
-    """Without the remarks on where values come from, which change no result."""
+def _without_credits(raw: Any) -> Any:
+    """Return the data without `source` and `default_for`, which change no result."""
     if not isinstance(raw, dict):
         return raw
     remarks = {key for key in ("default_for", "source") if isinstance(raw.get(key), str)}
-    return {key: _unremarked(value) for key, value in raw.items() if key not in remarks}
+    return {key: _without_credits(value) for key, value in raw.items() if key not in remarks}
 
 
 def _holds_a_distribution(raw: Any) -> bool:
@@ -120,7 +122,7 @@ def _holds_a_distribution(raw: Any) -> bool:
 
 
 def _interventions(given: GivenDraws, model: Model, place: Place) -> dict[int, Fitted]:
-    """Those of the fit's baseline, by their position in it."""
+    """Return the interventions of the fit's baseline, by their position in it."""
     scenarios = validate(StudyFile, given.fitted_study, place).scenarios
     baseline = scenarios.get(BASELINE) or next(iter(scenarios.values()), None)
     found = {}
@@ -137,7 +139,7 @@ def _add_draws(
     model: Model,
     place: Place,
 ) -> list[str]:
-    """Returns the names that the model has no use for."""
+    """Add the posterior to `given`, and return the names that the model has no use for."""
     targets, unused = column_targets(model), []
     for stored, variable in posterior.data_vars.items():
         facts = variable.attrs
@@ -163,7 +165,7 @@ def _add_draws(
 
 
 def _add_fixed(given: GivenDraws, constants: "xr.Dataset", model: Model, place: Place) -> list[str]:
-    """Returns the parameters whose values belong to other strata."""
+    """Add the fit's fixed values to `given`, and return those left out for having other strata."""
     unused = []
     for name in sorted(map(str, constants.data_vars.keys() & model.parameters.keys())):
         variable = constants[name]

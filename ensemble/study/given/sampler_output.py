@@ -22,7 +22,7 @@ def is_sampler_table(table: Table) -> bool:
 
 
 def parameter_for(name: str, model: Model) -> str | None:
-    """The parameter of this name, or the only one that it spells loosely."""
+    """Return the parameter with this name, or the only one that matches it loosely, or None."""
     alike = [name] if name in model.parameters else []
     alike = alike or [
         known for known in model.parameters if normalise_name(known) == normalise_name(name)
@@ -54,7 +54,7 @@ def table_variables(table: Table, model: Model) -> tuple[dict[str, PosteriorVari
 def as_columns(
     variables: dict[str, PosteriorVariable], others: list[str], model: Model, where: Location
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The draws under the names that a plain table would give them, and notes."""
+    """Return the draws under the column names of a plain table, and notes for the user."""
     columns, notes, left_out = {}, [], list(others)
     for name, variable in variables.items():
         parameter = str(parameter_for(name, model))
@@ -114,7 +114,7 @@ def _axes(
 
 
 def _strata(coordinates: list[str], labels: tuple[str, ...]) -> dict[str, int]:
-    """By label, or else by counting from 0 or 1. Empty if they do not fit."""
+    """Map coordinates to strata by label, or by counting from 0 or 1. Return {} if neither fits."""
     given, by_label = set(coordinates), {label: i for i, label in enumerate(labels)}
     if given == set(labels) or (given <= set(labels) and not all(map(str.isdigit, given))):
         return {label: by_label[label] for label in coordinates}

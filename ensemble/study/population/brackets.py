@@ -45,7 +45,7 @@ def age_edges(labels: Iterable[object]) -> list[float] | None:
 
 
 def age_stratifications(strata: Mapping[str, Sequence[str]]) -> list[str]:
-    """Those that are named as ages, or else those whose labels are ranges from birth."""
+    """Return the stratifications named as ages, or else those labelled as ranges from birth."""
     named = [key for key in strata if key == "age"] or list(filter(_AGE_KEY.search, strata))
     return named or [
         key
@@ -55,7 +55,7 @@ def age_stratifications(strata: Mapping[str, Sequence[str]]) -> list[str]:
 
 
 def age_spans(labels: Iterable[str]) -> dict[int, tuple[float, float]]:
-    """By position, the ages from and below which each label reaches, if it is an age at all."""
+    """Return the half-open range of ages of each label that is an age, by its position."""
     texts = list(labels)
     found = {i: r for i, text in enumerate(texts) if (r := _age_range(text)) and r[0][0] <= _OLDEST}
     starts = {low[0] for i, (low, _) in found.items() if len(low) == 1 and not texts[i].isdigit()}
@@ -125,7 +125,7 @@ def merge_contacts(
 
 
 def make_reciprocal(matrix: ArrayLike, population: ArrayLike) -> np.ndarray:
-    """Average the two counts of the contacts between each pair of groups, so that they agree."""
+    """Make both sides agree on their contacts: C'_ij = (N_i C_ij + N_j C_ji) / (2 N_i)."""
     contacts, people = _checked(matrix, population)
     totals = people[:, None] * contacts * (people > 0)  # Nobody meets an empty group.
     rows = people[:, None]

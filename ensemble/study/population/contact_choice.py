@@ -16,7 +16,10 @@ from ensemble.study.schema import ContactsEntry
 
 
 class Chosen(NamedTuple):
-    """Paths are relative to `folder`. A model's own matrix was written for `labels`."""
+    """A `contacts` entry that has not been read yet. Its paths are relative to `folder`.
+
+    For a model's own matrix, `labels` holds the strata that it was written for.
+    """
 
     entry: ContactsEntry
     folder: Path
@@ -50,7 +53,12 @@ def choose_contacts(
     folder: Path,
     place: Place,
 ) -> dict[str, Chosen]:
-    """`model` still has its file's strata, and `raw` is the study's `contacts`."""
+    """Return the entry that applies to each stratification.
+
+    Args:
+        model: The model, still with its own file's strata.
+        raw: The study's `contacts`.
+    """
     keys = list(dict.fromkeys([*model.strata, *sorted(added_strata)]))
     chosen = _by_stratification(of_country, keys, keys)
     chosen |= _by_stratification(listed_contacts(raw, folder, place), keys, keys)
@@ -84,6 +92,7 @@ def _by_stratification(
 
 
 def with_weights(model: Model, chosen: Mapping[str, Chosen]) -> Model:
+    """Return the model with a weight parameter for each contact setting."""
     taken = {*model.parameters, *model.observable, *model.strata}
     settings: list[str] = []
     for one in chosen.values():

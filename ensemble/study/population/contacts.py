@@ -25,9 +25,9 @@ _YEARS_OF_A_LIFE = 60
 def read_contacts(
     chosen: Mapping[str, Chosen], model: Model, sizes: np.ndarray
 ) -> tuple[tuple[Contacts, ...], Any, list[str]]:
-    """Those for the model's own strata, the same as data, and warnings.
+    """Return the contact matrices for the model's strata, the same as plain data, and warnings.
 
-    `sizes` has the model's shape.
+    `sizes` is the population of each stratum, in the model's shape.
     """
     found, data, warnings = [], [], []
     for over, one in chosen.items():

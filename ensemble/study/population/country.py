@@ -32,7 +32,13 @@ _LAST_YEARS = 5
 
 
 class Located(NamedTuple):
-    """`population` names the model's parameter, and `people` is its total by the tables."""
+    """A model with the `strata` and `contacts` that a study's `country` stands for.
+
+    Args:
+        population: The name of the model's parameter for the population.
+        people: That parameter's total, according to the tables.
+        age: The name of the stratification by age.
+    """
 
     model: Model
     strata: dict[str, Any]
@@ -45,6 +51,7 @@ class Located(NamedTuple):
 
 
 def locate(model: Model, file: StudyFile, folder: Path, place: Place) -> Located:
+    """Expand the study's `country`, if it has one, into strata and contacts."""
     here = place / "country"
     if file.country is None:
         if file.year is not None:
@@ -118,7 +125,7 @@ def locate(model: Model, file: StudyFile, folder: Path, place: Place) -> Located
 def refuse_foreign_defaults(
     located: Located, file: StudyFile, entries: Sequence[Entry], place: Place
 ) -> None:
-    """A default that the model marks as that of another place must not pass for this country's."""
+    """Refuse a default whose `default_for` is another place, unless the study replaces it."""
     if not located.country:
         return
     given = {entry.parameter for entry in entries} | set(from_data(file))
@@ -147,6 +154,7 @@ def refuse_multiplied_people(
     sizes: np.ndarray,
     place: Place,
 ) -> None:
+    """Refuse a study that would count the country's population again in each stratum."""
     if not located.country:
         return
     name = located.population
@@ -186,7 +194,7 @@ def _age_stratification(strata: Mapping[str, tuple[str, ...]], place: Place) -> 
 
 
 def _in_brackets(country: country_data.Country, edges: Sequence[float]) -> np.ndarray:
-    """A group that an edge cuts is split evenly by year."""
+    """Return the country's people in each age bracket, splitting a group evenly by year."""
     ages = [*country.ages, country.ages[-1] + _LAST_YEARS]
     younger = np.append(0, country.people.cumsum())
     return np.diff(np.interp([*edges, math.inf], ages, younger))
@@ -200,7 +208,7 @@ def _on_the_ends(name: str, labels: Sequence[str], edges: Sequence[float]) -> li
 
 
 def _with_one_total(model: Model, name: str) -> Model:
-    """The population as an amount with one value, so that a study's own value rescales it."""
+    """Make the population an amount with one value, so that a study's own value rescales it."""
     old = model.parameters[name]
     if name in model.amounts and not old.by:
         return model

@@ -34,7 +34,11 @@ _SHORT_WORDS = {"st": "saint", "the": "", "and": ""}
 
 
 class Country(NamedTuple):
-    """`ages` and `bands` are lower edges. A row of a matrix is one person."""
+    """A country's population by age, and its contact matrix for each setting.
+
+    `ages` and `bands` are the lower edges of the population's groups and of the matrices' groups. A
+    row of a matrix gives one person's contacts.
+    """
 
     ages: list[int]
     people: np.ndarray
@@ -46,7 +50,7 @@ class Country(NamedTuple):
 
 
 def find_country(name: str) -> str | None:
-    """Its usual name, from any of its names or ISO codes."""
+    """Return a country's usual name, given any of its names or ISO codes, or else None."""
     return _names().get(_folded(name))
 
 
@@ -117,7 +121,7 @@ def _names() -> dict[str, str]:
 
 
 def _folded(name: str) -> str:
-    """Without case, accents and punctuation."""
+    """Return the name without case, accents or punctuation, for matching."""
     letters = (c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     words = re.findall(r"[^\W_]+", "".join(letters).casefold())
     return "".join(words if len(words) == 1 else (_SHORT_WORDS.get(w, w) for w in words))

@@ -27,7 +27,11 @@ _TOTALS_AGREE = 1e-3
 def combine_margins(
     model: Model, file: StudyFile, tables: Sequence[Entry], stated: Sequence[Entry], place: Place
 ) -> tuple[Model, list[Entry], list[str]]:
-    """The model with any shares, the entries that replace those of `tables`, and warnings."""
+    """Combine each amount's marginal tables into a joint one, assuming independence.
+
+    Returns the model with any parameters of shares added, the entries that replace `tables`, and
+    warnings.
+    """
     entries = [entry for entry in tables if entry.parameter not in model.amounts]
     warnings = list(_replaced_tables(entries))
     parameters, spread = dict(model.parameters), Names(model).spread_roots
@@ -72,7 +76,7 @@ def combine_margins(
 def stated_strata(
     model: Model, file: StudyFile, name: str, stated: Sequence[Entry], place: Place
 ) -> list[frozenset[str]]:
-    """For each value that the study gives an amount outside its tables, by which strata."""
+    """Return the stratifications of each value that the study gives an amount outside tables."""
     uses = [frozenset(e.cell) for e in stated if e.parameter == name and (e.value != 0 or e.cell)]
     uses += _uses_in_scenarios(model, file, name, place)
     return uses + [frozenset()] * (name in from_data(file))
@@ -81,7 +85,7 @@ def stated_strata(
 def _uses_in_scenarios(
     model: Model, file: StudyFile, name: str, place: Place
 ) -> Iterator[frozenset[str]]:
-    """The stratifications by which scenarios give the amount. Nothing is nothing in any."""
+    """Yield the stratifications of each value that a scenario gives, skipping an overall 0."""
     for title, scenario in file.scenarios.items():
         here = place / "scenarios" / title
         section = {key: raw for key, raw in scenario.parameters.items() if key == name}

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def data_sources(study: Mapping[str, Any]) -> list[str]:
-    """`study` is as it is stored with a result."""
+    """Return the credits for population and contacts in a study, as a result stores it."""
     contacts = study.get("contacts") or []
     entries = [*(study.get("strata") or {}).values()]
     entries += contacts if isinstance(contacts, list) else [contacts]

@@ -23,7 +23,7 @@ from ensemble.study.study import Entry
 
 
 class Groups(NamedTuple):
-    """Labels, and for some names a value for each label with where it was written."""
+    """One stratification's labels, with parameters' values by label and where each was written."""
 
     labels: tuple[str, ...]
     values: dict[str, list[float]]
@@ -78,7 +78,7 @@ def read_groups(
 def with_strata(
     model: Model, section: Mapping[str, Any], folder: Path, place: Place
 ) -> tuple[Model, list[Entry], dict[str, Any], list[str]]:
-    """The model with the study's strata, the values that came with them, both as data, notes."""
+    """Return the model with the study's strata, their values, both as plain data, and notes."""
     wanted = list(model.parameters)
     groups = {
         key: read_groups(section[key], wanted, folder, place / key, model.amounts)
@@ -114,7 +114,7 @@ def with_strata(
 
 
 def _with_matrix_by_label(flow: Flow, own: Strata, strata: Strata, place: Place) -> Flow:
-    """A move's matrix was written for the model's labels, and follows them into a new order."""
+    """Reorder a move's matrix to follow the model's labels into the study's order."""
     if not flow.move or flow.move.matrix is None:
         return flow
     old, new = own[flow.move.over], strata[flow.move.over]
@@ -131,7 +131,7 @@ def _with_matrix_by_label(flow: Flow, own: Strata, strata: Strata, place: Place)
 
 
 def _notes_on_order(model: Model, strata: Strata, place: Place) -> Iterator[str]:
-    """Where the position of a label decides something, and is unlikely to be the one meant."""
+    """Yield a warning where the order of labels matters and is probably not the one meant."""
     moves = [flow.move for flow in model.movements if flow.move]
     for move in moves:
         old, new = model.strata[move.over], strata[move.over]
@@ -160,7 +160,7 @@ def _notes_on_order(model: Model, strata: Strata, place: Place) -> Iterator[str]
 
 
 def _by_age(labels: tuple[str, ...]) -> tuple[str, ...]:
-    """The labels from the youngest, or nothing unless all are ages."""
+    """Return the labels from youngest to oldest, or () unless all of them are ages."""
     spans = age_spans(labels)
     return tuple(labels[i] for i in sorted(spans, key=spans.__getitem__)) * (
         len(spans) == len(labels)

@@ -1,4 +1,4 @@
-"""A table with a row for each stratum, from one as a statistics office publishes it."""
+"""Reads a population table as statistics offices publish it, giving a row for each stratum."""
 
 import re
 from collections.abc import Collection
@@ -24,7 +24,7 @@ _MOST_NAMED = 8
 
 
 def read_strata_table(path: Path, entry: StrataEntry, wanted: list[str]) -> Table:
-    """The labels are the first column. Ages across the header are turned to run down it."""
+    """Return a table with labels in its first column, transposed if ages ran across the header."""
     grid = read_grid(path, entry.sheet, labelled=True)
     header = grid.cells[0].tolist()
     names = [_BEFORE_AGE.sub("", name) for name in header]
@@ -52,7 +52,7 @@ def read_strata_table(path: Path, entry: StrataEntry, wanted: list[str]) -> Tabl
 
 
 def _row_names(grid: Grid, others: list[int]) -> list[str]:
-    """As few of each row's other cells as tell it apart, such as its country and year."""
+    """Name each row by as few of its other cells as tell it apart, such as country and year."""
     cells = {column: grid.cells[1:, column].tolist() for column in others}
     words = [c for c in others if any(cell and not is_number(cell) for cell in cells[c])]
     words.sort(key=lambda column: -len(set(cells[column])))
@@ -87,7 +87,7 @@ def _turned(grid: Grid, ages: dict[int, str], rows: list[str]) -> Table:
 def without_totals(
     table: Table, entry: StrataEntry, columns: dict[str, str], amounts: Collection[str]
 ) -> tuple[Table, list[str]]:
-    """The rows that are strata, and notes on the others. The study's `labels` have the last say."""
+    """Drop the rows that are totals, with notes. The study's `labels` override the guess."""
     labels = table.texts(table.columns[0])
     row_of = {label: row for row, label in enumerate(labels)}
     if entry.labels and all(label in row_of for label in entry.labels):
@@ -116,7 +116,7 @@ def _listed(labels: list[str], reasons: dict[int, str]) -> str:
 
 
 def _people(table: Table, columns: dict[str, str], amounts: Collection[str]) -> np.ndarray:
-    """The column that counts people, or NaN: rates that happen to add up say nothing."""
+    """Return the column that counts people, or NaN: rates that happen to add up say nothing."""
     named = [name for name in columns if _PEOPLE.fullmatch(normalise_name(name))]
     for name in [*named, *columns]:
         values = table.numbers(columns[name], allow_missing=True)

@@ -25,7 +25,10 @@ _CHANCE = 0.01
 
 
 class Totals:
-    """`left_out` and `doubts` give the reason for each such row. `people` may hold NaN."""
+    """Finds the totals and subtotals among a table's rows. `people` may hold NaN.
+
+    `left_out` maps each row that is a total to the reason, and `doubts` each row that may be one.
+    """
 
     def __init__(self, labels: Sequence[str], people: np.ndarray) -> None:
         self.left_out: dict[int, str] = {}
@@ -107,7 +110,7 @@ class Totals:
                     self.left_out[row] = "other rows cover its ages"
 
     def _groups(self, rows: list[int]) -> None:
-        """A table that is all groups, each headed by its sum, perhaps under a grand total."""
+        """Detect a table made of groups, each headed by its sum, perhaps under a grand total."""
         sums = [0.0, *accumulate(self._people[row] for row in rows)]
         for first in (0, 1):
             heads, at = [], first
@@ -167,7 +170,7 @@ class Totals:
             self.doubts[row] = "it is named like a total, though it is not the sum of the rest"
 
     def _subtotals(self, rows: list[int]) -> None:
-        """Rows that add up the run before them. A subtotal then stands for its run."""
+        """Detect rows that sum the run of rows before them. A subtotal then stands for its run."""
         sums = [0.0]
         for row in rows:
             value = self._people[row]

@@ -11,7 +11,13 @@ from ensemble.study.study import Unknown
 
 @dataclass(eq=False)
 class Fitted:
-    """An intervention of a fit, with its `drawn` numbers, and what became of it in a study."""
+    """An intervention of a fit, and how a study that uses the fit's draws has matched it.
+
+    Args:
+        stated: The intervention as the fit's study wrote it.
+        drawn: The unknown that holds the posterior draws of each fitted number, by key.
+        repeated: Whether any scenario of the study repeats it.
+    """
 
     stated: Intervention
     drawn: dict[str, Unknown]
@@ -25,12 +31,12 @@ class Fitted:
         return one.name is not None and one.name == self.stated.name
 
 
-# For a position in a list of interventions and a key, whose fitted number it takes.
+# Maps an intervention's position and a number's key to the fitted intervention that supplies it.
 Sources = dict[tuple[int, str], Fitted]
 
 
 def with_fitted_values(plans: Plans, fitted: Sequence[Fitted]) -> Plans:
-    """A number takes the fitted values where it restates the fit's distribution."""
+    """Return the interventions with posterior draws wherever they restate the fit's prior."""
     if not fitted:
         return plans
     sources = {scenario: _without_names(plan, fitted, scenario) for scenario, plan in plans.items()}
@@ -59,6 +65,7 @@ def with_fitted_values(plans: Plans, fitted: Sequence[Fitted]) -> Plans:
 def _without_names(
     plan: Sequence[Intervention], fitted: Sequence[Fitted], scenario: str
 ) -> Sources:
+    """Match a scenario's unnamed interventions to the fit's, and warn of ambiguous matches."""
     free = [other for other in fitted if not any(other.shares_a_name(one) for one in plan)]
     unnamed = {i: one for i, one in enumerate(plan) if one.name is None}
     sources = _paired(unnamed, free)
@@ -81,7 +88,10 @@ def _without_names(
 def _by_name(
     plans: Plans, fitted: Sequence[Fitted], claimed: set[Fitted]
 ) -> dict[tuple[str | None, Prior], Fitted]:
-    """A name that the fit lacks may stand for one that had none, if nothing else repeats it."""
+    """Match named interventions to the fit's.
+
+    A name that the fit lacks may match an unnamed one of the fit's that nothing else has claimed.
+    """
     found: dict[tuple[str | None, Prior], Fitted] = {
         (other.stated.name, prior): other
         for other in fitted
@@ -121,7 +131,7 @@ def _paired(plan: Mapping[int, Intervention], fitted: Sequence[Fitted]) -> Sourc
 
 
 def _warn_of_priors(plan: Sequence[Intervention], fitted: Sequence[Fitted], scenario: str) -> None:
-    """Of each number that is still drawn afresh, and that could be meant as a fitted one."""
+    """Warn of each number that is drawn from its prior, but may be meant as a fitted one."""
     used = {value for one in plan for value in one.numbers.values()}
     for one in plan:
         for prior in one.priors():

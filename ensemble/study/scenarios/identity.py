@@ -1,4 +1,4 @@
-"""Which drawn numbers of interventions are one unknown, and the factor that each is called by."""
+"""Decides which drawn numbers of interventions are the same unknown, and names their factors."""
 
 import itertools
 import re
@@ -30,7 +30,7 @@ def named_factor(intervention: Intervention, key: str) -> str:
 
 
 def labels_of(plans: Plans) -> dict[str, list[str]]:
-    """What each one's metrics and decisions are called after: its name, or R0, R0_2 and so on."""
+    """Return each intervention's label, by scenario: its name, or else R0, R0_2 and so on."""
     names = {_stem(one.name) for plan in plans.values() for one in plan if one.name is not None}
     labels: dict[str, list[str]] = {}
     for scenario, plan in plans.items():
@@ -44,7 +44,7 @@ def labels_of(plans: Plans) -> dict[str, list[str]]:
 
 
 def check_names(plans: Plans, fitted: Iterable[Intervention]) -> None:
-    """One name changes one parameter in one way, and has one value in a scenario's draw."""
+    """Refuse a name that is used for two kinds of change, or for two priors in one scenario."""
     first = {one.name: (one.template, "in the fit") for one in fitted}
     for scenario, plan in plans.items():
         drawn: dict[tuple[str, str], Prior] = {}
@@ -71,9 +71,10 @@ def check_names(plans: Plans, fitted: Iterable[Intervention]) -> None:
 
 
 def factors_of(plans: Plans, fitted: Mapping[str, str | None]) -> dict[Number, str]:
-    """Such as lockdown.scale, or without a name R0.scale.
+    """Name the factor of each drawn number: lockdown.scale, or R0.scale if it has no name.
 
-    `fitted` has the factors of a fit, each with the name of its intervention.
+    Args:
+        fitted: The factors of a fit, each with the name of its intervention.
     """
     factors = _unnamed_factors(plans, set(fitted))
     owners = {**fitted, **dict.fromkeys(factors.values())}
@@ -126,7 +127,10 @@ def _unnamed_factors(plans: Plans, taken: Set[str]) -> dict[Number, str]:
 
 
 def _copies(plans: Plans) -> dict[Number, Copy]:
-    """Copies of a prior are counted in the first scenario that has the most of them."""
+    """Identify each drawn number as the nth copy of its prior.
+
+    Copies are numbered as in the first scenario that has the most of them.
+    """
     holders: dict[Prior, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     stated = []
     for scenario, plan in plans.items():
@@ -145,7 +149,7 @@ def _copies(plans: Plans) -> dict[Number, Copy]:
 
 
 def _template_indices(plans: Plans) -> dict[tuple[str, int], int]:
-    """Those that have a name or do nothing use no template, so that they move no other."""
+    """Assign templates, skipping named and idle interventions so that they renumber no other."""
     templates: list[InterventionTemplate] = []
     template_indices: dict[tuple[str, int], int] = {}
     for scenario, plan in plans.items():

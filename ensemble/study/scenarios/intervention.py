@@ -11,7 +11,7 @@ from ensemble.study.distributions.distribution import Distribution
 
 
 class Prior(NamedTuple):
-    """What an unknown without a name is recognised by. `output` is that of a trigger's level."""
+    """What identifies an unnamed intervention's unknown. `output` is set for a trigger's level."""
 
     parameter: str
     action: str
@@ -38,14 +38,17 @@ class Intervention(NamedTuple):
 
     @property
     def statement(self) -> tuple[Any, ...]:
-        """Equal for two that act alike."""
+        """A key that is equal for two interventions that act alike."""
         return self.template, *(OFF | self.numbers).values()
 
 
 def assign_templates(
     templates: list[InterventionTemplate], wanted: Sequence[InterventionTemplate]
 ) -> list[int]:
-    """Each one's index in `templates`, added where needed. Those on a parameter stay in order."""
+    """Return the index in `templates` of each one wanted, appending those that are missing.
+
+    Templates that act on the same parameter keep their order.
+    """
     template_indices: list[int] = []
     after: dict[str, int] = {}
     for template in wanted:
@@ -60,9 +63,10 @@ def assign_templates(
 def pair_up(
     own: Sequence[Intervention], others: Sequence[Intervention], nearest: bool = False
 ) -> dict[int, int]:
-    """Which of `others` each of `own` repeats, one to one, whatever the order of the lists.
+    """Match `own` to `others` one to one, whatever their order, and return index to index.
 
-    Equal statements go first, then the most alike. Ties go by date: the `nearest`, or in turn.
+    Equal statements are paired first. The rest are a linear assignment problem, which pairs the
+    most alike. Ties go to the closest date if `nearest`, and else by chronological order.
     """
     waiting: dict[tuple[Any, ...], list[int]] = {}
     for j, other in enumerate(others):
@@ -77,7 +81,7 @@ def pair_up(
 
     from scipy.optimize import linear_sum_assignment
 
-    cost = _unlikeness([own[i] for i in rows], [others[j] for j in columns], nearest)
+    cost = _pairing_costs([own[i] for i in rows], [others[j] for j in columns], nearest)
     return pairs | {rows[i]: columns[j] for i, j in zip(*linear_sum_assignment(cost), strict=True)}
 
 
@@ -92,10 +96,10 @@ def _typical(value: Any) -> float:
     return value if isinstance(value, int | float) else 0.0
 
 
-def _unlikeness(
+def _pairing_costs(
     rows: Sequence[Intervention], columns: Sequence[Intervention], nearest: bool
 ) -> np.ndarray:
-    """Other strata count most, then each other difference, and the dates break ties."""
+    """Return the cost of each pairing: strata count most, then other differences, then dates."""
     codes: dict[Any, int] = {}
 
     def traits(one: Intervention) -> list[int]:

@@ -38,7 +38,13 @@ def read_scenarios(
     fitted: Sequence[Fitted],
     place: Place,
 ) -> tuple[Model, tuple[Scenario, ...], tuple[InterventionTemplate, ...]]:
-    """Also gives the model, with its parameters stratified as the scenarios need."""
+    """Return the model stratified as the scenarios need, the scenarios, and their templates.
+
+    Args:
+        shared: The entries that apply to every scenario.
+        walks: A fit's random walks, as interventions that every scenario gets.
+        fitted: A fit's interventions, whose posterior draws a scenario may take.
+    """
     names = sorted(file.scenarios, key=lambda name: name != BASELINE) or [BASELINE]
     entries: dict[str, list[Entry]] = {name: [] for name in names}
     planned: dict[str, list[Intervention]] = {name: list(walks) for name in names}
@@ -123,7 +129,7 @@ def _refuse_dates_without_day_zero(
 
 
 def _refuse_namesakes(scenarios: Collection[Scenario]) -> None:
-    """Their values travel by name."""
+    """Refuse a decision with the name of another value, since values are looked up by name."""
     taken: dict[str, Unknown] = {u.name: u for one in scenarios for u in one.unknowns}
     for decision in (decision for one in scenarios for decision in one.decisions):
         if taken.setdefault(decision.name, decision) != decision:
@@ -263,6 +269,7 @@ def _chosen_strata(
 def check_changeable(
     model: Model, name: str, place: Place, mend: str = 'Set it under the scenario\'s "parameters".'
 ) -> None:
+    """Refuse a parameter that cannot change during a run, or whose change would do nothing."""
     if model.functions:
         return
     names = Names(model)

@@ -1,4 +1,4 @@
-"""Settles what a fit's study leaves open in its series: the region, and the date of day 0."""
+"""Aligns a study's series to the region and the day 0 that a fit takes from its data."""
 
 import datetime
 import functools
@@ -26,7 +26,7 @@ class SeriesAlignment(NamedTuple):
 
 
 def aligned(study: Study, alignment: SeriesAlignment) -> Study:
-    """The study as one region sees it, from one day 0."""
+    """Return the study with each series replaced by this region's, counted from its day 0."""
 
     @functools.cache
     def moved(series: Series) -> SeriesSetting:
@@ -47,7 +47,11 @@ def aligned(study: Study, alignment: SeriesAlignment) -> Study:
 
 
 def trial_alignments(study: Study) -> Iterator[Study]:
-    """For checks without data: the regions with a parameter's extremes, once all series began."""
+    """Yield alignments for checking a study before its data are read.
+
+    They are for the regions with each parameter's extremes, from the date when all series have
+    begun.
+    """
     every = [pair for one in study.scenarios for pair in all_series(one.parameters)]
     if not any(series.zero or series.regions for _, series in every):
         yield study

@@ -35,7 +35,7 @@ class Series:
 
     @property
     def rows(self) -> int:
-        """How many days tell all of it."""
+        """The number of daily rows that a table needs to hold the whole series."""
         return self.repeat_days or int(np.clip(self.days[-1], 0, MAX_DAYS)) + 1
 
     def on(self, days: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ class Series:
         return self.values[np.searchsorted(self.days, days, "right") - 1]
 
     def since(self, day: int) -> "Series":
-        """With this day as day 0."""
+        """Return the series shifted so that this day is day 0."""
         until = None if self.until_day is None else self.until_day - day
         return replace(self, days=self.days - day, until_day=until, zero=None, regions={})
 
@@ -68,7 +68,7 @@ class Series:
 
 
 class SeriesSetting(float):
-    """A setting that follows a series. As a number it is that of day 0, for initial values."""
+    """A setting that follows a series. Its float value is day 0's, which initial values use."""
 
     series: Series
 
@@ -93,7 +93,10 @@ def series_of(setting: object) -> Series | None:
 
 
 def tables_of(across: Iterable[np.ndarray]) -> Iterator[tuple[DailyTable, np.ndarray]]:
-    """From a parameter's settings in each scenario: tables, and who follows, (scenario, cell)."""
+    """Yield the daily tables for a parameter, given its settings in each scenario.
+
+    Each comes with a (scenario, cell) array that is 1 where the parameter follows that table.
+    """
     scenarios = list(across)
     users: dict[tuple[Series | None, ...], list[int]] = {}
     for index, settings in enumerate(scenarios):
@@ -128,7 +131,7 @@ def check_start(name: str, series: Series, first_day: int = 0) -> None:
 
 
 def check_series_can_run(parameters: Mapping[str, np.ndarray], days: int) -> None:
-    """In any analysis but a fit."""
+    """Refuse a series that does not cover the run, or that needs a fit's regions or day 0."""
     for name, series in all_series(parameters):
         if series.regions:
             raise series.place.error(

@@ -32,7 +32,7 @@ def with_series(
     folder: Path,
     place: Place,
 ) -> StudyFile:
-    """The file with its series read. `resolved` gets them as mappings."""
+    """Return the file with its series read, and write them into `resolved` as plain mappings."""
     fit = given.fitted_study.get("fit") or file.fit
     column = fit.get("region") if isinstance(fit, dict) else None
     rows = RowReader(
@@ -76,7 +76,10 @@ def _baseline_parameters(study: Mapping[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class _Reader:
-    """A study on a fit's draws is of one `region`, and starts on the `first_day` of its data."""
+    """Reads the series in a section of parameters.
+
+    A study on a fit's draws is for one `region`, and starts on day `first_day` of the fit's data.
+    """
 
     model: Model
     rows: RowReader
@@ -93,7 +96,7 @@ class _Reader:
         return self._is_series(raw) or any(map(self.holds_series, inner))
 
     def section(self, raw: Mapping[str, Any], place: Place) -> tuple[dict[str, Any], ...]:
-        """All its parameters as read, and those with series as they are stored."""
+        """Return all the parameters as read, and the stored form of those that have series."""
         read, stored = dict(raw), {}
         for name in raw:
             if self.holds_series(raw[name]):
@@ -141,7 +144,7 @@ class _Reader:
     def _by_region(
         self, name: str, entry: SeriesEntry, place: Place
     ) -> dict[str | None, tuple[SeriesRows, SeriesEntry]]:
-        """From a table with the fit's column of regions, or from a series for each region."""
+        """Read each region's rows, from a table with a column of regions or from a series each."""
         inner = entry.series if isinstance(entry.series, dict) else {}
         if not (inner and all(map(self._is_series, inner.values()))):
             read = self.rows.read(name, entry, place)

@@ -73,9 +73,12 @@ class SeriesRows:
 
 @dataclass(frozen=True)
 class RowReader:
-    """`start` is the date of a series' day 0, unless a fit `finds_start` in its data.
+    """Reads the rows of a series from a table or a mapping.
 
-    `region` is the fit's column of regions.
+    Args:
+        start: The date of the series' day 0.
+        finds_start: Whether a fit will take day 0 from its data instead.
+        region: The name of the fit's column of regions.
     """
 
     model: Model
@@ -86,7 +89,7 @@ class RowReader:
     warnings: list[str]
 
     def read(self, name: str, entry: SeriesEntry, place: Place) -> dict[str | None, SeriesRows]:
-        """By region, or else under None."""
+        """Return the rows of each region, or under the key None if there are no regions."""
         is_table = isinstance(entry.series, str)
         for key in entry.by:
             if not (is_table and key == self.region):
@@ -170,7 +173,7 @@ class RowReader:
         )
 
     def _days(self, keys: list[str], entry: SeriesEntry, place: Place) -> tuple[np.ndarray, bool]:
-        """Also whether they were dates."""
+        """Return the keys as day numbers, and whether any was written as a date."""
         days = {key: int(float(key)) for key in keys if re.fullmatch(r"-?\d{1,6}(\.0*)?", key)}
         others = [key for key in keys if key not in days]
         try:
@@ -190,7 +193,7 @@ class RowReader:
     def _finished(
         self, rows: SeriesRows, dated: bool, entry: SeriesEntry, place: Place
     ) -> SeriesRows:
-        """With the end that the entry states, and its own first date if a fit is to place it."""
+        """Apply the entry's end, and count from the first date if a fit is to set day 0."""
         until = rows.until_day
         if entry.until_day is not None:
             if entry.until_date or (dated and self.finds_start):
