@@ -1,4 +1,4 @@
-"""How far numbers are from the model's own, and which step brings them near enough."""
+"""Estimates the numerical error by step halving, and chooses a step that meets the tolerance."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
@@ -26,7 +26,10 @@ Curves = Mapping[str, np.ndarray]
 
 
 class Error(NamedTuple):
-    """The largest share of a peak, or of the change in a stock, and the output that has it."""
+    """The largest relative error, and the output that has it.
+
+    `size` is a share of the output's peak or, for a stock, of its range over the run.
+    """
 
     size: float = 0.0
     output: str = ""
@@ -54,10 +57,11 @@ def _trigger_name(template: InterventionTemplate) -> str:
 
 
 class ErrorNorm:
-    """Measures how far one set of curves is from another.
+    """Measures the largest relative difference between two sets of curves.
 
-    With `drawn`, the unknowns' values in each draw, two runs are compared only until a trigger
-    parts them. The series must then include those of `triggering`.
+    Args:
+        drawn: The unknowns' values in each draw. If given, two runs are compared only until a
+            trigger fires differently in them, and `series` must include those of `triggering`.
     """
 
     def __init__(
@@ -81,7 +85,7 @@ class ErrorNorm:
         self._people = float(np.nan_to_num(stratum_sizes(study).sum(), posinf=0))
 
     def least(self, name: str) -> float:
-        """A value that is nothing but the rounding of larger ones stays far below this."""
+        """Return the smallest scale to judge this series by, which is well above rounding error."""
         return _ROUNDING * (self._people if self._kinds[name].adds_up else 1e-3)
 
     @np.errstate(all="ignore")
@@ -104,10 +108,10 @@ class ErrorNorm:
         return max(errors)
 
     def _parted(self, found: Curves, exact: Curves) -> np.ndarray:
-        """(scenario, draw, day): whether the two were once on opposite sides of a trigger's level.
+        """Return, by (scenario, draw, day), whether a trigger has yet told the two runs apart.
 
         The least error can move a trigger by a day, as the least change in an unknown would. So
-        two runs are compared up to then.
+        later differences do not count as numerical error.
         """
         differ = np.zeros(next(iter(exact.values())).shape[:3], bool)
         for scenario, name, level in self._trigger_levels:
@@ -116,7 +120,10 @@ class ErrorNorm:
         return np.logical_or.accumulate(differ, 2)
 
     def of_step(self, found: Curves, halved: Curves, peak_outflow: np.ndarray) -> Error:
-        """A step that caps a rate is too long, even if half of it gives the same."""
+        """Estimate a step's error as twice the difference from a run with half the step.
+
+        A step that caps a rate fails the tolerance, even if half of it gives the same curves.
+        """
         gap = self.error(found, halved)
         least = 2 * TOLERANCE if (peak_outflow > CAPPED).any() else 0.0
         return Error(max(HALVING_BOUND * gap.size, least), gap.output or next(iter(found)))
@@ -129,7 +136,7 @@ class StepChoice(NamedTuple):
 
 
 def finer_steps(study: Study) -> list[int]:
-    """The study's steps a day, then those that it may be refined to."""
+    """Return the study's steps a day, followed by each doubling that is allowed."""
     first = study.model.steps_per_day
     most = finest_steps(study.model)
     return [first << n for n in range(most.bit_length()) if first << n <= most]

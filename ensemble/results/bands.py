@@ -20,7 +20,7 @@ def sorted_quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
 
 
 def daily_bands(curves: np.ndarray) -> np.ndarray:
-    """(level, day) from (draw, day)."""
+    """Return the pointwise quantiles, (level, day), of curves given as (draw, day)."""
     bands = np.full((len(LEVELS), curves.shape[1]), np.nan)
     for first in range(0, curves.shape[1] if len(curves) else 0, _DAYS_AT_ONCE):
         days = slice(first, first + _DAYS_AT_ONCE)
@@ -31,10 +31,11 @@ def daily_bands(curves: np.ndarray) -> np.ndarray:
 
 
 def curve_bands(curves: np.ndarray) -> np.ndarray:
-    """(level, low and high, day): the envelopes of the most central curves.
+    """Return the envelopes of the most central curves, as (level, low and high, day).
 
-    Curves are ranked by modified band depth: how often, over evenly spaced days, a curve lies
-    between two others. An envelope holds its curves whole, peaks included.
+    Curves are ranked by modified band depth (Lopez-Pintado and Romo, 2009): the sum over evenly
+    spaced days of r (n - r), where r is the curve's mid-rank among n. Unlike pointwise quantiles,
+    an envelope holds its curves whole, peaks included.
     """
     draws, days = curves.shape
     if not draws:

@@ -41,7 +41,10 @@ class Column:
         return tuple(self.sizes.values())[list(self.sizes).index("draw") + 1 :]
 
     def encode(self, first: int, values: np.ndarray) -> dict[str, bytes]:
-        """The files of the draws from `first` on, which fill whole blocks or reach the end."""
+        """Return the files, by path, for the draws from `first` on.
+
+        The draws must fill whole blocks, or reach the end of the array.
+        """
         stop = first + len(values)
         assert first % self.block == 0 and (stop % self.block == 0 or stop == self.draws)
         files = {}
@@ -53,7 +56,7 @@ class Column:
         return files
 
     def blocks(self, root: Path, draws: int) -> Iterator[tuple[int, np.ndarray]]:
-        """The first `draws`, a block at a time: where each starts, and its (draw, ...) values."""
+        """Read the first `draws` draws, yielding each block's first index and its values."""
         for first in range(0, draws, self.block):
             block = np.empty((self.block, *self.cell), self.dtype)
             compressor().decode((root / self._file(first)).read_bytes(), out=block)

@@ -1,4 +1,4 @@
-"""What a reader should be told about a job's draws."""
+"""Warnings about a job's draws: failures, capped rates and peaks that the horizon cuts off."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,13 @@ _EXAMPLES = 3
 
 @dataclass(frozen=True)
 class Cautions:
-    """What went wrong in some of a sweep's draws. `failed` counts by scenario."""
+    """Counts of what went wrong in a sweep's draws. Those of two chunks can be merged.
+
+    Args:
+        failed: The number of draws with a value that is not finite, by scenario.
+        capped: The number of draws in which a rate was capped.
+        cut_off: For each output, the number of draws that peak on the last day.
+    """
 
     failed: np.ndarray
     examples: list[str]
@@ -43,7 +49,7 @@ class Cautions:
         values: Mapping[str, np.ndarray],
         scalars: np.ndarray,
     ) -> "Cautions":
-        """`scalars` is (scenario, scalar, draw), with NaN for draws that failed."""
+        """Count one chunk's cautions. `scalars` is (scenario, scalar, draw), with NaN if failed."""
         failed, examples = np.isnan(scalars[:, FINITE_CHECK]), []
         for draw, index in np.argwhere(failed.T)[:_EXAMPLES]:
             scenario = study.scenarios[index]
@@ -75,7 +81,7 @@ class Cautions:
             raise study.place.error(cause, "Check the model's expressions there.")
 
     def messages(self, study: Study, medians: Mapping[str, np.ndarray]) -> list[str]:
-        """`medians` has each output's daily median as (scenario, day)."""
+        """Return the warnings, given each output's daily median as (scenario, day)."""
         found = []
         if self.failed.any():
             runs = study.draws * len(study.scenarios)
@@ -94,7 +100,10 @@ class Cautions:
 def of_reruns(
     study: Study, curves: Mapping[str, np.ndarray], peak_outflow: np.ndarray, dtype: np.dtype
 ) -> list[str]:
-    """For a job that keeps no curves, from those that it reran: (scenario, draw, day) each."""
+    """Return the warnings for a job that keeps no curves, from the trial draws that it reran.
+
+    Each array in `curves` is (scenario, draw, day).
+    """
 
     def share(draws: np.ndarray) -> str:
         return f"{draws.any(0).sum()} of {draws.shape[1]} trial draws"
@@ -130,7 +139,12 @@ def capped_rates(study: Study, draws: str, peak_outflow: float) -> str:
 def unseen_jumps(
     study: Study, scenario: Scenario, job: str, among: Collection[str] | None = None
 ) -> list[str]:
-    """For a job that follows derivatives in the unknowns, or in the names `among`."""
+    """Warn a gradient-based job of unknowns in which the model is discontinuous.
+
+    Args:
+        job: The job's name, which begins the warning.
+        among: The names that the job differentiates by, if not the unknowns.
+    """
     model, exact_times = study.model, study.model.integrator == "rk4"
     timing, levels = jumping_parameters(model, study.layout.names)
     blind = set(levels if exact_times else timing | levels)
@@ -172,7 +186,7 @@ def _cut_off(study: Study, late: Mapping[str, str], medians: Mapping[str, np.nda
 
 
 def headline_metrics(study: Study, all_series: Sequence[Variable]) -> list[str]:
-    """The metrics worth a first look: where a total ends, and how high and when others peak."""
+    """Return the metrics to show first: totals' final values, other peaks, and thresholds."""
     model, names = study.model, []
     for series in all_series:
         name, source = series.name, series.source

@@ -10,7 +10,7 @@ from ensemble.results.wording import plain_probability
 
 
 def chance_findings(result: xr.DataTree) -> Iterator[tuple[str, str]]:
-    """A subject and what holds for it."""
+    """Yield (subject, finding) for extinction and for the variance that is due to chance."""
     summary = result["summary"].dataset
     scenarios = summary["scenario"].values.tolist()
     within = f" ({scenarios[0]})" * (len(scenarios) > 1)

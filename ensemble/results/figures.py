@@ -36,6 +36,7 @@ class Figures:
         return "" if np.isnan(low) or low == high else plain_range(low, high)
 
     def spoken(self, sign: int = 1) -> str:
+        """Return the median, followed by its 95% interval in brackets if it has one."""
         return self.median(sign) + (f" ({interval})" if (interval := self.interval(sign)) else "")
 
     def cell(self, sign: int = 1) -> Estimate:
@@ -52,6 +53,7 @@ class Figures:
 
 
 def fact_of(result: xr.DataTree, metric: str, key: str) -> str:
+    """Return one attribute of a metric in the result's summary."""
     return result["summary"].dataset[metric].attrs[key]
 
 
@@ -67,7 +69,7 @@ def scenario_names(result: xr.DataTree) -> list[str]:
 
 
 def compared_metrics(result: xr.DataTree, most: int | None = None) -> list[str]:
-    """What scenarios are best told apart by: the key metric, chances, then totals and peaks."""
+    """Return the metrics to compare scenarios by: the key one, probabilities, totals, peaks."""
 
     def of_kind(*statistics: str) -> list[str]:
         return [name for name in headline(result) if fact_of(result, name, "metric") in statistics]
@@ -80,7 +82,7 @@ def compared_metrics(result: xr.DataTree, most: int | None = None) -> list[str]:
 
 
 def scenario_rows(result: xr.DataTree, metrics: Sequence[str]) -> list[list[Estimate]]:
-    """Each scenario's name, then its figures."""
+    """Return a table row for each scenario: its name, then its estimate of each metric."""
     return [
         [Estimate(name), *(Figures(result, "summary", metric, name).cell() for metric in metrics)]
         for name in scenario_names(result)

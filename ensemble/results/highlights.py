@@ -18,7 +18,11 @@ def headline(result: xr.DataTree) -> list[str]:
 
 
 def key_metric(result: xr.DataTree) -> str:
-    """The one to compare scenarios by: the first running total that the model's author labelled."""
+    """Return the metric to compare scenarios by.
+
+    It is the final value of the first running total, preferring one that the model labels. Without
+    any, it is the first headline metric.
+    """
     daily = result["bands"].data_vars
     sums = [name for name in totals(result).values() if daily[name].attrs["accumulates"]]
     labels = json.loads(result.attrs["model"]).get("labels", {})
@@ -27,7 +31,7 @@ def key_metric(result: xr.DataTree) -> str:
 
 
 def single_unknowns(summary: xr.Dataset) -> xr.Dataset:
-    """Those of a fit that are one number a region, unlike walks and weekday effects."""
+    """Select a fit's unknowns that are one number a region, unlike walks and weekday effects."""
     return summary[
         [name for name, v in summary.data_vars.items() if set(v.dims) <= {"region", "statistic"}]
     ]

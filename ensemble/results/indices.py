@@ -34,13 +34,13 @@ def overview(indices: xr.Dataset, index: str, scenario: str | None = None) -> xr
 
 
 def relative(estimates: np.ndarray) -> np.ndarray:
-    """(parameter, target), as shares of each target's largest."""
+    """Divide (parameter, target) estimates by the largest magnitude for each target."""
     largest = np.abs(np.nan_to_num(estimates)).max(0, initial=0)
     return estimates / np.where(largest > 0, largest, 1)
 
 
 def index_cell(values: np.ndarray) -> Estimate:
-    """From an estimate and the ends of its interval."""
+    """Format an index, given as its estimate and the two ends of its interval."""
     if np.isnan(values[0]):
         return Estimate("-")
     small = max(map(abs, values)) < 10
@@ -59,14 +59,18 @@ def indices_of(result: xr.DataTree) -> xr.Dataset:
 
 
 def _families(indices: xr.Dataset) -> list[tuple[str, ...]]:
-    """With chance, ST also counts the other random path that any change leads to."""
+    """Return the families of indices that are present.
+
+    A stochastic model is ranked by S1, because its ST also counts the change of random path that
+    any change of a parameter causes.
+    """
     sobol, *others = FAMILIES
     families = [sobol[::-1] if indices.attrs["by_chance"] else sobol, *others]
     return [family for family in families if family[0] in indices]
 
 
 def ranked(indices: xr.Dataset) -> Iterator[tuple[str, str, xr.Dataset]]:
-    """For each family, scenario and target: the parameters that have an index, largest first."""
+    """Yield (scenario, target, indices) for each family, with the largest parameters first."""
     for family in _families(indices):
         for scenario in indices["scenario"].values:
             for target in indices["target"].values:

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 
 from ensemble.dynamics.arithmetic import FUNCTIONS, Value, add, at_least_zero, at_most
 from ensemble.dynamics.chance import RandomKey
+from ensemble.dynamics.interventions import Memory
 from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
 from ensemble.language.expressions import Expression
@@ -31,7 +32,10 @@ FINITE_CHECK, PEAK_OUTFLOW, FIRST_METRIC = 0, 1, 2
 
 @dataclass(frozen=True)
 class Variable:
-    """A series if `statistic` is None, and else a metric. `source` is what it is taken of."""
+    """One recorded quantity: a daily series if `statistic` is None, and else a metric.
+
+    `source` names the output, threshold or intervention that it is computed from.
+    """
 
     name: str
     source: str
@@ -45,6 +49,7 @@ class Variable:
 
 
 def of_output(study: Study, name: str, output: str, by: Collection[str]) -> Variable:
+    """Return the series of an output, keeping those stratifications in `by` that it has."""
     own, strata = study.layout.names.strata_of(output), study.model.strata
     dims = tuple(key for key in strata if key in own and key in by)
     return Variable(name, output, None, dims, tuple(len(strata[key]) for key in dims))
@@ -65,7 +70,7 @@ def measures_of(study: Study) -> Measures:
 
 
 def _series(study: Study) -> list[Variable]:
-    """An output that keeps its strata comes with its total, whose peak and bands are its own."""
+    """Return each output's series. A stratified one is followed by its total over strata."""
     series = []
     for output in study.outputs:
         series.append(of_output(study, output, output, study.by))
@@ -75,7 +80,7 @@ def _series(study: Study) -> list[Variable]:
 
 
 def outbreak_metrics(study: Study) -> list[Variable]:
-    """1 or 0 for each draw of a stochastic study, as it stands on the last day."""
+    """Return a stochastic study's indicators of extinction, which are read on the last day."""
     sources = {DIED_OUT_METRIC: DIED_OUT, "outbreak_undecided": UNDECIDED}
     return [Variable(n, x, "final") for n, x in sources.items() if x in study.model.derived]
 
@@ -118,7 +123,7 @@ def _breakdowns(study: Study) -> list[Variable]:
 
 
 def columns_of(variables: Sequence[Variable], first: int = 0) -> Iterator[tuple[Variable, slice]]:
-    """Where each variable lies when they are flattened one after another."""
+    """Yield each variable with its slice of a vector that holds them all, flattened in order."""
     for variable in variables:
         yield variable, slice(first, first := first + variable.size)
 
@@ -138,16 +143,19 @@ class _Notes(NamedTuple):
 
 
 def is_known_between_days(study: Study, watched: str | Expression) -> bool:
-    """False for what reads a named flow, which is a sum over the whole day."""
+    """Whether it has a value within a day. A named flow has none, being a whole day's sum."""
     read = watched.names if isinstance(watched, Expression) else [watched]
     return study.layout.names.roots(read).isdisjoint(study.model.flow_names)
 
 
 class Measurement:
-    """A study's draws as a program for an engine.
+    """Builds the program that an engine runs for each draw of a study.
 
-    Its scalars are the finite check, the peak outflow and the `metrics`. Then come two for each of
-    the `watched` outputs and expressions: its highest on whole days, and its highest at any step.
+    The program's scalars are the finite check, the peak outflow, the `metrics`, and then two for
+    each of `watched`: its maximum over whole days, and its maximum over all steps.
+
+    Args:
+        free: Fixed settings that are to stay inputs of the program. See `Binding`.
     """
 
     def __init__(
@@ -171,16 +179,17 @@ class Measurement:
     def inputs(
         self, scenario: int, values: Mapping[str, np.ndarray], noise: np.ndarray
     ) -> np.ndarray:
-        """The binding's inputs, then the number that keys each draw's random stream."""
+        """Return (input, draw): the binding's inputs, then the key of each draw's random stream."""
         return np.vstack([self.binding.matrix(scenario, values, len(noise)), noise])
 
     def function(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Simulate one draw, and return its scalars and its daily rows."""
         study = self.study
         key = RandomKey(study.seed, inputs[-1]) if study.layout.stochastic else None
         parameters, control = self.binding.bind(inputs)
         members = self.binding.members(inputs)
 
-        def account(notes: _Notes, memory: Any, day: Value) -> _Notes:
+        def account(notes: _Notes, memory: Memory, day: Value) -> _Notes:
             now = parameters | control.before_interventions(parameters, day, None, day)
             used = {}
             for label, before in notes.used.items():
@@ -253,6 +262,7 @@ class Measurement:
         return _Notes(0.0, peaks, crossings, sums, used, [(-np.inf, -np.inf)] * len(self.watched))
 
     def _glance(self, notes: _Notes, read: Read, t: Value) -> _Notes:
+        """Update the peaks and maxima at a time between whole days."""
         study, peaks = self.study, dict(notes.peaks)
         for key, before in peaks.items() if study.peaks_every_step else ():
             if is_known_between_days(study, key[0]):
@@ -264,6 +274,7 @@ class Measurement:
         return notes._replace(peaks=peaks, highs=highs)
 
     def _watch(self, notes: _Notes, read: Read, day: Value) -> tuple[_Notes, Value]:
+        """Update the running metrics with one day's outputs, and return that day's row."""
         check, peaks, crossings, sums, used, highs = notes
         thresholds = self.study.thresholds
         watched = {
@@ -300,6 +311,7 @@ def _larger(before: Value, value: Value) -> Value:
 
 
 def _crossed(before: Mapping[str, Value], over: Value, day: Value) -> dict[str, Value]:
+    """Update a threshold's metrics, given by how much the output is `over` it on this day."""
     above = over > 0
     stretch = jnp.where(above, before["stretch"] + 1, 0.0)
     return {

@@ -1,7 +1,7 @@
-"""A curve's peak and its day, found while it runs.
+"""Tracks a curve's peak and its day during the run.
 
-A level top, such as the people in a full ward, wavers by rounding. Its day is its first.
-A running total does not waver, so any rise of it counts.
+A plateau, such as the people in a full ward, wavers by rounding error. Its peak is dated to its
+first day. A running total does not waver, so any rise in it counts.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ _TIE, _DAILY_RISE = 8, 4
 
 
 class Peak(NamedTuple):
-    """A later day takes the place of `day` if its value is above `to_pass`."""
+    """The highest value so far and its day. A later value must exceed `to_pass` to move `day`."""
 
     height: Value
     day: Value
@@ -28,6 +28,7 @@ def no_peak(shape: tuple[int, ...]) -> Peak:
 
 
 def higher(before: Peak, value: Value, day: Value, is_total: bool) -> Peak:
+    """Return the peak updated with one more value. `is_total` marks a running total."""
     if is_total:
         later = before.height < value
         height = jnp.where(later, value, before.height)
@@ -41,7 +42,7 @@ def higher(before: Peak, value: Value, day: Value, is_total: bool) -> Peak:
 
 
 def peak_day(before_last: Peak, last: Value, last_day: int, is_total: bool) -> Value:
-    """The last day means that the curve still rises, which rounding that has piled up does not."""
+    """Return the day of the peak. It is the last day only if the curve rises beyond rounding."""
     height = before_last.height
     rises = height < last if is_total else still_rises(height, last, jnp.result_type(float))
     return jnp.where(rises, float(last_day), before_last.day)

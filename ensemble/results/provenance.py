@@ -22,7 +22,7 @@ def library_versions() -> dict[str, str]:
 
 
 def provenance(kind: str, study: Study, warnings: Sequence[str], **facts: Any) -> dict[str, Any]:
-    """The root's attributes. Anything nested is JSON text, which netCDF can hold too."""
+    """Return the attributes of a result's root. Nested ones are JSON, which netCDF can hold."""
     # A fit may take each region's population from its data.
     is_fit = kind in ("fit", "backtest")
     if not is_fit and (people := population(study)) is not None:

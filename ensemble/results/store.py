@@ -1,4 +1,4 @@
-"""result.zarr, as it is being written."""
+"""Writes a result to result.zarr."""
 
 import functools
 import json
@@ -51,7 +51,7 @@ class Store:
             )
 
     def place_of(self, column: Column) -> Path:
-        """Where the folder of a column's blocks belongs. Move it there, then `declare` it."""
+        """Return the path for a column's folder of blocks. Move it there, then call `declare`."""
         stored = self._names[column.group].stored
         for dim in column.sizes:
             stored(dim)
@@ -59,6 +59,7 @@ class Store:
         return self.path / column.group / stored(column.name)
 
     def declare(self, column: Column) -> None:
+        """Write the Zarr metadata for a column whose blocks are already in place."""
         for earlier in self.place_of(column).glob(".z*"):  # from an attempt that was not published
             earlier.unlink()
         dims, shape = list(column.sizes), list(column.sizes.values())
@@ -112,7 +113,7 @@ def disk_confuses(folder: Path, name: str, other: str) -> bool:
 
 
 class _Names:
-    """A group's arrays are folders, so a name that this disk takes for another gets a stand-in."""
+    """Renames arrays whose folders would collide, as on a case-insensitive file system."""
 
     def __init__(self, confuses: Callable[[str, str], bool]) -> None:
         self._confuses = confuses

@@ -1,7 +1,5 @@
 """Summaries of per-draw values, with their Monte Carlo errors."""
 
-from typing import Any
-
 import numpy as np
 
 from ensemble.results.bands import sorted_quantiles
@@ -20,7 +18,11 @@ _LEVELS = np.array([0.5, (1 - INTERVAL) / 2, (1 + INTERVAL) / 2])
 
 
 def tally(columns: np.ndarray) -> np.ndarray:
-    """Sums that merge by adding, (sum, column), from (column, draw) values. NaN is left out."""
+    """Return the counts of present, negative and positive values, and their sum.
+
+    `columns` is (column, draw), and the result is (4, column). NaN is left out. Tallies of separate
+    draws merge by adding.
+    """
     columns = np.ascontiguousarray(columns)
     present = ~np.isnan(columns)
     counts = [[*map(np.count_nonzero, mask)] for mask in (present, columns < 0, columns > 0)]
@@ -28,10 +30,15 @@ def tally(columns: np.ndarray) -> np.ndarray:
     return np.array([*counts, total])
 
 
-def describe(first: np.ndarray, later: Any = 0) -> dict[str, np.ndarray]:
-    """STATISTICS and SIGNS, from the `first` draws as (column, draw) and the others' tally.
+def describe(first: np.ndarray, later: np.ndarray | int = 0) -> dict[str, np.ndarray]:
+    """Return STATISTICS and SIGNS for each column.
 
-    The errors are those of independent draws, so with Sobol sampling they are on the safe side.
+    The Monte Carlo standard errors, such as sd / sqrt(n) for a mean, assume independent draws. With
+    Sobol sampling they are therefore conservative.
+
+    Args:
+        first: The first draws, as (column, draw). The sd and quantiles come from these alone.
+        later: The `tally` of the remaining draws.
     """
     first = np.ascontiguousarray(first)
     count, below, above, total = tally(first) + later
@@ -54,7 +61,7 @@ def describe(first: np.ndarray, later: Any = 0) -> dict[str, np.ndarray]:
 
 @np.errstate(invalid="ignore")  # A drawn value may be unlimited.
 def _spread(ordered: np.ndarray) -> dict[str, np.ndarray]:
-    """For (column, draw) values that are sorted and all present."""
+    """Return the sd, the quantiles and their errors, for sorted (column, draw) without NaN."""
     draws = ordered.shape[1]
     if draws < 2:
         return dict.fromkeys(("median", "eti95_lb", "eti95_ub"), ordered[:, 0]) if draws else {}

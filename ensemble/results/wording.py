@@ -1,4 +1,4 @@
-"""Numbers as people say them."""
+"""Formats numbers for people to read."""
 
 import math
 from collections.abc import Mapping
@@ -19,12 +19,12 @@ def plain_number(value: float, digits: int = 3) -> str:
 
 
 def counted(number: int, thing: str) -> str:
-    """Like "1 draw" or "4,096 draws"."""
+    """Format a count with its noun, as in "1 draw" or "4,096 draws"."""
     return f"{number:,} {thing}{'s' * (number != 1)}"
 
 
 def plain_probability(value: float) -> str:
-    """Never rounds a rare event to 0%, nor a near certainty to 100%."""
+    """Format a percentage, never rounding a rare event to 0% or a near certainty to 100%."""
     if math.isnan(value):
         return "-"
     if 0 < value < 0.001 or 0.999 < value < 1:
@@ -33,7 +33,7 @@ def plain_probability(value: float) -> str:
 
 
 def plain_range(low: float, high: float) -> str:
-    """Like "9.99 to 20 million", with more digits where the ends would look the same."""
+    """Format a range such as "9.99 to 20 million", adding digits if the ends look the same."""
     digits = next((n for n in (3, 4, 5) if plain_number(low, n) != plain_number(high, n)), 3)
     first, last = plain_number(low, digits), plain_number(high, digits)
     scale = last.partition(" ")[2]
@@ -41,7 +41,7 @@ def plain_range(low: float, high: float) -> str:
 
 
 def numerical_error_in_words(facts: Mapping[Any, Any]) -> str:
-    """From a result's attributes. Nothing if it was not measured."""
+    """Describe the numerical error in a result's attributes, or return "" if it has none."""
     error = facts.get("numerical_error", math.nan)
     if not math.isfinite(error):
         return ""
