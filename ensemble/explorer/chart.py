@@ -116,8 +116,8 @@ class Chart:
         daily = result["bands"].dataset[self.output].sel(quantile=list(_LEVELS.values())).values
         curves = {
             self._column(part, i): curve
-            for i, own in zip(scenarios, daily, strict=True)
-            for part, curve in zip(_LEVELS, own, strict=True)
+            for i, bands in zip(scenarios, daily, strict=True)
+            for part, curve in zip(_LEVELS, bands, strict=True)
         }
         levels = {
             self._column(f"level{n}", i): level

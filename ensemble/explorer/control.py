@@ -29,12 +29,13 @@ class StudyControl:
     """One fixed number, prior or decision of a study that a slider can change.
 
     Attributes:
-        paths: The keys that lead to each place where the study file states it.
+        paths: The YAML path of each place where the study file states the value.
         inputs: The names that the kernel must take as inputs, and not compile in as constants.
         start: Its values in the study file.
-        low: The lower end of its slider, as `high` is the upper.
+        low, high: The ends of the slider.
+        whole: Whether the value must be an integer.
         scenario: The scenario that it belongs to, or None if all share it.
-        day_zero: If set, the value is a day that is shown as a date, counted from this one.
+        day_zero: If set, the value is a day number, shown as a date. This is the date of day 0.
         stays_drawn: Whether a single value must still be written as a distribution, because a
             correlation or a dwell time names it.
     """
@@ -113,17 +114,17 @@ class StudyControl:
         prior = self.distribution
         if not prior or (len(values) == 2 and values[0] == values[1]):
             return {"choice": numbers[:1]} if self.stays_drawn else numbers[0]
-        stated = prior.as_data()
+        entry = prior.as_data()
         if prior.kind == "choice":
-            return stated | {"min": numbers[0], "max": numbers[1]}
+            return entry | {"min": numbers[0], "max": numbers[1]}
         if prior.kind == "exponential":
-            return stated | {prior.kind: {"mean": numbers[0]}}
+            return entry | {prior.kind: {"mean": numbers[0]}}
         if prior.kind in _BY_INTERVAL:
-            return stated | {prior.kind: {"interval95": numbers}}
+            return entry | {prior.kind: {"interval95": numbers}}
         if prior.kind == "triangular":
             mode = np.interp(prior.arguments[1], prior.arguments[::2], values)
             numbers.insert(1, _number_text(mode, 15))
-        return stated | {prior.kind: numbers}
+        return entry | {prior.kind: numbers}
 
 
 def values_of(prior: Distribution) -> Values:
@@ -143,7 +144,7 @@ def with_slider_range(
     """Return the control with a slider that runs from 0 to about twice its value.
 
     Args:
-        low: The least value that the model allows, as `high` is the greatest.
+        low, high: The least and the greatest value that the model allows.
         usual: The magnitude to assume if the control's own value is 0 or infinite.
         is_duration: Whether it sets a dwell time, whose slider must stay above 0.
     """

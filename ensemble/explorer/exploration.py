@@ -30,7 +30,7 @@ DEFAULT_DRAWS = 4096
 MAX_SHOWN_OUTPUTS, MAX_SHOWN_SCENARIOS = 12, 24
 #: The limit on one scenario's trajectories, which are all in memory at once.
 MAX_CURVE_VALUES = 250_000_000
-_FIRST_SHOWN, _MAX_CORNER_CONTROLS = 2, 4
+_SCENARIOS_AT_START, _MAX_CORNER_CONTROLS = 2, 4
 
 Settings = Mapping[StudyControl, Values]
 
@@ -62,7 +62,7 @@ class Exploration:
         _check_size(study, count)
         self._draws = count
         self._data = {**data, "draws": str(count), "seed": str(study.seed)}
-        if study.keep < count:  # Otherwise `run` would take bands from histograms.
+        if study.keep < count:  # `run` gives the page's exact quantiles only if it keeps all draws.
             self._data["keep"] = str(count)
 
         controls = find_controls(study, data)
@@ -75,7 +75,7 @@ class Exploration:
         )
         self._sweep = InMemorySweep(self._kernels)
         self.first = self._snapshot(
-            self.study, self._data, range(len(study.scenarios))[:_FIRST_SHOWN]
+            self.study, self._data, range(len(study.scenarios))[:_SCENARIOS_AT_START]
         )
 
     def snapshot(self, settings: Settings, shown: Sequence[int]) -> Snapshot:
@@ -91,7 +91,8 @@ class Exploration:
     def _snapshot(self, study: Study, data: dict[str, Any], shown: Sequence[int]) -> Snapshot:
         checked = self._kernels.checked(study)
         steps = checked.study.model.steps_per_day
-        # `run` finds the same step by halving its own, unless the page had to start from another.
+        # `run` halves the study's step until it is accurate, and so reaches the page's step. If the
+        # study's step was not compiled, the page began from another, so the file must state it.
         if not self._kernels.has_step(study.model.steps_per_day):
             data = {**data, "step": f"1/{steps}"}
         return Snapshot(self._sweep(checked, shown), shown, data)
@@ -105,15 +106,15 @@ class Exploration:
     def _supported_controls(self, controls: list[StudyControl]) -> list[StudyControl]:
         """Drop the controls whose change would need a new kernel.
 
-        A stratum's population is one if it determines the contact matrix, or how a total is split
-        among strata. Each suspect is nudged to see whether the kernel's signature changes.
+        For example, a stratum's population may determine the contact matrix, or how a total is
+        split among strata. Each suspect is nudged to see whether the kernel's signature changes.
         """
         study, free = self.study, _inputs(controls)
         signature, roots = (
             KernelSignature(study, free),
             study.layout.names.roots_of(study.model.initials),
         )
-        doubtful = {
+        suspects = {
             control.name: control
             for control in controls
             if not control.intervention
@@ -129,30 +130,30 @@ class Exploration:
                     return KernelSignature(nudged, free).matches(signature)
             return False
 
-        fixed = {name for name, control in doubtful.items() if not keeps_signature(control)}
-        return [c for c in controls if c.intervention or c.name not in fixed]
+        compiled_in = {name for name, control in suspects.items() if not keeps_signature(control)}
+        return [c for c in controls if c.intervention or c.name not in compiled_in]
 
-    def _notes_on_omissions(self, whole: Study) -> Iterator[str]:
-        model, controlled = whole.model, {c.name for c in self.controls if not c.intervention}
-        if given := [u.name for u in whole.unknowns if not u.distribution]:
-            yield f"These come from the given draws: {shorten(', '.join(given))}."
-        elsewhere = controlled | model.internal | {name.partition("[")[0] for name in given}
+    def _notes_on_omissions(self, study: Study) -> Iterator[str]:
+        model, controlled = study.model, {c.name for c in self.controls if not c.intervention}
+        if given_names := [u.name for u in study.unknowns if not u.distribution]:
+            yield f"These come from the given draws: {shorten(', '.join(given_names))}."
+        elsewhere = controlled | model.internal | {name.partition("[")[0] for name in given_names}
         if others := [name for name in model.parameters if name not in elsewhere]:
             yield f"Change these in the study file: {', '.join(others)}."
-        if others := list(whole.outputs[MAX_SHOWN_OUTPUTS:]):
+        if others := list(study.outputs[MAX_SHOWN_OUTPUTS:]):
             yield f"These outputs are not shown: {', '.join(others)}."
 
     def _longest_delays(self) -> Iterator[Study]:
-        """Yield the study with the sliders that shape each delay at their ends, to size kernels."""
+        """Yield variants of the study with each delay's sliders at their ends, to size kernels."""
         dwells = self.study.model.dwells.values()
         for dwell in dwells:
             roots = self.study.layout.names.roots_of(dwell.shaping)
-            shaping = [c for c in self.controls if c.name in roots and not c.intervention]
-            ends = [[(end,) * len(c.start) for end in (c.high, c.low)] for c in shaping]
+            sliders = [c for c in self.controls if c.name in roots and not c.intervention]
+            ends = [[(end,) * len(c.start) for end in (c.high, c.low)] for c in sliders]
             corners = itertools.islice(itertools.product(*ends), 2**_MAX_CORNER_CONTROLS)
-            trials = [dict(zip(shaping, corner, strict=True)) for corner in corners]
-            if len(shaping) > 1:
-                trials += [{c: high} for c, (high, _) in zip(shaping, ends, strict=True)]
+            trials = [dict(zip(sliders, corner, strict=True)) for corner in corners]
+            if len(sliders) > 1:
+                trials += [{c: high} for c, (high, _) in zip(sliders, ends, strict=True)]
             for settings in filter(None, trials[: 2 ** (_MAX_CORNER_CONTROLS + 1)]):
                 with suppress(InputError):
                     yield self._build(with_settings(self._data, settings))

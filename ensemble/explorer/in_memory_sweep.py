@@ -64,9 +64,9 @@ class InMemorySweep:
             v.name: scalars[:, at.start].T for v, at in columns_of(measures.metrics, FIRST_METRIC)
         }
         headline = {*headline_metrics(study, measures.series), DIED_OUT_METRIC}
-        described = [v for v in measures.metrics if v.name in headline]
+        metrics = [v for v in measures.metrics if v.name in headline]
         summary = datasets.submit_summary(
-            study, measures, described, self._pool, lambda _, name: by_draw[name], {}, paired=False
+            study, measures, metrics, self._pool, lambda _, name: by_draw[name], {}, paired=False
         )
         daily = datasets.labelled_bands(study, measures, np.array([x.daily for x in outcomes]))
         warnings = [*study.warnings, *checked.warnings]
@@ -81,12 +81,12 @@ class InMemorySweep:
             "warnings": json.dumps(warnings),
             **checked.facts,
         }
-        found = {
+        groups = {
             "bands": daily,
             "summary": summary(),
             "thresholds": datasets.threshold_levels(study),
         }
-        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=facts), **found})
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=facts), **groups})
 
     def _outcome(self, simulator: Simulator, inputs: np.ndarray) -> _ScenarioResult:
         key = simulator, fingerprint(inputs)

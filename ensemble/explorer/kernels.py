@@ -51,14 +51,14 @@ class PrecompiledKernels:
 
     def _compile_ahead(self) -> None:
         study, first = self._study, self._steps[0]
-        chosen = self.checked(study).study.model.steps_per_day
+        checked_steps = self.checked(study).study.model.steps_per_day
         most = first
         if study.model.integrator == "rk4":
-            most = MAX_STEP_DIVISOR * chosen
+            most = MAX_STEP_DIVISOR * checked_steps
         elif study.layout.stochastic and study.model.data.get("integrator") == "rk4":
             most = 2 * first
         self._steps = []
-        # A step is checked against half of itself, and one that is too fine for a limit ends this.
+        # The self-check also needs half of each step. Stop at a step so fine that it is refused.
         with suppress(InputError):
             for steps in (n for n in finer_steps(study) if n <= most):
                 for precision in self._precisions:
@@ -100,7 +100,7 @@ class PrecompiledKernels:
     def _twin_kernel(
         self, twin: Study, series: Sequence[Variable], compute: ComputeSettings, watched: Watched
     ) -> Compiled:
-        """Compiled when first needed, which may be during a move that makes a line suspect."""
+        """Return the kernel of a twin, a variant for the self-check. It compiles on first use."""
         measurement, layout, model = (
             Measurement(twin, [], series, self._free, watched),
             twin.layout,
@@ -127,7 +127,7 @@ class PrecompiledKernels:
 
         The measurement's study has the compiled layout, which may have spare stages in its delays.
         """
-        key, own = (study.model.steps_per_day, precision), study.layout
+        key, needed = (study.model.steps_per_day, precision), study.layout
         if key not in self._compiled and self._may_compile:
             self._compiled[key] = [
                 (layout, self._compile(replace(study, layout=layout), precision))
@@ -138,28 +138,30 @@ class PrecompiledKernels:
         roomy = [
             (layout, simulator)
             for layout, simulator in self._compiled[key]
-            if all(count <= layout.stages[name] for name, count in own.stages.items())
+            if all(count <= layout.stages[name] for name, count in needed.stages.items())
         ]
         if not roomy:
             raise InputError("this needs a longer delay than the page has room for", _RESTART_HINT)
         layout, simulator = roomy[0]
-        if min(own.switches_between_steps, MOST_SPLITS) > layout.switches_between_steps:
+        if min(needed.switches_between_steps, MOST_SPLITS) > layout.switches_between_steps:
             raise InputError(
                 "this switches within a step, which the page cannot follow", _RESTART_HINT
             )
         return self._measurement(replace(study, layout=layout), precision), simulator
 
     def _layouts(self, study: Study) -> list[Layout]:
-        own, stages = study.layout, dict(study.layout.stages)
+        minimal, stages = study.layout, dict(study.layout.stages)
         for other in self._longest:
             with suppress(InputError):
                 needs = with_steps(other, study.model.steps_per_day).layout.stages
                 stages = {name: max(count, needs[name]) for name, count in stages.items()}
-        stages = {name: min(n, MAX_DELAY_FACTOR * own.stages[name]) for name, n in stages.items()}
+        stages = {
+            name: min(n, MAX_DELAY_FACTOR * minimal.stages[name]) for name, n in stages.items()
+        }
         splits = MOST_SPLITS if self._study.layout.switches_between_steps else 0
-        roomy = replace(own, stages=stages, switches_between_steps=splits)
+        roomy = replace(minimal, stages=stages, switches_between_steps=splits)
         # Spare stages change which random numbers are used.
-        return [own, roomy] if own.stochastic and stages != own.stages else [roomy]
+        return [minimal, roomy] if minimal.stochastic and stages != minimal.stages else [roomy]
 
     def _measurement(self, study: Study, precision: str) -> Measurement:
         series = [*self._series, *triggering(study)]
@@ -199,6 +201,6 @@ class KernelSignature:
 
     def matches(self, compiled: "KernelSignature") -> bool:
         return self.exact == compiled.exact and all(
-            np.allclose(own, other, rtol=_CONTACT_TOLERANCE, atol=0)
-            for own, other in zip(self._matrices, compiled._matrices, strict=True)
+            np.allclose(matrix, other, rtol=_CONTACT_TOLERANCE, atol=0)
+            for matrix, other in zip(self._matrices, compiled._matrices, strict=True)
         )

@@ -68,11 +68,11 @@ class Page:
         reset = Button(label="Reset", margin=0)
         save.on_click(self._save)
         reset.on_click(self._reset)
-        sections = self._sections(exploration.controls)
+        sections = self._panels(exploration.controls)
         self._widgets = [w for one in sections for group in one.groups.values() for w in group]
         self._show()
 
-        named = {
+        roots = {
             "message": self._message,
             "figures": self._figures,
             "warnings": self._warnings,
@@ -81,16 +81,16 @@ class Page:
             **({"scenarios": self._scenarios} if len(study.scenarios) > 1 else {}),
         }
         charts = [chart.root for chart in self._charts.each]
-        for root in [*named.values(), *charts, *(widget.root for widget in self._widgets)]:
+        for root in [*roots.values(), *charts, *(widget.root for widget in self._widgets)]:
             document.add_root(root)
         lost = CustomJS(code='document.getElementById("lost").style.display = "block"')
         document.js_on_event("connection_lost", lost)
         document.title = study.title or study.name
         document.template = _TEMPLATES.get_template("page.html")
         document.template_variables.update(
-            named=named,
+            named=roots,
             sections=sections,
-            charts=[self._captioned(chart) for chart in self._charts.each],
+            charts=[self._chart_with_caption(chart) for chart in self._charts.each],
             model=study.model.name,
             draws=study.draws,
             draws_in_words=counted(study.draws, "draw"),
@@ -98,7 +98,7 @@ class Page:
             notes=exploration.notes,
         )
 
-    def _captioned(self, chart: Chart) -> dict[str, object]:
+    def _chart_with_caption(self, chart: Chart) -> dict[str, object]:
         result = self._snapshot.result
         facts = result["bands"].dataset[chart.output].attrs
         levels = [result["thresholds"].dataset[name].attrs["long_name"] for name in chart.levels]
@@ -106,7 +106,7 @@ class Page:
         title = sentence(facts["long_name"])
         return {"root": chart.root, "title": title, "about": "; ".join(filter(None, about))}
 
-    def _sections(self, controls: Iterable[StudyControl]) -> list[_Panel]:
+    def _panels(self, controls: Iterable[StudyControl]) -> list[_Panel]:
         together: dict[tuple[object, ...], list[StudyControl]] = {}
         for c in controls:
             # One parameter's fixed strata share a slider.

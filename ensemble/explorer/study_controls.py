@@ -1,4 +1,4 @@
-"""Finds a study's controls: one for each unknown, fixed value and number of an intervention."""
+"""Finds a study's controls: its unknowns, fixed values, and interventions' sizes and timings."""
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
@@ -18,7 +18,8 @@ from ensemble.study.study import Decision, Entry, Scenario, Setting, Study, Unkn
 # Each controlled stratum adds an input to the kernel, for every draw.
 MAX_CONTROLLED_STRATA = 100
 _SECTIONS = ("parameters", "dwell", "scenarios")
-_USUAL_DAYS = 15.0
+# Sets the range of a duration's slider if the study's value is 0 or infinite.
+_TYPICAL_DURATION_DAYS = 15.0
 
 
 def find_controls(study: Study, data: Mapping[str, Any]) -> list[StudyControl]:
@@ -26,22 +27,22 @@ def find_controls(study: Study, data: Mapping[str, Any]) -> list[StudyControl]:
 
     An unknown that is stated in several places gets one control.
     """
-    found: dict[Hashable, StudyControl] = {}
+    controls: dict[Hashable, StudyControl] = {}
     for scenario in study.scenarios:
         for setting, control in (
-            *_of_parameters(study, scenario),
-            *_of_interventions(study, scenario, data),
+            *_parameter_controls(study, scenario),
+            *_intervention_controls(study, scenario, data),
         ):
             identity = setting if isinstance(setting, Unknown) else control.paths
             if isinstance(setting, Decision):
                 control = replace(control, low=setting.low, high=setting.high)
-            first = found.setdefault(identity, control)
+            first = controls.setdefault(identity, control)
             paths = tuple(dict.fromkeys(first.paths + control.paths))
-            found[identity] = replace(first, paths=paths, inputs=first.inputs | control.inputs)
-    return list(found.values())
+            controls[identity] = replace(first, paths=paths, inputs=first.inputs | control.inputs)
+    return list(controls.values())
 
 
-def _start(setting: Setting) -> Values | None:
+def _start_values(setting: Setting) -> Values | None:
     """Return a control's first values, or None for a series or given draws, which have none."""
     if isinstance(setting, Decision):
         return (float(setting.at(0.5)),)
@@ -50,7 +51,7 @@ def _start(setting: Setting) -> Values | None:
     return None if series_of(setting) else (float(setting),)
 
 
-def _for_setting(control: StudyControl, setting: Setting, study: Study) -> StudyControl:
+def _adapt_to_setting(control: StudyControl, setting: Setting, study: Study) -> StudyControl:
     if isinstance(setting, Decision):
         whole, middle = control.whole or setting.whole, control.start[0]
         if whole and setting.low <= round(middle) <= setting.high:
@@ -67,7 +68,7 @@ def _for_setting(control: StudyControl, setting: Setting, study: Study) -> Study
     return control
 
 
-def _of_parameters(study: Study, scenario: Scenario) -> Iterator[tuple[Setting, StudyControl]]:
+def _parameter_controls(study: Study, scenario: Scenario) -> Iterator[tuple[Setting, StudyControl]]:
     model = study.model
     in_dwells = study.layout.names.roots_of(
         argument for dwell in model.dwells.values() for argument in dwell.arguments.values()
@@ -76,8 +77,10 @@ def _of_parameters(study: Study, scenario: Scenario) -> Iterator[tuple[Setting, 
         settings = scenario.parameters[name]
         by_cell = settings.size <= MAX_CONTROLLED_STRATA
         inputs = frozenset(cell_names(name, parameter.by, model.strata) if by_cell else [name])
-        for path, cell, setting in [] if name in model.internal else _stated(study, scenario, name):
-            if not (start := _start(setting)) or (cell and not by_cell):
+        for path, cell, setting in (
+            [] if name in model.internal else _parameter_settings(study, scenario, name)
+        ):
+            if not (start := _start_values(setting)) or (cell and not by_cell):
                 continue
             control = StudyControl(
                 name,
@@ -92,16 +95,16 @@ def _of_parameters(study: Study, scenario: Scenario) -> Iterator[tuple[Setting, 
                 scenario=scenario.name if path[0] == "scenarios" else None,
             )
             limits = parameter.low, parameter.high, _typical_magnitude(study, name)
-            control = _for_setting(control, setting, study)
+            control = _adapt_to_setting(control, setting, study)
             yield setting, with_slider_range(control, *limits, name in in_dwells)
 
 
-def _stated(
+def _parameter_settings(
     study: Study, scenario: Scenario, name: str
 ) -> Iterator[tuple[tuple[Key, ...], Cell, Setting]]:
-    """Yield the keys, cell and setting of each of a parameter's values in a scenario.
+    """Yield the YAML path, strata (`Cell`) and setting of each value of a scenario's parameter.
 
-    For a value that the study file leaves at its default, the keys are where it would be written.
+    Defaults are included, with the path at which the study file would set them.
     """
     strata, settings = study.model.strata, scenario.parameters[name]
     entries = [entry for entry in scenario.entries if entry.parameter == name]
@@ -114,8 +117,8 @@ def _stated(
     # A scenario can tell strata apart that the rest of the study does not.
     declared = (study.model.data.get("parameters") or {}).get(name)
     by = {key for entry in entries if entry.place.keys[:1] != ("scenarios",) for key in entry.cell}
-    if isinstance(declared, dict) and (own := declared.get("by")):
-        by |= {own} if isinstance(own, str) else set(own)
+    if isinstance(declared, dict) and (declared_by := declared.get("by")):
+        by |= {declared_by} if isinstance(declared_by, str) else set(declared_by)
     for cell in all_cells(by & study.model.parameters[name].by, strata):
         at = (*index_of(cell, strata), ...)
         if len(others := settings[at][sources[at] < 0]):
@@ -131,28 +134,28 @@ def _is_in_file(study: Study, entry: Entry) -> bool:
 def _typical_magnitude(study: Study, name: str) -> float:
     """Return a parameter's largest finite magnitude, over all scenarios and its default."""
     settings = [x for scenario in study.scenarios for x in scenario.parameters[name].flat]
-    numbers = [x for setting in settings for x in _start(setting) or ()]
+    numbers = [x for setting in settings for x in _start_values(setting) or ()]
     numbers += study.model.parameters[name].default.ravel().tolist()
     return max((abs(x) for x in numbers if math.isfinite(x)), default=0.0)
 
 
-def _of_interventions(
+def _intervention_controls(
     study: Study, scenario: Scenario, data: Mapping[str, Any]
 ) -> Iterator[tuple[Setting, StudyControl]]:
     for i, label in scenario.intervention_labels.items():
         template, numbers = study.templates[i], scenario.interventions[i]
         path = scenario.intervention_places[i].keys
-        stated = data["scenarios"][scenario.name]["interventions"][path[-1]]
+        entry = data["scenarios"][scenario.name]["interventions"][path[-1]]
         parameter = study.model.parameters[template.parameter]
-        for key, keys in _keys_of_numbers(stated, template.action):
+        for key, subpath in _number_paths(entry, template.action):
             setting = numbers[key]
-            if not (start := _start(setting)):
+            if not (start := _start_values(setting)):
                 continue
             is_time = key.endswith(("_day", "_days"))
             control = StudyControl(
-                keys[-1],
+                subpath[-1],
                 f"of {template.trigger}" if key in ("above", "off_below") else "",
-                ((*path, *keys),),
+                ((*path, *subpath),),
                 frozenset([number_name(i, key)]),
                 start,
                 min(0, *start),
@@ -160,10 +163,10 @@ def _of_interventions(
                 whole=is_time,
                 scenario=scenario.name,
                 intervention=_intervention_title(study, i, label),
-                day_zero=study.start_date if keys[-1].endswith("_date") else None,
+                day_zero=study.start_date if subpath[-1].endswith("_date") else None,
             )
-            control = _for_setting(control, setting, study)
-            if keys[-1] == "set":
+            control = _adapt_to_setting(control, setting, study)
+            if subpath[-1] == "set":
                 limits = (
                     parameter.low,
                     parameter.high,
@@ -173,32 +176,32 @@ def _of_interventions(
                     replace(control, whole=control.whole or parameter.whole), *limits, False
                 )
             elif not key.endswith("_day"):
-                least = -math.inf if keys[0] == "when" else 0.0
-                control = with_slider_range(control, least, math.inf, _USUAL_DAYS * is_time, False)
+                least = -math.inf if subpath[0] == "when" else 0.0
+                control = with_slider_range(
+                    control, least, math.inf, _TYPICAL_DURATION_DAYS * is_time, False
+                )
                 control = replace(control, high=max(control.high, 1.0 if key == "size" else 0))
             yield setting, control
 
 
-def _keys_of_numbers(
-    stated: Mapping[str, Any], action: str
-) -> Iterator[tuple[str, tuple[str, ...]]]:
-    """Yield the name and keys of each number of an intervention that a slider can change."""
+def _number_paths(entry: Mapping[str, Any], action: str) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """Yield the name and relative YAML path of each adjustable value of an intervention."""
     yield "size", (action,)
     for side in ("from", "until"):
-        if stated.get(f"{side}_date") is not None:
+        if entry.get(f"{side}_date") is not None:
             yield f"{side}_day", (f"{side}_date",)
-        elif side == "from" or stated.get("when") or stated.get("for_days") is None:
+        elif side == "from" or entry.get("when") or entry.get("for_days") is None:
             yield f"{side}_day", (f"{side}_day",)
     for key in ("for_days", "ramp_days"):
-        if stated.get(key) is not None:
+        if entry.get(key) is not None:
             yield key, (key,)
     for key in ("above", "off_below"):
-        if (stated.get("when") or {}).get(key) is not None:
+        if (entry.get("when") or {}).get(key) is not None:
             yield key, ("when", key)
 
 
 def _intervention_title(study: Study, template_index: int, label: str) -> str:
     template = study.templates[template_index]
-    labels = [study.model.strata[key][i] for key, chosen in template.strata for i in chosen]
+    labels = [study.model.strata[key][i] for key, indices in template.strata for i in indices]
     on = "" if label == template.parameter else f", on {template.parameter}"
     return label + on + f" ({', '.join(labels)})" * bool(labels)

@@ -122,7 +122,7 @@ class Widget:
                 # The slider's range grows to include a typed value.
                 ends = [control.low, control.high, *(x for x in values if abs(x) < 1e15)]
                 step = _LOGARITHMIC_STEP if control.is_logarithmic else control.step
-                # Its stops are counted from its start, and should be round numbers.
+                # The slider's stops are counted from `low`, and should be round numbers.
                 low = step * math.floor(min(map(self._position, ends)) / step + 1e-9)
                 high = max(map(self._position, ends))
                 shown = tuple(min(max(self._position(x), low), high) for x in sorted(values))

@@ -52,7 +52,7 @@ def decode(content: bytes, file: str) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, or else warn and use Windows-1252. `file` is for messages."""
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     declared = marked or _wide_encoding(content[:_SAMPLE])
-    guessed = False
+    is_guessed = False
     try:
         text = content.decode(declared or "utf-8")
     except UnicodeDecodeError as error:
@@ -64,13 +64,13 @@ def decode(content: bytes, file: str) -> str:
                 Location(file),
             ) from None
         # Valid UTF-8 is kept, for a file that two editors have written to.
-        text, guessed = content.decode("utf-8", "surrogateescape").translate(_WINDOWS), True
+        text, is_guessed = content.decode("utf-8", "surrogateescape").translate(_WINDOWS), True
     text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS programs end a file with 0x1a.
     if "\0" in text or _CONTROL.search(text, 0, _SAMPLE):
         raise InputError("this is not a text file", _SAVE_AS_TEXT, Location(file))
     if "\r" in text:  # "\r\r\n" is what a CSV writer leaves in a text-mode file on Windows.
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if guessed:
+    if is_guessed:
         _warn_of_guess(text, file)
     return text
 
@@ -86,8 +86,8 @@ def _wide_encoding(sample: bytes) -> str | None:
 
 
 def _warn_of_guess(text: str, file: str) -> None:
-    found = re.search(r"[^\x00-\x7f]", text)
-    at = found.start() if found else 0
+    non_ascii = re.search(r"[^\x00-\x7f]", text)
+    at = non_ascii.start() if non_ascii else 0
     line = text.count("\n", 0, at) + 1
     start = max(text.rfind("\n", 0, at) + 1, at - 20)
     excerpt = text[start : at + 20].partition("\n")[0].strip()

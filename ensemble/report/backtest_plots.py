@@ -13,13 +13,13 @@ from ensemble.report.style import BLUE, GREY, VERMILION, legend_entry, styled
 def forecasts_over_outcomes(result: xr.DataTree, target: str, region: str) -> Figure:
     """Plot forecasts over the final reports, skipping a round that overlaps the last one drawn."""
     figure, axes = style.new_axes(target if region == "all" else f"{region}: {target}", 3.0)
-    own = result["forecasts"].to_dataset().sel(target=target, region=region).load()
+    forecasts = result["forecasts"].to_dataset().sel(target=target, region=region).load()
     label, free_from = legend_entry("Forecasts: median, 50% and 95%"), None
-    for i in np.flatnonzero(own["days_ahead"].notnull().all("horizon").values):
-        dates = own["round"].values[i] + own["days_ahead"].values[i].astype("m8[D]")
+    for i in np.flatnonzero(forecasts["days_ahead"].notnull().all("horizon").values):
+        dates = forecasts["round"].values[i] + forecasts["days_ahead"].values[i].astype("m8[D]")
         if free_from is not None and dates[0] <= free_from:
             continue
-        levels = own["forecast"].isel(round=i).sel(quantile=[0.025, 0.25, 0.5, 0.75, 0.975])
+        levels = forecasts["forecast"].isel(round=i).sel(quantile=[0.025, 0.25, 0.5, 0.75, 0.975])
         low, lower, middle, upper, high = levels.values.T
         for bottom, top, alpha in ((low, high, 0.2), (lower, upper, 0.35)):
             # A single date has no width, so it is drawn as a thick line.
@@ -27,9 +27,9 @@ def forecasts_over_outcomes(result: xr.DataTree, target: str, region: str) -> Fi
             axes.fill_between(dates, bottom, top, color=VERMILION, alpha=alpha, linewidth=width)
         axes.plot(dates, middle, color=VERMILION, marker="" if len(dates) > 1 else "_", **label)
         label, free_from = {}, dates[-1]
-    seen = result["reported"].dataset["value"].sel(target=target, region=region)
-    dates = style.time_axis(axes, seen)
-    axes.plot(dates, seen, "o", color="black", markersize=2, **legend_entry("Finally reported"))
+    reported = result["reported"].dataset["value"].sel(target=target, region=region)
+    dates = style.time_axis(axes, reported)
+    axes.plot(dates, reported, "o", color="black", markersize=2, **legend_entry("Finally reported"))
     axes.margins(x=0.02)
     style.value_axis(axes, target)
     style.legend(axes)

@@ -27,7 +27,7 @@ def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
             "baseline, which carries the last report forward, with the spread of its past changes."
         ],
         caution="Scores flatter a study that was developed on these same rounds.",
-        tables=[_scores_by(scores, target, "horizon") for target in targets],
+        tables=[_score_table(scores, target, "horizon") for target in targets],
     )
     yield Section(
         "Coverage by horizon",
@@ -54,29 +54,29 @@ def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
     )
     for dim in ("round", "region"):
         if scores.sizes[dim] > 1:
-            tables = [_scores_by(scores, target, dim) for target in targets]
+            tables = [_score_table(scores, target, dim) for target in targets]
             yield Section(f"Scores by {dim}", tables=tables, folded=True)
 
 
-def _verdict(own: xr.Dataset) -> str:
-    if not own["forecasts"].item():
+def _verdict(mean: xr.Dataset) -> str:
+    if not mean["forecasts"].item():
         return "No forecast has an observation yet."
-    ratio = own["relative_wis"].item()
+    ratio = mean["relative_wis"].item()
     compared = "" if np.isnan(ratio) else f", {plain_number(ratio)} times a flat baseline's"
     return (
-        f"The WIS is {plain_number(own['wis'].item())}{compared}. The 95% intervals held "
-        f"{plain_probability(own['coverage95'].item())} of {own['forecasts'].item():,} outcomes."
+        f"The WIS is {plain_number(mean['wis'].item())}{compared}. The 95% intervals held "
+        f"{plain_probability(mean['coverage95'].item())} of {mean['forecasts'].item():,} outcomes."
     )
 
 
-def _scores_by(scores: xr.Dataset, target: str, dim: str) -> ReportTable:
+def _score_table(scores: xr.Dataset, target: str, dim: str) -> ReportTable:
     """Tabulate a target's mean scores by `dim`, which is "horizon", "round" or "region"."""
-    own = scores.sel(target=target)
-    others = [other for other in own.dims if other != dim]
-    means, counts = own.mean(others), own["wis"].count(others).values
-    shared = own.where(own["wis"].notnull() & own["baseline_wis"].notnull()).sum(others)
+    subset = scores.sel(target=target)
+    others = [other for other in subset.dims if other != dim]
+    means, counts = subset.mean(others), subset["wis"].count(others).values
+    shared = subset.where(subset["wis"].notnull() & subset["baseline_wis"].notnull()).sum(others)
     ratios = (shared["wis"] / shared["baseline_wis"].where(shared["baseline_wis"] > 0)).values
-    labels = own[dim].values.astype("M8[D]") if dim == "round" else own[dim].values
+    labels = subset[dim].values.astype("M8[D]") if dim == "round" else subset[dim].values
     rows = [
         [
             str(label),

@@ -30,8 +30,10 @@ def closing_sections(result: xr.DataTree) -> Iterator[Section]:
     yield model
 
     def rows(uncertain: bool) -> list[list[TableCell]]:
-        chosen = [p for p in described["parameters"] if p["uncertain"] == uncertain]
-        return [[(p["name"], p["about"]), p["value"][:_LONGEST_CELL]] for p in chosen[:_MOST_ROWS]]
+        parameters = [p for p in described["parameters"] if p["uncertain"] == uncertain]
+        return [
+            [(p["name"], p["about"]), p["value"][:_LONGEST_CELL]] for p in parameters[:_MOST_ROWS]
+        ]
 
     assumptions = Section(
         "Assumptions", tables=[ReportTable(["Unknown", "Drawn from"], rows(True), numeric=False)]

@@ -12,18 +12,18 @@ from ensemble.report.style import BLUE, GREY, VERMILION, legend_entry, styled
 def plan_beside_baseline(result: xr.DataTree, name: str) -> Figure:
     """Plot an output under the baseline and under the plan.
 
-    Each has its own scale, because an effective plan would be a flat line on the baseline's.
+    The panels have separate y axes, since an effective plan would look flat on the baseline's.
     """
     daily, plan = result["bands"].dataset[name], result.attrs["scenario"]
     panels = {result.attrs["baseline"]: GREY, plan: BLUE}
     figure = style.new_figure(style.WIDTH, 2.4 * len(panels) + 0.6)
     levels = result["thresholds"].data_vars.values() if "thresholds" in result.children else []
     for i, (scenario, colour) in enumerate(panels.items()):
-        axes, own = figure.add_subplot(len(panels), 1, i + 1), daily.sel(scenario=scenario)
+        axes, bands = figure.add_subplot(len(panels), 1, i + 1), daily.sel(scenario=scenario)
         title = f"{daily.attrs['long_name']}: {'with the plan' if scenario == plan else scenario}"
         axes.set_title(style.wrapped(style.sentence(title), 50))
-        time = style.time_axis(axes, own)
-        low, median, high = own.sel(quantile=[0.025, 0.5, 0.975]).values
+        time = style.time_axis(axes, bands)
+        low, median, high = bands.sel(quantile=[0.025, 0.5, 0.975]).values
         axes.fill_between(
             time, low, high, color=colour, alpha=0.25, lw=0, **legend_entry("95% of draws")
         )
@@ -48,10 +48,10 @@ def trade_off(result: xr.DataTree) -> Figure:
         (1, "o-", BLUE, "Best plan, with two standard errors"),
         (0, "x", VERMILION, "Nearest, where no plan meets the limit"),
     ):
-        own = points.isel(level=points["feasible"].values == feasible)
-        x, y = own["constraint"].values, own["goal"].values
+        subset = points.isel(level=points["feasible"].values == feasible)
+        x, y = subset["constraint"].values, subset["goal"].values
         if len(x):
-            errors = 2 * own["goal_mcse"].values, 2 * own["constraint_mcse"].values
+            errors = 2 * subset["goal_mcse"].values, 2 * subset["constraint_mcse"].values
             axes.errorbar(x, y, *errors, fmt="none", color=colour)
             axes.plot(x, y, line, color=colour, **legend_entry(label))
     style.value_axis(axes, str(result["goal"].dataset["statistic"].values[0]))

@@ -11,7 +11,7 @@ from ensemble.report.style import BLUE, VERMILION, legend_entry, pick, styled
 _NEEDS_FIT = "This plot needs the result of a fit."
 
 
-def _in_region(result: xr.DataTree, group: str, name: str, region: str | None) -> xr.DataArray:
+def _region_values(result: xr.DataTree, group: str, name: str, region: str | None) -> xr.DataArray:
     values = result[group].dataset[name]
     if "region" in values.dims:
         values = values.sel(region=region)
@@ -58,21 +58,21 @@ def fit(
     figure, axes = style.new_axes(f"{region}: {title}" if region else title, 3.3)
     if forecast:
         style.group(result, "predictions", 'Add "forecast" to the study\'s fit section.')
-    drawn = _in_region(
+    drawn = _region_values(
         result, "predictions" if forecast else "posterior_predictive", column, region
     )
-    seen = _in_region(result, "reported" if forecast else "observed_data", column, region)
+    data = _region_values(result, "reported" if forecast else "observed_data", column, region)
     days, rescaled = drawn.attrs.get("span_days") or facts["period_days"], False
     has_spans = "span_days" in result.children and column in result["span_days"].data_vars
     if has_spans and (not forecast or facts["values"] == "counts"):
         # Counts over different spans can share an axis only as rates.
-        scale = days / _in_region(result, "span_days", column, region)
-        seen = _in_region(result, "observed_data", column, region) * scale
+        scale = days / _region_values(result, "span_days", column, region)
+        data = _region_values(result, "observed_data", column, region) * scale
         drawn, rescaled = drawn if forecast else drawn * scale, bool((scale != 1).any())
     _fan(axes, drawn, *((VERMILION, "Forecast") if forecast else (BLUE, "Fit")))
     label = "Reported, as a rate" if rescaled else "Reported"
     axes.plot(
-        style.time_axis(axes, seen), seen, "o", color="black", markersize=3, **legend_entry(label)
+        style.time_axis(axes, data), data, "o", color="black", markersize=3, **legend_entry(label)
     )
     axes.margins(x=0.02)
     units = "people"
@@ -81,8 +81,8 @@ def fit(
         units = {False: f"new reports {period}", True: "running total"}[
             forecast and facts["values"] == "cumulative"
         ]
-    elif (own := result["bands"].dataset[facts["output"]].attrs)["units"] != units:
-        units = own["units"] or own["long_name"]
+    elif (output := result["bands"].dataset[facts["output"]].attrs)["units"] != units:
+        units = output["units"] or output["long_name"]
     style.value_axis(axes, units)
     style.legend(axes)
     return figure

@@ -27,14 +27,16 @@ def fit_sections(result: xr.DataTree) -> Iterator[Section]:
     rows: list[list[TableCell]] = []
     for i, region in enumerate(regions[: max(1, _MOST_ROWS // len(single))]):
         for name, values in single.data_vars.items():
-            of = dict(zip(statistics, values.values.reshape(-1, len(statistics))[i], strict=True))
-            interval = plain_range(of["eti95_lb"], of["eti95_ub"])
+            stats = dict(
+                zip(statistics, values.values.reshape(-1, len(statistics))[i], strict=True)
+            )
+            interval = plain_range(stats["eti95_lb"], stats["eti95_ub"])
             label = f"{region}: {name}" if region else str(name)
             rows.append(
                 [
                     label,
-                    (plain_number(of["mean"]), interval),
-                    *(plain_number(of[k], 4) for k in checks),
+                    (plain_number(stats["mean"]), interval),
+                    *(plain_number(stats[k], 4) for k in checks),
                 ]
             )
     table = ReportTable(

@@ -14,7 +14,10 @@ TableCell = str | tuple[str, str]
 
 @dataclass
 class ReportTable:
-    """A table whose first column names the rows. A cell that is a pair has two lines."""
+    """A table whose first column names the rows. A cell that is a pair has two lines.
+
+    If `numeric`, the other columns hold numbers, and are aligned to the right.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[TableCell]]

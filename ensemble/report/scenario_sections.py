@@ -109,13 +109,13 @@ def scenario_details(result: xr.DataTree) -> Iterator[Section]:
 
 def _intervention_use(result: xr.DataTree, scenario: str) -> dict[str, list[Figures]]:
     """Return the days on and the strength of each intervention that comes on in a scenario."""
-    found: dict[str, list[Figures]] = {}
+    usage: dict[str, list[Figures]] = {}
     for statistic in ("days_on", "strength"):
         for name, variable in result["summary"].data_vars.items():
             if variable.attrs.get("metric") == statistic:
                 figures = Figures(result, "summary", str(name), scenario)
-                found.setdefault(variable.attrs["source"], []).append(figures)
-    return {label: both for label, both in found.items() if both[0].of["mean"] > 0}
+                usage.setdefault(variable.attrs["source"], []).append(figures)
+    return {label: both for label, both in usage.items() if both[0].of["mean"] > 0}
 
 
 def _best_scenario(
@@ -144,8 +144,8 @@ def _reductions(result: xr.DataTree, metric: str) -> ReportTable:
     if result.attrs["draws"] == 1:
         header[1:] = "Value", "Reduction"
     rows: list[Sequence[TableCell]] = []
-    for i, (name, own) in enumerate(scenario_rows(result, [metric])):
-        row: list[TableCell] = [name, own, "", ""]
+    for i, (name, cell) in enumerate(scenario_rows(result, [metric])):
+        row: list[TableCell] = [name, cell, "", ""]
         if i:
             change = Figures(result, "comparison", metric, name.value)
             row[2:] = change.cell(-1), plain_probability(change.of["probability_lower"])

@@ -25,11 +25,11 @@ CAPTIONS = {
 }
 
 
-def _chosen(result: xr.DataTree, index: str | None) -> tuple[xr.Dataset, str]:
+def _select_index(result: xr.DataTree, index: str | None) -> tuple[xr.Dataset, str]:
     style.group(result, "indices", "This plot needs the result of a sensitivity analysis.")
-    found = indices_of(result)
-    names = dict.fromkeys([*leading_indices(found), *(n for n in ("ST", "S1") if n in found)])
-    return found, pick(index, names, "index")
+    dataset = indices_of(result)
+    names = dict.fromkeys([*leading_indices(dataset), *(n for n in ("ST", "S1") if n in dataset)])
+    return dataset, pick(index, names, "index")
 
 
 @styled
@@ -44,12 +44,12 @@ def heat_map(result: xr.DataTree, scenario: str | None = None, index: str | None
     Returns:
         A matplotlib figure.
     """
-    found, index = _chosen(result, index)
-    scenario = scenario and pick(scenario, found["scenario"].values, "scenario")
-    table = overview(found, index, scenario)
+    dataset, index = _select_index(result, index)
+    scenario = scenario and pick(scenario, dataset["scenario"].values, "scenario")
+    table = overview(dataset, index, scenario)
     shown = table.isel(parameter=slice(_MOST_COLUMNS), target=slice(_MOST_TARGETS))
     estimates = shown.sel(statistic="estimate").values
-    where = f": {table['scenario'].item()}" * (found.sizes["scenario"] > 1)
+    where = f": {table['scenario'].item()}" * (dataset.sizes["scenario"] > 1)
     figure = style.new_figure(
         max(style.WIDTH, 2.6 + 0.5 * len(estimates)), 2.2 + 0.42 * shown.sizes["target"]
     )
@@ -104,18 +104,20 @@ def indices(
     Returns:
         A matplotlib figure.
     """
-    found, index = _chosen(result, index)
-    chosen = (
-        pick(scenario, found["scenario"].values, "scenario"),
-        pick(target, found["target"].values, "target"),
+    dataset, index = _select_index(result, index)
+    selection = (
+        pick(scenario, dataset["scenario"].values, "scenario"),
+        pick(target, dataset["target"].values, "target"),
     )
-    shown = next(data for *key, data in ranked(found) if tuple(key) == chosen and index in data)
+    shown = next(
+        data for *key, data in ranked(dataset) if tuple(key) == selection and index in data
+    )
     shown = shown.isel(parameter=slice(_MOST_SHOWN))
     names, rows = (
         [str(name) for name in shown.data_vars if name in CAPTIONS],
         np.arange(shown.sizes["parameter"]),
     )
-    where = f": {chosen[0]}" if found.sizes["scenario"] > 1 else ""
+    where = f": {selection[0]}" if dataset.sizes["scenario"] > 1 else ""
     figure, axes = style.new_axes(
         f"What drives {shown['target_name'].item()}{where}", 1.7 + 0.4 * max(2, len(rows))
     )
@@ -153,12 +155,12 @@ def daily_indices(
     Returns:
         A matplotlib figure.
     """
-    found = style.group(
+    daily = style.group(
         result, "daily", 'List outputs under "daily" in the study\'s sensitivity section.'
     )
-    output = pick(output, found["output"].values, "output")
-    total = found["ST"].sel(
-        output=output, scenario=pick(scenario, found["scenario"].values, "scenario")
+    output = pick(output, daily["output"].values, "output")
+    total = daily["ST"].sel(
+        output=output, scenario=pick(scenario, daily["scenario"].values, "scenario")
     )
     largest = np.argsort(-total.sel(statistic="estimate").fillna(0).mean("day").values)
     figure, axes = style.new_axes(f"What drives {total['output_name'].item()}, day by day", 3.9)

@@ -48,11 +48,11 @@ def sensitivity_sections(result: xr.DataTree) -> Iterator[Section]:
 
 
 def _findings(indices: xr.Dataset, index: str, scenario: str) -> Iterator[tuple[str, str]]:
-    for _, _, found in ranked(indices.sel(scenario=[scenario])):
-        if index in found and found.sizes["parameter"]:
-            name = default_label(found["parameter"][0].item())
-            statement = _statement(index, name, *found[index].isel(parameter=0).values)
-            yield sentence(found["target_name"].item()), statement
+    for _, _, ranking in ranked(indices.sel(scenario=[scenario])):
+        if index in ranking and ranking.sizes["parameter"]:
+            name = default_label(ranking["parameter"][0].item())
+            statement = _statement(index, name, *ranking[index].isel(parameter=0).values)
+            yield sentence(ranking["target_name"].item()), statement
 
 
 def _statement(index: str, name: str, size: float, low: float, high: float) -> str:
@@ -68,14 +68,14 @@ def _statement(index: str, name: str, size: float, low: float, high: float) -> s
 
 def _tables(indices: xr.Dataset) -> Iterator[ReportTable]:
     room = _MOST_ROWS
-    for scenario, _, found in ranked(indices):
-        names = [str(name) for name in found.data_vars if name in plots.CAPTIONS]
-        shown = found.isel(parameter=slice(_MOST_UNKNOWNS)).transpose("parameter", ...)
+    for scenario, _, ranking in ranked(indices):
+        names = [str(name) for name in ranking.data_vars if name in plots.CAPTIONS]
+        shown = ranking.isel(parameter=slice(_MOST_UNKNOWNS)).transpose("parameter", ...)
         rows: list[Sequence[TableCell]] = [
             [str(unknown), *(index_cell(shown[name].values[i]) for name in names)]
             for i, unknown in enumerate(shown["parameter"].values)
         ]
-        title = sentence(found["target_name"].item())
+        title = sentence(ranking["target_name"].item())
         title += f": {scenario}" * (indices.sizes["scenario"] > 1)
         room -= len(rows)
         caption = "The others are in indices.csv." * (room < 0)

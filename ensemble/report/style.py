@@ -120,10 +120,10 @@ def legend(axes: Axes, columns: int = 2) -> None:
 
     Matplotlib's own search would skip a label that starts with an underscore.
     """
-    named = [artist for artist in axes.get_children() if artist.get_gid() == "legend"]
-    labels = [wrapped(str(artist.get_label()), 30) for artist in named]
+    artists = [artist for artist in axes.get_children() if artist.get_gid() == "legend"]
+    labels = [wrapped(str(artist.get_label()), 30) for artist in artists]
     figure: Any = axes.figure
-    figure.legend(named, labels, loc="outside lower center", ncols=columns, columnspacing=1.2)
+    figure.legend(artists, labels, loc="outside lower center", ncols=columns, columnspacing=1.2)
 
 
 def legend_entry(label: str) -> dict[str, Any]:

@@ -15,7 +15,7 @@ _CURVES, _POINTS, _MOST_ROWS = 6, 2000, 30
 _NEEDS_SWEEP = "This plot needs the result of a sweep."
 
 
-def _chosen(result: xr.DataTree, output: str | None, scenario: str | None) -> tuple[str, str]:
+def _select(result: xr.DataTree, output: str | None, scenario: str | None) -> tuple[str, str]:
     daily = style.group(result, "bands", _NEEDS_SWEEP)
     style.group(result, "metrics", _NEEDS_SWEEP)
     names = totals(result)
@@ -43,7 +43,7 @@ def bands(result: xr.DataTree, output: str | None = None, scenario: str | None =
     Returns:
         A matplotlib figure.
     """
-    name, scenario = _chosen(result, output, scenario)
+    name, scenario = _select(result, output, scenario)
     figure, axes = style.new_axes(
         _title(result, result["bands"].dataset[name].attrs["long_name"], scenario), 4.0
     )
@@ -60,7 +60,7 @@ def all_bands(result: xr.DataTree, most: int = 12) -> Figure:
     rows = -(-len(names) // columns)
     figure = style.new_figure(style.WIDTH * columns, 3.2 * rows + 0.6)
     for i, name in enumerate(names):
-        axes, scenario = figure.add_subplot(rows, columns, i + 1), _chosen(result, None, None)[1]
+        axes, scenario = figure.add_subplot(rows, columns, i + 1), _select(result, None, None)[1]
         axes.set_title(
             style.sentence(
                 _title(result, result["bands"].dataset[name].attrs["long_name"], scenario)
@@ -119,8 +119,8 @@ def _draw_levels(axes: Axes, time: np.ndarray, result: xr.DataTree, daily: xr.Da
 
 
 def _levels(result: xr.DataTree, output: str) -> list[xr.DataArray]:
-    found = result["thresholds"].data_vars.values() if "thresholds" in result.children else []
-    return [level for level in found if level.attrs["output"] == output]
+    levels = result["thresholds"].data_vars.values() if "thresholds" in result.children else []
+    return [level for level in levels if level.attrs["output"] == output]
 
 
 @styled
@@ -135,7 +135,7 @@ def peaks(result: xr.DataTree, output: str | None = None, scenario: str | None =
     Returns:
         A matplotlib figure.
     """
-    name, scenario = _chosen(result, output, scenario)
+    name, scenario = _select(result, output, scenario)
     facts, metrics = result["bands"].dataset[name].attrs, result["metrics"].dataset
     figure, axes = style.new_axes(_title(result, f"Peak of {facts['long_name']}", scenario))
     day, size = (
@@ -167,7 +167,7 @@ def by_stratum(
     """
     finals = style.group(result, "breakdown", "This plot needs a sweep of a model with strata.")
     output = pick(output, [str(name).removesuffix("_final") for name in finals.data_vars], "output")
-    name, scenario = _chosen(result, output, scenario)
+    name, scenario = _select(result, output, scenario)
     values = finals[f"{output}_final"].sel(scenario=scenario)[0]
     stratification = str(values.dims[1])
     values = values.sum(values.dims[2:], skipna=False)
@@ -187,14 +187,14 @@ def by_stratum(
 def _interval_bars(
     axes: Axes, labels: list[str], low: np.ndarray, middle: np.ndarray, high: np.ndarray
 ) -> None:
-    rows, every = np.arange(len(labels)), -(-len(labels) // _MOST_ROWS)
+    rows, stride = np.arange(len(labels)), -(-len(labels) // _MOST_ROWS)
     bars = axes.barh(rows, middle, 0.65, color=BLUE, alpha=0.6)
     if (high > low).any():
         bars[0].set(**legend_entry("Median"))
         axes.hlines(rows, low, high, color="black", linewidth=1.2, **legend_entry("95% of draws"))
         style.legend(axes)
     axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.set_yticks(rows[::every], [style.wrapped(label, 16) for label in labels[::every]])
+    axes.set_yticks(rows[::stride], [style.wrapped(label, 16) for label in labels[::stride]])
     axes.invert_yaxis()
 
 
@@ -209,7 +209,7 @@ def scenarios(result: xr.DataTree, output: str | None = None) -> Figure:
     Returns:
         A matplotlib figure.
     """
-    daily = result["bands"].dataset[_chosen(result, output, None)[0]]
+    daily = result["bands"].dataset[_select(result, output, None)[0]]
     names = daily["scenario"].values[:_MOST_ROWS]
     figure, axes = style.new_axes(
         f"{daily.attrs['long_name']}: median of each day", 3.4 + 0.1 * len(names)
@@ -238,7 +238,7 @@ def scenario_bands(result: xr.DataTree, output: str | None = None) -> Figure:
     Returns:
         A matplotlib figure.
     """
-    daily = result["bands"].dataset[_chosen(result, output, None)[0]]
+    daily = result["bands"].dataset[_select(result, output, None)[0]]
     names = [str(name) for name in daily["scenario"].values[:_MOST_ROWS]]
     columns = 1 if len(names) == 1 else 2 if len(names) < 9 else 3
     rows = -(-len(names) // columns)
@@ -247,14 +247,14 @@ def scenario_bands(result: xr.DataTree, output: str | None = None) -> Figure:
     style.heading(figure, daily.attrs["long_name"] + f" ({units})" * bool(units))
     for i, name in enumerate(names):
         shared = {"sharex": figure.axes[0], "sharey": figure.axes[0]} if i else {}
-        axes, own = figure.add_subplot(rows, columns, i + 1, **shared), daily.sel(scenario=name)
+        axes, panel = figure.add_subplot(rows, columns, i + 1, **shared), daily.sel(scenario=name)
         axes.set_title(style.wrapped(name, 60 // columns), fontsize=9, fontweight="normal")
         time = style.time_axis(axes, daily, most_ticks=7 if columns == 1 else 4)
-        _shade(axes, time, result, own)
+        _shade(axes, time, result, panel)
         if i:
             first = daily.sel(scenario=names[0], quantile=0.5)
             axes.plot(time, first, color=GREY, linewidth=1, linestyle=":", **legend_entry(names[0]))
-        _draw_levels(axes, time, result, own)
+        _draw_levels(axes, time, result, panel)
         style.value_axis(axes, "", most_ticks=3)
         if i + columns < len(names):
             axes.set_xlabel("")

@@ -105,8 +105,8 @@ def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
         ["Outcome", "Value"] if is_single else ["Outcome", "Median (95% range)", "Sampling error"]
     )
     rows: list[Sequence[TableCell]] = [
-        (sentence(title_of(result, metric)), found.cell(), found.sampling_error())[: len(header)]
-        for metric, found in figures.items()
+        (sentence(title_of(result, metric)), figure.cell(), figure.sampling_error())[: len(header)]
+        for metric, figure in figures.items()
     ]
     sampling = (
         "The sampling (Monte Carlo) error is how far the figure could move with other draws. "

@@ -1,4 +1,7 @@
-"""Names for one stratum of a parameter, such as severe_fraction[85+], that are safe in a path."""
+"""Names for one stratum of a parameter, such as severe_fraction[85+], that are safe in a path.
+
+A `Cell` identifies the stratum: it maps each stratification to the index of a label.
+"""
 
 import itertools
 import re
@@ -11,7 +14,7 @@ _UNSAFE_IN_PATHS = re.compile(r'[\x00-\x1f/\\:*?"<>|%]')
 
 
 def path_safe(name: str) -> str:
-    """The store makes a folder of each name, and labels are users' text."""
+    """Percent-encode characters that are unsafe in a path, since each stored name is a folder."""
     return _UNSAFE_IN_PATHS.sub(lambda match: f"%{ord(match[0]):02X}", name)
 
 

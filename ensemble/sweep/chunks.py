@@ -42,7 +42,7 @@ class ChunkRuns(NamedTuple):
 
 @dataclass(frozen=True)
 class SweepTotals:
-    """The reduction of any number of draws. Its size does not grow with their number.
+    """The reduction of any number of draws. Its size does not grow with the draws.
 
     Attributes:
         histograms: Each scenario's daily values, in the draws whose trajectories are not kept.
@@ -71,7 +71,7 @@ def merge(earlier: SweepTotals, later: SweepTotals) -> SweepTotals:
 
 
 class SweepTask:
-    """The task that workers call on each chunk. It holds all its inputs, so they read no file."""
+    """The task that workers call on each chunk. It holds its inputs, so workers read no file."""
 
     def __init__(
         self,
@@ -114,7 +114,7 @@ class SweepTask:
                 rows.append(_nan_where(failed, batch.rows))
             if batch.histogram:
                 histograms.append(batch.histogram)
-        return ChunkRuns(values, _stacked(scalars), rows, histograms)
+        return ChunkRuns(values, _stack(scalars), rows, histograms)
 
     def _totals(self, draws: range, runs: ChunkRuns) -> SweepTotals:
         metrics, tallies, differences = self._measures.metrics, {}, {}
@@ -132,7 +132,7 @@ class SweepTask:
     def _blocks(self, draws: range, runs: ChunkRuns) -> dict[str, bytes]:
         blocks: dict[str, bytes] = {}
         pieces = {}
-        for group, name, values in self._by_draw(draws, runs):
+        for group, name, values in self._stored_arrays(draws, runs):
             column = self._chunking.columns[group, name]
             if self._chunking.is_in_pieces(column, draws):
                 pieces[column.folder] = values
@@ -140,7 +140,9 @@ class SweepTask:
                 blocks |= column.encode(draws.start, values)
         return blocks | ({piece_file(draws): encode(pieces)} if pieces else {})
 
-    def _by_draw(self, draws: range, runs: ChunkRuns) -> Iterator[tuple[str, str, np.ndarray]]:
+    def _stored_arrays(
+        self, draws: range, runs: ChunkRuns
+    ) -> Iterator[tuple[str, str, np.ndarray]]:
         """Yield each stored array's group, name and values, with draws on the first axis."""
         measures, numbers = self._measures, np.arange(draws.start, draws.stop)
         for (group, name), column in self._chunking.columns.items():
@@ -157,7 +159,7 @@ class SweepTask:
                 yield "prior_predictive", v.name, np.stack([x[..., columns] for x in runs.rows], 1)
 
 
-def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
+def _stack(arrays: list[np.ndarray]) -> np.ndarray:
     return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
 
 

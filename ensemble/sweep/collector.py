@@ -1,6 +1,6 @@
 """Writes a sweep's store and tables from the blocks and totals of its chunks.
 
-The chunks have already reduced and encoded the draws, so this work does not grow with their number.
+The chunks have already reduced and encoded the draws, so more draws add no work here.
 """
 
 from collections.abc import Sequence

@@ -19,16 +19,16 @@ from ensemble.study.study import Study
 
 
 def coordinates(study: Study, variables: Sequence[Variable], daily: bool) -> dict[str, Any]:
-    found: dict[str, Any] = {"scenario": [scenario.name for scenario in study.scenarios]}
+    coords: dict[str, Any] = {"scenario": [scenario.name for scenario in study.scenarios]}
     if daily:
-        found["day"] = study.recorded_days
+        coords["day"] = study.recorded_days
         if study.start_date:
-            dates = np.datetime64(study.start_date) + found["day"].astype("m8[D]")
-            found["date"] = "day", dates.astype("M8[s]")
-    return found | {dim: list(study.model.strata[dim]) for v in variables for dim in v.dims}
+            dates = np.datetime64(study.start_date) + coords["day"].astype("m8[D]")
+            coords["date"] = "day", dates.astype("M8[s]")
+    return coords | {dim: list(study.model.strata[dim]) for v in variables for dim in v.dims}
 
 
-def _over_curves(
+def _reduce_curves(
     pool: Executor,
     reduce: Callable[[np.ndarray], np.ndarray],
     kept: np.ndarray,
@@ -58,15 +58,15 @@ def daily_bands(
 ) -> xr.Dataset:
     """Return each day's quantiles: exact if every draw was kept, or else from the histograms."""
     if not histograms:
-        found = _over_curves(pool, bands.daily_bands, kept, range(len(kept)))
-        return labelled_bands(study, measures, np.moveaxis(found, 0, -1))
-    found = np.array([histogram.quantiles(bands.LEVELS) for histogram in histograms])
-    found = found.reshape(*found.shape[:2], len(study.recorded_days), len(kept))
-    return labelled_bands(study, measures, found, exact=False)
+        quantiles = _reduce_curves(pool, bands.daily_bands, kept, range(len(kept)))
+        return labelled_bands(study, measures, np.moveaxis(quantiles, 0, -1))
+    quantiles = np.array([histogram.quantiles(bands.LEVELS) for histogram in histograms])
+    quantiles = quantiles.reshape(*quantiles.shape[:2], len(study.recorded_days), len(kept))
+    return labelled_bands(study, measures, quantiles, exact=False)
 
 
 def labelled_bands(
-    study: Study, measures: Measures, found: np.ndarray, exact: bool = True
+    study: Study, measures: Measures, quantiles: np.ndarray, exact: bool = True
 ) -> xr.Dataset:
     """Label quantiles of the shape (scenario, level, day, column) as the dataset "bands"."""
     series = measures.series
@@ -78,7 +78,7 @@ def labelled_bands(
     variables = {
         v.name: (
             ("scenario", "quantile", "day", *v.dims),
-            found[..., columns].reshape(*found.shape[:3], *v.shape),
+            quantiles[..., columns].reshape(*quantiles.shape[:3], *v.shape),
             {
                 **method,
                 **captions(study, v.source, study.record_every_days),
@@ -95,18 +95,18 @@ def labelled_bands(
 
 def medians(daily: xr.Dataset) -> dict[str, np.ndarray]:
     """Return the median of each output's total over strata, as (scenario, day)."""
-    whole = [variable for variable in daily.data_vars.values() if variable.ndim == 3]
+    totals = [variable for variable in daily.data_vars.values() if variable.ndim == 3]
     middle = bands.LEVELS.tolist().index(0.5)
-    return {v.attrs["output"]: v.values[:, middle] for v in whole}
+    return {v.attrs["output"]: v.values[:, middle] for v in totals}
 
 
 def curve_bands(study: Study, measures: Measures, pool: Executor, kept: np.ndarray) -> xr.Dataset:
     """Return the envelopes of the most central kept trajectories, for each output's total."""
     totals = {v.name: columns.start for v, columns in columns_of(measures.series) if not v.dims}
-    found = _over_curves(pool, bands.curve_bands, kept, list(totals.values()))
+    envelopes = _reduce_curves(pool, bands.curve_bands, kept, list(totals.values()))
     dims = "scenario", "level", "bound", "day"
     return xr.Dataset(
-        {name: (dims, values) for name, values in zip(totals, found, strict=True)},
+        {name: (dims, values) for name, values in zip(totals, envelopes, strict=True)},
         coordinates(study, [], True) | {"level": bands.CURVE_LEVELS, "bound": ["low", "high"]},
         {"draws": study.keep},
     )
@@ -140,7 +140,7 @@ def submit_summary(
     """Start summarising metrics and unknowns on `pool`.
 
     Args:
-        first_draws: GivenDraws a group and a name, it returns that variable's values in the first
+        first_draws: Takes a group and a name, and returns that variable's values in the first
             `summary.INTERVAL_DRAWS` draws.
         later: Each variable's tally of the remaining draws.
         paired: Whether to summarise each metric's difference from the baseline in the same draw.
@@ -154,8 +154,8 @@ def submit_summary(
         first = first_draws("metrics" if v.statistic else "prior", v.name)
         if paired:
             first = first[:, 1:] - first[:, :1]
-        found = summary.describe(first.reshape(len(first), -1).T, later.get(v.name, 0))
-        values = np.stack([found[name] for name in statistics], axis=-1)
+        stats = summary.describe(first.reshape(len(first), -1).T, later.get(v.name, 0))
+        values = np.stack([stats[name] for name in statistics], axis=-1)
         if not v.statistic:
             return xr.Variable("statistic", values[0])
         name, units = metric_in_words(study, v.source, v.statistic)

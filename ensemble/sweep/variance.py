@@ -46,9 +46,9 @@ class _PairsTask:
             [self._measurement.inputs(i, values, stream + np.array(draws)) for i in scenarios]
             for stream in (0, MAX_DRAWS)
         ]
-        found = np.array([[self._simulator.run(x).scalars for x in run] for run in inputs])
-        finite = np.isfinite(found[:, :, FINITE_CHECK : FINITE_CHECK + 1])
-        return _Pairs(np.where(finite, found[:, :, FIRST_METRIC:], np.nan))
+        scalars = np.array([[self._simulator.run(x).scalars for x in run] for run in inputs])
+        finite = np.isfinite(scalars[:, :, FINITE_CHECK : FINITE_CHECK + 1])
+        return _Pairs(np.where(finite, scalars[:, :, FIRST_METRIC:], np.nan))
 
 
 def share_of_chance(
@@ -65,8 +65,8 @@ def share_of_chance(
     wanted = headline_metrics(study, measures.series)
     metrics = [metric for metric in measures.metrics if metric.name in wanted]
     chunks = split(range(min(study.draws, _PAIRS)), _PAIRS_PER_CHUNK)
-    found = runner.map(_PairsTask(study, metrics, compute), _Pairs, chunks, "second runs")
-    first, second = np.concatenate([pairs.values for pairs in found], axis=-1)
+    results = runner.map(_PairsTask(study, metrics, compute), _Pairs, chunks, "second runs")
+    first, second = np.concatenate([pairs.values for pairs in results], axis=-1)
     shares = np.array([[*map(_share, a, b)] for a, b in zip(first, second, strict=True)])
     return xr.Dataset(
         {v.name: (("scenario", "statistic"), shares[:, i]) for i, v in enumerate(metrics)},
@@ -80,9 +80,9 @@ def _share(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     pairs = np.stack([first, second])[:, np.isfinite(first + second)]
     if (count := pairs.shape[1]) < _MIN_PAIRS or not np.ptp(pairs):
         return np.full(3, np.nan)
-    chosen = np.random.default_rng(0).integers(count, size=(1 + _RESAMPLES, count))
-    chosen[0] = range(count)
-    samples = pairs[:, chosen]
+    resamples = np.random.default_rng(0).integers(count, size=(1 + _RESAMPLES, count))
+    resamples[0] = range(count)
+    samples = pairs[:, resamples]
     variance = samples.var((0, 2))
     by_chance = ((samples[0] - samples[1]) ** 2).mean(1) / 2
     shares = np.minimum(by_chance / np.where(variance > 0, variance, np.nan), 1)

@@ -11,7 +11,7 @@ from math import comb, log
 
 import numpy as np
 
-_WHOLE = re.compile(
+_GRAND_TOTAL = re.compile(
     r"world(wide)?|global|national|nation(wide)?|statewide|overall|both(sexes)?|(grand)?totale?"
     r"|all(ages|regions|states|sexes|countries|areas)?"
 )
@@ -36,7 +36,7 @@ class Verdict(IntEnum):
 
 def names_grand_total(labels: list[str]) -> bool:
     """Return whether any of the labels names a grand total, such as "world" or "allages"."""
-    return any(map(_WHOLE.fullmatch, labels))
+    return any(map(_GRAND_TOTAL.fullmatch, labels))
 
 
 class AggregateDetector:
@@ -55,10 +55,10 @@ class AggregateDetector:
     def __init__(self, values: np.ndarray, labels: np.ndarray) -> None:
         self._known, self._values = np.isfinite(values), np.nan_to_num(values)
         self._labels, self._sizes = labels, np.abs(self._values).sum(1)
-        self._named = np.array(
+        self._says_total = np.array(
             [
-                names_grand_total(own) or bool(own and _GROUP.fullmatch(own[0]))
-                for own in labels.tolist()
+                names_grand_total(row) or bool(row and _GROUP.fullmatch(row[0]))
+                for row in labels.tolist()
             ]
         )
         self.left_out = np.zeros(len(values), bool)
@@ -71,25 +71,25 @@ class AggregateDetector:
         for part in ascending[-_MAX_PARTS_FITTED:].tolist():
             if not self.left_out[part] and self._sizes[part]:
                 self._examine(part)
-        if not self.left_out[largest] or self._exceeded(largest):
+        if not self.left_out[largest] or self._is_exceeded(largest):
             self._look_for_layers(largest)
-        if not self._named[~self.left_out].all():
-            self.doubtful |= self._named & (self._sizes > 0)
+        if not self._says_total[~self.left_out].all():
+            self.doubtful |= self._says_total & (self._sizes > 0)
         self.doubtful &= ~self.left_out
 
-    def _exceeded(self, part: int) -> bool:
+    def _is_exceeded(self, part: int) -> bool:
         return bool(self._sizes[~self.left_out].sum() > (1 + TOLERANCE) * self._sizes[part])
 
     def _leave_out_tier(self, largest: int) -> None:
         """Exclude a total with its overlapping subtotals, such as continents and income groups."""
         for blank in (self._labels == "").T:
             groups = (set(self._labels[blank].flat) & set(self._labels[~blank].flat)) - {""}
-            is_tier = blank[largest] and (self._named[largest] or groups)
+            is_tier = blank[largest] and (self._says_total[largest] or groups)
             if is_tier and self._judge(largest, ~blank) == Verdict.YES:
                 self.left_out = blank.copy()
                 return
-        if self._named[largest] and self._judge(largest, ~self._named) == Verdict.YES:
-            self.left_out = self._named.copy()
+        if self._says_total[largest] and self._judge(largest, ~self._says_total) == Verdict.YES:
+            self.left_out = self._says_total.copy()
 
     def _look_for_layers(self, largest: int) -> None:
         """Check whether the other parts add up to the largest several times over.
@@ -99,7 +99,7 @@ class AggregateDetector:
         others = np.arange(len(self._sizes)) != largest
         layers = round(self._sizes[others].sum() / (self._sizes[largest] or np.inf))
         if 2 <= layers <= _MAX_LAYERS and others.sum() >= 2 * layers:
-            # Parts of one size are also a multiple of any one of them.
+            # Equal parts also add up to a multiple of any one part, so the sizes must differ.
             is_apart = self._sizes[others].min() < self._sizes[largest] / 2
             verdict = self._judge(largest, others, log(_MAX_LAYERS), layers)
             if is_apart and verdict == Verdict.YES:
@@ -136,9 +136,9 @@ class AggregateDetector:
         A small pool is searched exhaustively. For a large one, the coefficients of a non-negative
         least squares fit (Lawson and Hanson, 1974) are rounded.
         """
-        own = self._values[part, self._known[part]]
-        weights = 1 / np.sqrt(np.abs(own) + 1)
-        target, columns = own * weights, self._values[pool][:, self._known[part]] * weights
+        counts = self._values[part, self._known[part]]
+        weights = 1 / np.sqrt(np.abs(counts) + 1)
+        target, columns = counts * weights, self._values[pool][:, self._known[part]] * weights
         if len(pool) <= _MAX_PARTS_ENUMERATED:
             subsets = (np.arange(1 << len(pool))[:, None] >> np.arange(len(pool))) & 1
             return subsets[np.abs(subsets @ columns - target).sum(1).argmin()] > 0
@@ -156,60 +156,60 @@ class AggregateDetector:
 
         `log_tries` is the log of the number of sets searched: a penalty for multiple comparisons.
         """
-        members, named = members & (self._sizes > 0), self._named[part]
-        if members.sum() < (1 if named and not log_tries else 2):
+        members, says_total = members & (self._sizes > 0), self._says_total[part]
+        if members.sum() < (1 if says_total and not log_tries else 2):
             return Verdict.NO
         if self._known[part].all() and self._sizes[members].sum() > 4 * layers * self._sizes[part]:
             return Verdict.NO  # Most sets end here, without a look at their dates.
         dates = self._known[part] & self._known[members].all(0)
         if 2 * dates.sum() < self._known[part].sum():
             dates = self._known[part] & self._known[members].any(0)
-        own, pieces = self._values[part, dates], self._values[members][:, dates] / layers
-        size, misses = np.abs(own).sum(), np.abs(own - pieces.sum(0))
+        counts, pieces = self._values[part, dates], self._values[members][:, dates] / layers
+        size, misses = np.abs(counts).sum(), np.abs(counts - pieces.sum(0))
         if not size or misses.sum() > TOLERANCE * size:
             return Verdict.NO
-        is_small = own.max() < _SMALL_COUNT
-        if (misses <= 1e-9 * np.abs(own)).all():
-            odds = _log_odds_of_exact(own)
-            if named:
+        is_small = counts.max() < _SMALL_COUNT
+        if (misses <= 1e-9 * np.abs(counts)).all():
+            odds = _log_odds_of_exact(counts)
+            if says_total:
                 return Verdict.YES if odds - log_tries / 2 >= _SURE_IF_NAMED else Verdict.PERHAPS
             # Among fixed shares of one curve, some add up to another on every date.
-            is_one_match = log_tries and _nearest_distance(own, pieces, 0) <= len(own)
+            is_one_match = log_tries and _nearest_distance(counts, pieces, 0) <= len(counts)
             needed = _SURE_IF_SMALL if is_small or log_tries else _SURE
             if odds - log_tries >= needed and not is_one_match:
                 return Verdict.YES
             is_notable = odds - log_tries >= (0.75 * _SURE_IF_SMALL if is_small else _SURE / 2)
             return Verdict.PERHAPS if is_notable else Verdict.NO
-        if named and (not log_tries or layers > 1) and not is_small:
+        if says_total and (not log_tries or layers > 1) and not is_small:
             return Verdict.YES
-        changes = np.count_nonzero(np.diff(own, 2))
+        changes = np.count_nonzero(np.diff(counts, 2))
         if changes >= _MIN_DATES_IF_INEXACT + log_tries / 2:
             # A true total shares the noise of all its parts, so it is far closer to their sum
             # than to any one of them. A series that is merely similar is not.
-            miss = _nearest_distance(own, pieces.sum(0)[None], 2) + changes / 2
-            if miss < _nearest_distance(own, pieces, 2) / 3:
+            miss = _nearest_distance(counts, pieces.sum(0)[None], 2) + changes / 2
+            if miss < _nearest_distance(counts, pieces, 2) / 3:
                 return Verdict.YES
         is_close = not log_tries and not is_small and misses.sum() < 0.6 * TOLERANCE * size
         return Verdict.PERHAPS if is_close else Verdict.NO
 
 
-def _log_odds_of_exact(own: np.ndarray) -> float:
+def _log_odds_of_exact(counts: np.ndarray) -> float:
     """Return the log odds against a series matching these counts exactly by chance.
 
     Two Poisson counts of mean m are equal with a probability of about 1 / sqrt(4 π m). So the
     result is the sum of ln(1 + 4 π m) / 2 over the dates on which the count changes.
     """
-    steps = np.diff(own, prepend=0)
-    is_running_total = len(own) > 4 and (steps >= 0).mean() > 0.9
-    fresh = np.abs(steps if is_running_total else own)[steps != 0]
+    steps = np.diff(counts, prepend=0)
+    is_running_total = len(counts) > 4 and (steps >= 0).mean() > 0.9
+    fresh = np.abs(steps if is_running_total else counts)[steps != 0]
     return float(np.log1p(4 * np.pi * fresh).sum() / 2)
 
 
-def _nearest_distance(own: np.ndarray, rivals: np.ndarray, differences: int) -> float:
-    """Return the smallest L1 distance from `own` to a rival that is scaled to the same total.
+def _nearest_distance(counts: np.ndarray, rivals: np.ndarray, differences: int) -> float:
+    """Return the smallest L1 distance from `counts` to a rival that is scaled to the same total.
 
     Both are first differenced `differences` times, which with 2 removes smooth trends.
     """
     sums = rivals.sum(1, keepdims=True)
-    scaled = rivals * own.sum() / np.where(sums == 0, 1, sums)
-    return float(np.abs(np.diff(own - scaled, differences)).sum(1).min())
+    scaled = rivals * counts.sum() / np.where(sums == 0, 1, sums)
+    return float(np.abs(np.diff(counts - scaled, differences)).sum(1).min())

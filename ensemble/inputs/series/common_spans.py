@@ -42,6 +42,6 @@ def over_common_spans(
     edges, known = edges[~is_inside_a_span], np.isfinite(values)
     everyone = open_on_each_day(starts + 1, ends + 1).max()
     days_short = np.cumsum(open_on_each_day(starts[known] + 1, ends[known] + 1) < everyone)
-    whole = np.diff(days_short[edges - first]) == 0
+    is_covered = np.diff(days_short[edges - first]) == 0
     sums = np.bincount(np.searchsorted(edges, ends[known]) - 1, values[known], len(edges) - 1)
-    return edges[:-1][whole], edges[1:][whole], sums[whole]
+    return edges[:-1][is_covered], edges[1:][is_covered], sums[is_covered]

@@ -19,7 +19,7 @@ from ensemble.inputs.series.dates import (
 from ensemble.inputs.series.weeks import WeekSystem, cannot_be_months, parse_weeks, year_and_week
 from ensemble.inputs.tables.table import Table, normalise_name
 
-# Stands for day 0 where rows are numbered and no date is known. Weeks from it end on days 6, 13...
+# Stands for day 0 where rows are numbered and no date is known. Weeks then end on days 6, 13...
 NOMINAL_DAY_ZERO = datetime.date(1950, 1, 1)
 AS_OF = "as_of"
 _DAY_NUMBER = re.compile(r"-?\d{1,6}(\.0*)?")
@@ -116,30 +116,30 @@ def date_headings(table: Table, settings: DateSettings) -> DateColumns | None:
 
 def read_dates(
     table: Table,
-    dating: DateColumns,
+    date_cols: DateColumns,
     texts: list[str],
     settings: DateSettings,
     locate: Callable[[str], Location],
     notes: list[str],
 ) -> np.ndarray:
-    """Parse `texts`, which are some of `dating.texts`, as datetime64[D].
+    """Parse `texts`, which are some of `date_cols.texts`, as datetime64[D].
 
     The remaining texts still help to infer the order of day and month, or the week system. `locate`
     gives a text's position for an error, and any assumption made is appended to `notes`.
     """
-    own = dict.fromkeys(texts)
-    if dating.are_days:
-        for text in own:
+    wanted_texts = dict.fromkeys(texts)
+    if date_cols.are_days:
+        for text in wanted_texts:
             if not _DAY_NUMBER.fullmatch(text):
                 cause = f'"{shorten(text)}" is not the number of a day'
                 raise InputError(cause, "Count whole days from day 0.", locate(text))
         return np.datetime64(settings.day_zero) + np.array([int(float(t)) for t in texts], "m8[D]")
-    is_readable = year_and_week if dating.are_weeks else looks_like_date
-    others = sorted(filter(is_readable, set(dating.texts) - own.keys()))
-    distinct = [*own, *others]
+    is_readable = year_and_week if date_cols.are_weeks else looks_like_date
+    others = sorted(filter(is_readable, set(date_cols.texts) - wanted_texts.keys()))
+    distinct = [*wanted_texts, *others]
     try:
-        if dating.are_weeks:
-            says_iso = any("iso" in normalise_name(name) for name in dating.columns)
+        if date_cols.are_weeks:
+            says_iso = any("iso" in normalise_name(name) for name in date_cols.columns)
             headings = " ".join(table.columns if says_iso else _without_iso(table.columns))
             days, note = parse_weeks(distinct, settings.week_system, headings)
             notes.append(note)
@@ -147,7 +147,7 @@ def read_dates(
             days = parse_dates(distinct, settings.order, table.date_epoch)
     except DateError as error:
         mend = error.mend
-        if not dating.are_weeks and year_and_week(distinct[error.index]):
+        if not date_cols.are_weeks and year_and_week(distinct[error.index]):
             mend += " If it is a year and a week, set week_system to cdc or iso."
         raise InputError(error.cause, mend, locate(distinct[error.index])) from None
     position = {text: index for index, text in enumerate(distinct)}
@@ -211,10 +211,10 @@ def _date_column(
     if len(weeks) > 1 and settings.week_system:
         is_iso = settings.week_system == "iso"
         weeks = [name for name in weeks if ("iso" in normalise_name(name)) == is_iso] or weeks
-    # When a row was published dates it only if nothing else does.
+    # The publication date (as_of) is used only if no other column holds dates.
     others = [
-        [name for name in own if normalise_name(name) != normalise_name(AS_OF)]
-        for own in (spelt, serials)
+        [name for name in candidates if normalise_name(name) != normalise_name(AS_OF)]
+        for candidates in (spelt, serials)
     ]
     by_day = [day] if table.find(AS_OF) and (day := day_column(table)) else []
     names = others[0] or others[1] or weeks or by_day or spelt or serials

@@ -98,29 +98,29 @@ def parse_dates(
         if not (order or needs[way]) and ways["dmy"] != ways["mdy"]:
             cause = f"could be {_spell(ways['dmy'])} or {_spell(ways['mdy'])}"
             raise error(text, cause, "Set date_order to dmy (day first) or mdy (month first).")
-    chosen = {text: ways.get("") or ways[way] for text, ways in readings.items()}
+    date_of = {text: ways.get("") or ways[way] for text, ways in readings.items()}
 
     year_first = [ways["ymd"] for ways in unsure.values() if "ymd" in ways]
-    if not order and len(year_first) == len(readings) and _is_closer(year_first, chosen):
+    if not order and len(year_first) == len(readings) and _is_closer(year_first, date_of):
         mend = "Write the years with four digits, or set date_order to dmy or mdy."
         raise error(texts[0], "may have the year first", mend)
     # A spreadsheet set to the other order converts what it can, wrongly, and leaves the rest.
     sure = [text for text in readings if text not in unsure]
-    if sure and unsure and all(chosen[text].day <= 12 for text in sure):
+    if sure and unsure and all(date_of[text].day <= 12 for text in sure):
         swapped = {
-            text: date(chosen[text].year, chosen[text].day, chosen[text].month) for text in sure
+            text: date(date_of[text].year, date_of[text].day, date_of[text].month) for text in sure
         }
-        if all(chosen[text].day > 12 for text in unsure) and _is_closer(
-            list((chosen | swapped).values()), chosen
+        if all(date_of[text].day > 12 for text in unsure) and _is_closer(
+            list((date_of | swapped).values()), date_of
         ):
             cause = "looks as if a spreadsheet had swapped its day and month"
             mend = "Use the file as it was published, or write every date as year-month-day."
-            raise error(next(text for text in sure if swapped[text] != chosen[text]), cause, mend)
-    return [chosen[text] for text in texts]
+            raise error(next(text for text in sure if swapped[text] != date_of[text]), cause, mend)
+    return [date_of[text] for text in texts]
 
 
-def _is_closer(other: list[date], chosen: dict[str, date]) -> bool:
-    return bool(other) and max(other) - min(other) < max(chosen.values()) - min(chosen.values())
+def _is_closer(other: list[date], date_of: dict[str, date]) -> bool:
+    return bool(other) and max(other) - min(other) < max(date_of.values()) - min(date_of.values())
 
 
 def _spell(day: date) -> str:
@@ -142,31 +142,31 @@ def _readings(text: str, epoch: date = DATE_EPOCH) -> dict[str, date]:
     If the format allows only one order, the key is "".
     """
     text = normalise_date(text)
-    found: dict[str, date | None] = {}
+    dates: dict[str, date | None] = {}
     if match := _NUMERIC.fullmatch(text):
         first, _, middle, last = match.groups()
         if len(first) == 4:
-            found[""] = _date(first, middle, last)
+            dates[""] = _date(first, middle, last)
         else:
-            found = {"dmy": _date(last, middle, first), "mdy": _date(last, first, middle)}
-            if any(found.values()):
-                found["ymd"] = _date(first, middle, last)
+            dates = {"dmy": _date(last, middle, first), "mdy": _date(last, first, middle)}
+            if any(dates.values()):
+                dates["ymd"] = _date(first, middle, last)
     elif match := _COMPACT.fullmatch(text):
-        found[""] = _date(*match.groups())
+        dates[""] = _date(*match.groups())
     elif match := _SERIAL.fullmatch(text):
         if int(match[1]) in _SERIALS:
-            found[""] = epoch + timedelta(int(match[1]))
+            dates[""] = epoch + timedelta(int(match[1]))
     elif match := _WEEK.fullmatch(text):
         try:
-            found[""] = date.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 7))
+            dates[""] = date.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 7))
         except ValueError:
             return {}
     else:
-        found[""] = _with_month_name(text)
-    return {way: day for way, day in found.items() if day}
+        dates[""] = _parse_with_month_name(text)
+    return {way: day for way, day in dates.items() if day}
 
 
-def _with_month_name(text: str) -> date | None:
+def _parse_with_month_name(text: str) -> date | None:
     numbers = re.findall(r"\d+", text)
     words = [word for word in re.findall(r"[^\W\d_]+", text) if word not in _FILLERS]
     if len(numbers) != 2 or len(words) != 1 or len(words[0]) < 3:

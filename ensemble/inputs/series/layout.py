@@ -48,12 +48,12 @@ class Counts:
 
 @dataclass(frozen=True)
 class SeriesLayout:
-    """The contents of a surveillance table, in a form that does not depend on its layout.
+    """The counts that were read from a surveillance table, and how the table was laid out.
 
     Attributes:
         table: The rows that were selected.
         counts: The cells of each quantity that was asked for.
-        labels: The other columns, which may distinguish rows of the same date.
+        label_columns: The names of the other columns, which may tell rows of one date apart.
         notes: The assumptions made in reading, for the user to check.
         dated_by_start: Whether a date is the first day of its period, as under "week start".
         by_week: Whether the file gives numbered weeks.
@@ -65,7 +65,7 @@ class SeriesLayout:
 
     table: Table
     counts: dict[str, Counts]
-    labels: list[str]
+    label_columns: list[str]
     notes: list[str]
     dated_by_start: bool = False
     by_week: bool = False
@@ -89,159 +89,175 @@ def read_layout(
     """
     if not len(table):
         raise InputError("the table has no rows", "Check the file.", table.header_location)
-    names_cases = all(is_identifier(name) and table.find(name) for name in columns)
-    if count_rows or names_cases:
-        return _line_list(table, columns, settings, where, count_rows)
+    asks_only_for_ids = all(is_identifier(name) and table.find(name) for name in columns)
+    if count_rows or asks_only_for_ids:
+        return _read_line_list(table, columns, settings, where, count_rows)
     is_long = all(map(table.find, columns)) or (settings.column and table.find(settings.column))
-    if not is_long and (dating := date_headings(table, settings)):
-        return _wide(table, columns, dating, where, settings)
+    if not is_long and (date_cols := date_headings(table, settings)):
+        return _read_wide(table, columns, date_cols, where, settings)
     if not is_long and any(map(is_identifier, table.columns)):
         name = next(name for name in columns if not table.find(name))
         mend = f"{suggest(name, table.columns)} If each row is one case, set count_rows."
         raise InputError(f'there is no column "{shorten(name)}"', mend, table.header_location)
-    return _long(table, columns, settings, where)
+    return _read_long(table, columns, settings, where)
 
 
-def _long(
+def _read_long(
     table: Table, columns: Sequence[str], settings: DateSettings, where: Mapping[str, str]
 ) -> SeriesLayout:
     counted, notes = [table.column(name) for name in columns], list[str]()
-    dating = date_rows(table, counted, settings, notes)
-    blank = np.all([one_of(texts, {""}) for texts in (dating.texts, *map(table.texts, counted))], 0)
-    chosen = matching_rows(table, where) & ~blank
-    chosen, dates = dated_rows(table, dating, chosen, settings, notes)
-    part = table.take(chosen)
+    date_cols = date_rows(table, counted, settings, notes)
+    blank = np.all(
+        [one_of(texts, {""}) for texts in (date_cols.texts, *map(table.texts, counted))], 0
+    )
+    selected = matching_rows(table, where) & ~blank
+    selected, dates = dated_rows(table, date_cols, selected, settings, notes)
+    part = table.take(selected)
     rows, (values, hidden) = np.arange(len(part)), read_counts(part, columns)
     counts = {
         name: Counts(rows, dates, values[:, i], hidden[:, i]) for i, name in enumerate(columns)
     }
-    labels = [name for name in table.columns if name not in (*dating.columns, *counted)]
+    label_columns = [name for name in table.columns if name not in (*date_cols.columns, *counted)]
     return SeriesLayout(
         part,
         counts,
-        labels,
+        label_columns,
         notes,
-        _by_start(dating),
-        dating.are_weeks,
-        by_day=dating.are_days,
-        dated_by=dating.columns,
+        _is_dated_by_start(date_cols),
+        date_cols.are_weeks,
+        by_day=date_cols.are_days,
+        dated_by=date_cols.columns,
     )
 
 
-def _line_list(
+def _read_line_list(
     table: Table,
     columns: Sequence[str],
     settings: DateSettings,
     where: Mapping[str, str],
-    is_stated: bool,
+    count_rows: bool,
 ) -> SeriesLayout:
-    chosen, notes = matching_rows(table, where), list[str]()
+    selected, notes = matching_rows(table, where), list[str]()
     counts, calendars = {}, {}
     for name in columns or ["cases"]:
         # Onsets and deaths, say, each have their own column of dates.
-        is_own = table.find(name) and (
+        is_date_column = table.find(name) and (
             len(columns) > 1 or re.search("date|onset", normalise_name(name))
         )
-        if len(columns) > 1 and not is_own:
+        if len(columns) > 1 and not is_date_column:
             cause = f'"{shorten(name)}" is no column, so its rows cannot be told from the others'
             raise InputError(cause, "Name columns of dates to count.", table.header_location)
-        own = settings._replace(column=name) if is_own else settings
-        dating = date_rows(table, [], own, notes)
-        undated = one_of(dating.texts, {t for t in set(dating.texts) if t.lower() in _NO_DATE})
-        if lost := int((undated & chosen).sum()):
-            notes.append(f'rows with no date in "{dating.columns[0]}" are not counted: {lost:,}')
-        dated, dates = dated_rows(table, dating, ~undated, own, notes)
-        if not is_stated:
+        date_settings = settings._replace(column=name) if is_date_column else settings
+        date_cols = date_rows(table, [], date_settings, notes)
+        undated = one_of(
+            date_cols.texts, {t for t in set(date_cols.texts) if t.lower() in _NO_DATE}
+        )
+        if lost := int((undated & selected).sum()):
+            notes.append(f'rows with no date in "{date_cols.columns[0]}" are not counted: {lost:,}')
+        dated, dates = dated_rows(table, date_cols, ~undated, date_settings, notes)
+        if not count_rows:
             require_line_list(table, dates)
-        calendars[name] = calendar_of_cases(dates, dating.are_weeks, notes)
-        rows = np.flatnonzero(dated[chosen])
+        calendars[name] = calendar_of_cases(dates, date_cols.are_weeks, notes)
+        rows = np.flatnonzero(dated[selected])
         ones = np.ones(len(rows))
-        counts[name] = Counts(rows, dates[chosen[dated]], ones, ones == 0)
-    part = table.take(chosen)
+        counts[name] = Counts(rows, dates[selected[dated]], ones, ones == 0)
+    part = table.take(selected)
     notes = list(dict.fromkeys(notes + repeated_cases(part)))
     return SeriesLayout(
         part,
         counts,
         [],
         notes,
-        _by_start(dating),
-        dating.are_weeks,
-        by_day=dating.are_days,
+        _is_dated_by_start(date_cols),
+        date_cols.are_weeks,
+        by_day=date_cols.are_days,
         calendars=calendars,
-        dated_by=dating.columns,
+        dated_by=date_cols.columns,
     )
 
 
-def _by_start(dating: DateColumns) -> bool:
-    return bool(_START_NAME.search(normalise_name(dating.columns[0]))) and not dating.are_weeks
+def _is_dated_by_start(date_cols: DateColumns) -> bool:
+    return (
+        bool(_START_NAME.search(normalise_name(date_cols.columns[0]))) and not date_cols.are_weeks
+    )
 
 
 def dated_rows(
-    table: Table, dating: DateColumns, chosen: np.ndarray, settings: DateSettings, notes: list[str]
+    table: Table,
+    date_cols: DateColumns,
+    selected: np.ndarray,
+    settings: DateSettings,
+    notes: list[str],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mask `chosen` without rows whose date is "Total", and those rows' dates."""
-    totals = chosen & one_of(dating.texts, set(filter(is_total, set(dating.texts))))
+    """Drop rows dated "Total" from the mask `selected`. Return it and the kept rows' dates."""
+    totals = selected & one_of(date_cols.texts, set(filter(is_total, set(date_cols.texts))))
     if totals.any():
         notes.append(f"the total on line {table.where(int(totals.argmax())).line} is left out")
-    chosen = chosen & ~totals
-    if not chosen.any():
+    selected = selected & ~totals
+    if not selected.any():
         raise InputError("no row has a date", "Check the file.", table.header_location)
-    rows = np.flatnonzero(chosen).tolist()
-    own = [dating.texts[row] for row in rows]
+    rows = np.flatnonzero(selected).tolist()
+    texts = [date_cols.texts[row] for row in rows]
 
     def locate(text: str) -> Location:
-        return table.where(rows[own.index(text)] if text in own else dating.texts.index(text))
+        return table.where(
+            rows[texts.index(text)] if text in texts else date_cols.texts.index(text)
+        )
 
-    return chosen, read_dates(table, dating, own, settings, locate, notes)
+    return selected, read_dates(table, date_cols, texts, settings, locate, notes)
 
 
-def _wide(
+def _read_wide(
     table: Table,
     columns: Sequence[str],
-    dating: DateColumns,
+    date_cols: DateColumns,
     where: Mapping[str, str],
     settings: DateSettings,
 ) -> SeriesLayout:
     notes: list[str] = []
-    days = dating.columns
+    days = date_cols.columns
     first, last = table.columns.index(days[0]), table.columns.index(days[-1])
-    dates = read_dates(table, dating, days, settings, lambda _: table.header_location, notes)
+    dates = read_dates(table, date_cols, days, settings, lambda _: table.header_location, notes)
     heading_of: dict[object, str] = {}
     for day, heading in zip(dates.tolist(), days, strict=True):
         if day in heading_of:
             cause = f'the columns "{heading_of[day]}" and "{heading}" are both for {day}'
             raise InputError(cause, "Remove one.", table.header_location)
         heading_of[day] = heading
-    labels = table.columns[:first] + table.columns[last + 1 :]
+    label_columns = table.columns[:first] + table.columns[last + 1 :]
     notes += [
         f'the column "{name}" is not a date, and is left out' for name in table.columns[last + 1 :]
     ]
 
-    chosen, picked = matching_rows(table, where), {}
+    selected, masks = matching_rows(table, where), {}
     for name in columns:
-        rows = _labelled(table, labels, name, chosen)
+        rows = _rows_with_label(table, label_columns, name, selected)
         if rows is None:
-            known = dict.fromkeys(text for label in labels for text in table.texts(label) if text)
+            known = dict.fromkeys(
+                text for column in label_columns for text in table.texts(column) if text
+            )
             mend = suggest(name, known)
             if len(columns) > 1:
                 cause = f'the dates run across this table, and no row is labelled "{shorten(name)}"'
                 raise InputError(cause, mend, table.header_location)
             if not where:
                 notes.append(f'no row is labelled "{shorten(name)}", so it only names the values')
-        picked[name] = chosen if rows is None else rows
-    chosen = np.any(list(picked.values()), axis=0)
-    part = table.take(chosen)
+        masks[name] = selected if rows is None else rows
+    selected = np.any(list(masks.values()), axis=0)
+    part = table.take(selected)
     values, hidden = read_counts(part, days)
     counts = {}
-    for name, mask in picked.items():
-        own = np.flatnonzero(mask[chosen])
+    for name, mask in masks.items():
+        indices = np.flatnonzero(mask[selected])
         counts[name] = Counts(
-            own.repeat(len(days)),
-            np.tile(dates, len(own)),
-            values[own].ravel(),
-            hidden[own].ravel(),
+            indices.repeat(len(days)),
+            np.tile(dates, len(indices)),
+            values[indices].ravel(),
+            hidden[indices].ravel(),
         )
-    return SeriesLayout(part, counts, labels, notes, by_week=dating.are_weeks, is_wide=True)
+    return SeriesLayout(
+        part, counts, label_columns, notes, by_week=date_cols.are_weeks, is_wide=True
+    )
 
 
 def label_key(text: str) -> str:
@@ -253,7 +269,7 @@ def is_total(text: str) -> bool:
     return label_key(text) in _TOTALS
 
 
-def _equal(texts: list[str], wanted: str) -> np.ndarray:
+def _label_mask(texts: list[str], wanted: str) -> np.ndarray:
     """Mark the cells that have this label. If none has, ignore leading zeros."""
     keys, key = {text: label_key(text) for text in set(texts)}, label_key(wanted)
     alike = {text for text in keys if keys[text] == key}
@@ -263,34 +279,38 @@ def _equal(texts: list[str], wanted: str) -> np.ndarray:
 
 
 def matching_rows(table: Table, where: Mapping[str, str]) -> np.ndarray:
-    chosen = np.ones(len(table), bool)
+    selected = np.ones(len(table), bool)
     for name, value in where.items():
         texts, value = table.texts(name), str(value).strip()
-        narrowed = chosen & _equal(texts, value)
+        narrowed = selected & _label_mask(texts, value)
         if not narrowed.any():
-            left = dict.fromkeys(text for text, kept in zip(texts, chosen, strict=True) if kept)
-            scope = "no row" if chosen.all() else "none of the rows chosen so far"
+            left = dict.fromkeys(text for text, kept in zip(texts, selected, strict=True) if kept)
+            scope = "no row" if selected.all() else "none of the rows chosen so far"
             cause = f'{scope} has "{shorten(value)}" in the column "{table.column(name)}"'
             raise InputError(cause, suggest(value, left), Location(table.header_location.file))
-        chosen = narrowed
-    return chosen
+        selected = narrowed
+    return selected
 
 
-def _labelled(table: Table, labels: list[str], name: str, chosen: np.ndarray) -> np.ndarray | None:
-    """Mark the chosen rows that have `name` as a label, or return None if the file has none."""
-    found = {label: rows for label in labels if (rows := _equal(table.texts(label), name)).any()}
-    if not found:
+def _rows_with_label(
+    table: Table, columns: list[str], name: str, selected: np.ndarray
+) -> np.ndarray | None:
+    """Mark the selected rows that have `name` as a label, or return None if the file has none."""
+    matches = {
+        column: rows for column in columns if (rows := _label_mask(table.texts(column), name)).any()
+    }
+    if not matches:
         return None
-    kept = {label: rows & chosen for label, rows in found.items() if (rows & chosen).any()}
+    kept = {column: rows & selected for column, rows in matches.items() if (rows & selected).any()}
     if not kept:
         cause = f'where leaves out every row labelled "{shorten(name)}"'
         raise InputError(cause, "Change one or the other.", Location(table.header_location.file))
-    (label, rows), *others = kept.items()
+    (column, rows), *others = kept.items()
     for other, other_rows in others:
         if (rows != other_rows).any():
             raise InputError(
-                f'"{shorten(name)}" labels some rows in "{label}" and others in "{other}"',
-                f'Choose with where "{label}={shorten(name)}" or where "{other}={shorten(name)}".',
+                f'"{shorten(name)}" labels some rows in "{column}" and others in "{other}"',
+                f'Choose with where "{column}={shorten(name)}" or where "{other}={shorten(name)}".',
                 table.header_location,
             )
     return rows

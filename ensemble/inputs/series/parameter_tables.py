@@ -97,30 +97,34 @@ def read_parameter_tables(
     if not len(table):
         raise InputError("the table has no rows", "Check the file.", table.header_location)
     notes, zero = table.notes, start or NOMINAL_DAY_ZERO
-    named = choices.date or (None if start else day_column(table))
-    settings = DateSettings(named, choices.date_order, choices.week_system, zero)
-    dating = date_rows(table, [], settings, notes)
-    if start is None and not dating.are_days:
+    date_name = choices.date or (None if start else day_column(table))
+    settings = DateSettings(date_name, choices.date_order, choices.week_system, zero)
+    date_cols = date_rows(table, [], settings, notes)
+    if start is None and not date_cols.are_days:
         mend = 'Add "start_date: YYYY-MM-DD", the date of day 0.'
         raise InputError("dates need the study's start_date", mend, table.header_location)
     region = table.find(choices.region) if choices.region else None
     if region in [table.column(name) for name in [*choices.by, *choices.where]]:
         region = None
-    keys = [*dating.columns, *filter(None, [region])]
-    columns, across = _value_columns(table, parameter, choices, strata, keys)
-    chosen, dates = dated_rows(table, dating, matching_rows(table, choices.where), settings, notes)
-    table = table.take(chosen)
+    index_columns = [*date_cols.columns, *filter(None, [region])]
+    columns, header_by = _value_columns(table, parameter, choices, strata, index_columns)
+    selected, dates = dated_rows(
+        table, date_cols, matching_rows(table, choices.where), settings, notes
+    )
+    table = table.take(selected)
     # A numbered week is dated by its last day, and its value holds from its first.
-    ending = any(_WEEK_ENDING.search(name) for name in dating.columns) and not dating.are_weeks
-    if ending:
+    ends_week = (
+        any(_WEEK_ENDING.search(name) for name in date_cols.columns) and not date_cols.are_weeks
+    )
+    if ends_week:
         notes.append("each date is taken for a week's last day, and its value holds from the first")
-    of_row = (dates - np.datetime64(zero)).astype(int) - 6 * (dating.are_weeks or ending)
+    row_days = (dates - np.datetime64(zero)).astype(int) - 6 * (date_cols.are_weeks or ends_week)
     numbers = np.column_stack([table.numbers(name, allow_missing=True) for name in columns])
     if not (known := ~np.isnan(numbers).any(1)).all():
         if not (choices.skip_empty and known.any()):
             mend = 'Fill it in, or set "empty: skip" to leave out such rows.'
             raise InputError("this row lacks a value", mend, table.where(int(known.argmin())))
-        table, of_row, numbers = table.take(known), of_row[known], numbers[known]
+        table, row_days, numbers = table.take(known), row_days[known], numbers[known]
     for value, at in zip(*np.unique(numbers, return_index=True), strict=True):
         if fault := fault_in(float(value)):
             raise InputError(*fault, table.where(int(at) // len(columns)))
@@ -128,43 +132,46 @@ def read_parameter_tables(
     rows_of: dict[str | None, list[int]] = {}
     spelt: dict[str, str] = {}
     for row, name in enumerate(table.texts(region) if region else [""] * len(table)):
-        own = spelt.setdefault(region_key(name), name) if region else None
-        rows_of.setdefault(own, []).append(row)
-    dated = not dating.are_days
-    found = {
-        name: _arranged(
-            table.take(rows), of_row[rows], numbers[rows], choices, strata, across, zero, dated
+        spelling = spelt.setdefault(region_key(name), name) if region else None
+        rows_of.setdefault(spelling, []).append(row)
+    dated = not date_cols.are_days
+    tables = {
+        name: _build_table(
+            table.take(rows), row_days[rows], numbers[rows], choices, strata, header_by, zero, dated
         )
         for name, rows in rows_of.items()
     }
-    return ParameterTables(found, dated, notes)
+    return ParameterTables(tables, dated, notes)
 
 
-def _arranged(
+def _build_table(
     table: Table,
-    of_row: np.ndarray,
+    row_days: np.ndarray,
     numbers: np.ndarray,
     choices: TableChoices,
     strata: Labels,
-    across: list[str],
+    header_by: list[str],
     zero: datetime.date,
     dated: bool,
 ) -> ParameterTable:
-    days, rows = np.unique(of_row, return_inverse=True)
+    """Pivot a region's rows to (day, *strata). Labels of `header_by` head the value columns."""
+    days, rows = np.unique(row_days, return_inverse=True)
     index = (rows, *(_label_indices(table, key, strata[key]) for key in choices.by))
     shape = (len(days), *(len(strata[key]) for key in choices.by))
     times = np.datetime64(zero) + days.astype("m8[D]") if dated else days
     _require_each_once(table, np.ravel_multi_index(index, shape), shape, times, choices.by, strata)
     values = np.empty((*shape, numbers.shape[1]))
     values[index] = numbers
-    axes = [*choices.by, *across]
+    axes = [*choices.by, *header_by]
     by = [key for key in strata if key in axes]
-    values = (values if across else values[..., 0]).transpose(0, *(1 + axes.index(k) for k in by))
-    return ParameterTable(days, values, by, int(days[-1]) + _last_spacing(days, zero))
+    values = (values if header_by else values[..., 0]).transpose(
+        0, *(1 + axes.index(k) for k in by)
+    )
+    return ParameterTable(days, values, by, int(days[-1]) + _last_value_days(days, zero))
 
 
-def _last_spacing(days: np.ndarray, zero: datetime.date) -> int:
-    """Return how many days the last value holds: the usual step, in calendar months if monthly."""
+def _last_value_days(days: np.ndarray, zero: datetime.date) -> int:
+    """Return how many days the last value holds: the commonest spacing, in months if monthly."""
     dates = np.datetime64(zero) + days.astype("m8[D]")
     if len(days) > 1 and (dates == (months := dates.astype("M8[M]"))).all():
         following = months[-1] + np.timedelta64(
@@ -175,19 +182,19 @@ def _last_spacing(days: np.ndarray, zero: datetime.date) -> int:
 
 
 def _value_columns(
-    table: Table, parameter: str, choices: TableChoices, strata: Labels, keys: list[str]
+    table: Table, parameter: str, choices: TableChoices, strata: Labels, index_columns: list[str]
 ) -> tuple[list[str], list[str]]:
     """Return the columns of values, and the stratification, if any, whose labels head them."""
     if choices.column is not None:
         return [table.column(choices.column)], []
-    used = {*keys, *map(table.column, [*choices.by, *choices.where]), day_column(table)}
+    used = {*index_columns, *map(table.column, [*choices.by, *choices.where]), day_column(table)}
     others = [name for name in table.columns if name not in used]
     for key, labels in strata.items():
-        found = [table.find(label) for label in labels]
-        if key not in choices.by and any(name in others for name in found):
+        headings = [table.find(label) for label in labels]
+        if key not in choices.by and any(name in others for name in headings):
             return [table.column(label) for label in labels], [key]
-    if own := table.find(parameter) or (others[0] if len(others) == 1 else None):
-        return [own], []
+    if column := table.find(parameter) or (others[0] if len(others) == 1 else None):
+        return [column], []
     mend = f'Name one with "column". The columns are: {shorten(", ".join(table.columns))}.'
     raise InputError(f"no one column holds {parameter}", mend, table.header_location)
 
@@ -195,12 +202,14 @@ def _value_columns(
 def _label_indices(table: Table, key: str, labels: Sequence[str]) -> np.ndarray:
     indices = {label_key(x): i for i, x in enumerate(labels)} | {x: i for i, x in enumerate(labels)}
     texts = table.texts(key)
-    found = {text: indices.get(text, indices.get(label_key(text))) for text in dict.fromkeys(texts)}
-    for text, index in found.items():
+    lookup = {
+        text: indices.get(text, indices.get(label_key(text))) for text in dict.fromkeys(texts)
+    }
+    for text, index in lookup.items():
         if index is None:
             cause = f'"{key}" has no stratum "{shorten(text)}"'
             raise InputError(cause, suggest(text, labels), table.where(texts.index(text)))
-    return np.array([found[text] for text in texts])
+    return np.array([lookup[text] for text in texts])
 
 
 def _require_each_once(
@@ -211,7 +220,7 @@ def _require_each_once(
     by: list[str],
     strata: Labels,
 ) -> None:
-    def named(position: int) -> str:
+    def describe(position: int) -> str:
         day, *cell = map(int, np.unravel_index(position, shape))
         when = str(times[day]) if times.dtype.kind == "M" else f"day {times[day]}"
         return ", ".join([when, *(strata[k][i] for k, i in zip(by, cell, strict=True))])
@@ -219,9 +228,9 @@ def _require_each_once(
     present, firsts = np.unique(positions, return_index=True)
     if len(again := np.setdiff1d(np.arange(len(positions)), firsts)):
         mend = 'Keep one. Choose rows with "where", or name the columns of strata with "by".'
-        cause = f"this is a second row for {named(positions[again[0]])}"
+        cause = f"this is a second row for {describe(positions[again[0]])}"
         raise InputError(cause, mend, table.where(int(again[0])))
     if len(present) < np.prod(shape):
         lacking = int(np.setdiff1d(np.arange(len(present) + 1), present)[0])
         mend = "Give every stratum a value on each of the table's days."
-        raise InputError(f"there is no value for {named(lacking)}", mend, table.header_location)
+        raise InputError(f"there is no value for {describe(lacking)}", mend, table.header_location)

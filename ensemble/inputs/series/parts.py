@@ -30,15 +30,15 @@ def find_parts(layout: SeriesLayout, regions: np.ndarray, published: np.ndarray 
     dates = np.zeros(len(table), int)
     if not layout.is_wide:
         dates = next(iter(layout.counts.values())).dates.astype(int)
-    slots = _paired(regions, dates - dates.min())
+    slots = _pair_codes(regions, dates - dates.min())
     if published is not None:
-        slots = _paired(slots, (published - published.min()).astype(int))
+        slots = _pair_codes(slots, (published - published.min()).astype(int))
     most = np.bincount(slots).max()
     if most == 1:
         return Parts(regions, {})
     columns = []
-    for name in layout.labels:
-        texts = table.texts(name) if layout.labels.count(name) == 1 else []
+    for name in layout.label_columns:
+        texts = table.texts(name) if layout.label_columns.count(name) == 1 else []
         code_of = {text: code for code, text in enumerate(dict.fromkeys(texts))}
         is_numeric = all(is_number(text) for text in list(code_of)[:20] if text)
         # A label recurs from date to date, which another column of counts does not.
@@ -52,19 +52,19 @@ def find_parts(layout: SeriesLayout, regions: np.ndarray, published: np.ndarray 
     # Notes call a part by its first label, so names come before codes.
     columns.sort(key=lambda column: (*column[:2], "code" in column[2].lower()))
     for is_numeric, _, name, codes in columns:
-        finer = _paired(told_apart, codes)
+        finer = _pair_codes(told_apart, codes)
         helps = finer.max() > told_apart.max()
         if helps:
-            parts, told_apart = _paired(parts, codes), finer
+            parts, told_apart = _pair_codes(parts, codes), finer
         if helps or not is_numeric:
             labels[name] = table.texts(name)
     # Rows that no label tells apart are taken in their order.
     order = np.argsort(told_apart, kind="stable")
     rank = np.empty(len(order), int)
     rank[order] = np.arange(len(order)) - np.searchsorted(told_apart[order], told_apart[order])
-    return Parts(_paired(parts, rank), labels)
+    return Parts(_pair_codes(parts, rank), labels)
 
 
-def _paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _pair_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Number the distinct pairs (first, second) from 0, and return each element's number."""
     return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]

@@ -168,7 +168,9 @@ class SeriesFile:
         regions, codes = regions_of(texts)
         self._texts, count = np.array(texts, object), len(regions)
         self._code_of = {label_key(names[0]): code for code, names in enumerate(regions)}
-        self._split = {name: by_region(own, codes, count) for name, own in layout.counts.items()}
+        self._split = {
+            name: by_region(cells, codes, count) for name, cells in layout.counts.items()
+        }
         self._fixed = {name: finite_numbers(table, name) for name in constants}
         if count * sum(map(len, layout.calendars.values())) > MAX_COUNTS:
             cause = f"the regions and days of this line list make over {MAX_COUNTS:,} counts"
@@ -178,7 +180,7 @@ class SeriesFile:
         )
         self.published = None if has_other_use else publication_dates(table, date_order)
         is_added = add_rows and not layout.calendars
-        self._added = find_parts(layout, codes, self.published) if is_added else None
+        self._parts = find_parts(layout, codes, self.published) if is_added else None
 
     def series(
         self, until: datetime.date | None = None, versions: bool = False
@@ -207,8 +209,8 @@ class SeriesFile:
         view = _FileAsOf(until, as_of, known, calendars, repeated, versions, notes)
         # Not even the regions' order and spelling may come from rows that were published later.
         regions = regions_of(self._texts[known].tolist())[0]
-        found = (self._of_region(names, len(regions) > 1, view) for names in regions)
-        return [series for series in found if series]
+        results = (self._region_series(names, len(regions) > 1, view) for names in regions)
+        return [series for series in results if series]
 
     def _before_first_version(self, published: np.ndarray, until: datetime.date) -> Note:
         if (first := published.min()) < published.max():
@@ -219,44 +221,46 @@ class SeriesFile:
             )
         return Note(f"the only version is of {first}, so it may hold revisions made after {until}")
 
-    def _of_region(
+    def _region_series(
         self, spellings: list[str], has_others: bool, view: _FileAsOf
     ) -> ObservedSeries | None:
-        layout, added, published = self._layout, self._added, self.published
+        layout, parts, published = self._layout, self._parts, self.published
         name, *other_spellings = spellings
         code = self._code_of[label_key(name)]
-        history = {c: own[code].only(view.known[own[code].rows]) for c, own in self._split.items()}
+        history = {
+            c: split[code].only(view.known[split[code].rows]) for c, split in self._split.items()
+        }
         notes = view.notes + [
             Note("", (f'"{shorten(other)}" is read as "{shorten(name)}"',))
             for other in other_spellings
         ]
         if has_others and not name:
-            if all(np.isnan(part.values).all() for part in history.values()):
+            if all(np.isnan(cells.values).all() for cells in history.values()):
                 return None  # A remark or a row of units.
             notes.append(Note(f'these rows have nothing in the column "{self._region}"'))
-        parts = {column: self._latest(part, view) for column, part in history.items()}
-        if added and not self._keep_totals:
-            parts = without_totals(parts, added, layout.table, notes)
-        if not added and not layout.calendars:
-            for part in parts.values():
-                refuse_repeated_dates(part, layout, self._region)
-        constants = self._constants(max(parts.values(), key=lambda part: len(part.rows)))
+        latest = {column: self._latest_counts(cells, view) for column, cells in history.items()}
+        if parts and not self._keep_totals:
+            latest = without_totals(latest, parts, layout.table, notes)
+        if not parts and not layout.calendars:
+            for cells in latest.values():
+                refuse_repeated_dates(cells, layout, self._region)
+        constants = self._constants(max(latest.values(), key=lambda cells: len(cells.rows)))
         if layout.calendars:
-            parts = {c: counted(part, view.calendars[c]) for c, part in parts.items()}
-        parts = {column: up_to(part, view.until) for column, part in parts.items()}
+            latest = {c: counted(cells, view.calendars[c]) for c, cells in latest.items()}
+        latest = {column: up_to(cells, view.until) for column, cells in latest.items()}
         calendar_notes: list[str] = []
-        listed = np.unique(np.concatenate([part.dates for part in parts.values()]))
+        listed = np.unique(np.concatenate([cells.dates for cells in latest.values()]))
         dates = calendar_of(listed, calendar_notes)
         values, partial, value_notes = {}, {}, []
-        for column, part in parts.items():
+        for column, cells in latest.items():
             values[column], partial[column], more = values_on(
-                part, dates, column, self._absent_rows, bool(layout.calendars)
+                cells, dates, column, self._absent_rows, bool(layout.calendars)
             )
             value_notes += more
         addends = {
-            column: addends_of(part, added.of_row)
-            for column, part in parts.items()
-            if added and self._absent_rows != "zero" and partial[column].any()
+            column: addends_of(cells, parts.of_row)
+            for column, cells in latest.items()
+            if parts and self._absent_rows != "zero" and partial[column].any()
         }
         calendar_notes += [
             f"{column}: the rows of one date seem to cover different days. A fit with "
@@ -266,14 +270,14 @@ class SeriesFile:
         ]
         versions = {}
         if published is not None and view.with_versions:
-            for column, every in history.items():
+            for column, rows in history.items():
                 if layout.calendars:
-                    versions[column] = versions_of_cases(every, published, view.repeated, dates)
-                elif added:
-                    used = np.isin(added.of_row[every.rows], added.of_row[parts[column].rows])
-                    versions[column] = versions_of(every.only(used), published, added.of_row, dates)
+                    versions[column] = versions_of_cases(rows, published, view.repeated, dates)
+                elif parts:
+                    used = np.isin(parts.of_row[rows.rows], parts.of_row[latest[column].rows])
+                    versions[column] = versions_of(rows.only(used), published, parts.of_row, dates)
                 else:
-                    versions[column] = versions_of(every, published, None, dates)
+                    versions[column] = versions_of(rows, published, None, dates)
         return ObservedSeries(
             name,
             dates,
@@ -291,13 +295,13 @@ class SeriesFile:
             view.as_of,
         )
 
-    def _latest(self, counts: Counts, view: _FileAsOf) -> Counts:
+    def _latest_counts(self, counts: Counts, view: _FileAsOf) -> Counts:
         """Drop the rows that a later version has replaced."""
         published = self.published
         if published is None:
             return counts
         if not self._layout.calendars:
-            return newest_counts(counts, published, self._added.of_row if self._added else None)
+            return newest_counts(counts, published, self._parts.of_row if self._parts else None)
         last = published[counts.rows] == view.as_of
         return counts.only(last) if view.repeated else counts
 
@@ -310,4 +314,6 @@ class SeriesFile:
             as_of = self.published[counts.rows]
             counts = counts.only(np.isin(counts.dates, counts.dates[as_of == as_of.max()]))
         table = self._layout.table
-        return {name: constant_of(table, name, own, counts) for name, own in self._fixed.items()}
+        return {
+            name: constant_of(table, name, cells, counts) for name, cells in self._fixed.items()
+        }

@@ -29,7 +29,7 @@ def addends_of(counts: Counts, part_of_row: np.ndarray) -> list[Reports]:
     part = part_of_row[counts.rows]
     order = np.argsort(part, kind="stable")
     pieces = np.split(order, np.flatnonzero(np.diff(part[order])) + 1)
-    return [(counts.dates[own], counts.values[own]) for own in pieces]
+    return [(counts.dates[piece], counts.values[piece]) for piece in pieces]
 
 
 def regions_of(texts: list[str]) -> tuple[list[list[str]], np.ndarray]:
@@ -66,7 +66,9 @@ def refuse_repeated_dates(counts: Counts, layout: SeriesLayout, region: str | No
     )
 
     labels = {
-        name: clashing.texts(name) for name in layout.labels if layout.labels.count(name) == 1
+        name: clashing.texts(name)
+        for name in layout.label_columns
+        if layout.label_columns.count(name) == 1
     }
     differing = [name for name, texts in labels.items() if len(set(texts)) > 1]
     if not differing:

@@ -37,8 +37,8 @@ class Spans(NamedTuple):
 
 def most_common_length(lengths: np.ndarray) -> int:
     """Return the most common length, or 1 if there are none."""
-    found, uses = np.unique(lengths, return_counts=True)
-    return int(found[uses.argmax()]) if len(found) else 1
+    distinct, uses = np.unique(lengths, return_counts=True)
+    return int(distinct[uses.argmax()]) if len(distinct) else 1
 
 
 def spans_of(
@@ -62,34 +62,36 @@ def spans_of(
     days = np.abs((dates - dates[0]).astype(int))
     steps = np.diff(days)
     rhythm, steady = _usual_intervals(steps)
-    # The first report is taken to be like those that follow it.
+    # The first report is taken to have the same interval as the next.
     rhythm = np.append(rhythm[0], rhythm)
     usual = np.where(rhythm == _MONTH, _month_lengths(dates, forward), rhythm)
     steps = np.append(usual[0], steps)
     doubtful = np.where(rhythm == _MONTH, steps >= 56, (steps > usual) & (steps % usual == 0))
     if covers is None:
-        longer = _cover_their_gaps(days, counts, usual, steps, doubtful)
+        longer = _reports_covering_gaps(days, counts, usual, steps, doubtful)
     else:
         longer = doubtful & (covers == "since_last_report")
     lengths = np.where(doubtful & ~longer, usual, steps)
-    stretched = longer | (~doubtful & (_in_months(steps) > rhythm.min()))
+    stretched = longer | (~doubtful & (_unify_months(steps) > rhythm.min()))
 
     weeks_later = lengths[np.isin(days, (7, 14, 21))]
     if len(weeks_later) > 1 and (weeks_later == weeks_later[0]).all() and weeks_later[0] < 7:
         lengths[0] = weeks_later[0] if rhythm[0] < 7 else lengths[0]
-    elif not steady[0] and (_in_months(lengths) != rhythm).mean() > 0.25:
+    elif not steady[0] and (_unify_months(lengths) != rhythm).mean() > 0.25:
         lengths[0] = 0
-    chosen = covers is None
-    return Spans(lengths[order], stretched[order] & chosen, (doubtful & ~longer)[order] & chosen)
+    inferred = covers is None
+    return Spans(
+        lengths[order], stretched[order] & inferred, (doubtful & ~longer)[order] & inferred
+    )
 
 
-def _in_months(steps: np.ndarray) -> np.ndarray:
+def _unify_months(steps: np.ndarray) -> np.ndarray:
     return np.where((steps >= 28) & (steps <= 31), _MONTH, steps)
 
 
 def _usual_intervals(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the usual reporting interval around each step, and a mask of the steps in runs."""
-    alike = _in_months(steps)
+    alike = _unify_months(steps)
     if not (steps == 31).any() and len(set(steps[alike == _MONTH])) == 1:
         alike = steps  # Every four weeks is not every month.
     starts = np.flatnonzero(np.append(True, np.diff(alike) != 0))
@@ -111,7 +113,7 @@ def _month_lengths(dates: np.ndarray, forward: bool) -> np.ndarray:
     return ((month + one_month).astype("M8[D]") - month.astype("M8[D]")).astype(int)
 
 
-def _cover_their_gaps(
+def _reports_covering_gaps(
     days: np.ndarray, counts: np.ndarray, usual: np.ndarray, steps: np.ndarray, doubtful: np.ndarray
 ) -> np.ndarray:
     """Mark the `doubtful` reports whose counts are large enough to cover their whole step.

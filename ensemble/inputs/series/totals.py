@@ -30,28 +30,32 @@ def without_totals(
         )
         rows = counts.rows[first].tolist()
         texts = [[column[row] for column in parts.labels.values()] for row in rows]
-        keys = np.array([list(map(label_key, own)) for own in texts], object)
-        values = _by_part_and_date(counts, index, len(codes))
+        keys = np.array([list(map(label_key, cells)) for cells in texts], object)
+        values = _part_date_matrix(counts, index, len(codes))
         _refuse_labelled_totals(counts, texts, index, parts, table)
-        found = AggregateDetector(values, keys)
+        detector = AggregateDetector(values, keys)
         sizes = np.nansum(values, axis=1)
         top = int(sizes.argmax())
-        is_exceeded = sizes[~found.left_out].sum() > (1 + TOLERANCE) * sizes[top]
-        is_added = not found.left_out[top] and found.whole is None
-        if (is_added or is_exceeded) and (whole := _grand_total_column(keys, top)) is not None:
-            raise _counted_twice(parts, whole, rows[top], table)
+        is_exceeded = sizes[~detector.left_out].sum() > (1 + TOLERANCE) * sizes[top]
+        is_added = not detector.left_out[top] and detector.whole is None
+        if (is_added or is_exceeded) and (at := _grand_total_column(keys, top)) is not None:
+            raise _double_count_error(parts, at, rows[top], table)
         names = [
-            f'"{shorten(next(filter(None, own)))}"' if any(own) else f"line {table.where(row).line}"
-            for own, row in zip(texts, rows, strict=True)
+            f'"{shorten(next(filter(None, cells)))}"'
+            if any(cells)
+            else f"line {table.where(row).line}"
+            for cells, row in zip(texts, rows, strict=True)
         ]
         for part in np.argsort(-sizes, kind="stable").tolist():
-            if found.left_out[part]:
-                left_out[codes[part]] = names[part] if found.whole is None else ""
-            elif found.doubtful[part]:
+            if detector.left_out[part]:
+                left_out[codes[part]] = names[part] if detector.whole is None else ""
+            elif detector.doubtful[part]:
                 doubtful[codes[part]] = names[part]
-        if found.whole is not None:
+        if detector.whole is not None:
             after = " is used alone, since the other rows add up to it several times over"
-            notes.append(Note("", (names[found.whole],), f"{after}. To add all, set keep_totals"))
+            notes.append(
+                Note("", (names[detector.whole],), f"{after}. To add all, set keep_totals")
+            )
     if sums := tuple(filter(None, left_out.values())):
         after = ". To add them too, set keep_totals"
         notes.append(Note("these are totals of other rows, and are left out: ", sums, after))
@@ -65,7 +69,7 @@ def without_totals(
     }
 
 
-def _by_part_and_date(counts: Counts, index: np.ndarray, parts: int) -> np.ndarray:
+def _part_date_matrix(counts: Counts, index: np.ndarray, parts: int) -> np.ndarray:
     dates, position = np.unique(counts.dates, return_inverse=True)
     # Many files have their values on one weekday, so the sample is of the dates with some.
     busy = np.flatnonzero(np.bincount(position, np.nan_to_num(counts.values) != 0))
@@ -93,10 +97,10 @@ def _refuse_labelled_totals(
         mixed = np.flatnonzero((counts.dates[1:] == counts.dates[:-1]) & (total[1:] != total[:-1]))
         if mixed.size:
             row = int(counts.rows[mixed[0] + total[mixed[0] + 1]])
-            raise _counted_twice(parts, column, row, table)
+            raise _double_count_error(parts, column, row, table)
 
 
-def _counted_twice(parts: Parts, column: int, row: int, table: Table) -> InputError:
+def _double_count_error(parts: Parts, column: int, row: int, table: Table) -> InputError:
     name, texts = list(parts.labels.items())[column]
     return InputError(
         f'"{shorten(texts[row])}" is a total, so add_rows would count its parts twice',

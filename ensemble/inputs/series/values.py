@@ -11,10 +11,10 @@ from ensemble.inputs.tables.table import Table
 _MIN_COVERAGE = 0.1
 # A running total may fall on this share of its changes, for corrections.
 _MAX_CORRECTIONS = 0.1
-# Growth has slowed if that of the last third, in logarithms, is below this share of the first's.
+# Growth has slowed if the log growth in the last third is below this share of the first third's.
 _SLOWED = 0.25
 _MIN_CHANGES_PER_THIRD = 4
-# The median size of second differences, in Poisson's sds. That of counts is 0.67 or more.
+# A running total's median second difference, in Poisson sds, is below this. Incidence has 0.67+.
 _SMOOTH = 0.2
 FALLS = ": looks cumulative, but falls on "
 
@@ -101,12 +101,12 @@ def constant_of(table: Table, column: str, cells: np.ndarray, counts: Counts) ->
         return np.nan
     _, starts, rows = np.unique(counts.dates, return_index=True, return_counts=True)
     sums = np.add.reduceat(cells[counts.rows], starts)
-    whole = (rows == rows.max()) & ~np.isnan(sums)
-    if not whole.any():
+    is_complete = (rows == rows.max()) & ~np.isnan(sums)
+    if not is_complete.any():
         row = counts.rows[np.isnan(cells[counts.rows]).argmax()]
         cause = f'the column "{column}" has no value for this region'
         raise InputError(cause, "Fill it in, or leave the region out.", table.where(int(row)))
-    sums, at = sums[whole], counts.rows[starts[whole]].tolist()
+    sums, at = sums[is_complete], counts.rows[starts[is_complete]].tolist()
     # Sums of the same fractions in another order differ in their last bits.
     if (differs := ~np.isclose(sums, sums[0], rtol=1e-13, atol=0)).any():
         other = int(differs.argmax())

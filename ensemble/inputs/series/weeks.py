@@ -48,23 +48,25 @@ def parse_weeks(
     weeks = list(map(year_and_week, texts))
     ends = {way: [_last_day(week, way) for week in weeks] for way in _NOTES}
     is_settled = system is not None or all(map(is_whole_week, texts))
-    chosen: str = system or "iso"
+    used_system: str = system or "iso"
     if not is_settled:
         says_iso = re.search(r"iso.?(week|wk|year)", headings, re.I)
         likely = ("cdc", "iso") if _CDC_HEADING.search(headings) and not says_iso else _ISO_FIRST
-        chosen = next((way for way in likely if None not in ends[way]), likely[0])
-    other = "iso" if chosen == "cdc" else "cdc"
-    if None in ends[chosen]:
-        index = ends[chosen].index(None)
+        used_system = next((way for way in likely if None not in ends[way]), likely[0])
+    other = "iso" if used_system == "cdc" else "cdc"
+    if None in ends[used_system]:
+        index = ends[used_system].index(None)
         mend = "Give the year that the week belongs to, and its number, such as 2020-W04."
         if ends[other][index]:
             mend = f"That year has a week 53 only in {other.upper()} weeks: see week_system."
-        cause = f'"{shorten(texts[index])}" is not a date or a week in the {chosen.upper()} system'
+        cause = (
+            f'"{shorten(texts[index])}" is not a date or a week in the {used_system.upper()} system'
+        )
         raise DateError(index, cause, mend)
-    note = _NOTES[chosen]
+    note = _NOTES[used_system]
     if not is_settled:
         note += f'. If these are {other.upper()} weeks, set week_system to "{other}"'
-    return [day for day in ends[chosen] if day], note
+    return [day for day in ends[used_system] if day], note
 
 
 def _last_day(week: tuple[int, int] | None, system: str) -> date | None:

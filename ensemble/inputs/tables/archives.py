@@ -31,26 +31,26 @@ class Unpacked(NamedTuple):
 
 def unpack(content: bytes, file: str, sheet: str | None, max_bytes: int) -> Unpacked:
     """Remove any layers of gzip or zip. Other content, such as a workbook, is returned as it is."""
-    found = Unpacked(content, file, sheet)
+    layer = Unpacked(content, file, sheet)
     for _ in range(MAX_LAYERS + 1):
         try:
-            inner = _inside(found, max_bytes)
+            inner = _unpack_once(layer, max_bytes)
         except InputError:
             raise
         except (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile) as why:
             raise InputError(
                 f"this archive or workbook is damaged or locked ({shorten(str(why))})",
                 "Fetch or save it again, without a password.",
-                Location(found.file),
+                Location(layer.file),
             ) from None
         if inner is None:
-            return found
-        found = inner
+            return layer
+        layer = inner
     cause = f"the table is packed more than {MAX_LAYERS} times over"
     raise InputError(cause, "Unpack it first.", Location(file))
 
 
-def _inside(outer: Unpacked, max_bytes: int) -> Unpacked | None:
+def _unpack_once(outer: Unpacked, max_bytes: int) -> Unpacked | None:
     content, file, sheet = outer
     if content.startswith(_GZIP):
         with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
@@ -74,9 +74,9 @@ def _choose(names: list[str], sheet: str | None, file: str) -> tuple[str, str | 
     tables = tables if len(tables) == 1 and not _has_text_table(files) else files
     if sheet is not None:
         wanted = sheet.casefold()
-        named = [n for n in files if wanted in (n.casefold(), paths[n].name, paths[n].stem)]
-        if len(named) == 1:
-            return named[0], None
+        matches = [n for n in files if wanted in (n.casefold(), paths[n].name, paths[n].stem)]
+        if len(matches) == 1:
+            return matches[0], None
         if len(tables) != 1 or paths[tables[0]].suffix != ".xlsx":
             cause = f'the archive has no single file "{shorten(sheet)}"'
             raise InputError(cause, suggest(sheet, files), Location(file))

@@ -75,7 +75,7 @@ def decimal_mark(cells: np.ndarray, file_mark: str | None, separator: str) -> st
     if doubtful is None:
         return "."
     if "." in doubtful:
-        # Only spreadsheets put points between thousands, and they then separate with these.
+        # Only spreadsheets put points between thousands, and their delimiter is then ";" or tab.
         return None if separator in (";", "\t") else "."
     hundreds = np.strings.isdigit(cells) & (np.strings.str_len(cells) == 3)
     return "." if separator == "," and hundreds.any() else None  # 987 beside "1,234"

@@ -68,7 +68,7 @@ def _check_titles(grid: Grid) -> None:
     """Refuse a table that only begins below the rows in which its header is looked for."""
     counts = (grid.cells[: 20 * MAX_TITLE_ROWS] != "").sum(axis=1)
     header = int(np.argmax(2 * counts > counts.max()))
-    titles = (_filled(grid, row) for row in range(header))
+    titles = (_filled_cells(grid, row) for row in range(header))
     if header >= MAX_TITLE_ROWS and 2 * sum(map(_is_data, titles)) < header:
         cause = (
             f"the table has {header} title rows, past the limit: "
@@ -95,7 +95,7 @@ def lacks_corner(grid: Grid) -> bool:
     return bool(short and (grid.cells[1:, grid.widths[0]] != "").all())
 
 
-def _filled(grid: Grid, row: int) -> list[str]:
+def _filled_cells(grid: Grid, row: int) -> list[str]:
     return [cell for cell in grid.cells[row].tolist() if cell]
 
 
@@ -104,8 +104,8 @@ def _without_comments(grid: Grid) -> Grid:
     if comments.all() or not comments.any():
         return grid
     first = int(np.argmin(comments))
-    below = _filled(grid, first)
-    if first and all(map(is_value, below)) and len(_filled(grid, first - 1)) == len(below):
+    below = _filled_cells(grid, first)
+    if first and all(map(is_value, below)) and len(_filled_cells(grid, first - 1)) == len(below):
         # NumPy writes its header as a comment.
         grid.cells[first - 1, 0] = grid.cells[first - 1, 0][2:].strip()
         comments[first - 1] = False
@@ -113,7 +113,7 @@ def _without_comments(grid: Grid) -> Grid:
 
 
 def _first_row(grid: Grid, labelled: bool) -> int:
-    rows = [_filled(grid, row) for row in range(min(len(grid), MAX_TITLE_ROWS + 1))]
+    rows = [_filled_cells(grid, row) for row in range(min(len(grid), MAX_TITLE_ROWS + 1))]
     with_values = [row for row in rows if any(map(is_value, row)) and not _is_note(row, 0)]
     width = max(map(len, with_values or rows))
     if width == 1:
@@ -126,7 +126,7 @@ def _first_row(grid: Grid, labelled: bool) -> int:
         row = rows[index]
         if _is_note(row, width):
             return True
-        touches_data = _is_data(rows[index + 1]) and not _after_gap(grid, index + 1)
+        touches_data = _is_data(rows[index + 1]) and not _follows_gap(grid, index + 1)
         if labelled and touches_data and grid.widths[index] > 1:
             return False
         if len(row) == 1 and width == 2:  # A header over an unnamed index has one cell too.
@@ -141,7 +141,7 @@ def _first_row(grid: Grid, labelled: bool) -> int:
             continue
         below = rows[index + 1]
         wider = min(len(row), len(below)) > max(map(len, above)) and _is_data(below)
-        apart = len(row) >= width and _after_gap(grid, index)
+        apart = len(row) >= width and _follows_gap(grid, index)
         if wider or (apart and not any(is_number(cell) for cells in above for cell in cells)):
             return index
     return first
@@ -160,20 +160,20 @@ def _is_data(row: list[str]) -> bool:
     return any(is_value(cell) or cell.lower() in MISSING for cell in row)
 
 
-def _after_gap(grid: Grid, row: int) -> bool:
+def _follows_gap(grid: Grid, row: int) -> bool:
     return bool(grid.lines[row] > grid.lines[row - 1] + 1)
 
 
 def _end_row(grid: Grid, labelled: bool) -> int:
     """Return the row where footnotes start. A row that may be data with an empty cell is kept."""
-    end, width = len(grid), len(_filled(grid, 0))
+    end, width = len(grid), len(_filled_cells(grid, 0))
     for index in range(len(grid) - 1, max(0, len(grid) - MAX_TITLE_ROWS), -1):
-        row = _filled(grid, index)
+        row = _filled_cells(grid, index)
         is_note = _is_note(row, width)
         if _is_data(row) and not is_note:
             break
         is_sentence = len(row[0].split()) >= 4 and (len(row) < width or width == 1)
-        is_apart = _after_gap(grid, index) and " " in row[0]
+        is_apart = _follows_gap(grid, index) and " " in row[0]
         if is_note or is_apart or (is_sentence and not labelled):
             end = index
     return end

@@ -85,10 +85,10 @@ class Grid:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def rows(self, chosen: slice | np.ndarray) -> "Grid":
-        stored = None if self.stored is None else self.stored[chosen]
-        lines, widths = self.lines[chosen], self.widths[chosen]
-        return replace(self, cells=self.cells[chosen], lines=lines, widths=widths, stored=stored)
+    def rows(self, selection: slice | np.ndarray) -> "Grid":
+        stored = None if self.stored is None else self.stored[selection]
+        lines, widths = self.lines[selection], self.widths[selection]
+        return replace(self, cells=self.cells[selection], lines=lines, widths=widths, stored=stored)
 
     def where(self, row: int) -> Location:
         cells = self.cells[row, : self.widths[row]].tolist()
@@ -99,24 +99,24 @@ class Grid:
     def mark(self) -> str | None:
         """The decimal mark that the file's cells show, if they agree."""
         some = self.rows(slice(None, None, 1 + self.cells.size // _SAMPLE_CELLS))
-        sample = some._written(list(range(self.cells.shape[1])))
+        sample = some._text_cells(list(range(self.cells.shape[1])))
         marks = set(shown_marks(sample[with_mark(sample)]))
         return marks.pop() if len(marks) == 1 else None
 
     def numbers(
-        self, columns: list[int], what: str, whole: "Grid", allow_missing: bool = False
+        self, columns: list[int], what: str, full_grid: "Grid", allow_missing: bool = False
     ) -> np.ndarray:
         """Parse these columns as floats. `what` names them in errors.
 
-        The decimal mark is inferred from `whole`, the grid that these rows were selected from.
+        The decimal mark is inferred from `full_grid`, the grid that these rows were selected from.
         """
         self.check_calculated(columns)
         values = np.full(len(self) * len(columns), np.nan)
         if self.stored is not None:
             values = self.stored[:, columns].ravel()
-        written, cells = np.flatnonzero(np.isnan(values)), self._written(columns)
-        evidence = cells if whole is self else whole._written(columns)
-        mark = decimal_mark(evidence, whole.mark, self.separator)
+        written, cells = np.flatnonzero(np.isnan(values)), self._text_cells(columns)
+        evidence = cells if full_grid is self else full_grid._text_cells(columns)
+        mark = decimal_mark(evidence, full_grid.mark, self.separator)
         values[written] = to_numbers(
             cells, mark, allow_missing, what, lambda i: self.where(written[i] // len(columns))
         )
@@ -127,7 +127,7 @@ class Grid:
             for row, column in np.argwhere(self.cells[:, columns] == UNCALCULATED)[:1]:
                 raise uncalculated(f"column {columns[column] + 1}", self.where(row))
 
-    def _written(self, columns: list[int]) -> np.ndarray:
+    def _text_cells(self, columns: list[int]) -> np.ndarray:
         cells = self.cells[:, columns].ravel()
         return cells if self.stored is None else cells[np.isnan(self.stored[:, columns]).ravel()]
 

@@ -34,10 +34,10 @@ class LongMatrix(NamedTuple):
         labels = list(dict.fromkeys(people + met))
         if all(re.search("[0-9]", label) for label in labels):
             labels.sort(key=_youngest_first)
-        table, found = self.table, {}
+        table, rates = self.table, {}
         values = table.numbers(self.contacts).tolist()
         for row, pair in enumerate(zip(people, met, strict=True)):
-            if pair in found:
+            if pair in rates:
                 raise InputError(
                     f"the contacts of {shorten(' with '.join(pair))} are given twice",
                     "Keep one row for each pair: those of one place and one setting.",
@@ -46,15 +46,15 @@ class LongMatrix(NamedTuple):
             if not 0 <= values[row] < np.inf:
                 cause = f"contacts must be finite and 0 or more, not {values[row]:g}"
                 raise InputError(cause, "", table.where(row))
-            found[pair] = values[row]
+            rates[pair] = values[row]
         for pair in product(labels, labels):
-            if pair not in found:
+            if pair not in rates:
                 raise InputError(
                     f"no row gives the contacts of {shorten(' with '.join(pair))}",
                     "Give a row for each pair, with 0 where they do not meet.",
                     table.header_location,
                 )
-        return np.array([[found[one, other] for other in labels] for one in labels]), labels
+        return np.array([[rates[one, other] for other in labels] for one in labels]), labels
 
 
 def find_long_matrix(grid: Grid) -> LongMatrix | None:
@@ -77,13 +77,13 @@ def find_long_matrix(grid: Grid) -> LongMatrix | None:
             continue
         others = [name for name in table.columns if name not in (first, second)]
         numeric = [name for name in others if not table.holds_remarks(name)]
-        named = [name for name in numeric if _CONTACTS.search(name)] or numeric
-        if len(named) > 1:
-            cause = f"several columns could hold the contacts: {shorten(', '.join(named))}"
+        candidates = [name for name in numeric if _CONTACTS.search(name)] or numeric
+        if len(candidates) > 1:
+            cause = f"several columns could hold the contacts: {shorten(', '.join(candidates))}"
             raise InputError(cause, "Keep one of them.", table.header_location)
-        if named:
+        if candidates:
             person, met = sorted([first, second], key=_contact_score)
-            return LongMatrix(table, person, met, named[0])
+            return LongMatrix(table, person, met, candidates[0])
     return None
 
 

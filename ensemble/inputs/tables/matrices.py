@@ -25,7 +25,7 @@ _LABEL_HEADING = re.compile(r"(?:ages?|label|group|band|bracket|strat(?:um|a)|na
 class Matrix(NamedTuple):
     values: np.ndarray
     labels: list[str] | None
-    # If the file has a row for each pair: its columns for the one person and for whom they meet.
+    # For a file in long form, the columns of the participant's group and the contact's group.
     pair_columns: tuple[str, str] | None = None
 
 
@@ -37,16 +37,16 @@ def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
     grid = read_grid(path, sheet)
     grid.check_calculated(used_columns(grid))
     try:
-        return _square(grid)
+        return _read_square(grid)
     except InputError:
         if (pairs := find_long_matrix(grid)) is None:
             raise
     table, names = pairs.table, (pairs.person, pairs.met)
-    people, met = (_tidied(table.texts(name), table.where) for name in names)
+    people, met = (_clean_labels(table.texts(name), table.where) for name in names)
     return Matrix(*pairs.matrix(people, met), names)
 
 
-def _square(grid: Grid) -> Matrix:
+def _read_square(grid: Grid) -> Matrix:
     if lacks_corner(grid):
         grid = with_corner(grid)
     columns = used_columns(grid)
@@ -59,14 +59,14 @@ def _square(grid: Grid) -> Matrix:
         has_header, has_labels = _are_words(top), _are_words(left)
     body, columns = grid.rows(slice(int(has_header), None)), columns[has_labels:]
     if len(body) != len(columns) or (extra_rows and _are_words(top[1:]) and _are_words(left[1:])):
-        raise _not_square(grid)
+        raise _not_square_error(grid)
     values = body.numbers(columns, "in the matrix", body)
     for row, column in np.argwhere(~np.isfinite(values) | (values < 0))[:1]:
         cause = f"contacts must be finite and 0 or more, not {values[row, column]:g}"
         raise InputError(cause, "", body.where(row))
     across = distinct_labels(top[has_labels:], lambda _: grid.where(0)) if has_header else []
     down = distinct_labels(left[has_header:], body.where) if has_labels else []
-    across, down = ([] if _only_numbering(labels) else labels for labels in (across, down))
+    across, down = ([] if _is_only_numbering(labels) else labels for labels in (across, down))
     if across and down:
         order = _row_order(down, across, grid.where(0))
         values, across = values[order], [down[row] for row in order]
@@ -93,16 +93,18 @@ def as_labelled(grid: Grid) -> Table:
     table = _labels_first(table)
     if not len(table):
         raise InputError("the table has a header and no rows", "", table.header_location)
-    labels = _tidied(table.texts(table.columns[0]), table.where)
+    labels = _clean_labels(table.texts(table.columns[0]), table.where)
     grid.cells[-len(labels) :, table.position(table.columns[0])] = labels
     return table
 
 
 def _labels_first(table: Table) -> Table:
     """Move a column named like "age" to the front, if the first column holds only numbers."""
-    named = [name for name in table.columns if _LABEL_HEADING.fullmatch(normalise_name(name))]
-    if named and all(map(is_number, table.texts(table.columns[0]))):
-        return table.starting_with(named[0])
+    label_columns = [
+        name for name in table.columns if _LABEL_HEADING.fullmatch(normalise_name(name))
+    ]
+    if label_columns and all(map(is_number, table.texts(table.columns[0]))):
+        return table.starting_with(label_columns[0])
     return table
 
 
@@ -129,7 +131,7 @@ def _are_words(cells: list[str]) -> bool:
     return 2 * words >= max(len(cells), 1)
 
 
-def _whole(label: str) -> str:
+def _strip_zero_decimals(label: str) -> str:
     """Strip the zero decimals from a label, since NumPy writes the label 5 as 5.000000."""
     if re.fullmatch(r"[0-9]+[.,]0+", label):
         return re.split("[.,]", label)[0]
@@ -142,21 +144,21 @@ def _may_be_labels(cells: list[str]) -> bool:
     """Return whether the cells are words, or ascending ages that may end in one like 75+."""
     if _are_words(cells):
         return True
-    ages = [_whole(cell).removesuffix("+") for cell in cells]
+    ages = [_strip_zero_decimals(cell).removesuffix("+") for cell in cells]
     if not all(re.fullmatch("[0-9]{1,3}", age) for age in ages):
         return False
     return int(ages[0]) <= 1 and all(int(a) < int(b) for a, b in pairwise(ages))
 
 
-def _only_numbering(labels: list[str]) -> bool:
+def _is_only_numbering(labels: list[str]) -> bool:
     numbers = [int(match[1]) if (match := _NUMBERED.fullmatch(x)) else -1 for x in labels]
     return any(numbers == list(range(start, start + len(labels))) for start in (0, 1))
 
 
-def _tidied(cells: list[str], where: Callable[[int], Location]) -> list[str]:
+def _clean_labels(cells: list[str], where: Callable[[int], Location]) -> list[str]:
     if UNCALCULATED in cells:
         raise uncalculated("a label", where(cells.index(UNCALCULATED)))
-    labels = [" ".join(_whole(cell).translate(MINUS_SIGNS).split()) for cell in cells]
+    labels = [" ".join(_strip_zero_decimals(cell).translate(MINUS_SIGNS).split()) for cell in cells]
     for index, label in enumerate(labels):
         if is_date(label) or _DAY_AND_MONTH.fullmatch(label):
             raise InputError(
@@ -168,7 +170,7 @@ def _tidied(cells: list[str], where: Callable[[int], Location]) -> list[str]:
 
 
 def distinct_labels(cells: list[str], where: Callable[[int], Location]) -> list[str]:
-    labels, seen = _tidied(cells, where), set()
+    labels, seen = _clean_labels(cells, where), set()
     for index, label in enumerate(labels):
         if not label or label in seen:
             cause = f'the label "{shorten(label)}" is used twice' if label else "a label is missing"
@@ -197,7 +199,7 @@ def _row_order(down: list[str], across: list[str], header: Location) -> list[int
     )
 
 
-def _not_square(grid: Grid) -> InputError:
+def _not_square_error(grid: Grid) -> InputError:
     counts = (grid.cells != "").sum(axis=1)
     usual = Counter(counts.tolist()).most_common(1)[0][0]
     for row in np.flatnonzero(counts[1:] != usual)[:1] + 1:

@@ -34,7 +34,7 @@ def is_netcdf(path: Path) -> bool:
         with path.open("rb") as file:
             return file.read(len(_HDF5)) == _HDF5
     except (OSError, ValueError):
-        return False  # The reader of tables says why.
+        return False  # `read_table` will report the error.
 
 
 def read_posterior(

@@ -30,7 +30,7 @@ class Table:
     header_location: Location
     _body: Grid
     _positions: list[int]
-    _chosen: np.ndarray | None = None
+    _row_indices: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -58,7 +58,7 @@ class Table:
         return matches[0] if matches else None
 
     def column(self, name: str) -> str:
-        """Do as `find` does, but raise an InputError if there is no such column."""
+        """Return the column's name as the file spells it, or raise an InputError if absent."""
         if (found := self.find(name)) is None:
             cause = f'there is no column "{shorten(name)}"'
             raise InputError(cause, suggest(name, self.columns), self.header_location)
@@ -66,7 +66,7 @@ class Table:
 
     def texts(self, name: str) -> list[str]:
         position = self.position(name)
-        # Columns are searched by their texts, and one of nothing but formulas may never be used.
+        # A column of only formulas is not refused here: detection reads columns that go unused.
         if self._body.has_uncalculated and {*self._body.cells[:, position]} - {"", UNCALCULATED}:
             self._rows.check_calculated([position])
         return self._rows.cells[:, position].tolist()
@@ -85,15 +85,17 @@ class Table:
 
     def take(self, rows: Sequence[int] | np.ndarray) -> "Table":
         """Select rows by index or mask. The decimal mark is still inferred from the whole file."""
-        chosen = np.arange(len(self._body)) if self._chosen is None else self._chosen
-        return replace(self, _chosen=chosen[np.asarray(rows)] if len(rows) else chosen[:0])
+        indices = np.arange(len(self._body)) if self._row_indices is None else self._row_indices
+        return replace(self, _row_indices=indices[np.asarray(rows)] if len(rows) else indices[:0])
 
-    def emptied(self, names: Sequence[str], chosen: np.ndarray) -> "Table":
-        """Return a copy with the `chosen` cells blank. The mask is (row, column of `names`)."""
+    def emptied(self, names: Sequence[str], mask: np.ndarray) -> "Table":
+        """Return a copy with cells blanked by `mask`, which is (row, column of `names`)."""
         cells = self._body.cells.copy()
-        rows, columns = np.nonzero(chosen)
+        rows, columns = np.nonzero(mask)
         positions = np.array([self.position(name) for name in names])
-        cells[rows if self._chosen is None else self._chosen[rows], positions[columns]] = ""
+        cells[
+            rows if self._row_indices is None else self._row_indices[rows], positions[columns]
+        ] = ""
         return replace(self, _body=replace(self._body, cells=cells))
 
     def starting_with(self, name: str) -> "Table":
@@ -103,7 +105,7 @@ class Table:
 
     @cached_property
     def _rows(self) -> Grid:
-        return self._body if self._chosen is None else self._body.rows(self._chosen)
+        return self._body if self._row_indices is None else self._body.rows(self._row_indices)
 
     @cached_property
     def _by_folded_name(self) -> dict[str, list[str]]:

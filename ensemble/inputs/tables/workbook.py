@@ -37,10 +37,10 @@ def read_workbook(content: bytes, file: str, sheet: str | None) -> Grid:
             book = openpyxl.load_workbook(
                 io.BytesIO(content), read_only=True, data_only=True, keep_links=False
             )
-            chosen = _choose(book.worksheets, sheet, file)
-            name = f"{file} [{chosen.title}]" if len(book.worksheets) > 1 else file
-            rows = dict(_rows(chosen, name))
-            uncalculated = _uncalculated(content, zip_, chosen)
+            worksheet = _choose(book.worksheets, sheet, file)
+            name = f"{file} [{worksheet.title}]" if len(book.worksheets) > 1 else file
+            rows = dict(_rows(worksheet, name))
+            uncalculated = _uncalculated_cells(content, zip_, worksheet)
             for line, column in uncalculated:
                 row = [*rows.get(line, ())]
                 row += [None] * (column - len(row))
@@ -65,7 +65,7 @@ def read_workbook(content: bytes, file: str, sheet: str | None) -> Grid:
     )
 
 
-def _uncalculated(
+def _uncalculated_cells(
     content: bytes, archive: zipfile.ZipFile, sheet: "ReadOnlyWorksheet"
 ) -> list[tuple[int, int]]:
     """Return the line and column, from 1, of each formula whose result was never calculated."""

@@ -38,7 +38,7 @@ def read_yaml(path: Path) -> tuple[Any, Place]:
     """Return the file's content, or None if it is empty, and the `Place` of its root."""
     lines = mistakes.tidy_lines(read_text(path, MAX_YAML_BYTES))
     tabbed = [n for n, line in enumerate(lines, start=1) if _TAB_INDENT.match(line)]
-    # Tabs are read as meant if every usual width that gives valid YAML gives the same data.
+    # Tabs are accepted if every usual tab width that gives valid YAML gives the same data.
     readings, errors = [], []
     for width in _TAB_WIDTHS if tabbed else _TAB_WIDTHS[:1]:
         try:
@@ -143,9 +143,9 @@ class _Composer:
 
     def document(self) -> _Node | None:
         text = "\n".join(self.lines)
-        if found := _UNPRINTABLE.search(text):
-            cause = f"there is a control character (U+{ord(found[0]):04X}) in this line"
-            raise self.error(text.count("\n", 0, found.start()) + 1, cause, "Type it again.")
+        if match := _UNPRINTABLE.search(text):
+            cause = f"there is a control character (U+{ord(match[0]):04X}) in this line"
+            raise self.error(text.count("\n", 0, match.start()) + 1, cause, "Type it again.")
         try:
             return self._only_document()
         except yaml.MarkedYAMLError as error:
@@ -225,28 +225,28 @@ class _Composer:
         return node
 
     def _entries(self, children: list[_Node]) -> dict[str, tuple[_Node, _Node]]:
-        own: dict[str, tuple[_Node, _Node]] = {}
+        entries: dict[str, tuple[_Node, _Node]] = {}
         for key, value in zip(children[::2], children[1::2], strict=True):
             if not isinstance(key.content, str):
                 cause = "a key must be a name, not a list or a mapping"
                 raise self.error(key.line, cause, "Check the brackets and braces.")
-            if key.content in own:
-                first = own[key.content][0].line
+            if key.content in entries:
+                first = entries[key.content][0].line
                 cause = f'"{shorten(key.content)}" is given twice, on lines {first} and {key.line}'
                 raise self.error(key.line, cause, "Keep one of them.")
             if value.content == "" and (mistake := mistakes.tight_colon(key.bare)):
                 raise self.error(key.line, *mistake)
-            own[key.content] = key, value
-        if "<<" not in own or not own["<<"][0].bare:
-            return own
-        key, value = own.pop("<<")
+            entries[key.content] = key, value
+        if "<<" not in entries or not entries["<<"][0].bare:
+            return entries
+        key, value = entries.pop("<<")
         merged: dict[str, tuple[_Node, _Node]] = {}
         for source in value.content if isinstance(value.content, list) else [value]:
             if not isinstance(source.content, dict):
                 raise self.error(key.line, '"<<" can only merge mappings', 'Write "<<: *name".')
             for name, entry in source.content.items():
                 merged.setdefault(name, entry)
-        return merged | own
+        return merged | entries
 
     def _check_commas(self, children: list[_Node], is_mapping: bool) -> None:
         """Refuse [1,000, 2,000] and {scale: 0,6}, in which YAML would split the numbers."""

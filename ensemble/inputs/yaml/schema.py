@@ -71,7 +71,7 @@ def _day(value: Any) -> datetime.date:
         raise ValueError(f"{describe_value(value)} is not a day of the calendar") from None
 
 
-def _listed(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | Integral) else value
 
 
@@ -89,7 +89,7 @@ Text = Annotated[str, BeforeValidator(_text), _json_schema(*_SCALARS)]
 Day = Annotated[datetime.date, BeforeValidator(_day), _json_schema("string")]
 Names = Annotated[
     list[Text],
-    BeforeValidator(_listed),
+    BeforeValidator(_as_list),
     _json_schema("array", *_SCALARS, items={"type": list(_SCALARS)}),
 ]
 
@@ -104,11 +104,11 @@ def validate(cls: type[Section], data: Any, place: Place) -> Section:
         # A misspelt or misplaced key is often why another is missing.
         rank = {"unknown_key": 0, "missing": 2}
         fault = min(error.errors(include_url=False), key=lambda one: rank.get(one["type"], 1))
-        raise _in_plain_words(fault, place) from None
+        raise _plain_error(fault, place) from None
 
 
-def _in_plain_words(fault: ErrorDetails, place: Place) -> InputError:
-    kind, context, given = fault["type"], fault.get("ctx", {}), fault["input"]
+def _plain_error(fault: ErrorDetails, place: Place) -> InputError:
+    kind, context, value = fault["type"], fault.get("ctx", {}), fault["input"]
     if isinstance(context.get("error"), InputError) and context["error"].where:
         return context["error"]
     around = place
@@ -126,12 +126,12 @@ def _in_plain_words(fault: ErrorDetails, place: Place) -> InputError:
         return place.error(f"{name}: {context['error']}")
     if kind == "literal_error":
         choices = re.findall(r"'([^']*)'", context["expected"]) or [context["expected"]]
-        cause = f"{name} must be one of {', '.join(choices)}, not {describe_value(given)}"
-        nearest = suggest(str(given), choices)
+        cause = f"{name} must be one of {', '.join(choices)}, not {describe_value(value)}"
+        nearest = suggest(str(value), choices)
         return place.error(cause, nearest if nearest.startswith("Did you mean") else "")
     if kind in _KINDS:
-        mistake = tight_colon(given) if isinstance(given, str) else None
-        cause = f"{name} must be {_KINDS[kind]}, not {describe_value(given)}"
+        mistake = tight_colon(value) if isinstance(value, str) else None
+        cause = f"{name} must be {_KINDS[kind]}, not {describe_value(value)}"
         return place.error(*mistake or (cause, "Check the indentation, dashes and brackets."))
     if kind in ("too_short", "too_long"):
         limit = context.get("min_length", context.get("max_length"))
@@ -141,7 +141,7 @@ def _in_plain_words(fault: ErrorDetails, place: Place) -> InputError:
     for bound, words in _BOUNDS.items():
         if bound in context:
             limit = f"{context[bound]:,}".removesuffix(".0")
-            shown = describe_value(given).strip('"')
+            shown = describe_value(value).strip('"')
             return place.error(f"{name} must be {words} {limit}, not {shown}")
     return place.error(f"{name}: {fault['msg']}")
 

@@ -99,7 +99,7 @@ class Distribution:
             nearest = np.searchsorted(values, inside, side="right") - 1
             density = np.where(values[nearest] == x, weights[nearest], 0.0)
         else:
-            uncut, arguments = self._in_scipy()
+            uncut, arguments = self._scipy_distribution()
             density = uncut.pdf(inside, *arguments) / self.kept_probability()
         return np.where(x == inside, density, 0.0)
 
@@ -115,17 +115,17 @@ class Distribution:
 
     def as_data(self) -> dict[str, Any]:
         """Return the distribution as a study file would write it, in strict JSON."""
-        given: Any
+        numbers: Any
         if self.kind == "choice":
             values, weights = (part.tolist() for part in self._choices())
-            given = {
+            numbers = {
                 repr(v).replace("inf", ".inf"): w for v, w in zip(values, weights, strict=True)
             }
         elif self.kind in LISTED:
-            given = list(self.arguments)
+            numbers = list(self.arguments)
         else:
-            given = dict(zip(_ARGUMENTS[self.kind], self.arguments, strict=True))
-        return {self.kind: given, **self._cuts()}
+            numbers = dict(zip(_ARGUMENTS[self.kind], self.arguments, strict=True))
+        return {self.kind: numbers, **self._cuts()}
 
     def describe(self) -> str:
         if self.kind == "choice":
@@ -136,10 +136,10 @@ class Distribution:
         if _ARGUMENTS[self.kind] == ("low", "high"):
             name = {"loguniform": "log-uniform", "integers": "a whole number"}.get(self.kind)
             return f"{name or self.kind} from {_show(self.low)} to {_show(self.high)}"
-        named = zip(_ARGUMENTS[self.kind], self.arguments, strict=True)
+        pairs = zip(_ARGUMENTS[self.kind], self.arguments, strict=True)
         words = {"min": "at least", "max": "at most"}
         cuts = "".join(f", {words[key]} {_show(at)}" for key, at in self._cuts().items())
-        return f"{self.kind} ({', '.join(f'{name} {_show(x)}' for name, x in named)}){cuts}"
+        return f"{self.kind} ({', '.join(f'{name} {_show(x)}' for name, x in pairs)}){cuts}"
 
     def _log_width(self) -> float:
         return math.log(self.high) - math.log(self.low)
@@ -152,7 +152,7 @@ class Distribution:
         ends = zip(_CUTS, (self.low, self.high), _support(self.kind, self.arguments), strict=True)
         return {key: end for key, end, natural in ends if end != natural}
 
-    def _in_scipy(self) -> tuple[Any, tuple[float, ...]]:
+    def _scipy_distribution(self) -> tuple[Any, tuple[float, ...]]:
         from scipy import stats
 
         first, last = self.arguments[0], self.arguments[-1]
@@ -199,7 +199,7 @@ def parse_distribution(raw: Mapping, place: Place) -> Distribution:
         kept = {value: w for value, w in sorted(weights.items()) if w and least <= value <= most}
         if not kept:
             raise nothing_left
-        return Distribution(kind, (*kept, *_normalised(list(kept.values()))), min(kept), max(kept))
+        return Distribution(kind, (*kept, *_normalise(list(kept.values()))), min(kept), max(kept))
 
     arguments = _arguments(kind, raw[kind], place / kind)
     low, high = _support(kind, arguments)
@@ -243,24 +243,24 @@ def _kind(raw: Mapping, place: Place) -> str:
     return kinds[0]
 
 
-def _arguments(kind: str, given: Any, place: Place) -> tuple[float, ...]:
+def _arguments(kind: str, raw: Any, place: Place) -> tuple[float, ...]:
     forms, names, mend = FORMS[kind], _ARGUMENTS[kind], f"Write {spell_forms(kind)}."
-    if isinstance(given, Mapping) and len(forms) > 1:
+    if isinstance(raw, Mapping) and len(forms) > 1:
         known = dict.fromkeys(name for form in forms for name in form)
-        for key in given:
+        for key in raw:
             if key not in known:
                 raise (place / key).error(
                     f'{kind} takes no "{shorten(str(key))}"', f"{suggest(str(key), known)} {mend}"
                 )
-        names = next((form for form in forms if set(form) == set(given)), ())
+        names = next((form for form in forms if set(form) == set(raw)), ())
         if not names:
-            raise place.error(f"{kind} cannot be set by {{{', '.join(given)}}}", mend)
+            raise place.error(f"{kind} cannot be set by {{{', '.join(raw)}}}", mend)
         if names == ("interval95",):
-            numbers = _numbers(given["interval95"], 2, "interval95", place / "interval95", mend)
+            numbers = _numbers(raw["interval95"], 2, "interval95", place / "interval95", mend)
         else:
-            numbers = [_finite(given[name], place / name) for name in names]
+            numbers = [_finite(raw[name], place / name) for name in names]
     elif kind in LISTED:
-        numbers = _numbers(given, len(names), kind, place, mend)
+        numbers = _numbers(raw, len(names), kind, place, mend)
     else:
         raise place.error(f"{kind} needs names for its numbers, because conventions differ", mend)
     try:
@@ -278,34 +278,34 @@ def _arguments(kind: str, given: Any, place: Place) -> tuple[float, ...]:
     return arguments
 
 
-def _is_list(given: Any) -> bool:
-    if isinstance(given, np.ndarray):
-        return given.ndim == 1
-    return isinstance(given, Sequence) and not isinstance(given, str | bytes)
+def _is_list(raw: Any) -> bool:
+    if isinstance(raw, np.ndarray):
+        return raw.ndim == 1
+    return isinstance(raw, Sequence) and not isinstance(raw, str | bytes)
 
 
-def _numbers(given: Any, count: int, what: str, place: Place, mend: str) -> list[float]:
-    if not _is_list(given):
+def _numbers(raw: Any, count: int, what: str, place: Place, mend: str) -> list[float]:
+    if not _is_list(raw):
         raise place.error(f"{what} takes a list of {count} numbers", mend)
-    if len(given) != count:
-        commas = " Decimals take a point, not a comma." if len(given) > count else ""
-        raise place.error(f"{what} takes {count} numbers, not {len(given)}", mend + commas)
-    return [_finite(item, place / index) for index, item in enumerate(given)]
+    if len(raw) != count:
+        commas = " Decimals take a point, not a comma." if len(raw) > count else ""
+        raise place.error(f"{what} takes {count} numbers, not {len(raw)}", mend + commas)
+    return [_finite(item, place / index) for index, item in enumerate(raw)]
 
 
-def _weights(given: Any, place: Place) -> dict[float, float]:
+def _weights(raw: Any, place: Place) -> dict[float, float]:
     mend = "Write choice: [1, 2, 5], or with weights choice: {1: 0.7, 2: 0.3}."
-    if not (isinstance(given, Mapping) or _is_list(given)) or len(given) == 0:
+    if not (isinstance(raw, Mapping) or _is_list(raw)) or len(raw) == 0:
         raise place.error("choice needs values to choose from", mend)
-    if len(given) > MAX_CHOICES:
+    if len(raw) > MAX_CHOICES:
         raise place.error(f"choice takes at most {MAX_CHOICES:,} values", "Use draws_from.")
     weights: dict[float, float] = {}
-    if not isinstance(given, Mapping):
-        for index, item in enumerate(given):
+    if not isinstance(raw, Mapping):
+        for index, item in enumerate(raw):
             value = _number(item, place / index)
             weights[value] = weights.get(value, 0.0) + 1.0
         return weights
-    for key, weight in given.items():
+    for key, weight in raw.items():
         value = _number(key, place / key)
         if value in weights:
             raise (place / key).error(f"the value {_show(value)} is given twice", "Keep one.")
@@ -317,21 +317,21 @@ def _weights(given: Any, place: Place) -> dict[float, float]:
     return weights
 
 
-def _normalised(weights: list[float]) -> list[float]:
+def _normalise(weights: list[float]) -> list[float]:
     total = math.fsum(weights)
     # Dividing again could move the last bit, and `as_data` must parse back to the same.
     return weights if abs(total - 1) < 1e-12 else [weight / total for weight in weights]
 
 
-def _number(given: Any, place: Place) -> float:
+def _number(raw: Any, place: Place) -> float:
     try:
-        return float(parse_number(given))
+        return float(parse_number(raw))
     except ValueError as error:
         raise place.error(str(error), "A distribution takes plain numbers, such as 2.5.") from None
 
 
-def _finite(given: Any, place: Place) -> float:
-    number = _number(given, place)
+def _finite(raw: Any, place: Place) -> float:
+    number = _number(raw, place)
     if not math.isfinite(number):
         raise place.error(f"{number} is not a finite number", "Give a finite one here.")
     return number

@@ -21,7 +21,7 @@ def _positive(**numbers: float) -> Arguments:
     return tuple(numbers.values())
 
 
-def _ordered(low: float, high: float) -> Arguments:
+def _check_bounds(low: float, high: float) -> Arguments:
     if low > high:
         raise BadArgument("the bounds are reversed", f"Write {low:g} last and {high:g} first.")
     if low == high:
@@ -32,7 +32,7 @@ def _ordered(low: float, high: float) -> Arguments:
 
 
 def _positive_range(low: float, high: float) -> Arguments:
-    _ordered(low, high)
+    _check_bounds(low, high)
     return _positive(low=low, high=high)
 
 
@@ -41,18 +41,18 @@ def _integers(low: float, high: float) -> Arguments:
         raise BadArgument("the bounds must be whole numbers", "Round them, or use uniform.")
     if max(abs(low), abs(high)) > LARGEST_WHOLE:
         raise OverflowError
-    return (low, high) if low == high else _ordered(low, high)
+    return (low, high) if low == high else _check_bounds(low, high)
 
 
 def _triangular(low: float, mode: float, high: float) -> Arguments:
     if not low <= mode <= high:
         raise BadArgument("the numbers are out of order", "Write [low, mode, high].")
-    _ordered(low, high)
+    _check_bounds(low, high)
     return low, mode, high
 
 
 def _normal_interval(low: float, high: float) -> Arguments:
-    _ordered(low, high)
+    _check_bounds(low, high)
     return (low + high) / 2, (high - low) / (2 * _Z95)
 
 
@@ -108,7 +108,7 @@ def _beta_moments(mean: float, sd: float) -> Arguments:
 def _beta_interval(low: float, high: float) -> Arguments:
     from scipy.special import betainc
 
-    _ordered(low, high)
+    _check_bounds(low, high)
     _fractions(low=low, high=high)
 
     def b_for(a: float) -> float:
@@ -132,7 +132,7 @@ def _positive_root(rising: Callable[[float], float]) -> float:
 
 # For each kind, the names of a form and its conversion. The first form is the canonical one.
 FORMS: dict[str, dict[tuple[str, ...], Callable[..., Arguments]]] = {
-    "uniform": {("low", "high"): _ordered},
+    "uniform": {("low", "high"): _check_bounds},
     "loguniform": {("low", "high"): _positive_range},
     "normal": {
         ("mean", "sd"): lambda mean, sd: (mean, *_positive(sd=sd)),
@@ -178,19 +178,19 @@ def spell_forms(kind: str) -> str:
 def json_schema() -> dict[str, Any]:
     number = {"type": ["number", "string"]}  # A string may be a number such as 15%.
 
-    def listed(count: int) -> dict[str, Any]:
+    def list_schema(count: int) -> dict[str, Any]:
         return {"type": "array", "items": number, "minItems": count, "maxItems": count}
 
-    def named(names: tuple[str, ...]) -> dict[str, Any]:
-        values = {name: listed(2) if name == "interval95" else number for name in names}
+    def mapping_schema(names: tuple[str, ...]) -> dict[str, Any]:
+        values = {name: list_schema(2) if name == "interval95" else number for name in names}
         return {**closed, "properties": values, "required": list(names)}
 
     closed = {"type": "object", "additionalProperties": False}
     kinds = {
         kind: {
             "description": spell_forms(kind),
-            "anyOf": ([listed(len(next(iter(forms))))] if kind in LISTED else [])
-            + [named(names) for names in forms if len(forms) > 1],
+            "anyOf": ([list_schema(len(next(iter(forms))))] if kind in LISTED else [])
+            + [mapping_schema(names) for names in forms if len(forms) > 1],
         }
         for kind, forms in FORMS.items()
     }

@@ -1,4 +1,4 @@
-"""Points of the unit cube, addressed by draw index so that any range can be made anywhere."""
+"""Points of the unit cube. Any worker can compute any range of draws, without the earlier ones."""
 
 import hashlib
 from collections.abc import Sequence
@@ -28,7 +28,8 @@ class Sampler:
 
     Args:
         correlation: A Gaussian copula's matrix, with a row and a column for each dimension.
-        named: Each name adds a dimension, whose points depend on no other name or dimension.
+        named: Each name adds a dimension with a sequence seeded by that name, so adding or removing
+            other dimensions leaves the sequence unchanged. `correlation` is applied afterwards.
     """
 
     def __init__(
@@ -49,9 +50,9 @@ class Sampler:
         if seed < 0:
             raise ValueError("the seed cannot be negative")
         self.method, self.dimensions, self.draws, self.seed = method, dimensions, int(draws), seed
-        self._linked, self._factor = _copula_factor(correlation, dimensions + len(named))
+        self._correlated, self._factor = _copula_factor(correlation, dimensions + len(named))
         self._named_keys = np.array([_key_of(name, seed) for name in named], np.uint64)[:, None]
-        # Made here, and pickled, so that workers agree whatever their SciPy and LAPACK.
+        # The tables are made here and pickled, so workers agree whatever their SciPy and LAPACK.
         if method == "sobol" and dimensions:
             self._origin, self._directions = scrambled(dimensions, seed)
         else:
@@ -59,7 +60,7 @@ class Sampler:
             self._value_keys, self._order_keys = keys[0::2, None], keys[1::2, None]
 
     def unit(self, start: int, stop: int) -> np.ndarray:
-        """Return the points `start <= i < stop`, with shape (dimensions, stop - start)."""
+        """Return points `start <= i < stop` of the unit cube, as (dimensions, stop - start)."""
         if not 0 <= start <= stop <= self.draws:
             raise ValueError(f"draws {start} to {stop} are not among the {self.draws} sampled")
         start, stop = int(start), int(stop)
@@ -70,11 +71,11 @@ class Sampler:
         elif self.method == "sobol":
             points = self._sobol(start, stop)
         else:
-            points = self._hashed(self._value_keys, self._order_keys, start, stop)
+            points = self._hashed_points(self._value_keys, self._order_keys, start, stop)
         if self._named_keys.size:
-            points = np.vstack([points, self._named(start, stop)])
-        if self._linked.size:
-            points[self._linked] = _correlate(points[self._linked], self._factor)
+            points = np.vstack([points, self._named_points(start, stop)])
+        if self._correlated.size:
+            points[self._correlated] = _correlate(points[self._correlated], self._factor)
         return points
 
     def _sobol(self, start: int, stop: int) -> np.ndarray:
@@ -92,13 +93,13 @@ class Sampler:
         points += EDGE
         return points
 
-    def _named(self, start: int, stop: int) -> np.ndarray:
+    def _named_points(self, start: int, stop: int) -> np.ndarray:
         keys = self._named_keys
         if self.method == "sobol":
             return _shuffled_van_der_corput(keys, np.arange(start, stop, dtype=np.uint64))
-        return self._hashed(keys, _hash(~keys, keys), start, stop)
+        return self._hashed_points(keys, _hash(~keys, keys), start, stop)
 
-    def _hashed(
+    def _hashed_points(
         self, value_keys: np.ndarray, order_keys: np.ndarray, start: int, stop: int
     ) -> np.ndarray:
         index = np.arange(start, stop, dtype=np.uint64)
@@ -116,8 +117,9 @@ def _key_of(name: str, seed: int) -> int:
 def _shuffled_van_der_corput(keys: np.ndarray, index: np.ndarray) -> np.ndarray:
     """Return a van der Corput sequence for each key, shuffled so that the keys are unrelated.
 
-    Once the index's bits are reversed, adding and multiplying change each digit only by the finer
-    ones. This permutes the points within each aligned block of 2^k, which stays evenly spread.
+    The index's bits are reversed. In adding and multiplying, each bit then depends only on the less
+    significant bits. This permutes the points within each aligned block of 2^k, which stays evenly
+    spread.
     """
     cells = np.zeros_like(index)
     for bit in range(int(index[-1]).bit_length()):

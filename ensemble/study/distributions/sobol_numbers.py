@@ -1,4 +1,4 @@
-"""The numbers behind `scipy.stats.qmc.Sobol`, to the bit. Importing that takes most of a second.
+"""The scrambled direction numbers of `scipy.stats.qmc.Sobol`, exactly, without its slow import.
 
 The direction numbers are Joe and Kuo's (2008), from SciPy's table. They are scrambled by a random
 lower triangular matrix and a random shift (Matousek 1998).
@@ -26,9 +26,12 @@ def scrambled(dimensions: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _directions(dimensions: int) -> np.ndarray:
-    """m[j] = m[j - s] xor the sum of a[k] 2^k m[j - k], for a polynomial of degree s."""
+    """Return the unscrambled direction numbers, as (dimension, bit).
+
+    For a polynomial of degree s, m[j] = m[j - s] xor the sum of a[k] 2^k m[j - k].
+    """
     polynomials, starts = _table()
-    found = np.ones((dimensions, BITS), np.uint32)
+    directions = np.ones((dimensions, BITS), np.uint32)
     for dimension in range(1, dimensions):
         polynomial = int(polynomials[dimension])
         degree = polynomial.bit_length() - 1
@@ -38,8 +41,8 @@ def _directions(dimensions: int) -> np.ndarray:
             for k in range(1, degree + 1):
                 new ^= (polynomial >> (degree - k) & 1) * numbers[-k] << k
             numbers.append(new)
-        found[dimension] = numbers
-    return found << np.arange(BITS, dtype=np.uint32)[::-1]
+        directions[dimension] = numbers
+    return directions << np.arange(BITS, dtype=np.uint32)[::-1]
 
 
 @functools.cache

@@ -26,9 +26,9 @@ from ensemble.study.study import Entry, Unknown
 if TYPE_CHECKING:
     import xarray as xr
 
-# A posterior means little under another structure.
+# The keys of a study that should equal the fit's, or the posterior may not apply.
 _STRUCTURE = ("model", "dwell", "strata", "contacts", "step", "integrator")
-_NOT_THE_MODELS = (
+_FIT_ONLY_SUFFIXES = (
     *(".noise", ".reporting", ".weekday", ".walk_sd", ".walk_drift", ".shared_sd", ".yearly_sd"),
     *(".walk_return_days", ".shared_return_days", ".yearly_return_days"),
     *(".spread", ".region_spread", ".season_spread"),
@@ -82,9 +82,9 @@ def differences_from_fit(given: GivenDraws, study: Mapping[str, Any]) -> Iterato
     """Yield warnings where a study departs from its fit. Call it after reading the scenarios."""
     if not (fitted := given.fitted_study):
         return
-    own = json.loads(json.dumps(study, default=str))
+    current = json.loads(json.dumps(study, default=str))
     if changed := [
-        k for k in _STRUCTURE if _without_credits(fitted.get(k)) != _without_credits(own.get(k))
+        k for k in _STRUCTURE if _without_credits(fitted.get(k)) != _without_credits(current.get(k))
     ]:
         yield f"This study differs from its fit in: {', '.join(changed)}."
     lacking = {
@@ -125,11 +125,11 @@ def _interventions(given: GivenDraws, model: Model, place: Place) -> dict[int, F
     """Return the interventions of the fit's baseline, by their position in it."""
     scenarios = validate(StudyFile, given.fitted_study, place).scenarios
     baseline = scenarios.get(BASELINE) or next(iter(scenarios.values()), None)
-    found = {}
+    by_position = {}
     for i, entry in enumerate(baseline.interventions if baseline else []):
         with suppress(InputError):  # It does not apply to this model, which gets a warning.
-            found[i] = Fitted(read_intervention(model, given.start_date, entry, place), {})
-    return found
+            by_position[i] = Fitted(read_intervention(model, given.start_date, entry, place), {})
+    return by_position
 
 
 def _add_draws(
@@ -158,14 +158,14 @@ def _add_draws(
                     other.drawn[facts["number"]] = unknown
         elif facts.get("walk_of") in model.parameters:
             _add_walk(given, facts["walk_of"], facts["every_days"], values, place)
-        elif not name.endswith(_NOT_THE_MODELS):
+        elif not name.endswith(_FIT_ONLY_SUFFIXES):
             unused.append(name)
     given.entries.sort(key=lambda entry: len(entry.cell))
     return unused
 
 
 def _add_fixed(given: GivenDraws, constants: "xr.Dataset", model: Model, place: Place) -> list[str]:
-    """Add the fit's fixed values to `given`, and return those left out for having other strata."""
+    """Add the fit's fixed values to `given`, and return the names whose strata do not match."""
     unused = []
     for name in sorted(map(str, constants.data_vars.keys() & model.parameters.keys())):
         variable = constants[name]
@@ -173,7 +173,7 @@ def _add_fixed(given: GivenDraws, constants: "xr.Dataset", model: Model, place: 
             str(dim).removeprefix(f"{name}."): tuple(variable[dim].values.tolist())
             for dim in variable.dims
         }
-        if any(model.strata.get(key) != own for key, own in labels.items()):
+        if any(model.strata.get(key) != names for key, names in labels.items()):
             unused.append(name)
             continue
         given.fixed += [
@@ -185,15 +185,15 @@ def _add_fixed(given: GivenDraws, constants: "xr.Dataset", model: Model, place: 
 
 
 def _add_walk(
-    given: GivenDraws, parameter: str, every: int, steps: np.ndarray, place: Place
+    given: GivenDraws, parameter: str, every_days: int, steps: np.ndarray, place: Place
 ) -> None:
     for i, sizes in enumerate(steps.T):
-        name = f"{parameter}.walk[{i * every}]"
+        name = f"{parameter}.walk[{i * every_days}]"
         given.values[name] = np.ascontiguousarray(sizes)
         numbers: Any = {
             "size": Unknown(name, name, None),
-            "from_day": float(i * every),
-            "ramp_days": float(every),
+            "from_day": float(i * every_days),
+            "ramp_days": float(every_days),
         }
         given.walks.append(
             Intervention(InterventionTemplate(parameter, "scale", ramped=True), numbers, place)

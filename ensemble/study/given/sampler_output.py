@@ -72,10 +72,10 @@ def as_columns(
             if any(model.strata[over][i] != label for label, i in index.items())
         ]
     if left_out:
-        named = shorten(", ".join(left_out))
+        listing = shorten(", ".join(left_out))
         notes.append(
             f"{where.file}: left out, as they are not parameters of the model {model.name}: "
-            f"{named}.{_near_misses(left_out, set(model.parameters).difference(variables))}"
+            f"{listing}.{_near_misses(left_out, set(model.parameters).difference(variables))}"
         )
     return columns, notes
 
@@ -115,8 +115,8 @@ def _axes(
 
 def _strata(coordinates: list[str], labels: tuple[str, ...]) -> dict[str, int]:
     """Map coordinates to strata by label, or by counting from 0 or 1. Return {} if neither fits."""
-    given, by_label = set(coordinates), {label: i for i, label in enumerate(labels)}
-    if given == set(labels) or (given <= set(labels) and not all(map(str.isdigit, given))):
+    distinct, by_label = set(coordinates), {label: i for i, label in enumerate(labels)}
+    if distinct == set(labels) or (distinct <= set(labels) and not all(map(str.isdigit, distinct))):
         return {label: by_label[label] for label in coordinates}
     counted = ({str(i + first): i for i in range(len(labels))} for first in (0, 1))
-    return next((index for index in counted if given == set(index)), {})
+    return next((index for index in counted if distinct == set(index)), {})

@@ -1,4 +1,4 @@
-"""Draws that the user brings: a column a parameter, a row a draw."""
+"""Reads the user's table of draws, with a column for each parameter and a row for each draw."""
 
 import datetime
 from collections.abc import Callable
@@ -30,7 +30,10 @@ _ROW_NUMBERS = ("chain", "draw")
 
 @dataclass
 class GivenDraws:
-    """`entries` set parameters to the drawn `values`. The other fields come from a fit alone."""
+    """Draws from a table or a fit. `entries` set parameters to the drawn `values`.
+
+    The other fields, except `warnings`, are filled only from a fit.
+    """
 
     values: dict[str, np.ndarray] = field(default_factory=dict)
     entries: list[Entry] = field(default_factory=list)
@@ -49,8 +52,8 @@ def read_given(path: Path, sheet: str | None, model: Model) -> GivenDraws:
         where = Location(str(path))
         if sheet is not None:
             raise InputError("a NetCDF file has no sheets", 'Remove "sheet".', where)
-        found = read_posterior(path, lambda name: bool(parameter_for(name, model)))
-        return _checked(*as_columns(*found, model, where), model, where, lambda _: where)
+        posterior = read_posterior(path, lambda name: bool(parameter_for(name, model)))
+        return _validate_draws(*as_columns(*posterior, model, where), model, where, lambda _: where)
     table = read_table(path, sheet)
     where = table.header_location
     if not len(table):
@@ -59,7 +62,7 @@ def read_given(path: Path, sheet: str | None, model: Model) -> GivenDraws:
         columns, notes = as_columns(*table_variables(table, model), model, where)
     else:
         columns, notes = _plain_columns(table, model), []
-    return _checked(columns, table.notes + notes, model, where, table.where)
+    return _validate_draws(columns, table.notes + notes, model, where, table.where)
 
 
 def _plain_columns(table: Table, model: Model) -> dict[str, np.ndarray]:
@@ -81,7 +84,7 @@ def _plain_columns(table: Table, model: Model) -> dict[str, np.ndarray]:
     return columns
 
 
-def _checked(
+def _validate_draws(
     columns: dict[str, np.ndarray],
     notes: list[str],
     model: Model,

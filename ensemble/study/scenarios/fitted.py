@@ -1,4 +1,4 @@
-"""Gives a fit's values to the interventions that repeat the fit's own."""
+"""Gives posterior draws to a study's interventions that repeat an intervention of its fit."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -39,60 +39,60 @@ def with_fitted_values(plans: Plans, fitted: Sequence[Fitted]) -> Plans:
     """Return the interventions with posterior draws wherever they restate the fit's prior."""
     if not fitted:
         return plans
-    sources = {scenario: _without_names(plan, fitted, scenario) for scenario, plan in plans.items()}
-    claimed = {other for found in sources.values() for other in found.values()}
-    by_name = _by_name(plans, fitted, claimed)
+    sources = {scenario: _match_unnamed(plan, fitted, scenario) for scenario, plan in plans.items()}
+    claimed = {other for matches in sources.values() for other in matches.values()}
+    by_name = _match_named(plans, fitted, claimed)
     changed = {}
     for scenario, plan in plans.items():
-        found = sources[scenario] | {
+        matches = sources[scenario] | {
             (i, prior.key): by_name[one.name, prior]
             for i, one in enumerate(plan)
             for prior in one.priors()
             if one.name is not None and (one.name, prior) in by_name
         }
         numbers = [dict(one.numbers) for one in plan]
-        for (i, key), other in found.items():
+        for (i, key), other in matches.items():
             numbers[i][key] = other.drawn[key]
         changed[scenario] = [one._replace(numbers=n) for one, n in zip(plan, numbers, strict=True)]
         for other in fitted:
-            other.repeated |= other in found.values() or any(
+            other.repeated |= other in matches.values() or any(
                 one.statement == other.stated.statement or other.shares_a_name(one) for one in plan
             )
         _warn_of_priors(changed[scenario], fitted, scenario)
     return changed
 
 
-def _without_names(
+def _match_unnamed(
     plan: Sequence[Intervention], fitted: Sequence[Fitted], scenario: str
 ) -> Sources:
     """Match a scenario's unnamed interventions to the fit's, and warn of ambiguous matches."""
     free = [other for other in fitted if not any(other.shares_a_name(one) for one in plan)]
     unnamed = {i: one for i, one in enumerate(plan) if one.name is None}
-    sources = _paired(unnamed, free)
+    sources = _match_by_prior(unnamed, free)
     for (i, key), other in sources.items():
         prior = next(prior for prior in plan[i].priors() if prior.key == key)
         rivals = {rival.drawn[key] for rival in free if rival.has(prior)}
         rivals -= {
             source.drawn[key]
-            for (j, own), source in sources.items()
-            if own == key and plan[j].statement == source.stated.statement
+            for (j, source_key), source in sources.items()
+            if source_key == key and plan[j].statement == source.stated.statement
         }
         if len(rivals) > 1 and other.drawn[key] in rivals:
             other.warnings.append(
-                f'In "{scenario}", {_called(plan[i])} could be several of the fit\'s. It takes '
+                f'In "{scenario}", {_title(plan[i])} could be several of the fit\'s. It takes '
                 f"{other.drawn[key].name}, from the most alike. To choose, name them in the fit."
             )
     return sources
 
 
-def _by_name(
+def _match_named(
     plans: Plans, fitted: Sequence[Fitted], claimed: set[Fitted]
 ) -> dict[tuple[str | None, Prior], Fitted]:
     """Match named interventions to the fit's.
 
-    A name that the fit lacks may match an unnamed one of the fit's that nothing else has claimed.
+    If the fit lacks the name, an unnamed and unclaimed intervention of the fit may match instead.
     """
-    found: dict[tuple[str | None, Prior], Fitted] = {
+    matches: dict[tuple[str | None, Prior], Fitted] = {
         (other.stated.name, prior): other
         for other in fitted
         for prior in other.stated.priors()
@@ -106,18 +106,18 @@ def _by_name(
                 new.setdefault(one.name, one)
     firsts = dict(enumerate(new.values()))
     free = [other for other in fitted if other.stated.name is None and other not in claimed]
-    for (i, key), other in _paired(firsts, free).items():
+    for (i, key), other in _match_by_prior(firsts, free).items():
         one = firsts[i]
-        found |= {(one.name, prior): other for prior in one.priors() if prior.key == key}
+        matches |= {(one.name, prior): other for prior in one.priors() if prior.key == key}
         if one.statement != other.stated.statement:
             other.warnings.append(
                 f'The fit has no intervention named "{one.name}". It takes the fitted '
                 f"{other.drawn[key].name}, which had the same distribution."
             )
-    return found
+    return matches
 
 
-def _paired(plan: Mapping[int, Intervention], fitted: Sequence[Fitted]) -> Sources:
+def _match_by_prior(plan: Mapping[int, Intervention], fitted: Sequence[Fitted]) -> Sources:
     holders = defaultdict(list)
     for position, one in plan.items():
         for prior in one.priors():
@@ -142,7 +142,7 @@ def _warn_of_priors(plan: Sequence[Intervention], fitted: Sequence[Fitted], scen
                 if unknown not in used or other.has(prior) or other.shares_a_name(one):
                     name = other.stated.name
                     other.warnings.append(
-                        f'In "{scenario}", "{one.word_for(prior.key)}" of {_called(one)} is drawn '
+                        f'In "{scenario}", "{one.word_for(prior.key)}" of {_title(one)} is drawn '
                         f"from its prior, not from the fit. {unknown.name} goes to "
                         + (f'those named "{name}"' if name else "one intervention of a scenario")
                         + f' with "{other.stated.word_for(prior.key)}" written as in the fit.'
@@ -150,7 +150,7 @@ def _warn_of_priors(plan: Sequence[Intervention], fitted: Sequence[Fitted], scen
                     break
 
 
-def _called(one: Intervention) -> str:
+def _title(one: Intervention) -> str:
     if one.name is not None:
         return f'"{one.name}"'
     return f"intervention {int(one.place.keys[-1]) + 1} (on {one.template.parameter})"

@@ -17,7 +17,7 @@ _MARKS = re.compile(r"[.\[@]|^_")
 Plans = Mapping[str, Sequence[Intervention]]
 # A drawn number: its scenario, its intervention's position there, and its key.
 Number = tuple[str, int, str]
-# A scenario may state one prior several times, and each copy is an unknown of its own.
+# A scenario may state one prior several times, and each copy is a separate unknown.
 Copy = tuple[Prior, int]
 
 
@@ -34,12 +34,12 @@ def labels_of(plans: Plans) -> dict[str, list[str]]:
     names = {_stem(one.name) for plan in plans.values() for one in plan if one.name is not None}
     labels: dict[str, list[str]] = {}
     for scenario, plan in plans.items():
-        own = labels[scenario] = []
+        assigned = labels[scenario] = []
         for one in plan:
             stem = one.template.parameter
             numbered = (f"{stem}_{n}" if n > 1 else stem for n in itertools.count(1))
-            free = (label for label in numbered if label not in names and label not in own)
-            own.append(next(free) if one.name is None else _stem(one.name))
+            free = (label for label in numbered if label not in names and label not in assigned)
+            assigned.append(next(free) if one.name is None else _stem(one.name))
     return labels
 
 
@@ -91,10 +91,11 @@ def factors_of(plans: Plans, fitted: Mapping[str, str | None]) -> dict[Number, s
 
 
 def _unnamed_factors(plans: Plans, taken: Set[str]) -> dict[Number, str]:
-    """Unknowns that use the same template in different scenarios share a factor.
+    """Name the factor of each drawn number of the unnamed interventions.
 
-    Factors are numbered by template. Where the lists disagree on an unknown's, it keeps the
-    one that it has in the baseline, or else in the first scenario to bring it.
+    Unknowns that use the same template in different scenarios share a factor, and factors are
+    numbered by template. An unknown whose template differs between scenarios takes the template
+    from the baseline, or else from the first scenario that has the unknown.
     """
     baseline, *others = plans
     copies = _copies({name: plans[name] for name in [baseline, *sorted(others)]})
@@ -132,20 +133,20 @@ def _copies(plans: Plans) -> dict[Number, Copy]:
     Copies are numbered as in the first scenario that has the most of them.
     """
     holders: dict[Prior, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
-    stated = []
+    numbers = []
     for scenario, plan in plans.items():
         for position, one in enumerate(plan):
             for prior in one.priors() if one.name is None else ():
                 holders[prior][scenario].append(position)
-                stated.append((scenario, position, prior.key))
+                numbers.append((scenario, position, prior.key))
     copies = {}
     for prior, positions in holders.items():
-        lists = {name: [plans[name][i] for i in own] for name, own in positions.items()}
+        lists = {name: [plans[name][i] for i in group] for name, group in positions.items()}
         fullest = max(lists.values(), key=len)
-        for scenario, own in lists.items():
-            for i, copy in pair_up(own, fullest).items():
+        for scenario, group in lists.items():
+            for i, copy in pair_up(group, fullest).items():
                 copies[scenario, positions[scenario][i], prior.key] = prior, copy
-    return {number: copies[number] for number in stated}
+    return {number: copies[number] for number in numbers}
 
 
 def _template_indices(plans: Plans) -> dict[tuple[str, int], int]:

@@ -61,9 +61,9 @@ def assign_templates(
 
 
 def pair_up(
-    own: Sequence[Intervention], others: Sequence[Intervention], nearest: bool = False
+    plan: Sequence[Intervention], others: Sequence[Intervention], nearest: bool = False
 ) -> dict[int, int]:
-    """Match `own` to `others` one to one, whatever their order, and return index to index.
+    """Match `plan` to `others` one to one, whatever their order, and return index to index.
 
     Equal statements are paired first. The rest are a linear assignment problem, which pairs the
     most alike. Ties go to the closest date if `nearest`, and else by chronological order.
@@ -71,8 +71,8 @@ def pair_up(
     waiting: dict[tuple[Any, ...], list[int]] = {}
     for j, other in enumerate(others):
         waiting.setdefault(other.statement, []).append(j)
-    pairs = {i: same.pop(0) for i, one in enumerate(own) if (same := waiting.get(one.statement))}
-    rows = sorted(set(range(len(own))) - set(pairs), key=lambda i: _chronology(own[i]))
+    pairs = {i: same.pop(0) for i, one in enumerate(plan) if (same := waiting.get(one.statement))}
+    rows = sorted(set(range(len(plan))) - set(pairs), key=lambda i: _chronology(plan[i]))
     columns = sorted(
         (j for rest in waiting.values() for j in rest), key=lambda j: _chronology(others[j])
     )
@@ -81,7 +81,7 @@ def pair_up(
 
     from scipy.optimize import linear_sum_assignment
 
-    cost = _pairing_costs([own[i] for i in rows], [others[j] for j in columns], nearest)
+    cost = _pairing_costs([plan[i] for i in rows], [others[j] for j in columns], nearest)
     return pairs | {rows[i]: columns[j] for i, j in zip(*linear_sum_assignment(cost), strict=True)}
 
 

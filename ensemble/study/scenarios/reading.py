@@ -57,8 +57,8 @@ def read_scenarios(
             for i, item in enumerate(entry.interventions)
         ]
     levels = [threshold.above for threshold in file.thresholds.values()]
-    stated = [*shared, *(e for n in names for e in entries[n])]
-    following = {e.parameter: e.place for e in stated if isinstance(e.value, SeriesSetting)}
+    all_entries = [*shared, *(e for n in names for e in entries[n])]
+    following = {e.parameter: e.place for e in all_entries if isinstance(e.value, SeriesSetting)}
     for name, here in following.items():
         if name not in levels:
             check_changeable(model, name, here, "Give it one value.")
@@ -94,11 +94,11 @@ def read_scenarios(
         for position, (template_index, one) in enumerate(
             zip(template_indices, plans[name], strict=True)
         ):
-            own = {prior.key: factors[name, position, prior.key] for prior in one.priors()}
+            factor_of = {prior.key: factors[name, position, prior.key] for prior in one.priors()}
             for key, value in one.numbers.items():
                 if isinstance(value, Decision):
-                    own[key] = f"{labels[name][position - len(walks)]}.{one.word_for(key)}"
-            numbers[template_index] = _settings(one, own, unknowns, name)
+                    factor_of[key] = f"{labels[name][position - len(walks)]}.{one.word_for(key)}"
+            numbers[template_index] = _settings(one, factor_of, unknowns, name)
         scenarios[name] = Scenario(
             name,
             apply_entries(model, common, entries[name], unknowns, name),
@@ -208,15 +208,17 @@ def read_intervention(
 def _local_strata(model: Model, when: TriggerEntry, place: Place) -> tuple[str, ...]:
     if not when.local:
         return ()
-    own = Names(model).strata_of(when.output)
+    varies_by = Names(model).strata_of(when.output)
     for key in () if when.local is True else when.local:
         check_known(key, model.strata, "stratification", place)
-    if not own or not (when.local is True or own >= set(when.local)):
+    if not varies_by or not (when.local is True or varies_by >= set(when.local)):
         raise place.error(
             f"{when.output} has no value for each of these strata",
             'Watch an output that differs by stratum, or leave out "local".',
         )
-    return tuple(key for key in model.strata if key in (own if when.local is True else when.local))
+    return tuple(
+        key for key in model.strata if key in (varies_by if when.local is True else when.local)
+    )
 
 
 def _name(name: str | None, place: Place) -> str | None:
@@ -256,14 +258,14 @@ def _day(
 
 
 def _chosen_strata(
-    model: Model, chosen: Mapping[str, Sequence[str]], place: Place
+    model: Model, selection: Mapping[str, Sequence[str]], place: Place
 ) -> tuple[tuple[str, tuple[int, ...]], ...]:
-    found = []
-    for key, labels in sorted(chosen.items()):
+    pairs = []
+    for key, labels in sorted(selection.items()):
         check_known(key, model.strata, "stratification", place / key)
         indices = {label_index(label, key, model.strata, place / key) for label in labels}
-        found.append((key, tuple(sorted(indices))))
-    return tuple(found)
+        pairs.append((key, tuple(sorted(indices))))
+    return tuple(pairs)
 
 
 def check_changeable(

@@ -17,11 +17,11 @@ LENGTHEN = 'Give it more rows, or write it under "parameters" with "after: hold"
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One cell's `values` on ascending `days`. It says nothing of the time after `until_day`.
+    """A parameter's `values` in one stratum, on ascending `days`. It ends at `until_day`.
 
     A fit may leave two things open until it has its data. Without a `start_date`, a series with
-    dates counts its days from its own `zero`. One that differs by region has them all in
-    `regions`, by `region_key`, and is itself the first.
+    dates counts its days from the date `zero`. A series that differs by region holds each region's
+    series in `regions`, by `region_key`, and its other fields are the first region's.
     """
 
     days: np.ndarray
@@ -51,16 +51,16 @@ class Series:
         return replace(self, days=self.days - day, until_day=until, zero=None, regions={})
 
     def describe(self) -> str:
-        every = np.concatenate([own.values for own in self.regions.values() or [self]])
+        values = np.concatenate([part.values for part in self.regions.values() or [self]])
         if self.regions:
-            given = f"{len(self.regions):,} regions"
+            extent = f"{len(self.regions):,} regions"
         elif self.zero:
             first, last = np.datetime64(self.zero) + self.days[[0, -1]].astype("m8[D]")
-            given = f"{first} to {last}"
+            extent = f"{first} to {last}"
         else:
-            given = f"days {self.days[0]:,} to {self.days[-1]:,}"
+            extent = f"days {self.days[0]:,} to {self.days[-1]:,}"
         return (
-            f"a series from {every.min():,.6g} to {every.max():,.6g}, given for {given}, "
+            f"a series from {values.min():,.6g} to {values.max():,.6g}, given for {extent}, "
             + ("in straight lines" if self.linear else "in steps")
             + (f", repeated every {self.repeat_days:,} days" if self.repeat_days else "")
             + ", then held" * (self.repeat_days is None and self.until_day is None)
@@ -92,12 +92,12 @@ def series_of(setting: object) -> Series | None:
     return setting.series if isinstance(setting, SeriesSetting) else None
 
 
-def tables_of(across: Iterable[np.ndarray]) -> Iterator[tuple[DailyTable, np.ndarray]]:
+def tables_of(by_scenario: Iterable[np.ndarray]) -> Iterator[tuple[DailyTable, np.ndarray]]:
     """Yield the daily tables for a parameter, given its settings in each scenario.
 
     Each comes with a (scenario, cell) array that is 1 where the parameter follows that table.
     """
-    scenarios = list(across)
+    scenarios = list(by_scenario)
     users: dict[tuple[Series | None, ...], list[int]] = {}
     for index, settings in enumerate(scenarios):
         cells = [series_of(setting) for setting in settings.flat]

@@ -61,8 +61,8 @@ def with_series(
         read, stored = reader.section(entry.parameters, place / "scenarios" / name / "parameters")
         if stored:
             scenarios[name] = entry.model_copy(update={"parameters": read})
-            own = {**resolved["scenarios"][name], "parameters": entry.parameters | stored}
-            resolved["scenarios"] = {**resolved["scenarios"], name: own}
+            scenario = {**resolved["scenarios"][name], "parameters": entry.parameters | stored}
+            resolved["scenarios"] = {**resolved["scenarios"], name: scenario}
     return file.model_copy(update={"parameters": parameters, "scenarios": scenarios})
 
 
@@ -88,7 +88,7 @@ class _Reader:
     warnings: list[str]
 
     def _is_series(self, raw: Any) -> bool:
-        labels = {label for own in self.model.strata.values() for label in own}
+        labels = {label for names in self.model.strata.values() for label in names}
         return isinstance(raw, dict) and "series" in raw and not raw.keys() <= labels
 
     def holds_series(self, raw: Any) -> bool:
@@ -100,23 +100,23 @@ class _Reader:
         read, stored = dict(raw), {}
         for name in raw:
             if self.holds_series(raw[name]):
-                read[name], stored[name] = self._within(name, raw[name], place / name)
+                read[name], stored[name] = self._read_nested(name, raw[name], place / name)
         return read, stored
 
-    def _within(self, name: str, raw: Any, place: Place) -> tuple[Any, Any]:
+    def _read_nested(self, name: str, raw: Any, place: Place) -> tuple[Any, Any]:
         if self._is_series(raw):
             return self._series(name, validate(SeriesEntry, raw, place), place)
         if isinstance(raw, dict):
-            pairs = {key: self._within(name, value, place / key) for key, value in raw.items()}
+            pairs = {key: self._read_nested(name, value, place / key) for key, value in raw.items()}
             return {k: p[0] for k, p in pairs.items()}, {k: p[1] for k, p in pairs.items()}
         if isinstance(raw, list):
-            items = [self._within(name, value, place / i) for i, value in enumerate(raw)]
+            items = [self._read_nested(name, value, place / i) for i, value in enumerate(raw)]
             return [p[0] for p in items], [p[1] for p in items]
         return raw, raw
 
     def _series(self, name: str, entry: SeriesEntry, place: Place) -> tuple[StatedSeries, Any]:
         settings.known_parameter(self.model, name, place)
-        parts = self._by_region(name, entry, place)
+        parts = self._rows_by_region(name, entry, place)
         if self.region is not None and None not in parts:
             if not parts:
                 cause = f'the series of {name} has no values for the region "{self.region}"'
@@ -128,20 +128,23 @@ class _Reader:
             )
         if self.first_day:
             self._warn_of_numbers()
-        made = {key: self._cells(name, *part, place) for key, part in parts.items()}
-        (first, *_), stored = made.values(), {key: r.stored(e) for key, (r, e) in parts.items()}
+        by_key = {key: self._to_series(name, *part, place) for key, part in parts.items()}
+        (first, *_), stored = by_key.values(), {key: r.stored(e) for key, (r, e) in parts.items()}
         if None not in parts:
             first = [
                 replace(
-                    series, regions={region_key(key or ""): own[i] for key, own in made.items()}
+                    series,
+                    regions={
+                        region_key(key or ""): regional[i] for key, regional in by_key.items()
+                    },
                 )
                 for i, series in enumerate(first)
             ]
         cells = all_cells(next(iter(parts.values()))[0].by, self.model.strata)
-        stated = StatedSeries(list(zip(cells, map(SeriesSetting, first), strict=True)))
-        return stated, stored.get(None, {"series": stored})
+        result = StatedSeries(list(zip(cells, map(SeriesSetting, first), strict=True)))
+        return result, stored.get(None, {"series": stored})
 
-    def _by_region(
+    def _rows_by_region(
         self, name: str, entry: SeriesEntry, place: Place
     ) -> dict[str | None, tuple[SeriesRows, SeriesEntry]]:
         """Read each region's rows, from a table with a column of regions or from a series each."""
@@ -157,19 +160,19 @@ class _Reader:
         for key in sorted(entry.model_fields_set - {"series"}):
             raise (place / key).error(f'"{key}" belongs to each region\'s series', "Move it there.")
         parts: dict[str | None, tuple[SeriesRows, SeriesEntry]] = {}
-        seen: set[str] = set()
+        seen_keys: set[str] = set()
         for region in filter(self._needs, inner):
             here = place / "series" / region
-            own = validate(SeriesEntry, inner[region], here)
-            read = self.rows.read(name, own, here)
+            region_entry = validate(SeriesEntry, inner[region], here)
+            read = self.rows.read(name, region_entry, here)
             if None not in read:
                 raise here.error("this table has several regions", 'Choose one with "where".')
-            if region_key(region) in seen:
+            if region_key(region) in seen_keys:
                 raise here.error(f'the region "{region}" is given twice', "Keep one.")
             if any(rows.by != read[None].by for rows, _ in list(parts.values())[:1]):
                 raise here.error("this series has other strata than the first", "Use the same.")
-            parts[region] = read[None], own
-            seen.add(region_key(region))
+            parts[region] = read[None], region_entry
+            seen_keys.add(region_key(region))
         return parts
 
     def _needs(self, region: str | None) -> bool:
@@ -177,24 +180,26 @@ class _Reader:
             return True
         return region_key(region) == region_key(self.region)
 
-    def _cells(self, name: str, rows: SeriesRows, entry: SeriesEntry, place: Place) -> list[Series]:
+    def _to_series(
+        self, name: str, rows: SeriesRows, entry: SeriesEntry, place: Place
+    ) -> list[Series]:
         linear = entry.between == "linear"
         if linear and (self.model.parameters[name].whole or np.isinf(rows.values).any()):
             raise (place / "between").error(
                 "whole numbers and infinity cannot change in straight lines", "Remove this."
             )
-        found = [
+        by_cell = [
             Series(rows.days, values, linear, entry.repeat_days, rows.until_day, place, rows.zero)
             for values in rows.values.reshape(len(rows.days), -1).T
         ]
         if not self.rows.finds_start:  # Otherwise the fit checks it, once it has its day 0.
-            check_start(name, found[0], self.first_day)
-        if found[0].rows * len(found) > MAX_DAILY_VALUES:
+            check_start(name, by_cell[0], self.first_day)
+        if by_cell[0].rows * len(by_cell) > MAX_DAILY_VALUES:
             raise place.error(
                 f"this series has more than {MAX_DAILY_VALUES:,} daily values",
                 'Shorten it, or use "repeat_days".',
             )
-        return [series.since(self.first_day) for series in found] if self.first_day else found
+        return [series.since(self.first_day) for series in by_cell] if self.first_day else by_cell
 
     def _warn_of_numbers(self) -> None:
         text = (

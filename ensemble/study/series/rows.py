@@ -20,7 +20,7 @@ from ensemble.language.schema import Days
 from ensemble.language.values import cells, check_known, checked_value, fault_in
 from ensemble.study import settings
 
-_OF_TABLES = ("column", "date", "where", "sheet", "week_system", "empty")
+_TABLE_ONLY_KEYS = ("column", "date", "where", "sheet", "week_system", "empty")
 
 
 class SeriesEntry(Strict):
@@ -42,9 +42,9 @@ class SeriesEntry(Strict):
 
 @dataclass(frozen=True)
 class SeriesRows:
-    """`values` has an axis for the days, then one for each stratification in `by`.
+    """A series' rows. `values` has an axis for the days, then one for each stratification in `by`.
 
-    With a `zero`, they count from that date, and wait for a fit to give them its day 0.
+    If `zero` is set, `days` count from that date, until a fit sets day 0 from its data.
     """
 
     days: np.ndarray
@@ -136,22 +136,22 @@ class RowReader:
             raise (place / "by").error(f'the table has no column "{self.region}"', "Remove this.")
         self.warnings.extend(f"In the series of {name}, {note}." for note in tables.notes)
         return {
-            region: self._finished(SeriesRows(*table, None), tables.dated, entry, place)
+            region: self._apply_end(SeriesRows(*table, None), tables.dated, entry, place)
             for region, table in tables.by_region.items()
         }
 
     def _mapping(self, name: str, entry: SeriesEntry, place: Place) -> SeriesRows:
-        for key in entry.model_fields_set.intersection(_OF_TABLES):
+        for key in entry.model_fields_set.intersection(_TABLE_ONLY_KEYS):
             raise (place / key).error(f'"{key}" applies to a table', "Remove it.")
         parameter, strata, here = self.model.parameters[name], self.model.strata, place / "series"
-        stated = []
+        triples = []
         for row, (key, raw) in enumerate(entry.series.items()):
             nesting = entry.by or settings.nesting_of(self.model, name, raw)
             for cell, value, where in cells(raw, nesting, strata, here / key):
-                stated.append((row, cell, checked_value(name, parameter, value, where)))
-        by = [key for key in strata if any(key in cell for _, cell, _ in stated)]
+                triples.append((row, cell, checked_value(name, parameter, value, where)))
+        by = [key for key in strata if any(key in cell for _, cell, _ in triples)]
         values = np.full((len(entry.series), *(len(strata[key]) for key in by)), np.nan)
-        for row, cell, value in stated:
+        for row, cell, value in triples:
             if name in self.model.amounts and value and len(cell) < len(by):
                 raise (here / list(entry.series)[row]).error(
                     f"{name} is an amount, and this series gives it by stratum on other days",
@@ -168,7 +168,7 @@ class RowReader:
         if len(twice := order[1:][np.diff(days[order]) == 0]):
             when = keys[twice[0]] if dated else f"day {days[twice[0]]}"
             raise (here / keys[twice[0]]).error(f"{when} is given twice", "Keep one.")
-        return self._finished(
+        return self._apply_end(
             SeriesRows(days[order], values[order], by, None, None), dated, entry, place
         )
 
@@ -190,7 +190,7 @@ class RowReader:
             days[key] = self._days_to(date, place / key)
         return np.array([days[key] for key in keys]), bool(others)
 
-    def _finished(
+    def _apply_end(
         self, rows: SeriesRows, dated: bool, entry: SeriesEntry, place: Place
     ) -> SeriesRows:
         """Apply the entry's end, and count from the first date if a fit is to set day 0."""
