@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.gradients import traced_call
+from ensemble.dynamics.gradients import call_with_finite_derivatives
 
 # A float, a NumPy array or a traced array. An array's last axes are the model's strata.
 # It is not a union, because callers know from context which they hold, and use `.sum` or `.shape`
@@ -34,7 +34,7 @@ def library(*values: Value) -> Any:
 def call(function: str, *values: Value) -> Value:
     """Apply the function of this name from NumPy, or from JAX if any value is traced."""
     if not is_constant(*values):
-        return traced_call(function, *values)
+        return call_with_finite_derivatives(function, *values)
     if function in ("abs", "floor") and np.iscomplexobj(x := values[0]):
         # The imaginary part carries a derivative, as in `rates.py`.
         return np.floor(np.real(x)) if function == "floor" else np.where(x < 0, -x, x)

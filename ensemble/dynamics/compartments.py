@@ -135,9 +135,8 @@ class Compartments:
             scope = self._scope(state.stocks, {**changed, **state.counters, "t": day})
             amounts = []
             for event in group:
-                share, asked = events.share_moving(scope, event, day)
+                share = events.share_moving(scope, event, day)
                 state, people = self._taken(state, event, share, chance)
-                state = state.after(dict.fromkeys(state.flows_today, 0.0), asked)
                 amounts.append((event, people))
             state = self._received(state, amounts, scope, chance)
         return state

@@ -1,15 +1,13 @@
 """When an event happens. One that falls between two days happens on the later."""
 
-import jax.numpy as jnp
-
 from ensemble.dynamics.arithmetic import FUNCTIONS, Value, at_least_zero, at_most, divide, where
 from ensemble.dynamics.flows import rate_of
 from ensemble.dynamics.scope import Scope
 from ensemble.language.model import Flow
 
 
-def share_moving(scope: Scope, event: Flow, day: Value) -> tuple[Value, Value]:
-    """Return the share that an event moves on this day, and its maximum before the cap at 1."""
+def share_moving(scope: Scope, event: Flow, day: Value) -> Value:
+    """Return the share that an event moves on this day."""
     when = event.schedule
     assert when
     days = [scope.value(expression) for expression in when.days]
@@ -22,5 +20,4 @@ def share_moving(scope: Scope, event: Flow, day: Value) -> tuple[Value, Value]:
     else:
         for own in days:
             due = due | ((day - 1 < own) & (own <= day))
-    asked = where(due, at_least_zero(rate_of(scope, event)), 0.0)
-    return at_most(asked, 1.0), jnp.max(asked)
+    return at_most(where(due, at_least_zero(rate_of(scope, event)), 0.0), 1.0)

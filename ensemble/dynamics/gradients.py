@@ -1,4 +1,4 @@
-"""Elementary functions whose derivatives are finite wherever they are evaluated.
+"""Elementary functions whose non-finite derivatives are replaced by zero.
 
 1 / (1 + exp(800)) is 0, and so is if(x > 0, log(x), 0) at 0, but the chain rule meets 0 x infinity
 on the way. Here a partial derivative that is not finite, or is about to overflow, counts as 0.
@@ -29,24 +29,24 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
 }
 
 
-def traced_call(function: str, *values: Any) -> Any:
+def call_with_finite_derivatives(function: str, *values: Any) -> Any:
     """Apply the `jax.numpy` function of this name, with derivatives that are kept finite."""
     if function not in _PARTIALS:
         return getattr(jnp, function)(*values)
     traced = [i for i, value in enumerate(values) if isinstance(value, jax.Array)]
     constants = [None if i in traced else value for i, value in enumerate(values)]
 
-    def among_constants(given: Any) -> list[Any]:
+    def full_arguments(given: Any) -> list[Any]:
         following = iter(given)
         return [next(following) if value is None else value for value in constants]
 
     @jax.custom_jvp
     def apply(*given: Any) -> Any:
-        return getattr(jnp, function)(*among_constants(given))
+        return getattr(jnp, function)(*full_arguments(given))
 
     @apply.defjvp
     def with_tangent(given: Any, tangents: Any) -> tuple[Any, Any]:
-        result, arguments = apply(*given), among_constants(given)
+        result, arguments = apply(*given), full_arguments(given)
         terms = [
             _finite(_PARTIALS[function][i](result, *arguments), result.dtype) * tangent
             for i, tangent in zip(traced, tangents, strict=True)

@@ -51,7 +51,7 @@ def find_infection(trials: Sequence[Rates], days: int, arrivals: bool = False) -
     model, names = trials[0].model, trials[0].layout.names
     stocks = [*model.compartments, *model.counters]
     probe = _Probe(trials, days)
-    flows = [f for f in model.flows if f.target and not (f.supply or f.keeps_place)]
+    flows = [f for f in model.flows if f.target and not (f.supply or f.keeps_place or f.backward)]
     read = {
         flow: [x for x in stocks if x != flow.source and x in names.roots(flow.size.names)]
         for flow in flows

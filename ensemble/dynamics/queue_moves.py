@@ -42,7 +42,7 @@ def refuse_changed_stays(rates: Rates, days: int) -> None:
         if (np.minimum(movers, 1) * np.abs(stay - before) > _TOLERANCE * before).any():
             raise flow.place.error(
                 f'people in "{name}" move to a stratum of {flow.move.over} with another stay, but '
-                f"a {model.dwells[name].kind} stay is fixed when it begins",
+                "the length of a stay in a queue is settled when it begins",
                 f'Give "{name}" a chain of stages, which follows the new stratum: '
                 f'"dwell: {_as_chain(moment.scope, name)}". Or let the move lead to another '
                 "compartment, where a new stay begins.",

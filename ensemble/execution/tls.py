@@ -65,7 +65,7 @@ def cluster_security(stack: ExitStack, folders: Sequence[Path]) -> tuple["Securi
 def security_from_file(file: Path) -> "Security":
     """Return TLS settings that read the key from `file`.
 
-    GivenDraws a key in memory, Dask would copy it to temporary files of its own.
+    Given a key in memory, Dask would copy it to temporary files of its own.
     """
     from distributed import Security
 

@@ -18,7 +18,7 @@ MAX_NAME_LENGTH = 100
 # Results use these for their dimensions.
 _RESERVED = BUILT_IN | {"pi", "chain", "draw", "scenario", "day", "date", "quantile", "statistic"}
 # These are dimensions only of results that are summed over strata.
-_FREE_FOR_STRATA = {"region", "weekday", "level", "bound"}
+_RESERVED_EXCEPT_FOR_STRATA = {"region", "weekday", "level", "bound"}
 
 
 def check_name(name: str, place: Place, of_strata: bool = False) -> None:
@@ -27,7 +27,7 @@ def check_name(name: str, place: Place, of_strata: bool = False) -> None:
             f'"{name[:MAX_NAME_LENGTH]}" cannot be a name',
             f"Use up to {MAX_NAME_LENGTH} letters, digits and underscores, starting with a letter.",
         )
-    if name in _RESERVED or (name in _FREE_FOR_STRATA and not of_strata):
+    if name in _RESERVED or (name in _RESERVED_EXCEPT_FOR_STRATA and not of_strata):
         raise place.error(f'the name "{name}" is reserved', "Choose another.")
 
 
@@ -68,7 +68,7 @@ def check_model(model: Model) -> Names:
     _check_dependencies(model, names)
     check_flows_read(model, names)
     check_supplies(model, names)
-    _check_picks(model, names)
+    _check_stratum_indexing(model, names)
     _check_shared_counters(model, names)
     for i, output in enumerate(model.outputs):
         check_known(output, model.observable, "output", model.place / "outputs" / i)
@@ -142,14 +142,14 @@ def _check_dependencies(model: Model, names: Names) -> None:
         for name in sorted(forbidden):
             raise expression.place.error(f'"{expression.text}" depends on "{name}"', why)
 
-    shaping = [expression for dwell in model.dwells.values() for expression in dwell.shaping]
-    for expression in model.initials + shaping + [e for f in model.events for e in f.timing]:
+    dwell_shapes = [expression for dwell in model.dwells.values() for expression in dwell.shaping]
+    for expression in model.initials + dwell_shapes + [e for f in model.events for e in f.timing]:
         refuse(
             expression,
             names.roots(expression.names) - set(model.parameters),
             "Initial values, orders, queues and the days of events can depend on parameters only.",
         )
-    for expression in shaping:
+    for expression in dwell_shapes:
         refuse(
             expression,
             [n for n in names.reached_from([expression]) if n.startswith("mean_days(")],
@@ -177,12 +177,12 @@ def _part_with_a_bed(model: Model, names: Names, pool: str) -> str:
     beds, need = (text if text.isidentifier() else f"({text})" for text in (beds, need))
     for key in sorted(model.strata.keys() - names.strata_of(size.tree)):
         need = f"total({need}, {key})"
-        if names.roots(size.names) & set(model.amounts):  # Outside a pool, an amount is split.
+        if names.roots(size.names) & set(model.amounts):  # Elsewhere it is a stratum's part.
             beds = f"total({beds}, {key})"
     return f"min(1, {beds} / {need})"
 
 
-def _check_picks(model: Model, names: Names) -> None:
+def _check_stratum_indexing(model: Model, names: Names) -> None:
     """Refuse `x[label]` where x lacks that stratification, or inside `mix` or `dominant`."""
     for expression in model.expressions():
         for part in (part for part in expression.parts() if isinstance(part, Call)):

@@ -185,7 +185,9 @@ def build_dwell(raw: Any, place: Place, replaced: Dwell | None = None) -> Dwell 
     if kind == "erlang":
         if entry.longest:
             raise (place / "longest").error('"longest" applies only to a queue', "Remove it.")
-        if not arguments and replaced and replaced.kind == "erlang":
+        if not arguments and replaced and replaced.kind != "erlang":
+            raise (place / "start").error("a queue always starts fresh", "Remove this.")
+        if not arguments and replaced:
             arguments = dict(replaced.arguments)
         if "mean" not in arguments and replaced and "mean" in replaced.arguments:
             arguments["mean"] = replaced.arguments["mean"]

@@ -56,7 +56,7 @@ def changed_totals(twins: Twins, trials: Sequence[Rates], skipped: set[str]) -> 
     """`skipped` are outputs of whose sums the user has been told already."""
     study = twins.study
     keys = [key for key in study.added_strata if len(study.model.strata[key]) > 1]
-    totals = [v for v in twins.totals if v.source not in skipped]
+    totals = [v for v in twins.unstratified if v.source not in skipped]
     for rates in trials if keys and totals else ():
         lumping = _Lumping(rates, keys, [v.source for v in totals], study.days)
         if not lumping.differing(lumping.first):
@@ -65,7 +65,7 @@ def changed_totals(twins: Twins, trials: Sequence[Rates], skipped: set[str]) -> 
             twins.curves(single_run(study, *x), totals) for x in lumping.pair(lumping.first)
         )
         by = " and ".join(keys)
-        if moved := twins.moved(whole, f"without {by}", split):
+        if moved := twins.describe_difference(whole, f"without {by}", split):
             for expression, mend in lumping.mends():
                 yield warning_at(
                     expression.place,

@@ -61,7 +61,7 @@ def _equal_parts(twins: Twins, population: str) -> Iterator[str]:
         uneven = replace(split, tree=call("spread", population, weights))
         twin = with_model(study, replace(model, derived={**model.derived, part: uneven}))
         otherwise = f"if {model.strata[key][0]} has twice the others' part"
-        if moved := twins.moved(twins.curves(twin, twins.totals), otherwise):
+        if moved := twins.describe_difference(twins.curves(twin, twins.unstratified), otherwise):
             yield warning_at(
                 split.place,
                 f"{population} is split equally by {key}. {moved} {mend} Where it stands for "

@@ -166,8 +166,8 @@ def _check_numerics(
     elif rounding.size > TOLERANCE:
         warnings.append(f"In float32, {rounding}. Use --precision float64.")
     error = of_step.size + rounding.size
-    twins.study, twins.own = stepped(finest), run(finest, "float64")
-    return CheckedStudy(stepped(steps), compute, error, tuple(warnings), as_run, twins.own)
+    twins.study, twins.original = stepped(finest), run(finest, "float64")
+    return CheckedStudy(stepped(steps), compute, error, tuple(warnings), as_run, twins.original)
 
 
 def _much_finer(study: Study, draws: int) -> int:

@@ -2,7 +2,7 @@
 
     entry                              counted as                       its twin
     a negative rate, number or share   steps in which it is below 0     runs backwards, or as |x|
-    shares that add up past 1          steps in which they do           halves the first share
+    shares that add up past 1          steps in which they do           drops the first share
     a peak between two days            the highest value at any step    needs none
     a stay rounded to whole days       the change in its mean and sd    a chain of stages
     a step that chance made coarser    is always compared               RK4
@@ -30,12 +30,12 @@ from ensemble.language.values import warning_at
 from ensemble.results.measurement import Variable, is_known_between_days
 from ensemble.self_check.reruns import Watched
 from ensemble.self_check.twins import (
-    OFTEN,
+    MIN_AFFECTED_SHARE,
     ROUGH_TOLERANCE,
     Twins,
-    figure,
-    often_reached,
+    format_number,
     with_model,
+    worst_typical_draw,
 )
 from ensemble.study.binding import Binding
 from ensemble.study.probing import with_valid_layout
@@ -81,6 +81,12 @@ def clips_of(study: Study) -> list[Clip]:
             if shares:
                 over = call(">", sum_of(share.tree for share in shares), 1 + 1e-6)
                 found.append(Clip(shares[0], counted(shares[0], over), is_sum_of_shares=True))
+    for event in model.events:
+        assert event.rate
+        matrix = event.move.matrix if event.move else None
+        most = 1.0 if matrix is None else 1 / max(matrix.sum(1).max(), _ROUNDING)
+        over = call(">", event.rate.tree, float(most) + 1e-6)
+        found.append(Clip(event.rate, counted(event.rate, over), is_sum_of_shares=True))
     changing = (x for x in found if names.roots(x.test.names) - model.parameters.keys())
     return list({clip.test: clip for clip in changing}.values())
 
@@ -105,23 +111,23 @@ def watched_by_ledger(study: Study, series: Sequence[Variable]) -> Watched:
 def clipped(twins: Twins) -> Iterator[str]:
     study = twins.study
     for clip in clips_of(study):
-        draws = twins.own.highs[clip.test][1].max(0) > 0
+        draws = twins.original.highs[clip.test][1].max(0) > 0
         if not draws.any():
             continue
         expression = clip.expression
         text, signed = shorten(expression.text), _signed(study.model, expression)
         if clip.is_sum_of_shares:
-            cause = "the shares of those who leave add up to more than 1, and are scaled down"
-            mend = "Keep their sum within 1, for example with min(1, ...)."
-            halved = call("/", expression.tree, call("+", 1.0, clip.test.tree))
-            twin = study.model.with_tree(expression, halved)
+            cause = "the share of those who leave is more than 1 in all, and is scaled down"
+            mend = "Keep it within 1, for example with min(1, ...)."
+            dropped = call("if", clip.test.tree, 0.0, expression.tree)
+            twin = study.model.with_tree(expression, dropped)
         else:
             cause = f'"{text}" turns negative, and is taken as 0'
             backwards = 'If the flow should run backwards, add "signed: true". ' if signed else ""
             mend = f"{_percentage(study, expression)}{backwards}For 0, write max(0, {text})."
             twin = signed or study.model.with_tree(expression, call("abs", expression.tree))
         otherwise = "if it runs backwards" if twin is signed else "if that is handled otherwise"
-        if moved := twins.moved(twins.curves(with_model(study, twin)), otherwise):
+        if moved := twins.describe_difference(twins.curves(with_model(study, twin)), otherwise):
             where = f"In {draws.sum()} of {len(draws)} trial draws, " * (len(draws) > 1)
             cause = f"{where}{cause}" if where else cause[0].upper() + cause[1:]
             yield warning_at(expression.place, f"{cause}. {moved} {mend}")
@@ -158,11 +164,12 @@ def missed_peaks(twins: Twins, steps_per_day: int) -> Iterator[str]:
     """`steps_per_day` are those of the job, which may be fewer than those of the trial runs."""
     missed = []
     for output in (x for x in twins.watched if isinstance(x, str)):
-        daily, ever = (high[:, twins.draws.corners :] for high in twins.own.highs[output])
+        daily, ever = (high[:, twins.draws.corners :] for high in twins.original.highs[output])
         share = np.nan_to_num((ever - daily) / np.maximum(np.abs(ever), np.abs(daily)))
-        if share[at := often_reached(share)] > _MISSED_PEAK:
+        if share[at := worst_typical_draw(share)] > _MISSED_PEAK:
             missed.append(
-                f"{output} reaches {figure(ever[at])}, but {figure(daily[at])} on whole days"
+                f"{output} reaches {format_number(ever[at])}, "
+                f"but {format_number(daily[at])} on whole days"
             )
     if missed and not (twins.study.peaks_every_step and steps_per_day >= 2):
         shorter = f' and "step: 1/{max(16, 2 * steps_per_day)}"' * (steps_per_day < 16)
@@ -186,7 +193,7 @@ def rounded_stays(twins: Twins) -> Iterator[str]:
     with suppress(InputError):  # A stay too short for any chain is far from a whole day, too.
         twin = with_model(replace(study, warnings=[]), replace(model, compartments=compartments))
         twin = with_valid_layout(twin, may_shorten_step=True)
-        if not (moved := twins.moved_far(twins.curves(twin), "with a chain of stages")[1]):
+        if not (moved := twins.describe_shift(twins.curves(twin), "with a chain of stages")[1]):
             return
         if model.integrator == "euler" and twin.model.steps_per_day > model.steps_per_day:
             shorter = f' with "step: 1/{twin.model.steps_per_day}"'
@@ -212,7 +219,7 @@ def _as_chain(twins: Twins, name: str, dwell: Dwell) -> tuple[Dwell, str] | None
             np.abs(mean / stated["mean"] - 1) / _MEAN_SHIFT,
             np.abs(sd - stated["sd"]) / np.maximum(stated["sd"], mean / 3) / _SD_SHIFT,
         )
-        if (shift.reshape(len(shift), -1).max(1) > 1).mean() >= OFTEN:
+        if (shift.reshape(len(shift), -1).max(1) > 1).mean() >= MIN_AFFECTED_SHARE:
             worst = [
                 np.broadcast_to(x, shift.shape).flat[shift.argmax()]
                 for x in (*stated.values(), mean, sd)
@@ -235,7 +242,7 @@ def coarse_chance(twins: Twins) -> Iterator[str]:
     if (study.data.get("integrator") or study.model.data.get("integrator")) != "rk4":
         return
     equations = with_model(study, replace(study.model, integrator="rk4"))
-    size, moved = twins.moved_far(twins.curves(equations), "by the model's equations")
+    size, moved = twins.describe_shift(twins.curves(equations), "by the model's equations")
     if moved:
         # The error of an Euler step is in proportion to its length.
         needed = steps * 2 ** math.ceil(math.log2(2 * size / ROUGH_TOLERANCE))

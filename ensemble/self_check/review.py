@@ -8,7 +8,7 @@ from ensemble.language.values import warning_at
 from ensemble.self_check import added_strata, amounts, first_cases, ledger, supplies, totals
 from ensemble.self_check.contacts import contact_warnings
 from ensemble.self_check.twins import Twins
-from ensemble.study.reproduction import stated_name, undelivered
+from ensemble.study.reproduction import stated_name, uncounted_infected, undelivered
 from ensemble.study.study import Study
 from ensemble.study.trial_parameters import trial_rates
 
@@ -29,6 +29,7 @@ def structure_warnings(study: Study, twins: Twins) -> list[str]:
         *supplies.shared_supplies(twins, trials),
         *supplies.forgotten_coverage(twins),
         *contact_warnings(study, trials),
+        *_uncounted(study),
         *_undelivered(study),
         *(first_cases.late_starts(study, twins) if study.layout.stochastic else ()),
     ]
@@ -48,12 +49,26 @@ def ledger_warnings(study: Study, twins: Twins) -> list[str]:
 
 
 def _undelivered(study: Study) -> Iterator[str]:
-    if figures := undelivered(study):
-        name = str(stated_name(study))
+    if not (found := undelivered(study)):
+        return
+    name, (stated, delivered, quantile) = str(stated_name(study)), found
+    where = f" and each unknown at its {quantile:.0%} quantile" if quantile != 0.5 else ""
+    factor = ""
+    if 0 < delivered < np.inf:
+        factor = f" Here the rate of infection needs multiplying by {stated / delivered:.3g}."
+    yield warning_at(
+        study.scenarios[0].places.get(name, study.model.place / "parameters" / name),
+        f"With {name} = {stated:.3g}{where}, the model delivers a reproduction number of "
+        f"{delivered:.3g}.{factor} {name} must be divided by dominant(D), where D is all the days "
+        "for which a case infects, each times its weight, after deaths, moves and any other way "
+        f"out. If {name} is meant to leave those out, give it another name.",
+    )
+
+
+def _uncounted(study: Study) -> Iterator[str]:
+    if names := " and ".join(uncounted_infected(study)):
         yield warning_at(
-            study.scenarios[0].places.get(name, study.model.place / "parameters" / name),
-            f"With {name} = {figures[0]:.3g}, the model delivers a reproduction number of "
-            f"{figures[1]:.3g}. Divide {name} by dominant(D), where D is all the days for which a "
-            "case infects, each times its weight, and shortened by any other way out. If it is "
-            "meant to leave something out, such as isolation, give it another name.",
+            study.model.place / "populations",
+            f"The newly infected go to {names}, which is in no population, so N and mix() take "
+            "them for dead. Add it to the population that they come from.",
         )

@@ -10,9 +10,9 @@ from ensemble.dynamics import routes
 from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.rates import Rates
 from ensemble.inputs.place import Place
-from ensemble.language.expressions import Call, Expression, as_text, call, sum_of
+from ensemble.language.expressions import Call, Expression, Tree, as_text, call, sum_of
 from ensemble.language.labels import among
-from ensemble.language.model import Flow
+from ensemble.language.model import Flow, Model
 from ensemble.language.splitting import as_written
 from ensemble.language.values import warning_at
 from ensemble.self_check.twins import Twins, with_model
@@ -29,11 +29,10 @@ def shared_supplies(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
         sharing = max((_overdrawing(x, study.days, name, sizes) for x in trials), key=len)
         if not sharing:
             continue
-        sources = {place: sum_of(str(f.source) for f in entries[place]) for place in sharing}
-        everyone = call("total", sum_of(sources.values()))
+        waiting = {place: _eligible(model, entries[place], name) for place in sharing}
         parts = {
-            place: call("/", call("*", sizes[place].tree, call("total", own)), everyone)
-            for place, own in sources.items()
+            place: call("/", call("*", name, own), sum_of(waiting.values()))
+            for place, own in waiting.items()
         }
         flows = (
             replace(f, asked=replace(sizes[f.place], tree=parts[f.place]))
@@ -42,15 +41,29 @@ def shared_supplies(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
             for f in model.flows
         )
         twin = with_model(study, replace(model, flows=tuple(flows)))
-        if moved := twins.moved(twins.curves(twin), "if they share it"):
+        if moved := twins.describe_difference(twins.curves(twin), "if they share it"):
             mends = " and ".join(f'"supply: {as_text(as_written(x))}"' for x in parts.values())
             yield warning_at(
                 sharing[-1],
                 f"{len(sharing)} flows each give out {as_text(as_written(name))} a day. {moved} To "
-                f'share it, list all sources under one flow\'s "from", or write {mends}. For '
-                "supplies of their own, give each its own parameter.",
+                f"share it, write {mends}. For supplies of their own, give each its own parameter.",
             )
         return
+
+
+def _eligible(model: Model, flows: Sequence[Flow], shared: str) -> Tree:
+    """A formula for the people whom one entry's supply can reach, while it gives any."""
+    flow = flows[0]
+    assert flow.asked
+    strata = dict(flow.only)
+    if flow.move and flow.keeps_place and flow.move.to in (labels := model.strata[flow.move.over]):
+        strata.setdefault(flow.move.over, [x for x in labels if x != flow.move.to])
+    people = sum_of(str(each.source) for each in flows)
+    for key, chosen in strata.items():
+        people = call("*", people, Call("among", (1.0,), key, labels=tuple(chosen)))
+    if flow.asked.tree == shared:
+        return call("total", people)
+    return call("*", call("total", people), call("/", flow.asked.tree, shared))
 
 
 def _overdrawing(rates: Rates, days: int, name: str, sizes: dict[Place, Expression]) -> list[Place]:
@@ -85,7 +98,7 @@ def forgotten_coverage(twins: Twins) -> Iterator[str]:
         covered = replace(supply, covered=Expression(text, sum_of(picks), place))
         flows = (replace(f, supply=covered) if f.place == place else f for f in model.flows)
         twin = with_model(study, replace(model, flows=tuple(flows)))
-        if moved := twins.moved(twins.curves(twin), "if they still count"):
+        if moved := twins.describe_difference(twins.curves(twin), "if they still count"):
             yield warning_at(
                 supply.coverage.place,
                 f"Only those in {labels[0]} count as covered, so whoever moves on to "

@@ -29,7 +29,7 @@ def _several(rates: Rates, name: str) -> list[str]:
 def wrong_sums(twins: Twins, trials: Sequence[Rates]) -> dict[str, str]:
     """For each output or counter whose strata are added up but should not be, a warning."""
     model, names = twins.study.model, twins.study.layout.names
-    summed = [v.source for v in twins.totals if model.kinds.get(v.source) != "intensity"]
+    summed = [v.source for v in twins.unstratified if model.kinds.get(v.source) != "intensity"]
     read = names.roots(x for x in summed if x in model.counters or names.kind_of(x).adds_up)
     found = {}
     for name in (name for name in model.counters if name in read):
@@ -73,7 +73,7 @@ def _is_copied(rates: Rates, counter: str, key: str, days: int) -> bool:
 def averaged_ratios(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
     """An intensity is averaged over the population, which is wrong for a ratio of other totals."""
     study, model = twins.study, twins.study.model
-    for output in twins.totals:
+    for output in twins.unstratified:
         name = output.source
         if model.kinds.get(name) != "intensity" or name not in model.derived:
             continue
@@ -85,7 +85,9 @@ def averaged_ratios(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
         derived = {**model.derived, pooled: replace(model.derived[name], tree=ratio)}
         twin = with_model(study, replace(model, derived=derived))
         curves = twins.curves(twin, [replace(output, source=pooled)])
-        if moved := twins.moved(curves, "as a ratio of the totals", tolerance=ROUGH_TOLERANCE):
+        if moved := twins.describe_difference(
+            curves, "as a ratio of the totals", tolerance=ROUGH_TOLERANCE
+        ):
             yield warning_at(
                 model.derived[name].place,
                 f"{name} is an intensity, so its strata are averaged by their populations. {moved} "
@@ -147,7 +149,7 @@ def partial_replacements(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]
             everyone = replace(flow.asked, tree=call("total", flow.asked.tree, over=key))
             flows = (replace(f, asked=everyone) if f is flow else f for f in model.flows)
             twin = with_model(study, replace(model, flows=tuple(flows)))
-            if moved := twins.moved(twins.curves(twin), "with that of all"):
+            if moved := twins.describe_difference(twins.curves(twin), "with that of all"):
                 yield warning_at(
                     flow.asked.place,
                     f'"{shorten(flow.asked.text)}" differs by {key}, so a flow into some strata '

@@ -1,6 +1,7 @@
-"""Twin runs: a study beside a variant without one of our choices, on the same draws.
+"""Twin runs: a study is run again on the same draws, without one default or approximation.
 
-A check that suspects a line builds the twin. The user hears of it only if an output moves.
+A check builds the twin when its measurement finds a doubtful line in the model. It gives a warning
+only if an output differs between the two runs.
 """
 
 import functools
@@ -22,18 +23,18 @@ from ensemble.study.study import Scenario, Study
 #: An approximation, such as a rounded delay, is reported if it moves a height or a time this far,
 ROUGH_TOLERANCE = 0.05
 #: in this share of the draws that do not lie at the extremes of the priors.
-OFTEN = 0.1
+MIN_AFFECTED_SHARE = 0.1
 
 
 def with_model(study: Study, model: Model) -> Study:
-    """The study of another model that has the same parameters."""
+    """Return the study with another model that has the same parameters."""
     return with_steps(
         replace(study, layout=replace(study.layout, model=model)), model.steps_per_day
     )
 
 
 def single_run(study: Study, model: Model, values: Mapping[str, Value]) -> Study:
-    """A study of this model at these fixed parameters, with no interventions."""
+    """Return a study of this model at these fixed parameters, with no interventions."""
     parameters = {n: replace(p, default=np.asarray(values[n])) for n, p in model.parameters.items()}
     settings = {name: p.default.astype(object) for name, p in parameters.items()}
     alone = replace(
@@ -47,13 +48,13 @@ def single_run(study: Study, model: Model, values: Mapping[str, Value]) -> Study
     return with_model(alone, replace(model, parameters=parameters))
 
 
-def figure(value: float) -> str:
+def format_number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 @dataclass(eq=False)
 class Twins:
-    """Compares variants with `study`, which has no chance, by the `series` that a job reads."""
+    """Runs variants of a deterministic `study`, and compares the `series` that a job reads."""
 
     study: Study
     series: Sequence[Variable]
@@ -63,37 +64,37 @@ class Twins:
     watched: Watched = ()
 
     @functools.cached_property
-    def own(self) -> Rerun:
-        """The study's own run. The self-check sets it, where it has made that run already."""
+    def original(self) -> Rerun:
+        """The run that twins are compared with. The numerical check sets it, if it has made one."""
         return rerun(
             self.kernel_for(self.study, self.series, self.compute, self.watched), self.draws
         )
 
     @property
-    def totals(self) -> list[Variable]:
+    def unstratified(self) -> list[Variable]:
         return [v for v in self.series if not v.dims]
 
     def curves(self, twin: Study, series: Sequence[Variable] | None = None) -> Curves:
         draws = self.draws if twin.unknowns or twin.decisions else TrialDraws({}, 1)
         return rerun(self.kernel_for(twin, series or self.series, self.compute, ()), draws).curves
 
-    def moved(
+    def describe_difference(
         self,
         other: Curves,
         otherwise: str,
         own: Curves | None = None,
         tolerance: float = TOLERANCE,
     ) -> str:
-        """A sentence on the value that differs most from the twin's, or nothing if all agree.
+        """Return a sentence on how the `other` curves differ, or "" if they agree.
 
         `otherwise` says what the twin is, as in "without the strata".
         """
-        own = own or self.own.curves
+        own = own or self.original.curves
         series = [v for v in self.series if v.name in other]
         size, name, at = ErrorNorm(self.study, series).error(other, own)
         if size <= tolerance:
             return ""
-        # Where a running total ends says more than the day on which a shift in time shows most.
+        # Prefer to report a cumulative output's final difference, then any final difference.
         ends = [{v.name: x[v.name][:, :, -1:] for v in series} for x in (other, own)]
         totals = [v for v in series if is_running_total(self.study, v.source)]
         for chosen in (totals, series):
@@ -104,21 +105,23 @@ class Twins:
                 break
         stratum = [self.study.model.strata[key] for v in series if v.name == name for key in v.dims]
         where = ", ".join(labels[i] for labels, i in zip(stratum, at[3:], strict=True))
-        return (
-            f"In a trial run, {name}{f'[{where}]' * bool(where)} is {figure(own[name][at])} on day "
-            f"{self.study.recorded_days[at[2]]:,}, but {figure(other[name][at])} {otherwise}."
-        )
+        shown, day = name + f"[{where}]" * bool(where), self.study.recorded_days[at[2]]
+        before, after = (format_number(curves[name][at]) for curves in (own, other))
+        return f"In a trial run, {shown} is {before} on day {day:,}, but {after} {otherwise}."
 
-    def moved_far(self, other: Curves, otherwise: str) -> tuple[float, str]:
-        """For an approximation: how far heights or times differ, and a sentence if it matters."""
+    def describe_shift(self, other: Curves, otherwise: str) -> tuple[float, str]:
+        """Return the largest relative shift in height or timing, and a sentence if it matters."""
         size, words = max(self._shifts(other), default=(0.0, ""))
         return size, f"In a trial run, {words} {otherwise}." if size > ROUGH_TOLERANCE else ""
 
     def _shifts(self, other: Curves) -> Iterator[tuple[float, str]]:
-        """A curve that still grows at the horizon is judged by its timing alone."""
+        """Yield each curve's relative differences in height and in timing, with a phrase for each.
+
+        A curve that still grows at the horizon is judged by its timing alone.
+        """
         days, typical = self.study.recorded_days, slice(self.draws.corners, None)
-        for name in (v.name for v in self.totals):
-            pair = np.array([self.own.curves[name], other[name]])[:, :, typical]
+        for name in (v.name for v in self.unstratified):
+            pair = np.array([self.original.curves[name], other[name]])[:, :, typical]
             away = np.abs(np.nan_to_num(pair - pair[..., :1]))
             peak = away.max(-1)
             level = 0.98 * peak.min(0)
@@ -129,18 +132,19 @@ class Twins:
             late = np.abs(halfway[0] - halfway[1]) - self.study.record_every_days
             timing = np.where(seen, late / np.maximum(halfway.max(0), 20), 0.0)
 
-            at = often_reached(height)
+            at = worst_typical_draw(height)
             own, twin = (
-                figure(curve[at][far[at].argmax()]) for curve, far in zip(pair, away, strict=True)
+                format_number(curve[at][far[at].argmax()])
+                for curve, far in zip(pair, away, strict=True)
             )
             yield height[at], f"{name} reaches {own}, but {twin}"
-            at = often_reached(timing)
+            at = worst_typical_draw(timing)
             own, twin = (f"day {day[at]:,}" for day in halfway)
             yield timing[at], f"{name} is halfway to its peak on {own}, but on {twin}"
 
 
-def often_reached(sizes: np.ndarray) -> tuple[int, int]:
-    """The (scenario, draw) of the largest size that the share OFTEN of a scenario's draws reach."""
-    draws = np.argsort(-sizes, 1)[:, int(OFTEN * sizes.shape[1])]
+def worst_typical_draw(sizes: np.ndarray) -> tuple[int, int]:
+    """Return the (scenario, draw) at the 90th percentile of the worst scenario's `sizes`."""
+    draws = np.argsort(-sizes, 1)[:, int(MIN_AFFECTED_SHARE * sizes.shape[1])]
     scenario = int(sizes[np.arange(len(sizes)), draws].argmax())
     return scenario, int(draws[scenario])

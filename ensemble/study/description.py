@@ -31,6 +31,7 @@ def population_in_words(study: Study) -> str:
         for name in study.layout.names.roots_of(c.initial for c in model.compartments.values())
         if any(isinstance(x, Unknown) for x in baseline.parameters[name].flat)
     }
+    uncounted = ", ".join(name for name in model.compartments if not model.population_of(name))
     count = f"{people:,.0f}" if people >= 100 else f"{people:.4g}"
     strata = " and ".join(f"{key} ({len(labels):,})" for key, labels in model.strata.items())
     return (
@@ -39,6 +40,7 @@ def population_in_words(study: Study) -> str:
         + f", in {baseline.name}" * (len(study.scenarios) > 1)
         + ", with each unknown at its median" * bool(varied)
         + "."
+        + f" No population counts {uncounted}." * bool(model.populations and uncounted)
     )
 
 

@@ -70,7 +70,12 @@ def with_valid_layout(study: Study, may_shorten_step: bool) -> Study:
         )
     study = _with_layout(study, layout)
     if moves_in_queues(model):
-        others = (on_day_zero(study, i)[0] for i in range(1, len(study.scenarios)))
+        drawn, count = trial_draws(study, 8)
+        others = (
+            on_day_zero(study, scenario, {name: x[draw] for name, x in drawn.items()})[0]
+            for scenario in range(len(study.scenarios))
+            for draw in range(count)
+        )
         for rates in (*trial_rates(study), *(Rates(layout, values) for values in others)):
             refuse_changed_stays(rates, study.days)
     return study

@@ -1,6 +1,7 @@
 """The reproduction number and the growth rate that a study's model delivers on day 0."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from ensemble.dynamics.next_generation import (
 from ensemble.dynamics.rates import NUDGE, Rates, Values, slope
 from ensemble.language.labels import among
 from ensemble.study.study import Study
-from ensemble.study.trial_parameters import generic, on_day_zero
+from ensemble.study.trial_parameters import generic, on_day_zero, quantile_values
 
 # How far a parameter called R0 may be from the model's. Births and deaths take a little off.
 _TOLERANCE = 0.02
@@ -35,11 +36,13 @@ class Reproduction(NamedTuple):
     #: Whether infection passes from hosts to vectors and back, which makes two generations.
     alternates: bool = False
     why_not: str = ""
+    #: Whether the flows that were taken for infections may be births.
+    in_doubt: bool = False
 
     @property
     def facts(self) -> dict[str, float]:
         found = {"R0": self.number, "growth_rate": self.growth_rate}
-        return {name: value for name, value in found.items() if math.isfinite(value)}
+        return {n: x for n, x in found.items() if math.isfinite(x) and not self.in_doubt}
 
 
 def stated_name(study: Study) -> str | None:
@@ -54,36 +57,65 @@ def infection_of(study: Study, arrivals: bool) -> Infection:
 
 @functools.lru_cache(maxsize=2)
 def _infection(study: Study) -> Infection:
-    if study.model.functions:
-        return Infection()
-    return infection_of(study, arrivals=stated_name(study) is not None)
+    return Infection() if study.model.functions else infection_of(study, arrivals=True)
+
+
+def _is_in_doubt(study: Study) -> bool:
+    """Whether the only candidates for infections are arrivals, which births are too."""
+    return not stated_name(study) and not any(flow.source for flow in _infection(study).flows)
 
 
 @functools.lru_cache(maxsize=2)
 @np.errstate(all="ignore")
 def reproduction(study: Study) -> Reproduction | None:
-    """In the baseline before any intervention, at the unknowns' medians. None without infection."""
+    """Return R0 and the growth rate of the baseline before any intervention, at the medians.
+
+    The result is None for a model without infection.
+    """
     if not (infection := _infection(study)).flows:
-        return None
+        unseen = stated_name(study) and not study.model.functions
+        return Reproduction(why_not="no flow was found that the infected drive") if unseen else None
     rates = Rates(study.layout, on_day_zero(study)[0])
     if infected_values(rates, infection) > MAX_INFECTED:
         return Reproduction(why_not=f"its infected stocks have over {MAX_INFECTED:,} values")
     state = _before_infection(rates, infection)
-    few, fewer = _transmission(rates, infection, state, np.array([1e4 * TRACE, TRACE]))
-    if not math.isclose(few, fewer, rel_tol=1e-3):
+    if not _is_linear(rates, infection, state):
         return Reproduction(why_not="infections are not in proportion to a few cases")
     linear = NextGeneration(rates, infection, state)
     number = linear.reproduction_number()
-    return Reproduction(number, linear.growth_rate(number), linear.alternates())
+    growth = linear.growth_rate(number)
+    if _nets_recovery(rates, infection, state):
+        return Reproduction(
+            growth_rate=growth, why_not="a signed flow nets recovery against infection"
+        )
+    return Reproduction(number, growth, linear.alternates(), in_doubt=_is_in_doubt(study))
+
+
+def _is_linear(rates: Rates, infection: Infection, state: Values) -> bool:
+    """False for a power of the cases, and for a cut-off below which nobody is infected."""
+    few, fewer = _transmission(rates, infection, state, np.array([1e4 * TRACE, TRACE]))
+    if fewer:
+        return math.isclose(few, fewer, rel_tol=1e-3)
+    traces = np.array([0, 1e-6, 1e-4, 1e-2]).reshape(-1, *[1] * len(rates.model.shape))
+    people = rates.at(with_trace(rates, infection, state, traces)).people
+    return not np.ptp(add(people[flow] for flow in infection.flows) * np.ones_like(traces), 0).any()
+
+
+def _nets_recovery(rates: Rates, infection: Infection, state: Values) -> bool:
+    """Whether a signed infection runs backwards when nobody is left to infect."""
+    emptied = {f.source: np.zeros(rates.model.shape) for f in infection.flows if f.source}
+    moment = rates.at(with_trace(rates, infection, state, 1e-3) | emptied, sized_as=state)
+    signed = {flow.place / "signed" for flow in infection.flows if flow.source}
+    return any(np.any(moment.size(flow) > 0) for flow in rates.model.flows if flow.place in signed)
 
 
 def reproduction_in_words(study: Study) -> str:
-    if not (found := reproduction(study)):
+    if not (found := reproduction(study)) or (found.in_doubt and not found.number < math.inf):
         return ""
-    if found.why_not:
-        return f"R0 is not worked out, because {found.why_not}."
     words = f"R0 on day 0 is {found.number:#.3g}".rstrip(".")
-    if found.number == math.inf:
+    if found.why_not:
+        words = f"R0 is not worked out, because {found.why_not}"
+    elif found.number == math.inf:
         words = "R0 is unlimited, because the infected never stop infecting"
     elif found.number >= 1000:
         words = f"R0 on day 0 is {found.number:,.0f}"
@@ -95,35 +127,52 @@ def reproduction_in_words(study: Study) -> str:
     if abs(found.growth_rate) > 1e-5:
         days = math.log(2) / abs(found.growth_rate)
         verb = "double" if found.growth_rate > 0 else "halve"
-        words += f", and infections {verb} every {days:{',.0f' if days >= 100 else '.3g'}} days"
+        words += ". Infections" if found.why_not else ", and infections"
+        words += f" {verb} every {days:{',.0f' if days >= 100 else '.3g'}} days"
     model, infecting = study.model, _infection(study).flows
+    if found.in_doubt:
+        targets = " and ".join(dict.fromkeys(str(flow.target) for flow in infecting))
+        words += f", if the arrivals in {targets} are infections"
     counts_all = "N" in study.layout.names.roots_of(flow.size for flow in infecting if flow.size)
     if found.alternates and counts_all and not model.populations:
         words += '. N and mix() count both populations, unless the model lists its "populations"'
     return f"{words}."
 
 
+def uncounted_infected(study: Study) -> list[str]:
+    """Return the compartments that an infection leads into, but that no population lists."""
+    model = study.model
+    targets = (str(flow.target) for flow in _infection(study).flows if flow.source)
+    return [x for x in dict.fromkeys(targets) if model.populations and not model.population_of(x)]
+
+
+class Undelivered(NamedTuple):
+    """A parameter called R0 beside the model's own, with the unknowns at this quantile."""
+
+    stated: float
+    delivered: float
+    quantile: float
+
+
 @np.errstate(all="ignore")
-def undelivered(study: Study) -> tuple[float, float] | None:
-    """The parameter called R0 and the model's own, if they differ on every fair reading."""
+def undelivered(study: Study) -> Undelivered | None:
+    """Compare the parameter called R0 with the model's own. None if any fair reading agrees."""
     name, found = stated_name(study), reproduction(study)
     if not name or not found or found.why_not:
         return None
+    powers = np.array([1, 2][: 1 + found.alternates])
     # An unknown's median may happen to be the one value at which they agree.
     for level in (0.5, 0.2)[: 1 + bool(study.scenarios[0].unknowns)]:
-        parameters, control = on_day_zero(study, level=level)
-        if np.ptp(parameters[name]):
-            return None
-        stated = float(np.max(parameters[name]))
+        parameters, control = on_day_zero(study, 0, quantile_values(study, level))
         readings = _readings(study, Rates(study.layout, parameters), control)
         delivered = found.number if level == 0.5 else next(readings)
-        powers = (1, 2)[: 1 + found.alternates]
-
-        def agrees(number: float, stated: float = stated, powers: tuple[int, ...] = powers) -> bool:
-            return any(math.isclose(number**k, stated, rel_tol=_TOLERANCE) for k in powers)
-
-        if not agrees(delivered) and not any(map(agrees, readings)):
-            return stated, delivered
+        # An R0 that differs by stratum gives one in between.
+        low, high = np.min(parameters[name]), np.max(parameters[name])
+        if not any(
+            np.isclose(x**powers, np.clip(x**powers, low, high), _TOLERANCE, 0).any()
+            for x in itertools.chain([delivered], readings)
+        ):
+            return Undelivered(float(np.clip(delivered, low, high)), delivered, level)
     return None
 
 

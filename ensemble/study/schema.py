@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, SkipValidation
+from pydantic import Field, SkipValidation, WithJsonSchema
 
 from ensemble.inputs.yaml.schema import Day, Flag, Names, Number, Strict, Text, Whole
 from ensemble.language.schema import Days, Integrator, short_for
@@ -43,7 +43,7 @@ class TriggerEntry(Strict):
     output: Text
     above: Any
     off_below: Any = None
-    local: Flag | Names = False
+    local: Annotated[Any, WithJsonSchema({"type": ["boolean", "string", "array"]})] = False
 
 
 class InterventionEntry(Strict):

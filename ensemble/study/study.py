@@ -23,8 +23,8 @@ from ensemble.study.distributions.sampling import Method
 class Unknown:
     """A value that differs between draws. Without a distribution it comes from `draws_from`.
 
-    Unknowns with one `factor` stand for the same thing in different scenarios, and are drawn
-    at the same quantile.
+    `factor` names the uniform random number behind it, as in sensitivity analysis. Unknowns with
+    one factor stand for the same thing in different scenarios, and are drawn at the same quantile.
     """
 
     name: str
@@ -42,7 +42,7 @@ class Decision(Unknown):
     place: Place = field(compare=False, repr=False)
 
     def at(self, share: float | np.ndarray) -> np.ndarray:
-        """Return the value at this share of the way from `low` to `high`, rounded if `whole`."""
+        """Return the value at this share of the way from `low` to `high`, an integer if `whole`."""
         value = np.clip((1 - share) * self.low + share * self.high, self.low, self.high)
         return np.asarray(np.round(value) if self.whole else value)
 
@@ -68,7 +68,8 @@ class Scenario:
 
     Args:
         parameters: An array of settings for each parameter.
-        interventions: The numbers of each of the study's templates. Unused ones are `OFF`.
+        interventions: The size, timing and trigger levels for each of the study's intervention
+            templates. Those that this scenario does not use are `OFF`.
         entries: The values from the file that gave the settings. Later ones override earlier.
         intervention_places: The position in the file of each template in use, by its index.
         intervention_labels: The name that the metrics of each template in use begin with.
@@ -116,7 +117,7 @@ class Study:
 
     Args:
         keep: The number of draws whose whole curves are stored.
-        by: The stratifications that the outputs keep.
+        by: The stratifications that the outputs are not summed over.
         given: The values of each unknown that comes from `draws_from`.
         data: A mapping that, read as a study, gives this one again.
         states_draws: Whether the file gives `draws` itself.

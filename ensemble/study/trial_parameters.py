@@ -1,5 +1,6 @@
 """Single sets of a study's parameters, at which checks measure its model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -25,12 +26,15 @@ def quantile_values(study: Study, level: float) -> dict[str, np.ndarray]:
     return values | {decision.name: decision.at(level) for decision in study.decisions}
 
 
-def on_day_zero(study: Study, scenario: int = 0, level: float = 0.5) -> tuple[Parameters, Control]:
-    """The parameters before any intervention, with unknowns at one quantile, and their control."""
-    binding = Binding(next(trial_alignments(study)))
-    parameters, control = binding.bind(
-        binding.matrix(scenario, quantile_values(study, level), 1)[:, 0]
-    )
+def on_day_zero(
+    study: Study, scenario: int = 0, values: Mapping[str, np.ndarray] | None = None
+) -> tuple[Parameters, Control]:
+    """Return one draw's parameters before any intervention, and what changes them later.
+
+    `values` has the unknowns and decisions of that draw, by default their medians.
+    """
+    binding, values = Binding(next(trial_alignments(study))), values or quantile_values(study, 0.5)
+    parameters, control = binding.bind(binding.matrix(scenario, values, 1)[:, 0])
     start = np.float64(0)
     return parameters | control.before_interventions(parameters, start, None, start), control
 

@@ -41,6 +41,14 @@ def test_shares_out_of_range(wrong, words, mended):
     assert not warnings_of(stay(*mended))
 
 
+def test_an_events_share_above_one_is_no_fast_rate():
+    events = [{"from": "V", "to": "R", "on_days": 5, "share": "2000 / V"}]
+    warning = warnings_of({"model": LEAKY | {"events": events}})
+    assert warning.startswith("study: model.events.0.share: The share") and "step" not in warning
+    events[0]["share"] = "min(1, 2000 / V)"
+    assert not warnings_of({"model": LEAKY | {"events": events}})
+
+
 def test_only_the_draws_that_clip_are_counted():
     drawn = {"model": LEAKY, "parameters": {"ve": {"uniform": [0, 2]}}}
     count = int(re.search(r"In (\d+) of 64 trial draws", warnings_of(drawn))[1])

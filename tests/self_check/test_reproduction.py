@@ -99,12 +99,37 @@ def test_a_result_states_it_beside_the_population():
         ("0.5 * I^0.97 / N", "not in proportion"),
         ("1 - exp(-0.5 * I / N)", "is 2.50,"),
         ("min(0.01, abs(0.5 * I / N))", "is 2.50,"),
-        ("0.01", ""),
+        ("if(I >= 1, 0.5 * mix(I), 0)", "not in proportion"),
+        ("0.01", "no flow was found"),
     ],
 )
 def test_words(force, words):
     found = reproduction_in_words(read_study(sir(force)))
-    assert words in found and bool(found) == bool(words)
+    assert words in found
+
+
+def test_a_signed_infection_has_an_r0_unless_it_nets_recovery():
+    study = sir("0.5 * (1 - t / 30) * mix(I)")
+    study["model"]["flows"][0]["signed"] = True
+    assert reproduction(read_study(study)).number == pytest.approx(2.5)
+    net = {"from": "S", "to": "I", "people_per_day": "0.5 * S * I / N - 0.2 * I", "signed": True}
+    study = sir(0, compartments={"S": 99, "I": 1}, flows=[net])
+    assert reproduction(read_study(study)).facts == {"growth_rate": pytest.approx(0.3)}
+
+
+def test_arrivals_that_may_be_births_give_r0_in_words_alone():
+    flows = [{"to": "I", "people_per_day": "0.5 * I * (1 - I / 99)"}, {"from": "I", "rate": 0.2}]
+    study = read_study({"model": {"compartments": {"I": 1}, "flows": flows}})
+    assert "2.50, and infections double every 2.64 days, if the arr" in reproduction_in_words(study)
+    assert not reproduction(study).facts
+
+
+def test_an_r0_by_stratum_is_held_to_its_range():
+    def study(force):
+        return read_study(sir(force, strata={"age": ["a", "b"]}) | {"parameters": {"R0": [2, 3]}})
+
+    assert undelivered(study("R0 / days * mix(I)")) is None
+    assert undelivered(study("R0 / 2 * mix(I)")).delivered == pytest.approx(6.25)
 
 
 def test_infection_without_recovery_has_a_growth_rate_and_no_r0():
@@ -116,9 +141,9 @@ def test_infection_without_recovery_has_a_growth_rate_and_no_r0():
 @pytest.mark.parametrize(
     ("force", "changes", "figures"),
     [
-        ("R0 * mix(I)", {}, (2, 10)),
-        ("R0 / 5 * mix(I)", {"parameters": {"days": 8}}, (2, 3.2)),
-        ("R0 / 5 * mix(I)", {"parameters": {"days": {"uniform": [3, 7]}}}, (2, 1.52)),
+        ("R0 * mix(I)", {}, (2, 10, 0.5)),
+        ("R0 / 5 * mix(I)", {"parameters": {"days": 8}}, (2, 3.2, 0.5)),
+        ("R0 / 5 * mix(I)", {"parameters": {"days": {"uniform": [3, 7]}}}, (2, 1.52, 0.2)),
         ("R0 / days * mix(I) * (1 + 0.3 * cos(2 * pi * t / 365))", {}, None),
         ("R0 / days * mix(I) * (t > 10)", {}, None),
         (

@@ -1,5 +1,7 @@
 """`populations`, `signed` and `local`, and arrivals that are shares of a flow."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.stats import binom, chisquare
@@ -9,6 +11,7 @@ import ensemble
 from ensemble.errors import InputError
 from ensemble.study.description import population
 from ensemble.study.reading import read_study
+from ensemble.study.reproduction import reproduction
 
 
 def dengue(to_people, to_vectors):
@@ -53,6 +56,25 @@ def test_ages_and_their_contacts_leave_vectors_alone(to_people, to_vectors):
     for name, expected in whole.items():
         assert_close_to_peak(split[name], expected, 1e-9)
     assert population(read_study(aged)) == pytest.approx(1e4)
+
+
+@pytest.mark.parametrize("bitten", ["w * Ih / N", "w * (Ih / Nh)", "total(w * Ih) / N"])
+def test_a_weight_by_age_weighs_the_people_who_are_bitten(bitten):
+    model = dengue({"rate": "w * force"}, {"rate": f"0.15 * {bitten}"})
+    model["parameters"]["w"], model["derived"]["force"] = 1, "0.15 * Iv / N"
+    ages = {"labels": ["a", "b"], "values": {"population": [3e3, 7e3], "w": [2, 0.5]}}
+    study = {"model": model, "strata": {"age": ages}}
+    # Dye and Hasibeder (1986): uneven biting multiplies R0 by the mean square of the weights.
+    expected = 0.45 / 0.01 * 0.15 / 0.1 * (0.3 * 2**2 + 0.7 * 0.5**2)
+    assert reproduction(read_study(study)).number ** 2 == pytest.approx(expected, rel=1e-4)
+    found = curve(study | {"outputs": ["force", "Iv", "N"], "by": ["age"]})
+    np.testing.assert_allclose(found["force"], 0.15 * found["Iv_total"] / found["N"])
+
+
+def test_the_infected_must_be_in_a_population():
+    model = dengue({"rate": "mix(Iv)"}, {"rate": "0.1 * mix(Ih)"}) | {"days": 2}
+    model["populations"]["vectors"] = ["Sv"]
+    assert "go to Iv, which is in no population" in warnings_of({"model": model})
 
 
 def test_a_country_and_all_mean_the_first_population():
@@ -183,3 +205,29 @@ def test_growing_older_in_a_queue_is_no_reason_to_refuse():
         ],
     }
     assert not warnings_of({"model": model, "days": 12})
+    model["flows"][1]["rate"] = 0.5
+    with pytest.raises(InputError, match="another stay"):
+        read_study({"model": model, "parameters": {"stay": {"old": {"uniform": [2, 8]}}}})
+
+
+@pytest.mark.parametrize("local", [[], {"age": "a"}, "ages", True])
+def test_slips_in_local_are_refused(local):
+    measure = {"parameter": "R0", "scale": 0.5, "when": {"output": "N", "above": 1, "local": local}}
+    study = {"model": "sir", "strata": {"age": ["a", "b"]}}
+    with pytest.raises(InputError, match=r"local|age"):
+        read_study(study | {"scenarios": {"a": {"interventions": [measure]}}})
+
+
+def test_a_shared_supply_goes_to_whoever_can_take_it():
+    def study(first, second):
+        flows = [
+            {"name": "given", "from": "S", "only": {"v": a}, "move": {"v": b}, "supply": size}
+            for a, b, size in (("none", "one", first), ("one", "two", second))
+        ]
+        model = {"strata": {"v": ["none", "one", "two"]}, "parameters": {"doses": 100}}
+        model |= {"compartments": {"S": "1e4 * v[none]"}, "flows": flows}
+        return {"model": model, "days": 40, "outputs": ["given"]}
+
+    mended = study(*re.findall('"supply: (.*?)"', warnings_of(study("doses", "doses * (t > 20)"))))
+    assert curve(mended)["given"][1:] == pytest.approx(100)
+    assert not warnings_of(mended)

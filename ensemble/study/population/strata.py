@@ -117,7 +117,7 @@ def _with_matrix_by_label(flow: Flow, own: Strata, strata: Strata, place: Place)
     """Reorder a move's matrix to follow the model's labels into the study's order."""
     if not flow.move or flow.move.matrix is None:
         return flow
-    old, new = own[flow.move.over], strata[flow.move.over]
+    old, new = (_folded(x[flow.move.over]) for x in (own, strata))
     if set(new) == set(old):
         order = [old.index(label) for label in new]
         return replace(flow, move=replace(flow.move, matrix=flow.move.matrix[np.ix_(order, order)]))
@@ -130,12 +130,18 @@ def _with_matrix_by_label(flow: Flow, own: Strata, strata: Strata, place: Place)
     return flow
 
 
+def _folded(labels: tuple[str, ...]) -> tuple[str, ...]:
+    """The labels in lower case, unless that makes two the same."""
+    folded = tuple(label.casefold() for label in labels)
+    return folded if len(set(folded)) == len(labels) else labels
+
+
 def _notes_on_order(model: Model, strata: Strata, place: Place) -> Iterator[str]:
     """Yield a warning where the order of labels matters and is probably not the one meant."""
     moves = [flow.move for flow in model.movements if flow.move]
     for move in moves:
         old, new = model.strata[move.over], strata[move.over]
-        if move.matrix is not None and len(old) == len(new) and set(new) - set(old):
+        if move.matrix is not None and len(old) == len(new) and {*_folded(new)} - {*_folded(old)}:
             yield warning_at(
                 place / move.over,
                 f"The model's matrix of moves is for {shorten(', '.join(old))}, and is applied to "

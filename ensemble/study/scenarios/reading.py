@@ -3,12 +3,15 @@
 import datetime
 import math
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter, ValidationError
 
 from ensemble.dynamics.interventions import OFF, InterventionTemplate
 from ensemble.inputs.place import Place
+from ensemble.inputs.yaml.schema import Flag
 from ensemble.language.model import Model, Parameter
 from ensemble.language.names import Names
 from ensemble.language.values import check_known, label_index
@@ -206,19 +209,24 @@ def read_intervention(
 
 
 def _local_strata(model: Model, when: TriggerEntry, place: Place) -> tuple[str, ...]:
-    if not when.local:
-        return ()
-    varies_by = Names(model).strata_of(when.output)
-    for key in () if when.local is True else when.local:
-        check_known(key, model.strata, "stratification", place)
-    if not varies_by or not (when.local is True or varies_by >= set(when.local)):
+    """Read `local`, and return the stratifications whose strata each get a trigger."""
+    keys = when.local if isinstance(when.local, list) else [when.local]
+    differs_by = Names(model).strata_of(when.output)
+    if not keys or not all(isinstance(key, str | bool) for key in keys):
+        raise place.error('"local" takes true, false or names of stratifications')
+    if len(keys) == 1 and keys[0] not in model.strata:
+        with suppress(ValidationError):
+            if not TypeAdapter(Flag).validate_python(keys[0]):
+                return ()
+            keys = sorted(differs_by)
+    for key in keys:
+        check_known(str(key), model.strata, "stratification", place)
+    if not keys or not differs_by.issuperset(keys):
         raise place.error(
-            f"{when.output} has no value for each of these strata",
-            'Watch an output that differs by stratum, or leave out "local".',
+            f"{when.output} does not differ by {' and '.join(keys) or 'stratum'}",
+            'Watch an output that does, or leave out "local".',
         )
-    return tuple(
-        key for key in model.strata if key in (varies_by if when.local is True else when.local)
-    )
+    return tuple(key for key in model.strata if key in keys)
 
 
 def _name(name: str | None, place: Place) -> str | None:
