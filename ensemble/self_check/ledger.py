@@ -3,6 +3,7 @@
     entry                              counted as                       its twin
     a negative rate, number or share   steps in which it is below 0     runs backwards, or as |x|
     shares that add up past 1          steps in which they do           drops the first share
+    people_per_day past its source     the share of the source it asks  needs none
     a peak between two days            the highest value at any step    needs none
     a stay rounded to whole days       the change in its mean and sd    a chain of stages
     a step that chance made coarser    is always compared               RK4
@@ -27,6 +28,7 @@ from ensemble.language.expressions import Call, Expression, call, sum_of
 from ensemble.language.flow_reading import both_ways, can_be_signed
 from ensemble.language.model import Dwell, Flow, Model
 from ensemble.language.values import warning_at
+from ensemble.results.cautions import CAPPED, capped_rates
 from ensemble.results.measurement import Variable, is_known_between_days
 from ensemble.self_check.reruns import Watched
 from ensemble.self_check.twins import (
@@ -91,6 +93,46 @@ def clips_of(study: Study) -> list[Clip]:
     return list({clip.test: clip for clip in changing}.values())
 
 
+def _shares_asked(study: Study) -> dict[Flow, Expression]:
+    """For each `people_per_day`, the share of its source that an Euler step asks for, if over 1.
+
+    With RK4, the check of the step finds such a flow.
+    """
+    model, shares = study.model, {}
+    for flow in model.flows if model.integrator == "euler" else ():
+        if flow.asked and flow.source and not (flow.supply or flow.fuzzy):
+            share = call("/", call("/", flow.asked.tree, float(model.steps_per_day)), flow.source)
+            over = call("if", call("and", flow.source, call(">", share, CAPPED)), share, 0.0)
+            shares[flow] = replace(flow.asked, tree=over)
+    return shares
+
+
+def overdrawn(twins: Twins) -> Iterator[str]:
+    """Warn of a rate that is written as people a day, and is capped as a rate would be.
+
+    A set number, such as doses, may run out of people. It is told from a rate by not doubling
+    when a nearly empty source does.
+    """
+    study = twins.study
+    for flow, share in _shares_asked(study).items():
+        asked = twins.original.highs[share][1].max(0)
+        if not (asked > 0).any():
+            continue
+        for rates in trial_rates(study):
+            state, source = rates.trial_states(12, study.days), str(flow.source)
+            few, twice = (
+                rates.at(state | {source: state[source] * x}).size(flow) for x in (1e-9, 2e-9)
+            )
+            if np.any(few) and np.allclose(twice, 2 * few, 1e-3, 0):
+                draws = (
+                    f"{(asked > 0).sum()} of {len(asked)} trial draws"
+                    if len(asked) > 1
+                    else "the run"
+                )
+                yield warning_at(share.place, capped_rates(study, draws, asked.max()))
+                break
+
+
 def watched_by_ledger(study: Study, series: Sequence[Variable]) -> Watched:
     model = study.model
     if model.functions:
@@ -105,7 +147,7 @@ def watched_by_ledger(study: Study, series: Sequence[Variable]) -> Watched:
     stepped = model.steps_per_day > 1 or model.integrator == "rk4"
     outputs = dict.fromkeys(v.source for v in series if stepped and v.source in study.outputs)
     peaked = [x for x in outputs if is_known_between_days(study, x) and not is_costly(x)]
-    return [*(clip.test for clip in clips_of(study)), *peaked]
+    return [*(clip.test for clip in clips_of(study)), *_shares_asked(study).values(), *peaked]
 
 
 def clipped(twins: Twins) -> Iterator[str]:

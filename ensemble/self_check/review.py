@@ -42,6 +42,7 @@ def ledger_warnings(study: Study, twins: Twins) -> list[str]:
         return []
     return [
         *ledger.clipped(twins),
+        *ledger.overdrawn(twins),
         *ledger.missed_peaks(twins, study.model.steps_per_day),
         *ledger.rounded_stays(twins),
         *(ledger.coarse_chance(twins) if study.layout.stochastic else ()),

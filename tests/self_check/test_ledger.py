@@ -49,6 +49,17 @@ def test_an_events_share_above_one_is_no_fast_rate():
     assert not warnings_of({"model": LEAKY | {"events": events}})
 
 
+@pytest.mark.parametrize(
+    ("asked", "words"),
+    [("0.3 * V * I", "division by N"), ("3 * V", '"step: 1/3"'), ("400", ""), ("20 * I", "")],
+)
+def test_people_a_day_are_capped_in_silence_only_if_they_are_no_rate(asked, words):
+    flows = [{"from": "V", "to": "I", "people_per_day": asked}, {"from": "I", "to": "R"}]
+    compartments = LEAKY["compartments"] | {"I": {"initial": 1000, "dwell": 5}}
+    warning = warnings_of({"model": LEAKY | {"flows": flows, "compartments": compartments}})
+    assert words in warning and bool(warning) == bool(words)
+
+
 def test_only_the_draws_that_clip_are_counted():
     drawn = {"model": LEAKY, "parameters": {"ve": {"uniform": [0, 2]}}}
     count = int(re.search(r"In (\d+) of 64 trial draws", warnings_of(drawn))[1])
