@@ -30,6 +30,7 @@ class Infection(NamedTuple):
 
 
 def reached(start: Iterable[str], edges: Iterable[Edge]) -> set[str]:
+    """Return the nodes of a directed graph that can be reached from `start`, with `start`."""
     ahead, edges = list(start), set(edges)
     for name in ahead:
         ahead += {b for a, b in edges if a == name and b not in ahead}
@@ -44,7 +45,7 @@ def species_of(model: Model, compartment: str) -> frozenset[str]:
 
 @np.errstate(all="ignore")
 def find_infection(trials: Sequence[Rates], days: int, arrivals: bool = False) -> Infection:
-    """`trials` are one model with different parameters.
+    """Find the infections of a model, which `trials` give with different parameters.
 
     Births look like the infections of a branching process, so `arrivals` count only on request.
     """
@@ -119,7 +120,7 @@ class _Probe:
         self._trials = [(rates, rates.trial_states(_TRIALS, days)) for rates in trials]
 
     def _sizes(self, flows: Iterable[Flow], emptied: Sequence[Sequence[str]]) -> list[np.ndarray]:
-        """For each flow, (list of emptied stocks, trial)."""
+        """Return each flow's summed size, with the axes (set of emptied stocks, trial state)."""
         flows = list(flows)
         found: list[list[np.ndarray]] = [[] for _ in flows]
         for rates, full in self._trials:

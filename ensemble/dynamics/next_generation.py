@@ -91,7 +91,7 @@ class NextGeneration:
         return {n: slice(first, first := first + k) for n, k in zip(names, sizes, strict=True)}
 
     def _is_fixed_number(self, flow: Flow) -> bool:
-        """So many tests a day would remove a trace of infection at once, but not an outbreak."""
+        """Whether a flow takes a set number of the infected, as tests do, and so has no rate."""
         if not (flow.asked and flow.source in self._infected):
             return False
         return bool(np.sum(self._moment.people[flow]) > 1e6 * np.sum(self._state[flow.source]))
@@ -163,7 +163,7 @@ class NextGeneration:
         return np.linalg.solve(r * unit - q, unit - ending), ending
 
     def matrix(self, growth: float = _NO_GROWTH) -> np.ndarray:
-        """Between the stocks and strata that infections enter, discounted at this growth rate."""
+        """Return the next-generation matrix, discounted at this growth rate."""
         new, onward = np.zeros((len(self._new), self._size)), np.zeros((self._size, self._size))
         for name, at in self._contents.items():
             for stay, own in zip(
@@ -176,7 +176,7 @@ class NextGeneration:
         return new @ np.linalg.solve(unit - onward, unit[:, self._entered])
 
     def reproduction_number(self, growth: float = _NO_GROWTH) -> float:
-        """Infinite where the infected never stop infecting, or fade more slowly than `growth`."""
+        """Return R(growth). It is infinite where the infected fade more slowly than that."""
         try:
             matrix = self.matrix(growth)
         except np.linalg.LinAlgError:

@@ -21,7 +21,7 @@ def moves_in_queues(model: Model) -> list[Flow]:
 
 @np.errstate(all="ignore")
 def refuse_changed_stays(rates: Rates, days: int) -> None:
-    """People in a queue drew their stay when they entered, so a new stratum cannot shorten it."""
+    """Raise an InputError if moves in a queue should change its mean stay by over 2%."""
     model, state = rates.model, rates.trial_states(12, days)
     # A supply or a set number moves the share that it would of a whole stratum.
     state |= dict.fromkeys(model.compartments, np.max(rates.everyone) * np.ones(model.shape))

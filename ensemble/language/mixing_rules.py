@@ -19,7 +19,10 @@ from ensemble.language.structure import acting_names, roots_of_tree
 
 
 def with_mixing_rules(model: Model, ages: str | None = None, added: Collection[str] = ()) -> Model:
-    """`ages` names the stratification by age, and `added` those that the model file lacks."""
+    """Apply the rules above.
+
+    `ages` names the stratification by age, and `added` those that the model file lacks.
+    """
     if len(model.populations) > 1:
         model = _mixed_within_populations(model, ages)
         if ages:
@@ -28,7 +31,10 @@ def with_mixing_rules(model: Model, ages: str | None = None, added: Collection[s
 
 
 def _dominant_as_on_day_zero(model: Model) -> Model:
-    """Or a vaccine that shortens the illness would raise transmission, to keep R0 the same."""
+    """Make each `dominant` that scales a rate keep the strata's sizes of day 0.
+
+    Otherwise a vaccine that shortens the illness would raise transmission, to keep R0 the same.
+    """
     names, fixed = Names(model), {*model.parameters, *POPULATION, "t"}
     acting = acting_names(model, names, model.drivers())
 

@@ -53,7 +53,10 @@ class _Mend(NamedTuple):
 
 
 def changed_totals(twins: Twins, trials: Sequence[Rates], skipped: set[str]) -> Iterator[str]:
-    """`skipped` are outputs of whose sums the user has been told already."""
+    """Warn of each line that makes the split model's totals differ from the whole model's.
+
+    `skipped` are outputs whose sums have had a warning already.
+    """
     study = twins.study
     keys = [key for key in study.added_strata if len(study.model.strata[key]) > 1]
     totals = [v for v in twins.unstratified if v.source not in skipped]
@@ -76,6 +79,8 @@ def changed_totals(twins: Twins, trials: Sequence[Rates], skipped: set[str]) -> 
 
 
 class _Lumping:
+    """Compares a model that is split by the stratifications `keys` with the same model unsplit."""
+
     def __init__(self, rates: Rates, keys: list[str], outputs: list[str], days: int) -> None:
         self._rates, self._keys, self._days = rates, keys, days
         model, self._names = rates.model, rates.layout.names
@@ -116,7 +121,7 @@ class _Lumping:
         return [axis for key, axis in zip(self._keys, self._axes, strict=True) if key in own]
 
     def pair(self, reading: _Reading) -> list[tuple[Model, dict[str, Value]]]:
-        """The split model and the whole one, each with its parameters."""
+        """Return the split model and the whole one, each with its parameters."""
         model, split, whole = reading.model, {}, {}
         for name, value in self._rates.parameters.items():
             axes, adds_up = tuple(self._own_axes(name)), name in reading.amounts
@@ -128,6 +133,7 @@ class _Lumping:
         return [(model, split), (replace(model, strata=strata), whole)]
 
     def differing(self, reading: _Reading) -> list[Line]:
+        """Return the lines whose totals differ between the two models at any trial state."""
         split, whole = (
             Rates(Layout(model, Names(model), self._rates.layout.stages), values)
             for model, values in self.pair(reading)
@@ -175,7 +181,7 @@ class _Lumping:
                 yield sum_over(value, model.shape, axes)
 
     def mends(self) -> Iterator[tuple[Expression, str]]:
-        """One after another, since a mend of one line often mends others too."""
+        """Yield each line to change, with how. Each is applied before the next is sought."""
         reading, beyond_help = self.first, []
         for _ in range(_MOST_LINES):
             differing = self.differing(reading)
@@ -207,7 +213,7 @@ class _Lumping:
         return [getattr(model.counters.get(name) or model.compartments[name], what)]
 
     def _changes(self, reading: _Reading, line: Line) -> Iterator[_Mend]:
-        """What might mend this line, the least change first."""
+        """Yield changes that might mend this line, the smallest first."""
         model, names = reading.model, Names(reading.model)
         own = self._expressions(model, line)
         read = names.reached_from(own)

@@ -1,4 +1,4 @@
-"""Checks that an amount which we split over strata loses no part, and needs no other split."""
+"""Checks that an amount which is split over strata loses no part, and needs no other split."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,8 @@ from ensemble.study.study import Study
 _CELLS_TRIED = 64
 
 
-def split_amounts(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
+def split_warnings(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
+    """Warn of amounts that lose a part, and of a population whose equal split matters."""
     study, model = twins.study, twins.study.model
     population = population_parameter(model, study.layout.names)
     lost = {
@@ -71,7 +72,7 @@ def _equal_parts(twins: Twins, population: str) -> Iterator[str]:
 
 @np.errstate(all="ignore")
 def _lost(study: Study, rates: Rates, amount: str, part: str, population: str | None) -> str:
-    """Follows each stratum's part of an amount into the initial values and the flows."""
+    """Return a warning if the initial values and flows lose part of an amount, or else nothing."""
     model, names = study.model, study.layout.names
     starts = [
         c.initial for c in model.compartments.values() if part in names.reached_from([c.initial])

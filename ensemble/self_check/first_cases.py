@@ -23,7 +23,7 @@ _STANDARD_ERRORS = 3
 
 
 def late_starts(study: Study, twins: Twins) -> Iterator[str]:
-    """`study` has its chance. A case that starts late in its stay infects fewer people."""
+    """Warn if the first cases of the stochastic `study` die out more often for starting late."""
     model = study.model
     chains = [
         name

@@ -8,10 +8,10 @@
     a stay rounded to whole days       the change in its mean and sd    a chain of stages
     a step that chance made coarser    is always compared               RK4
 
-A rate that would empty its source is counted in every draw of a job, in `results/cautions.py`.
+The last three are judged in `approximations.py`. A rate that would empty its source is counted in
+every draw of a job, in `results/cautions.py`.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -19,36 +19,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.dynamics import delays, flows
 from ensemble.dynamics.exits import exits_of
-from ensemble.dynamics.scope import Scope
 from ensemble.errors import InputError, shorten
 from ensemble.language.checks import check_model
 from ensemble.language.expressions import Call, Expression, call, sum_of
 from ensemble.language.flow_reading import both_ways, can_be_signed
-from ensemble.language.model import Dwell, Flow, Model
+from ensemble.language.model import Flow, Model
 from ensemble.language.values import warning_at
 from ensemble.results.cautions import CAPPED, capped_rates
 from ensemble.results.measurement import Variable, is_known_between_days
 from ensemble.self_check.reruns import Watched
 from ensemble.self_check.twins import (
-    MIN_AFFECTED_SHARE,
-    ROUGH_TOLERANCE,
     Twins,
-    format_number,
     with_model,
-    worst_typical_draw,
 )
-from ensemble.study.binding import Binding
-from ensemble.study.probing import with_valid_layout
 from ensemble.study.study import Study
 from ensemble.study.trial_parameters import trial_rates
 
 _ROUNDING = 1e-9
-# The peak of a fast outbreak, such as influenza in a school, is missed by up to half of this.
-_MISSED_PEAK = 0.1
-# A rounded stay is compared with a chain if its mean or its sd moves by more.
-_MEAN_SHIFT, _SD_SHIFT = 0.02, 0.1
 
 
 class Clip(NamedTuple):
@@ -60,7 +48,10 @@ class Clip(NamedTuple):
 
 
 def clips_of(study: Study) -> list[Clip]:
-    """What parameters alone decide has been refused already, if it can leave its range."""
+    """List the values that the step may clip.
+
+    Those that parameters alone decide are left out, since reading the study has checked them.
+    """
     model, names = study.model, study.layout.names
     means = [d.arguments["mean"] for d in model.dwells.values() if d.kind == "erlang"]
     sizes = [e for flow in model.movements for e in flow.expressions]
@@ -134,12 +125,13 @@ def overdrawn(twins: Twins) -> Iterator[str]:
 
 
 def watched_by_ledger(study: Study, series: Sequence[Variable]) -> Watched:
+    """List the expressions and outputs whose highest values the trial runs must record."""
     model = study.model
     if model.functions:
         return []
 
     def is_costly(output: str) -> bool:
-        """An eigenvalue at every step would take longer than the whole job."""
+        """Whether it needs an eigenvalue, which is too slow to work out at every step."""
         read = [output, *study.layout.names.reached_from([Expression("", output, model.place)])]
         parts = (x for name in read if name in model.derived for x in model.derived[name].parts())
         return any(isinstance(x, Call) and x.function == "dominant" and not x.labels for x in parts)
@@ -151,6 +143,7 @@ def watched_by_ledger(study: Study, series: Sequence[Variable]) -> Watched:
 
 
 def clipped(twins: Twins) -> Iterator[str]:
+    """Warn of each value that left its range in a trial run, if an output depends on the clip."""
     study = twins.study
     for clip in clips_of(study):
         draws = twins.original.highs[clip.test][1].max(0) > 0
@@ -189,7 +182,7 @@ def _percentage(study: Study, expression: Expression) -> str:
 
 
 def _signed(model: Model, size: Expression) -> Model | None:
-    """The model in which the flows of this size run backwards, if they can."""
+    """Return the model in which the flows of this size are signed, or None if they cannot be."""
 
     def is_own(flow: Flow) -> bool:
         return flow.size is not None and flow.size.place == size.place and can_be_signed(flow)
@@ -200,95 +193,3 @@ def _signed(model: Model, size: Expression) -> Model | None:
         check_model(signed)
         return signed if any(map(is_own, model.flows)) else None
     return None
-
-
-def missed_peaks(twins: Twins, steps_per_day: int) -> Iterator[str]:
-    """`steps_per_day` are those of the job, which may be fewer than those of the trial runs."""
-    missed = []
-    for output in (x for x in twins.watched if isinstance(x, str)):
-        daily, ever = (high[:, twins.draws.corners :] for high in twins.original.highs[output])
-        share = np.nan_to_num((ever - daily) / np.maximum(np.abs(ever), np.abs(daily)))
-        if share[at := worst_typical_draw(share)] > _MISSED_PEAK:
-            missed.append(
-                f"{output} reaches {format_number(ever[at])}, "
-                f"but {format_number(daily[at])} on whole days"
-            )
-    if missed and not (twins.study.peaks_every_step and steps_per_day >= 2):
-        shorter = f' and "step: 1/{max(16, 2 * steps_per_day)}"' * (steps_per_day < 16)
-        yield (
-            f"A peak falls between two days, and is missed. In a trial run, {'; '.join(missed)}. "
-            f'For the true peak in the metrics, add "peaks: every_step"{shorter} to the study.'
-        )
-
-
-def rounded_stays(twins: Twins) -> Iterator[str]:
-    study, model = twins.study, twins.study.model
-    rounded = {n: d for n, d in model.dwells.items() if d.kind in ("gamma", "lognormal")}
-    chains = {n: x for n, d in rounded.items() if not d.longest and (x := _as_chain(twins, n, d))}
-    if not chains:
-        return
-    compartments = {
-        name: replace(c, dwell=chains[name][0]) if name in chains else c
-        for name, c in model.compartments.items()
-    }
-    moved, shorter = "", ""
-    with suppress(InputError):  # A stay too short for any chain is far from a whole day, too.
-        twin = with_model(replace(study, warnings=[]), replace(model, compartments=compartments))
-        twin = with_valid_layout(twin, may_shorten_step=True)
-        if not (moved := twins.describe_shift(twins.curves(twin), "with a chain of stages")[1]):
-            return
-        if model.integrator == "euler" and twin.model.steps_per_day > model.steps_per_day:
-            shorter = f' with "step: 1/{twin.model.steps_per_day}"'
-    for name, (chain, change) in chains.items():
-        mean, order = (chain.arguments[key].text for key in ("mean", "order"))
-        yield warning_at(
-            chain.place,
-            f'The stay in "{name}" is rounded to whole days, which {change}. {moved} A chain is '
-            f'not rounded: write "{{mean: {mean}, order: {order}}}"{shorter}. If whole days are '
-            'meant, give them as a "table".',
-        )
-
-
-def _as_chain(twins: Twins, name: str, dwell: Dwell) -> tuple[Dwell, str] | None:
-    """The chain with this stay's mean and nearly its sd, if rounding often changes those."""
-    study, (values, count, corners), binding = twins.study, twins.draws, Binding(twins.study)
-    for scenario in range(len(study.scenarios)):
-        parameters, _ = binding.bind(binding.matrix(scenario, values, count)[:, corners:])
-        scope = Scope(study.layout, parameters, batched=True)
-        (mean, sd), stated = flows.mean_and_sd_of_stay(scope, name), scope.dwell_arguments(name)
-        # An sd that is small beside the mean hardly matters, however it changes.
-        shift = np.maximum(
-            np.abs(mean / stated["mean"] - 1) / _MEAN_SHIFT,
-            np.abs(sd - stated["sd"]) / np.maximum(stated["sd"], mean / 3) / _SD_SHIFT,
-        )
-        if (shift.reshape(len(shift), -1).max(1) > 1).mean() >= MIN_AFFECTED_SHARE:
-            worst = [
-                np.broadcast_to(x, shift.shape).flat[shift.argmax()]
-                for x in (*stated.values(), mean, sd)
-            ]
-            order = delays.nearest_order(stated["mean"], stated["sd"])
-            arguments = {
-                "mean": dwell.arguments["mean"],
-                "order": Expression(str(order), float(order), dwell.place),
-            }
-            change = "turns a mean of {:.3g} and an sd of {:.3g} into {:.3g} and {:.3g}".format(
-                *worst
-            )
-            return Dwell("erlang", arguments, dwell.place, start="fresh"), change
-    return None
-
-
-def coarse_chance(twins: Twins) -> Iterator[str]:
-    """Chance takes a model of equations in Euler steps, with the probability rate x step."""
-    study, steps = twins.study, twins.study.model.steps_per_day
-    if (study.data.get("integrator") or study.model.data.get("integrator")) != "rk4":
-        return
-    equations = with_model(study, replace(study.model, integrator="rk4"))
-    size, moved = twins.describe_shift(twins.curves(equations), "by the model's equations")
-    if moved:
-        # The error of an Euler step is in proportion to its length.
-        needed = steps * 2 ** math.ceil(math.log2(2 * size / ROUGH_TOLERANCE))
-        yield (
-            f"With chance, the step of 1/{steps} day is too coarse for the model's rates. {moved} "
-            f'Set "step: 1/{needed}".'
-        )

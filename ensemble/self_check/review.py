@@ -6,6 +6,7 @@ import numpy as np
 
 from ensemble.language.values import warning_at
 from ensemble.self_check import added_strata, amounts, first_cases, ledger, supplies, totals
+from ensemble.self_check.approximations import coarse_chance, missed_peaks, rounded_stays
 from ensemble.self_check.contacts import contact_warnings
 from ensemble.self_check.twins import Twins
 from ensemble.study.reproduction import stated_name, uncounted_infected, undelivered
@@ -15,13 +16,13 @@ from ensemble.study.trial_parameters import trial_rates
 
 @np.errstate(all="ignore")
 def structure_warnings(study: Study, twins: Twins) -> list[str]:
-    """What is wrong with the model as the study has set it up, whatever the draws."""
+    """Return the warnings about how the study sets up its model, whatever the draws."""
     if study.model.functions:
         return []
     trials = trial_rates(twins.study)
     sums = totals.wrong_sums(twins, trials)
     return [
-        *amounts.split_amounts(twins, trials),
+        *amounts.split_warnings(twins, trials),
         *added_strata.changed_totals(twins, trials, set(sums)),
         *sums.values(),
         *totals.averaged_ratios(twins, trials),
@@ -37,15 +38,15 @@ def structure_warnings(study: Study, twins: Twins) -> list[str]:
 
 @np.errstate(all="ignore")
 def ledger_warnings(study: Study, twins: Twins) -> list[str]:
-    """What the step clips, rounds or drops in the trial draws, if an output moves because of it."""
+    """Return the warnings about what the step clips, rounds or drops in the trial draws."""
     if study.model.functions:
         return []
     return [
         *ledger.clipped(twins),
         *ledger.overdrawn(twins),
-        *ledger.missed_peaks(twins, study.model.steps_per_day),
-        *ledger.rounded_stays(twins),
-        *(ledger.coarse_chance(twins) if study.layout.stochastic else ()),
+        *missed_peaks(twins, study.model.steps_per_day),
+        *rounded_stays(twins),
+        *(coarse_chance(twins) if study.layout.stochastic else ()),
     ]
 
 

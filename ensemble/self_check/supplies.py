@@ -19,7 +19,7 @@ from ensemble.self_check.twins import Twins, with_model
 
 
 def shared_supplies(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
-    """Flows that each give out the whole of one named number."""
+    """Warn of flows that each give out the whole of one named number a day."""
     study, model = twins.study, twins.study.model
     entries: dict[Place, list[Flow]] = {}
     for flow in (flow for flow in model.flows if flow.supply):
@@ -85,7 +85,7 @@ def _overdrawing(rates: Rates, days: int, name: str, sizes: dict[Place, Expressi
 
 
 def forgotten_coverage(twins: Twins) -> Iterator[str]:
-    """People who move on, say to a second dose, no longer count as covered by the first."""
+    """Warn if people who move on, say to a second dose, stop counting as covered."""
     study, model = twins.study, twins.study.model
     for place, group in itertools.groupby(model.flows, lambda flow: flow.place):
         flow, supply = (first := next(group)), first.supply

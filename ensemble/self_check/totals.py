@@ -1,4 +1,4 @@
-"""Checks of what we add up or average over strata on the user's behalf."""
+"""Checks of the sums and means that are taken over strata by default."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -71,7 +71,7 @@ def _is_copied(rates: Rates, counter: str, key: str, days: int) -> bool:
 
 
 def averaged_ratios(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
-    """An intensity is averaged over the population, which is wrong for a ratio of other totals."""
+    """Warn of an intensity whose mean over the population is not the ratio of its totals."""
     study, model = twins.study, twins.study.model
     for output in twins.unstratified:
         name = output.source
@@ -125,7 +125,7 @@ def _of_totals(rates: Rates, name: str, days: int) -> Tree | None:
 
 
 def partial_replacements(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
-    """Arrivals that replace a flow's people in some strata, and so drop those of the others."""
+    """Warn of arrivals that replace a flow's people in some strata, and drop the others'."""
     study, model, rates = twins.study, twins.study.model, trials[-1]
     arrivals = [flow for flow in model.flows if flow.source is None]
     for flow in arrivals:
