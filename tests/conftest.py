@@ -1,12 +1,19 @@
+import gc
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from browser import chromium, chromium_path
 from hypothesis import HealthCheck, settings
 from slurm_support import slurm, slurm_daemons  # noqa: F401
 
 ROOT = Path(__file__).parent.parent
+
+# As in the command. Tracing makes many objects and little garbage, and the cores are already full.
+gc.set_threshold(200_000, 100, 100)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy is imported
+# Or each process that a test starts would compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 settings.register_profile(
     "seeded",
@@ -16,6 +23,32 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # A full collection then passes over all that was imported.
+
+
+@pytest.fixture(scope="session", autouse=True)
+def xla_cache(tmp_path_factory):
+    """XLA compiles each program once in this process. Nothing is kept for the next session."""
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("xla")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def fused_self_check(monkeypatch):
+    """A job on the xla engine compiles only its own kernel with XLA, and not the self-check's."""
+    from ensemble.self_check import reruns
+
+    def simulator(program, compute, make=reruns.Simulator):
+        return make(program, replace(compute, engine="auto"))
+
+    monkeypatch.setattr(reruns, "Simulator", simulator)
 
 
 @pytest.fixture(scope="session")
@@ -31,6 +64,8 @@ def need():
 
 @pytest.fixture(scope="module")
 def browser(need):
+    from browser import chromium, chromium_path
+
     need(chromium_path(), "Chromium")
     with chromium() as launched:
         yield launched

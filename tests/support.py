@@ -10,7 +10,9 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from click.testing import CliRunner
 
+from ensemble.cli.commands import ensemble as commands
 from ensemble.engines.choice import choose_engine
 from ensemble.execution.simulator import ComputeSettings
 from ensemble.results.measurement import Measurement, columns_of, measures_of
@@ -81,6 +83,11 @@ def command(*arguments, **options):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, check=False, **options
     )
+
+
+def said(*arguments):
+    """What a command prints, run in this process. An error is raised, not turned into a status."""
+    return CliRunner().invoke(commands, list(map(str, arguments)), catch_exceptions=False).stdout
 
 
 def unpacked(name, folder):

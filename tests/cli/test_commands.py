@@ -8,19 +8,15 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from support import CONFIGS, command
+from support import CONFIGS, command, said
 
+from ensemble.api import doctor
 from ensemble.cli.commands import ensemble
 from ensemble.errors import InputError
 from ensemble.forecasting.hub_files import HUB_LEVELS
 from ensemble.language.reading import built_in_names
 
 SMALL = "model: sir\ndraws: 64\nparameters:\n  R0: {uniform: [2, 3]}\n"
-
-
-def said(*arguments):
-    """What a command prints, run in this process."""
-    return CliRunner().invoke(ensemble, list(map(str, arguments)), catch_exceptions=False).stdout
 
 
 def python(code):
@@ -43,8 +39,8 @@ def test_a_users_jax_settings_are_untouched():
         "jax.numpy.zeros(1)\n"
         "before = dict(jax.config.values), dict(os.environ)\n"
         "import ensemble\n"
-        "for engine in 'fused', 'xla':\n"
-        "    ensemble.run({'model': 'sir'}, precision='float64', engine=engine)\n"
+        "for engine, study in ('fused', {}), ('xla', {'integrator': 'euler'}):\n"
+        "    ensemble.run({'model': 'sir', **study}, precision='float64', engine=engine)\n"
         "assert before[0] == dict(jax.config.values)\n"
         "assert not {k[:3] for k, v in os.environ.items() - before[1].items()} & {'JAX', 'XLA'}\n"
         "assert jax.numpy.zeros(1).dtype == 'float32'"
@@ -146,9 +142,11 @@ def test_scores_of_the_hub_ensemble_agree_with_an_independent_scorer(shared):
 
 
 @pytest.mark.slow
-def test_doctor_passes_every_model_on_both_engines():
-    done = command("doctor")
-    assert done.returncode == 0 and done.stdout.count(" ok\n") >= 2 * len(built_in_names())
+def test_doctor_passes_every_model_on_both_engines(monkeypatch):
+    monkeypatch.setattr(doctor, "_SECONDS", 0.05)  # The speeds need not be accurate.
+    done = CliRunner().invoke(ensemble, ["doctor"], catch_exceptions=False, standalone_mode=False)
+    assert (done.exit_code, done.return_value or 0) == (0, 0)
+    assert done.stdout.count(" ok\n") >= 2 * len(built_in_names())
 
 
 @pytest.mark.parametrize(("stop", "status"), [("KeyboardInterrupt", 1), ("SystemExit(143)", 143)])

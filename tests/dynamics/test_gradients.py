@@ -40,8 +40,7 @@ def test_a_finite_value_has_a_finite_and_right_gradient(formula, at, slope):
         assert jax.jit(derivative(value))(at) == pytest.approx(slope, rel=1e-5)
 
 
-@pytest.mark.parametrize("days", [1.0, 6.0])
-def test_a_fixed_stay_has_its_gradient_at_the_ends_of_its_range(days):
+def test_a_fixed_stay_has_its_gradient_at_the_ends_of_its_range():
     model = {
         "parameters": {"stay": {"default": 3, "min": 1, "max": 6}},
         "compartments": {"ward": {"initial": 10, "dwell": {"fixed": "stay"}}, "home": 0},
@@ -50,4 +49,4 @@ def test_a_fixed_stay_has_its_gradient_at_the_ends_of_its_range(days):
     }
     simulate = ensemble.load_model(model).simulate
     slope = jax.grad(lambda x: simulate({"stay": x}, days=9, outputs=["bed_days"])["bed_days"][-1])
-    assert slope(days) == pytest.approx(10)
+    assert list(map(jax.jit(slope), [1.0, 6.0])) == pytest.approx([10, 10])

@@ -73,12 +73,12 @@ def test_interventions_and_their_ramps_keep_the_order():
     assert orders(study, "S", 1000 * np.exp(-np.array(hazard))).min() > 3.5
 
 
-@pytest.mark.parametrize("start", [4.0, 4.3])
 @pytest.mark.parametrize("test", ["t > start", "t >= start"])
-def test_the_day_of_a_switch_has_its_gradient(start, test):
+def test_the_day_of_a_switch_has_its_gradient(test):
     model = ensemble.load_model(draining(f"0.1 * ({test})", start=0))
-    slope = jax.grad(lambda day: model.simulate({"start": day})["S"][-1])(start)
-    assert slope == pytest.approx(100 * np.exp(-0.1 * (20 - start)), rel=1e-4)
+    slope = jax.jit(jax.grad(lambda day: model.simulate({"start": day})["S"][-1]))
+    for start in (4.0, 4.3):
+        assert slope(start) == pytest.approx(100 * np.exp(-0.1 * (20 - start)), rel=1e-4)
 
 
 def test_an_instant_gets_a_warning():

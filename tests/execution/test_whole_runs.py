@@ -94,10 +94,14 @@ def test_one_process_local_workers_and_slurm_agree_to_the_bit(
     slurm.wait_until_empty()
 
 
-@pytest.mark.parametrize(("job", "draws"), [("run", LONG), ("sensitivity", 8192)])
-def test_sixteen_small_workers_give_one_processes_bits(study, tmp_path, job, draws):
+def test_sixteen_small_workers_give_one_processes_sweep(study, tmp_path, undisturbed):
+    finish(*arguments(study, tmp_path, "--workers", 16))
+    assert_same(tmp_path, undisturbed)
+
+
+def test_sixteen_small_workers_give_one_processes_indices(study, tmp_path):
     for name, flags in (("alone", ()), ("many", ("--workers", 16))):
-        finish(*arguments(study, tmp_path / name, *flags, job=job, draws=draws))
+        finish(*arguments(study, tmp_path / name, *flags, job="sensitivity", draws=8192))
     assert_same(tmp_path / "many", tmp_path / "alone")
 
 
@@ -147,25 +151,36 @@ def test_a_cancelled_job_changes_nothing(study, tmp_path, undisturbed, slurm):
 def test_ten_kills_lose_no_saved_work_and_change_nothing(study, tmp_path, undisturbed):
     """Each moment is a random wait after a random chunk, so most fall while work is under way."""
     moments = random.Random(0)
-    for attempt in range(10):
-        words = arguments(study, folder := tmp_path / str(attempt))
+
+    def kill(words, folder, after_chunks, within_seconds):
         with started(*words) as run:
-            wait_for_chunks(run, folder, moments.randint(3, 12))
-            time.sleep(moments.uniform(0, 0.4))
+            wait_for_chunks(run, folder, after_chunks)
+            time.sleep(moments.uniform(0, within_seconds))
             run.kill()
             assert run.wait() == -signal.SIGKILL
+            said = run.stderr.read()
         with pytest.raises(ensemble.InputError, match="no finished result"):
             ensemble.load(folder)
+        return len(saved(folder)), said
+
+    def assert_resumed(said, chunks, damaged=0):
+        resumed = int(re.findall(r"resuming, with (\d+) of|$", said)[0] or 0)
+        assert said.count("damaged") == damaged, said
         # A kill may fall between a chunk's receipt and its record, on each thread.
-        chunks, threads = len(saved(folder)), usable_cores()
-        if truncate := attempt % 5 == 0:
+        assert chunks - usable_cores() <= resumed + damaged <= chunks
+
+    for attempt in range(5):
+        words = arguments(study, folder := tmp_path / str(attempt))
+        first, _ = kill(words, folder, moments.randint(3, 5), 0.1)
+        chunks, said = kill(words, folder, first + moments.randint(1, 3), 0.3)
+        assert_resumed(said, first)
+        if truncate := attempt % 3 == 0:
             block = min(folder.glob(".ensemble/journal/*/blocks/*/0.0.0.0"))
             os.truncate(block, block.stat().st_size // 2)
         # On another number of cores, too.
         done = command(*words, env=os.environ | {"SLURM_CPUS_PER_TASK": str(1 + attempt % 3)})
-        assert done.returncode == 0 and done.stderr.count("damaged") == truncate, done.stderr
-        resumed = int(re.findall(r"resuming, with (\d+) of|$", done.stderr)[0] or 0)
-        assert chunks - threads <= resumed + truncate <= chunks
+        assert done.returncode == 0, done.stderr
+        assert_resumed(done.stderr, chunks, truncate)
         assert_same(folder, undisturbed)
 
 

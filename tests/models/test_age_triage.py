@@ -43,6 +43,7 @@ def test_single_runs_match_a_plain_loop_and_the_reference(engine, precision):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.usefixtures("fused_self_check")
 def test_the_sweep_gives_the_reference_quantiles(engine):
     metrics = ensemble.run(CONFIGS / "age_triage.yaml", engine=engine)["metrics"]
     for name, expected in {

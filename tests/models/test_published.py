@@ -98,6 +98,7 @@ def test_incubation_queue(engine):
     np.testing.assert_allclose(found["infection_probability"][0, 1:], chance, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("fused_self_check")
 def test_delphi_matches_its_published_forecasts(engine, shared):
     published = pd.read_csv(shared / "data/delphi/published.csv")
     study = {

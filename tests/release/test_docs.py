@@ -64,25 +64,33 @@ def test_the_limits_page_has_the_codes_numbers():
     stated = text_of(DOCS / "limits.md")
     for path in (ROOT / "ensemble").rglob("*.py"):
         for name in re.findall(r"^(MAX_\w+) =", text_of(path), re.MULTILINE):
+            if name == "MAX_UNROLLED_OPERATIONS":  # Past it, a model is compiled another way.
+                continue
             parts = path.relative_to(ROOT).with_suffix("").parts
             value = getattr(importlib.import_module(".".join(parts)), name)
             assert f" {value:,} " in stated or f" {value >> 30} GB" in stated, f"{name} in {path}"
 
 
+def test_the_citation_has_this_version():
+    assert yaml.safe_load(text_of(ROOT / "CITATION.cff"))["version"] == ensemble.__version__
+
+
 def test_the_json_schemas_are_current_and_accept_our_files():
-    schemas = json_schemas()
-    for kind, schema in schemas.items():
+    validators = {}
+    for kind, schema in json_schemas().items():
         assert json.loads(text_of(DOCS / f"schemas/{kind}.json")) == schema
+        validators[kind] = jsonschema.validators.validator_for(schema)(schema)
+        validators[kind].check_schema(schema)
     models = [*BUILT_IN_FOLDER.glob("*.yaml"), *CONFIGS.glob("models/*.yaml")]
     for kind, paths in (("study", CONFIGS.glob("*.yaml")), ("model", models)):
         for path in paths:
             data = json.loads(json.dumps(yaml.safe_load(text_of(path)), default=str))
-            jsonschema.validate(data, schemas[kind])
+            validators[kind].validate(data)
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate({"model": "sir", "fit": {"observ": {}}}, schemas["study"])
+        validators["study"].validate({"model": "sir", "fit": {"observ": {}}})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
         target = page.parent / path if path else page

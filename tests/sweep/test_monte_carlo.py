@@ -103,6 +103,7 @@ def test_the_attributes_are_enough_to_run_it_again(tmp_path):
 @pytest.mark.parametrize(
     ("engine", "sampling"), [("fused", "sobol"), ("xla", "random"), ("fused", "latin_hypercube")]
 )
+@pytest.mark.usefixtures("fused_self_check")
 def test_chunks_threads_and_the_order_of_keys_change_nothing(monkeypatch, engine, sampling):
     study = STUDY | {"keep": 700, "sampling": sampling}
     expected = ensemble.run(study, engine=engine)
@@ -113,6 +114,7 @@ def test_chunks_threads_and_the_order_of_keys_change_nothing(monkeypatch, engine
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.usefixtures("fused_self_check")
 def test_bands_are_exact_while_draws_are_kept_and_close_beyond(engine):
     exact, streamed, unkept = (
         ensemble.run(STUDY | {"keep": n}, engine=engine) for n in (3000, 100, 0)

@@ -103,6 +103,7 @@ def test_several_devices_give_the_result_of_one():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("fused_self_check")
 def test_batches_are_halved_when_memory_runs_out(monkeypatch):
     monkeypatch.setattr(choice, "gpus", lambda: jax.devices("cpu"))
     study = {"model": "sir", "draws": 2048, "keep": 100, "parameters": {"R0": {"uniform": [2, 3]}}}

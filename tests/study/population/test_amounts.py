@@ -91,8 +91,8 @@ def test_an_unmarked_model_keeps_its_numbers_and_is_told_the_mend():
     study = {"model": model, "days": 1, "strata": {"age": AGES}}
     found = curve(study | {"outputs": ["first_doses", "exposed"]})
     assert (found["first_doses"][1], found["exposed"][0]) == pytest.approx((60000, 300))
-    assert "doses_per_day: amount" in warnings_of(study)
-    assert 'Write "spread(100, population)"' in warnings_of(study)
+    warnings = warnings_of(study)
+    assert "doses_per_day: amount" in warnings and 'Write "spread(100, population)"' in warnings
     both = study | {"strata": {"age": AGES, "district": DISTRICTS}}
     assert "population by district replace those by age" in warnings_of(both)
 
@@ -113,8 +113,8 @@ def reservoir(counter, kinds):
 def test_sums_of_shared_things_warn_and_the_mends_work():
     summed, mended = reservoir({}, {}), reservoir({"by": []}, {"prevalence": "intensity"})
     assert [v[-1] for v in curve(summed).values()] == pytest.approx([1800, 3, 1])
-    assert '"by: []"' in warnings_of(summed)
-    assert "prevalence: intensity" in warnings_of(summed)
+    warnings = warnings_of(summed)
+    assert '"by: []"' in warnings and "prevalence: intensity" in warnings
     assert [v[-1] for v in curve(mended).values()] == pytest.approx([600, 1, 1])
     assert not warnings_of(mended)
     watched = {"outputs": ["I"], "thresholds": {"high": {"output": "prevalence", "above": 0.5}}}

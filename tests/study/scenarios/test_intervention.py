@@ -116,6 +116,7 @@ def test_an_intervention_on_chosen_strata_shields_them_alone():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.usefixtures("fused_self_check")
 def test_threshold_metrics_match_a_plain_loop(engine):
     thresholds = {
         "wave": {"output": "severe", "above": 15_000},

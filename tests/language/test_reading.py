@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import command, curve
+from support import curve, said
 
 import ensemble
 from ensemble.errors import InputError
@@ -72,10 +72,11 @@ def test_a_model_holds_its_matrix(tmp_path):
     assert curve(stored)["new"][1] == pytest.approx(expected)
 
 
-def test_run_and_check_state_the_population(tmp_path):
+def test_run_and_check_state_the_population(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (path := tmp_path / "town.yaml").write_text("model: sir\ndays: 3\nstrata: {sex: [f, m]}\n")
     for action in ("check", "run"):
-        assert "Population on day 0: 100,000" in command(action, path, cwd=tmp_path).stdout
+        assert "Population on day 0: 100,000" in said(action, path)
     folder = tmp_path / "results" / "town"
     assert ensemble.load(folder).attrs["population"] == pytest.approx(100_000)
     assert "Population on day 0: 100,000" in (folder / "report.html").read_text()
