@@ -41,8 +41,12 @@ def sections(folder: Path) -> dict[str, Checks]:
     from ensemble.engines.gpu import ptx
 
     sweep = partial(Sweep, folder=folder, environment=stand_in.build(folder))
-    sweeps = [sweep(name, assembly.shipped(name)) for name in ("age_triage", "interventions")]
-    sweeps.append(sweep("stochastic seir", assembly.stochastic_seir()))
+    # Draws are shared among devices alike for any study, so the longest runs on one alone.
+    sweeps = [
+        (sweep("age_triage", assembly.shipped("age_triage")), (1, 2)),
+        (sweep("interventions", assembly.shipped("interventions")), (1,)),
+        (sweep("stochastic seir", assembly.stochastic_seir()), (1, 2)),
+    ]
     small = sweep("seir", assembly.shipped("seir") | {"days": 120})
     assembled: Checks = {
         name: partial(assembly.check_study, name, source)
@@ -53,8 +57,8 @@ def sections(folder: Path) -> dict[str, Checks]:
         "Assembled by ptxas (registers / bytes spilt)": assembled,
         f"{DRAWS} draws on the stand-in, against the CPU's metrics, kept curves and bands": {
             f"{each.name} on {devices}": partial(each.check, devices)
-            for each in sweeps
-            for devices in (1, 2)
+            for each, counts in sweeps
+            for devices in counts
         },
         "A broken kernel is caught on first use, and the run ends right": {
             name: partial(small.check_broken, name) for name in BREAKAGES
