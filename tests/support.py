@@ -10,6 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 from click.testing import CliRunner
 
 from ensemble.cli.commands import ensemble as commands
@@ -25,6 +26,8 @@ ROOT = Path(__file__).parent.parent
 CONFIGS = ROOT / "configs"
 STORED = ROOT / "tests/release/format1"
 ENGINES = ["fused", "xla"]
+# For a test on which XLA spends many seconds, and whose quick case has the same assertions.
+ENGINES_WITH_XLA_SLOW = ["fused", pytest.param("xla", marks=pytest.mark.slow)]
 COMMAND = [sys.executable, "-m", "ensemble"]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 

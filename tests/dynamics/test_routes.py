@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from support import ENGINES, curve, curves, warnings_of
+from support import ENGINES, cases, curve, curves, warnings_of
 
 import ensemble
 from ensemble.study.reading import read_study
@@ -114,14 +114,16 @@ def test_gradients_pass_through_moves_events_and_supplies():
         {"from": "A", "to": "B", "supply": "20 * k", "order": {"age": "last_to_first"}},
     ]
     events = [{"from": "B", "move": {"age": "young"}, "share": "0.2 * k", "on_days": 4}]
-    simulate = ensemble.load_model(town(flows, events=events)).simulate
+    model = town(flows, events=events)
+    simulate = ensemble.load_model(model).simulate
+    study = {"model": model, "by": ["age"], "scenarios": cases({"k": 1.00001}, {"k": 0.99999})}
+    above, below = curves(study)["B"][:, 0, -1, 2]
 
     def old(k):
         return simulate({"k": k}, by=["age"])["B"][-1, 2]
 
     with jax.enable_x64(True):
-        difference = float(old(1.00001) - old(0.99999)) / 2e-5
-        assert float(jax.grad(old)(1.0)) == pytest.approx(difference, rel=1e-6)
+        assert float(jax.jit(jax.grad(old))(1.0)) == pytest.approx((above - below) / 2e-5, rel=1e-6)
 
 
 def test_labels_in_expressions():

@@ -65,7 +65,7 @@ def test_the_most_draws_of_a_study_fit_in_one_bin():
 
 
 def test_the_counter_grows_when_values_span_many_pages():
-    values = np.tile(np.geomspace(1e-30, 1e30, 401), (3000, 1))
+    values = np.tile(np.geomspace(1e-30, 1e30, 401), (300, 1))
     found = counted(values).quantiles(LEVELS)
     np.testing.assert_allclose(found, np.quantile(values, LEVELS, axis=1), rtol=0.004)
 

@@ -2,7 +2,15 @@ import jax
 import numpy as np
 import plain
 import pytest
-from support import CONFIGS, ENGINES, assert_close_to_peak, cases, curve, curves
+from support import (
+    CONFIGS,
+    ENGINES,
+    ENGINES_WITH_XLA_SLOW,
+    assert_close_to_peak,
+    cases,
+    curve,
+    curves,
+)
 
 import ensemble
 
@@ -42,7 +50,7 @@ def test_single_runs_match_a_plain_loop_and_the_reference(engine, precision):
         assert found[f"{name}_total"][0].argmax() == day
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ENGINES_WITH_XLA_SLOW)
 @pytest.mark.usefixtures("fused_self_check")
 def test_the_sweep_gives_the_reference_quantiles(engine):
     metrics = ensemble.run(CONFIGS / "age_triage.yaml", engine=engine)["metrics"]

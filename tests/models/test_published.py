@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
-from support import ENGINES, assert_close_to_peak, cases, curve, curves
+from support import ENGINES, ENGINES_WITH_XLA_SLOW, assert_close_to_peak, cases, curve, curves
 
 import ensemble
 
-pytestmark = pytest.mark.parametrize("engine", ENGINES)
+both_engines = pytest.mark.parametrize("engine", ENGINES)
 
 
 def assert_peak(values, height, day):
@@ -26,6 +26,7 @@ def assert_peak(values, height, day):
         ("seiird", 12_229.1, 126, 20_314.7),
     ],
 )
+@both_engines
 def test_the_seir_family(engine, model, peak, day, susceptible):
     found = curve({"model": model}, engine, "float32")
     assert_peak(found["infectious"], peak, day)
@@ -34,6 +35,7 @@ def test_the_seir_family(engine, model, peak, day, susceptible):
         assert found["dead"][364] == pytest.approx(4_781.5, rel=1e-4)
 
 
+@both_engines
 def test_seir_follows_scipy(engine):
     def slope(t, y):
         s, e, i = y
@@ -44,6 +46,7 @@ def test_seir_follows_scipy(engine):
     assert_close_to_peak(found["infectious"], exact[2], 1e-4)
 
 
+@both_engines
 def test_seir_testing(engine):
     table = {
         (1, 0, 0): (124_151.0, 145, 0),
@@ -61,6 +64,7 @@ def test_seir_testing(engine):
 
 
 @pytest.mark.parametrize(("mean", "modes"), [(5, [0.25, 3.5, 4.25, 4.5]), (6, [0.25, 4, 5, 5.5])])
+@both_engines
 def test_the_modes_of_a_pulse(engine, mean, modes):
     # Time is counted in quarters of a day, so that each step is an output.
     model = {
@@ -78,6 +82,7 @@ def test_the_modes_of_a_pulse(engine, mean, modes):
     assert (first_highest / 4).tolist() == modes
 
 
+@both_engines
 def test_incubation_queue(engine):
     table = {
         (0.3, 2, 14): (331_874.8, 59, 109_277.6),
@@ -98,6 +103,7 @@ def test_incubation_queue(engine):
     np.testing.assert_allclose(found["infection_probability"][0, 1:], chance, rtol=1e-5)
 
 
+@pytest.mark.parametrize("engine", ENGINES_WITH_XLA_SLOW)
 @pytest.mark.usefixtures("fused_self_check")
 def test_delphi_matches_its_published_forecasts(engine, shared):
     published = pd.read_csv(shared / "data/delphi/published.csv")
