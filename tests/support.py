@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import subprocess
 import sys
 import tarfile
@@ -29,6 +30,9 @@ ENGINES = ["fused", "xla"]
 # For a test on which XLA spends many seconds, and whose quick case has the same assertions.
 ENGINES_WITH_XLA_SLOW = ["fused", pytest.param("xla", marks=pytest.mark.slow)]
 COMMAND = [sys.executable, "-m", "ensemble"]
+LINUX_ONLY = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+POSIX_ONLY = pytest.mark.skipif(os.name != "posix", reason="needs POSIX's signals and fork")
+SIGKILL = getattr(signal, "SIGKILL", None)  # Windows has none, but must collect the tests.
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 

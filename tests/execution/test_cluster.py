@@ -16,6 +16,7 @@ import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import LINUX_ONLY, SIGKILL
 from toy_tasks import OLD_VERSION, Squares, assert_squares, chunks, python_path_with, until_seen
 
 from ensemble.errors import InputError, Location, RunError
@@ -63,6 +64,7 @@ def test_shares_cover_the_cores_evenly(cores, slots):
     assert max(map(len, shares)) - min(map(len, shares)) <= 1
 
 
+@LINUX_ONLY
 def test_local_workers(tmp_path, monkeypatch, capfd):
     def refuse(chunk):
         raise InputError("cause", "mend", Location("study.yaml", 3))
@@ -95,7 +97,7 @@ def test_a_killed_worker_is_replaced_and_changes_nothing(capfd):
     with Runner(Placement(workers=1), None, False) as runner:
         results = runner.map(Squares(0.05), dict, chunks(20), "toy")
         first = next(results)
-        os.kill(int(first["pid"]), signal.SIGKILL)
+        os.kill(int(first["pid"]), SIGKILL)
         assert_squares([first, *results], 20)
     assert capfd.readouterr().err.count("\n") == 1
 
@@ -110,7 +112,7 @@ def test_workers_that_keep_dying_are_an_error():
 
 
 @slow
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, SIGKILL])
 def test_workers_end_with_the_run(number):
     script = (
         "import os, sys, time\nfrom ensemble.execution.runner import Placement, Runner\n"
@@ -124,7 +126,7 @@ def test_workers_end_with_the_run(number):
         process.send_signal(number)
         # The worker holds these pipes too, so they close only when it has gone.
         assert "Traceback" not in process.communicate(timeout=60)[1]
-    assert process.returncode == (-9 if number == signal.SIGKILL else 128 + number)
+    assert process.returncode == (-9 if number == SIGKILL else 128 + number)
 
 
 def dask_threads():

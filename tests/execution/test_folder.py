@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+from support import POSIX_ONLY
 
 from ensemble.errors import InputError, RunError
 from ensemble.execution.folder import OutputFolder, add_file, temporary_folder
@@ -92,6 +93,7 @@ def test_a_record_cannot_name_files_elsewhere(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize(("study", "overwrite"), [("a", False), ("b", True)])
+@POSIX_ONLY
 def test_a_kill_at_any_rename_leaves_no_mix_and_no_obstacle(tmp_path, study, overwrite):
     for renames in itertools.count():
         path = tmp_path / str(renames)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import POSIX_ONLY
 
 from ensemble.errors import InputError, RunError
 from ensemble.execution import cores
@@ -135,6 +136,7 @@ def test_a_disk_that_fills_while_chunks_are_saved(tmp_path, monkeypatch):
     ("number", "status"),
     [(signal.SIGTERM, 143), pytest.param(signal.SIGINT, -2, marks=pytest.mark.slow)],
 )
+@POSIX_ONLY
 def test_a_signal_ends_the_run_even_in_an_endless_chunk(tmp_path, number, status):
     with start(tmp_path / "out", 600) as process:
         process.stdout.readline()

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from slurm_support import cluster_file
+from support import SIGKILL
 from toy_tasks import Squares, assert_squares, chunks, python_path_with, until_seen
 
 from ensemble.errors import InputError, RunError
@@ -138,7 +139,7 @@ def test_jobs_that_keep_dying_are_an_error(slurm, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("number", "jobs"), [(signal.SIGTERM, 2), (signal.SIGKILL, 1)])
+@pytest.mark.parametrize(("number", "jobs"), [(signal.SIGTERM, 2), (SIGKILL, 1)])
 def test_jobs_end_with_the_run(slurm, tmp_path, number, jobs):
     script = (
         "import pathlib, sys, time\nfrom ensemble.execution.runner import Placement, Runner\n"

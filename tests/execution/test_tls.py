@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 from distributed import Security
+from support import SIGKILL
 from toy_tasks import chunks
 
 from ensemble.errors import RunError
@@ -55,7 +56,7 @@ def test_a_client_without_the_certificate_is_refused(tmp_path, monkeypatch, capf
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGTERM, SIGKILL])
 def test_the_key_goes_with_the_run(tmp_path, number):
     script = (
         "import time\nfrom ensemble.execution.runner import Placement, Runner\n"

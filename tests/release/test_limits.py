@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+from support import LINUX_ONLY
 
 LAUGHS = "model: sir\nparameters:\n  a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
     f"  a{i + 1}: &a{i + 1} [{', '.join([f'*a{i}'] * 9)}]\n" for i in range(12)
@@ -78,6 +79,7 @@ def refusals(tmp_path_factory):
     return json.loads(subprocess.check_output(command, cwd=folder, env=environment, timeout=120))
 
 
+@LINUX_ONLY
 def test_input_past_each_limit_is_refused_within_5_seconds_and_a_gigabyte(refusals):
     for name, (_, limit) in PAST.items():
         message, seconds = refusals[name]
