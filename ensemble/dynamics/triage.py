@@ -25,6 +25,10 @@ def allocate(
     # The self-check's trial states have further axes before the strata.
     batched = any(np.ndim(x) > len(strata) for x in (*beds.values(), *patients.values()))
 
+    if batched:
+        shape = np.broadcast_shapes(*map(np.shape, (*beds.values(), *patients.values())))
+        patients = {who: np.broadcast_to(people, shape) for who, people in patients.items()}
+
     def total(people: Value) -> Value:
         return xp.sum(people, strata, keepdims=True) if batched else xp.sum(people)
 

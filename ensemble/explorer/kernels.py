@@ -42,7 +42,7 @@ class PrecompiledKernels:
         self._signature, self.measures = KernelSignature(study, free), measures_of(study)
         self._series = series_to_check(study, self.measures)
         self._compiled: dict[tuple[int, str], list[tuple[Layout, Simulator]]] = {}
-        self._twins: dict[str, Simulator] = {}
+        self._twins: dict[str, tuple[Layout, Simulator]] = {}
         self._may_compile = self._may_be_misbuilt = True
         self._precisions = ["float64"] if study.layout.stochastic else ["float32", "float64"]
         self._steps = [study.model.steps_per_day]
@@ -64,6 +64,8 @@ class PrecompiledKernels:
                 for precision in self._precisions:
                     self.kernel(with_steps(study, steps), precision)
                 self._steps.append(steps)
+                if study.layout.stochastic:  # Its check runs on kernels without chance.
+                    self.checked(with_steps(study, steps))
             if study.model.integrator == "rk4":
                 self.kernel(with_steps(study, 2 * self._steps[-1]), "float64")
 
@@ -100,26 +102,21 @@ class PrecompiledKernels:
     def _twin_kernel(
         self, twin: Study, series: Sequence[Variable], compute: ComputeSettings, watched: Watched
     ) -> Compiled:
-        """Return the kernel of a twin, a variant for the self-check. It compiles on first use."""
-        measurement, layout, model = (
-            Measurement(twin, [], series, self._free, watched),
-            twin.layout,
-            twin.model,
-        )
+        """Compiled when first needed, which may be during a move that makes a line suspect."""
+        model, needed = twin.model, twin.layout
+        kinds = [(dwell.kind, dwell.start) for dwell in model.dwells.values()]
         key = fingerprint(
             KernelSignature(twin, self._free).exact,
-            [dict(layout.stages), layout.stochastic, layout.switches_between_steps],
-            [
-                model.integrator,
-                model.steps_per_day,
-                [(d.kind, d.start) for d in model.dwells.values()],
-            ],
+            [needed.stochastic, model.integrator, model.steps_per_day, kinds],
             [twin.record_every_days, series, watched],
         )
-        simulator = self._twins.pop(key, None) or Simulator(
-            measurement.program(compute.dtype), compute
-        )
-        self._twins = dict(list(self._twins.items())[-_MOST_TWINS:]) | {key: simulator}
+        layout, simulator = self._twins.pop(key, (None, None))
+        if layout is None or not _has_room(layout, needed):
+            roomy = self._layouts(twin)[-1]
+            layout, simulator = roomy if _has_room(roomy, needed) else needed, None
+        measurement = Measurement(replace(twin, layout=layout), [], series, self._free, watched)
+        simulator = simulator or Simulator(measurement.program(compute.dtype), compute)
+        self._twins = dict(list(self._twins.items())[-_MOST_TWINS:]) | {key: (layout, simulator)}
         return measurement, simulator
 
     def kernel(self, study: Study, precision: str) -> Compiled:
@@ -178,6 +175,12 @@ class PrecompiledKernels:
         drawn, count = trial_draws(study, 4)
         simulator.run(measurement.inputs(0, drawn, np.zeros(count)), keep=True)
         return simulator
+
+
+def _has_room(compiled: Layout, needed: Layout) -> bool:
+    return compiled.switches_between_steps >= min(
+        needed.switches_between_steps, MOST_SPLITS
+    ) and all(count <= compiled.stages[name] for name, count in needed.stages.items())
 
 
 class KernelSignature:
