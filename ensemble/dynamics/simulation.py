@@ -71,6 +71,7 @@ def simulate(
     every: int = 1,
     account: Callable[[Any, Memory, Value], Any] | None = None,
     glance: Callable[[Any, Read, Value], Any] | None = None,
+    until: Value | None = None,
 ) -> Run:
     """Run one draw from day 0 to `days`, reducing its outputs inside the loop.
 
@@ -86,6 +87,8 @@ def simulate(
             triggers have reacted. It returns the new notes.
         glance: Called as `glance(notes, read, t)` before each step, if a day has several. It
             returns the new notes.
+        until: The day from which the state stands still, so that one compiled run serves shorter
+            ones too.
     """
     model, per_day = layout.model, layout.model.steps_per_day
     steering = control or Control(Interventions(model, []))
@@ -127,7 +130,10 @@ def simulate(
         else:
             (state, _, seen), _ = jax.lax.scan(one_step, _floats(morning), length=per_day)
         notes = seen if glance else notes
-        return _floats((after_events(state, memory, day + 1), memory, notes, day + 1)), _floats(row)
+        state = after_events(state, memory, day + 1)
+        if until is not None:
+            state = jax.tree.map(functools.partial(jnp.where, day < until), state, carry[0])
+        return _floats((state, memory, notes, day + 1)), _floats(row)
 
     def one_period(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
         state, memory, notes, day = carry
@@ -155,13 +161,14 @@ def record(
     by: Collection[str] = (),
     control: Control | None = None,
     key: RandomKey | None = None,
+    until: Value | None = None,
 ) -> Run:
     """Run one draw, and keep each output on days 0 to `days`, by the stratifications in `by`."""
 
     def watch(notes: None, read: Read, day: Value) -> tuple[None, dict[str, Value]]:
         return notes, {name: read(name, by) for name in outputs}
 
-    return simulate(layout, parameters, days, watch, None, control, key)
+    return simulate(layout, parameters, days, watch, None, control, key, until=until)
 
 
 def _floats(tree: Any) -> Any:
