@@ -9,12 +9,15 @@ import numpy as np
 
 from ensemble.engines.compiler.graph import UnsupportedError
 from ensemble.engines.cpu.fused import FusedEngine
+from ensemble.engines.function import CompiledFunction, Function
 from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.gpu.batches import first_line
 from ensemble.engines.gpu.cuda import CudaEngine, require_launched_version
 from ensemble.engines.gpu.validation import CpuReference
+from ensemble.engines.gradients.native import NativeFunction
 from ensemble.engines.program import Engine, Program
 from ensemble.engines.xla.engine import XlaEngine
+from ensemble.engines.xla.function import XlaFunction
 from ensemble.errors import InputError
 
 _ON_GPUS: dict[str, list[type[CudaEngine | AcceleratorEngine]]] = {
@@ -70,6 +73,24 @@ def choose_engine(
         return _on_cpu(program, engine)
 
 
+def compile_function(
+    function: Function, size: int, data: object, gradient: bool, batched: bool
+) -> tuple[CompiledFunction, str]:
+    """Compile a function for the CPU. Also return why the fused engine was rejected, or "".
+
+    The arguments are those of `NativeFunction`.
+    """
+    try:
+        with jax.default_device(jax.devices("cpu")[0]):
+            return NativeFunction(function, size, data, gradient, batched), ""
+    except UnsupportedError as why:
+        return XlaFunction(function, size, data, gradient, batched), _not_fused(why)
+
+
+def _not_fused(why: UnsupportedError) -> str:
+    return f"the fused engine cannot run this model, because {why}"
+
+
 def _on_cpu(program: Program, engine: str) -> tuple[Engine, str]:
     if engine == "xla":
         return XlaEngine(program), ""
@@ -77,10 +98,8 @@ def _on_cpu(program: Program, engine: str) -> tuple[Engine, str]:
         return FusedEngine(program), ""
     except UnsupportedError as why:
         if engine == "fused":
-            raise InputError(
-                f"the fused engine cannot run this model, because {why}", "Use --engine xla."
-            ) from None
-        return XlaEngine(program), f"the fused engine cannot run this model, because {why}"
+            raise InputError(_not_fused(why), "Use --engine xla.") from None
+        return XlaEngine(program), _not_fused(why)
 
 
 def _on_gpus(

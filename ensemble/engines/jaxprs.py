@@ -76,6 +76,16 @@ def inner_jaxpr(equation: Equation) -> ClosedJaxpr:
     return equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
 
 
+def jvp_rule(call: Equation) -> tuple[ClosedJaxpr, Sequence[Any], Sequence[bool]]:
+    """Trace the rule of a "custom_jvp_call". Return it, its constants, and which tangents are 0.
+
+    The rule takes the constants, the operands and their tangents. It returns the results, and then
+    those of their tangents that are not 0.
+    """
+    operands = len(call.invars) - call.params["num_consts"]
+    return call.params["jvp_jaxpr_fun"].call_wrapped(*[False] * operands)
+
+
 def carry_count(scan: Equation) -> int | None:
     """Return how many arrays a scan carries, or None unless it is a plain counted loop.
 

@@ -18,7 +18,6 @@ _MAX_UNROLLED_ELEMENTS = 12
 # The host works out special functions one scalar at a time, before the first loop.
 _MAX_UNROLLED_FOR_HOST = 2048
 _MAX_CUMSUM_LENGTH = 4096
-_MAX_CHAIN_LENGTH = 64
 _REARRANGING = {
     *("copy", "stop_gradient", "reshape", "squeeze", "broadcast_in_dim", "transpose", "rev"),
     *("slice", "concatenate", "stack", "tile", "split", "unstack"),
@@ -46,6 +45,9 @@ def unrolled_size(closed: ClosedJaxpr) -> int:
 
 class ArrayLowering(Lowering):
     """A `Lowering` whose values may also be `ArrayView`s, so code size does not grow with them."""
+
+    #: A sum of more elements than this is split into independent parts.
+    longest_chain: float = 64
 
     def __init__(self, dtype: np.dtype, closed: ClosedJaxpr) -> None:
         super().__init__(dtype)
@@ -108,8 +110,12 @@ class ArrayLowering(Lowering):
         """Return a node as an array of this shape, unrolled if it is small."""
         return self._unrolled_if_small(self.arrays.whole(value, shape))
 
+    @staticmethod
+    def is_kept_whole(shape: tuple[int, ...]) -> bool:
+        return math.prod(shape) > _MAX_UNROLLED_ELEMENTS
+
     def _unrolled_if_small(self, value: Array) -> Array:
-        return self._unrolled(value) if math.prod(value.shape) <= _MAX_UNROLLED_ELEMENTS else value
+        return value if self.is_kept_whole(value.shape) else self._unrolled(value)
 
     def _unrolled(self, value: Array) -> np.ndarray:
         """Return the value as a NumPy array with one scalar node for each element."""
@@ -195,7 +201,7 @@ class ArrayLowering(Lowering):
         if ones.size == 1:
             return self._whole(each, shape)
         combine = _COMBINING[kind]
-        if not shape and len(ones) > _MAX_CHAIN_LENGTH:
+        if not shape and len(ones) > self.longest_chain:
             # Independent partial results hide the latency of one long dependency chain.
             lines = max(n for n in range(1, 13) if len(ones) % n == 0)
             view = self._as_view(numbers)

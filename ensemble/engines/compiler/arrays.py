@@ -15,8 +15,9 @@ from ensemble.engines.compiler.graph import Graph, Node, Scalar, is_boolean
 
 #: These operations are never stored. Each element is loaded where it is used.
 ON_DEMAND = ("view", "constants")
-#: These operations cannot be fused. Each fills its array in a loop of its own.
-UNFUSABLE = ("assemble", "contract")
+#: These operations cannot be fused. Each fills its array in a loop of its own. From "argument" on,
+#: they are those of `gradients/memory.py`.
+UNFUSABLE = ("assemble", "contract", "argument", "take", "buffer", "write", "filled")
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,7 +60,7 @@ def integer_power(graph: Graph, x: Scalar, exponent: int) -> Scalar:
     return graph.apply("mul", graph.apply("mul", half, half), x if exponent % 2 else 1.0)
 
 
-def _polynomial(graph: Graph, x: Scalar, coefficients: Sequence[float]) -> Scalar:
+def polynomial(graph: Graph, x: Scalar, coefficients: Sequence[float]) -> Scalar:
     """Build the sum of coefficients[i] x^i by Horner's rule."""
     value: Scalar = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -81,7 +81,7 @@ def _exp(graph: Graph, dtype: np.dtype, x: Scalar) -> Scalar:
     # ln 2 in two parts, the first so short that its product with a whole number is exact.
     rest = do("sub", do("sub", x, do("mul", twos, 355 / 512)), do("mul", twos, _LN2_REMAINDER))
     terms = 8 if dtype == np.float32 else 14
-    value = _polynomial(graph, rest, [1 / math.factorial(n) for n in range(terms)])
+    value = polynomial(graph, rest, [1 / math.factorial(n) for n in range(terms)])
     value = do("mul", value, do("two_to", twos))
     value = do("select", do("lt", twos, float(limits.minexp)), 0.0, value)
     return do("select", do("le", float(limits.maxexp), twos), math.inf, value)
@@ -98,7 +98,7 @@ def _arctan(graph: Graph, dtype: np.dtype, x: Scalar) -> Scalar:
     size = do("abs", x)
     large = do("lt", 1.0, size)
     small = do("select", large, do("div", 1.0, size), size)
-    ratio = _polynomial(graph, do("mul", small, small), _arctan_coefficients(dtype))
+    ratio = polynomial(graph, do("mul", small, small), _arctan_coefficients(dtype))
     angle = do("mul", small, ratio)
     angle = do("select", large, do("sub", math.pi / 2, angle), angle)
     return do("select", do("lt", x, 0.0), do("neg", angle), angle)

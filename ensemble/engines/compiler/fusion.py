@@ -78,7 +78,8 @@ class FusionSchedule:
                     self.stored.add(task)
             elif not task.of:
                 at.scalars.append(task)
-            if isinstance(task, Node) and task not in kept and not task.of:
+            # A buffer's memory passes to its "filled" node, and is released with that.
+            if isinstance(task, Node) and task not in kept and not task.of and task.op != "buffer":
                 levels[max([level[task], *(level[x] for x, _ in readers[task])])].released += [task]
         for node in (n for n in own if n.op == "carried" and n not in kept):
             following = loop.nexts[node.index]
@@ -110,6 +111,13 @@ class FusionSchedule:
                 yield from self._needs(other) if other.parent is task else ()
         elif task.op == "result" and task.of:
             yield task.of, 0
+        elif task.op == "filled":
+            for write in (x for x in task.args if isinstance(x, Node)):
+                within: Task = write
+                loop = write.loop
+                while loop is not task.loop and loop.parent:
+                    within, loop = loop, loop.parent
+                yield within, 1
         elif task.op not in HOST_ONLY:
             yield from self._reads(task.args, int(task.op in (*UNFUSABLE, "view")))
 

@@ -104,6 +104,7 @@ IN_NUMPY: dict[str, Callable[..., Any]] = {
     **{"exp": np.exp, "log": np.log, "log1p": np.log1p, "expm1": np.expm1},
     **{"sin": np.sin, "cos": np.cos, "tanh": np.tanh, "atan": np.arctan},
     **{"select": np.where, "two_to": np.exp2, **COMPARISONS, **LOGIC},
+    **{"max": np.maximum, "min": np.minimum, "logistic": _special("expit")},
     **{op: _special(name) for op, name in HOST_ONLY.items()},
 }
 _COMMUTATIVE = {"add", "mul", "eq", "ne", *LOGIC}

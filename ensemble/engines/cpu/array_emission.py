@@ -25,6 +25,9 @@ class ArrayWriter(Writer):
         for node in kernel.live:
             if node.op == "carried":
                 outputs.setdefault(node.loop, []).append(node.loop.nexts[node.index])
+        for loop in list(outputs):
+            while loop.parent:
+                outputs.setdefault(loop := loop.parent, [])
         self._schedule = FusionSchedule(arrays, self.members, outputs)
         self._slots: dict[Node, int] = {}
         self._free: dict[int, list[int]] = defaultdict(list)
@@ -198,6 +201,9 @@ class ArrayWriter(Writer):
         if self._free[size]:
             self._slots[node] = self._free[size].pop()
         else:
-            # A gap keeps arrays of equal size from sharing the cache's sets.
-            self._slots[node], self._used = self._used, self._used + (size + 2 | 1)
+            self._slots[node], self._used = self._used, self._used + self._extent(size)
         return self._address(node)
+
+    def _extent(self, size: int) -> int:
+        """Return a slot's length. A gap keeps arrays of one size from sharing the cache's sets."""
+        return size + 2 | 1

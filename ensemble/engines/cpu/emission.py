@@ -270,9 +270,7 @@ class Writer:
         element, vector, lanes, size = self.element, self.vector, self.lanes, self.dtype.itemsize
         base = self._table(table)
         last = self._constant(len(table) - 1)
-        if lanes == 1 or not any(
-            node.op == "input" for node in _dependencies([index], past_host=True)
-        ):
+        if self._is_uniform(index):
             first = self._emit(f"extractelement {vector} {self._operand(index)}, i32 0")
             first = self._clamp(first, element, "0.0", last.split()[1])
             row = self._emit(f"fptosi {element} {first} to i64")
@@ -281,6 +279,16 @@ class Writer:
         inside = self._clamp(self._operand(index), vector, "zeroinitializer", f"splat ({last})")
         rows = self._emit(f"fptosi {vector} {inside} to <{lanes} x i32>")
         addresses = self._emit(f"getelementptr {element}, ptr {base}, <{lanes} x i32> {rows}")
+        return self._gather(addresses)
+
+    def _is_uniform(self, value: Scalar) -> bool:
+        """Return whether the value is the same in all lanes."""
+        return self.lanes == 1 or not any(
+            node.op == "input" for node in _dependencies([value], past_host=True)
+        )
+
+    def _gather(self, addresses: str) -> str:
+        vector, lanes, size = self.vector, self.lanes, self.dtype.itemsize
         function = f"{vector} @llvm.masked.gather.v{lanes}f{8 * size}.v{lanes}p0"
         pointers, mask = f"<{lanes} x ptr>", f"<{lanes} x i1>"
         self.declarations.add(f"declare {function}({pointers}, i32, {mask}, {vector})")
