@@ -7,10 +7,12 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import copy_context
 from queue import PriorityQueue
 from typing import Any, Protocol
 
 from ensemble.execution.cores import usable_cores
+from ensemble.execution.progress import stop_at_checkpoints
 from ensemble.execution.shutdown import abandon_threads
 
 Task = Callable[[Any], Any]
@@ -42,8 +44,10 @@ class ThreadPool:
         self._size = threads or usable_cores()
         waiting: PriorityQueue[tuple[float, int, Any, Future[Any] | None]] = PriorityQueue()
         arrivals = itertools.count()
+        stopping = threading.Event()
 
         def work() -> None:
+            stop_at_checkpoints(stopping)
             while True:
                 *_, argument, future = waiting.get()
                 if future is None:
@@ -60,7 +64,9 @@ class ThreadPool:
             future: Future[Any] = Future()
             waiting.put((priority, next(arrivals), argument, future))
             if len(workers) < self._size:
-                worker = threading.Thread(target=work, name="ensemble-chunks", daemon=True)
+                worker = threading.Thread(
+                    target=copy_context().run, args=[work], name="ensemble-chunks", daemon=True
+                )
                 workers.append(worker)  # first, since a signal may interrupt `start`
                 worker.start()
             return future
@@ -68,6 +74,7 @@ class ThreadPool:
         try:
             yield submit
         finally:
+            stopping.set()
             abandon_threads(workers)
             for _ in workers:
                 waiting.put((math.inf, next(arrivals), None, None))

@@ -5,7 +5,7 @@ import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -82,6 +82,10 @@ class Runner:
     def is_local(self) -> bool:
         return self._pool is None
 
+    def progress_bar(self, label: str, total: int) -> AbstractContextManager[Callable[[int], None]]:
+        """Return a context that shows this stage's progress, if progress is wanted."""
+        return progress_bar(label, total, self._progress)
+
     def map(
         self,
         task: Callable[[range], Record],
@@ -130,7 +134,7 @@ class Runner:
         _note_resuming(label, len(chunks) - tree.chunks_left, len(chunks))
         with (
             dispatching(pool, handler, threads) as dispatcher,
-            progress_bar(label, len(tree.root), self._progress) as advance,
+            self.progress_bar(label, len(tree.root)) as advance,
         ):
 
             def fill_window() -> None:
@@ -164,7 +168,7 @@ class Runner:
 
         with (
             dispatching(pool, handler, threads) as dispatcher,
-            progress_bar(label, sum(map(len, chunks)), self._progress) as advance,
+            self.progress_bar(label, sum(map(len, chunks))) as advance,
         ):
             for chunk in chunks:
                 fill_window()

@@ -11,6 +11,7 @@ from typing import Protocol
 import xarray as xr
 
 from ensemble.execution.runner import Runner
+from ensemble.execution.simulator import ComputeSettings, EnginesUsed, EngineUsed
 from ensemble.inference import diagnostics
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
@@ -73,9 +74,11 @@ def fit_regions(
     study, request = posterior.study, posterior.request
     tried = usable_regions(study, request, regions)
     task, chunks = FitTask(posterior, tried), [range(i, i + 1) for i in range(len(tried))]
-    # Every worker would have to solve the whole of a joint fit.
-    in_process = is_joint(request.section)
-    found = map(task, chunks) if in_process else runner.map(task, FitChunk, chunks, "regions")
+    if is_joint(request.section):  # Every worker would have to solve the whole of it.
+        with runner.progress_bar("joint fit", 1):
+            found = [*map(task, chunks)]
+    else:
+        found = [*runner.map(task, FitChunk, chunks, "regions")]
     results = []
     for region, chunk in zip(tried, found, strict=True):
         region.failure = chunk.failure
@@ -124,11 +127,13 @@ def fit_regions(
     )
 
 
-class _HasTimeStep(Protocol):
+class _Fitted(Protocol):
     @property
     def steps_per_day(self) -> int: ...
     @property
     def numerical_error(self) -> float: ...
+    @property
+    def fallback(self) -> str: ...
 
 
 def finish_result(
@@ -136,22 +141,26 @@ def finish_result(
     store: Store,
     study: Study,
     request: FitRequest,
-    results: Sequence[_HasTimeStep],
+    results: Sequence[_Fitted],
     summary: xr.Dataset,
     warnings: Sequence[str],
     **facts: object,
 ) -> xr.DataTree:
     """Records how a fit or backtest was made, with any further `facts`, and closes its store."""
+    engines = EnginesUsed(ComputeSettings(precision="float64"))
+    # Regions that finish before a fallback do not know of it.
+    reasons = sorted({result.fallback for result in results} - {""})
+    engines.add(
+        *[EngineUsed("xla", "cpu", why) for why in reasons] or [EngineUsed("fused", "cpu", "")]
+    )
     attributes = provenance(
         kind,
         study,
-        warnings,
+        [*warnings, *engines.notes],
         method=request.section.method,
         draws=request.chains * request.draws_per_chain,
         data=str(request.data),
-        engine="xla",
-        device="cpu",
-        precision="float64",
+        **engines.facts,
         steps_per_day=max(result.steps_per_day for result in results),
         numerical_error=max(result.numerical_error for result in results),
         **facts,

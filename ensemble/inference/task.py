@@ -5,11 +5,12 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
+from ensemble.execution.progress import checkpoint
 from ensemble.inference.data.regions import Region
 from ensemble.inference.density.arrays import ByName
+from ensemble.inference.density.compiled import KernelCache
 from ensemble.inference.density.likelihoods import draw_reports
 from ensemble.inference.density.posterior import Posterior, expected_reports
 from ensemble.inference.hierarchical.joint_fit import JointFit
@@ -37,6 +38,8 @@ class RegionFit:
     numerical_error: float
     step_warning: str
     peak_outflow: np.ndarray
+    #: Why XLA ran the model and not the fused engine, or "".
+    fallback: str
 
 
 @dataclass(frozen=True)
@@ -56,13 +59,17 @@ class FitTask:
     """Called with `range(i, i + 1)`, this fits region i.
 
     A joint fit is solved whole at the first call. Each call then returns a region's latest season.
+    Tasks that are given the same `kernels` share their compiled code.
     """
 
-    def __init__(self, posterior: Posterior, regions: Sequence[Region]) -> None:
+    def __init__(
+        self, posterior: Posterior, regions: Sequence[Region], kernels: KernelCache | None = None
+    ) -> None:
         if is_joint(posterior.request.section) and not isinstance(posterior, HierarchicalPosterior):
             posterior = HierarchicalPosterior(posterior.study, posterior.request, regions)
         self._posterior, self._regions = posterior, regions
-        self._refiner = TimeStepRefiner(posterior, regions)
+        self._kernels = kernels or KernelCache([posterior])
+        self._refiner = TimeStepRefiner(posterior, regions, self._kernels)
         self._joint: list[FitChunk] = []
         self._lock = threading.Lock()
 
@@ -70,23 +77,19 @@ class FitTask:
         return FitTask, (self._posterior, self._regions)
 
     def __call__(self, chunk: range) -> FitChunk:
-        # One small draw at a time would leave a GPU idle.
-        with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
-            if isinstance(self._posterior, HierarchicalPosterior):
-                with self._lock:
-                    self._joint = self._joint or self._fit_jointly()
-                return self._joint[chunk.start]
-            try:
-                return FitChunk(self._fit(self._regions[chunk.start]))
-            except NoModeError as error:
-                return FitChunk(None, str(error))
+        if isinstance(self._posterior, HierarchicalPosterior):
+            with self._lock:
+                self._joint = self._joint or self._fit_jointly()
+            return self._joint[chunk.start]
+        try:
+            return FitChunk(self._fit(self._regions[chunk.start]))
+        except NoModeError as error:
+            return FitChunk(None, str(error))
 
     def _fit(self, region: Region) -> RegionFit:
         posterior, request = self._posterior, self._posterior.request
-        random, data = (
-            region_generator(posterior, region),
-            jax.device_put(posterior.data_of(region)),
-        )
+        random = region_generator(posterior, region)
+        data = self._refiner[posterior.study.model.steps_per_day].data_of(region)
         shown = region.last_day + request.days_ahead + 1
         return self._region_fit(region, *self._refiner.sample(data, shown, random), random)
 
@@ -95,16 +98,18 @@ class FitTask:
         steps = self._posterior.study.model.steps_per_day
         chunks: list[FitChunk] = []
         while True:
-            posterior = self._refiner[steps].posterior
+            compiled = self._refiner[steps]
+            posterior = compiled.posterior
             assert isinstance(posterior, HierarchicalPosterior)
             try:
-                joint = JointFit(posterior)
+                joint = JointFit(compiled)
             except NoModeError as error:
                 return [FitChunk(None, str(error))] * len(self._regions)
             hyperparameters = {name: values[None] for name, values in joint.hyperparameters.items()}
             for g in posterior.latest:
+                checkpoint(f"drawing region {len(chunks) + 1} of {len(posterior.latest)}")
                 region = posterior.groups[g]
-                random, data = region_generator(posterior, region), posterior.data_of(region)
+                random, data = region_generator(posterior, region), compiled.data_of(region)
                 positions, stats = joint.draws(g, random)
                 shown = region.last_day + posterior.request.days_ahead + 1
                 step = self._refiner.choose(steps, draws_to_check(positions), data, shown)
@@ -129,10 +134,10 @@ class FitTask:
     ) -> RegionFit:
         """Runs the model at positions shaped (chain, draw, dimension), and predicts reports."""
         posterior, request = self._posterior, self._posterior.request
-        data = jax.device_put(posterior.data_of(region))
+        compiled = self._refiner[step.steps_per_day]
         shown = region.last_day + request.days_ahead + 1
         flat = positions.reshape(-1, posterior.dimensions)
-        evaluation = self._refiner[step.steps_per_day].evaluate(flat, data)
+        evaluation = compiled.evaluate(flat, compiled.data_of(region))
         values, outputs, expected, likelihoods, _, peak_outflow = evaluation
         if not all(np.isfinite(curves).all() for curves in expected.values()):
             raise NoModeError("the model gives values that are not finite within the forecast")
@@ -150,7 +155,9 @@ class FitTask:
                 )
 
         def by_chain(arrays: ByName) -> ByName:
-            return {k: v.reshape(*positions.shape[:2], *v.shape[1:]) for k, v in arrays.items()}
+            # A view would keep the whole evaluation in memory.
+            shape = positions.shape[:2]
+            return {k: v.reshape(*shape, *v.shape[1:]).copy() for k, v in arrays.items()}
 
         observed = [entry.output for entry in request.section.observe.values()]
         return RegionFit(
@@ -168,5 +175,6 @@ class FitTask:
             steps_per_day=step.steps_per_day,
             numerical_error=min(step.error.size, LARGEST_ERROR),
             step_warning=step.warning,
-            peak_outflow=peak_outflow,
+            peak_outflow=peak_outflow.copy(),
+            fallback=self._kernels.fallback,
         )

@@ -1,4 +1,4 @@
-"""The observation model: its log likelihood in JAX, and draws from it in NumPy.
+"""The observation model: its log likelihood, and draws from it.
 
 A report that is n `periods` long has this distribution around the model's mean m:
 
@@ -11,11 +11,14 @@ So `noise` is stated for a report of the usual length, and a longer one scatters
 independent reports.
 """
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
-from jax.scipy import stats
-from jax.scipy.special import gammaln, xlogy
+import scipy.special
 
 from ensemble.inference.density.arrays import Array, SameArray
 from ensemble.inference.schema import ErrorFamily
@@ -26,19 +29,27 @@ _MIN_MEAN = 1e-8
 
 def log_likelihood(
     errors: ErrorFamily, value: Array, mean: Array, noise: Array, periods: Array
-) -> jax.Array:
+) -> Array:
+    """Gives the log likelihood of each report, in JAX if the mean is JAX's and else in NumPy."""
+    traced = isinstance(mean, jax.Array)
+    xp: Any = jnp if traced else np
+    gammaln = jax.scipy.special.gammaln if traced else scipy.special.gammaln
+
+    def normal(residual: Array, sd: Array) -> Array:
+        return -((residual / sd) ** 2) / 2 - xp.log(sd) - math.log(2 * math.pi) / 2
+
     if errors == "normal":
-        return stats.norm.logpdf(value, mean, noise * jnp.sqrt(periods))
-    mean = jnp.maximum(mean, 0) + _MIN_MEAN
+        return normal(value - mean, noise * xp.sqrt(periods))
+    mean = xp.maximum(mean, 0) + _MIN_MEAN
     if errors == "lognormal":
-        logged = jnp.log(value)
-        return stats.norm.logpdf(logged, jnp.log(mean), noise / jnp.sqrt(periods)) - logged
+        logged = xp.log(value)
+        return normal(logged - xp.log(mean), noise / xp.sqrt(periods)) - logged
     if errors == "poisson":
-        return xlogy(value, mean) - mean - gammaln(value + 1)
+        return value * xp.log(mean) - mean - gammaln(value + 1)
     # Past this size it is Poisson to nine digits, and the gamma functions would lose more.
     size = periods / (noise + 1e-9)
     log_binomial = gammaln(value + size) - gammaln(size) - gammaln(value + 1)
-    return log_binomial - size * jnp.log1p(mean / size) + xlogy(value, mean / (mean + size))
+    return log_binomial - size * xp.log1p(mean / size) + value * xp.log(mean / (mean + size))
 
 
 def with_revision_variance(

@@ -6,9 +6,10 @@ A position z is a vector of unbounded coordinates. `Posterior.values` maps it to
 simulates the model with them, and `expected` turns the outputs into the means of reports.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,6 @@ import numpy as np
 from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.control import Control
 from ensemble.dynamics.simulation import Run, record
-from ensemble.inference.data.observations import shows_weekdays
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.timing import alignment_of
 from ensemble.inference.density import priors
@@ -28,7 +28,8 @@ from ensemble.inference.density.likelihoods import (
     with_revision_variance,
 )
 from ensemble.inference.density.observables import Observables
-from ensemble.inference.density.series_inputs import SeriesInput, SeriesInputs
+from ensemble.inference.density.region_data import RegionData, Sizes, pad_observations
+from ensemble.inference.density.series_inputs import SeriesInputs
 from ensemble.inference.request import FitRequest
 from ensemble.language.model import Parameter
 from ensemble.study.binding import Binding
@@ -41,30 +42,6 @@ MAX_DIMENSIONS = 1000
 _WEEKDAY_SD = 0.3
 # Rounding must not carry a walk past the end of a range.
 _RANGE_MARGIN = 1e-9
-
-
-class PaddedObservations(NamedTuple):
-    """A column's observations, padded to one length for all regions so that code compiles once.
-
-    `present` is false in the padding.
-    """
-
-    start: Array
-    end: Array
-    value: Array
-    periods: Array
-    revision_variance: Array
-    present: Array
-    shows_weekdays: Array | bool
-
-
-class RegionData(NamedTuple):
-    """All that differs between regions, as an argument of the compiled density."""
-
-    constants: Mapping[str, Array | float]
-    first_weekday: Array | int
-    columns: dict[str, PaddedObservations]
-    series: dict[str, SeriesInput]
 
 
 class Posterior:
@@ -83,48 +60,51 @@ class Posterior:
     ) -> None:
         """The regions set the arrays' lengths. `earlier` seasons are fitted, not forecast."""
         self.study, self.request, section = study, request, request.section
-        self.data_days = max(region.last_day for region in [*regions, *earlier])
-        self.days = self.data_days + request.days_ahead
-        self._series = SeriesInputs(study.scenarios[0], self.days)
         unknowns = study.scenarios[0].unknowns
         self.priors = {u.name: u.distribution for u in unknowns if u.distribution}
         self.priors |= {k: v for k, v in request.extras.items() if isinstance(v, Distribution)}
         self._correlation = study.correlation([unknown.factor for unknown in unknowns])
         self._binding = Binding(study, section.from_data)
         self.observables = Observables(study.layout, section.observe)
-        self.vector_sizes = {
-            f"{name}.walk": -(-self.days // w.every_days) for name, w in section.random_walk.items()
-        }
-        self.vector_sizes |= {
-            f"{path_safe(c)}.weekday": 7 for c, e in section.observe.items() if e.weekday_effects
-        }
-        self.dimensions = len(self.priors) + sum(self.vector_sizes.values())
+        every = [*regions, *earlier]
+        self._unpadded_days = max(region.last_day for region in every)
+        days = self._unpadded_days + request.days_ahead
+        reports = {c: max(len(r.observations[c].value) for r in every) for c in section.observe}
+        knots = {name: -(-days // w.every_days) for name, w in section.random_walk.items()}
+        self._set_sizes(Sizes(self._unpadded_days, reports, knots))
         if self.dimensions > MAX_DIMENSIONS:
             raise request.place.error(
                 f"this fit has {self.dimensions:,} unknowns, above the limit of {MAX_DIMENSIONS:,}",
                 'Raise "every_days" of the random walks, or set "window_days".',
             )
-        self._lengths = {
-            column: max(len(region.observations[column].value) for region in [*regions, *earlier])
-            for column in section.observe
-        }
+
+    def _set_sizes(self, sizes: Sizes) -> None:
+        self.sizes, self.data_days = sizes, sizes.data_days
+        self.days = self.data_days + self.request.days_ahead
+        self._series = SeriesInputs(self.study.scenarios[0], self.days)
+        self.vector_sizes = {f"{name}.walk": knots for name, knots in sizes.knots.items()}
+        for column, entry in self.request.section.observe.items():
+            if entry.weekday_effects:
+                self.vector_sizes[f"{path_safe(column)}.weekday"] = 7
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.priors) + sum(self.vector_sizes.values())
+
+    def padded(self, sizes: Sizes) -> Self:
+        """Gives this posterior with longer arrays. Its walks' further steps have no effect."""
+        padded = copy.copy(self)
+        padded._set_sizes(sizes)
+        return padded
 
     def data_of(self, region: Region) -> RegionData:
-        columns = {}
-        for column, seen in region.observations.items():
-            start, end, value, _ = seen
-            spare = 0, self._lengths[column] - len(value)
-            columns[column] = PaddedObservations(
-                np.pad(start, spare),
-                np.pad(end, spare),
-                np.pad(value, spare, constant_values=1),
-                np.pad(seen.periods, spare, constant_values=1),
-                np.pad(region.revision_variance.get(column, np.zeros(len(value))), spare),
-                np.pad(np.ones(len(value), bool), spare),
-                shows_weekdays(seen),
-            )
+        columns = {
+            c: pad_observations(seen, region.revision_variance.get(c), self.sizes.reports[c])
+            for c, seen in region.observations.items()
+        }
         series = self._series.of(alignment_of(self.study, region))
-        return RegionData(region.constants, region.first_weekday, columns, series)
+        constants = {name: float(value) for name, value in region.constants.items()}
+        return RegionData(self._unpadded_days, constants, region.first_weekday, columns, series)
 
     def starting_points(self, count: int) -> np.ndarray:
         """Spreads (count, dimension) positions with flat walks over the priors, by Sobol points."""
@@ -220,9 +200,12 @@ class Posterior:
         for name, walk in self.request.section.random_walk.items():
             knots = jnp.cumprod(jnp.append(1.0, values[f"{name}.walk"]))
             times = np.arange(days * per_day + 1) / per_day / walk.every_days
-            paths[name] = jnp.interp(times, np.arange(len(knots), dtype=float), knots)
+            below, above = (np.minimum(times.astype(int) + i, len(knots) - 1) for i in (0, 1))
+            paths[name] = knots[below] + times % 1 * (knots[above] - knots[below])
         control = replace(control, walks=paths, steps_per_day=per_day)
-        return record(self.observables.layout, parameters, days, names, control=control)
+        until = data.data_days + (days - self.data_days)
+        layout = self.observables.layout
+        return record(layout, parameters, days, names, control=control, until=until)
 
     def expected(
         self, values: Mapping[str, Value], data: RegionData, outputs: Mapping[str, Value]

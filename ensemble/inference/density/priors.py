@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special, stats
-from scipy.interpolate import CubicSpline
 from scipy.special import ndtr
 
 from ensemble.inference.density.arrays import Array
@@ -44,6 +43,8 @@ def at_normal_score(prior: Distribution, score: Array) -> Array:
     It uses a spline of the unconstrained value. That is linear in the score for a normal or
     lognormal prior, and nearly so for the others.
     """
+    from scipy.interpolate import CubicSpline
+
     with np.errstate(divide="ignore"):
         table = unconstrain(prior, prior.quantile(ndtr(_SCORES)))
     # A far quantile can round to the end of the range.

@@ -16,7 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.execution.progress import checkpoint
 from ensemble.inference.density.arrays import ByName
+from ensemble.inference.density.compiled import CompiledPosterior
 from ensemble.inference.hierarchical.block_arrow import BlockArrow, Evidence, inverse_cholesky
 from ensemble.inference.hierarchical.likelihood import Quadratic, StackedLikelihood
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
@@ -54,9 +56,11 @@ def _normal_draws(
 class JointFit:
     """Runs the whole search when it is made. `draws` then samples one group at a time."""
 
-    def __init__(self, posterior: HierarchicalPosterior) -> None:
+    def __init__(self, compiled: CompiledPosterior) -> None:
+        posterior = compiled.posterior
+        assert isinstance(posterior, HierarchicalPosterior)
         self.posterior, self._prior = posterior, HierarchicalPrior(posterior)
-        self._likelihood = StackedLikelihood(posterior)
+        self._likelihood = StackedLikelihood(compiled)
         self._groups = np.arange(len(posterior.groups))
         own = np.zeros((len(self._groups), posterior.dimensions))
         predictors = self._likelihood.predictors(own, self._groups)
@@ -78,12 +82,14 @@ class JointFit:
     def _search(self) -> bool:
         """Iterates from a warm start, and returns whether the search converged."""
         scores = np.zeros(len(self.posterior.hyperpriors))
-        for _ in range(_MAX_WARM_START_ITERATIONS):
+        for iteration in range(_MAX_WARM_START_ITERATIONS):
+            checkpoint(f"warm start, iteration {iteration + 1}")
             self._linearise(scores, warm_start=True)
             if self._line_search(warm_start=True) < _WARM_START_GAIN:
                 break
         last_step, damping = np.zeros_like(scores), np.ones_like(scores)
         for iteration in range(_MAX_ITERATIONS):
+            checkpoint(f"joint search, iteration {iteration + 1}")
             self._linearise(scores, warm_start=False)
             gain = self._line_search(warm_start=False)
             self._evidence: Evidence = self._solved.evidence()
@@ -124,7 +130,7 @@ class JointFit:
         With Jacobian J and weights W, the design is √W J and the target is √W J x + score / √W.
         """
         iterate, present = self._iterate, self._likelihood.present
-        self._jacobians = self._likelihood.jacobians(iterate.positions, iterate.predictors)
+        self._jacobians = self._likelihood.jacobians(iterate.positions)
         self._linear_at = iterate
         score, weight, tilt = self._likelihood.quadratic(
             iterate.predictors, self._leverages, warm_start

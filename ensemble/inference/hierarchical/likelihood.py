@@ -1,25 +1,21 @@
 """The likelihood of all groups at once, with its score and Fisher information."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import digamma
 
-from ensemble.inference.density.arrays import Array
+from ensemble.inference.density.compiled import CompiledPosterior, leading_positions
 from ensemble.inference.density.likelihoods import (
     log_likelihood,
     revision_weight,
     with_revision_variance,
 )
-from ensemble.inference.density.posterior import RegionData
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
 from ensemble.inference.schema import ErrorFamily
 
-_RUNS_AT_ONCE = 512
-_DIFFERENCE_STEP = 1e-7
 # The variance of a report's logarithm beyond Poisson's, during the warm start.
 _WARM_START_VARIANCE = 0.02
 _Terms = tuple[np.ndarray, np.ndarray, np.ndarray | float, np.ndarray | float]
@@ -41,52 +37,61 @@ class StackedLikelihood:
     false where a group has fewer reports than the longest.
     """
 
-    def __init__(self, posterior: HierarchicalPosterior) -> None:
-        each = [posterior.data_of(group) for group in posterior.groups]
-        self._data = jax.tree.map(lambda *parts: np.stack(parts, -1), *each)
-        self._predictors = jax.jit(jax.vmap(posterior.predictors, -1, -1))
-
-        def gradient(position: jax.Array, row: jax.Array, data: RegionData) -> jax.Array:
-            return jax.grad(lambda x: posterior.predictors(x, data)[row])(position)
-
-        self._gradients = jax.jit(jax.vmap(gradient, -1, -1))
-        self._log_likelihood = jax.jit(self._exact)
+    def __init__(self, compiled: CompiledPosterior) -> None:
+        posterior, padded = compiled.posterior, compiled.padded
+        assert isinstance(posterior, HierarchicalPosterior)
+        assert isinstance(padded, HierarchicalPosterior)
+        self._compiled, self._data = compiled, [*map(compiled.data_of, posterior.groups)]
+        self._predictors = compiled.compiled(padded.predictors, gradient=False, batched=True)
+        self._gradients = compiled.compiled(padded.predictors, gradient=True, batched=True)
+        own, all_ = (
+            [n for reports in p.sizes.reports.values() for n in (reports, 1)]
+            for p in (posterior, padded)
+        )
+        # Where each predictor lies among the padded ones.
+        self._rows = leading_positions(own, all_)
+        each = [posterior.data_of(group).columns for group in posterior.groups]
+        columns = jax.tree.map(lambda *parts: np.stack(parts), *each)
         self._columns: list[tuple[ErrorFamily, slice, tuple[np.ndarray, ...]]] = []
         present: list[np.ndarray] = []
         for column, entry in posterior.request.section.observe.items():
-            seen, start = self._data.columns[column], sum(map(len, present))
-            means = slice(start, start + len(seen.value))
-            facts = seen.value.T, seen.periods.T, seen.revision_variance.T
+            seen, start = columns[column], sum(part.shape[1] for part in present)
+            means = slice(start, start + seen.value.shape[1])
+            facts = seen.value, seen.periods, seen.revision_variance
             self._columns.append((entry.errors, means, facts))
-            present += [seen.present, np.ones((1, len(each)), bool)]
-        self.present = np.concatenate(present).T
+            present += [seen.present, np.ones((len(each), 1), bool)]
+        self.present = np.hstack(present)
 
     def predictors(self, positions: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """Gives the predictors of `positions[i]` in the group `groups[i]`."""
-        return self._batched(self._predictors, groups, positions)
+        found = np.empty((len(groups), len(self._rows)))
+        for own, data in self._by_group(groups):
+            found[own] = self._compiled.run(self._predictors, positions[own], data)[:, self._rows]
+        return found
 
     def gradients(self, positions: np.ndarray, groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Gives the gradient of the predictor `rows[i]` at `positions[i]`, in reverse mode."""
-        return self._batched(self._gradients, groups, positions, rows)
+        found, count = np.empty_like(positions), self._predictors.outputs
+        cotangents, slots = np.eye(count)[self._rows], count + self._compiled.slots
+        for own, data in self._by_group(groups):
+            both = self._compiled.run(self._gradients, positions[own], data, cotangents[rows[own]])
+            found[own] = both[:, slots]
+        return found
 
-    def _batched(
-        self, function: Callable[..., jax.Array], groups: np.ndarray, *inputs: np.ndarray
-    ) -> np.ndarray:
-        """Pads every batch to one size, so that the function compiles once."""
-        found = []
-        for start in range(0, len(groups), _RUNS_AT_ONCE):
-            rows = np.minimum(start + np.arange(_RUNS_AT_ONCE), len(groups) - 1)
-            data = jax.tree.map(lambda a, own=groups[rows]: a[..., own], self._data)
-            found.append(np.asarray(function(*(each[rows].T for each in inputs), data)).T)
-        return np.concatenate(found)[: len(groups)]
+    def _by_group(self, groups: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yields the indices at which each group stands in `groups`, with its data."""
+        order = np.argsort(groups, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            yield own, self._data[groups[own[0]]]
 
-    def jacobians(self, positions: np.ndarray, predictors: np.ndarray) -> np.ndarray:
-        """Gives (group, predictor, dimension) by forward differences, which need no compiling."""
-        count, size = positions.shape
-        stepped = (positions[:, None] + _DIFFERENCE_STEP * np.eye(size)).reshape(-1, size)
-        found = self.predictors(stepped, np.repeat(np.arange(count), size)).reshape(count, size, -1)
-        return np.nan_to_num((found - predictors[:, None]) / _DIFFERENCE_STEP).swapaxes(1, 2)
+    def jacobians(self, positions: np.ndarray) -> np.ndarray:
+        """Gives (group, predictor, dimension) at each group's position."""
+        groups, rows = np.nonzero(self.present)
+        found = np.zeros((*self.present.shape, positions.shape[1]))
+        found[groups, rows] = self.gradients(positions[groups], groups, rows)
+        return np.nan_to_num(found, copy=False)
 
+    @np.errstate(all="ignore")
     def log_likelihood(
         self, predictors: np.ndarray, groups: np.ndarray, warm_start: bool
     ) -> np.ndarray:
@@ -95,23 +100,19 @@ class StackedLikelihood:
             score, weight, _ = self.quadratic(predictors, np.zeros_like(predictors), True)
             found = -(score**2 / np.maximum(weight, 1e-300)).sum(1) / 2
         else:
-            seen = [[fact[groups] for fact in facts] for _, _, facts in self._columns]
-            found = np.asarray(self._log_likelihood(predictors, seen, self.present[groups]))
+            found = self._exact(predictors, groups)
         return np.where(np.isfinite(found), found, -np.inf)
 
-    def _exact(
-        self, predictors: jax.Array, seen: list[list[jax.Array]], present: jax.Array
-    ) -> Array | float:
-        total: Array | float = 0.0
-        for (errors, means, _), (value, periods, revision_variance) in zip(
-            self._columns, seen, strict=True
-        ):
-            mean = predictors[:, means] if errors == "normal" else jnp.exp(predictors[:, means])
-            noise = jnp.exp(predictors[:, means.stop, None])
+    def _exact(self, predictors: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(groups))
+        for errors, means, facts in self._columns:
+            value, periods, revision_variance = (fact[groups] for fact in facts)
+            mean = predictors[:, means] if errors == "normal" else np.exp(predictors[:, means])
+            noise = np.exp(predictors[:, means.stop, None])
             noise = with_revision_variance(errors, noise, revision_variance, value, periods)
             each = log_likelihood(errors, value, mean, noise, periods)
             each *= revision_weight(errors, revision_variance, value)
-            total += jnp.where(present[:, means], each, 0.0).sum(1)
+            total += np.where(self.present[groups, means], each, 0.0).sum(1)
         return total
 
     def quadratic(

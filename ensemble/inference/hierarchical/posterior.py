@@ -11,7 +11,8 @@ from ensemble.dynamics.arithmetic import Value
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.density import priors
-from ensemble.inference.density.posterior import Posterior, RegionData, expected_reports
+from ensemble.inference.density.posterior import Posterior, expected_reports
+from ensemble.inference.density.region_data import RegionData
 from ensemble.inference.request import FitRequest
 from ensemble.study.cell_names import path_safe
 from ensemble.study.distributions.distribution import Distribution
@@ -48,8 +49,7 @@ class HierarchicalPosterior(Posterior):
             for name in list(self.priors)
             if name in request.extras and name.endswith(_HYPERPARAMETER_ENDINGS)
         }
-        self.dimensions -= len(self.hyperpriors)
-        longest = max(self.dimensions, sum(self._lengths.values()))
+        longest = max(self.dimensions, sum(self.sizes.reports.values()))
         if len(self.groups) * longest**2 > MAX_CELLS:
             raise request.place.error(
                 f"{len(self.groups):,} regions and seasons, each with up to {longest:,} reports or "

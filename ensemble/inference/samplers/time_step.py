@@ -12,18 +12,20 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.execution.cores import usable_cores
 from ensemble.inference.data.regions import Region
+from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.density.arrays import ByName
-from ensemble.inference.density.posterior import Posterior, RegionData
-from ensemble.inference.samplers.sampler import PosteriorSampler
+from ensemble.inference.density.compiled import CompiledPosterior, KernelCache
+from ensemble.inference.density.posterior import Posterior
+from ensemble.inference.samplers.laplace import laplace_draws
+from ensemble.inference.samplers.nuts import nuts_draws
+from ensemble.inference.samplers.optimiser import Mode, find_mode
 from ensemble.results.accuracy import (
     Error,
     ErrorNorm,
     StepChoice,
     choose_step,
     finer_steps,
-    triggering,
 )
-from ensemble.results.measurement import Variable
 from ensemble.study.probing import with_steps
 
 # How many posterior draws, and corners of the priors, are run again at half the time step.
@@ -40,33 +42,40 @@ def draws_to_check(positions: np.ndarray) -> np.ndarray:
 
 
 class TimeStepRefiner:
-    """Samples at a time step that is short enough. All regions share its compiled samplers.
+    """Samples at a time step that is short enough, by the method that the study asks for.
 
-    `refiner[n]` is the `PosteriorSampler` with n steps a day.
+    `refiner[n]` is the `CompiledPosterior` with n steps a day.
     """
 
-    def __init__(self, posterior: Posterior, regions: Sequence[Region]) -> None:
-        self._posterior, self._regions, study = posterior, regions, posterior.study
-        observed = [entry.output for entry in posterior.request.section.observe.values()]
-        self._series = [Variable(n, n) for n in dict.fromkeys([*study.outputs, *observed])]
-        self._series += triggering(study)
-        self._samplers: dict[int, PosteriorSampler] = {}
+    def __init__(
+        self, posterior: Posterior, regions: Sequence[Region], kernels: KernelCache
+    ) -> None:
+        self._posterior, self._regions, self._kernels = posterior, regions, kernels
+        self._compiled: dict[int, CompiledPosterior] = {}
         self._lock = threading.Lock()
 
-    def __getitem__(self, steps: int) -> PosteriorSampler:
+    def __getitem__(self, steps: int) -> CompiledPosterior:
         with self._lock:
-            if steps not in self._samplers:
+            if steps not in self._compiled:
                 posterior = self._posterior
+                example = seasons_of(self._regions[0], posterior.request.section.seasons)[-1]
                 if steps != posterior.study.model.steps_per_day:
                     study = with_steps(posterior.study, steps)
                     posterior = type(posterior)(study, posterior.request, self._regions)
-                # Chains take the cores that regions leave idle.
-                threads = max(1, usable_cores() // len(self._regions))
-                self._samplers[steps] = PosteriorSampler(posterior, self._series, threads)
-            return self._samplers[steps]
+                self._compiled[steps] = CompiledPosterior(posterior, example, self._kernels)
+            return self._compiled[steps]
+
+    def _draws(
+        self, steps: int, mode: Mode, data: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, ByName]:
+        if self._posterior.request.section.method == "laplace":
+            return laplace_draws(self[steps], mode, data, random)
+        # Chains take the cores that regions leave idle.
+        threads = max(1, usable_cores() // len(self._regions))
+        return nuts_draws(self[steps], mode, data, random, threads)
 
     def sample(
-        self, data: RegionData, days: int, random: np.random.Generator
+        self, data: np.ndarray, days: int, random: np.random.Generator
     ) -> tuple[np.ndarray, ByName, StepChoice]:
         """Samples the posterior, and again at a shorter step if its first `days` are inaccurate.
 
@@ -75,19 +84,19 @@ class TimeStepRefiner:
         steps, dimensions = self._posterior.study.model.steps_per_day, self._posterior.dimensions
         normals = np.random.default_rng(0).standard_normal((_CHECKED_DRAWS, dimensions))
         while True:
-            mode = self[steps].optimiser.mode(data)
+            mode = find_mode(self[steps], data)
             # A first look around the best fit, before any time goes into sampling.
             choice = self.choose(
                 steps, mode.position + normals @ mode.sqrt_covariance.T, data, days
             )
             if choice.steps_per_day == steps:
-                positions, stats = self[steps].draws(mode, data, random)
+                positions, stats = self._draws(steps, mode, data, random)
                 choice = self.choose(steps, draws_to_check(positions), data, days)
                 if choice.steps_per_day == steps:
                     return positions, stats, choice
             steps = choice.steps_per_day
 
-    def choose(self, steps: int, positions: np.ndarray, data: RegionData, days: int) -> StepChoice:
+    def choose(self, steps: int, positions: np.ndarray, data: np.ndarray, days: int) -> StepChoice:
         """Chooses the steps a day that these positions and the priors' corners need under RK4."""
         study = self[steps].posterior.study
         if study.model.integrator != "rk4":
@@ -109,7 +118,7 @@ class TimeStepRefiner:
             kept = (densities >= lowest).any(0)
             drawn = {name: values[kept] for name, values in pair[0].values.items()}
             error_norm = ErrorNorm(
-                replace(study, scenarios=study.scenarios[:1]), self._series, drawn
+                replace(study, scenarios=study.scenarios[:1]), self[steps].series, drawn
             )
             found, halved = ({k: v[None, kept, :days] for k, v in x.outputs.items()} for x in pair)
             return error_norm.of_step(found, halved, pair[0].peak_outflow[kept])
