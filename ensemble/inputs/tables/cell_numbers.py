@@ -92,7 +92,9 @@ def to_numbers(
     values = np.full(len(cells), np.nan)
     if mark == "." or (mark == "," and (np.strings.find(cells, ".") < 0).all()):
         with suppress(ValueError), np.errstate(all="ignore"):
-            values = (cells if mark == "." else _with_point(cells)).astype(np.float64)
+            # The commonest gaps must not send the whole column down the slow path.
+            given = (cells != "") & (cells != "NA")
+            values[given] = (cells if mark == "." else _with_point(cells))[given].astype(np.float64)
     for index in np.flatnonzero(~np.isfinite(values)).tolist():
         cell = cells[index]
         try:
