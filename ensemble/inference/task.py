@@ -55,6 +55,11 @@ def region_generator(posterior: Posterior, region: Region) -> np.random.Generato
     return np.random.default_rng([posterior.study.seed, zlib.crc32(region.name.encode())])
 
 
+def _quantiles(curves: np.ndarray) -> np.ndarray:
+    """Turns (draw, day) into (level, day). Sorting first is faster than selecting alone."""
+    return np.quantile(np.sort(np.ascontiguousarray(curves.T)), LEVELS, 1, overwrite_input=True)
+
+
 class FitTask:
     """Called with `range(i, i + 1)`, this fits region i.
 
@@ -169,8 +174,8 @@ class FitTask:
             predictions=by_chain(forecasts),
             sample_stats=stats,
             bands={
-                name: np.quantile(outputs[name][:, :shown], LEVELS, axis=0)
-                for name in [*posterior.study.outputs, *observed]
+                name: _quantiles(outputs[name][:, :shown])
+                for name in dict.fromkeys([*posterior.study.outputs, *observed])
             },
             steps_per_day=step.steps_per_day,
             numerical_error=min(step.error.size, LARGEST_ERROR),

@@ -36,11 +36,6 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(np.linalg.cholesky(matrix), lower=1)[0] if len(matrix) else matrix
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    whitener = inverse_cholesky(matrix)
-    return whitener.T @ whitener
-
-
 class BlockArrow:
     """Solves the linear model, given the hyperparameters' normal `scores`.
 
@@ -57,12 +52,11 @@ class BlockArrow:
     ) -> None:
         """The tilt `tilts[g] @ x_g` is added to the log density."""
         self._prior, self.scores = prior, scores
-        self.own_covariance, common_covariance = prior.covariances(scores)
-        # A shared unknown has no own part, which stays 0 whatever its precision.
+        self.own_covariance = prior.covariances(scores)[0]
+        self.own_precision, self.common_precision = prior.covariances(scores, inverted=True)
+        # A shared unknown has no own part, which stays 0.
         self.has_own = np.diag(self.own_covariance) > 0
-        self.own_precision = _inverse(self.own_covariance + np.diag(~self.has_own))
-        self.common_precision = _inverse(common_covariance)
-        precision, rhs = self.common_precision.copy(), np.zeros(prior.size)
+        rhs = np.zeros(prior.size)
         self.groups: list[WhitenedGroup] = []
         for g, (design, target) in enumerate(zip(designs, targets, strict=True)):
             whitener = inverse_cholesky(
@@ -71,10 +65,9 @@ class BlockArrow:
             own, columns = whitener @ design, prior.columns[g]
             target = target - design @ (self.own_covariance @ tilts[g])
             group = WhitenedGroup(whitener, own, own @ prior.loadings[g], whitener @ target)
-            precision.reshape(-1)[self._cells(g)] += (group.common.T @ group.common).ravel()
             rhs[columns] += group.target @ group.common + tilts[g] @ prior.loadings[g]
             self.groups.append(group)
-        self.sqrt_covariance = inverse_cholesky(precision).T
+        self.sqrt_covariance = inverse_cholesky(self._schur_complement()).T
         self.covariance = self.sqrt_covariance @ self.sqrt_covariance.T
         self.common = self.covariance @ rhs
         self._own_alpha = tilts + np.array(
@@ -85,10 +78,31 @@ class BlockArrow:
         )
         self.own = self._own_alpha @ self.own_covariance
 
-    def _cells(self, g: int) -> np.ndarray:
-        """The flat indices of group g's rows and columns in a matrix over the common part."""
-        columns = self._prior.columns[g]
-        return (columns[:, None] * self._prior.size + columns).ravel()
+    def _schur_complement(self) -> np.ndarray:
+        """Builds S. Nearly all of it comes from one product for each cohort."""
+        precision = self.common_precision.copy()
+        for members, shared in self._prior.cohorts:
+            count = len(shared)
+            stacked = np.vstack([self.groups[g].common[:, :count] for g in members])
+            precision[shared[:, None], shared] += stacked.T @ stacked
+            for g in members:
+                design, columns = self.groups[g].common, self._prior.columns[g]
+                border = design[:, count:].T @ design
+                precision[columns[count:, None], columns] += border
+                precision[shared, columns[count:, None]] += border[:, :count]
+        return precision
+
+    def _common_covariances(self) -> dict[int, np.ndarray]:
+        """Gives for each group S⁻¹ A_g', on its columns and with A_g whitened."""
+        found = {}
+        for members, shared in self._prior.cohorts:
+            count, core = len(shared), self.covariance[shared[:, None], shared]
+            for g in members:
+                design, columns = self.groups[g].common.T, self._prior.columns[g]
+                border = self.covariance[columns[count:, None], columns]
+                upper = core @ design[:count] + border[:, :count].T @ design[count:]
+                found[g] = np.vstack([upper, border @ design])
+        return found
 
     def evidence(self) -> "Evidence":
         """Differentiates the log marginal likelihood by the hyperparameters.
@@ -103,16 +117,13 @@ class BlockArrow:
         prior, count = self._prior, len(self.scores)
         gradient, leverages, influences = np.zeros(count), [], []
         own_marginal = np.zeros_like(self.own_covariance)
-        for g, group in enumerate(self.groups):
-            width = group.common.shape[1]
-            covariance = self.covariance.take(self._cells(g)).reshape(width, width)
-            moved = covariance @ group.common.T
+        for g, moved in sorted(self._common_covariances().items()):
+            group = self.groups[g]
             residual_maker = np.eye(len(group.own)) - group.common @ moved
-            influence = (
-                self.own_covariance @ group.own.T @ residual_maker + prior.loadings[g] @ moved
-            )
+            unexplained = group.own.T @ residual_maker
+            influence = self.own_covariance @ unexplained + prior.loadings[g] @ moved
             influences.append(group.whitener.T @ influence.T)
-            own_marginal += group.own.T @ residual_maker @ group.own
+            own_marginal += unexplained @ group.own
             leverages.append(1 - (group.whitener * (residual_maker @ group.whitener)).sum(0))
 
         own_shifts = np.zeros((*self.own.shape, count))

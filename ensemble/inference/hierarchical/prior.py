@@ -7,7 +7,7 @@ whose covariances depend on a few hyperparameters.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,13 @@ class CovarianceDerivative(NamedTuple):
     hyperparameter: int
     blocks: list[slice]
     derivative: np.ndarray
+
+
+class Cohort(NamedTuple):
+    """The groups that have one day 0, and the columns of the common part that all of them use."""
+
+    groups: np.ndarray
+    columns: np.ndarray
 
 
 def walk_covariance(knots: int, every: int, sd: float, return_days: float = np.inf) -> np.ndarray:
@@ -78,7 +85,8 @@ class HierarchicalPrior:
     """Builds the components of the prior from the study's `shared`, `pooled` and `random_walk`.
 
     `own` and `common` list the components of the two parts, and `size` is the length of the common
-    one. Group g uses its elements `columns[g]`, through the matrix `loadings[g]`.
+    one. Group g uses its elements `columns[g]`, through the matrix `loadings[g]`. They begin with
+    the columns of its cohort.
     """
 
     def __init__(self, posterior: HierarchicalPosterior) -> None:
@@ -108,7 +116,8 @@ class HierarchicalPrior:
                 f"{MAX_COMMON:,}",
                 'Pool fewer unknowns, or raise "every_days" of the random walks.',
             )
-        self.columns, self.loadings = zip(*map(self._assembled, self._entries), strict=True)
+        self.columns, self.loadings = map(list, zip(*map(self._assembled, self._entries), strict=True))
+        self.cohorts = [self._cohort(np.flatnonzero(self._days == d)) for d in np.unique(self._days)]
 
     def hyperparameters(self, scores: np.ndarray) -> dict[str, np.ndarray]:
         """Gives the hyperparameters by name, from their normal scores on the last axis."""
@@ -117,23 +126,27 @@ class HierarchicalPrior:
             for i, (name, prior) in enumerate(self._posterior.hyperpriors.items())
         }
 
-    def covariances(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Gives the prior covariances of a group's own part, and of the common part."""
+    def covariances(self, scores: np.ndarray, inverted: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Gives the prior covariances of a group's own part and the common part, or the inverses.
+
+        A shared unknown has no own part, and has 0 in both.
+        """
         values = self.hyperparameters(scores)
         own, common = (np.zeros((n, n)) for n in (self._posterior.dimensions, self.size))
         for matrix, components in ((own, self.own), (common, self.common)):
             for component in components:
-                covariance = self._covariance(component, values)
-                for block in _blocks(component, len(covariance)):
-                    matrix[block, block] = covariance
+                part = self._covariance(component, values)
+                part = np.linalg.inv(part) if inverted else part
+                for block in _blocks(component, len(part)):
+                    matrix[block, block] = part
         return own, common
 
     def derivatives(
         self, components: list[PriorComponent], scores: np.ndarray
     ) -> Iterator[CovarianceDerivative]:
         """Differentiates the components by each hyperparameter, with forward differences."""
-        values = self.hyperparameters(scores)
-        stepped = self.hyperparameters(scores + _DIFFERENCE_STEP)
+        both = self.hyperparameters(np.stack([scores, scores + _DIFFERENCE_STEP]))
+        values, stepped = ({name: pair[i] for name, pair in both.items()} for i in (0, 1))
         for component in components:
             for name in (name for name in component.hyperparameters if name in values):
                 after = self._covariance(component, values | {name: stepped[name]})
@@ -214,6 +227,14 @@ class HierarchicalPrior:
             for entries, start, phase in zip(self._entries, starts, phases, strict=True):
                 weights = _interpolation((phase + days) * size / _YEAR, size)
                 entries.append(_nonzero(weights, row, start))
+
+    def _cohort(self, groups: np.ndarray) -> Cohort:
+        """Finds the columns that these groups all use, and moves them to the front in each."""
+        columns = reduce(np.intersect1d, (self.columns[g] for g in groups))
+        for g in groups:
+            order = np.argsort(~np.isin(self.columns[g], columns), kind="stable")
+            self.columns[g], self.loadings[g] = self.columns[g][order], self.loadings[g][:, order]
+        return Cohort(groups, columns)
 
     def _assembled(self, entries: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, np.ndarray]:
         """Turns a group's sparse (rows, columns, weights) into its columns and dense loadings."""
