@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ensemble.decision.goal import Goal, settings_by_name
+from ensemble.execution.differentiator import Differentiator
 from ensemble.execution.progress import note
 from ensemble.execution.records import decode
 from ensemble.execution.runner import Runner
@@ -98,9 +99,7 @@ class PlanKernel:
         self._measurement = Measurement(study, goal.metrics, [])
         program = self._measurement.program(compute.dtype)
         self._simulator = Simulator(program, compute)
-        self._differentiator = Simulator(
-            replace(program, function=self._with_slopes, inputs=2 * program.inputs), compute
-        )
+        self._differentiator = Differentiator(program, compute, FIRST_METRIC, len(goal.metrics))
 
     def __reduce__(self) -> tuple[object, ...]:
         return _cached_kernel, (self._token, self._arguments)
@@ -122,33 +121,33 @@ class PlanKernel:
             guide = sum(np.log1p(np.nan_to_num(named[name]).mean()) for name in goal.guides)
             figures.append([*(statistic.estimate(x)[0] for statistic, x in found), guide])
             if with_slopes:
-                decisions = self._study.scenarios[scenario].decisions
-                slopes.append([self._slopes(scenario, d, matrix, named) for d in decisions])
+                slopes.append(self._gradients(scenario, matrix, named))
         return PlanEstimates(plans, np.array(figures), np.array(slopes))
 
-    def _with_slopes(self, both: jax.Array) -> tuple[jax.Array, jax.Array]:
-        inputs, direction = jnp.split(both, 2)
-        (scalars, rows), (slopes, _) = jax.jvp(self._measurement.function, (inputs,), (direction,))
-        return jnp.concatenate([scalars[:FIRST_METRIC], slopes[FIRST_METRIC:]]), rows
+    def _gradients(
+        self, scenario: int, inputs: np.ndarray, named: Mapping[str, ArrayLike]
+    ) -> list[list[float]]:
+        """Differentiate each statistic's mean by each decision: first the model, then the goal."""
+        decisions = self._study.scenarios[scenario].decisions
+        settings = [*(entry.settings[scenario] for entry in self._measurement.binding.inputs), None]
+        moved = np.array([[setting == decision for setting in settings] for decision in decisions])
+        found = zip(decisions, self._differentiator.run(inputs, moved)[1], strict=True)
+        return [self._slopes(scenario, decision, own, named) for decision, own in found]
 
     def _slopes(
-        self, scenario: int, decision: Decision, inputs: np.ndarray, named: Mapping[str, ArrayLike]
+        self,
+        scenario: int,
+        decision: Decision,
+        of_metrics: np.ndarray,
+        named: Mapping[str, ArrayLike],
     ) -> list[float]:
-        """Differentiate each statistic's mean with respect to one decision.
-
-        Forward-mode derivatives go through the model first, then through the goal's expressions.
-        """
-        moved = [entry.settings[scenario] == decision for entry in self._measurement.binding.inputs]
-        direction = np.broadcast_to(np.array([*moved, False])[:, None], inputs.shape)
-        scalars = self._differentiator.run(np.vstack([inputs, direction])).scalars
+        """Carry the metrics' slopes by one decision, as (metric, draw), through the goal."""
         settings = settings_by_name(self._study.scenarios[scenario])
         rates: dict[str, ArrayLike] = {name: float(x == decision) for name, x in settings.items()}
-        rates |= {
-            v.name: x for v, x in zip(self._goal.metrics, scalars[FIRST_METRIC:], strict=True)
-        }
+        rates |= {v.name: x for v, x in zip(self._goal.metrics, of_metrics, strict=True)}
         at, along = (
             {
-                name: np.broadcast_to(own[name], inputs.shape[1]).astype(float)
+                name: np.broadcast_to(own[name], of_metrics.shape[1]).astype(float)
                 for name in self._goal.names
             }
             for own in (named, rates)

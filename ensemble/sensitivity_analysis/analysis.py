@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from ensemble.execution.differentiator import Differentiator
 from ensemble.execution.runner import Runner
 from ensemble.execution.simulator import (
     ComputeSettings,
@@ -62,7 +63,9 @@ class _MethodTotals:
 class _MethodTask:
     """The task that runs one method on a chunk of draws, in each scenario."""
 
-    def __init__(self, simulator: Simulator, methods: Mapping[int, Method]) -> None:
+    def __init__(
+        self, simulator: Simulator | Differentiator, methods: Mapping[int, Method]
+    ) -> None:
         self._simulator, self._methods = simulator, methods
 
     def __call__(self, draws: range) -> _MethodTotals:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ensemble.execution.differentiator import Differentiator
 from ensemble.execution.simulator import Simulator
 from ensemble.results.measurement import Variable
 from ensemble.self_check.check import CheckedStudy
@@ -37,16 +38,17 @@ _EPSILONS = 30
 
 def build_methods(
     checked: CheckedStudy, request: SensitivityRequest, name: str
-) -> tuple[Simulator, dict[int, Method]]:
+) -> tuple[Simulator | Differentiator, dict[int, Method]]:
     """Return the shared simulator, and an estimator for each scenario with something to vary."""
     study = checked.study
     targets, scenarios = request.targets_of(name), range(len(study.scenarios))
     rounding = _EPSILONS * float(np.finfo(checked.compute.dtype).eps)
     methods: dict[int, Method | None]
+    simulator: Simulator | Differentiator
     if name in DERIVATIVE_METHODS:
         fixed = _fixed_parameters(study) if name == "elasticity" else {}
         tangents = TargetDerivatives(checked, targets, set().union(*fixed.values()))
-        draws, simulator = Draws(study), tangents.simulator
+        draws, simulator = Draws(study), tangents.differentiator
         methods = {
             i: _derivative_method(tangents, draws, name, i, fixed.get(i, []), rounding)
             for i in scenarios

@@ -2,11 +2,9 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ensemble.engines.program import Program
+from ensemble.execution.differentiator import Differentiator
 from ensemble.execution.simulator import Simulator
 from ensemble.results.measurement import (
     FINITE_CHECK,
@@ -61,11 +59,7 @@ def values_at(study: Study, unknowns: Sequence[Unknown], unit: np.ndarray) -> di
 
 
 class TargetDerivatives:
-    """Computes forward-mode derivatives of metrics.
-
-    The direction is an input of the kernel, so one kernel serves every parameter. `fixed` names the
-    fixed parameters that must also be inputs.
-    """
+    """Computes derivatives of metrics. `fixed` names the fixed parameters that must be inputs."""
 
     def __init__(
         self, checked: CheckedStudy, metrics: Sequence[Variable], fixed: Collection[str]
@@ -73,13 +67,8 @@ class TargetDerivatives:
         study, compute = checked.study, checked.compute
         self._constants = ConstantTargets(checked, metrics)
         self.study, self._measurement = study, Measurement(study, metrics, [], fixed)
-        inputs = self._measurement.program(compute.dtype).inputs
-        self.simulator = Simulator(Program(self._function, 2 * inputs, compute.dtype), compute)
-
-    def _function(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        point, direction = jnp.split(inputs, 2)
-        values, slopes = jax.jvp(lambda x: self._measurement.function(x)[0], (point,), (direction,))
-        return jnp.concatenate([values, slopes]), jnp.zeros((1, 0))
+        program, count = self._measurement.program(compute.dtype), sum(v.size for v in metrics)
+        self.differentiator = Differentiator(program, compute, FIRST_METRIC, count)
 
     def slopes(
         self, scenario: int, values: Values, draws: int, names: Sequence[str]
@@ -90,13 +79,8 @@ class TargetDerivatives:
         for entry in self._measurement.binding.inputs:
             setting = entry.settings[scenario]
             labels.append(setting.name if isinstance(setting, Unknown) else entry.freed)
-        at, slopes = [], []
-        for name in names:
-            along = np.array([label == name for label in [*labels, None]])
-            direction = np.broadcast_to(along[:, None], point.shape)
-            found, slope = np.split(self.simulator.run(np.vstack([point, direction])).scalars, 2)
-            at.append(point[along.argmax()])
-            slopes.append(slope[FIRST_METRIC:])
+        along = np.array([[label == name for label in [*labels, None]] for name in names])
+        found, slopes = self.differentiator.run(point, along)
         targets = np.where(np.isfinite(found[FINITE_CHECK]), found[FIRST_METRIC:], np.nan)
         targets = self._constants.snap(scenario, targets)
-        return Derivatives(np.array(at), targets.astype(float), np.array(slopes, float))
+        return Derivatives(point[along.argmax(1)], targets.astype(float), slopes.astype(float))

@@ -32,9 +32,14 @@ class FunctionWriter(WidePassWriter):
         self._outputs = outputs
         self._varying = dependents(own, kernel.live, operands_of)
 
+    @property
+    def memory_bytes(self) -> int:
+        """The size of the arena, once the module is written."""
+        return 8 * self._used * self._runs
+
     def module(self) -> str:
         text = super().module()
-        if 8 * self._used * self.lanes > _LARGEST_ARENA_BYTES:
+        if self.memory_bytes > _LARGEST_ARENA_BYTES:
             raise UnsupportedError(
                 f"it needs more than {_LARGEST_ARENA_BYTES >> 30} GB for one run"
             )

@@ -173,6 +173,16 @@ class SourceLowering(ArrayLowering):
             return self._unrolled_if_small(ArrayView(table.source, positions))
         if not computed and isinstance(table, np.ndarray):
             return np.asarray(table.ravel()[offsets], object)
+        if (
+            _is_table(table)
+            and self.arrays.size(index) == 1
+            and not self.is_kept_whole(np.shape(offsets))
+        ):
+            # A lookup reads the table where it is, and "take" would need a copy in each lane.
+            cells = np.asarray(table, float).ravel()
+            return self._each(
+                lambda at: self.graph.lookup(cells[at : at + last + 1], index), offsets
+            )
         where = Addressing(np.ravel(offsets), last)
         return self._whole(self.arrays.take(self.flat(table), index, where), np.shape(offsets))
 
@@ -226,6 +236,12 @@ class SourceLowering(ArrayLowering):
             stacks.append((stack, (length, *row.shape)))
         # What reads a loop's results must come after all of them in the graph's order.
         return [*finals, *(self.part(stack, 0, shape, False) for stack, shape in stacks)]
+
+
+def _is_table(array: Array) -> bool:
+    """Return whether the array holds only constant numbers."""
+    cells = array.flat if isinstance(array, np.ndarray) else [array.source]
+    return not any(isinstance(x, Node | bool) for x in cells)
 
 
 def _offsets(shape: Sequence[int], sizes: Sequence[int]) -> np.ndarray:

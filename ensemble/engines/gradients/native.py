@@ -61,6 +61,8 @@ class NativeFunction(CompiledFunction):
         writer = FunctionWriter(target, target.argument(OWN, self.inputs), outputs, self._lanes)
         self._call = native.compile_function(writer.module(), "kernel", "pppi")
         self._tables = writer.kernel.tables  # The code holds their addresses.
+        #: What one call allocates, mostly for the states that its loops store.
+        self.memory_bytes = writer.memory_bytes
         self.address = native.address_of(self._call)
 
     def run(self, inputs: np.ndarray, packed: np.ndarray) -> np.ndarray:

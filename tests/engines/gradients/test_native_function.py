@@ -65,7 +65,12 @@ def loops(x, data):
 
 def overflowing(x, data):
     """The plain chain rule gives NaN here, and the model language's own rules give 0."""
-    return call_with_finite_derivatives("divide", x, 1 + call_with_finite_derivatives("exp", 2000 * (x - 0.5))) + x
+    return (
+        call_with_finite_derivatives(
+            "divide", x, 1 + call_with_finite_derivatives("exp", 2000 * (x - 0.5))
+        )
+        + x
+    )
 
 
 @pytest.mark.parametrize("function", [elementwise, rearranged, indexed, loops, overflowing])
@@ -113,7 +118,9 @@ def test_the_code_grows_with_neither_the_days_nor_the_arrays(monkeypatch):
     lines = []
     compile_ir = native.compile_function
     monkeypatch.setattr(
-        native, "compile_function", lambda ir, *rest: lines.append(ir.count("\n")) or compile_ir(ir, *rest)
+        native,
+        "compile_function",
+        lambda ir, *rest: lines.append(ir.count("\n")) or compile_ir(ir, *rest),
     )
     for size, days in ((64, 50), (640, 500)):
 
