@@ -1,6 +1,5 @@
-"""Summarises a posterior with ArviZ, and warns about a fit's sampling, numerics and data."""
+"""Warns about a fit's sampling, numerics and data."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -17,7 +16,6 @@ from ensemble.inputs.series.notes import Note
 from ensemble.language.expressions import Expression
 from ensemble.language.model import care_name, occupancy_name
 from ensemble.results.cautions import CAPPED, capped_rates, unseen_jumps
-from ensemble.results.summary import INTERVAL
 from ensemble.self_check.check import review
 from ensemble.self_check.reruns import TrialDraws
 from ensemble.study.probing import daily_values
@@ -28,19 +26,6 @@ R_HAT_THRESHOLD = 1.01
 MIN_ESS_PER_CHAIN = 100
 _REVIEWED_DRAWS = 32
 _REGIONS_NAMED = 5
-
-
-def summarise(posterior: xr.Dataset, sampled: bool) -> xr.Dataset:
-    """Gives each unknown's mean, sd and interval, with R-hat and ESS if `sampled` by MCMC."""
-    import arviz_stats
-
-    kind = "all" if sampled else "stats"
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        table = arviz_stats.summary(
-            posterior, kind=kind, fmt="xarray", ci_prob=INTERVAL, ci_kind="eti", round_to="none"
-        )
-    table = table.rename(summary="statistic").transpose(..., "statistic")
-    return table.assign_coords(statistic=table["statistic"].values.tolist()).drop_attrs()
 
 
 def in_regions(names: Sequence[str] | np.ndarray) -> str:

@@ -22,6 +22,7 @@ from ensemble.inference.density.posterior import Posterior
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
 from ensemble.inference.pooling_request import is_joint
 from ensemble.inference.request import FitRequest
+from ensemble.inference.summary import summarise
 from ensemble.inference.task import FitChunk, FitTask
 from ensemble.results.exports import write_table
 from ensemble.results.provenance import provenance
@@ -88,9 +89,7 @@ def fit_regions(
     ]
 
     datasets = FitDatasets(posterior, fitted, results).all()
-    datasets["summary"] = diagnostics.summarise(
-        datasets["posterior"], request.section.method == "nuts"
-    )
+    datasets["summary"] = summarise(datasets["posterior"], request.section.method == "nuts")
     warnings = [
         *study.warnings,
         *diagnostics.model_warnings(study, request, fitted[0], results[0]),

@@ -15,6 +15,7 @@ from ensemble.inference.density.compiled import KernelCache
 from ensemble.inference.density.posterior import Posterior
 from ensemble.inference.fitting import build_posterior
 from ensemble.inference.request import FitRequest
+from ensemble.inference.summary import summarise
 from ensemble.inference.task import FitTask, RegionFit
 from ensemble.study.study import Study
 
@@ -80,5 +81,5 @@ def _fit_warnings(
     yield from diagnostics.numerical_warnings(posterior.study, latest, results)
     # Only chains are judged by their summary, which is slow to make.
     draws = datasets["posterior"]
-    summary = diagnostics.summarise(draws, True) if section.method == "nuts" else draws
+    summary = summarise(draws, True) if section.method == "nuts" else draws
     yield from diagnostics.sampling_warnings(summary, datasets["sample_stats"])

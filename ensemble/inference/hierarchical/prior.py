@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from ensemble.inference.density.arrays import ByName
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
 from ensemble.inference.pooling_request import spread_names, unknowns_named
 
@@ -101,6 +102,7 @@ class HierarchicalPrior:
         self.own: list[PriorComponent] = []
         self.common: list[PriorComponent] = []
         self.size = 0
+        self._known: dict[bytes, list[ByName]] = {}
         self._entries: list[list[tuple[np.ndarray, ...]]] = [[] for _ in groups]
         self._add_unknowns()
         row = len(posterior.priors)
@@ -116,8 +118,12 @@ class HierarchicalPrior:
                 f"{MAX_COMMON:,}",
                 'Pool fewer unknowns, or raise "every_days" of the random walks.',
             )
-        self.columns, self.loadings = map(list, zip(*map(self._assembled, self._entries), strict=True))
-        self.cohorts = [self._cohort(np.flatnonzero(self._days == d)) for d in np.unique(self._days)]
+        self.columns, self.loadings = map(
+            list, zip(*map(self._assembled, self._entries), strict=True)
+        )
+        self.cohorts = [
+            self._cohort(np.flatnonzero(self._days == d)) for d in np.unique(self._days)
+        ]
 
     def hyperparameters(self, scores: np.ndarray) -> dict[str, np.ndarray]:
         """Gives the hyperparameters by name, from their normal scores on the last axis."""
@@ -126,12 +132,14 @@ class HierarchicalPrior:
             for i, (name, prior) in enumerate(self._posterior.hyperpriors.items())
         }
 
-    def covariances(self, scores: np.ndarray, inverted: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def covariances(
+        self, scores: np.ndarray, inverted: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Gives the prior covariances of a group's own part and the common part, or the inverses.
 
         A shared unknown has no own part, and has 0 in both.
         """
-        values = self.hyperparameters(scores)
+        values = self._with_step(scores)[0]
         own, common = (np.zeros((n, n)) for n in (self._posterior.dimensions, self.size))
         for matrix, components in ((own, self.own), (common, self.common)):
             for component in components:
@@ -145,8 +153,7 @@ class HierarchicalPrior:
         self, components: list[PriorComponent], scores: np.ndarray
     ) -> Iterator[CovarianceDerivative]:
         """Differentiates the components by each hyperparameter, with forward differences."""
-        both = self.hyperparameters(np.stack([scores, scores + _DIFFERENCE_STEP]))
-        values, stepped = ({name: pair[i] for name, pair in both.items()} for i in (0, 1))
+        values, stepped = self._with_step(scores)
         for component in components:
             for name in (name for name in component.hyperparameters if name in values):
                 after = self._covariance(component, values | {name: stepped[name]})
@@ -158,6 +165,13 @@ class HierarchicalPrior:
     def common_effects(self, common: np.ndarray) -> np.ndarray:
         """Gives what the common part adds to each position, as (group, dimension)."""
         return np.array([a @ common[c] for c, a in zip(self.columns, self.loadings, strict=True)])
+
+    def _with_step(self, scores: np.ndarray) -> list[ByName]:
+        """Gives the hyperparameters at these scores and a step further. Quantiles are slow."""
+        if (key := scores.tobytes()) not in self._known:
+            both = self.hyperparameters(np.stack([scores, scores + _DIFFERENCE_STEP]))
+            self._known[key] = [{name: pair[i] for name, pair in both.items()} for i in (0, 1)]
+        return self._known[key]
 
     def _covariance(
         self, component: PriorComponent, values: Mapping[str, np.ndarray]

@@ -67,21 +67,23 @@ def nuts_draws(
     density, warmup = WhitenedDensity(compiled, mode, data), request.section.warmup
 
     def start(seed: int) -> np.ndarray:
-        """Gives the better of two random points, or the mode if neither has a finite density."""
+        """Gives the better of two random points, or one near the mode if both are impossible."""
         tried = _START_SD * np.random.default_rng(seed).standard_normal((2, size))
         found = compiled.gradients(mode.position + tried @ mode.sqrt_covariance.T, data)[0]
         finite = np.isfinite(found)
-        return tried[np.where(finite, found, -np.inf).argmax()] * finite.any()
+        return tried[np.where(finite, found, -np.inf).argmax()] / (1 if finite.any() else 100)
 
     total = request.chains * (warmup + request.draws_per_chain)
     seed = int(random.integers(2**63))
     sampler = _start_chains(request, density, size, start, seed, threads)
     try:
-        while not _has_finished(sampler):
+        finished = False
+        while not finished:
             checkpoint(f"sampling, {density.draws:,} of {total:,} draws")
+            finished = _has_finished(sampler)
     except BaseException:
         density.stop()
-        with suppress(RuntimeError):  # The chains report that they were made to fail.
+        with suppress(RuntimeError):  # A chain may have failed already.
             sampler.abort()
         raise
     draws, statistics = sampler.take_results().get_arrow_trace()

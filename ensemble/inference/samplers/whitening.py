@@ -22,7 +22,8 @@ _LOADS = "\n".join(
     for i, name in enumerate(_FIELDS)
 )
 _VECTOR = f"<{_BLOCK} x double>"
-# nutpie takes a positive result for a divergence, and a negative one for a fatal error.
+# nutpie takes a result of 1 for a divergence. Once it is stopped, the density is so low that a
+# trajectory ends at its next step. An error would do that too, but nutpie prints a panic for it.
 _SOURCE = f"""
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 
@@ -62,6 +63,14 @@ done:
 
 define i64 @log_density(i64 %size, ptr %z, ptr %gradient, ptr %value, ptr %fields) {{
   {_LOADS}
+  %bytes = mul i64 %size, 8
+  %stop = icmp ne i64 %stopped, 0
+  br i1 %stop, label %give_up, label %evaluate
+give_up:
+  call void @llvm.memcpy.p0.p0.i64(ptr %gradient, ptr %z, i64 %bytes, i1 false)
+  store double -1.0e30, ptr %value
+  ret i64 0
+evaluate:
   %inputs = alloca double, i64 %room
   %outputs = alloca double, i64 %room
   call void @affine(ptr %inputs, ptr %centre, ptr %z, ptr %forward, i64 %size, i64 %forward_width)
@@ -69,7 +78,6 @@ define i64 @log_density(i64 %size, ptr %z, ptr %gradient, ptr %value, ptr %field
   %by_position = getelementptr double, ptr %outputs, i64 1
   call void @affine(
     ptr %inputs, ptr %zeros, ptr %by_position, ptr %backward, i64 %coordinates, i64 %backward_width)
-  %bytes = mul i64 %size, 8
   call void @llvm.memcpy.p0.p0.i64(ptr %gradient, ptr %inputs, i64 %bytes, i1 false)
   %density = load double, ptr %outputs
   store double %density, ptr %value
@@ -79,9 +87,7 @@ define i64 @log_density(i64 %size, ptr %z, ptr %gradient, ptr %value, ptr %field
   %nothing = fsub double %both, %both
   %failed = fcmp une double %nothing, 0.0
   %status = zext i1 %failed to i64
-  %stop = icmp ne i64 %stopped, 0
-  %result = select i1 %stop, i64 -1, i64 %status
-  ret i64 %result
+  ret i64 %status
 }}
 """
 _KEEP_DRAW = """
@@ -133,5 +139,5 @@ class WhitenedDensity:
         return int(self._fields[_FIELDS.index("draws")])
 
     def stop(self) -> None:
-        """Makes each chain fail at its next gradient."""
+        """Ends each chain's trajectory at its next step, so that it sees an abort at once."""
         self._fields[_FIELDS.index("stopped")] = 1

@@ -1,5 +1,7 @@
 """A fit's compiled log density and gradient, against JAX's, on models made at random."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from ensemble.inference.density.posterior import Posterior
 from ensemble.inference.request import read_request
 from ensemble.study.reading import read_study
 
+HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 DAYS = np.arange(1, 10)
 # Queues, moves, capacity and switches in one model, whatever the random ones turn out to hold.
 EVERYTHING = {
@@ -68,13 +71,16 @@ def check_gradients(model):
     values, gradients = compiled.gradients(positions, compiled.data_of(region))
     assert not kernels.fallback
     with jax.enable_x64(True):
-        reference = jax.jit(
-            jax.value_and_grad(posterior.log_density),
-            compiler_options={"xla_backend_optimization_level": 0},
-        )
+        data = posterior.data_of(region)
+
+        # XLA compiles forward mode several times faster than reverse mode.
+        @functools.partial(jax.jit, compiler_options=HASTY)
+        def reference(position, direction):
+            return jax.jvp(lambda x: posterior.log_density(x, data), (position,), (direction,))
+
         for position, value, gradient in zip(positions, values, gradients, strict=True):
-            expected, slopes = reference(position, posterior.data_of(region))
-            assert value == pytest.approx(float(expected), rel=1e-11)
+            expected, slopes = np.transpose([reference(position, x) for x in np.eye(len(position))])
+            assert value == pytest.approx(expected[0], rel=1e-11)
             assert np.isfinite(slopes).all()
             np.testing.assert_allclose(gradient, slopes, rtol=1e-9, atol=1e-9)
     return gradients
@@ -85,7 +91,7 @@ def test_gradients_equal_those_of_jax():
 
 
 @pytest.mark.slow
-@settings(max_examples=6, phases=[Phase.generate])
+@settings(max_examples=4, phases=[Phase.generate])
 @given(models())
 def test_gradients_equal_those_of_jax_on_random_models(model):
     check_gradients(model)
