@@ -14,13 +14,14 @@ from benchmarks.cluster import command
 from benchmarks.common import CORES
 from benchmarks.deciding import deciding
 from benchmarks.exploring import explorer
+from benchmarks.fits import fits
 from benchmarks.kernels import engines, models, scenarios, sensitivity, series
 from benchmarks.large import large
 
 import ensemble
 from ensemble.engines.cpu import native
 
-_ALL: list[Callable[[], None]] = [
+_ALL: list[Callable[..., None]] = [
     engines,
     models,
     scenarios,
@@ -30,6 +31,7 @@ _ALL: list[Callable[[], None]] = [
     command,
     sensitivity,
     deciding,
+    fits,
     explorer,
 ]
 PARTS = {part.__name__: part for part in _ALL}
@@ -37,11 +39,12 @@ PARTS = {part.__name__: part for part in _ALL}
 
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-def main(parts: tuple[str, ...]) -> None:
+@click.option("--turns", type=click.IntRange(1), default=3, help="How often each fit is timed.")
+def main(parts: tuple[str, ...], turns: int) -> None:
     warnings.simplefilter("ignore", ensemble.EnsembleWarning)
     print(f"{CORES} cores, {8 * native.register_bytes()}-bit vectors, JAX {jax.__version__}\n")
     for name in parts or PARTS:
-        PARTS[name]()
+        PARTS[name](turns) if name == "fits" else PARTS[name]()
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ def summarise(posterior: xr.Dataset, sampled: bool) -> xr.Dataset:
     def of_variable(draws: np.ndarray) -> np.ndarray:
         pooled = draws.reshape(*draws.shape[:-2], -1)
         ends = np.quantile(np.sort(pooled), [(1 - INTERVAL) / 2, (1 + INTERVAL) / 2], axis=-1)
-        found = np.stack([pooled.mean(-1), pooled.std(-1), *ends], -1)
+        found = np.stack([pooled.mean(-1), pooled.std(-1, ddof=1), *ends], -1)
         if not sampled:
             return found
         checks = [_diagnostics(draws[at]) for at in np.ndindex(draws.shape[:-2])]

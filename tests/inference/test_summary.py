@@ -22,6 +22,8 @@ def test_the_summary_equals_that_of_arviz(length):
     )
     expected = expected["x"].transpose("kind", "summary")
     assert list(found["statistic"].values) == list(expected["summary"].values)
+    # Releases of ArviZ differ in the sd and its standard error.
+    expected[:, 1] = draws["x"].std(["chain", "draw"], ddof=1).values
     np.testing.assert_allclose(found[:, :-1], expected[:, :-1], rtol=1e-9, atol=1e-12)
     xr.testing.assert_equal(summarise(draws, sampled=False)["x"], found[:, :4])
 

@@ -68,14 +68,18 @@ class NativeFunction(CompiledFunction):
     def run(self, inputs: np.ndarray, packed: np.ndarray) -> np.ndarray:
         lanes, count = self._lanes, len(inputs)
         tiles = -(-count // lanes)
-        given, found = (
-            np.empty(tiles * size * lanes + self.SPARE) for size in (self._stride, self.outputs)
+        # The kernel may take its vectors to be aligned, so one allocation starts them all on lines.
+        sizes = np.array([tiles * self._stride, tiles * self.outputs, len(packed)]) * lanes
+        ends = np.cumsum(sizes + self.SPARE + -sizes % self.SPARE).tolist()
+        memory = native.aligned((ends[2],), np.dtype(float))
+        given, found, shared = (
+            memory[first : first + size] for first, size in zip([0, *ends], sizes, strict=False)
         )
         if count % lanes:
             inputs = inputs[np.minimum(np.arange(tiles * lanes), count - 1)]
-        tiled = given[: -self.SPARE].reshape(tiles, -1, lanes)
-        tiled[:, : self.inputs] = inputs.reshape(tiles, lanes, -1).swapaxes(1, 2)
-        shared = np.repeat(packed, lanes) if lanes > 1 else packed
-        self._call(given.ctypes.data, found.ctypes.data, shared.ctypes.data, tiles)
-        by_run = found[: -self.SPARE].reshape(tiles, -1, lanes).swapaxes(1, 2)
-        return by_run.reshape(-1, self.outputs)[:count]
+        by_tile = inputs.reshape(tiles, lanes, -1).swapaxes(1, 2)
+        given.reshape(tiles, -1, lanes)[:, : self.inputs] = by_tile
+        shared.reshape(-1, lanes)[:] = packed[:, None]
+        first = memory.ctypes.data
+        self._call(first, first + 8 * ends[0], first + 8 * ends[1], tiles)
+        return found.reshape(tiles, -1, lanes).swapaxes(1, 2).reshape(-1, self.outputs)[:count]

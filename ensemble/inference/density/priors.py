@@ -1,17 +1,21 @@
 """A study's distributions as densities on the whole real line, where samplers work."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special, stats
-from scipy.special import ndtr
+import scipy.special
+from jax.scipy import special
+from scipy.special import betaln, ndtr
 
 from ensemble.inference.density.arrays import Array
 from ensemble.study.distributions.distribution import Distribution
 
 _SCORES = np.linspace(-5, 5, 101)
+_SQRT_2PI = math.sqrt(2 * math.pi)
+_NEWTON_STEPS = 4
 
 
 def constrain(prior: Distribution, z: Array) -> tuple[Array, Array | float]:
@@ -55,7 +59,9 @@ def at_normal_score(prior: Distribution, score: Array) -> Array:
     piece = jnp.minimum((inside - scores[0]) // (scores[1] - scores[0]), len(scores) - 2).astype(
         int
     )
-    z = jnp.polyval(jnp.asarray(spline.c)[:, piece], inside - jnp.asarray(scores)[piece])
+    offset, (z, *lower) = inside - jnp.asarray(scores)[piece], jnp.asarray(spline.c)[:, piece]
+    for coefficient in lower:
+        z = z * offset + coefficient
     slope = jnp.where(score < 0, spline(scores[0], 1), spline(scores[-1], 1))
     return constrain(prior, z + slope * (score - inside))[0]
 
@@ -73,50 +79,73 @@ def unconstrain(prior: Distribution, x: np.ndarray) -> np.ndarray:
 
 
 def _log_density(prior: Distribution, x: Array) -> Array:
+    """Gives log p(x). JAX's own densities use bit tricks, which the fused compiler lacks."""
     first, last = prior.arguments[0], prior.arguments[-1]
     match prior.kind:
         case "normal":
-            return stats.norm.logpdf(x, first, last)
+            return -(((x - first) / last) ** 2) / 2 - math.log(last * _SQRT_2PI)
         case "lognormal":
-            return stats.norm.logpdf(jnp.log(x), math.log(first), last) - jnp.log(x)
+            return -((jnp.log(x / first) / last) ** 2) / 2 - jnp.log(x * last * _SQRT_2PI)
         case "gamma":
-            return stats.gamma.logpdf(x, first, scale=last)
+            return _log_power(x / last, first - 1) - x / last - math.lgamma(first) - math.log(last)
         case "beta":
-            return stats.beta.logpdf(x, first, last)
+            return _log_power(x, first - 1) + _log_power(1 - x, last - 1) - betaln(first, last)
         case "exponential":
             return -x / first
-    return jnp.log(jnp.interp(x, np.array(prior.arguments), np.array([0.0, 1.0, 0.0])))
+    mode = prior.arguments[1]
+    rising, falling = (x - first) / (mode - first or 1), (last - x) / (last - mode or 1)
+    return jnp.log(jnp.where((x < mode) | (mode == last), rising, falling))
+
+
+def _log_power(x: Array, exponent: float) -> Array | float:
+    return exponent * jnp.log(x) if exponent else 0.0
 
 
 def normal_score(prior: Distribution, x: Array) -> Array:
     """Gives Φ⁻¹(F(x)), the standard normal value at the same quantile, for a Gaussian copula."""
-    with jax.ensure_compile_time_eval():
+    with np.errstate(divide="ignore"):
         low, high = (
-            float(_untruncated_cdf(prior, np.float64(end))) for end in (prior.low, prior.high)
+            _untruncated_cdf(prior, np.asarray(end, float)) for end in (prior.low, prior.high)
         )
-    return special.ndtri(
-        jnp.clip((_untruncated_cdf(prior, x) - low) / (high - low), 1e-15, 1 - 1e-15)
-    )
+    level = (_untruncated_cdf(prior, jnp.asarray(x)) - low) / (high - low)
+    return _normal_quantile(jnp.clip(level, 1e-15, 1 - 1e-15))
 
 
-def _untruncated_cdf(prior: Distribution, x: Array | float) -> Array | float:
+def _normal_quantile(level: jax.Array) -> jax.Array:
+    """Gives Φ⁻¹(level), by Newton's method from the formula 26.2.22 of Abramowitz and Stegun.
+
+    Only the last step is differentiated. At the root, that gives the derivative 1 / φ(z).
+    """
+    upper = level > 0.5
+    tail = jnp.where(upper, 1 - level, level)
+    t = jnp.sqrt(-2 * jnp.log(tail))
+    z = (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t)) - t
+    for _ in range(_NEWTON_STEPS):
+        z = jax.lax.stop_gradient(z)
+        z -= (special.erfc(-z / math.sqrt(2)) / 2 - tail) * jnp.exp(z**2 / 2) * _SQRT_2PI
+    return jnp.where(upper, -z, z)
+
+
+def _untruncated_cdf(prior: Distribution, x: Array) -> Array:
     """The CDF without the prior's `min` and `max`, up to a scale and a shift."""
     first, last = prior.arguments[0], prior.arguments[-1]
+    xp: Any = jnp if isinstance(x, jax.Array) else np
+    functions: Any = special if isinstance(x, jax.Array) else scipy.special
     match prior.kind:
         case "uniform":
             return x
         case "loguniform":
-            return jnp.log(x)
+            return xp.log(x)
         case "normal":
-            return stats.norm.cdf(x, first, last)
+            return functions.erfc((first - x) / (last * math.sqrt(2)))
         case "lognormal":
-            return stats.norm.cdf(jnp.log(x), math.log(first), last)
+            return functions.erfc(-xp.log(x / first) / (last * math.sqrt(2)))
         case "gamma":
-            return special.gammainc(first, x / last)
+            return functions.gammainc(first, x / last)
         case "beta":
-            return special.betainc(first, last, x)
+            return functions.betainc(first, last, x)
         case "exponential":
-            return -jnp.exp(-x / first)
+            return -xp.exp(-x / first)
     mode = prior.arguments[1]
-    rising = (jnp.minimum(x, mode) - first) ** 2 / (mode - first or 1)
-    return rising - (last - jnp.maximum(x, mode)) ** 2 / (last - mode or 1)
+    rising = (xp.minimum(x, mode) - first) ** 2 / (mode - first or 1)
+    return rising - (last - xp.maximum(x, mode)) ** 2 / (last - mode or 1)
