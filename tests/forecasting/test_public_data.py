@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
 def forecast(study, data, folder, *flags):
     done = command("fit", CONFIGS / study, "--data", data, "-o", folder, "--no-report", *flags)
     assert done.returncode == 0, done.stderr
+    assert ensemble.load(folder).attrs["engine"] == "fused"
     return folder / "forecast.csv"
 
 

@@ -3,6 +3,7 @@
 import _thread
 import io
 import json
+import signal
 import sys
 import threading
 
@@ -130,7 +131,10 @@ def test_a_step_that_the_compiler_lacks_is_sampled_on_xla_with_a_warning(tmp_pat
     assert (height.mean().item(), height.std().item()) == pytest.approx((2, 0.5), abs=0.07)
 
 
-def test_an_interrupt_ends_the_chains(monkeypatch):
+def test_an_interrupt_ends_the_chains(monkeypatch, request):
+    # Importing dask_jobqueue, as other tests do, replaces Python's handler.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     densities, whiten = [], nuts.WhitenedDensity
     monkeypatch.setattr(
         nuts, "WhitenedDensity", lambda *x: densities.append(whiten(*x)) or densities[0]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
+from ensemble.engines.gradients.native import NativeFunction
 from ensemble.inference.density import likelihoods, priors
 from ensemble.inputs.place import Place
 from ensemble.study.distributions.distribution import parse_distribution
@@ -54,3 +55,23 @@ def test_priors_keep_their_distribution_on_the_real_line(raw):
     np.testing.assert_allclose(shares if x[0] < x[-1] else 1 - shares, prior.cdf(x), atol=1e-3)
     np.testing.assert_allclose(priors.unconstrain(prior, x[middle]), z[middle], atol=1e-9)
     np.testing.assert_allclose(scores, scipy.stats.norm.ppf(prior.cdf(x[middle])), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        {"normal": [1, 2], "min": 0},
+        {"lognormal": {"median": 2, "sigma": 0.5}},
+        {"gamma": {"shape": 2, "scale": 3}},
+        {"triangular": [0, 1, 4]},
+    ],
+)
+def test_a_copulas_normal_score_and_its_slope(raw):
+    prior, scores = parse_distribution(raw, Place("test")), np.array([-4, -0.5, 0, 1e-3, 2, 4.5])
+    x = prior.quantile(scipy.stats.norm.cdf(scores))
+    compiled = NativeFunction(lambda x, _: priors.normal_score(prior, x), 6, None, True, False)
+    found, slopes = compiled.unflatten(
+        compiled.run(np.append(x, np.ones(6))[None], compiled.pack(()))
+    )
+    np.testing.assert_allclose(found[0], scores, atol=1e-9)
+    np.testing.assert_allclose(slopes[0], prior.pdf(x) / scipy.stats.norm.pdf(scores), rtol=1e-8)

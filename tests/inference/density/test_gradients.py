@@ -15,7 +15,7 @@ from ensemble.inference.density.posterior import Posterior
 from ensemble.inference.request import read_request
 from ensemble.study.reading import read_study
 
-HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+HASTY = {"xla_backend_optimization_level": 0}
 DAYS = np.arange(1, 10)
 # Queues, moves, capacity and switches in one model, whatever the random ones turn out to hold.
 EVERYTHING = {
