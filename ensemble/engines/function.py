@@ -25,6 +25,7 @@ class CompiledFunction(ABC):
 
     Attributes:
         engine: "fused" or "xla".
+        lanes: How many runs it does at once.
         inputs: The length of an input.
         outputs: The number of values in a result.
         address: That of native code, void(input, outputs, packed data, i64 1), for one input. It
@@ -33,6 +34,7 @@ class CompiledFunction(ABC):
 
     SPARE = 16
     engine: str
+    lanes: int
     address: int
 
     def __init__(self, inputs: int, results: Any) -> None:

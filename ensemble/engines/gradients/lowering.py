@@ -76,7 +76,7 @@ class SourceLowering(ArrayLowering):
             return [self._window(operands[0], starts, shape, _offsets(operands[0].shape, shape))]
         if name == "gather" and options["mode"] in _CLAMPING:
             if not options["dimension_numbers"].operand_batching_dims:
-                return [self._gather(*operands, options, shapes[0])]
+                return [self._gather(operands[0], operands[1], options, shapes[0])]
         elif indexing.is_search(equation):
             operands = [*map(self._unrolled, operands)]
         return super()._equation(equation, operands)

@@ -56,9 +56,9 @@ class NativeFunction(CompiledFunction):
             cotangent = target.elements(values[own], np.arange(size, self.inputs))
             product = vector_jacobian_product(values, own, sources[0], cotangent, sizes[0])
             outputs.append((target.elements(product, np.arange(size)), size))
-        self._lanes = native.register_bytes() // 8 if batched else 1
+        self.lanes = native.register_bytes() // 8 if batched else 1
         self._stride = lowering.arrays.size(own)
-        writer = FunctionWriter(target, target.argument(OWN, self.inputs), outputs, self._lanes)
+        writer = FunctionWriter(target, target.argument(OWN, self.inputs), outputs, self.lanes)
         self._call = native.compile_function(writer.module(), "kernel", "pppi")
         self._tables = writer.kernel.tables  # The code holds their addresses.
         #: What one call allocates, mostly for the states that its loops store.
@@ -66,7 +66,7 @@ class NativeFunction(CompiledFunction):
         self.address = native.address_of(self._call)
 
     def run(self, inputs: np.ndarray, packed: np.ndarray) -> np.ndarray:
-        lanes, count = self._lanes, len(inputs)
+        lanes, count = self.lanes, len(inputs)
         tiles = -(-count // lanes)
         # The kernel may take its vectors to be aligned, so one allocation starts them all on lines.
         sizes = np.array([tiles * self._stride, tiles * self.outputs, len(packed)]) * lanes

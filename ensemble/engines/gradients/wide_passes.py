@@ -76,7 +76,8 @@ class WidePassWriter(ArrayWriter):
     def _operand(self, value: Scalar, like: Node | None = None) -> str:
         scalar = self._arrays.size(value) == 1
         while scalar and isinstance(value, Node) and value.op == "result" and value.of:
-            value, like = value.of.nexts[value.index], value
+            like = value
+            value = value.of.nexts[value.index]
         name = super()._operand(value, like)
         if not (scalar and isinstance(value, Node) and self.lanes != self._runs):
             return name

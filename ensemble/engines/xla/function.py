@@ -29,7 +29,9 @@ class XlaFunction(CompiledFunction):
 
         def flat(inputs: jax.Array, packed: jax.Array) -> jax.Array:
             parts = zip(jnp.split(packed, ends), examples, strict=False)
-            given = structure.unflatten([x.reshape(e.shape).astype(e.dtype) for x, e in parts])
+            given = jax.tree.unflatten(
+                structure, [x.reshape(e.shape).astype(e.dtype) for x, e in parts]
+            )
             if gradient:
                 value, pull_back = jax.vjp(lambda x: function(x, given), inputs[:size])
                 found = value, pull_back(inputs[size:].reshape(value.shape))
@@ -37,19 +39,19 @@ class XlaFunction(CompiledFunction):
                 found = function(inputs, given)
             return jnp.concatenate([jnp.ravel(x).astype(float) for x in jax.tree.leaves(found)])
 
-        self._batch, self._packed_size = _RUNS_AT_ONCE if batched else 1, len(self.pack(data))
+        self.lanes, self._packed_size = _RUNS_AT_ONCE if batched else 1, len(self.pack(data))
         # One small run at a time would leave a GPU idle.
         with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
             results = jax.eval_shape(function, np.zeros(size), data)
             super().__init__(*with_gradient_sizes(size, results) if gradient else (size, results))
-            shapes = np.zeros((self.inputs, self._batch)), np.zeros(self._packed_size)
+            shapes = np.zeros((self.inputs, self.lanes)), np.zeros(self._packed_size)
             self._compiled = jax.jit(jax.vmap(flat, (1, None), 1)).lower(*shapes).compile()
         self._callback = _KERNEL(self._run_one)
         self.address = address_of(self._callback)
 
     def run(self, inputs: np.ndarray, packed: np.ndarray) -> np.ndarray:
-        padded = np.pad(inputs.T, [(0, 0), (0, -len(inputs) % self._batch)], "edge")
-        parts = np.split(padded, padded.shape[1] // self._batch, axis=1)
+        padded = np.pad(inputs.T, [(0, 0), (0, -len(inputs) % self.lanes)], "edge")
+        parts = np.split(padded, padded.shape[1] // self.lanes, axis=1)
         with jax.enable_x64(True):
             return np.hstack([self._compiled(part, packed) for part in parts]).T[: len(inputs)]
 

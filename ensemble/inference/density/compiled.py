@@ -21,8 +21,8 @@ from ensemble.inference.density.region_data import RegionData, Sizes
 from ensemble.results.accuracy import triggering
 from ensemble.results.measurement import Variable
 
-# Native code cannot be interrupted, so one call gets no more runs than this.
-_RUNS_AT_ONCE = 128
+# Native code cannot be interrupted, so one call fills its lanes only so many times.
+_TILES_AT_ONCE = 16
 
 
 class Evaluation(NamedTuple):
@@ -113,9 +113,10 @@ class CompiledPosterior:
         inputs = np.zeros((len(positions), function.inputs))
         inputs[:, self.slots], inputs[:, self.padded.dimensions :] = positions, cotangents
         outputs = np.empty((len(positions), function.outputs))
-        for first in range(0, len(inputs), _RUNS_AT_ONCE):
+        block = _TILES_AT_ONCE * function.lanes
+        for first in range(0, len(inputs), block):
             checkpoint()
-            rows = slice(first, first + _RUNS_AT_ONCE)
+            rows = slice(first, first + block)
             outputs[rows] = function.run(inputs[rows], data)
         return outputs
 
