@@ -3,10 +3,14 @@
 import threading
 import zlib
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ensemble.execution.cores import usable_cores
 from ensemble.execution.progress import checkpoint
 from ensemble.inference.data.regions import Region
 from ensemble.inference.density.arrays import ByName
@@ -101,33 +105,40 @@ class FitTask:
     def _fit_jointly(self) -> list[FitChunk]:
         """Fits all regions together, and starts again if any needs a shorter time step."""
         steps = self._posterior.study.model.steps_per_day
-        chunks: list[FitChunk] = []
         while True:
-            compiled = self._refiner[steps]
-            posterior = compiled.posterior
-            assert isinstance(posterior, HierarchicalPosterior)
             try:
-                joint = JointFit(compiled)
+                joint = JointFit(self._refiner[steps])
             except NoModeError as error:
                 return [FitChunk(None, str(error))] * len(self._regions)
-            hyperparameters = {name: values[None] for name, values in joint.hyperparameters.items()}
-            for g in posterior.latest:
-                checkpoint(f"drawing region {len(chunks) + 1} of {len(posterior.latest)}")
-                region = posterior.groups[g]
-                random, data = region_generator(posterior, region), compiled.data_of(region)
-                positions, stats = joint.draws(g, random)
-                shown = region.last_day + posterior.request.days_ahead + 1
-                step = self._refiner.choose(steps, draws_to_check(positions), data, shown)
-                if step.steps_per_day != steps:
-                    steps, chunks = step.steps_per_day, []
-                    break
-                try:
-                    fit = self._region_fit(region, positions[None], stats, step, random)
-                    chunks.append(FitChunk(replace(fit, posterior=fit.posterior | hyperparameters)))
-                except NoModeError as error:
-                    chunks.append(FitChunk(None, str(error)))
-            else:
-                return chunks
+            chunks: list[FitChunk] = []
+            with ExitStack() as stack:
+                pool = ThreadPoolExecutor(usable_cores())
+                stack.callback(pool.shutdown, cancel_futures=True)
+                for found in pool.map(partial(self._group_fit, joint), joint.posterior.latest):
+                    if isinstance(found, StepChoice):
+                        steps = found.steps_per_day
+                        break
+                    chunks.append(found)
+                    checkpoint(f"drawing, {len(chunks)} of {len(self._regions)} regions")
+                else:
+                    return chunks
+
+    def _group_fit(self, joint: JointFit, g: int) -> FitChunk | StepChoice:
+        """Draws one group of a joint fit, or returns the shorter time step that it needs."""
+        posterior, region = joint.posterior, joint.posterior.groups[g]
+        steps, random = posterior.study.model.steps_per_day, region_generator(posterior, region)
+        positions, stats = joint.draws(g, random)
+        shown = region.last_day + posterior.request.days_ahead + 1
+        data = self._refiner[steps].data_of(region)
+        step = self._refiner.choose(steps, draws_to_check(positions), data, shown)
+        if step.steps_per_day != steps:
+            return step
+        try:
+            fit = self._region_fit(region, positions[None], stats, step, random)
+        except NoModeError as error:
+            return FitChunk(None, str(error))
+        hyperparameters = {name: values[None] for name, values in joint.hyperparameters.items()}
+        return FitChunk(replace(fit, posterior=fit.posterior | hyperparameters))
 
     def _region_fit(
         self,
