@@ -134,7 +134,11 @@ class ModelFunction:
         names = Names(model)
         for compartment, dwell in model.dwells.items():
             for key, expression in dwell.arguments.items():
-                if expression not in dwell.shaping or dwell.longest or dwell.kind == "table":
+                if (
+                    expression not in dwell.structural_arguments
+                    or dwell.longest
+                    or dwell.kind == "table"
+                ):
                     continue
                 # A traced value could be any in its range, so the delay gets room for them all.
                 for name in names.roots(expression.names) & traced:

@@ -7,7 +7,7 @@ import numpy as np
 from ensemble.decision.goal import Goal
 from ensemble.language.expressions import Call
 from ensemble.language.structure import roots_of_tree
-from ensemble.results.cautions import unseen_jumps
+from ensemble.results.cautions import discontinuity_warnings
 from ensemble.study.study import Scenario, Study
 
 _DISCONTINUOUS = {"<", "<=", ">", ">=", "==", "floor", "mod", "if", "and", "or", "not"}
@@ -70,6 +70,8 @@ def is_smooth(study: Study, scenario: Scenario, goal: Goal) -> bool:
             for part in statistic.expression.parts()
         )
         or any(study.templates[i].trigger for i in scenario.intervention_places)
-        or unseen_jumps(study, scenario, "", [decision.name for decision in scenario.decisions])
+        or discontinuity_warnings(
+            study, scenario, "", [decision.name for decision in scenario.decisions]
+        )
         or any(of_state)
     )

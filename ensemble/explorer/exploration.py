@@ -147,7 +147,7 @@ class Exploration:
         """Yield variants of the study with each delay's sliders at their ends, to size kernels."""
         dwells = self.study.model.dwells.values()
         for dwell in dwells:
-            roots = self.study.layout.names.roots_of(dwell.shaping)
+            roots = self.study.layout.names.roots_of(dwell.structural_arguments)
             sliders = [c for c in self.controls if c.name in roots and not c.intervention]
             ends = [[(end,) * len(c.start) for end in (c.high, c.low)] for c in sliders]
             corners = itertools.islice(itertools.product(*ends), 2**_MAX_CORNER_CONTROLS)

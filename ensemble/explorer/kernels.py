@@ -10,7 +10,7 @@ from ensemble.dynamics.scope import Layout
 from ensemble.dynamics.switches import MOST_SPLITS
 from ensemble.errors import InputError
 from ensemble.execution.simulator import ComputeSettings, Simulator
-from ensemble.results.accuracy import finer_steps, triggering
+from ensemble.results.accuracy import finer_steps, trigger_series
 from ensemble.results.measurement import Measurement, Variable, measures_of
 from ensemble.self_check.check import CheckedStudy, check
 from ensemble.self_check.ledger import watched_by_ledger
@@ -161,7 +161,7 @@ class PrecompiledKernels:
         return [minimal, roomy] if minimal.stochastic and stages != minimal.stages else [roomy]
 
     def _measurement(self, study: Study, precision: str) -> Measurement:
-        series = [*self._series, *triggering(study)]
+        series = [*self._series, *trigger_series(study)]
         is_rerun = precision == "float64" and not study.layout.stochastic
         watched = watched_by_ledger(study, series) if is_rerun else ()
         return Measurement(study, self.measures.metrics, series, self._free, watched)

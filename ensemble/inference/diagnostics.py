@@ -15,7 +15,7 @@ from ensemble.inference.task import RegionFit
 from ensemble.inputs.series.notes import Note
 from ensemble.language.expressions import Expression
 from ensemble.language.model import care_name, occupancy_name
-from ensemble.results.cautions import CAPPED, capped_rates, unseen_jumps
+from ensemble.results.cautions import CAPPED, capped_rates, discontinuity_warnings
 from ensemble.self_check.check import review
 from ensemble.self_check.reruns import TrialDraws
 from ensemble.study.probing import daily_values
@@ -121,7 +121,7 @@ def numerical_warnings(
     if (capped := peak_outflow > CAPPED).any() and study.model.integrator != "rk4":
         draws = f"{capped.sum():,} draws{in_regions(names[capped.any(1)])}"
         yield capped_rates(study, draws, peak_outflow[capped].max())
-    yield from unseen_jumps(study, study.scenarios[0], "The fit")
+    yield from discontinuity_warnings(study, study.scenarios[0], "The fit")
 
 
 def data_warnings(study: Study, request: FitRequest, regions: Sequence[Region]) -> Iterator[str]:

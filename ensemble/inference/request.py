@@ -102,7 +102,7 @@ def read_request(
         extras[drift] = settings.read_value(drift, _UNBOUNDED, walk.drift, here / "drift")
     extras |= read_pooling(study, section, extras, place)
 
-    total = draws or (study.draws if study.states_draws else DEFAULT_DRAWS)
+    total = draws or (study.draws if study.draws_set_in_file else DEFAULT_DRAWS)
     chains = section.chains if section.method == "nuts" else 1
     if not 4 * chains <= total <= MAX_DRAWS:
         raise (study.place / "draws").error(f"a fit takes {4 * chains} to {MAX_DRAWS:,} draws")
@@ -165,7 +165,7 @@ def _check_study(study: Study, section: FitSection, place: Place) -> None:
             )
         if (entry.column is None) == (entry.first is None):
             raise here.error("give a column's name, or {first: COLUMN} for its value on day 0")
-        shaping = [e for dwell in study.model.dwells.values() for e in dwell.shaping]
+        shaping = [e for dwell in study.model.dwells.values() for e in dwell.structural_arguments]
         if name in study.layout.names.roots_of(shaping):
             raise here.error(f"{name} sets the stages of a delay, so it cannot differ by region")
     if section.window_days and study.start_date:

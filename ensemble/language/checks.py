@@ -142,7 +142,9 @@ def _check_dependencies(model: Model, names: Names) -> None:
         for name in sorted(forbidden):
             raise expression.place.error(f'"{expression.text}" depends on "{name}"', why)
 
-    dwell_shapes = [expression for dwell in model.dwells.values() for expression in dwell.shaping]
+    dwell_shapes = [
+        expression for dwell in model.dwells.values() for expression in dwell.structural_arguments
+    ]
     for expression in model.initials + dwell_shapes + [e for f in model.events for e in f.timing]:
         refuse(
             expression,

@@ -50,7 +50,7 @@ class Dwell:
     start: str | None = None
 
     @property
-    def shaping(self) -> list[Expression]:
+    def structural_arguments(self) -> list[Expression]:
         """The arguments that set where people enter, and so cannot change during a run."""
         return [e for key, e in self.arguments.items() if (self.kind, key) != ("erlang", "mean")]
 

@@ -54,7 +54,7 @@ def time_switches(model: Model, names: Names) -> tuple[Call, ...]:
     )
 
 
-def jumping_parameters(model: Model, names: Names) -> tuple[set[str], set[str]]:
+def discontinuous_parameters(model: Model, names: Names) -> tuple[set[str], set[str]]:
     """Return the parameters in which the model is discontinuous, as two sets.
 
     The first set decides when a switch in time happens, as in `t > start`. The second decides any

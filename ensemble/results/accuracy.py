@@ -41,7 +41,7 @@ class Error(NamedTuple):
         return f"{self.output} may be wrong {how}"
 
 
-def triggering(study: Study) -> list[Variable]:
+def trigger_series(study: Study) -> list[Variable]:
     """The series that the study's triggers watch."""
     watched = (
         of_output(study, _trigger_name(template), template.trigger, template.local)

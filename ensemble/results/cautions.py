@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.language.structure import jumping_parameters
+from ensemble.language.structure import discontinuous_parameters
 from ensemble.results.measurement import (
     FINITE_CHECK,
     FIRST_METRIC,
@@ -136,7 +136,7 @@ def capped_rates(study: Study, draws: str, peak_outflow: float) -> str:
     )
 
 
-def unseen_jumps(
+def discontinuity_warnings(
     study: Study, scenario: Scenario, job: str, among: Collection[str] | None = None
 ) -> list[str]:
     """Warn a gradient-based job of unknowns in which the model is discontinuous.
@@ -146,7 +146,7 @@ def unseen_jumps(
         among: The names that the job differentiates by, if not the unknowns.
     """
     model, exact_times = study.model, study.model.integrator == "rk4"
-    timing, levels = jumping_parameters(model, study.layout.names)
+    timing, levels = discontinuous_parameters(model, study.layout.names)
     blind = set(levels if exact_times else timing | levels)
     settings = [x for name in blind for x in scenario.parameters[name].flat]
     keys = ("above", "off_below", *(() if exact_times else ("from_day", "until_day", "for_days")))

@@ -17,7 +17,7 @@ from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
 from ensemble.language.expressions import Expression
 from ensemble.language.outbreak import DIED_OUT, UNDECIDED
-from ensemble.results.peaks import Peak, higher, no_peak, peak_day
+from ensemble.results.peaks import Peak, no_peak, peak_day, updated_peak
 from ensemble.study.binding import Binding
 from ensemble.study.captions import is_running_total
 from ensemble.study.study import Study
@@ -266,7 +266,7 @@ class Measurement:
         study, peaks = self.study, dict(notes.peaks)
         for key, before in peaks.items() if study.peaks_every_step else ():
             if is_known_between_days(study, key[0]):
-                peaks[key] = higher(before, read(*key), t, is_running_total(study, key[0]))
+                peaks[key] = updated_peak(before, read(*key), t, is_running_total(study, key[0]))
         highs = [
             (daily, _larger(ever, read(x)) if is_known_between_days(study, x) else ever)
             for x, (daily, ever) in zip(self.watched, notes.highs, strict=True)
@@ -284,7 +284,7 @@ class Measurement:
         for output in sorted(watched | {thresholds[name].output for name in crossings}):
             check = check + read(output)
         peaks = {
-            key: higher(before, read(*key), day, is_running_total(self.study, key[0]))
+            key: updated_peak(before, read(*key), day, is_running_total(self.study, key[0]))
             for key, before in peaks.items()
         }
         crossings = dict(crossings)

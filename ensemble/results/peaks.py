@@ -27,7 +27,7 @@ def no_peak(shape: tuple[int, ...]) -> Peak:
     return Peak(np.full(shape, -np.inf), np.zeros(shape), np.full(shape, -np.inf))
 
 
-def higher(before: Peak, value: Value, day: Value, is_total: bool) -> Peak:
+def updated_peak(before: Peak, value: Value, day: Value, is_total: bool) -> Peak:
     """Return the peak updated with one more value. `is_total` marks a running total."""
     if is_total:
         later = before.height < value

@@ -30,7 +30,7 @@ def tally(columns: np.ndarray) -> np.ndarray:
     return np.array([*counts, total])
 
 
-def describe(first: np.ndarray, later: np.ndarray | int = 0) -> dict[str, np.ndarray]:
+def summary_statistics(first: np.ndarray, later: np.ndarray | int = 0) -> dict[str, np.ndarray]:
     """Return STATISTICS and SIGNS for each column.
 
     The Monte Carlo standard errors, such as sd / sqrt(n) for a mean, assume independent draws. With

@@ -22,7 +22,7 @@ from ensemble.results.accuracy import (
     Error,
     ErrorNorm,
     choose_step,
-    triggering,
+    trigger_series,
 )
 from ensemble.results.measurement import Variable
 from ensemble.self_check.ledger import watched_by_ledger
@@ -77,7 +77,7 @@ def check(
         twin_kernel_for: The same for variants of the study, which cannot be foreseen.
         structure: False leaves out the checks that do not depend on the draws.
     """
-    twins = _twins(study, compute, [*series, *triggering(study)], twin_kernel_for)
+    twins = _twins(study, compute, [*series, *trigger_series(study)], twin_kernel_for)
     checked = CheckedStudy(study, compute)
     if not study.layout.stochastic:
         checked = _check_numerics(twins, compute, may_widen, blurred, kernel_for)
@@ -92,7 +92,7 @@ def review(study: Study, outputs: Sequence[str], posterior: TrialDraws | None = 
     The ledger needs draws of the `posterior`: the priors reach values that the data rule out.
     """
     study, series = next(trial_alignments(study)), [Variable(x, x) for x in dict.fromkeys(outputs)]
-    twins = _twins(study, ComputeSettings(), [*series, *triggering(study)], new_kernel)
+    twins = _twins(study, ComputeSettings(), [*series, *trigger_series(study)], new_kernel)
     if posterior is None:
         return structure_warnings(study, twins)
     # A fit has no metrics, so it misses no peak.

@@ -20,7 +20,7 @@ from ensemble.execution.simulator import (
     split,
 )
 from ensemble.inputs.tables.csv_output import write_csv
-from ensemble.results.cautions import of_reruns, unseen_jumps
+from ensemble.results.cautions import discontinuity_warnings, of_reruns
 from ensemble.results.measurement import OF_OUTPUT, Variable
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
@@ -210,7 +210,7 @@ class SensitivityAnalysis:
         if name in DERIVATIVE_METHODS:
             rows = [row for estimate, _ in self._found.values() for row in estimate.rows]
             own = self._study.scenarios[scenario]
-            self._warnings += unseen_jumps(self._study, own, f"The method {name}", rows)
+            self._warnings += discontinuity_warnings(self._study, own, f"The method {name}", rows)
         for (i, index), (estimate, of) in self._found.items():
             constant = np.isnan(estimate.values[:, : len(of), 0]).all(0)
             if i == scenario and constant.any() and index != "sigma":

@@ -164,7 +164,7 @@ def _fixed_parameters(study: Study) -> dict[int, list[str]]:
     """Return each scenario's fixed scalars that can be differentiated, such as the beds."""
     model = study.model
     shaping = study.layout.names.roots_of(
-        e for dwell in model.dwells.values() for e in dwell.shaping
+        e for dwell in model.dwells.values() for e in dwell.structural_arguments
     )
     single = [n for n, p in model.parameters.items() if not (p.by or p.whole or n in shaping)]
     return {

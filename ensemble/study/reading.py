@@ -31,7 +31,7 @@ from ensemble.study.population.brackets import age_stratifications
 from ensemble.study.population.contact_choice import choose_contacts, with_weights
 from ensemble.study.population.contacts import read_contacts
 from ensemble.study.population.country import (
-    locate,
+    expand_country,
     refuse_foreign_defaults,
     refuse_multiplied_people,
 )
@@ -71,7 +71,7 @@ def build_study(
     model = choose_model(file.model, folder, place / "model")
     model, in_dwells = adjust_model(model, file, place)
     own_strata = model.strata
-    located = locate(model, file, folder, place)
+    located = expand_country(model, file, folder, place)
     resolved = {key: value for key, value in data.items() if key not in ("country", "year")}
     resolved["model"] = dict(located.model.data)
     matrices = choose_contacts(
@@ -121,7 +121,7 @@ def build_study(
         given=given.values,
         data=resolved,
         identity="",
-        states_draws=file.draws is not None,
+        draws_set_in_file=file.draws is not None,
         added_strata=added,
         peaks_every_step=file.peaks == "every_step",
         warnings=given.warnings,

@@ -120,7 +120,7 @@ class Study:
         by: The stratifications that the outputs are not summed over.
         given: The values of each unknown that comes from `draws_from`.
         data: A mapping that, read as a study, gives this one again.
-        states_draws: Whether the file gives `draws` itself.
+        draws_set_in_file: Whether the file gives `draws` itself.
     """
 
     name: str
@@ -145,7 +145,7 @@ class Study:
     data: Mapping[str, Any]
     #: The same for every run of one study, whatever the flags.
     identity: str
-    states_draws: bool
+    draws_set_in_file: bool
     #: The stratifications that the study has and its model file has not.
     added_strata: tuple[str, ...] = ()
     #: Whether a curve's peak is sought after every step, and not only on whole days.

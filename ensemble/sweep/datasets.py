@@ -154,7 +154,7 @@ def submit_summary(
         first = first_draws("metrics" if v.statistic else "prior", v.name)
         if paired:
             first = first[:, 1:] - first[:, :1]
-        stats = summary.describe(first.reshape(len(first), -1).T, later.get(v.name, 0))
+        stats = summary.summary_statistics(first.reshape(len(first), -1).T, later.get(v.name, 0))
         values = np.stack([stats[name] for name in statistics], axis=-1)
         if not v.statistic:
             return xr.Variable("statistic", values[0])

@@ -9,7 +9,7 @@ import pytest
 
 from ensemble.errors import InputError
 from ensemble.inputs.tables.detection import read_grid
-from ensemble.inputs.tables.matrices import as_labelled, read_matrix
+from ensemble.inputs.tables.matrices import labelled_table, read_matrix
 from ensemble.inputs.tables.table import read_table
 from ensemble.inputs.yaml.reading import read_yaml
 
@@ -34,7 +34,7 @@ def mutate(text, rng):
 def read_in_every_way(path):
     with suppress(InputError):
         read_matrix(path)
-    for reader in (read_table, lambda path: as_labelled(read_grid(path, None, labelled=True))):
+    for reader in (read_table, lambda path: labelled_table(read_grid(path, None, labelled=True))):
         with suppress(InputError):
             table = reader(path)
             for name in reversed(table.columns):

@@ -179,7 +179,7 @@ def test_the_curve_based_band_holds_the_peak_that_the_daily_band_misses():
 
 def test_monte_carlo_errors_match_theory_and_means_use_every_block():
     values = np.random.default_rng(0).normal(size=(40_000, 50))
-    found = summary.describe(values.T)
+    found = summary.summary_statistics(values.T)
     for name, level in (("mcse_median", 0.5), ("mcse_eti95_ub", 0.975)):
         expected = np.sqrt(level * (1 - level) / 40_000) / scipy.stats.norm.pdf(
             scipy.stats.norm.ppf(level)
@@ -187,7 +187,7 @@ def test_monte_carlo_errors_match_theory_and_means_use_every_block():
         assert found[name].mean() == pytest.approx(expected, rel=0.05)
     assert found["mcse_mean"].mean() == pytest.approx(1 / 200, rel=0.01)
     np.testing.assert_allclose(
-        summary.describe(values[:9].T, summary.tally(values[9:].T))["mean"],
+        summary.summary_statistics(values[:9].T, summary.tally(values[9:].T))["mean"],
         values.mean(0),
         atol=1e-14,
     )

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.inference.schema import ObserveEntry
-from ensemble.inputs.series.common_spans import over_common_spans
-from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.series.common_spans import sum_over_common_spans
+from ensemble.inputs.series.notes import Note, date_notes
 from ensemble.inputs.series.reading import ObservedSeries
 from ensemble.inputs.series.spans import most_common_length, spans_of
 
@@ -58,7 +58,7 @@ def read_reports(
     dates, values = series.dates[listed], values[listed]
     if is_count and entry.covers in (None, "since_last_report") and not entry.weekday_effects:
         idle = _on_idle_weekdays(dates, values)
-        notes += on_dates(
+        notes += date_notes(
             column,
             f'"{column}" is always 0 on some weekdays, which are taken to have no report: ',
             dates[idle],
@@ -90,9 +90,9 @@ def read_reports(
 
     addends = [] if isinstance(covers, int) else series.addends.get(column, [])
     # "since_last_report" is about the sum: a row that one part lacks may still be missing.
-    if common := over_common_spans(addends, "usual" if covers == "usual" else None, forward):
+    if common := sum_over_common_spans(addends, "usual" if covers == "usual" else None, forward):
         lengths = common[1] - common[0]
-        notes += on_dates(
+        notes += date_notes(
             column,
             f'the rows of "{column}" cover different days, so they are added up over common '
             "spans, which end on ",
@@ -124,7 +124,7 @@ def read_reports(
         (overlapping, "are left out, since they overlap later ones"),
     ):
         before = f'the counts of "{column}" that end on '
-        notes += on_dates(column, before, last_days[chosen & known], f" {verdict}")
+        notes += date_notes(column, before, last_days[chosen & known], f" {verdict}")
     if len(days) == 1 and not isinstance(covers, int):
         notes.append(
             Note(f'the one count of "{column}" is taken to cover a day. If not, set "covers"')

@@ -15,9 +15,9 @@ from ensemble.inference.data.observations import (
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.request import FitRequest
 from ensemble.inference.schema import ForecastEntry
-from ensemble.inputs.series.common_spans import over_common_spans
+from ensemble.inputs.series.common_spans import sum_over_common_spans
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
-from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.series.notes import Note, date_notes
 from ensemble.inputs.series.parameter_tables import region_key
 from ensemble.inputs.series.reading import ObservedSeries, SeriesFile
 from ensemble.inputs.series.values import FALLS
@@ -131,7 +131,7 @@ def _build_region(
     series, reports, revisions, notes, unfinished = raw
     dates = np.unique(np.concatenate([own.end for own in reports.values()])).astype("M8[D]")
     if not len(dates):
-        if any(over_common_spans(own, "usual", False) for own in series.addends.values()):
+        if any(sum_over_common_spans(own, "usual", False) for own in series.addends.values()):
             raise _UnusableError(
                 "the rows that are added up share no span of days. Name their column as the region"
             )
@@ -222,7 +222,7 @@ def _published_too_late(forecast: ForecastEntry | None, region: Region) -> list[
 
 def _left_out(column: str, dates: np.ndarray, reason: str) -> list[Note]:
     before = f'the counts of "{column}" that end on '
-    return on_dates(column, before, dates, f" are left out, since they {reason}")
+    return date_notes(column, before, dates, f" are left out, since they {reason}")
 
 
 def _without_covered_days(note: Note, region: Region) -> Note:

@@ -18,7 +18,7 @@ from ensemble.execution.progress import checkpoint
 from ensemble.inference.data.regions import Region
 from ensemble.inference.density.posterior import Posterior
 from ensemble.inference.density.region_data import RegionData, Sizes
-from ensemble.results.accuracy import triggering
+from ensemble.results.accuracy import trigger_series
 from ensemble.results.measurement import Variable
 
 # Native code cannot be interrupted, so one call fills its lanes only so many times.
@@ -86,7 +86,7 @@ class CompiledPosterior:
         self._kernels, self._example = kernels, self.padded.data_of(example)
         study, observe = posterior.study, posterior.request.section.observe
         names = dict.fromkeys([*study.outputs, *(entry.output for entry in observe.values())])
-        self.series = [*(Variable(name, name) for name in names), *triggering(study)]
+        self.series = [*(Variable(name, name) for name in names), *trigger_series(study)]
         own, all_ = ([len(p.priors), *p.vector_sizes.values()] for p in (posterior, self.padded))
         self.slots = leading_positions(own, all_)
 

@@ -10,7 +10,7 @@ from ensemble.inputs.series.spans import Covers, spans_of
 Reports = tuple[np.ndarray, np.ndarray]
 
 
-def over_common_spans(
+def sum_over_common_spans(
     parts: Sequence[Reports], covers: Covers, forward: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Sum the parts over the shortest periods that split none of their reports.

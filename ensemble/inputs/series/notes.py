@@ -23,7 +23,7 @@ class Note(NamedTuple):
         return self.before + ", ".join(self.items[:_ITEMS_SHOWN]) + more + self.after
 
 
-def on_dates(column: str, before: str, dates: Iterable[object], after: str = "") -> list[Note]:
+def date_notes(column: str, before: str, dates: Iterable[object], after: str = "") -> list[Note]:
     """Return a list with one note about these dates, or an empty list if there are none."""
     items = tuple(map(str, dates))
     return [Note(before, items, after, column)] if items else []

@@ -11,7 +11,7 @@ import numpy as np
 
 from ensemble.errors import InputError, shorten
 from ensemble.inputs.series.cells import finite_numbers
-from ensemble.inputs.series.common_spans import Reports, over_common_spans
+from ensemble.inputs.series.common_spans import Reports, sum_over_common_spans
 from ensemble.inputs.series.date_columns import AS_OF, NOMINAL_DAY_ZERO, DateSettings
 from ensemble.inputs.series.dates import DateOrder
 from ensemble.inputs.series.layout import (
@@ -266,7 +266,7 @@ class SeriesFile:
             f"{column}: the rows of one date seem to cover different days. A fit with "
             '"values: counts" adds them up over common spans'
             for column, reports in addends.items()
-            if over_common_spans(reports, "usual", layout.dated_by_start)
+            if sum_over_common_spans(reports, "usual", layout.dated_by_start)
         ]
         versions = {}
         if published is not None and view.with_versions:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.inputs.series.layout import Counts
-from ensemble.inputs.series.notes import Note, on_dates
+from ensemble.inputs.series.notes import Note, date_notes
 from ensemble.inputs.tables.table import Table
 
 # A series that has a row for fewer of its days or weeks than this is irregular, not gappy.
@@ -50,22 +50,24 @@ def values_on(
         notes.append(Note(f"{column}: up to ", (str(most),), " rows are added up for each date"))
     fewer = (rows > 0) & (rows < most)
     if absent_rows == "zero":
-        notes += on_dates(column, f"{column}: fewer rows are added up on ", dates[fewer])
+        notes += date_notes(column, f"{column}: fewer rows are added up on ", dates[fewer])
         fewer[:] = False
     else:
         mend = ', so the sum is a gap. If an absent row means 0, set absent_rows to "zero"'
-        notes += on_dates(column, f"{column}: rows are missing on ", dates[fewer], mend)
+        notes += date_notes(column, f"{column}: rows are missing on ", dates[fewer], mend)
         values[fewer] = np.nan
     known = ~np.isnan(values)
     partial = ~known & (np.bincount(position, np.isfinite(counts.values), len(dates)) > 0)
     hidden = np.bincount(position, counts.suppressed, len(dates)) > 0
     partial |= hidden
-    notes += on_dates(column, f"{column}: suppressed on ", dates[hidden], ", which is a gap, not 0")
-    notes += on_dates(column, f"{column}: no value on ", dates[~known & ~fewer & ~hidden])
-    notes += on_dates(column, f"{column}: negative on ", dates[values < 0])
+    notes += date_notes(
+        column, f"{column}: suppressed on ", dates[hidden], ", which is a gap, not 0"
+    )
+    notes += date_notes(column, f"{column}: no value on ", dates[~known & ~fewer & ~hidden])
+    notes += date_notes(column, f"{column}: negative on ", dates[values < 0])
     if _seldom_falls(changes := np.diff(values[known])) and not are_cases:
         fallen = dates[known][1:][changes < 0]
-        notes += on_dates(column, column + FALLS, fallen)
+        notes += date_notes(column, column + FALLS, fallen)
     return values, partial, notes
 
 

@@ -73,7 +73,7 @@ def _read_square(grid: Grid) -> Matrix:
     return Matrix(values, across or down or None)
 
 
-def as_labelled(grid: Grid) -> Table:
+def labelled_table(grid: Grid) -> Table:
     """Return a table with its labels first. Without a header, the other column is "population"."""
     if lacks_corner(grid) and not any(map(is_number, grid.cells[0].tolist())):
         grid = _with_row_names(grid)

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from ensemble.study.distributions.sobol_numbers import BITS, scrambled
+from ensemble.study.distributions.sobol_numbers import BITS, scrambled_directions
 
 Method = Literal["sobol", "random", "latin_hypercube"]
 METHODS: tuple[str, ...] = get_args(Method)
@@ -54,7 +54,7 @@ class Sampler:
         self._named_keys = np.array([_key_of(name, seed) for name in named], np.uint64)[:, None]
         # The tables are made here and pickled, so workers agree whatever their SciPy and LAPACK.
         if method == "sobol" and dimensions:
-            self._origin, self._directions = scrambled(dimensions, seed)
+            self._origin, self._directions = scrambled_directions(dimensions, seed)
         else:
             keys = np.random.SeedSequence(seed).generate_state(2 * dimensions, np.uint64)
             self._value_keys, self._order_keys = keys[0::2, None], keys[1::2, None]

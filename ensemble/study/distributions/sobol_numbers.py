@@ -13,7 +13,7 @@ import numpy as np
 BITS = 30
 
 
-def scrambled(dimensions: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def scrambled_directions(dimensions: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the first point as integers, (dimension,), and the directions, (dimension, bit)."""
     random, place = np.random.default_rng(seed).spawn(1)[0], np.arange(BITS, dtype=np.uint32)
     origin = random.integers(2, size=(dimensions, BITS), dtype=np.uint32) @ (1 << place)

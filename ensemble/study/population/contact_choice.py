@@ -15,7 +15,7 @@ from ensemble.language.model import Model
 from ensemble.study.schema import ContactsEntry
 
 
-class Chosen(NamedTuple):
+class ContactsChoice(NamedTuple):
     """A `contacts` entry that has not been read yet. Its paths are relative to `folder`.
 
     For a model's own matrix, `labels` holds the strata that it was written for.
@@ -28,14 +28,16 @@ class Chosen(NamedTuple):
     orientation_known: bool = False
 
 
-def listed_contacts(raw: Any, folder: Path, place: Place) -> list[Chosen]:
+def listed_contacts(raw: Any, folder: Path, place: Place) -> list[ContactsChoice]:
     if raw is None:
         return []
     if isinstance(raw, list) and any(isinstance(item, dict) for item in raw):
         items = [(item, place / i) for i, item in enumerate(raw)]
     else:
         items = [(raw if isinstance(raw, dict) else {"matrix": raw}, place)]
-    found = [Chosen(validate(ContactsEntry, item, here), folder, here) for item, here in items]
+    found = [
+        ContactsChoice(validate(ContactsEntry, item, here), folder, here) for item, here in items
+    ]
     for entry, _, here, *_ in found:
         if (entry.matrix is None) == (not entry.settings):
             raise here.error(
@@ -47,12 +49,12 @@ def listed_contacts(raw: Any, folder: Path, place: Place) -> list[Chosen]:
 
 def choose_contacts(
     model: Model,
-    of_country: Sequence[Chosen],
+    of_country: Sequence[ContactsChoice],
     raw: Any,
     added_strata: Iterable[str],
     folder: Path,
     place: Place,
-) -> dict[str, Chosen]:
+) -> dict[str, ContactsChoice]:
     """Return the entry that applies to each stratification.
 
     Args:
@@ -73,9 +75,9 @@ def choose_contacts(
 
 
 def _by_stratification(
-    listed: Sequence[Chosen], keys: Collection[str], implied: Sequence[str]
-) -> dict[str, Chosen]:
-    found: dict[str, Chosen] = {}
+    listed: Sequence[ContactsChoice], keys: Collection[str], implied: Sequence[str]
+) -> dict[str, ContactsChoice]:
+    found: dict[str, ContactsChoice] = {}
     for one in listed:
         if one.entry.over is None and len(implied) != 1:
             mend = 'Add "over", with its name.' if keys else 'Add "strata" to the study.'
@@ -91,7 +93,7 @@ def _by_stratification(
     return found
 
 
-def with_weights(model: Model, chosen: Mapping[str, Chosen]) -> Model:
+def with_weights(model: Model, chosen: Mapping[str, ContactsChoice]) -> Model:
     """Return the model with a weight parameter for each contact setting."""
     taken = {*model.parameters, *model.observable, *model.strata}
     settings: list[str] = []

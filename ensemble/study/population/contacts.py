@@ -14,7 +14,7 @@ from ensemble.language.contact_settings import weight_name
 from ensemble.language.model import Contacts, Model
 from ensemble.language.values import number_at
 from ensemble.study.population import brackets
-from ensemble.study.population.contact_choice import Chosen
+from ensemble.study.population.contact_choice import ContactsChoice
 from ensemble.study.population.strata import read_groups
 from ensemble.study.schema import ContactsEntry, SettingEntry
 
@@ -23,7 +23,7 @@ _YEARS_OF_A_LIFE = 60
 
 
 def read_contacts(
-    chosen: Mapping[str, Chosen], model: Model, sizes: np.ndarray
+    chosen: Mapping[str, ContactsChoice], model: Model, sizes: np.ndarray
 ) -> tuple[tuple[Contacts, ...], Any, list[str]]:
     """Return the contact matrices for the model's strata, the same as plain data, and warnings.
 
@@ -44,7 +44,7 @@ def read_contacts(
 
 
 def _read_one(
-    over: str, chosen: Chosen, model: Model, sizes: np.ndarray
+    over: str, chosen: ContactsChoice, model: Model, sizes: np.ndarray
 ) -> tuple[Contacts, list[str]]:
     entry, folder, place = chosen.entry, chosen.folder, chosen.place
     if chosen.labels not in (None, model.strata[over]) and entry.bands is None:

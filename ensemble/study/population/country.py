@@ -19,7 +19,7 @@ from ensemble.language.model import Model
 from ensemble.language.names import Names
 from ensemble.language.splitting import population_parameter
 from ensemble.study.population import brackets, country_data
-from ensemble.study.population.contact_choice import Chosen, listed_contacts
+from ensemble.study.population.contact_choice import ContactsChoice, listed_contacts
 from ensemble.study.population.contacts import age_edges_at
 from ensemble.study.population.margins import from_data, stated_strata
 from ensemble.study.population.strata import read_groups
@@ -31,7 +31,7 @@ DEFAULT_YEAR = 2020
 _LAST_YEARS = 5
 
 
-class Located(NamedTuple):
+class CountryInputs(NamedTuple):
     """A model with the `strata` and `contacts` that a study's `country` stands for.
 
     Args:
@@ -42,7 +42,7 @@ class Located(NamedTuple):
 
     model: Model
     strata: dict[str, Any]
-    contacts: list[Chosen]
+    contacts: list[ContactsChoice]
     notes: list[str]
     country: str = ""
     population: str = ""
@@ -50,7 +50,7 @@ class Located(NamedTuple):
     age: str = ""
 
 
-def locate(model: Model, file: StudyFile, folder: Path, place: Place) -> Located:
+def expand_country(model: Model, file: StudyFile, folder: Path, place: Place) -> CountryInputs:
     """Expand the study's `country`, if it has one, into strata and contacts."""
     here = place / "country"
     if file.country is None:
@@ -58,7 +58,7 @@ def locate(model: Model, file: StudyFile, folder: Path, place: Place) -> Located
             raise (place / "year").error(
                 '"year" is that of a country\'s population', 'Add "country", or use "start_date".'
             )
-        return Located(model, file.strata, [], [])
+        return CountryInputs(model, file.strata, [], [])
     if model.functions:
         raise here.error('"country" does not apply to your own step function')
     name = country_data.known_country(file.country, here)
@@ -116,14 +116,14 @@ def locate(model: Model, file: StudyFile, folder: Path, place: Place) -> Located
         bands={"labels": list(bands), "values": {"population": in_bands}},
         source=country.contacts_source,
     )
-    contacts = [Chosen(entry, folder, here, orientation_known=True)]
+    contacts = [ContactsChoice(entry, folder, here, orientation_known=True)]
     if model.strata.keys() <= {age}:
         model = _with_one_total(model, population)
-    return Located(model, section, contacts, notes, name, population, total, age)
+    return CountryInputs(model, section, contacts, notes, name, population, total, age)
 
 
 def refuse_foreign_defaults(
-    located: Located, file: StudyFile, entries: Sequence[Entry], place: Place
+    located: CountryInputs, file: StudyFile, entries: Sequence[Entry], place: Place
 ) -> None:
     """Refuse a default whose `default_for` is another place, unless the study replaces it."""
     if not located.country:
@@ -147,7 +147,7 @@ def refuse_foreign_defaults(
 
 
 def refuse_multiplied_people(
-    located: Located,
+    located: CountryInputs,
     model: Model,
     file: StudyFile,
     stated: Sequence[Entry],

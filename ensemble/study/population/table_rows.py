@@ -11,7 +11,7 @@ from ensemble.errors import InputError, shorten
 from ensemble.inputs.tables.cell_numbers import is_number
 from ensemble.inputs.tables.detection import read_grid
 from ensemble.inputs.tables.grid import Grid
-from ensemble.inputs.tables.matrices import as_labelled
+from ensemble.inputs.tables.matrices import labelled_table
 from ensemble.inputs.tables.table import Table, normalise_name, with_header
 from ensemble.study.population.brackets import age_spans
 from ensemble.study.population.totals import Totals
@@ -34,7 +34,7 @@ def read_strata_table(path: Path, entry: StrataEntry, wanted: list[str]) -> Tabl
     asked = {normalise_name(name) for name in (entry.columns or {}).values()}
     as_it_stands = entry.columns is not None and asked <= set(map(normalise_name, header))
     if as_it_stands or len(grid) < 2 or not (ranges > 1 or counts_years):
-        return as_labelled(grid)
+        return labelled_table(grid)
     with_header(grid, keep_index=True)  # Refuses rows that are longer than the header.
     rows = _row_names(grid, [column for column in range(len(header)) if column not in spans])
     if entry.columns is None and not set(map(normalise_name, rows)) <= set(

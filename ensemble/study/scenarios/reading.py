@@ -283,7 +283,9 @@ def check_changeable(
     if model.functions:
         return
     names = Names(model)
-    if name in names.roots_of(e for dwell in model.dwells.values() for e in dwell.shaping):
+    if name in names.roots_of(
+        e for dwell in model.dwells.values() for e in dwell.structural_arguments
+    ):
         raise place.error(
             f"{name} sets the stages of a delay, which cannot change during a run", mend
         )

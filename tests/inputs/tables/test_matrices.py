@@ -3,7 +3,7 @@ import pytest
 
 from ensemble.errors import InputError
 from ensemble.inputs.tables.detection import read_grid
-from ensemble.inputs.tables.matrices import as_labelled, read_matrix
+from ensemble.inputs.tables.matrices import labelled_table, read_matrix
 
 AGES = ["0-19", "20+"]
 
@@ -77,7 +77,7 @@ def test_faulty_matrices(saved, text, message):
     ],
 )
 def test_population_tables(saved, text, column, labels):
-    table = as_labelled(read_grid(saved(text), None, labelled=True))
+    table = labelled_table(read_grid(saved(text), None, labelled=True))
     assert table.columns[1:] == [column]
     assert table.texts(table.columns[0]) == labels
     assert table.numbers(column).tolist() == [1200, 2000]
@@ -97,7 +97,7 @@ def test_population_tables(saved, text, column, labels):
 )
 def test_no_group_is_lost_or_misread(saved, text, message):
     with pytest.raises(InputError, match=message):
-        table = as_labelled(read_grid(saved(text), None, labelled=True))
+        table = labelled_table(read_grid(saved(text), None, labelled=True))
         table.numbers(table.columns[1])
 
 
@@ -107,7 +107,7 @@ def test_published_files(shared):
         has_header = path.read_text()[0].isalpha()
         cells = np.loadtxt(path, str, delimiter=",", skiprows=int(has_header))
         if "population" in path.name:
-            table = as_labelled(read_grid(path, None, labelled=True))
+            table = labelled_table(read_grid(path, None, labelled=True))
             np.testing.assert_array_equal(
                 table.numbers(table.columns[1]), cells[:, 1].astype(float)
             )

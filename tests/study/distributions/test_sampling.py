@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from ensemble.study.distributions.sampling import EDGE, MAX_DRAWS, METHODS, Sampler
-from ensemble.study.distributions.sobol_numbers import scrambled
+from ensemble.study.distributions.sobol_numbers import scrambled_directions
 
 CORRELATION = np.array([[1, 0, 0.7, -0.3], [0, 1, 0, 0], [0.7, 0, 1, 0], [-0.3, 0, 0, 1]])
 
@@ -105,6 +105,6 @@ def test_impossible_requests_are_refused():
 @pytest.mark.parametrize(("dimensions", "seed"), [(1, 0), (3, 1), (1200, 2**40)])
 def test_every_direction_number_is_scipys(dimensions, seed):
     theirs = stats.qmc.Sobol(dimensions, bits=30, rng=seed)
-    origin, directions = scrambled(dimensions, seed)
+    origin, directions = scrambled_directions(dimensions, seed)
     np.testing.assert_array_equal(origin, theirs._shift)
     np.testing.assert_array_equal(directions, theirs._sv)
