@@ -18,7 +18,7 @@ from ensemble.cli.commands import ensemble as commands
 from ensemble.engines.choice import choose_engine
 from ensemble.execution.simulator import ComputeSettings
 from ensemble.results.measurement import Measurement, columns_of, measures_of
-from ensemble.self_check.check import check
+from ensemble.self_check.check import check, review
 from ensemble.study.draws import Draws
 from ensemble.study.reading import read_study
 from ensemble.sweep.monte_carlo import series_to_check
@@ -26,9 +26,7 @@ from ensemble.sweep.monte_carlo import series_to_check
 ROOT = Path(__file__).parent.parent
 CONFIGS = ROOT / "configs"
 STORED = ROOT / "tests/release/format1"
-ENGINES = ["fused", "xla"]
-# For a test on which XLA spends many seconds, and whose quick case has the same assertions.
-ENGINES_WITH_XLA_SLOW = ["fused", pytest.param("xla", marks=pytest.mark.slow)]
+ENGINES = ["fused", pytest.param("xla", marks=pytest.mark.medium)]
 COMMAND = [sys.executable, "-m", "ensemble"]
 LINUX_ONLY = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 POSIX_ONLY = pytest.mark.skipif(os.name != "posix", reason="needs POSIX's signals and fork")
@@ -75,6 +73,13 @@ def warnings_of(study):
     series = series_to_check(study, measures_of(study))
     checked = check(study, ComputeSettings(precision="float64"), series, may_widen=False)
     return " ".join([*study.warnings, *checked.warnings])
+
+
+def structure_warnings_of(study):
+    """The same without the numerical check and the ledger, so a sound study compiles nothing."""
+    study = read_study(study)
+    outputs = [v.source for v in series_to_check(study, measures_of(study))]
+    return " ".join([*study.warnings, *review(study, outputs)])
 
 
 def cases(*parameter_sets):

@@ -33,6 +33,7 @@ def test_help_answers_without_importing_jax():
         )
 
 
+@pytest.mark.medium
 def test_a_users_jax_settings_are_untouched():
     python(
         "import os, jax\n"
@@ -90,6 +91,7 @@ def test_impossible_flags_are_refused(tmp_path, flags):
         said("run", CONFIGS / "sir.yaml", "-o", tmp_path, *flags)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", built_in_names())
 def test_each_model_is_listed_and_its_example_and_source_are_valid(tmp_path, name):
     assert name in said("models") and "Default outputs" in said("models", name)

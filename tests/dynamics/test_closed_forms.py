@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from scipy.optimize import brentq
-from support import ENGINES, ENGINES_WITH_XLA_SLOW, cases, curve, curves
+from support import ENGINES, cases, curve, curves
 
 import ensemble
 
@@ -150,7 +150,7 @@ def test_a_drawn_order_gives_each_draw_its_own_delay():
     np.testing.assert_allclose(drawn, fixed["dead"], rtol=1e-10)
 
 
-@pytest.mark.parametrize("engine", ENGINES_WITH_XLA_SLOW)
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("rk4", 4)])
 def test_halving_the_step_shows_the_order(engine, integrator, order):
     study = {"model": "delphi", "days": 30, "integrator": integrator, "outputs": "detected_cases"}

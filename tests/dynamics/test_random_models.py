@@ -127,7 +127,7 @@ def check_invariants(model):
         np.testing.assert_allclose(looped[name], xla[name], rtol=1e-8, atol=1e-8)
 
 
-test_invariants = settings(max_examples=2)(given(models())(check_invariants))
+test_invariants = pytest.mark.medium(settings(max_examples=4)(given(models())(check_invariants)))
 test_invariants_at_length = pytest.mark.slow(
     settings(max_examples=16)(given(models())(check_invariants))
 )

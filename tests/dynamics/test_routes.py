@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from support import ENGINES, cases, curve, curves, warnings_of
+from support import ENGINES, cases, curve, curves, structure_warnings_of
 
 import ensemble
 from ensemble.study.reading import read_study
@@ -237,14 +237,14 @@ def test_births_that_replace_only_their_own_stratum_get_a_warning(births, warns)
     ]
     model = town(flows)
     model["strata"]["sex"] = ["f", "m"]
-    assert warnings_of({"model": model}).count("gets only their own part") == warns
+    assert structure_warnings_of({"model": model}).count("gets only their own part") == warns
 
 
 def test_an_amount_that_a_label_would_halve_gets_a_warning():
     model = town(kinds={"size": "amount"})
     model["strata"]["sex"] = ["f", "m"]
     model["compartments"]["A"] = "size * sex[f]"
-    assert "spread(size" in warnings_of({"model": model})
+    assert "spread(size" in structure_warnings_of({"model": model})
     model["compartments"]["A"] = "spread(size, sex[f])"
-    assert not warnings_of({"model": model})
+    assert not structure_warnings_of({"model": model})
     assert curve({"model": model})["A"][0] == 1000

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import ENGINES, assert_close_to_peak, curve, curves
+from support import assert_close_to_peak, curve, curves
 
 import ensemble
 from ensemble.engines.cpu import fused
@@ -120,7 +120,9 @@ MIXED = {
 @pytest.mark.slow
 def test_the_engines_draw_the_same_epidemics():
     study = {"model": MIXED, "stochastic": True, "step": 0.5, "draws": 64, "seed": 2**62 + 5}
-    np.testing.assert_equal(*(curves(study | {"by": ["age"]}, engine) for engine in ENGINES))
+    np.testing.assert_equal(
+        *(curves(study | {"by": ["age"]}, engine) for engine in ("fused", "xla"))
+    )
 
 
 @pytest.mark.slow

@@ -132,6 +132,7 @@ def test_a_disk_that_fills_while_chunks_are_saved(tmp_path, monkeypatch):
     assert all(folder.journal.load("toy", chunk) for chunk in CHUNKS[:10])
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("number", "status"),
     [(signal.SIGTERM, 143), pytest.param(signal.SIGINT, -2, marks=pytest.mark.slow)],

@@ -58,6 +58,7 @@ def outbreak(path, **fit):
     }
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("fit", "kernels"),
     [({"chains": 2, "warmup": 100}, 2), ({"method": "laplace", "pooled": ["growth"]}, 3)],

@@ -5,7 +5,6 @@ import pytest
 from support import (
     CONFIGS,
     ENGINES,
-    ENGINES_WITH_XLA_SLOW,
     assert_close_to_peak,
     cases,
     curve,
@@ -50,7 +49,7 @@ def test_single_runs_match_a_plain_loop_and_the_reference(engine, precision):
         assert found[f"{name}_total"][0].argmax() == day
 
 
-@pytest.mark.parametrize("engine", ENGINES_WITH_XLA_SLOW)
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.usefixtures("fused_self_check")
 def test_the_sweep_gives_the_reference_quantiles(engine):
     metrics = ensemble.run(CONFIGS / "age_triage.yaml", engine=engine)["metrics"]
@@ -101,6 +100,7 @@ def deaths(parameters):
     return ensemble.load_model("age_triage").simulate(parameters, outputs=["dead"])["dead"][-1]
 
 
+@pytest.mark.medium
 def test_the_gradient_agrees_with_finite_differences():
     point = ensemble.load_model("age_triage").parameters
     with jax.enable_x64():
@@ -120,6 +120,7 @@ def test_the_gradient_agrees_with_finite_differences():
     assert float(gradient["icu_beds"]) < 0 and float(gradient["hospital_beds"]) < 0
 
 
+@pytest.mark.medium
 def test_values_and_gradients_are_finite_at_the_edges_under_vmap():
     point = ensemble.load_model("age_triage").parameters
     edges = [

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
-from support import ENGINES, ENGINES_WITH_XLA_SLOW, assert_close_to_peak, cases, curve, curves
+from support import ENGINES, assert_close_to_peak, cases, curve, curves
 
 import ensemble
 
@@ -103,7 +103,7 @@ def test_incubation_queue(engine):
     np.testing.assert_allclose(found["infection_probability"][0, 1:], chance, rtol=1e-5)
 
 
-@pytest.mark.parametrize("engine", ENGINES_WITH_XLA_SLOW)
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.usefixtures("fused_self_check")
 def test_delphi_matches_its_published_forecasts(engine, shared):
     published = pd.read_csv(shared / "data/delphi/published.csv")

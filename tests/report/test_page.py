@@ -76,6 +76,7 @@ def test_the_interventions_report_leads_with_the_comparison_and_folds_the_rest(t
     assert "left out here" not in page.content()
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("scenarios", [{}, {"a": {}, "b": {"parameters": {"R0": 1.5}}}])
 def test_a_single_run_has_no_interval(tmp_path, capsys, scenarios):
     threshold = {"many": {"output": "infectious", "above": 1000}}

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import ENGINES, ENGINES_WITH_XLA_SLOW
+from support import ENGINES
 
 import ensemble
 
@@ -27,7 +27,7 @@ def formulas(days=40, **derived):
     return {"model": model, "days": days, "draws": 64, "parameters": drawn, "outputs": [*derived]}
 
 
-@pytest.mark.parametrize("engine", ENGINES_WITH_XLA_SLOW)
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("precision", PRECISIONS)
 def test_a_level_top_has_its_first_day(engine, precision):
     one = "(sin(k * t)^2 + cos(k * t)^2)"

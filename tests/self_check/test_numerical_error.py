@@ -42,6 +42,7 @@ def warnings_of(result):
     return " ".join(json.loads(result.attrs["warnings"]))
 
 
+@pytest.mark.medium
 def test_a_stock_that_float32_cannot_change():
     result = ensemble.run({"model": LATENT})
     assert result["metrics"]["L_final"].item() == pytest.approx(6e7 * np.exp(-0.005), abs=1)
@@ -102,6 +103,7 @@ def test_morris_tries_every_value_of_a_discrete_unknown():
         assert size.sel(parameter="j") > size.sel(parameter="k") == pytest.approx(10)
 
 
+@pytest.mark.medium
 @settings(max_examples=6)
 @given(
     r0=st.floats(1.5, 16),
@@ -127,6 +129,7 @@ def test_the_reported_error_bounds_the_true_one(r0, latent, switch, step):
     assert step or result.attrs["numerical_error"] <= 1e-3
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("rate", "hazard"),
     [

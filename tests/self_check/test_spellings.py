@@ -91,6 +91,7 @@ def assert_spelling_is_moot(seed, fault, spellings):
             assert_close_to_peak(values, expected[name], 1e-8)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("seed", "fault"), list(enumerate(FAULTS)))
 def test_a_model_spelt_in_two_ways(seed, fault):
     assert_spelling_is_moot(seed, fault, 2)

@@ -45,6 +45,7 @@ def problem(size):
     return {"num_vars": size, "names": list("abcde")[:size], "bounds": [[0, 1]] * size}
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("function", [ishigami, sobol_g])
 @pytest.mark.parametrize("sampling", ["sobol", "random"])
 def test_intervals_cover_the_analytic_indices(function, sampling):

@@ -193,6 +193,7 @@ def test_monte_carlo_errors_match_theory_and_means_use_every_block():
     )
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("keep", [0, 300, 512])
 def test_means_and_probabilities_cover_the_draws_past_the_first(monkeypatch, keep):
     monkeypatch.setattr(summary, "INTERVAL_DRAWS", 100)

@@ -44,6 +44,7 @@ def assert_no_call_to_the_host(function, *shapes):
     assert not re.search(r"callback|outfeed|infeed|stablehlo\.(send|recv)", text)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("source", STUDIES)
 def test_the_sweep_lowers_for_cuda(source):
     study = read_study(source)

@@ -22,6 +22,7 @@ def operands(op):
     return np.hstack([wide[:count], np.array([*itertools.product(EDGES, repeat=count)]).T])
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("op", BY_OPERATION)
 def test_each_agrees_with_numpy(op):
     given = operands(op)

@@ -77,6 +77,7 @@ def test_a_version_on_another_weekday_is_corrected_for_its_own_age(regions_of, l
     assert any("2 days" in str(note) and "less sure" in str(note) for note in region.notes)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("values", ["counts", "cumulative"])
 def test_a_forecast_that_holds_incomplete_reports_is_as_unsure_as_they_are(tmp_path, values):
     random, days, rows = np.random.default_rng(1), pd.date_range("2024-10-06", periods=55), []

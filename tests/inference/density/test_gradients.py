@@ -86,6 +86,7 @@ def check_gradients(model):
     return gradients
 
 
+@pytest.mark.medium
 def test_gradients_equal_those_of_jax():
     assert check_gradients(EVERYTHING)[:, :3].all()
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import yaml
-from support import ROOT, assert_close_to_peak, curve, curves, warnings_of
+from support import ROOT, assert_close_to_peak, curve, curves, structure_warnings_of
 
 from ensemble.errors import InputError
 from ensemble.language.reading import built_in_names
@@ -26,7 +26,7 @@ def test_two_margins_are_both_kept():
     study = {"model": "seir", "days": 1, "strata": {"age": AGES, "district": DISTRICTS}}
     sizes = curve(study | {"outputs": ["stratum_size"], "by": ["age", "district"]})["stratum_size"]
     np.testing.assert_allclose(sizes[0], np.outer([2e5, 6e5, 2e5], [0.7, 0.3]))
-    assert not warnings_of(study)
+    assert not structure_warnings_of(study)
 
 
 def test_margins_that_disagree_are_refused():
@@ -40,7 +40,7 @@ def test_sex_halves_each_age_of_the_united_states():
     found = curve(study)
     assert found["N"][0] == pytest.approx(327.14e6 + 10)
     assert found["dead"][-1] == pytest.approx(10.4e6, rel=2e-3)
-    assert "split equally by sex" in warnings_of(study)
+    assert "split equally by sex" in structure_warnings_of(study)
 
 
 def test_a_margin_keeps_the_models_own_ages():
@@ -54,7 +54,9 @@ def test_a_margin_keeps_the_models_own_ages():
 def test_built_in_models_keep_their_people(name):
     split = {"model": name, "days": 5, "strata": {"sex": SEXES}}
     assert population(read_study(split)) == pytest.approx(population(read_study({"model": name})))
-    assert re.fullmatch(r"The population is split equally by sex\. [^.]*\.", warnings_of(split))
+    assert re.fullmatch(
+        r"The population is split equally by sex\. [^.]*\.", structure_warnings_of(split)
+    )
 
 
 def test_one_value_beside_a_table_is_split_in_its_proportions(tmp_path):
@@ -82,7 +84,7 @@ def test_the_tutorials_model_splits_doses_and_first_cases():
     found = curve(study)
     np.testing.assert_allclose(found["first_doses"][1:], np.outer([20000, 3000], [0.2, 0.6, 0.2]))
     assert found["exposed_total"][0] == pytest.approx(100)
-    assert not warnings_of(study)
+    assert not structure_warnings_of(study)
 
 
 def test_an_unmarked_model_keeps_its_numbers_and_is_told_the_mend():
@@ -91,10 +93,10 @@ def test_an_unmarked_model_keeps_its_numbers_and_is_told_the_mend():
     study = {"model": model, "days": 1, "strata": {"age": AGES}}
     found = curve(study | {"outputs": ["first_doses", "exposed"]})
     assert (found["first_doses"][1], found["exposed"][0]) == pytest.approx((60000, 300))
-    warnings = warnings_of(study)
+    warnings = structure_warnings_of(study)
     assert "doses_per_day: amount" in warnings and 'Write "spread(100, population)"' in warnings
     both = study | {"strata": {"age": AGES, "district": DISTRICTS}}
-    assert "population by district replace those by age" in warnings_of(both)
+    assert "population by district replace those by age" in structure_warnings_of(both)
 
 
 def reservoir(counter, kinds):
@@ -113,12 +115,12 @@ def reservoir(counter, kinds):
 def test_sums_of_shared_things_warn_and_the_mends_work():
     summed, mended = reservoir({}, {}), reservoir({"by": []}, {"prevalence": "intensity"})
     assert [v[-1] for v in curve(summed).values()] == pytest.approx([1800, 3, 1])
-    warnings = warnings_of(summed)
+    warnings = structure_warnings_of(summed)
     assert '"by: []"' in warnings and "prevalence: intensity" in warnings
     assert [v[-1] for v in curve(mended).values()] == pytest.approx([600, 1, 1])
-    assert not warnings_of(mended)
+    assert not structure_warnings_of(mended)
     watched = {"outputs": ["I"], "thresholds": {"high": {"output": "prevalence", "above": 0.5}}}
-    assert "prevalence: intensity" in warnings_of(summed | watched)
+    assert "prevalence: intensity" in structure_warnings_of(summed | watched)
 
 
 def test_an_intensity_is_weighted_by_population():
@@ -137,8 +139,8 @@ def test_regions_under_a_matrix_of_ages_are_said_to_mix():
     regions = {"labels": ["x", "z"], "values": {"initial_infectious": [10, 0]}}
     contacts = {"over": "age", "matrix": np.eye(3).tolist()}
     study = {"model": "sir", "strata": {"age": AGES, "region": regions}, "contacts": contacts}
-    assert "region mix freely" in warnings_of(study)
-    assert not warnings_of(study | {"strata": {"age": AGES, "district": DISTRICTS}})
+    assert "region mix freely" in structure_warnings_of(study)
+    assert not structure_warnings_of(study | {"strata": {"age": AGES, "district": DISTRICTS}})
 
 
 def test_a_seed_is_not_taken_for_the_population():
@@ -149,12 +151,12 @@ def test_a_seed_is_not_taken_for_the_population():
         "flows": [{"from": "S", "to": "I", "rate": "0.1 * mix(I)"}],
     }
     contacts = {"over": "age", "matrix": [[8, 2], [2, 8]]}
-    assert "region mix freely" in warnings_of({"model": model, "contacts": contacts})
+    assert "region mix freely" in structure_warnings_of({"model": model, "contacts": contacts})
 
 
 def test_a_rate_that_strata_would_dilute_warns():
     model = vaccine_model() | {"derived": {"force": "R0 / 6 * infectious / N"}}
-    assert 'Write "R0 / 6 * total(infectious) / N"' in warnings_of(
+    assert 'Write "R0 / 6 * total(infectious) / N"' in structure_warnings_of(
         {"model": model, "strata": {"age": AGES}}
     )
 
@@ -208,7 +210,7 @@ def test_splitting_a_stratum_changes_no_total(seed):
     whole, split = curves(study), curves(study | {"strata": strata})
     for name, expected in whole.items():
         assert_close_to_peak(split[name], expected, 1e-9)
-    assert "trial run" not in warnings_of(study | {"strata": strata})
+    assert "trial run" not in structure_warnings_of(study | {"strata": strata})
 
 
 @pytest.mark.parametrize("asked", ["doses * S / total(S)", "doses * (stratum_size / N)"])

@@ -101,6 +101,7 @@ def public_matrices(folder):
     ]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("which", range(5))
 def test_public_matrices_run_whole_and_merged(shared, which):
     contacts = public_matrices(shared / "data/contacts")[which]

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import plain
 import pytest
-from support import ENGINES, ENGINES_WITH_XLA_SLOW, assert_close_to_peak, curve, curves
+from support import ENGINES, assert_close_to_peak, curve, curves
 
 import ensemble
 from ensemble.engines import choice
@@ -115,7 +115,7 @@ def test_an_intervention_on_chosen_strata_shields_them_alone():
     assert found[1, 200, 5:].all() and not found[1, 201:, 5:].any()
 
 
-@pytest.mark.parametrize("engine", ENGINES_WITH_XLA_SLOW)
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.usefixtures("fused_self_check")
 def test_threshold_metrics_match_a_plain_loop(engine):
     thresholds = {
