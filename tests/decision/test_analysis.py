@@ -11,6 +11,7 @@ from support import CONFIGS, command
 import ensemble
 from ensemble.decision import in_sample
 from ensemble.decision.goal import read_goal
+from ensemble.engines.gradients.native import NativeFunction
 from ensemble.execution.simulator import ComputeSettings
 from ensemble.study.reading import read_study
 
@@ -93,6 +94,18 @@ def test_the_better_of_two_optima_is_found_though_it_is_narrower(jump):
     result = ensemble.decide(toy({"minimise": "y_final"}, {"x": {"decide": [0, 10]}}, wells))
     assert plan(result)["x"] == pytest.approx(8.8, abs=0.01)
     assert ("evolution" in result.attrs["method"]) == bool(jump)
+
+
+def test_many_decisions_are_found_in_reverse_mode(monkeypatch):
+    runs, run = [], NativeFunction.run
+    monkeypatch.setattr(NativeFunction, "run", lambda *given: runs.append(1) or run(*given))
+    best = {f"p{i}": 1 + i / 2 for i in range(7)}
+    distance = " + ".join(f"({name} - x * {value})^2" for name, value in best.items())
+    ranges = {name: {"decide": [0, 5]} for name in best}
+    study = toy({"minimise": "y_final"}, ranges | {"x": {"uniform": [0.5, 1.5]}}, distance)
+    study["model"]["parameters"] |= dict.fromkeys(best, 0)
+    assert plan(ensemble.decide(study)) == pytest.approx(best, abs=0.01)
+    assert runs
 
 
 def test_whole_numbers_stay_whole():
