@@ -39,7 +39,7 @@ def to_arviz(result: xr.DataTree) -> Any:
             raise InputError("this result has no draws for ArviZ", "Give a sweep or a fit.")
         groups["posterior"] = xr.merge(drawn, compat="override", join="exact")
     if "observed_data" in groups:
-        groups |= _by_observation(groups)
+        groups |= _groups_by_observation(groups)
 
     import arviz
 
@@ -49,15 +49,15 @@ def to_arviz(result: xr.DataTree) -> Any:
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs), **groups})
 
 
-def _by_observation(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+def _groups_by_observation(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     observed = groups["observed_data"]
-    found = {
+    flattened = {
         name: xr.Dataset({c: _unpadded(v, observed[c]) for c, v in groups[name].data_vars.items()})
         for name in _BY_OBSERVATION
         if name in groups
     }
-    found["log_likelihood"] = found["log_likelihood"].map(_break_ties, keep_attrs=True)
-    if len(columns := found["log_likelihood"].data_vars) > 1:
+    flattened["log_likelihood"] = flattened["log_likelihood"].map(_break_ties, keep_attrs=True)
+    if len(columns := flattened["log_likelihood"].data_vars) > 1:
         name = _JOINT
         while name in columns:
             name += "_"
@@ -65,8 +65,8 @@ def _by_observation(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         labels = [f"{v.name} {label}" for v in parts for label in _labels(v[v.dims[-1]].values)]
         values, dim = np.concatenate(parts, axis=-1), f"{name}_observation"
         joint = xr.DataArray(values, {dim: labels}, ("chain", "draw", dim))
-        found["log_likelihood"] = found["log_likelihood"].assign({name: joint})
-    return found
+        flattened["log_likelihood"] = flattened["log_likelihood"].assign({name: joint})
+    return flattened
 
 
 def _unpadded(values: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:

@@ -52,15 +52,16 @@ def backtest_job(
     rounds, warnings = read_rounds(study, request, file, first)
     # Check the last round, which has the most data, so that an error shows before any fit runs.
     prepare(study, request, rounds[-1].regions)
-    every = [region for own in rounds for region in own.usable]
-    check_series(study, request, every)
-    warnings += timing_warnings(study, request, every)
-    seen = [
-        fingerprint(str(own.as_of), [region.identity for region in own.regions]) for own in rounds
+    all_regions = [region for round_ in rounds for region in round_.usable]
+    check_series(study, request, all_regions)
+    warnings += timing_warnings(study, request, all_regions)
+    data_identities = [
+        fingerprint(str(round_.as_of), [region.identity for region in round_.regions])
+        for round_ in rounds
     ]
     resolved = {**study.data, "draws": request.chains * request.draws_per_chain}
     resolved["fit"] = {**resolved["fit"], "data": str(Path(str(request.data)).absolute())}
-    study = replace(study, data=resolved, identity=fingerprint(study.identity, seen))
+    study = replace(study, data=resolved, identity=fingerprint(study.identity, data_identities))
     facts = {
         "start": str(rounds[0].as_of),
         "until": str(rounds[-1].as_of),

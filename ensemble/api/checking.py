@@ -28,7 +28,9 @@ def check_file(path: Path) -> CheckedFile:
     if isinstance(data, dict) and "model" not in data and data.keys() & {"compartments", "flows"}:
         build_model(data, place, path.stem, path.parent)
         defaults = {"model": str(path.absolute())}
-        return CheckedFile(_reviewed(build_study(defaults, place, path.stem, path.parent)), True)
+        return CheckedFile(
+            _add_warnings(build_study(defaults, place, path.stem, path.parent)), True
+        )
     study = build_study(data, place, path.stem, path.parent)
     check_size(study, measures_of(study), Options().compute(study.layout.stochastic))
     if study.data.get("goal") or study.decisions:
@@ -40,11 +42,11 @@ def check_file(path: Path) -> CheckedFile:
             review(study, [*fit_request.read_request(study).outputs, *study.outputs])
         )
         return CheckedFile(study, is_model=False)
-    return CheckedFile(_reviewed(study), is_model=False)
+    return CheckedFile(_add_warnings(study), is_model=False)
 
 
-def _reviewed(study: Study) -> Study:
-    """With the warnings that the self-check of `run` would give."""
+def _add_warnings(study: Study) -> Study:
+    """Add the warnings that the self-check of `run` would give, and return the study."""
     compute, series = (
         Options().compute(study.layout.stochastic),
         series_to_check(study, measures_of(study)),

@@ -43,7 +43,7 @@ class EngineCheck(NamedTuple):
     error: float = math.nan
     seconds_to_start: float = math.nan
     draws_per_second: float = math.nan
-    #: Why it did not run. It is empty if it ran.
+    #: Why the model did not run, or "" if it ran.
     failure: str = ""
 
     @property

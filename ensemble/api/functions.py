@@ -54,8 +54,8 @@ def run(study: Source, **options: Any) -> xr.DataTree:
     >>> dict(result["metrics"]["infectious_peak"].sizes)
     {'chain': 1, 'draw': 256, 'scenario': 1}
     """
-    chosen = read_options(options)
-    return _warn_and_open(sweep_job(study, chosen), chosen)
+    settings = read_options(options)
+    return _warn_and_open(sweep_job(study, settings), settings)
 
 
 def sensitivity(
@@ -85,9 +85,9 @@ def sensitivity(
     >>> round(total.item(), 1)
     1.0
     """
-    chosen = read_options(options)
+    settings = read_options(options)
     methods, targets = ([x] if isinstance(x, str) else x for x in (methods, targets))
-    return _warn_and_open(sensitivity_job(study, methods, targets, chosen), chosen)
+    return _warn_and_open(sensitivity_job(study, methods, targets, settings), settings)
 
 
 def fit(
@@ -110,8 +110,8 @@ def fit(
         A tree with ArviZ's groups, such as "posterior", "posterior_predictive" and "observed_data".
         If the study asks for a forecast, that is in "predictions".
     """
-    chosen = _options_of_fit(options)
-    return _warn_and_open(fit_job(study, Path(data) if data else None, until, chosen), chosen)
+    settings = _options_of_fit(options)
+    return _warn_and_open(fit_job(study, Path(data) if data else None, until, settings), settings)
 
 
 def backtest(
@@ -142,10 +142,10 @@ def backtest(
     # The flag's own name is a keyword of Python, so these are what people try.
     for name in ("from", "from_"):
         start = options.pop(name) if name in options and start is None else start
-    chosen = _options_of_fit(options)
+    settings = _options_of_fit(options)
     data_path, observed_path = (Path(path) if path else None for path in (data, observed))
     return _warn_and_open(
-        backtest_job(study, data_path, start, until, observed_path, chosen), chosen
+        backtest_job(study, data_path, start, until, observed_path, settings), settings
     )
 
 
@@ -169,8 +169,8 @@ def decide(study: Source, **options: Any) -> xr.DataTree:
     """
     from ensemble.api.decide_job import decide_job
 
-    chosen = read_options(options)
-    return _warn_and_open(decide_job(study, chosen), chosen)
+    settings = read_options(options)
+    return _warn_and_open(decide_job(study, settings), settings)
 
 
 def _options_of_fit(options: dict[str, Any]) -> Options:
@@ -192,7 +192,7 @@ def load(folder: str | os.PathLike[str]) -> xr.DataTree:
 
 
 def _warn_and_open(tree: xr.DataTree, options: Options) -> xr.DataTree:
-    """Issue the result's warnings, and return it whole: from its folder, if it has one."""
+    """Issue the warnings, and return the whole result, from the output folder if there is one."""
     for message in json.loads(tree.attrs["warnings"]):
         warnings.warn(message, EnsembleWarning, stacklevel=3)
     return open_result(options.output) if options.output else tree

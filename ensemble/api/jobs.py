@@ -37,9 +37,9 @@ def run_job(
 
     Args:
         kind: The name of the analysis, such as "sweep".
-        work: object other settings that affect the chunks. A stopped job is resumed only if their
+        work: Any other settings that affect the chunks. A stopped job is resumed only if their
             `repr` is the same.
-        write: It runs the analysis on a runner, and writes the result in a folder.
+        write: Runs the analysis on a runner, and writes the result in a folder.
 
     Returns:
         What `write` returns or, without an output folder, the whole result in memory.
@@ -95,11 +95,11 @@ def _sensitivity_beside(result: "xr.DataTree", folder: Path) -> "xr.DataTree | N
     if not (folder / SENSITIVITY_FOLDER / STORE).is_dir():
         return None
     analysis = open_result(folder / SENSITIVITY_FOLDER)
-    same = (
+    is_same_study = (
         analysis.attrs["kind"] == "sensitivity"
         and analysis.attrs["study_id"] == result.attrs["study_id"]
     )
-    return analysis if same else None
+    return analysis if is_same_study else None
 
 
 def report_job(folder: Path, netcdf: bool, overwrite: bool) -> list[Path]:
@@ -171,14 +171,14 @@ def fit_job(
         nuts.require_sampler()
     regions = read_regions(study, request)
     # A fit to other data is another result, and must not replace this one unasked.
-    seen = [region.identity for region in regions]
+    data_identities = [region.identity for region in regions]
     resolved = {**study.data, "draws": request.chains * request.draws_per_chain}
     resolved["fit"] = {
         **resolved["fit"],
         "data": str(Path(str(request.data)).absolute()),
         "until": request.until,
     }
-    study = replace(study, data=resolved, identity=fingerprint(study.identity, seen))
+    study = replace(study, data=resolved, identity=fingerprint(study.identity, data_identities))
     posterior = fitting.prepare(study, request, regions)
     return run_job(
         "fit",

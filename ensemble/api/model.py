@@ -95,21 +95,21 @@ class ModelFunction:
             Each output by name, as an array whose first axis is the days 0 to `days`.
         """
         place, model = Place("simulate"), self._model
-        given = {"model": "", "days": days, "outputs": outputs, "by": by}
-        asked = validate(StudyFile, as_yaml_data(given, place), place)
-        for name in asked.outputs:
+        arguments = {"model": "", "days": days, "outputs": outputs, "by": by}
+        request = validate(StudyFile, as_yaml_data(arguments, place), place)
+        for name in request.outputs:
             check_known(name, model.observable, "output", place)
-        for name in asked.by:
+        for name in request.by:
             check_known(name, model.strata, "stratification", place)
         values = {name: parameter.default for name, parameter in model.parameters.items()}
         for name, value in (parameters or {}).items():
-            values[name] = self._shaped(name, value, place / name)
+            values[name] = self._parameter_array(name, value, place / name)
         layout = self._layout(values, place)
         return record(
-            layout, values, asked.days or model.days, asked.outputs or model.outputs, asked.by
+            layout, values, request.days or model.days, request.outputs or model.outputs, request.by
         ).rows
 
-    def _shaped(self, name: str, value: Any, place: Place) -> Value:
+    def _parameter_array(self, name: str, value: Any, place: Place) -> Value:
         parameter = known_parameter(self._model, name, place)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
             value = jnp.asarray(value, float)

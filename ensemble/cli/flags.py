@@ -51,5 +51,5 @@ def job_options(study: Path, flags: dict[str, Any], subfolder: str = "") -> Any:
     """Validate the flags. The output folder defaults to results/STUDY/`subfolder`."""
     from ensemble.api.options import read_options
 
-    given = {name: value for name, value in flags.items() if value is not None}
-    return read_options({"output": Path("results", study.stem, subfolder), **given})
+    set_flags = {name: value for name, value in flags.items() if value is not None}
+    return read_options({"output": Path("results", study.stem, subfolder), **set_flags})

@@ -127,9 +127,9 @@ def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
         header = ["value"] if is_single else ["median", "95% equal-tailed interval"]
         rows = []
         for name in headline(tree):
-            found = figures.Figures(tree, "summary", name, baseline)
-            value, spread = found.cell()
-            value += " of draws" * (found.is_share and not is_single)
+            statistics = figures.Figures(tree, "summary", name, baseline)
+            value, spread = statistics.cell()
+            value += " of draws" * (statistics.is_share and not is_single)
             rows.append([name, value, spread][: 1 + len(header)])
         table(["metric", *header], rows)
     for subject, text in chance_findings(tree):
@@ -143,12 +143,12 @@ def show_sensitivity(tree: "xr.DataTree", folder: Path) -> None:
     indices = indices_of(tree)
     say(f"{tree.attrs['model_name']}: indices with 95% bootstrap intervals, largest first")
     if indices.sizes["scenario"] * indices.sizes["target"] == 1:
-        for _, target, found in ranked(indices):
+        for _, target, ranking in ranked(indices):
             rows: list[list[TableCell]] = [
-                [str(name), *(index_cell(v.sel(parameter=name).values) for v in found.values())]
-                for name in found["parameter"].values[:_MOST_RANKED]
+                [str(name), *(index_cell(v.sel(parameter=name).values) for v in ranking.values())]
+                for name in ranking["parameter"].values[:_MOST_RANKED]
             ]
-            table([target, *map(str, found.data_vars)], rows or [["undefined"]])
+            table([target, *map(str, ranking.data_vars)], rows or [["undefined"]])
     else:
         for index in leading_indices(indices):
             shown = overview(indices, index).isel(parameter=slice(_MOST_COLUMNS))
@@ -207,7 +207,7 @@ def show_check(path: Path, found: "CheckedFile") -> None:
     from ensemble.study.description import day_zero_in_words, series_in_words
     from ensemble.study.population.sources import data_sources
 
-    checked, model = found.study, found.study.model
+    study, model = found.study, found.study.model
     if found.is_model:
         say(
             f"{path} is a valid model: {counted(len(model.compartments), 'compartment')}, "
@@ -215,26 +215,26 @@ def show_check(path: Path, found: "CheckedFile") -> None:
         )
     else:
         say(
-            f"{path} is a valid study of {model.name}: {counted(checked.draws, 'draw')}, "
-            f"{counted(checked.days, 'day')}, {counted(len(checked.scenarios), 'scenario')}."
+            f"{path} is a valid study of {model.name}: {counted(study.draws, 'draw')}, "
+            f"{counted(study.days, 'day')}, {counted(len(study.scenarios), 'scenario')}."
         )
-    fit = checked.data.get("fit")
+    fit = study.data.get("fit")
     if not (isinstance(fit, dict) and fit.get("from_data")):
-        say(day_zero_in_words(checked))
-    for line in [*series_in_words(checked), *data_sources(checked.data)]:
+        say(day_zero_in_words(study))
+    for line in [*series_in_words(study), *data_sources(study.data)]:
         say(line)
-    if checked.unknowns:
+    if study.unknowns:
         rows = [
             [
                 unknown.name,
                 unknown.distribution.describe() if unknown.distribution else "given draws",
             ]
-            for unknown in checked.unknowns
+            for unknown in study.unknowns
         ]
         table(["unknown", "drawn from"], rows, text_columns=2)
-    for decision in checked.decisions:
+    for decision in study.decisions:
         say(f"{decision.name} is {decision.describe()}.")
-    for message in checked.warnings:
+    for message in study.warnings:
         warn(message)
 
 
@@ -269,11 +269,11 @@ def show_doctor(machine: Sequence[str], findings: Iterable["EngineCheck"]) -> bo
     say(line("model", "engine", "device", "error", "start, s", "draws a second", "verdict"))
     say(line(*["---"] * 3, *["--:"] * 3, "---"))
     passed = True
-    for found in findings:
-        passed = passed and found.passed
-        if found.failure:
-            say(line(*found[:3], "", "", "", f"FAILED: {found.failure}"))
+    for check in findings:
+        passed = passed and check.passed
+        if check.failure:
+            say(line(*check[:3], "", "", "", f"FAILED: {check.failure}"))
         else:
-            times = f"{found.seconds_to_start:.1f}", f"{found.draws_per_second:,.0f}"
-            say(line(*found[:3], f"{found.error:.1e}", *times, "ok" if found.passed else "WRONG"))
+            times = f"{check.seconds_to_start:.1f}", f"{check.draws_per_second:,.0f}"
+            say(line(*check[:3], f"{check.error:.1e}", *times, "ok" if check.passed else "WRONG"))
     return passed

@@ -47,8 +47,8 @@ def show_backtest(tree: "xr.DataTree", folder: Path) -> None:
     rows = []
     for target in summary["target"].values.tolist():
         for horizon in summary["horizon"].values.tolist():
-            own = summary.sel(target=target, horizon=horizon)
-            score = Score(target, horizon, *(own[name].item() for name in Score._fields[2:]))
-            rows.append([*_row(score), _share(own["relative_wis"].item())])
+            means = summary.sel(target=target, horizon=horizon)
+            score = Score(target, horizon, *(means[name].item() for name in Score._fields[2:]))
+            rows.append([*_row(score), _share(means["relative_wis"].item())])
     table([*_HEADER, "WIS / baseline"], rows, 2)
     show_ending(tree, folder)

@@ -68,12 +68,12 @@ def decide(checked: CheckedStudy, goal: Goal, runner: Runner, folder: Path) -> "
         for limits in goal.limits:
             optimisers[i].improve(limits)
 
-    def optimised(i: int, limits: tuple[float, ...]) -> OptimisedOption:
-        found, names = optimisers[i].best(limits), [d.name for d in study.scenarios[i].decisions]
-        plan = dict(zip(names, found.plan, strict=True))
-        return OptimisedOption(Option(i, _clamp_triggers(study.scenarios[i], plan)), found)
+    def best_option(i: int, limits: tuple[float, ...]) -> OptimisedOption:
+        best, names = optimisers[i].best(limits), [d.name for d in study.scenarios[i].decisions]
+        plan = dict(zip(names, best.plan, strict=True))
+        return OptimisedOption(Option(i, _clamp_triggers(study.scenarios[i], plan)), best)
 
-    by_level = [[optimised(i, limits) for i in optimisers] for limits in goal.limits]
+    by_level = [[best_option(i, limits) for i in optimisers] for limits in goal.limits]
     winners = [min(choices, key=lambda one: one.found[:2]) for choices in by_level]
     if np.isnan(winners[0].found.figures).any():
         raise (study.place / "goal").error(
@@ -89,8 +89,8 @@ def decide(checked: CheckedStudy, goal: Goal, runner: Runner, folder: Path) -> "
         shown = replace(
             study, scenarios=(*study.scenarios, without_plan(study, study.scenarios[0], name))
         )
-    own = {one.option.scenario: one.option for one in by_level[0]}
-    options = [own.get(i, Option(i, {})) for i in range(len(shown.scenarios))]
+    best_options = {one.option.scenario: one.option for one in by_level[0]}
+    options = [best_options.get(i, Option(i, {})) for i in range(len(shown.scenarios))]
     evaluation = OutOfSampleEvaluation(
         shown, goal, compute, [*options, *(one.option for one in winners[1:])]
     )

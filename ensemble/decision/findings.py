@@ -71,7 +71,7 @@ class Findings:
         figures = np.array([statistic.estimate(values) for statistic, values in pairs])
         return figures * [1, not self.evaluation.sample.is_certain]
 
-    def _failed(self, index: int) -> int:
+    def _failed_draw_count(self, index: int) -> int:
         return int((~np.isfinite(self.evaluated[index].outcomes)).any(0).sum())
 
     @property
@@ -129,18 +129,18 @@ class Findings:
             "goal_mcse": figures[:, 0, 1],
             "constraint": figures[:, 1 + traded, 0],
             "constraint_mcse": figures[:, 1 + traded, 1],
-            "failed_draws": [self._failed(i) for i in indices],
+            "failed_draws": [self._failed_draw_count(i) for i in indices],
             "feasible": [int(one.found.violation == 0) for one in self.winners],
             "verdict": [self._worst_verdict(i, level) for level, i in enumerate(indices)],
         }
-        found = xr.Dataset(
+        table = xr.Dataset(
             {key: ("level", column) for key, column in columns.items()},
             {"level": [limits[traded] for limits in self.goal.limits]},
             {"constraint": self.goal.statistics[1 + traded].describe()},
         )
         if names:
-            found = found.assign(value=(("level", "decision"), plans)).assign_coords(decision=names)
-        return found
+            table = table.assign(value=(("level", "decision"), plans)).assign_coords(decision=names)
+        return table
 
     @cached_property
     def _competing_losses(self) -> tuple[list[int], np.ndarray, np.ndarray]:
@@ -202,7 +202,7 @@ class Findings:
         }[self._worst_verdict(scenario)]
         if not self.is_feasible:
             lead = "No plan meets the constraints. The nearest is {}."
-        said = [" ".join([lead.format(", ".join(parts)), *self._better_without_deciding()])]
+        sentences = [" ".join([lead.format(", ".join(parts)), *self._better_scenario_notes()])]
         endings = {
             "met": "which meets the limit of {}",
             "borderline": "which sampling error cannot tell from the limit of {}",
@@ -217,53 +217,53 @@ class Findings:
                 text += ", " + endings[verdicts[i - 1]].format(
                     _in_words(statistic, goal.limits[0][i - 1])
                 )
-            said.append(f"{text}.")
-        return said
+            sentences.append(f"{text}.")
+        return sentences
 
-    def _better_without_deciding(self) -> list[str]:
+    def _better_scenario_notes(self) -> list[str]:
         """Name the scenarios without decisions that meet the constraints and beat the plan."""
         objective, best = self.goal.statistics[0], self._estimates(self.chosen.scenario)[0, 0]
-        found = []
+        messages = []
         for i in sorted(set(range(len(self.study.scenarios))).difference(self.goal.candidates)):
             value = self._estimates(i)[0, 0]
             better = objective.sign * value < objective.sign * best or not self.is_feasible
             if better and self._worst_verdict(i) == "met":
-                found.append(
+                messages.append(
                     f'"{self.name_of(i)}" has nothing to decide, yet meets the constraints and '
                     f"does better than this plan: {objective.describe()} is "
                     f"{_in_words(objective, value)}."
                 )
-        return found
+        return messages
 
     def warnings(self) -> list[str]:
-        found, goal, count = [], self.goal, self.evaluation.sample.count
+        messages, goal, count = [], self.goal, self.evaluation.sample.count
         if not self.is_feasible:
-            found.append(f"{self.sentences()[0]} Widen the choices, or ease a limit.")
+            messages.append(f"{self.sentences()[0]} Widen the choices, or ease a limit.")
         elif self._worst_verdict(self.chosen.scenario) == "missed":
-            found.append(f"{self.sentences()[0]} Use more draws, or ask for a stricter limit.")
+            messages.append(f"{self.sentences()[0]} Use more draws, or ask for a stricter limit.")
         for i in goal.candidates:
-            if failed := self._failed(i):
-                found.append(
+            if failed := self._failed_draw_count(i):
+                messages.append(
                     f'In "{self.name_of(i)}", {failed:,} of {count:,} draws failed, or gave the '
                     "goal or a constraint no finite value. Each counts as the worst of the others, "
                     "or against a chance, and is left out of regrets and values of information."
                 )
-        if failed := max(map(self._failed, self._later_levels), default=0):
-            found.append(
+        if failed := max(map(self._failed_draw_count, self._later_levels), default=0):
+            messages.append(
                 f"At other levels of the trade-off, up to {failed:,} of {count:,} draws failed. "
                 "They count against the plan."
             )
-        found += self._better_without_deciding()
+        messages += self._better_scenario_notes()
         if len(self.candidates) > 1 and self.study.layout.stochastic:
-            found.append(
+            messages.append(
                 'Regrets and the value of information for "all" include foreseeing chance, so '
                 "they are upper bounds on what knowing the unknowns is worth."
             )
         if len(self.candidates) > 1 and goal.statistics[0].kind in ("quantile", "worst"):
-            found.append("Regrets and values of information are those of the goal's mean.")
+            messages.append("Regrets and values of information are those of the goal's mean.")
         scalars = self.evaluated[self.chosen.scenario].scalars[None]
         alone = replace(
             self.study, scenarios=(self.study.scenarios[self.chosen.scenario],), draws=count
         )
         cautions = Cautions.of(alone, self.evaluation.metrics, range(count), self.unknowns, scalars)
-        return found + cautions.messages(alone, {})
+        return messages + cautions.messages(alone, {})

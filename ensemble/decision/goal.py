@@ -81,13 +81,13 @@ class Goal:
                 return FUNCTIONS[tree.function](*map(value, tree.arguments))
             return named[tree] if isinstance(tree, str) else np.float64(tree)
 
-        found = []
+        results = []
         for statistic in self.statistics:
-            own = value(statistic.expression.tree)
+            result = value(statistic.expression.tree)
             for name in statistic.expression.names:
-                own = FUNCTIONS["if"](named[name] != named[name], np.nan, own)
-            found.append(own)
-        return found
+                result = FUNCTIONS["if"](named[name] != named[name], np.nan, result)
+            results.append(result)
+        return results
 
 
 def settings_by_name(scenario: Scenario) -> dict[str, Setting]:
@@ -129,13 +129,13 @@ def read_goal(study: Study) -> Goal:
         key, sign = ("at_most", 1) if constraint.at_least is None else ("at_least", -1)
         statistics.append(parser.statistic(constraint, sign, here))
         levels.append(_levels(getattr(constraint, key), statistics[-1], here / key))
-    traded = [i for i, own in enumerate(levels) if len(own) > 1]
+    traded = [i for i, limits in enumerate(levels) if len(limits) > 1]
     if len(traded) > 1:
         raise (place / "subject_to" / traded[1]).error(
             "only one constraint can have a list of levels", "Give this one a single level."
         )
     points = range(max(map(len, levels), default=1))
-    read = {name for statistic in statistics for name in statistic.expression.names}
+    names_read = {name for statistic in statistics for name in statistic.expression.names}
     guides = [
         f"{metric.source}_excess"
         for statistic in statistics[1:]
@@ -144,10 +144,10 @@ def read_goal(study: Study) -> Goal:
     ]
     return Goal(
         tuple(statistics),
-        tuple(tuple(own[i % len(own)] for own in levels) for i in points),
+        tuple(tuple(limits[i % len(limits)] for limits in levels) for i in points),
         traded[0] if traded else None,
         candidates,
-        tuple(metrics[name] for name in sorted(read.union(guides) & metrics.keys())),
+        tuple(metrics[name] for name in sorted(names_read.union(guides) & metrics.keys())),
         tuple(guides),
     )
 
@@ -202,14 +202,14 @@ class _StatisticParser:
         self._anywhere: set[str] = set().union(*self._known.values())
 
     def statistic(self, entry: StatisticEntry, sign: int, place: Place) -> Statistic:
-        given = {key for key in StatisticEntry.model_fields if getattr(entry, key) is not None}
-        if given not in ({"mean_of"}, {"chance_of"}, {"quantile", "of"}, {"worst", "of"}):
+        keys = {key for key in StatisticEntry.model_fields if getattr(entry, key) is not None}
+        if keys not in ({"mean_of"}, {"chance_of"}, {"quantile", "of"}, {"worst", "of"}):
             raise place.error(
                 "this does not say which figure of the draws is meant",
                 'Write "mean_of: X", "chance_of: X", "quantile: 95%, of: X" or "worst: 5%, of: X".',
             )
-        (key,) = given - {"quantile", "worst"}
-        kind: Any = min(given - {"of"}).removesuffix("_of")
+        (key,) = keys - {"quantile", "worst"}
+        kind: Any = min(keys - {"of"}).removesuffix("_of")
         expression = self._expression(getattr(entry, key), place / key)
         if kind == "chance" and not self._is_event(expression.tree):
             raise (place / key).error(

@@ -112,14 +112,14 @@ class PlanKernel:
         (drawn, noise), goal = self._drawn, self._goal
         names = [decision.name for decision in self._study.scenarios[scenario].decisions]
         values = [drawn | dict(zip(names, plan, strict=True)) for plan in plans]
-        inputs = [self._measurement.inputs(scenario, own, noise) for own in values]
+        inputs = [self._measurement.inputs(scenario, plan_values, noise) for plan_values in values]
         batches = np.split(self._simulator.run(np.hstack(inputs)).scalars, len(plans), axis=1)
         figures, slopes = [], []
-        for own, matrix, scalars in zip(values, inputs, batches, strict=True):
-            named = named_values(self._measurement, scenario, own, scalars)
-            found = zip(goal.statistics, outcomes(goal, named, scalars), strict=True)
+        for plan_values, matrix, scalars in zip(values, inputs, batches, strict=True):
+            named = named_values(self._measurement, scenario, plan_values, scalars)
+            pairs = zip(goal.statistics, outcomes(goal, named, scalars), strict=True)
             guide = sum(np.log1p(np.nan_to_num(named[name]).mean()) for name in goal.guides)
-            figures.append([*(statistic.estimate(x)[0] for statistic, x in found), guide])
+            figures.append([*(statistic.estimate(x)[0] for statistic, x in pairs), guide])
             if with_slopes:
                 slopes.append(self._gradients(scenario, matrix, named))
         return PlanEstimates(plans, np.array(figures), np.array(slopes))
@@ -131,8 +131,8 @@ class PlanKernel:
         decisions = self._study.scenarios[scenario].decisions
         settings = [*(entry.settings[scenario] for entry in self._measurement.binding.inputs), None]
         moved = np.array([[setting == decision for setting in settings] for decision in decisions])
-        found = zip(decisions, self._differentiator.run(inputs, moved)[1], strict=True)
-        return [self._slopes(scenario, decision, own, named) for decision, own in found]
+        pairs = zip(decisions, self._differentiator.run(inputs, moved)[1], strict=True)
+        return [self._slopes(scenario, decision, slopes, named) for decision, slopes in pairs]
 
     def _slopes(
         self,
@@ -211,28 +211,28 @@ class PlanEvaluator:
         task = _PlanTask(self._kernel, scenario, plans, with_slopes, self.count)
         self.count += len(plans)
         chunks = split(range(task.first, self.count), self._plans_per_chunk)
-        found = self._saved(task, chunks)
-        if missing := [chunk for chunk in chunks if chunk not in found]:
-            found |= zip(
+        estimates = self._load_saved(task, chunks)
+        if missing := [chunk for chunk in chunks if chunk not in estimates]:
+            estimates |= zip(
                 missing, list(self._runner.map(task, PlanEstimates, missing, _LABEL)), strict=True
             )
         return PlanEstimates(
             plans,
-            np.concatenate([found[chunk].figures for chunk in chunks]),
-            np.concatenate([found[chunk].slopes for chunk in chunks]),
+            np.concatenate([estimates[chunk].figures for chunk in chunks]),
+            np.concatenate([estimates[chunk].slopes for chunk in chunks]),
         )
 
-    def _saved(self, task: _PlanTask, chunks: Sequence[range]) -> dict[range, PlanEstimates]:
-        journal, found = self._runner.journal, {}
+    def _load_saved(self, task: _PlanTask, chunks: Sequence[range]) -> dict[range, PlanEstimates]:
+        journal, estimates = self._runner.journal, {}
         for chunk in chunks:
             if (encoded := journal.load(_LABEL, chunk)) is None:
                 continue
             tried = decode(encoded, PlanEstimates)
             same = np.array_equal(tried.plans, task.plans_of(chunk))
             if same and bool(tried.slopes.size) == task.with_slopes:
-                found[chunk] = tried
+                estimates[chunk] = tried
             else:  # Another machine's rounding led the search elsewhere.
                 journal.forget(_LABEL, chunk)
-        if found and chunks[0].start == 0:
+        if estimates and chunks[0].start == 0:
             note(f"{_LABEL}: resuming the search from the plans already tried")
-        return found
+        return estimates

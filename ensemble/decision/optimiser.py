@@ -42,7 +42,7 @@ class PlanOptimiser:
     """Optimises one scenario's decisions. Evaluations are cached across a trade-off's limits.
 
     Args:
-        run: It evaluates plans of the shape (plan, decision), with gradients if its second argument
+        run: Evaluates plans of the shape (plan, decision), with gradients if its second argument
             is true.
         signs: 1 where less is better and -1 where more is, for the objective and each constraint.
         smooth: Whether to try SLSQP before differential evolution.
@@ -117,7 +117,7 @@ class PlanOptimiser:
         def violation(unit: np.ndarray) -> np.ndarray:
             return scores(unit)[1].reshape(1, *unit.shape[1:])
 
-        history, patience, most = [], 8 + 6 * self._size, 50 + 50 * self._size
+        history, patience, max_iterations = [], 8 + 6 * self._size, 50 + 50 * self._size
 
         def is_done(intermediate_result: optimize.OptimizeResult) -> bool:
             history.append(self.best(limits)[:2])
@@ -129,7 +129,7 @@ class PlanOptimiser:
             [(0, 1)] * self._size,
             constraints=optimize.NonlinearConstraint(violation, -np.inf, 0),
             init=population,
-            maxiter=most,
+            maxiter=max_iterations,
             tol=0,
             atol=_TOLERANCE * min(self._scales[0], abs(self.best(limits).loss)),
             recombination=0.9,
@@ -139,7 +139,7 @@ class PlanOptimiser:
             vectorized=True,
             updating="deferred",
         )
-        self.converged &= len(history) < most
+        self.converged &= len(history) < max_iterations
         # Differential evolution approaches a bound but never lands on it, so try the bound too.
         low, high, _ = self._box
         unit = (np.array(self.best(limits).plan) - low) / (high - low)
@@ -153,15 +153,15 @@ class PlanOptimiser:
 
         @functools.cache
         def slopes(*unit: float) -> np.ndarray:
-            tried = self._run(self._box.plans(np.array([unit])), True)
-            if not np.isfinite(tried.slopes).all():
+            estimates = self._run(self._box.plans(np.array([unit])), True)
+            if not np.isfinite(estimates.slopes).all():
                 raise FloatingPointError
-            return np.ascontiguousarray((tried.slopes[0] * weights * width[:, None]).T)
+            return np.ascontiguousarray((estimates.slopes[0] * weights * width[:, None]).T)
 
         def losses(unit: np.ndarray) -> np.ndarray:
             return np.asarray(weights * self._evaluate(unit[None])[0, :-1])
 
-        within = {
+        constraint = {
             "type": "ineq",
             "fun": lambda unit: bounds - losses(unit)[1:],
             "jac": lambda unit: -slopes(*unit)[1:],
@@ -175,7 +175,7 @@ class PlanOptimiser:
                     jac=lambda unit: slopes(*unit)[0].copy(),
                     method="SLSQP",
                     bounds=[(0, 1)] * self._size,
-                    constraints=[within] if limits else [],
+                    constraints=[constraint] if limits else [],
                     options={"ftol": _TOLERANCE * (1 if limits else 1e-3), "maxiter": 60},
                 )
         except FloatingPointError:

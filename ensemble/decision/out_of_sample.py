@@ -87,8 +87,8 @@ class OutOfSampleEvaluation:
             named = dict.fromkeys(self._goal.names, np.float64(np.nan)) | named
             shape = 0, len(self._study.recorded_days), len(self.series)
             rows = np.empty(shape) if batch.rows is None else batch.rows[finite]
-            found = outcomes(self._goal, named, scalars)
-            evaluated.append(OptionDraws(scalars, found, rows, self._simulator.engine_used()))
+            goal_values = outcomes(self._goal, named, scalars)
+            evaluated.append(OptionDraws(scalars, goal_values, rows, self._simulator.engine_used()))
         return _EvaluatedChunk(evaluated)
 
     def run(self, runner: Runner) -> list[OptionDraws]:
@@ -96,7 +96,7 @@ class OutOfSampleEvaluation:
         chunks = split(range(self.kept), size) + split(range(self.kept, self.sample.count), size)
         # The label keeps a resumed job from reusing chunks that were run for other plans.
         label = f"judging {fingerprint(self._options)[:8]}"
-        found = [chunk.options for chunk in runner.map(self, _EvaluatedChunk, chunks, label)]
+        by_chunk = [chunk.options for chunk in runner.map(self, _EvaluatedChunk, chunks, label)]
         return [
             OptionDraws(
                 np.hstack([part.scalars for part in parts]),
@@ -104,5 +104,5 @@ class OutOfSampleEvaluation:
                 np.concatenate([part.rows for part in parts]),
                 parts[0].engine,
             )
-            for parts in zip(*found, strict=True)
+            for parts in zip(*by_chunk, strict=True)
         ]

@@ -38,8 +38,8 @@ def search_space_of(study: Study, scenario: Scenario) -> SearchSpace:
     """Return a scenario's bounds. Days lie on the grid of time steps, except under RK4."""
     model, decisions = study.model, scenario.decisions
     days = {x[key] for x in scenario.interventions for key in ("from_day", "until_day", "for_days")}
-    of_days = 0 if model.integrator == "rk4" else model.steps_per_day
-    rows = [(d.low, d.high, 1 if d.whole else of_days * (d in days)) for d in decisions]
+    points_per_day = 0 if model.integrator == "rk4" else model.steps_per_day
+    rows = [(d.low, d.high, 1 if d.whole else points_per_day * (d in days)) for d in decisions]
     return SearchSpace(*np.array(rows, float).reshape(-1, 3).T)
 
 
@@ -55,7 +55,7 @@ def is_smooth(study: Study, scenario: Scenario, goal: Goal) -> bool:
         or search_space_of(study, scenario).per_unit.any()
     ):
         return False
-    of_state = (
+    state_switches = (
         roots_of_tree(part, model, names) - {*model.parameters, "t"}
         for expression in model.expressions()
         for part in expression.parts()
@@ -73,5 +73,5 @@ def is_smooth(study: Study, scenario: Scenario, goal: Goal) -> bool:
         or discontinuity_warnings(
             study, scenario, "", [decision.name for decision in scenario.decisions]
         )
-        or any(of_state)
+        or any(state_switches)
     )

@@ -97,23 +97,23 @@ def _curves(findings: Findings) -> dict[str, xr.Dataset]:
     for i, v in enumerate(evaluation.series):
         curves = [one.rows[..., i] for one in findings.evaluated[: len(study.scenarios)]]
         about = {**captions(study, v.source, study.record_every_days), "output": v.source}
-        found = [
+        arrays = [
             bands.daily_bands(x if len(x) else np.full((1, len(days)), np.nan)) for x in curves
         ]
-        daily[v.name] = ("scenario", "quantile", "day"), np.array(found), about
+        daily[v.name] = ("scenario", "quantile", "day"), np.array(arrays), about
     plans = {one.option.scenario: one.option.plan for one in findings.candidates}
-    anything = {decision.name: decision.low for decision in study.decisions}
+    default_plan = {decision.name: decision.low for decision in study.decisions}
     planned = [
-        with_plan(study, {**anything, **plans.get(i, {})}) for i in range(len(study.scenarios))
+        with_plan(study, {**default_plan, **plans.get(i, {})}) for i in range(len(study.scenarios))
     ]
     levels = {}
     for name, threshold in study.thresholds.items():
         level = Expression("", threshold.level, study.place)
-        found = [daily_values(own, i, level, days) for i, own in enumerate(planned)]
+        arrays = [daily_values(variant, i, level, days) for i, variant in enumerate(planned)]
         about = {"output": threshold.output, "long_name": name}
         if isinstance(threshold.level, str):
             about["long_name"] = captions(study, threshold.level)["long_name"]
-        levels[name] = ("scenario", "day"), np.array(found), about
+        levels[name] = ("scenario", "day"), np.array(arrays), about
     return {
         "bands": xr.Dataset(daily, labels | {"quantile": bands.LEVELS}, {"draws": evaluation.kept}),
         "thresholds": xr.Dataset(levels, labels),

@@ -62,7 +62,7 @@ def open_cluster(
 
 
 def _silence_dask(stack: ExitStack) -> None:
-    """Dask logs tracebacks for events that are routine here, such as a lost worker."""
+    """Turn off Dask's logs, which have tracebacks for routine events such as a lost worker."""
     for logger in map(logging.getLogger, [*_LOGGERS, "distributed.client"]):
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.CRITICAL + 1)
@@ -93,11 +93,11 @@ def _join(stack: ExitStack, address: str) -> "Client":
     if "://" not in address:
         address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"
     try:
-        sound = address.startswith(("tcp://", "tls://"))
-        sound = sound and 0 < get_address_host_port(address, strict=True)[1] < 2**16
+        is_valid = address.startswith(("tcp://", "tls://"))
+        is_valid = is_valid and 0 < get_address_host_port(address, strict=True)[1] < 2**16
     except ValueError:
-        sound = False
-    if not sound:
+        is_valid = False
+    if not is_valid:
         raise InputError(f'"{shorten(address)}" is not a scheduler\'s address', _ADDRESS_MEND)
     try:
         return _connect(stack, address, security=security, timeout=CONNECT_SECONDS)

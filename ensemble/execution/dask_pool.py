@@ -82,8 +82,8 @@ class DaskPool:
         now = time.monotonic()
         if self._client.status != "running":
             raise RunError(_LOST)
-        complete = len(self._threads) >= (self._jobs.count if self._jobs else 1)
-        if now < self._last_poll + (_COUNT_SECONDS if complete else 0.4):
+        has_all_workers = len(self._threads) >= (self._jobs.count if self._jobs else 1)
+        if now < self._last_poll + (_COUNT_SECONDS if has_all_workers else 0.4):
             return
         self._last_poll = now
         try:
@@ -102,7 +102,7 @@ class DaskPool:
     def _replace_ended(self, jobs: WorkerJobs) -> None:
         for ending in jobs.reap():
             self._deaths_since_a_result += 1
-            # All of them may fairly reach a time limit together, but not over and over.
+            # All workers may fairly reach a time limit together, but not over and over.
             if self._deaths_since_a_result > 2 * jobs.count:
                 raise RunError(
                     f"workers keep dying before a chunk is done: {ending}\n{jobs.advice}"
@@ -145,12 +145,12 @@ class DaskPool:
                 f"the scheduler at {self._address} cannot import ensemble\n"
                 "Start it from an environment that has the package, like its workers."
             ) from error
-        found = self._client.run(*question, on_error="return")
-        for address, theirs in found.items():
+        versions = self._client.run(*question, on_error="return")
+        for address, theirs in versions.items():
             if theirs != version.__version__ and not isinstance(theirs, OSError):
                 workers = self._client.sync(self._client.scheduler.identity)["workers"]
                 name = workers.get(address, {}).get("name", address)
-                raise _other_version(name, address, theirs, version.__version__)
+                raise _version_error(name, address, theirs, version.__version__)
 
 
 class _TaskHolder(WorkerPlugin):
@@ -178,13 +178,13 @@ def run_chunk(wanted_version: str, name: str, argument: bytes) -> Any:
     """
     worker = get_worker()
     if wanted_version != version.__version__:
-        raise _other_version(worker.name, worker.address, version.__version__, wanted_version)
+        raise _version_error(worker.name, worker.address, version.__version__, wanted_version)
     holder = worker.plugins[name]
     assert isinstance(holder, _TaskHolder)
     return holder.task()(pickle.loads(argument))
 
 
-def _other_version(name: object, address: str, theirs: object, ours: str) -> RunError:
+def _version_error(name: object, address: str, theirs: object, ours: str) -> RunError:
     has = f"has ensemble {theirs}" if isinstance(theirs, str) else "cannot import ensemble"
     return RunError(
         f'the worker "{name}" at {address} {has}, but this run uses {ours}\n'

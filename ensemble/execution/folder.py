@@ -79,7 +79,7 @@ class OutputFolder:
         """Move the staged files into place. On failure, the old and new results both survive."""
         private = self.path / PRIVATE
         unpublished, replaced = private / "unpublished", private / "replaced"
-        aside = replaced / uuid.uuid4().hex  # An attempt that was killed may have left its own.
+        aside = replaced / uuid.uuid4().hex  # An attempt that was killed may have left a folder.
         try:
             self._swap(aside)
         except BaseException as error:
@@ -111,7 +111,7 @@ class OutputFolder:
         old = _Manifest.read(self.path)
         both = {name: old.files.get(name, []) + staged.get(name, []) for name in old.files | staged}
         # The manifest is written ahead, so that a full disk cannot destroy the earlier results.
-        swapping = _Manifest(self._study_id, False, both).prepare(self.path)
+        commit_manifest = _Manifest(self._study_id, False, both).prepare(self.path)
         aside.mkdir(parents=True)
         moved: list[tuple[Path, Path]] = []
 
@@ -126,7 +126,7 @@ class OutputFolder:
         try:
             if STORE in both:
                 move(STORE, self.path, aside)
-            swapping()
+            commit_manifest()
             for name in both:
                 move(name, self.path, aside)
             for name in sorted(staged, key=lambda name: name == STORE):
@@ -144,7 +144,7 @@ class OutputFolder:
         journal = self.journal = Journal(private / JOURNAL, self._work_id or uuid.uuid4().hex)
         stack.callback(lambda: journal.close() if resumable and len(journal) else journal.delete())
         if journal.has_lent and (private / "unpublished").is_dir():
-            # Renamed first, so that it is never found without its blocks.
+            # Rename first, so that "unpublished" is never found without its blocks.
             self.staging.rmdir()
             (private / "unpublished").rename(self.staging)
             discard_staged(self.staging)
@@ -217,13 +217,13 @@ class _Manifest:
         """Read the manifest. If it is missing or damaged, every file counts as the user's."""
         try:
             manifest = cls(**json.loads((folder / PRIVATE / "record.json").read_bytes()))
-            sound = all(
+            is_valid = all(
                 name == Path(name).name and name[0] != "." and isinstance(prints, list)
                 for name, prints in manifest.files.items()
             )
         except (FileNotFoundError, ValueError, TypeError, AttributeError, IndexError):
             return cls()
-        return manifest if sound else cls()
+        return manifest if is_valid else cls()
 
     def prepare(self, folder: Path) -> Callable[[], object]:
         """Write to a temporary file, and return a function that commits it by a rename."""
@@ -240,10 +240,10 @@ class _Manifest:
         if file.name not in self.files:
             raise InputError(f"{file} is not known as a result, and would be replaced", mend)
         try:
-            found = _fingerprint(file)
+            fingerprint = _fingerprint(file)
         except OSError as error:
             raise _replace_error(file, error) from error
-        if found not in self.files[file.name]:
+        if fingerprint not in self.files[file.name]:
             raise InputError(f"{file} was changed after it was written, and would be lost", mend)
 
 

@@ -32,13 +32,13 @@ def locked_folder(folder: Path) -> Iterator[None]:
     private = folder / PRIVATE
     # A soft lock would outlive a killed run, and then stand in the way of the next.
     lock = FileLock(private / "lock", timeout=0, thread_local=False, fallback_to_soft=False)
-    made = [path for path in (private, *private.parents) if not os.path.lexists(path)]
-    staging, ours = private / "staging", False
+    new_folders = [path for path in (private, *private.parents) if not os.path.lexists(path)]
+    staging, holds_lock = private / "staging", False
     try:
         try:
             private.mkdir(parents=True, exist_ok=True)
             _acquire(lock, folder)
-            ours = True
+            holds_lock = True
             discard_staged(staging)
             staging.mkdir()
         except Timeout:
@@ -62,14 +62,14 @@ def locked_folder(folder: Path) -> Iterator[None]:
             "Free some space; the same command then carries on from the work that was saved."
         ) from error
     finally:
-        if ours:
+        if holds_lock:
             discard_staged(staging)
             with suppress(OSError):
                 if [entry.name for entry in private.iterdir()] == ["lock"]:
                     (private / "lock").unlink()
                     private.rmdir()
             lock.release()
-        for path in made:
+        for path in new_folders:
             with suppress(OSError):
                 path.rmdir()
 
@@ -95,7 +95,7 @@ def _acquire(lock: "BaseFileLock", folder: Path) -> None:
 
 
 def _is_disk_full(error: BaseException | None) -> bool:
-    """Libraries wrap the system's error in their own, so look through the chain."""
+    """Return whether this error, or any error that it wraps, reports a full disk or quota."""
     if error is None:
         return False
     if isinstance(error, BaseExceptionGroup):

@@ -69,11 +69,11 @@ class MergeTree:
     def _plan(self, draws: range) -> None:
         """Queue the work that the subtree at `draws` still needs."""
         journal, label = self._journal, self._label
-        saved = journal.has_record(label, draws)
-        if saved and journal.load(label, draws) is None:
+        is_saved = journal.has_record(label, draws)
+        if is_saved and journal.load(label, draws) is None:
             note_damage(label, draws)
-            saved = False
-        if saved and draws in self._children:
+            is_saved = False
+        if is_saved and draws in self._children:
             for part in self._descendants(draws):
                 journal.forget(label, part)
             self.chunks += map(WorkItem, self._damaged_chunks(draws))
@@ -83,7 +83,7 @@ class MergeTree:
             for part in self._children[draws]:
                 self._parent[part] = draws
                 self._plan(part)
-        elif saved and not self._damaged_chunks(draws):
+        elif is_saved and not self._damaged_chunks(draws):
             self.finish(draws)
         else:
             self.chunks.append(WorkItem(draws))

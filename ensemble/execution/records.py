@@ -32,7 +32,8 @@ def decode(encoded: bytes, kind: type[Record]) -> Record:
     return _adapter(kind).validate_python([_from_json(outline, stream)])[0]  # type: ignore[arg-type]
 
 
-# These two are not closures: one that calls itself holds its bytes until garbage is collected.
+# `_to_json` and `_from_json` are not closures. A recursive closure forms a reference cycle, which
+# would keep the arrays' bytes in memory until the garbage collector runs.
 def _to_json(value: Any, arrays: list[bytes]) -> Any:
     """Return `value` as JSON data, appending its compressed arrays to `arrays`."""
     if isinstance(value, np.ndarray | np.generic):
@@ -64,5 +65,5 @@ def _from_json(outline: Any, stream: io.BytesIO) -> Any:
 
 @functools.cache
 def _adapter(kind: Any) -> TypeAdapter[Any]:
-    # A dataclass takes this setting only from a type around it.
+    # Pydantic refuses `config` for a bare dataclass, so the dataclass is wrapped in a list.
     return TypeAdapter(list[kind], config=ConfigDict(arbitrary_types_allowed=True))

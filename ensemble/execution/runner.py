@@ -38,9 +38,9 @@ class Placement:
     cluster: Path | None = None
 
     def __post_init__(self) -> None:
-        given = [f"--{name}" for name, value in vars(self).items() if value is not None]
-        if len(given) > 1:
-            raise InputError(f"{' and '.join(given)} cannot be used together", "Keep one of them.")
+        flags = [f"--{name}" for name, value in vars(self).items() if value is not None]
+        if len(flags) > 1:
+            raise InputError(f"{' and '.join(flags)} cannot be used together", "Keep one of them.")
         if self.workers is not None and not 1 <= self.workers <= MAX_LOCAL_WORKERS:
             raise InputError(
                 f"--workers must be from 1 to {MAX_LOCAL_WORKERS}, not {self.workers}",

@@ -1,4 +1,7 @@
-"""Exits Python safely while chunks still run. XLA aborts if the interpreter shuts down under it."""
+"""Exits Python safely while worker threads are still computing chunks (ranges of draws).
+
+XLA aborts the process if the interpreter shuts down during a computation.
+"""
 
 import atexit
 import gc
@@ -38,7 +41,8 @@ def _at_exit() -> None:
         _exit_now(-signal.SIGINT if isinstance(uncaught, KeyboardInterrupt) else 1)
     for status in filter(None, running.values()):
         _exit_now(status)
-    # Python does not tell which status the script chose, so only waiting can keep it.
+    # An exit hook cannot read the script's exit status. To preserve that status, wait for the
+    # threads and let Python exit normally.
     note("Waiting for the chunks that are under way. Ctrl-C leaves at once.")
     try:
         for thread in running:

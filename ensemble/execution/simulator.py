@@ -30,7 +30,7 @@ class ComputeSettings:
 
 @dataclass(frozen=True)
 class EngineUsed:
-    """`reason` says why a faster engine was passed over."""
+    """The engine and device that ran a chunk. `reason` says why no faster engine was used."""
 
     engine: str
     device: str
@@ -47,15 +47,15 @@ class Simulator:
         return Simulator, (self._program, self._compute)
 
     def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
-        return self._choice(inputs)[0].run(inputs, keep, count)
+        return self._engine_and_reason(inputs)[0].run(inputs, keep, count)
 
     def engine_used(self) -> EngineUsed:
-        """Known once something has run."""
+        """Return the engine that was chosen. Call this only after `run`."""
         assert self._chosen
         engine, why = self._chosen
         return EngineUsed(engine.name, engine.device, why)
 
-    def _choice(self, inputs: np.ndarray) -> tuple[Engine, str]:
+    def _engine_and_reason(self, inputs: np.ndarray) -> tuple[Engine, str]:
         with self._lock:
             if self._chosen is None:
                 self._chosen = choose_engine(
@@ -99,9 +99,9 @@ def work_per_run(study: Study) -> float:
 
 
 def draws_per_chunk(study: Study, runs_per_draw: int, *limits: float) -> int:
-    """A second or two of work within `limits`, as a power of two so that whole tiles fill it.
+    """Return a chunk size: a second or two of work within `limits`, as a power of two.
 
-    No engine, device or count of cores has a say, so a run can carry on anywhere.
+    Whole tiles then fill a chunk. The size ignores the hardware, so a run can resume anywhere.
     """
     work = work_per_run(study) * runs_per_draw * (_COST_OF_CHANCE if study.layout.stochastic else 1)
     return 2 ** int(math.log2(np.clip(min([_CHUNK_WORK / work, *limits]), *_CHUNK_DRAWS)))

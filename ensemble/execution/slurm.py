@@ -120,28 +120,28 @@ def key_folders(own: Path) -> list[Path]:
 
     Not every site mounts home directories, so the run's `own` folder is offered as well.
     """
-    if named := _configured("shared-temp-directory"):
-        return [Path(os.path.expandvars(named)).expanduser()]
+    if shared_folder := _dask_setting("shared-temp-directory"):
+        return [Path(os.path.expandvars(shared_folder)).expanduser()]
     return [Path(os.path.expanduser("~/.cache")), own]  # noqa: PTH111 (it never raises)
 
 
-def _configured(key: str) -> Any:
+def _dask_setting(key: str) -> Any:
     return dask.config.get(f"jobqueue.slurm.{key}", None)
 
 
 def _site_directives(settings: ClusterFile) -> list[str]:
     """Return the #SBATCH directives in Dask's configuration, except those that we set."""
-    ours = "|".join(options for key, options in _OPTIONS.items() if getattr(settings, key))
-    setting = re.compile(rf"(?<!\S)(?:{ours})\s*\S+")
-    directives = _configured("job-extra-directives") or _configured("job-extra") or []
+    our_options = "|".join(options for key, options in _OPTIONS.items() if getattr(settings, key))
+    setting = re.compile(rf"(?<!\S)(?:{our_options})\s*\S+")
+    directives = _dask_setting("job-extra-directives") or _dask_setting("job-extra") or []
     directives = [directives] if isinstance(directives, str) else [*map(str, directives)]
-    overruled = [found for directive in directives for found in setting.findall(directive)]
-    for key, own in (("job-cpu", settings.cores), ("job-mem", settings.memory)):
-        if (value := _configured(key)) and str(value) != str(own):
+    overruled = [option for directive in directives for option in setting.findall(directive)]
+    for key, our_value in (("job-cpu", settings.cores), ("job-mem", settings.memory)):
+        if (value := _dask_setting(key)) and str(value) != str(our_value):
             overruled.append(f"{key}: {value}")
     if overruled:
         note(f"The cluster file takes the place of Dask's settings {', '.join(overruled)}.")
-    skipped = _configured("job-directives-skip") or _configured("header-skip") or []
+    skipped = _dask_setting("job-directives-skip") or _dask_setting("header-skip") or []
     for line in (f"--cpus-per-task={settings.cores}", f"--mem={settings.memory}"):
         if any(skip in f"#SBATCH {line}" for skip in skipped):
             note(f"Jobs do not ask for {line}, because Dask's job-directives-skip leaves it out.")

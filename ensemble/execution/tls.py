@@ -45,15 +45,19 @@ def cluster_security(stack: ExitStack, folders: Sequence[Path]) -> tuple["Securi
     """
     from distributed import Security
 
-    own: Any = Security()
-    if own.tls_ca_file and all(own.get_tls_config_for_role(role)["cert"] for role in _ROLES):
+    user_tls: Any = Security()
+    if user_tls.tls_ca_file and all(
+        user_tls.get_tls_config_for_role(role)["cert"] for role in _ROLES
+    ):
         return configured_security(require_encryption=True), []
     import_extra("cryptography", "cluster")
-    made = Security.temporary()
+    new_tls = Security.temporary()
     files = []
     for folder in folders:
         with suppress(OSError):
-            files.append(_write_key(stack, folder, made.tls_worker_key + made.tls_worker_cert))
+            files.append(
+                _write_key(stack, folder, new_tls.tls_worker_key + new_tls.tls_worker_cert)
+            )
     if not files:
         raise RunError(
             f"the cluster's key cannot be kept private in {' or '.join(map(str, folders))}\n"
@@ -79,10 +83,10 @@ def _write_key(stack: ExitStack, folder: Path, secret: str) -> Path:
 
     prefix = f"ensemble-key-{socket.gethostname()}-"
     folder.mkdir(parents=True, exist_ok=True)
-    for left in folder.glob(f"{prefix}*"):  # by a run that was killed outright
-        process = left.name.removeprefix(prefix).partition("-")[0]
+    for leftover in folder.glob(f"{prefix}*"):  # left by a run that was killed outright
+        process = leftover.name.removeprefix(prefix).partition("-")[0]
         if process.isdecimal() and not psutil.pid_exists(int(process)):
-            shutil.rmtree(left, ignore_errors=True)
+            shutil.rmtree(leftover, ignore_errors=True)
     private = tempfile.TemporaryDirectory(
         prefix=f"{prefix}{os.getpid()}-", dir=folder, ignore_cleanup_errors=True
     )

@@ -64,18 +64,18 @@ class WorkHandler:
             record = self.task(item.draws)
             if isinstance(record, WithBlocks):
                 record, blocks = record.record, dict(record.blocks)
-        elif (record := self._merged(item)) is None:
+        elif (record := self._merge_records(item)) is None:
             return None
         files = journal.pack(self.label, item.draws, encode(record), blocks)
         if not (item.may_write and journal.is_accessible()):
             return files
         try:
             journal.save(files)
-        except OSError:  # It may be read-only here. If it is full, the driver will find that too.
+        except OSError:  # The disk may be read-only here. If it is full, the driver will fail too.
             return files
         return {}
 
-    def _merged(self, item: WorkItem) -> Any:
+    def _merge_records(self, item: WorkItem) -> Any:
         assert self.merge
         if not (item.attached or self.journal.is_accessible()):
             return None

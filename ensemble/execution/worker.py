@@ -50,8 +50,8 @@ def main() -> None:
         logging.disable(logging.CRITICAL)  # the terminal is shared, and the run reports failures
     for module in ("numpy", "distributed"):  # while the parent starts its scheduler
         importlib.import_module(module)
-    told = _follow_parent() if options.scheduler == "-" else [options.scheduler, *options.key]
-    asyncio.run(_serve(told[0], [*map(Path, told[1:])], options))
+    connection = _follow_parent() if options.scheduler == "-" else [options.scheduler, *options.key]
+    asyncio.run(_serve(connection[0], [*map(Path, connection[1:])], options))
 
 
 def _follow_parent() -> list[str]:
@@ -66,18 +66,18 @@ def _follow_parent() -> list[str]:
         os.dup2(nothing.fileno(), 0)
     if not (line := pipe.readline()):
         os._exit(0)
-    told: list[str] = json.loads(line)
+    connection: list[str] = json.loads(line)
 
     def leave_with_parent() -> None:
         pipe.read()
-        for key in map(Path, told[1:]):
+        for key in map(Path, connection[1:]):
             with suppress(OSError):
                 key.unlink()
                 key.parent.rmdir()
         os._exit(0)
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
-    return told
+    return connection
 
 
 async def _serve(address: str, keys: list[Path], options: argparse.Namespace) -> None:
@@ -87,8 +87,8 @@ async def _serve(address: str, keys: list[Path], options: argparse.Namespace) ->
     from distributed.utils import get_ip
 
     dask.config.set(DASK_SETTINGS)
-    seen = [key for key in keys if os.access(key, os.R_OK)]
-    if keys and not seen:
+    readable_keys = [key for key in keys if os.access(key, os.R_OK)]
+    if keys and not readable_keys:
         raise SystemExit(f"This node cannot read the run's key at {' or '.join(map(str, keys))}.")
 
     class QuietWorker(Worker):
@@ -105,7 +105,7 @@ async def _serve(address: str, keys: list[Path], options: argparse.Namespace) ->
         address,
         # Only the interface that faces the scheduler. Dask's default is every one.
         host=get_ip(get_address_host(address)),
-        security=security_from_file(seen[0]) if seen else None,
+        security=security_from_file(readable_keys[0]) if readable_keys else None,
         name=options.name,
         nthreads=options.nthreads,
         death_timeout=options.death_timeout,

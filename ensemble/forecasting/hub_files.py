@@ -30,8 +30,8 @@ Cell = str | float
 def targets_of(request: FitRequest) -> dict[str, str]:
     """Maps each column that is forecast to its target's name in the file."""
     observe = request.section.observe
-    named = {column: entry.forecast_as for column, entry in observe.items() if entry.forecast_as}
-    return named or {column: column for column in observe}
+    targets = {column: entry.forecast_as for column, entry in observe.items() if entry.forecast_as}
+    return targets or {column: column for column in observe}
 
 
 def reference_date(request: FitRequest, region: Region) -> np.datetime64:
@@ -50,18 +50,18 @@ def hub_values(
     request: FitRequest, regions: Sequence[Region], predictions: Sequence[Predictions]
 ) -> dict[str, np.ndarray]:
     """Gives each column's values as (region, horizon, output): the quantiles, then any samples."""
-    hub, found = _hub_of(request), {}
+    hub, values = _hub_of(request), {}
     for column in targets_of(request):
         rows = []
-        for own in predictions:
-            draws = own[column].reshape(-1, own[column].shape[-1])
-            chosen = np.linspace(0, len(draws) - 1, hub.samples if hub else 0).round().astype(int)
-            rows.append(np.vstack([np.quantile(draws, HUB_LEVELS, axis=0), draws[chosen]]).T)
+        for prediction in predictions:
+            draws = prediction[column].reshape(-1, prediction[column].shape[-1])
+            picks = np.linspace(0, len(draws) - 1, hub.samples if hub else 0).round().astype(int)
+            rows.append(np.vstack([np.quantile(draws, HUB_LEVELS, axis=0), draws[picks]]).T)
         if hub and _counts_people(request, column, regions):
-            found[column] = np.maximum(np.round(rows), 0) + 0.0
+            values[column] = np.maximum(np.round(rows), 0) + 0.0
         else:
-            found[column] = np.vectorize(rounded)(rows)
-    return found
+            values[column] = np.vectorize(rounded)(rows)
+    return values
 
 
 def hub_rows(
@@ -72,7 +72,7 @@ def hub_rows(
     assert forecast
     samples = forecast.hub.samples if forecast.hub else 0
     for column, target in targets_of(request).items():
-        for place, (region, own) in enumerate(zip(regions, values[column], strict=True)):
+        for place, (region, region_values) in enumerate(zip(regions, values[column], strict=True)):
             outputs: list[tuple[str, float]] = [
                 ("quantile", level) for level in HUB_LEVELS.tolist()
             ]
@@ -82,7 +82,7 @@ def hub_rows(
             for step, end in enumerate(region.date_of(target_days(forecast, region))):
                 horizon = step if forecast.hub else step + 1
                 task: list[Cell] = [reference, target, horizon, str(end), location]
-                for output, value in zip(outputs, own[step].tolist(), strict=True):
+                for output, value in zip(outputs, region_values[step].tolist(), strict=True):
                     if math.isfinite(value):
                         yield [*task, *output, value]
 

@@ -72,36 +72,36 @@ class ObservationMatcher:
         if span == NO_SPAN or (stated and span == 1):
             return self._truth
         sums = {key: self._sum(key, span) for key in self._medians}
-        found = {key: value for key, value in sums.items() if value is not None}
+        observed = {key: value for key, value in sums.items() if value is not None}
         longer = [key for key in self._medians if self._lengths.get(key, 0) > span]
         if longer:
             scaled = {key: self._truth[key] * span / self._lengths[key] for key in longer}
-            if not stated and self._nearer(scaled):
+            if not stated and self._is_nearer_to(scaled):
                 verdict = "are taken to cover more days than a forecast does, and are not scored"
                 verdict += ". To score them as they are, give --span-days 1"
             else:
                 verdict = f"follow a gap, and are taken to cover {_days(span)} as a forecast does"
                 verdict += ". If they hold the gap too, remove them"
-                found |= {key: self._truth[key] for key in longer}
+                observed |= {key: self._truth[key] for key in longer}
             self._note("The observations of ", longer, f" {verdict}.")
         partial = [
             key
             for key in self._medians
-            if key not in found and key not in longer and self._inside(key, span)
+            if key not in observed and key not in longer and self._keys_in(key, span)
         ]
-        verdict = f" are only partly observed, and are not scored. {self._mend(partial, span)}"
+        verdict = f" are only partly observed, and are not scored. {self._advice(partial, span)}"
         self._note(f"The spans of {_days(span)} that end on ", partial, verdict)
-        chosen = [
+        stretched_parts = [
             part
-            for key in found
-            for part in self._inside(key, span)
+            for key in observed
+            for part in self._keys_in(key, span)
             if part in self._stretched and self._lengths.get(part, span) < span
         ]
         verdict = " are taken to cover all the days since the one before. If days are missing"
-        self._note("The observations of ", chosen, f"{verdict} instead, remove these too.")
-        return found
+        self._note("The observations of ", stretched_parts, f"{verdict} instead, remove these too.")
+        return observed
 
-    def _mend(self, partial: list[PlaceDay], span: int) -> str:
+    def _advice(self, partial: list[PlaceDay], span: int) -> str:
         """Advises what to do about partly observed spans. Moving the week's end may be enough."""
         shifts = sorted(range(-3, 4), key=abs)[1:] if span == 7 else []
         shift = next((s for s in shifts if self._would_cover(partial, s, span)), None)
@@ -135,7 +135,7 @@ class ObservationMatcher:
         finer = {
             key: parts
             for key in self._medians
-            if (parts := self._inside(key, span)) and self._lengths.get(parts[-1], span) < span
+            if (parts := self._keys_in(key, span)) and self._lengths.get(parts[-1], span) < span
         }
         if not finer:
             return NO_SPAN
@@ -143,10 +143,10 @@ class ObservationMatcher:
         scored = [key for key in finer if key in self._truth]
         first = {key[0]: key for key in sorted(scored, reverse=True)}.values()
         sums = {key: span * fmean(self._truth[part] for part in finer[key]) for key in first}
-        named = "inc" in words and bool(words & {"wk", "week", "weekly"})
-        if named or self._nearer(sums):
+        by_name = "inc" in words and bool(words & {"wk", "week", "weekly"})
+        if by_name or self._is_nearer_to(sums):
             self.notes.append(
-                f"Judged by its {'name' if named else 'size'}, the forecast is of counts over "
+                f"Judged by its {'name' if by_name else 'size'}, the forecast is of counts over "
                 f"{_days(span)}, so observations are added up. If it is of levels, running totals "
                 "or single days, give --span-days 1."
             )
@@ -157,13 +157,13 @@ class ObservationMatcher:
         )
         return NO_SPAN
 
-    def _nearer(self, others: Mapping[PlaceDay, float]) -> bool:
+    def _is_nearer_to(self, others: Mapping[PlaceDay, float]) -> bool:
         """Whether the forecasts are nearer, on a log scale, to `others` than to the truth."""
         rows = [[self._medians[key], other, self._truth[key]] for key, other in others.items()]
-        median, other, own = np.log1p(np.abs(np.reshape(rows, (-1, 3)))).T
-        return bool(np.abs(median - other).sum() < np.abs(median - own).sum())
+        median, other, truth = np.log1p(np.abs(np.reshape(rows, (-1, 3)))).T
+        return bool(np.abs(median - other).sum() < np.abs(median - truth).sum())
 
-    def _inside(self, key: PlaceDay, span: int) -> list[PlaceDay]:
+    def _keys_in(self, key: PlaceDay, span: int) -> list[PlaceDay]:
         """Lists the observations whose dates are within the span that ends at `key`."""
         place, end = key
         days = self._observed_days.get(place, np.zeros(0, int))
@@ -172,7 +172,7 @@ class ObservationMatcher:
 
     def _sum(self, key: PlaceDay, span: int) -> float | None:
         """Adds up the observations in a span. Returns None unless they cover it exactly."""
-        parts = self._inside(key, span)
+        parts = self._keys_in(key, span)
         if key in self._truth and sum(self._lengths.get(part, span) for part in parts) == span:
             starts = [day - self._lengths.get((place, day), span) for place, day in parts]
             if starts[0] == key[1] - span:

@@ -25,7 +25,7 @@ _NOT_STRATA = (
 
 
 def place_key(text: str) -> str:
-    """Ignores case and leading zeros, since a spreadsheet turns the code 01 into 1."""
+    """Gives a place's name without case or leading zeros, since a spreadsheet turns 01 into 1."""
     return text.casefold().lstrip("0")
 
 
@@ -49,10 +49,10 @@ def scorable(table: Table, target: str | None, notes: list[str]) -> tuple[str | 
             raise InputError(f"{shown} cannot be scored: {reason}", mend, table.header_location)
         if target is None:
             notes.append(f"{shown[0].upper()}{shown[1:]} cannot be scored: {reason}.")
-    return _of_one_target(table.take(kept), target)
+    return _select_target(table.take(kept), target)
 
 
-def _of_one_target(table: Table, target: str | None) -> tuple[str | None, Table]:
+def _select_target(table: Table, target: str | None) -> tuple[str | None, Table]:
     if not table.find("target"):
         return target, table
     texts = table.texts("target")
@@ -70,13 +70,13 @@ def truth_of(table: Table, target: str | None) -> Table:
     """Selects the rows that observe the target."""
     if target and table.find("target"):
         texts = table.texts("target")
-        own = np.array([text.casefold() == target.casefold() for text in texts], bool)
-        if not own.any():
+        is_target = np.array([text.casefold() == target.casefold() for text in texts], bool)
+        if not is_target.any():
             cause = (
                 f'the target "{shorten(target)}" cannot be scored: this file does not observe it'
             )
             raise InputError(cause, suggest(target, dict.fromkeys(texts)), table.header_location)
-        table = table.take(own)
+        table = table.take(is_target)
     if table.find("output_type"):
         kinds = table.texts("output_type")
         table = table.take(np.array([kind.lower() in _PLAIN_OUTPUTS for kind in kinds], bool))
@@ -85,11 +85,11 @@ def truth_of(table: Table, target: str | None) -> Table:
 
 def shared_strata(forecast: Table, truth: Table) -> list[str]:
     """Lists the further columns in which both files have the same labels, such as age_group."""
-    own = set(map(normalise_name, _NOT_STRATA))
+    reserved_names = set(map(normalise_name, _NOT_STRATA))
     return [
         name
         for name in forecast.columns
-        if normalise_name(name) not in own
+        if normalise_name(name) not in reserved_names
         and truth.find(name)
         and set(forecast.texts(name)) <= set(truth.texts(name))
     ]
@@ -135,8 +135,8 @@ def keys_of(
 ) -> list[PlaceDay]:
     """Gives each row's place and day. Its labels in the columns `strata` are part of the place."""
     days = _dates(table) if day_zero is None else (day_zero + table.numbers("day")).tolist()
-    named = next(filter(table.find, [*LOCATIONS, *filter(None, [region])]), None)
-    places = list(map(place_key, table.texts(named))) if named else ["all"] * len(table)
+    column = next(filter(table.find, [*LOCATIONS, *filter(None, [region])]), None)
+    places = list(map(place_key, table.texts(column))) if column else ["all"] * len(table)
     for name in strata:
         places = [f"{a}\n{b.casefold()}" for a, b in zip(places, table.texts(name), strict=True)]
     return list(zip(places, map(int, days), strict=True))

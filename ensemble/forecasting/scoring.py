@@ -81,8 +81,8 @@ def score(
             own_levels, own_values = np.array(list(quantiles.items())).T
             measures = quantile_scores(own_levels, own_values, np.array(answers[place]))
             by_horizon[horizon].append(measures.tolist())
-    every = [row for rows in by_horizon.values() for row in rows]
-    if not every:
+    all_rows = [row for rows in by_horizon.values() for row in rows]
+    if not all_rows:
         raise InputError(
             "no location and date of the forecast has an observation",
             " ".join(matcher.notes)
@@ -90,12 +90,12 @@ def score(
             Location(str(observed)),
         )
     parts = {h: by_horizon[h] for h in dict.fromkeys(horizons) if h and h in by_horizon}
-    parts["all"] = every
-    found = [
+    parts["all"] = all_rows
+    scores = [
         Score(target or "", h, len(rows), *np.mean(rows, axis=0).tolist())
         for h, rows in parts.items()
     ]
-    return found, len(forecasts) - len(every), notes + matcher.notes
+    return scores, len(forecasts) - len(all_rows), notes + matcher.notes
 
 
 def quantile_scores(levels: np.ndarray, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -122,9 +122,9 @@ def quantile_scores(levels: np.ndarray, values: np.ndarray, seen: np.ndarray) ->
 def _refuse_shares_against_counts(
     target: str | None, values: np.ndarray, truth: Mapping[PlaceDay, float], table: Table
 ) -> None:
-    seen = np.array(list(truth.values()))
+    observed = np.array(list(truth.values()))
     are_shares = len(values) and values.min() >= 0 and values.max() <= 1 and (values % 1).any()
-    if are_shares and len(seen) and not (seen % 1).any() and np.median(seen) > _FEW:
+    if are_shares and len(observed) and not (observed % 1).any() and np.median(observed) > _FEW:
         raise InputError(
             f'the target "{shorten(target or "")}" cannot be scored: it is a proportion, and these '
             "observations are counts",

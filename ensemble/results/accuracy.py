@@ -61,7 +61,7 @@ class ErrorNorm:
 
     Args:
         drawn: The unknowns' values in each draw. If given, two runs are compared only until a
-            trigger fires differently in them, and `series` must include those of `triggering`.
+            trigger fires differently in them, and `series` must include `trigger_series`.
     """
 
     def __init__(
@@ -90,7 +90,7 @@ class ErrorNorm:
 
     @np.errstate(all="ignore")
     def error(self, found: Curves, exact: Curves) -> Error:
-        errors, parted = [Error()], self._parted(found, exact)
+        errors, diverged = [Error()], self._has_diverged(found, exact)
         for name, kind in self._kinds.items():
             good = np.isfinite(exact[name]).all(2, keepdims=True)
             truth = np.where(good, exact[name], 0.0)
@@ -99,7 +99,7 @@ class ErrorNorm:
                 change = np.ptp(truth, axis=2)
                 scale = np.where(change > _ROUNDING * scale, np.minimum(change, scale), scale)
             scale = np.maximum(scale, _FAINT * scale.max(1, keepdims=True))
-            compared = good & ~parted.reshape(parted.shape + (1,) * (good.ndim - 3))
+            compared = good & ~diverged.reshape(diverged.shape + (1,) * (good.ndim - 3))
             gap = np.where(compared, np.abs(found[name] - truth), 0.0)
             share = np.where(gap == 0, 0.0, gap / np.maximum(scale, self.least(name))[:, :, None])
             share[np.isnan(share)] = np.inf
@@ -107,7 +107,7 @@ class ErrorNorm:
             errors.append(Error(float(share[at]), name, at))
         return max(errors)
 
-    def _parted(self, found: Curves, exact: Curves) -> np.ndarray:
+    def _has_diverged(self, found: Curves, exact: Curves) -> np.ndarray:
         """Return, by (scenario, draw, day), whether a trigger has yet told the two runs apart.
 
         The least error can move a trigger by a day, as the least change in an unknown would. So

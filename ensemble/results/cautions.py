@@ -82,19 +82,19 @@ class Cautions:
 
     def messages(self, study: Study, medians: Mapping[str, np.ndarray]) -> list[str]:
         """Return the warnings, given each output's daily median as (scenario, day)."""
-        found = []
+        warnings = []
         if self.failed.any():
             runs = study.draws * len(study.scenarios)
-            found.append(
+            warnings.append(
                 f"{self.failed.sum():,} of {counted(runs, 'run')} gave a value that is not a "
                 "finite number, and are left out of the bands and summaries. For example: "
                 f"{'; '.join(self.examples)}."
             )
         if self.capped:
             where = "the run" if study.draws == 1 else counted(self.capped, "draw")
-            found.append(capped_rates(study, where, self.peak_outflow))
-        late = {name: counted(count, "draw") for name, count in self.cut_off.items() if count}
-        return found + _cut_off(study, late, medians)
+            warnings.append(capped_rates(study, where, self.peak_outflow))
+        late_peaks = {name: counted(count, "draw") for name, count in self.cut_off.items() if count}
+        return warnings + _horizon_warnings(study, late_peaks, medians)
 
 
 def of_reruns(
@@ -108,18 +108,18 @@ def of_reruns(
     def share(draws: np.ndarray) -> str:
         return f"{draws.any(0).sum()} of {draws.shape[1]} trial draws"
 
-    found = []
+    warnings = []
     if (capped := peak_outflow > CAPPED).any():
-        found.append(capped_rates(study, share(capped), peak_outflow[capped].max()))
+        warnings.append(capped_rates(study, share(capped), peak_outflow[capped].max()))
     peaks_last = {
         name: still_rises(values[..., :-1].max(2), values[..., -1], dtype)
         for name, values in curves.items()
     }
-    late = {
+    late_peaks = {
         n: share(x) for n, x in peaks_last.items() if x.any() and not is_running_total(study, n)
     }
     medians = {name: np.median(np.nan_to_num(values), 1) for name, values in curves.items()}
-    return found + _cut_off(study, late, medians)
+    return warnings + _horizon_warnings(study, late_peaks, medians)
 
 
 def capped_rates(study: Study, draws: str, peak_outflow: float) -> str:
@@ -166,16 +166,18 @@ def discontinuity_warnings(
     ]
 
 
-def _cut_off(study: Study, late: Mapping[str, str], medians: Mapping[str, np.ndarray]) -> list[str]:
+def _horizon_warnings(
+    study: Study, late_peaks: Mapping[str, str], medians: Mapping[str, np.ndarray]
+) -> list[str]:
     def rises_fastest(output: str) -> bool:
         growth = np.diff(medians[output])
         # A steady rise differs from day to day by rounding.
         latest = growth[:, -1] > growth[:, :-1].max(1, initial=0) * (1 + 1e-4)
         return is_running_total(study, output) and bool(latest.any())
 
-    if late:
+    if late_peaks:
         outputs = ", ".join(
-            name + f" in {draws}" * (study.draws > 1) for name, draws in late.items()
+            name + f" in {draws}" * (study.draws > 1) for name, draws in late_peaks.items()
         )
         cause = f"The peak falls on the last day, {study.days}, for {outputs}"
     elif rising := ", ".join(filter(rises_fastest, medians)):

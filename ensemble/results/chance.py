@@ -13,18 +13,18 @@ def chance_findings(result: xr.DataTree) -> Iterator[tuple[str, str]]:
     """Yield (subject, finding) for extinction and for the variance that is due to chance."""
     summary = result["summary"].dataset
     scenarios = summary["scenario"].values.tolist()
-    within = f" ({scenarios[0]})" * (len(scenarios) > 1)
+    scenario_suffix = f" ({scenarios[0]})" * (len(scenarios) > 1)
 
     if DIED_OUT_METRIC in summary and result.attrs["draws"] > 1:
-        found = summary[DIED_OUT_METRIC].sel(statistic=["mean", "mcse_mean"])
-        share, error = found.values[0]
+        extinction = summary[DIED_OUT_METRIC].sel(statistic=["mean", "mcse_mean"])
+        share, error = extinction.values[0]
         text = f"in {plain_probability(share)} of draws"
         text += f", give or take {200 * error:.2g} points." if error > 0 else "."
         still_small = summary["outbreak_undecided"].sel(statistic="mean").values
         if open_share := float(still_small.max()):
-            where = f' of "{scenarios[still_small.argmax()]}"' * bool(within)
+            where = f' of "{scenarios[still_small.argmax()]}"' * bool(scenario_suffix)
             text += f" In {plain_probability(open_share)}{where} it is still small on the last day."
-        yield f"The outbreak dies out{within}", text
+        yield f"The outbreak dies out{scenario_suffix}", text
     if "share_of_chance" in result.children:
         shares = result["share_of_chance"].dataset.sel(scenario=scenarios[0])
         parts = [
@@ -34,5 +34,5 @@ def chance_findings(result: xr.DataTree) -> Iterator[tuple[str, str]]:
             if np.isfinite(estimate)
         ]
         if parts:
-            subject = f"Chance's share of the variance{within}"
+            subject = f"Chance's share of the variance{scenario_suffix}"
             yield subject, f"{'; '.join(parts)}. The unknowns have the rest."

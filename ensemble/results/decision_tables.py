@@ -40,8 +40,8 @@ def decision_tables(result: xr.DataTree) -> dict[str, tuple[list[str], list[list
         ],
     )
     if "trade_off" in result.children:
-        own = result["trade_off"].dataset
-        names = own["decision"].values.tolist() if "decision" in own.coords else []
+        trade_off = result["trade_off"].dataset
+        names = trade_off["decision"].values.tolist() if "decision" in trade_off.coords else []
         tables["trade_off"] = (
             ["Limit", "Scenario", *names, "Goal", "Constraint", "Verdict"],
             [

@@ -11,7 +11,7 @@ from ensemble.inputs.tables.csv_output import write_csv
 
 
 def write_table(path: Path, dataset: xr.Dataset, first: str, across: str | None = None) -> None:
-    """A row for each variable and cell. The dimension `across` gives the columns of values."""
+    """Write a CSV row for each variable and cell. The dimension `across` gives the columns."""
     variables = dataset.data_vars
     dims = [d for d in dict.fromkeys(d for v in variables.values() for d in v.dims) if d != across]
     dims.sort(key=lambda dim: dim not in ("scenario", "region"))
@@ -25,10 +25,10 @@ def write_table(path: Path, dataset: xr.Dataset, first: str, across: str | None 
     date_of = dict(zip(labels["day"], labels["date"], strict=True)) if dated else {}
     rows = []
     for name, variable in variables.items():
-        own = [dim for dim in dims if dim in variable.dims]
-        ordered = variable.transpose(*own, ...).values
+        variable_dims = [dim for dim in dims if dim in variable.dims]
+        ordered = variable.transpose(*variable_dims, ...).values
         values = ordered.reshape(-1, variable.sizes[across] if across else 1).tolist()
-        cells = itertools.product(*(labels[dim] if dim in own else [""] for dim in dims))
+        cells = itertools.product(*(labels[dim] if dim in variable_dims else [""] for dim in dims))
         for cell, numbers in zip(cells, values, strict=True):
             date = [date_of[cell[dims.index("day")]]] if dated else []
             rows.append([name, *cell, *date, *numbers])

@@ -22,10 +22,10 @@ class Figures:
     """One metric's statistics in one scenario, from the group "summary" or "comparison"."""
 
     def __init__(self, result: xr.DataTree, group: str, metric: str, scenario: str) -> None:
-        found = result[group].dataset[metric]
-        row = found.values[found["scenario"].values.tolist().index(scenario)]
-        self.of = dict(zip(found["statistic"].values.tolist(), row.tolist(), strict=True))
-        self.is_share = found.attrs["metric"] == "exceeded" or metric == DIED_OUT_METRIC
+        variable = result[group].dataset[metric]
+        row = variable.values[variable["scenario"].values.tolist().index(scenario)]
+        self.of = dict(zip(variable["statistic"].values.tolist(), row.tolist(), strict=True))
+        self.is_share = variable.attrs["metric"] == "exceeded" or metric == DIED_OUT_METRIC
         self._is_single = result.attrs["draws"] == 1
 
     def median(self, sign: int = 1) -> str:

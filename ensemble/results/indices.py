@@ -25,12 +25,12 @@ def overview(indices: xr.Dataset, index: str, scenario: str | None = None) -> xr
 
     The scenario is by default the first in which it is defined.
     """
-    found = indices[index].transpose("scenario", "parameter", "target", "statistic")
-    defined = found.notnull().any(["parameter", "target", "statistic"]).values
-    found = found.sel(scenario=scenario) if scenario else found.isel(scenario=defined.argmax())
-    found = found.dropna("parameter", how="all")
-    weight = np.nan_to_num(abs(relative(found.sel(statistic="estimate").values))).sum(1)
-    return found.isel(parameter=np.argsort(-weight, kind="stable"))
+    table = indices[index].transpose("scenario", "parameter", "target", "statistic")
+    defined = table.notnull().any(["parameter", "target", "statistic"]).values
+    table = table.sel(scenario=scenario) if scenario else table.isel(scenario=defined.argmax())
+    table = table.dropna("parameter", how="all")
+    weight = np.nan_to_num(abs(relative(table.sel(statistic="estimate").values))).sum(1)
+    return table.isel(parameter=np.argsort(-weight, kind="stable"))
 
 
 def relative(estimates: np.ndarray) -> np.ndarray:
@@ -74,11 +74,11 @@ def ranked(indices: xr.Dataset) -> Iterator[tuple[str, str, xr.Dataset]]:
     for family in _families(indices):
         for scenario in indices["scenario"].values:
             for target in indices["target"].values:
-                found = indices[list(family)].sel(scenario=scenario, target=target)
-                found = found.dropna("parameter", how="all")
-                size = abs(found[family[0]].sel(statistic="estimate").values)
+                table = indices[list(family)].sel(scenario=scenario, target=target)
+                table = table.dropna("parameter", how="all")
+                size = abs(table[family[0]].sel(statistic="estimate").values)
                 yield (
                     str(scenario),
                     str(target),
-                    found.isel(parameter=np.argsort(-size, kind="stable")),
+                    table.isel(parameter=np.argsort(-size, kind="stable")),
                 )

@@ -50,8 +50,8 @@ class Variable:
 
 def of_output(study: Study, name: str, output: str, by: Collection[str]) -> Variable:
     """Return the series of an output, keeping those stratifications in `by` that it has."""
-    own, strata = study.layout.names.strata_of(output), study.model.strata
-    dims = tuple(key for key in strata if key in own and key in by)
+    output_strata, strata = study.layout.names.strata_of(output), study.model.strata
+    dims = tuple(key for key in strata if key in output_strata and key in by)
     return Variable(name, output, None, dims, tuple(len(strata[key]) for key in dims))
 
 
@@ -116,9 +116,9 @@ def _metrics(study: Study, series: Sequence[Variable]) -> list[Variable]:
 
 def _breakdowns(study: Study) -> list[Variable]:
     """Each output's last value in every stratum."""
-    whole = [of_output(study, output, output, study.model.strata) for output in study.outputs]
+    series = [of_output(study, output, output, study.model.strata) for output in study.outputs]
     return [
-        Variable(f"{v.name}_final", v.source, "final", v.dims, v.shape) for v in whole if v.dims
+        Variable(f"{v.name}_final", v.source, "final", v.dims, v.shape) for v in series if v.dims
     ]
 
 
@@ -143,7 +143,7 @@ class _Notes(NamedTuple):
 
 
 def is_known_between_days(study: Study, watched: str | Expression) -> bool:
-    """Whether it has a value within a day. A named flow has none, being a whole day's sum."""
+    """Whether `watched` has a value within a day. A named flow, being a day's sum, has none."""
     read = watched.names if isinstance(watched, Expression) else [watched]
     return study.layout.names.roots(read).isdisjoint(study.model.flow_names)
 
@@ -217,7 +217,7 @@ class Measurement:
             key,
             study.record_every_days,
             account if members else None,
-            self._glance if self.watched or study.peaks_every_step else None,
+            self._update_between_days if self.watched or study.peaks_every_step else None,
         )
         check, peaks, crossings, _, used, highs = run.notes
         earlier = run.notes_before_last.peaks
@@ -261,7 +261,7 @@ class Measurement:
         used = {label: dict.fromkeys(OF_INTERVENTION, 0.0) for label in self._labels}
         return _Notes(0.0, peaks, crossings, sums, used, [(-np.inf, -np.inf)] * len(self.watched))
 
-    def _glance(self, notes: _Notes, read: Read, t: Value) -> _Notes:
+    def _update_between_days(self, notes: _Notes, read: Read, t: Value) -> _Notes:
         """Update the peaks and maxima at a time between whole days."""
         study, peaks = self.study, dict(notes.peaks)
         for key, before in peaks.items() if study.peaks_every_step else ():
@@ -293,7 +293,7 @@ class Measurement:
             over = read(thresholds[name].output) - (
                 read(level) if isinstance(level, str) else level
             )
-            crossings[name] = _crossed(before, over, day)
+            crossings[name] = _updated_crossing(before, over, day)
         row = {v.name: read(v.source, v.dims) for v in self.series}
         row |= {name: row[name] + before for name, before in sums.items()}
         if sums:
@@ -310,7 +310,7 @@ def _larger(before: Value, value: Value) -> Value:
     return jnp.where(before < value, value, before)
 
 
-def _crossed(before: Mapping[str, Value], over: Value, day: Value) -> dict[str, Value]:
+def _updated_crossing(before: Mapping[str, Value], over: Value, day: Value) -> dict[str, Value]:
     """Update a threshold's metrics, given by how much the output is `over` it on this day."""
     above = over > 0
     stretch = jnp.where(above, before["stretch"] + 1, 0.0)

@@ -30,14 +30,14 @@ def no_peak(shape: tuple[int, ...]) -> Peak:
 def updated_peak(before: Peak, value: Value, day: Value, is_total: bool) -> Peak:
     """Return the peak updated with one more value. `is_total` marks a running total."""
     if is_total:
-        later = before.height < value
-        height = jnp.where(later, value, before.height)
-        return Peak(height, jnp.where(later, day, before.day), before.to_pass)
-    later = before.to_pass < value
+        is_new_peak = before.height < value
+        height = jnp.where(is_new_peak, value, before.height)
+        return Peak(height, jnp.where(is_new_peak, day, before.day), before.to_pass)
+    is_new_peak = before.to_pass < value
     return Peak(
         jnp.where(before.height < value, value, before.height),
-        jnp.where(later, day, before.day),
-        jnp.where(later, _raised(value, _TIE, jnp.result_type(float)), before.to_pass),
+        jnp.where(is_new_peak, day, before.day),
+        jnp.where(is_new_peak, _add_eps(value, _TIE, jnp.result_type(float)), before.to_pass),
     )
 
 
@@ -49,8 +49,8 @@ def peak_day(before_last: Peak, last: Value, last_day: int, is_total: bool) -> V
 
 
 def still_rises(highest_before: Value, last: Value, dtype: np.dtype) -> Value:
-    return _raised(highest_before, _DAILY_RISE, dtype) < last
+    return _add_eps(highest_before, _DAILY_RISE, dtype) < last
 
 
-def _raised(value: Value, roundings: int, dtype: np.dtype) -> Value:
+def _add_eps(value: Value, roundings: int, dtype: np.dtype) -> Value:
     return value + roundings * float(np.finfo(dtype).eps) * abs(value)

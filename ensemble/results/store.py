@@ -68,8 +68,8 @@ class Store:
         )
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
-        if own := {group: names.own for group, names in self._names.items() if names.own}:
-            attributes = {**attributes, OWN_NAMES: json.dumps(own)}
+        if renames := {group: names.own for group, names in self._names.items() if names.own}:
+            attributes = {**attributes, OWN_NAMES: json.dumps(renames)}
         self._root.attrs.update({"format_version": FORMAT_VERSION, **attributes})
         zarr.consolidate_metadata(self._root.store, zarr_format=2)
 

@@ -42,16 +42,16 @@ def summary_statistics(first: np.ndarray, later: np.ndarray | int = 0) -> dict[s
     """
     first = np.ascontiguousarray(first)
     count, below, above, total = tally(first) + later
-    found = {name: np.full(len(first), np.nan) for name in STATISTICS}
+    statistics = {name: np.full(len(first), np.nan) for name in STATISTICS}
     ordered, sizes = np.sort(first, axis=1), np.count_nonzero(~np.isnan(first), axis=1)
     for size in np.unique(sizes):
         for name, values in _spread(ordered[sizes == size, :size]).items():
-            found[name][sizes == size] = values
+            statistics[name][sizes == size] = values
     with np.errstate(invalid="ignore", divide="ignore"):
         lower = below / count
-        return found | {
+        return statistics | {
             "mean": total / count,
-            "mcse_mean": found["sd"] / np.sqrt(count),
+            "mcse_mean": statistics["sd"] / np.sqrt(count),
             "draws": count,
             "probability_lower": lower,
             "probability_higher": above / count,
@@ -65,15 +65,17 @@ def _spread(ordered: np.ndarray) -> dict[str, np.ndarray]:
     draws = ordered.shape[1]
     if draws < 2:
         return dict.fromkeys(("median", "eti95_lb", "eti95_ub"), ordered[:, 0]) if draws else {}
-    found = {"sd": ordered.astype(float).std(1)}
+    statistics = {"sd": ordered.astype(float).std(1)}
     for name, level in (("eti95_lb", _LEVELS[1]), ("eti95_ub", 1 - _LEVELS[1])):
         # As ArviZ has it, to the bit, from the two values that matter.
         below, between = divmod(level * (draws - 1), 1)
         pair = ordered[:, int(below) : int(below) + 2].astype(float)
         unlimited = sorted_quantiles(pair, np.array([between]))[0]
-        found[name] = np.where(np.isinf(pair).any(1), unlimited, np.quantile(pair, between, axis=1))
+        statistics[name] = np.where(
+            np.isinf(pair).any(1), unlimited, np.quantile(pair, between, axis=1)
+        )
     # The rank of a sample quantile is binomial; one sd of it either way spans two errors.
     reach = np.sqrt(_LEVELS * (1 - _LEVELS) / draws)
     under, over = (sorted_quantiles(ordered, np.clip(_LEVELS + s * reach, 0, 1)) for s in (-1, 1))
     errors = zip(("mcse_median", "mcse_eti95_lb", "mcse_eti95_ub"), (over - under) / 2, strict=True)
-    return {**found, "median": sorted_quantiles(ordered, _LEVELS[:1])[0], **dict(errors)}
+    return {**statistics, "median": sorted_quantiles(ordered, _LEVELS[:1])[0], **dict(errors)}

@@ -117,12 +117,12 @@ class SensitivityAnalysis:
             self._warnings.append(_STOCHASTIC_WARNING)
         self._draws: dict[str, int] = {}
         # (scenario, index) -> the estimate, and the names of its first targets.
-        self._found: dict[tuple[int, str], tuple[IndexEstimate, list[str]]] = {}
+        self._estimates: dict[tuple[int, str], tuple[IndexEstimate, list[str]]] = {}
 
     def write(self, folder: Path) -> xr.DataTree:
         for name in self._request.methods:
             self._run(name)
-        if not self._found:
+        if not self._estimates:
             raise self._study.place.error(
                 "no unknown of this study is continuous, so there is no derivative to take",
                 "Use the method sobol.",
@@ -154,8 +154,8 @@ class SensitivityAnalysis:
             return
         targets = [target.name for target in request.targets_of(name)]
         task, size = _MethodTask(simulator, methods), self._chunk_size(name, methods)
-        own_draws = name in ("prcc", *DERIVATIVE_METHODS)
-        done, wanted = 0, study.draws if own_draws else request.draws
+        uses_study_draws = name in ("prcc", *DERIVATIVE_METHODS)
+        done, wanted = 0, study.draws if uses_study_draws else request.draws
         width = request.interval_width if name == "sobol" else None
         if width and wanted < DOUBLING_LIMIT:  # The next round must start on a whole batch.
             wanted = -(-wanted // BATCHES) * BATCHES
@@ -165,17 +165,17 @@ class SensitivityAnalysis:
             added = self._runner.reduce(task, _MethodTotals, task.merge, chunks, name)
             self._engines.add(*added.engines)
             totals = {i: m.merge(totals.get(i), added.by_scenario[i]) for i, m in methods.items()}
-            found = {
+            estimates = {
                 (i, k): e for i, m in methods.items() for k, e in m.estimates(totals[i]).items()
             }
             ends = np.concatenate(
-                [e.values[:, : len(targets), 1:].reshape(-1, 2) for e in found.values()]
+                [e.values[:, : len(targets), 1:].reshape(-1, 2) for e in estimates.values()]
             )
             widest, done = np.nanmax(np.diff(ends), initial=0), wanted
             if width and widest > width and 2 * wanted <= DOUBLING_LIMIT:
                 wanted *= 2
         self._draws[name] = done
-        self._found |= {key: (estimate, targets) for key, estimate in found.items()}
+        self._estimates |= {key: (estimate, targets) for key, estimate in estimates.items()}
         if name in ("sobol", "shapley") and (
             widest > (width or _WIDE_INTERVAL) or done < _FEW_DRAWS
         ):
@@ -208,19 +208,19 @@ class SensitivityAnalysis:
                 f"number, and are left out of the {name} indices.{self._failed_example(scenario)}"
             )
         if name in DERIVATIVE_METHODS:
-            rows = [row for estimate, _ in self._found.values() for row in estimate.rows]
+            rows = [row for estimate, _ in self._estimates.values() for row in estimate.rows]
             own = self._study.scenarios[scenario]
             self._warnings += discontinuity_warnings(self._study, own, f"The method {name}", rows)
-        for (i, index), (estimate, of) in self._found.items():
-            constant = np.isnan(estimate.values[:, : len(of), 0]).all(0)
+        for (i, index), (estimate, target_names) in self._estimates.items():
+            constant = np.isnan(estimate.values[:, : len(target_names), 0]).all(0)
             if i == scenario and constant.any() and index != "sigma":
-                names = ", ".join(np.array(of)[constant])
+                names = ", ".join(np.array(target_names)[constant])
                 self._warnings.append(
                     f'In "{label}", {names} does not vary: its indices are undefined.'
                 )
         if name == "shapley" and self._study.given:
-            seen = np.nanvar(self._probe(scenario)[1], 1, dtype=float)
-            ratio = shapley.variance_of(total) / np.maximum(seen, 1e-300)
+            sample_variance = np.nanvar(self._probe(scenario)[1], 1, dtype=float)
+            ratio = shapley.variance_of(total) / np.maximum(sample_variance, 1e-300)
             if poor := [
                 t for t, r in zip(targets, ratio, strict=True) if r and not 0.75 < r < 1.33
             ]:
@@ -245,7 +245,7 @@ class SensitivityAnalysis:
 
     def _rows(self) -> Iterator[list[object]]:
         for (i, index), (estimate, targets) in sorted(
-            self._found.items(), key=lambda item: item[0][0]
+            self._estimates.items(), key=lambda item: item[0][0]
         ):
             for t, target in enumerate(targets):
                 for parameter, values in zip(
@@ -276,11 +276,11 @@ class SensitivityAnalysis:
                 )
             return groups[group][index].values
 
-        for (i, index), (estimate, of) in self._found.items():
+        for (i, index), (estimate, target_names) in self._estimates.items():
             dim = "pair" if index == "S2" else "parameter"
             at = [labels[dim].index(row) for row in estimate.rows]
-            scalars, daily = np.split(estimate.values.swapaxes(0, 1), [len(of)])
-            cells = np.ix_([targets.index(target) for target in of], at)
+            scalars, daily = np.split(estimate.values.swapaxes(0, 1), [len(target_names)])
+            cells = np.ix_([targets.index(target) for target in target_names], at)
             array("indices", index, "scenario", "target", dim, "statistic")[i][cells] = scalars
             if len(daily):
                 by_day = array("daily", index, "scenario", "output", "day", dim, "statistic")

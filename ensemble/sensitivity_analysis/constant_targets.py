@@ -15,7 +15,7 @@ _FLOAT64_NOISE = 1e-11
 _SAFETY_FACTOR = 4
 
 
-def _of_curves(curves: np.ndarray, statistic: str | None) -> np.ndarray:
+def _reduce(curves: np.ndarray, statistic: str | None) -> np.ndarray:
     """Reduce (scenario, draw, day) curves to their peak or final value, keeping the last axis."""
     if statistic is None:
         return curves
@@ -30,7 +30,7 @@ def rounding_is_visible(targets: Sequence[Variable], found: Curves, exact: Curve
     """Return whether the error of `found` against `exact` is over 1% of any target's range."""
     for target in targets:
         if target.statistic in ("peak", "final"):
-            own, true = (_of_curves(c[target.source], target.statistic) for c in (found, exact))
+            own, true = (_reduce(c[target.source], target.statistic) for c in (found, exact))
             if (_range(own - true, 1) > _MAX_ROUNDING_SHARE * _range(true, 1)).any():
                 return True
     return False
@@ -65,13 +65,13 @@ class ConstantTargets:
         if not (checked.as_run and checked.exact) or statistic not in (None, *OF_OUTPUT):
             nothing = np.zeros((len(study.scenarios), 1 if statistic else len(study.recorded_days)))
             return nothing, nothing
-        found, exact = (run.curves[variable.source] for run in (checked.as_run, checked.exact))
+        as_run, exact = (run.curves[variable.source] for run in (checked.as_run, checked.exact))
         size = np.fmax.reduce(np.abs(exact), (1, 2))[:, None]
         if statistic == "peak_day":  # A flat curve has no peak day.
             flat = np.fmax.reduce(_range(exact, 2), 1)[:, None] <= _FLOAT64_NOISE * size
             return np.zeros(flat.shape), np.where(flat, np.inf, 0.0)
-        found, exact = _of_curves(found, statistic), _of_curves(exact, statistic)
+        as_run, exact = _reduce(as_run, statistic), _reduce(exact, statistic)
         level = np.fmax.reduce(exact, 1)
-        noise = _range(found - exact, 1) + _FLOAT64_NOISE * np.abs(level)
-        tolerance = _SAFETY_FACTOR * (np.fmax.reduce(np.abs(found - exact), 1) + noise)
+        noise = _range(as_run - exact, 1) + _FLOAT64_NOISE * np.abs(level)
+        tolerance = _SAFETY_FACTOR * (np.fmax.reduce(np.abs(as_run - exact), 1) + noise)
         return level, np.where(_range(exact, 1) <= noise, tolerance, 0.0)

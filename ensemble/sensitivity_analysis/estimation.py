@@ -121,17 +121,19 @@ def bootstrap(
             sums = {
                 k: np.tensordot(weights, v[..., first : first + step], 1) for k, v in total.items()
             }
-            parts.append({name: _with_interval(found) for name, found in statistic(sums).items()})
+            parts.append(
+                {name: _with_interval(samples) for name, samples in statistic(sums).items()}
+            )
     return {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
 
 
-def _with_interval(found: np.ndarray) -> np.ndarray:
-    found = np.where(np.isfinite(found), found, np.nan)
+def _with_interval(samples: np.ndarray) -> np.ndarray:
+    samples = np.where(np.isfinite(samples), samples, np.nan)
     quantile = (
-        np.nanquantile if (np.isnan(found).any(0) > np.isnan(found[0])).any() else np.quantile
+        np.nanquantile if (np.isnan(samples).any(0) > np.isnan(samples[0])).any() else np.quantile
     )
-    ends = quantile(found[1:], [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2], axis=0)
-    return np.stack([found[0], *np.where(np.isnan(found[0]), np.nan, ends)], axis=-1)
+    ends = quantile(samples[1:], [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2], axis=0)
+    return np.stack([samples[0], *np.where(np.isnan(samples[0]), np.nan, ends)], axis=-1)
 
 
 def centre(evaluate: Evaluate, unknowns: int) -> np.ndarray:

@@ -121,11 +121,11 @@ def _morris_grid(unknown: Unknown) -> np.ndarray:
 
 def _copula(study: Study, unknowns: Sequence[Unknown]) -> np.ndarray:
     """Return the Gaussian copula's correlations: as stated, or as fitted to given draws."""
-    stated = study.correlation([unknown.factor for unknown in unknowns])
-    correlation = np.eye(len(unknowns)) if stated is None else stated
-    if given := [i for i, unknown in enumerate(unknowns) if not unknown.distribution]:
-        values = np.array([study.given[unknowns[i].name][: study.draws] for i in given])
-        correlation[np.ix_(given, given)] = shapley.fitted_copula(values)
+    stated_correlation = study.correlation([unknown.factor for unknown in unknowns])
+    correlation = np.eye(len(unknowns)) if stated_correlation is None else stated_correlation
+    if given_indices := [i for i, unknown in enumerate(unknowns) if not unknown.distribution]:
+        values = np.array([study.given[unknowns[i].name][: study.draws] for i in given_indices])
+        correlation[np.ix_(given_indices, given_indices)] = shapley.fitted_copula(values)
     return correlation
 
 

@@ -49,20 +49,20 @@ class Morris(SummedMethod):
     def chunk(self, draws: range) -> Sums:
         starts, order = np.split(self._sampler.unit(draws.start, draws.stop), 2)
         sizes = np.array([len(grid) for grid in self._grids])
-        level, every = np.floor(starts * sizes[:, None]).astype(int), np.arange(len(draws))
+        level, all_draws = np.floor(starts * sizes[:, None]).astype(int), np.arange(len(draws))
 
         def run() -> np.ndarray:
             unit = np.array([grid[at] for grid, at in zip(self._grids, level, strict=True)])
-            return self._evaluate(unit, every + draws.start).astype(float)
+            return self._evaluate(unit, all_draws + draws.start).astype(float)
 
         before = run()
         effects = np.empty((len(level), *before.shape))
         for moved in np.argsort(order, axis=0):
             half = sizes[moved] // 2
-            jump = np.where(level[moved, every] < half, half, -half)
-            level[moved, every] += jump
+            jump = np.where(level[moved, all_draws] < half, half, -half)
+            level[moved, all_draws] += jump
             after = run()
-            effects[moved, :, every] = ((after - before) * (sizes[moved] - 1) / jump).T
+            effects[moved, :, all_draws] = ((after - before) * (sizes[moved] - 1) / jump).T
             before = after
         batches = BootstrapBatches(self._seed, draws, np.isfinite(effects).all(0))
         return {

@@ -39,26 +39,26 @@ class Prcc:
         return chunk if total is None else {k: np.hstack([total[k], chunk[k]]) for k in chunk}
 
     def estimates(self, total: Sums) -> dict[str, IndexEstimate]:
-        found = [self._of_target(total["unknowns"], target) for target in total["targets"]]
-        return {"prcc": IndexEstimate(self._names, np.concatenate(found, axis=1))}
+        prccs = [self._prccs_of(total["unknowns"], target) for target in total["targets"]]
+        return {"prcc": IndexEstimate(self._names, np.concatenate(prccs, axis=1))}
 
-    def _of_target(self, unknowns: np.ndarray, target: np.ndarray) -> np.ndarray:
+    def _prccs_of(self, unknowns: np.ndarray, target: np.ndarray) -> np.ndarray:
         from scipy.stats import rankdata
 
         values = np.vstack([unknowns, target])[:, np.isfinite(target)]
         draws = values.shape[1]
-        found = np.full((len(unknowns), 1, 3), np.nan)
+        prccs = np.full((len(unknowns), 1, 3), np.nan)
         varied = np.ptp(values, axis=1) > 0 if draws else np.zeros(len(values), bool)
         if not varied[-1] or draws < varied.sum() + 2:
-            return found
+            return prccs
         ranks = np.vstack([np.ones(draws), rankdata(values[varied], axis=1) / draws - 0.5])
         batches = np.array_split(np.random.default_rng(self._seed).permutation(draws), BATCHES)
         products = np.array([ranks[:, members] @ ranks[:, members].T for members in batches])[
             ..., None
         ]
         sums = {"count": products[:, 0, 0], "products": products}
-        found[varied[:-1]] = bootstrap(sums, _partial_correlations, self._seed)["prcc"]
-        return found
+        prccs[varied[:-1]] = bootstrap(sums, _partial_correlations, self._seed)["prcc"]
+        return prccs
 
 
 def _partial_correlations(sums: Sums) -> dict[str, np.ndarray]:

@@ -89,15 +89,15 @@ def read_request(
     catalogue = {f"{stem}_{s}": (o, s) for stem, o in stems.items() for s in OF_OUTPUT}
     catalogue |= {f"{n}_{s}": (n, s) for n in study.thresholds for s in OF_THRESHOLD}
     catalogue |= {v.name: (v.source, "final") for v in outbreak_metrics(study)}
-    chosen = list(dict.fromkeys(targets or section.targets))
-    for name in chosen:
+    chosen_targets = list(dict.fromkeys(targets or section.targets))
+    for name in chosen_targets:
         check_known(name, catalogue, "target", target_place)
         if set(methods) & set(DERIVATIVE_METHODS) and catalogue[name][1] not in SMOOTH:
             raise target_place.error(
                 f"{name} moves in jumps, so its derivative says nothing and bounds nothing",
                 "Use the method sobol for it.",
             )
-    names = chosen or headline_metrics(
+    names = chosen_targets or headline_metrics(
         replace(study, thresholds={}), [Variable(n, n) for n in study.outputs]
     )
     for output in section.daily:
@@ -116,7 +116,7 @@ def read_request(
         tuple(dict.fromkeys(section.daily)),
         section.interval_width,
         draws,
-        tuple(chosen),
+        tuple(chosen_targets),
     )
 
 

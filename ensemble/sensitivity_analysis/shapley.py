@@ -29,7 +29,7 @@ class Shapley(SummedMethod):
     """The estimator of Shapley effects.
 
     Args:
-        sampler: It has three dimensions for each unknown: two independent values, and the order.
+        sampler: Has three dimensions for each unknown: two independent values, and the order.
         correlation: The correlation matrix of the Gaussian copula.
         rounding: The relative variation below which a target counts as constant.
     """
@@ -86,15 +86,15 @@ class Shapley(SummedMethod):
         `independent`.
         """
         unknowns, draws = scores.shape
-        every, mixed = np.arange(draws), others.copy()
+        all_draws, mixed = np.arange(draws), others.copy()
         choleskys = np.linalg.cholesky(self._correlation[order.T[:, :, None], order.T[:, None, :]])
-        credit, left = np.empty((unknowns, *value.shape)), (value - independent) ** 2 / 2
+        credit, remaining = np.empty((unknowns, *value.shape)), (value - independent) ** 2 / 2
         for k, known in enumerate(order):
             # Setting one more unknown to its first value moves those after it by regression.
-            gap = (scores[known, every] - mixed[known, every]) / choleskys[:, k, k]
-            mixed[order, every] += choleskys[:, :, k].T * gap
-            now = (value - self._run(mixed)) ** 2 / 2 if k + 1 < unknowns else 0 * left
-            credit[known, :, every], left = (left - now).T, now
+            gap = (scores[known, all_draws] - mixed[known, all_draws]) / choleskys[:, k, k]
+            mixed[order, all_draws] += choleskys[:, :, k].T * gap
+            now = (value - self._run(mixed)) ** 2 / 2 if k + 1 < unknowns else 0 * remaining
+            credit[known, :, all_draws], remaining = (remaining - now).T, now
         return credit
 
     def estimates(self, total: Sums) -> dict[str, IndexEstimate]:

@@ -80,7 +80,7 @@ class TargetDerivatives:
             setting = entry.settings[scenario]
             labels.append(setting.name if isinstance(setting, Unknown) else entry.freed)
         along = np.array([[label == name for label in [*labels, None]] for name in names])
-        found, slopes = self.differentiator.run(point, along)
-        targets = np.where(np.isfinite(found[FINITE_CHECK]), found[FIRST_METRIC:], np.nan)
+        scalars, slopes = self.differentiator.run(point, along)
+        targets = np.where(np.isfinite(scalars[FINITE_CHECK]), scalars[FIRST_METRIC:], np.nan)
         targets = self._constants.snap(scenario, targets)
         return Derivatives(point[along.argmax(1)], targets.astype(float), slopes.astype(float))

@@ -40,20 +40,20 @@ def backtest(
     chunks = [range(i, i + 1) for i in range(len(rounds))]
     task = RoundTask(study, request, rounds)
     results = list(runner.map(task, RoundForecast, chunks, "rounds"))
-    of_rounds = list(_merged_warnings(rounds, results))
+    round_warnings = list(_merged_warnings(rounds, results))
     if not any(result.regions for result in results):
-        raise request.place.error(f"no round could be fitted. {' '.join(of_rounds[:3])}")
-    rounds = [own for own, result in zip(rounds, results, strict=True) if result.regions]
+        raise request.place.error(f"no round could be fitted. {' '.join(round_warnings[:3])}")
+    rounds = [round_ for round_, result in zip(rounds, results, strict=True) if result.regions]
     results = [result for result in results if result.regions]
 
     datasets = backtest_datasets(request, rounds, results, outcomes)
-    made = datasets["forecasts"]["forecast"].isel(quantile=0).count().item()
+    forecast_count = datasets["forecasts"]["forecast"].isel(quantile=0).count().item()
     warnings = [*study.warnings, *review(study, request.outputs), *warnings, *outcomes.notes]
-    if unscored := made - datasets["scores"]["wis"].count().item():
-        unnamed = unscored == made and not request.section.region
+    if unscored := forecast_count - datasets["scores"]["wis"].count().item():
+        lacks_region = unscored == forecast_count and not request.section.region
         warnings.append(
-            f"{unscored:,} of {made:,} forecasts have no observation, and are not scored."
-            + ' Their location is "all". To name it, set "region" under "fit".' * unnamed
+            f"{unscored:,} of {forecast_count:,} forecasts have no observation, and are not scored."
+            + ' Their location is "all". To name it, set "region" under "fit".' * lacks_region
         )
     store = Store(folder)
     for name, dataset in datasets.items():
@@ -68,7 +68,7 @@ def backtest(
         request,
         results,
         datasets["summary"],
-        [*warnings, *rejected, *of_rounds],
+        [*warnings, *rejected, *round_warnings],
         rounds=len(rounds),
         first_round=str(rounds[0].reference),
         last_round=str(rounds[-1].reference),
@@ -84,23 +84,23 @@ def _write_forecasts(
     rounds: Sequence[Round],
     results: Sequence[RoundForecast],
 ) -> list[str]:
-    """Writes one file of all rounds, and for a hub one for each. Warns if it would reject any."""
+    """Writes a file of all rounds, and a hub's file for each. Warns if the hub would reject one."""
 
-    def rows(own: Round, result: RoundForecast) -> Iterator[list[hub_files.Cell]]:
-        return hub_files.hub_rows(request, result.fitted(own), result.values)
+    def rows(round_: Round, result: RoundForecast) -> Iterator[list[hub_files.Cell]]:
+        return hub_files.hub_rows(request, result.fitted(round_), result.values)
 
     by_day, rejected = rounds[0].usable[0].by_day, {}
-    every = itertools.chain.from_iterable(map(rows, rounds, results))
-    hub_files.write_rows(folder / hub_files.FORECAST, study, every, by_day)
+    all_rows = itertools.chain.from_iterable(map(rows, rounds, results))
+    hub_files.write_rows(folder / hub_files.FORECAST, study, all_rows, by_day)
     if request.section.forecast and request.section.forecast.hub:
         (folder / ROUNDS_FOLDER).mkdir(exist_ok=True)
-        for own, result in zip(rounds, results, strict=True):
-            path = folder / ROUNDS_FOLDER / hub_files.hub_file_name(request, own.reference)
-            hub_files.write_rows(path, study, rows(own, result), by_day)
+        for round_, result in zip(rounds, results, strict=True):
+            path = folder / ROUNDS_FOLDER / hub_files.hub_file_name(request, round_.reference)
+            hub_files.write_rows(path, study, rows(round_, result), by_day)
             try:
-                hub_files.check_for_hub(request, result.fitted(own), result.values)
+                hub_files.check_for_hub(request, result.fitted(round_), result.values)
             except InputError as error:
-                rejected[own.reference] = error.cause
+                rejected[round_.reference] = error.cause
     return [
         f"In {len(rejected):,} of {len(rounds):,} rounds, such as {date}, {cause}."
         for date, cause in list(rejected.items())[:1]
@@ -121,10 +121,10 @@ def _write_rows(path: Path, dataset: xr.Dataset) -> None:
 def _merged_warnings(rounds: Sequence[Round], results: Sequence[RoundForecast]) -> Iterator[str]:
     """Merges warnings that begin alike, and keeps the wording of the last round that has each."""
     alike: dict[str, dict[str, str]] = {}
-    for own, result in zip(rounds, results, strict=True):
+    for round_, result in zip(rounds, results, strict=True):
         for text in result.warnings:
             beginning = "".join(itertools.takewhile(lambda c: not c.isdigit() and c != "(", text))
-            alike.setdefault(beginning or text, {})[str(own.reference)] = text
+            alike.setdefault(beginning or text, {})[str(round_.reference)] = text
     for texts in list(alike.values())[:_MOST_WARNINGS]:
         date, text = list(texts.items())[-1]
         if len(texts) == len(rounds) and len(set(texts.values())) == 1:

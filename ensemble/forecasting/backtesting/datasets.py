@@ -29,38 +29,38 @@ def backtest_datasets(
     names = list(dict.fromkeys(name for result in results for name in result.regions))
     horizons = np.arange(forecast.days or forecast.weeks or 0) + (not forecast.hub)
     shape, step = (len(rounds), len(names), len(horizons)), 1 if forecast.days else 7
-    ours, flat = np.full((2, len(targets), *shape, len(HUB_LEVELS)), np.nan)
+    quantiles, baseline = np.full((2, len(targets), *shape, len(HUB_LEVELS)), np.nan)
     ends = np.full(shape, np.datetime64("NaT", "D"))
-    for r, (own, result) in enumerate(zip(rounds, results, strict=True)):
-        for i, region in enumerate(result.fitted(own)):
+    for r, (round_, result) in enumerate(zip(rounds, results, strict=True)):
+        for i, region in enumerate(result.fitted(round_)):
             place, days = names.index(region.name), target_days(forecast, region)
             ends[r, place] = region.date_of(days)
             for t, (column, target) in enumerate(targets.items()):
-                ours[t, r, place] = result.values[column][i, :, : len(HUB_LEVELS)]
+                quantiles[t, r, place] = result.values[column][i, :, : len(HUB_LEVELS)]
                 is_total = request.section.observe[column].values == "cumulative"
                 history = region.history[column]
-                flat[t, r, place] = flat_forecast(history, days, step, spans[target], is_total)
+                baseline[t, r, place] = flat_forecast(history, days, step, spans[target], is_total)
 
-    made = ~np.isnat(ends)
+    has_forecast = ~np.isnat(ends)
     # With the weeks between the rounds, and a few before them, to be drawn.
-    lead = np.arange(ends[made].min() - 4 * step, ends[made].max(), step)
-    dates = np.union1d(ends[made], lead)
+    lead = np.arange(ends[has_forecast].min() - 4 * step, ends[has_forecast].max(), step)
+    dates = np.union1d(ends[has_forecast], lead)
     reported = np.array([final.on(column, names, dates.astype(int)) for column in targets])
-    position = np.searchsorted(dates, np.where(made, ends, dates[0]))
-    seen = np.where(made, reported[:, np.arange(len(names))[:, None], position], np.nan)
-    scores = dict(zip(MEASURES, quantile_scores(HUB_LEVELS, ours, seen), strict=True))
-    scores["baseline_wis"] = quantile_scores(HUB_LEVELS, flat, seen)[0]
+    position = np.searchsorted(dates, np.where(has_forecast, ends, dates[0]))
+    outcomes = np.where(has_forecast, reported[:, np.arange(len(names))[:, None], position], np.nan)
+    scores = dict(zip(MEASURES, quantile_scores(HUB_LEVELS, quantiles, outcomes), strict=True))
+    scores["baseline_wis"] = quantile_scores(HUB_LEVELS, baseline, outcomes)[0]
 
     series = {"target": list(targets.values()), "region": [name or "all" for name in names]}
-    references = np.array([own.reference for own in rounds], "M8[s]")
+    references = np.array([round_.reference for round_ in rounds], "M8[s]")
     cases = {**series, "round": references, "horizon": horizons}
     scored = xr.Dataset({name: (_CASES, values) for name, values in scores.items()}, cases)
     forecasts = {
-        "forecast": ((*_CASES, "quantile"), ours),
-        "baseline": ((*_CASES, "quantile"), flat),
-        "outcome": (_CASES, seen),
+        "forecast": ((*_CASES, "quantile"), quantiles),
+        "baseline": ((*_CASES, "quantile"), baseline),
+        "outcome": (_CASES, outcomes),
         "days_ahead": (_CASES[1:], (ends - references[:, None, None]) / np.timedelta64(1, "D")),
-        "as_of": ("round", np.array([own.as_of for own in rounds], "M8[s]")),
+        "as_of": ("round", np.array([round_.as_of for round_ in rounds], "M8[s]")),
     }
     return {
         "forecasts": xr.Dataset(forecasts, {**cases, "quantile": HUB_LEVELS}),
@@ -80,10 +80,13 @@ def _summary(scores: xr.Dataset) -> xr.Dataset:
     """
     parts = {str(h): scores.sel(horizon=[h]) for h in scores["horizon"].values} | {"all": scores}
     rows = []
-    for own in parts.values():
-        both = own.where(own["wis"].notnull() & own["baseline_wis"].notnull()).mean(_CASES[1:])
-        means = own[list(MEASURES)].mean(_CASES[1:])
-        flat = both["baseline_wis"]
-        extra = {"baseline_wis": flat, "relative_wis": both["wis"] / flat.where(flat > 0)}
-        rows.append(means.assign(extra).assign(forecasts=own["wis"].count(_CASES[1:])))
+    for part in parts.values():
+        paired = part.where(part["wis"].notnull() & part["baseline_wis"].notnull()).mean(_CASES[1:])
+        means = part[list(MEASURES)].mean(_CASES[1:])
+        baseline = paired["baseline_wis"]
+        extra = {
+            "baseline_wis": baseline,
+            "relative_wis": paired["wis"] / baseline.where(baseline > 0),
+        }
+        rows.append(means.assign(extra).assign(forecasts=part["wis"].count(_CASES[1:])))
     return xr.concat(rows, "horizon").assign_coords(horizon=list(parts)).transpose("target", ...)

@@ -25,15 +25,15 @@ def values_at(reports: Observations, ends: np.ndarray, span: int) -> np.ndarray:
     if not len(reports.end):
         return np.full(len(ends), np.nan)
     last = np.minimum(np.searchsorted(reports.end, ends), len(reports.end) - 1)
-    found = reports.end[last] == ends
+    is_covered = reports.end[last] == ends
     if span == NO_SPAN:
-        return np.where(found, reports.value[last], np.nan)
+        return np.where(is_covered, reports.value[last], np.nan)
     first = np.searchsorted(reports.end, ends - span, "right")
     covered = np.append(0, (reports.end - reports.start).cumsum())
-    found &= covered[last + 1] - covered[first] == span
-    found &= reports.start[np.minimum(first, last)] == ends - span
+    is_covered &= covered[last + 1] - covered[first] == span
+    is_covered &= reports.start[np.minimum(first, last)] == ends - span
     sums = [reports.value[a : b + 1].sum() for a, b in zip(first, last, strict=True)]
-    return np.where(found, sums, np.nan)
+    return np.where(is_covered, sums, np.nan)
 
 
 class Outcomes:
@@ -63,9 +63,9 @@ class Outcomes:
                     f'Give it a column "target", or one for each, such as "{column}".',
                     table.header_location,
                 )
-            own = score_files.truth_of(table, target)
-            keys = score_files.keys_of(own, zero, [], request.section.region)
-            self._truth[column] = score_files.observations(own, own.find(column), keys)
+            rows = score_files.truth_of(table, target)
+            keys = score_files.keys_of(rows, zero, [], request.section.region)
+            self._truth[column] = score_files.observations(rows, rows.find(column), keys)
 
     def on(self, column: str, regions: list[str], days: np.ndarray) -> np.ndarray:
         """Gives a column's outcomes as (region, day), for days since 1970."""
@@ -82,6 +82,6 @@ class Outcomes:
             )
         keys = [[(place_key(name or "all"), day) for day in days.tolist()] for name in regions]
         matcher = ObservationMatcher({key: 0.0 for row in keys for key in row}, self._truth[column])
-        found = matcher.observations(target, span, stated=True)
+        observed = matcher.observations(target, span, stated=True)
         self.notes += matcher.notes
-        return np.array([[found.get(key, np.nan) for key in row] for row in keys])
+        return np.array([[observed.get(key, np.nan) for key in row] for row in keys])

@@ -74,24 +74,24 @@ def read_rounds(
                 rounds[reference] = Round(date, reference, regions)
         elif not start or date >= start:
             empty.append(f"{date} ({regions[0].failure if regions else 'it has no data'})")
-    chosen = [
+    in_range = [
         r for _, r in sorted(rounds.items()) if not start or max(r.as_of, r.reference) >= start
     ]
-    if not chosen:
-        known = f"The versions run from {versions[0]} to {versions[-1]}." if versions else ""
+    if not in_range:
+        hint = f"The versions run from {versions[0]} to {versions[-1]}." if versions else ""
         raise request.place.error(
             f"no round can be fitted{f', as on {empty[-1]}' if empty else ' between these dates'}",
-            f"Change --from or --until. {known}".strip(),
+            f"Change --from or --until. {hint}".strip(),
         )
     forecast = request.section.forecast
-    if forecast and forecast.hub and (late := [r for r in chosen if r.reference in replaced]):
+    if forecast and forecast.hub and (late := [r for r in in_range if r.reference in replaced]):
         warnings.append(
             f"The round of {late[-1].reference} uses the version of {late[-1].as_of}. A hub closes "
             "sooner, so these scores flatter. To compare with one, keep only its days' versions."
         )
     if empty:
         warnings.append(f"{len(empty):,} rounds have nothing to fit, such as {empty[-1]}.")
-    return chosen, warnings
+    return in_range, warnings
 
 
 def _weekly_dates(

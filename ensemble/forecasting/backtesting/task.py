@@ -52,9 +52,9 @@ class RoundTask:
         task = FitTask(posterior, self._rounds[index].usable, self._kernels)
         regions, results = [replace(region) for region in self._rounds[index].regions], []
         for i, region in enumerate([own for own in regions if not own.failure]):
-            found = task(range(i, i + 1))
-            region.failure = found.failure
-            results += [found.fit] if found.fit else []
+            outcome = task(range(i, i + 1))
+            region.failure = outcome.failure
+            results += [outcome.fit] if outcome.fit else []
         fitted = [region for region in regions if not region.failure]
         warnings = [
             *posterior.observables.warnings(),

@@ -40,7 +40,7 @@ class Revision(NamedTuple):
     days_late: int
 
     def over(self, found: Observations, day_zero: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Sums the gain and sd over each observation's dates, whose errors are fully correlated."""
+        """Sums the increase and its sd over each observation's dates, as fully correlated."""
         days, count = self.dates.astype(int) - day_zero, len(found.end)
         index = np.searchsorted(found.end, days)
         after = np.append(np.where(found.start < found.end, found.start, -np.inf), np.inf)
@@ -74,9 +74,9 @@ def expected_revisions(
     if not any(own.weights.any() for own in changes):
         return None
     moments = np.array([_moments(changes, lag) for lag in range(lags)])
-    found = []
+    revisions = []
     for i, (days, own) in enumerate(zip(dates, versions, strict=True)):
-        gain, sd = np.zeros((2, len(days)))
+        increase, sd = np.zeros((2, len(days)))
         if len(own.as_of) and (last := _last_known(own)[-1]) >= 0:
             usual, variances = np.transpose(
                 [moments[lag :: changes[i].stride, :, i].sum(0) for lag in range(lags)]
@@ -87,10 +87,10 @@ def expected_revisions(
             for lag in range(min(lags, last + 1)):
                 mean, variance = means[lag], variances[lag]
                 value = max(np.nan_to_num(own.values[-1, last - lag]), 0)
-                gain[last - lag] = value * np.expm1(mean)
+                increase[last - lag] = value * np.expm1(mean)
                 sd[last - lag] = value * np.exp(mean) * np.sqrt(variance)
-        found.append(Revision(days, gain, sd, changes[i].days_late))
-    return found
+        revisions.append(Revision(days, increase, sd, changes[i].days_late))
+    return revisions
 
 
 def _between_lags(remaining: np.ndarray, shift: float) -> np.ndarray:
@@ -100,8 +100,8 @@ def _between_lags(remaining: np.ndarray, shift: float) -> np.ndarray:
     first, second, along = remaining[left], remaining[left + 1], at - left
     fades = (first * second > 0) & (abs(second) < abs(first))
     share = np.where(fades, second, 1) / np.where(fades, first, 1)
-    found = np.where(fades, first * share**along, first + (second - first) * along)
-    return np.asarray(np.clip(found, remaining - _MAX_DEVIATION, remaining + _MAX_DEVIATION))
+    interpolated = np.where(fades, first * share**along, first + (second - first) * along)
+    return np.asarray(np.clip(interpolated, remaining - _MAX_DEVIATION, remaining + _MAX_DEVIATION))
 
 
 def _last_known(versions: Versions) -> np.ndarray:
@@ -114,7 +114,7 @@ def _link_ratios(dates: np.ndarray, versions: Versions, lags: int) -> _LinkRatio
     ends = _last_known(versions)
     if len(np.unique(ends[ends >= 0])) < 2:
         return _LinkRatios(np.zeros((0, lags)), np.zeros((0, lags)), 1)
-    # Of the versions that end on one date, keep that whose publication delay is most like the last.
+    # Of the versions that end on one date, keep the one whose delay is nearest the last version's.
     ages = (versions.as_of - dates[ends]).astype(int)
     order = np.lexsort((-np.arange(len(ends)), abs(ages - ages[-1]), ends))
     kept = order[np.unique(ends[order], return_index=True)[1]]
@@ -147,9 +147,9 @@ def _moments(changes: Sequence[_LinkRatios], lag: int) -> np.ndarray:
     within regions.
     """
     count = len(changes)
-    region = np.repeat(np.arange(count), [len(own.ratios) for own in changes])
-    ratios = np.concatenate([own.ratios[:, lag] for own in changes])
-    weights = np.concatenate([own.weights[:, lag] for own in changes])
+    region = np.repeat(np.arange(count), [len(region_mean.ratios) for region_mean in changes])
+    ratios = np.concatenate([region_mean.ratios[:, lag] for region_mean in changes])
+    weights = np.concatenate([region_mean.weights[:, lag] for region_mean in changes])
     if not weights.any():
         return np.zeros((2, count))
     median = np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf")
@@ -165,12 +165,12 @@ def _moments(changes: Sequence[_LinkRatios], lag: int) -> np.ndarray:
     mass = np.maximum(totals(1.0), 1e-100)
     # Kish's effective sample size, capped so that old or small reports never pass for many.
     number = np.minimum(mass**2 / np.maximum(totals(weights), 1e-200), 2 * mass)
-    own = totals(ratios) / mass
-    squares = totals((ratios - own[region]) ** 2) / mass * number
+    region_mean = totals(ratios) / mass
+    squares = totals((ratios - region_mean[region]) ** 2) / mass * number
     degrees = np.maximum(number - 1, 0)
     within = squares[degrees > 0].sum() / degrees.sum() if degrees.sum() >= 1 else variance
     between = max(variance - within, 0.0)
     credibility = number * between / np.maximum(number * between + within, 1e-100)
     scatter = (squares * (degrees > 0) + _SHARED_WEIGHT * within) / (degrees + _SHARED_WEIGHT)
     variance_of_mean = (1 - credibility) * (between + variance / max(number.sum(), 1))
-    return np.array([mean + credibility * (own - mean), scatter + variance_of_mean])
+    return np.array([mean + credibility * (region_mean - mean), scatter + variance_of_mean])

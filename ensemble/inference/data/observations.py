@@ -41,7 +41,7 @@ class Observations(NamedTuple):
         return Observations(self.start[kept], self.end[kept], self.value[kept], self.period)
 
     def since(self, day: int) -> "Observations":
-        """Keeps the observations that end on `day` or later, and counts days from it."""
+        """Keeps the observations that end on `day` or later, and makes `day` the new day 0."""
         return self._replace(start=self.start - day, end=self.end - day).only(self.end >= day)
 
 
@@ -103,13 +103,13 @@ def read_reports(
 
     spans = spans_of(dates, values, covers, forward)
     ends = days + np.maximum(spans.days, 1) - 1 if forward else days
-    found = Observations(
+    reports = Observations(
         ends - spans.days, ends, values, most_common_length(spans.days[spans.days > 0])
     )
-    known, last_days = np.isfinite(values), ends.astype("M8[D]")
-    overlapping = _overlapping(found) & isinstance(covers, int)
+    has_value, last_days = np.isfinite(values), ends.astype("M8[D]")
+    overlapping = _overlapping(reports) & isinstance(covers, int)
     reach = "up to the next report" if forward else "since the report before"
-    for chosen, verdict in (
+    for affected, verdict in (
         (
             spans.stretched,
             f"are taken to cover all the days {reach}. If days are missing instead, set "
@@ -124,12 +124,12 @@ def read_reports(
         (overlapping, "are left out, since they overlap later ones"),
     ):
         before = f'the counts of "{column}" that end on '
-        notes += date_notes(column, before, last_days[chosen & known], f" {verdict}")
+        notes += date_notes(column, before, last_days[affected & has_value], f" {verdict}")
     if len(days) == 1 and not isinstance(covers, int):
         notes.append(
             Note(f'the one count of "{column}" is taken to cover a day. If not, set "covers"')
         )
-    return found.only(known & ~overlapping)
+    return reports.only(has_value & ~overlapping)
 
 
 def _on_idle_weekdays(dates: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -149,12 +149,12 @@ def _seem_first_days(series: ObservedSeries, dates: np.ndarray) -> bool:
     return series.dated_by_start or bool((dates == dates.astype("M8[M]")).all())
 
 
-def _overlapping(found: Observations) -> np.ndarray:
+def _overlapping(observations: Observations) -> np.ndarray:
     """Marks the rolling sums to drop, working back from the last, to leave disjoint spans."""
-    overlapping, free_until = np.ones(len(found.end), bool), np.inf
-    for i in np.flatnonzero(np.isfinite(found.value))[::-1]:
-        if found.end[i] <= free_until:
-            overlapping[i], free_until = False, found.start[i]
+    overlapping, free_until = np.ones(len(observations.end), bool), np.inf
+    for i in np.flatnonzero(np.isfinite(observations.value))[::-1]:
+        if observations.end[i] <= free_until:
+            overlapping[i], free_until = False, observations.start[i]
     return overlapping
 
 
@@ -166,26 +166,26 @@ def for_likelihood(
     Running totals are differenced, counts are added up over `every_days`, and negative counts are
     merged with earlier ones.
     """
-    found, days = reports, reports.end
+    observations, days = reports, reports.end
     if entry.values == "cumulative":
-        found = Observations(
+        observations = Observations(
             days[:-1], days[1:], np.diff(reports.value), most_common_length(np.diff(days))
         )
     elif entry.values == "counts":
-        found = reports.only((reports.start >= 0) & (reports.start < days))
+        observations = reports.only((reports.start >= 0) & (reports.start < days))
     if entry.every_days:
-        found = _aggregated(found, entry.every_days)
+        observations = _sum_over_spans(observations, entry.every_days)
     if entry.errors == "normal":
-        return found
-    if entry.values != "levels" and (found.value < 0).any():
+        return observations
+    if entry.values != "levels" and (observations.value < 0).any():
         text = f'downward corrections in "{column}" were pooled with the counts before them'
         notes.append(Note(text))
-        found = _without_corrections(found)
-    usable = found.value > 0 if entry.errors == "lognormal" else found.value >= 0
+        observations = _without_corrections(observations)
+    usable = observations.value > 0 if entry.errors == "lognormal" else observations.value >= 0
     if not usable.all():
         text = f'values of "{column}" that {entry.errors} errors cannot give were left out'
         notes.append(Note(text))
-    return found.only(usable)
+    return observations.only(usable)
 
 
 def shows_weekdays(found: Observations) -> bool:
@@ -194,31 +194,31 @@ def shows_weekdays(found: Observations) -> bool:
     return len(np.unique(within_a_week.end % 7)) > 1
 
 
-def _merged(found: Observations, first_of_each: np.ndarray, period: int) -> Observations:
+def _sum_runs(counts: Observations, first_of_each: np.ndarray, period: int) -> Observations:
     """Adds up runs of observations. `first_of_each` is true where a run begins."""
     firsts = np.flatnonzero(first_of_each)
-    lasts = np.append(firsts[1:], len(found.end)) - 1
+    lasts = np.append(firsts[1:], len(counts.end)) - 1
     return Observations(
-        found.start[firsts], found.end[lasts], np.add.reduceat(found.value, firsts), period
+        counts.start[firsts], counts.end[lasts], np.add.reduceat(counts.value, firsts), period
     )
 
 
-def _aggregated(found: Observations, days: int) -> Observations:
+def _sum_over_spans(observations: Observations, days: int) -> Observations:
     """Adds counts up over spans of `days` that end on the last report, but never across a gap."""
-    if not len(found.end):
-        return found
-    span = (found.end[-1] - found.end) // days
-    apart = (np.diff(span) != 0) | (found.start[1:] != found.end[:-1])
-    return _merged(found, np.append(True, apart), max(days, found.period))
+    if not len(observations.end):
+        return observations
+    span = (observations.end[-1] - observations.end) // days
+    apart = (np.diff(span) != 0) | (observations.start[1:] != observations.end[:-1])
+    return _sum_runs(observations, np.append(True, apart), max(days, observations.period))
 
 
-def _without_corrections(found: Observations) -> Observations:
+def _without_corrections(observations: Observations) -> Observations:
     """Merges each negative count with the counts before it, until their sum is not negative."""
-    first_of_each, owed = np.ones(len(found.value), bool), 0.0
-    for i in range(len(found.value) - 1, 0, -1):
-        owed += found.value[i]
-        if owed < 0 and found.start[i] == found.end[i - 1]:
+    first_of_each, owed = np.ones(len(observations.value), bool), 0.0
+    for i in range(len(observations.value) - 1, 0, -1):
+        owed += observations.value[i]
+        if owed < 0 and observations.start[i] == observations.end[i - 1]:
             first_of_each[i] = False
         else:
             owed = 0.0
-    return _merged(found, first_of_each, found.period)
+    return _sum_runs(observations, first_of_each, observations.period)

@@ -37,10 +37,10 @@ def open_data(study: Study, request: FitRequest) -> SeriesFile:
         raise request.place.error(
             "no data file is named", 'Give --data FILE, or "data" under "fit".'
         )
-    firsts = [entry.first for entry in section.from_data.values() if entry.first]
+    initial_value_columns = [entry.first for entry in section.from_data.values() if entry.first]
     return SeriesFile(
         request.data,
-        list(dict.fromkeys([*section.observe, *firsts])),
+        list(dict.fromkeys([*section.observe, *initial_value_columns])),
         date=section.date,
         region=section.region,
         where={name: value or "" for name, value in section.where.items()},
@@ -59,14 +59,16 @@ def open_data(study: Study, request: FitRequest) -> SeriesFile:
 def read_regions(study: Study, request: FitRequest, file: SeriesFile | None = None) -> list[Region]:
     """Reads the regions as they were known on `request.until`. An open `file` is not read again."""
     section = request.section
-    late = [column for column, entry in section.observe.items() if entry.late_reports]
-    found = (file or open_data(study, request)).series(request.until, versions=bool(late))
-    raw = [_read_raw(request, series) for series in found]
-    for column in late:
+    late_columns = [column for column, entry in section.observe.items() if entry.late_reports]
+    by_region = (file or open_data(study, request)).series(
+        request.until, versions=bool(late_columns)
+    )
+    raw = [_read_raw(request, series) for series in by_region]
+    for column in late_columns:
         _add_revisions(request, column, raw)
     ends = [own.end.max() for each in raw for own in each.reports.values() if len(own.end)]
-    is_shared = section.forecast and section.forecast.hub and ends
-    last_date = np.datetime64(int(max(ends)), "D") if is_shared else None
+    share_last_date = section.forecast and section.forecast.hub and ends
+    last_date = np.datetime64(int(max(ends)), "D") if share_last_date else None
     regions = []
     for each in raw:
         try:
@@ -93,12 +95,12 @@ class _RawRegion(NamedTuple):
 def _read_raw(request: FitRequest, series: ObservedSeries) -> _RawRegion:
     raw = _RawRegion(series, {}, {}, [], [])
     for column, entry in request.section.observe.items():
-        raw.reports[column] = own = read_reports(series, column, entry, raw.notes)
+        raw.reports[column] = reports = read_reports(series, column, entry, raw.notes)
         if request.until:
-            late = own.end > np.datetime64(request.until).astype(int)
-            raw.reports[column] = own.only(~late)
-            ends = own.end[late].astype("M8[D]")
-            raw.unfinished.extend(_left_out(column, ends, 'end after "until"'))
+            is_after_cutoff = reports.end > np.datetime64(request.until).astype(int)
+            raw.reports[column] = reports.only(~is_after_cutoff)
+            ends = reports.end[is_after_cutoff].astype("M8[D]")
+            raw.unfinished.extend(_left_out_notes(column, ends, 'end after "until"'))
     return raw
 
 
@@ -126,7 +128,7 @@ def _add_revisions(request: FitRequest, column: str, raw: list[_RawRegion]) -> N
 def _build_region(
     study: Study, request: FitRequest, raw: _RawRegion, last_date: np.datetime64 | None
 ) -> Region:
-    """Chooses day 0, and counts the reports from it. All regions may share a `last_date`."""
+    """Builds a region, with its days numbered from a chosen day 0. `last_date` may be shared."""
     section = request.section
     series, reports, revisions, notes, unfinished = raw
     dates = np.unique(np.concatenate([own.end for own in reports.values()])).astype("M8[D]")
@@ -138,8 +140,8 @@ def _build_region(
         raise _UnusableError(
             "it has no data" + (f" up to {request.until}" if request.until else "")
         )
-    stated = study.start_date or (NOMINAL_DAY_ZERO if series.by_day else None)
-    day_zero = np.datetime64(stated) if stated else dates[0]
+    start_date = study.start_date or (NOMINAL_DAY_ZERO if series.by_day else None)
+    day_zero = np.datetime64(start_date) if start_date else dates[0]
     last_date = dates[-1] if last_date is None else last_date
     if dates[-1] < last_date:
         notes.append(Note(f"the data end before {last_date}, so the forecast reaches further"))
@@ -152,8 +154,8 @@ def _build_region(
         raise _UnusableError(f"its data end on {dates[-1]}, and day 0 is {day_zero}")
     region = Region(series.region, day_zero, last_day, by_day=series.by_day, as_of=series.as_of)
 
-    for name, followed in all_series(study.scenarios[0].parameters):
-        if followed.regions and region_key(region.name) not in followed.regions:
+    for name, parameter_series in all_series(study.scenarios[0].parameters):
+        if parameter_series.regions and region_key(region.name) not in parameter_series.regions:
             raise _UnusableError(f"the series of {name} has no values for it")
     for name, source in section.from_data.items():
         if source.first:
@@ -169,45 +171,51 @@ def _build_region(
     for column, entry in section.observe.items():
         zero, revision = int(day_zero.astype(int)), revisions.get(column)
         region.reports[column] = region.completed[column] = own = reports[column].since(zero)
-        every = reports[column]
-        region.history[column] = every._replace(start=every.start - zero, end=every.end - zero)
+        history = reports[column]
+        region.history[column] = history._replace(
+            start=history.start - zero, end=history.end - zero
+        )
         if revision:
-            gain, open_sd = revision.over(every)
-            region.revision_sd[column] = open_sd[every.end >= zero]
+            increase, revision_sd = revision.over(history)
+            region.revision_sd[column] = revision_sd[history.end >= zero]
             value = reports[column].value + (
-                gain.cumsum() if entry.values == "cumulative" else gain
+                increase.cumsum() if entry.values == "cumulative" else increase
             )
             region.completed[column] = reports[column]._replace(value=value).since(zero)
-        seen = for_likelihood(column, entry, region.completed[column], notes)
-        region.observations[column] = seen
-        sd = revision.over(seen, zero)[1] if revision else np.zeros(len(seen.end))
-        region.revision_variance[column] = (sd / np.where(seen.value == 0, np.inf, seen.value)) ** 2
+        to_fit = for_likelihood(column, entry, region.completed[column], notes)
+        region.observations[column] = to_fit
+        sd = revision.over(to_fit, zero)[1] if revision else np.zeros(len(to_fit.end))
+        region.revision_variance[column] = (
+            sd / np.where(to_fit.value == 0, np.inf, to_fit.value)
+        ) ** 2
         early = region.date_of(own.end[(own.start < 0) & (own.end > 0)])
-        notes += _left_out(column, early, "begin before the model does")
+        notes += _left_out_notes(column, early, "begin before the model does")
         notes += may_be_counts(
             study, section, column, region.date_of(own.end), own.value, series.by_week
         )
-        notes += may_be_totals(section, column, every.value)
-        if entry.weekday_effects and not shows_weekdays(seen):
+        notes += may_be_totals(section, column, history.value)
+        if entry.weekday_effects and not shows_weekdays(to_fit):
             text = (
                 f'the reports of "{column}" cannot tell weekdays apart, so no effects are applied'
             )
             notes.append(Note(f'{text}. Remove "weekday_effects"'))
     if not any(len(observed.value) for observed in region.observations.values()):
         raise _UnusableError("it has too few reports to fit")
-    notes += _published_too_late(section.forecast, region)
-    expected = [c + FALLS for c in section.observe if may_fall(study, section, c, c in revisions)]
-    of_values = [
+    notes += _late_publication_notes(section.forecast, region)
+    muted_prefixes = [
+        c + FALLS for c in section.observe if may_fall(study, section, c, c in revisions)
+    ]
+    value_notes = [
         _without_covered_days(note, region)
         for note in series.value_notes
-        if note.before not in expected
+        if note.before not in muted_prefixes
     ]
-    used = [_from_day_zero(note, region) for note in [*of_values, *notes]]
-    region.notes = [*series.file_notes, *filter(None, used), *unfinished]
+    trimmed_notes = [_trim_note(note, region) for note in [*value_notes, *notes]]
+    region.notes = [*series.file_notes, *filter(None, trimmed_notes), *unfinished]
     return region
 
 
-def _published_too_late(forecast: ForecastEntry | None, region: Region) -> list[Note]:
+def _late_publication_notes(forecast: ForecastEntry | None, region: Region) -> list[Note]:
     if not (forecast and forecast.hub) or region.as_of is None:
         return []
     if region.as_of <= region.date_of(target_days(forecast, region)[0]):
@@ -220,23 +228,23 @@ def _published_too_late(forecast: ForecastEntry | None, region: Region) -> list[
     ]
 
 
-def _left_out(column: str, dates: np.ndarray, reason: str) -> list[Note]:
+def _left_out_notes(column: str, dates: np.ndarray, reason: str) -> list[Note]:
     before = f'the counts of "{column}" that end on '
     return date_notes(column, before, dates, f" are left out, since they {reason}")
 
 
 def _without_covered_days(note: Note, region: Region) -> Note:
     """Removes from a note on missing dates those that a longer count covers."""
-    own = region.reports.get(note.column or "")
-    if own is None:
+    reports = region.reports.get(note.column or "")
+    if reports is None:
         return note
     days = (np.array(note.items, "M8[D]") - region.day_zero).astype(int)
-    following = np.searchsorted(own.end, days)
-    covered = (np.append(own.start, np.inf)[following] < days) & ~np.isin(days, own.end)
+    following = np.searchsorted(reports.end, days)
+    covered = (np.append(reports.start, np.inf)[following] < days) & ~np.isin(days, reports.end)
     return note._replace(items=tuple(np.array(note.items)[~covered].tolist()))
 
 
-def _from_day_zero(note: Note, region: Region) -> Note | None:
+def _trim_note(note: Note, region: Region) -> Note | None:
     """Cuts a note down to the fitted columns and dates. Returns None if nothing is left."""
     if note.column is None:
         return note

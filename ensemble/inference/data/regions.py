@@ -15,7 +15,7 @@ class Region:
     """The data of one region. Days count from `day_zero`, and the dicts of reports are by column.
 
     `reports` are as published. `completed` adds the nowcast of their revisions, in columns with
-    `late_reports`. `observations` are those as the likelihood sees them, with running totals
+    `late_reports`. `observations` are `completed` as the likelihood sees it, with totals
     differenced. `revision_variance` is the nowcast's variance over each observation's square, and
     is 0 without a nowcast.
 
@@ -46,7 +46,7 @@ class Region:
     @property
     def reported(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each column's days and values, as published."""
-        return {column: (own.end, own.value) for column, own in self.reports.items()}
+        return {column: (reports.end, reports.value) for column, reports in self.reports.items()}
 
     @property
     def identity(self) -> list[object]:

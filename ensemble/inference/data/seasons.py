@@ -18,37 +18,40 @@ def seasons_of(region: Region, entry: SeasonsEntry | None) -> list[Region]:
     if entry is None:
         return [region]
     first, last = (region.date_of(day).item().year for day in (0, region.last_day))
-    found: list[Region] = []
+    seasons: list[Region] = []
     for year in range(last, first - 2, -1):
         start = np.datetime64(f"{year:04}-{entry.start}")
         shift = int((start - region.day_zero).astype(int))
-        days = entry.days if found else region.last_day - shift
+        days = entry.days if seasons else region.last_day - shift
         ends = np.concatenate(
-            [own.end[_within(own, shift, days)] - shift for own in region.observations.values()]
+            [own.end[_is_within(own, shift, days)] - shift for own in region.observations.values()]
         )
-        if days < 1 or (found and ends.min(initial=days) > days / 2):
+        if days < 1 or (seasons and ends.min(initial=days) > days / 2):
             continue
         season = replace(
             region, day_zero=start, last_day=days, observations={}, revision_variance={}
         )
-        for column, seen in region.observations.items():
-            kept = _within(seen, shift, days) & _trusted(seen, region, entry)
-            season.observations[column] = seen.only(kept).since(shift)
+        for column, reports in region.observations.items():
+            kept = _is_within(reports, shift, days) & _is_trusted(reports, region, entry)
+            season.observations[column] = reports.only(kept).since(shift)
             season.revision_variance[column] = region.revision_variance[column][kept]
         season.completed = {c: own.since(shift) for c, own in region.completed.items()}
         season.reports = {c: own.since(shift) for c, own in region.reports.items()}
-        found.append(season)
-    return found[::-1]
+        seasons.append(season)
+    return seasons[::-1]
 
 
-def _within(seen: Observations, start: int, days: int) -> np.ndarray:
-    return (seen.start >= start) & (seen.end <= start + days)
+def _is_within(reports: Observations, start: int, days: int) -> np.ndarray:
+    return (reports.start >= start) & (reports.end <= start + days)
 
 
-def _trusted(seen: Observations, region: Region, entry: SeasonsEntry) -> np.ndarray:
+def _is_trusted(reports: Observations, region: Region, entry: SeasonsEntry) -> np.ndarray:
     """Marks the observations that touch no period of `leave_out`."""
-    first_days, last_days = region.date_of(seen.end - seen.days + 1), region.date_of(seen.end)
-    kept = np.ones(len(seen.end), bool)
+    first_days, last_days = (
+        region.date_of(reports.end - reports.days + 1),
+        region.date_of(reports.end),
+    )
+    kept = np.ones(len(reports.end), bool)
     for period in entry.leave_out:
         kept &= (first_days > np.datetime64(period.last)) | (
             last_days < np.datetime64(period.first)

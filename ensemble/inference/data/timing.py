@@ -38,29 +38,29 @@ def alignment_of(study: Study, group: Region) -> SeriesAlignment:
 def check_series(study: Study, request: FitRequest, regions: Sequence[Region]) -> None:
     """Refuses a series that cannot be aligned with the data, or does not cover the fitted days."""
     baseline, section = study.scenarios[0], request.section
-    if not (followed := list(all_series(baseline.parameters))):
+    if not (parameter_series := list(all_series(baseline.parameters))):
         return
-    moves = _why_day_zero_moves(request, regions)
-    placings: dict[SeriesAlignment, None] = {}
-    is_regional = any(series.regions for _, series in followed)
+    why_zero_moves = _why_day_zero_moves(request, regions)
+    alignments: dict[SeriesAlignment, None] = {}
+    is_regional = any(series.regions for _, series in parameter_series)
     for region in regions:
         *earlier, latest = seasons_of(region, section.seasons)
         end = target_days(section.forecast, latest)[-1] if section.forecast else latest.last_day
         for group, days in [*((own, own.last_day) for own in earlier), (latest, int(end))]:
             alignment = alignment_of(study, group)
-            placings[alignment if is_regional else alignment._replace(region="")] = None
-            for name, series in followed:
+            alignments[alignment if is_regional else alignment._replace(region="")] = None
+            for name, series in parameter_series:
                 own = series.regions.get(region_key(region.name), series)
-                _check_clock(name, own, request, region, moves)
-                of = f'{name} in "{region.name}"' if series.regions else name
-                _check_cover(of, alignment.of(series), alignment, days, dated=not region.by_day)
+                _check_clock(name, own, request, region, why_zero_moves)
+                label = f'{name} in "{region.name}"' if series.regions else name
+                _check_cover(label, alignment.of(series), alignment, days, dated=not region.by_day)
     if baseline.intervention_places and not study.start_date:
-        for alignment in placings:
+        for alignment in alignments:
             check_values(aligned(study, alignment))
 
 
 def _check_clock(
-    name: str, series: Series, request: FitRequest, region: Region, moves: str
+    name: str, series: Series, request: FitRequest, region: Region, why_zero_moves: str
 ) -> None:
     """Refuses a mix of dates and day numbers that leaves the series' alignment ambiguous."""
     section = request.section
@@ -72,9 +72,9 @@ def _check_clock(
             + ', or set "start_date"' * fixed
             + '. Or number the series as the data are, with "date: day" if its table has both.',
         )
-    if moves and not (series.zero or region.by_day):
+    if why_zero_moves and not (series.zero or region.by_day):
         raise series.place.error(
-            f"the series of {name} has day numbers, but the data have dates, and {moves}",
+            f"the series of {name} has day numbers, but the data have dates, and {why_zero_moves}",
             "Give the series dates" + ("." if section.window_days else ', or set "start_date".'),
         )
 
@@ -115,13 +115,13 @@ def _why_day_zero_moves(request: FitRequest, regions: Sequence[Region]) -> str:
 def timing_warnings(study: Study, request: FitRequest, regions: Sequence[Region]) -> Iterator[str]:
     """Warns of things that count their days from day 0, where calendar dates may be meant."""
     if request.section.seasons and not regions[0].by_day:
-        long = {
+        long_series = {
             name: None
             for name, series in all_series(study.scenarios[0].parameters)
-            for own in series.regions.values() or [series]
-            if not own.zero and own.days[-1] > _LONGEST_SEASON
+            for regional in series.regions.values() or [series]
+            if not regional.zero and regional.days[-1] > _LONGEST_SEASON
         }
-        for name in long:
+        for name in long_series:
             yield (
                 f"The series of {name} starts again with each season, though its days run far "
                 "past one. To keep it on the calendar, give it dates."

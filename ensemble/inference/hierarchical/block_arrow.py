@@ -50,7 +50,7 @@ class BlockArrow:
         targets: Sequence[np.ndarray],
         tilts: np.ndarray,
     ) -> None:
-        """The tilt `tilts[g] @ x_g` is added to the log density."""
+        """The linear term `tilts[g] @ x_g` is added to the log density."""
         self._prior, self.scores = prior, scores
         self.own_covariance = prior.covariances(scores)[0]
         self.own_precision, self.common_precision = prior.covariances(scores, inverted=True)
@@ -94,15 +94,15 @@ class BlockArrow:
 
     def _common_covariances(self) -> dict[int, np.ndarray]:
         """Gives for each group S⁻¹ A_g', on its columns and with A_g whitened."""
-        found = {}
+        covariances = {}
         for members, shared in self._prior.cohorts:
             count, core = len(shared), self.covariance[shared[:, None], shared]
             for g in members:
                 design, columns = self.groups[g].common.T, self._prior.columns[g]
                 border = self.covariance[columns[count:, None], columns]
                 upper = core @ design[:count] + border[:, :count].T @ design[count:]
-                found[g] = np.vstack([upper, border @ design])
-        return found
+                covariances[g] = np.vstack([upper, border @ design])
+        return covariances
 
     def evidence(self) -> "Evidence":
         """Differentiates the log marginal likelihood by the hyperparameters.

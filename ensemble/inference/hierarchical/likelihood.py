@@ -44,52 +44,54 @@ class StackedLikelihood:
         self._compiled, self._data = compiled, [*map(compiled.data_of, posterior.groups)]
         self._predictors = compiled.compiled(padded.predictors, gradient=False, batched=True)
         self._gradients = compiled.compiled(padded.predictors, gradient=True, batched=True)
-        own, all_ = (
+        lengths, padded_lengths = (
             [n for reports in p.sizes.reports.values() for n in (reports, 1)]
             for p in (posterior, padded)
         )
         # Where each predictor lies among the padded ones.
-        self._rows = leading_positions(own, all_)
-        each = [posterior.data_of(group).columns for group in posterior.groups]
-        columns = jax.tree.map(lambda *parts: np.stack(parts), *each)
+        self._rows = leading_positions(lengths, padded_lengths)
+        columns_by_group = [posterior.data_of(group).columns for group in posterior.groups]
+        columns = jax.tree.map(lambda *parts: np.stack(parts), *columns_by_group)
         self._columns: list[tuple[ErrorFamily, slice, tuple[np.ndarray, ...]]] = []
         present: list[np.ndarray] = []
         for column, entry in posterior.request.section.observe.items():
-            seen, start = columns[column], sum(part.shape[1] for part in present)
-            means = slice(start, start + seen.value.shape[1])
-            facts = seen.value, seen.periods, seen.revision_variance
+            observed, start = columns[column], sum(part.shape[1] for part in present)
+            means = slice(start, start + observed.value.shape[1])
+            facts = observed.value, observed.periods, observed.revision_variance
             self._columns.append((entry.errors, means, facts))
-            present += [seen.present, np.ones((len(each), 1), bool)]
+            present += [observed.present, np.ones((len(columns_by_group), 1), bool)]
         self.present = np.hstack(present)
 
     def predictors(self, positions: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """Gives the predictors of `positions[i]` in the group `groups[i]`."""
-        found = np.empty((len(groups), len(self._rows)))
-        for own, data in self._by_group(groups):
-            found[own] = self._compiled.run(self._predictors, positions[own], data)[:, self._rows]
-        return found
+        predictors = np.empty((len(groups), len(self._rows)))
+        for at, data in self._by_group(groups):
+            predictors[at] = self._compiled.run(self._predictors, positions[at], data)[
+                :, self._rows
+            ]
+        return predictors
 
     def gradients(self, positions: np.ndarray, groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Gives the gradient of the predictor `rows[i]` at `positions[i]`, in reverse mode."""
-        found, count = np.empty_like(positions), self._predictors.outputs
+        gradients, count = np.empty_like(positions), self._predictors.outputs
         cotangents, slots = np.eye(count)[self._rows], count + self._compiled.slots
-        for own, data in self._by_group(groups):
-            both = self._compiled.run(self._gradients, positions[own], data, cotangents[rows[own]])
-            found[own] = both[:, slots]
-        return found
+        for at, data in self._by_group(groups):
+            outputs = self._compiled.run(self._gradients, positions[at], data, cotangents[rows[at]])
+            gradients[at] = outputs[:, slots]
+        return gradients
 
     def _by_group(self, groups: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yields the indices at which each group stands in `groups`, with its data."""
         order = np.argsort(groups, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-            yield own, self._data[groups[own[0]]]
+        for at in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            yield at, self._data[groups[at[0]]]
 
     def jacobians(self, positions: np.ndarray) -> np.ndarray:
         """Gives (group, predictor, dimension) at each group's position."""
         groups, rows = np.nonzero(self.present)
-        found = np.zeros((*self.present.shape, positions.shape[1]))
-        found[groups, rows] = self.gradients(positions[groups], groups, rows)
-        return np.nan_to_num(found, copy=False)
+        jacobians = np.zeros((*self.present.shape, positions.shape[1]))
+        jacobians[groups, rows] = self.gradients(positions[groups], groups, rows)
+        return np.nan_to_num(jacobians, copy=False)
 
     @np.errstate(all="ignore")
     def log_likelihood(
@@ -98,12 +100,12 @@ class StackedLikelihood:
         """Gives the log likelihood of `predictors[i]` in the group `groups[i]`."""
         if warm_start:
             score, weight, _ = self.quadratic(predictors, np.zeros_like(predictors), True)
-            found = -(score**2 / np.maximum(weight, 1e-300)).sum(1) / 2
+            totals = -(score**2 / np.maximum(weight, 1e-300)).sum(1) / 2
         else:
-            found = self._exact(predictors, groups)
-        return np.where(np.isfinite(found), found, -np.inf)
+            totals = self._exact_log_likelihood(predictors, groups)
+        return np.where(np.isfinite(totals), totals, -np.inf)
 
-    def _exact(self, predictors: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    def _exact_log_likelihood(self, predictors: np.ndarray, groups: np.ndarray) -> np.ndarray:
         total = np.zeros(len(groups))
         for errors, means, facts in self._columns:
             value, periods, revision_variance = (fact[groups] for fact in facts)

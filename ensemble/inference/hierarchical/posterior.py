@@ -64,15 +64,15 @@ class HierarchicalPosterior(Posterior):
         """
         values, _ = self.values(position, data)
         rows = self.run(values, data, self.data_days, self.observables.needs).rows
-        expected, found = self.expected(values, data, rows), []
+        expected, parts = self.expected(values, data, rows), []
         for column, entry in self.request.section.observe.items():
-            seen = data.columns[column]
-            mean = expected_reports(entry.values, expected[column], seen.start, seen.end)
+            observed = data.columns[column]
+            mean = expected_reports(entry.values, expected[column], observed.start, observed.end)
             if entry.errors != "normal":
                 mean = jnp.log(jnp.maximum(mean, 0) + 1e-8)
             noise = values.get(f"{path_safe(column)}.noise", 1.0)
-            found += [jnp.where(seen.present, mean, 0.0), jnp.log(jnp.atleast_1d(noise))]
-        return jnp.concatenate(found)
+            parts += [jnp.where(observed.present, mean, 0.0), jnp.log(jnp.atleast_1d(noise))]
+        return jnp.concatenate(parts)
 
     def _positions(self, unit: np.ndarray) -> np.ndarray:
         return np.pad(ndtri(unit).T, [(0, 0), (0, sum(self.vector_sizes.values()))])

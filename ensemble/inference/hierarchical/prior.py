@@ -102,7 +102,7 @@ class HierarchicalPrior:
         self.own: list[PriorComponent] = []
         self.common: list[PriorComponent] = []
         self.size = 0
-        self._known: dict[bytes, list[ByName]] = {}
+        self._cache: dict[bytes, list[ByName]] = {}
         self._entries: list[list[tuple[np.ndarray, ...]]] = [[] for _ in groups]
         self._add_unknowns()
         row = len(posterior.priors)
@@ -119,7 +119,7 @@ class HierarchicalPrior:
                 'Pool fewer unknowns, or raise "every_days" of the random walks.',
             )
         self.columns, self.loadings = map(
-            list, zip(*map(self._assembled, self._entries), strict=True)
+            list, zip(*map(self._dense_loadings, self._entries), strict=True)
         )
         self.cohorts = [
             self._cohort(np.flatnonzero(self._days == d)) for d in np.unique(self._days)
@@ -139,7 +139,7 @@ class HierarchicalPrior:
 
         A shared unknown has no own part, and has 0 in both.
         """
-        values = self._with_step(scores)[0]
+        values = self._values_and_stepped_values(scores)[0]
         own, common = (np.zeros((n, n)) for n in (self._posterior.dimensions, self.size))
         for matrix, components in ((own, self.own), (common, self.common)):
             for component in components:
@@ -153,7 +153,7 @@ class HierarchicalPrior:
         self, components: list[PriorComponent], scores: np.ndarray
     ) -> Iterator[CovarianceDerivative]:
         """Differentiates the components by each hyperparameter, with forward differences."""
-        values, stepped = self._with_step(scores)
+        values, stepped = self._values_and_stepped_values(scores)
         for component in components:
             for name in (name for name in component.hyperparameters if name in values):
                 after = self._covariance(component, values | {name: stepped[name]})
@@ -166,12 +166,12 @@ class HierarchicalPrior:
         """Gives what the common part adds to each position, as (group, dimension)."""
         return np.array([a @ common[c] for c, a in zip(self.columns, self.loadings, strict=True)])
 
-    def _with_step(self, scores: np.ndarray) -> list[ByName]:
+    def _values_and_stepped_values(self, scores: np.ndarray) -> list[ByName]:
         """Gives the hyperparameters at these scores and a step further. Quantiles are slow."""
-        if (key := scores.tobytes()) not in self._known:
+        if (key := scores.tobytes()) not in self._cache:
             both = self.hyperparameters(np.stack([scores, scores + _DIFFERENCE_STEP]))
-            self._known[key] = [{name: pair[i] for name, pair in both.items()} for i in (0, 1)]
-        return self._known[key]
+            self._cache[key] = [{name: pair[i] for name, pair in both.items()} for i in (0, 1)]
+        return self._cache[key]
 
     def _covariance(
         self, component: PriorComponent, values: Mapping[str, np.ndarray]
@@ -223,11 +223,11 @@ class HierarchicalPrior:
             PriorComponent(row, 1, names("walk"), partial(walk_covariance, knots, every))
         )
         if walk.shared:
-            late = (self._days - self._days.min()).astype(int) * (not self._section.seasons)
-            size = knots - (-int(late.max()) // every)
+            delays = (self._days - self._days.min()).astype(int) * (not self._section.seasons)
+            size = knots - (-int(delays.max()) // every)
             covariance = partial(walk_covariance, size, every)
             starts = self._add_common("season", size, names("shared"), covariance)
-            for entries, start, delay in zip(self._entries, starts, late, strict=True):
+            for entries, start, delay in zip(self._entries, starts, delays, strict=True):
                 # The walk is 0 at its first knot, so that knot has no column.
                 weights = _interpolation((delay + days) / every, size + 1)[:, 1:]
                 entries.append(_nonzero(weights, row, start))
@@ -250,7 +250,9 @@ class HierarchicalPrior:
             self.columns[g], self.loadings[g] = self.columns[g][order], self.loadings[g][:, order]
         return Cohort(groups, columns)
 
-    def _assembled(self, entries: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, np.ndarray]:
+    def _dense_loadings(
+        self, entries: list[tuple[np.ndarray, ...]]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Turns a group's sparse (rows, columns, weights) into its columns and dense loadings."""
         nothing = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
         rows, columns, weights = map(np.concatenate, zip(nothing, *entries, strict=True))
