@@ -56,7 +56,7 @@ def _as_chain(scope: Scope, name: str) -> str:
     text = next((stated[key].text for key in ("mean", "fixed") if key in stated), "DAYS")
     if "sd" in stated:
         mean, sd = scope.value(stated["mean"]), scope.value(stated["sd"])
-    return f"{{mean: {text}, order: {delays.nearest_order(mean, sd)}}}"
+    return f"{{mean: {text}, order: {delays.nearest_order(mean, sd)}, start: fresh}}"
 
 
 def _arriving(model: Model, flow: Flow, people: Value) -> Value:

@@ -139,6 +139,7 @@ def check_supplies(model: Model, names: Names) -> None:
         if covered.place == coverage.place and not flow.move and any(leaks):
             raise coverage.place.error(
                 f'people leave "{flow.target}", so it is unclear who counts as covered',
-                f'Add "covered: {flow.target}" to keep it filled, or name all the compartments of '
-                "the vaccinated, or a counter of the doses.",
+                f'Add "covered: {flow.target} + ..." with every compartment of the vaccinated, or '
+                f'name a counter of the doses. With "covered: {flow.target}" alone, each who '
+                "leaves it makes room for another.",
             )

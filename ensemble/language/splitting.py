@@ -176,7 +176,7 @@ class _Splitter:
             return self._with_whole_factors(tree)
         uses = [self._parts] * len(tree.arguments)
         if tree.function == "spread":
-            uses[0] = self._unsplit
+            uses[0] = self._to_spread
         elif tree.function == "/" and self._is_overall(tree.arguments[0], as_factor=True):
             uses[1] = self._whole
         elif tree.function in COMPARISONS and any(map(self._is_overall, tree.arguments)):
@@ -205,6 +205,32 @@ class _Splitter:
         if tree.function in OVER_STRATA:
             return self._parts(tree)
         return replace(tree, arguments=tuple(map(self._unsplit, tree.arguments)))
+
+    def _to_spread(self, tree: Tree, along: frozenset[str] = frozenset()) -> Tree:
+        """Rewrite what `spread` shares out. It stays split by the strata that the study gives.
+
+        An amount that is added to one given by age is split `along` the ages too, or each age would
+        get the whole of it.
+        """
+        model, kept = self._model, along | self._given_by(tree)
+        if not kept or (isinstance(tree, Call) and tree.function in OVER_STRATA):
+            return self._unsplit(tree)
+        if isinstance(tree, Call):
+            along = kept if tree.function in ("+", "-", "min", "max") else along
+            return replace(tree, arguments=tuple(self._to_spread(x, along) for x in tree.arguments))
+        if tree in model.derived and self._reads_split(str(tree)):
+            return self._to_spread(model.derived[str(tree)].tree, along)
+        if tree not in self._split or kept == model.parameters[str(tree)].by:
+            return tree
+        summed = (key for key in model.strata if key not in kept)
+        return functools.reduce(lambda x, key: Call("total", (x,), key), summed, self._parts(tree))
+
+    def _given_by(self, tree: Tree) -> frozenset[str]:
+        """Return the stratifications by which a study gives the amounts in a tree."""
+        amounts = {*self._model.amounts, self._population}
+        names = self._names.roots(Expression("", tree, self._model.place).names) & amounts
+        given = (self._model.parameters.get(x) for name in names for x in (name, shares_name(name)))
+        return frozenset().union(*(parameter.by for parameter in given if parameter))
 
     def _whole(self, tree: Tree) -> Tree:
         """Rewrite the tree so that each amount means its sum over all strata."""

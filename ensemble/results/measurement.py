@@ -271,7 +271,17 @@ class Measurement:
             (daily, _larger(ever, read(x)) if is_known_between_days(study, x) else ever)
             for x, (daily, ever) in zip(self.watched, notes.highs, strict=True)
         ]
-        return notes._replace(peaks=peaks, highs=highs)
+        crossings = dict(notes.crossings)
+        for name, crossing in crossings.items() if study.peaks_every_step else ():
+            if is_known_between_days(study, study.thresholds[name].output):
+                first = _updated_crossing(crossing, self._excess(name, read), t)["first_day"]
+                crossings[name] = crossing | {"first_day": first}
+        return notes._replace(peaks=peaks, crossings=crossings, highs=highs)
+
+    def _excess(self, name: str, read: Read) -> Value:
+        """How far a threshold's output is above its level."""
+        output, level = self.study.thresholds[name].output, self.study.thresholds[name].level
+        return read(output) - (read(level) if isinstance(level, str) else level)
 
     def _watch(self, notes: _Notes, read: Read, day: Value) -> tuple[_Notes, Value]:
         """Update the running metrics with one day's outputs, and return that day's row."""
@@ -287,13 +297,9 @@ class Measurement:
             key: updated_peak(before, read(*key), day, is_running_total(self.study, key[0]))
             for key, before in peaks.items()
         }
-        crossings = dict(crossings)
-        for name, before in crossings.items():
-            level = thresholds[name].level
-            over = read(thresholds[name].output) - (
-                read(level) if isinstance(level, str) else level
-            )
-            crossings[name] = _updated_crossing(before, over, day)
+        crossings = {
+            n: _updated_crossing(x, self._excess(n, read), day) for n, x in crossings.items()
+        }
         row = {v.name: read(v.source, v.dims) for v in self.series}
         row |= {name: row[name] + before for name, before in sums.items()}
         if sums:
@@ -325,9 +331,9 @@ def _updated_crossing(before: Mapping[str, Value], over: Value, day: Value) -> d
 
 def _threshold_metric(notes: Mapping[str, Value], statistic: str) -> Value:
     if statistic == "exceeded":
-        return jnp.where(notes["days"] > 0, 1.0, 0.0)
+        return jnp.where(notes["first_day"] < np.inf, 1.0, 0.0)
     if statistic == "first_day":
-        return jnp.where(notes["days"] > 0, notes["first_day"], jnp.nan)
+        return jnp.where(notes["first_day"] < np.inf, notes["first_day"], jnp.nan)
     return notes[statistic]
 
 

@@ -105,6 +105,8 @@ def _lost(study: Study, rates: Rates, amount: str, part: str, population: str | 
     )
     placed = placed[:, np.abs(placed[..., 0]).sum(0).argmax()]
 
+    if np.abs(placed[:, 0]).max() < 1e-6:  # It only weighs the parts of another amount.
+        return ""
     is_population = amount == population and bool(starts)
     counted = placed[: len(starts)] if is_population else placed.clip(min=0)
     kept, as_if_unsplit, by_cell = np.split(counted.sum(0), [1, 1 + len(unsplit)])
@@ -136,6 +138,13 @@ def _mend(study: Study, expression: Expression, amount: str, flow: Flow | None) 
         if isinstance(tree, str) and tree in model.derived and tree not in model.internal:
             inner = inlined(model.derived[tree].tree)
             return inner if len(inner) > 1 and amount in names.roots([tree]) else [(tree, False)]
+        if isinstance(tree, Call) and tree.function == "if" and 0.0 in tree.arguments[1:]:
+            test, yes, no = tree.arguments
+            return (
+                [(call("not", test), False), *inlined(no)]
+                if yes == 0
+                else [(test, False), *inlined(yes)]
+            )
         above, below = factors(tree)
         if len(above) + len(below) == 1:
             return [(tree, False)]
@@ -153,4 +162,6 @@ def _mend(study: Study, expression: Expression, amount: str, flow: Flow | None) 
         return f'To place all of it, write "{shorten(spread)}".'
     if flow and flow.move:
         return f'Name the strata that people move from, with "only: {{{flow.move.over}: ...}}".'
-    return f"To place all of it, write spread({amount}, WEIGHTS), with weights such as age[young]."
+    return (
+        f"To place all of it, write spread({amount}, WEIGHTS), with the strata's shares as weights."
+    )

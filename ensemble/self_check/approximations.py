@@ -76,8 +76,8 @@ def rounded_stays(twins: Twins) -> Iterator[str]:
         yield warning_at(
             chain.place,
             f'The stay in "{name}" is rounded to whole days, which {change}. {moved} A chain is '
-            f'not rounded: write "{{mean: {mean}, order: {order}}}"{shorter}. If whole days are '
-            'meant, give them as a "table".',
+            f'not rounded: write "{{mean: {mean}, order: {order}, start: fresh}}"{shorter}. '
+            'If whole days are meant, give them as a "table".',
         )
 
 

@@ -32,10 +32,14 @@ def late_starts(study: Study, twins: Twins) -> Iterator[str]:
     ]
     if not chains or DIED_OUT not in model.derived:
         return
-    start = Rates(study.layout, on_day_zero(study)[0]).start
     infected = [x for x in infection_of(study, arrivals=True).infected if x in model.compartments]
-    chains = [name for name in chains if name in infected and start[name].any()]
-    if not chains or sum(start[name].sum() for name in infected) > _FEW:
+    starts = [
+        Rates(study.layout, on_day_zero(study, i)[0]).start for i in range(len(study.scenarios))
+    ]
+    cases = [sum(start[name].sum() for name in infected) or np.inf for start in starts]
+    scenario = int(np.argmin(cases))
+    chains = [name for name in chains if name in infected and starts[scenario][name].any()]
+    if not chains or cases[scenario] > _FEW:
         return
     fresh = {
         name: replace(c, dwell=replace(c.dwell, start="fresh")) if c.dwell and name in chains else c
@@ -48,7 +52,9 @@ def late_starts(study: Study, twins: Twins) -> Iterator[str]:
     draws = TrialDraws({name: np.resize(x[corners:], count) for name, x in values.items()}, count)
 
     def died_out(variant: Study) -> float:
-        ends = replace(variant, seed=0, scenarios=study.scenarios[:1], record_every_days=study.days)
+        ends = replace(
+            variant, seed=0, scenarios=(study.scenarios[scenario],), record_every_days=study.days
+        )
         kernel = twins.kernel_for(ends, [Variable(DIED_OUT, DIED_OUT)], twins.compute, ())
         return float(np.nanmean(rerun(kernel, draws).curves[DIED_OUT][..., -1]))
 

@@ -136,8 +136,9 @@ def watched_by_ledger(study: Study, series: Sequence[Variable]) -> Watched:
         parts = (x for name in read if name in model.derived for x in model.derived[name].parts())
         return any(isinstance(x, Call) and x.function == "dominant" and not x.labels for x in parts)
 
+    measured = {*study.outputs, *(threshold.output for threshold in study.thresholds.values())}
     stepped = model.steps_per_day > 1 or model.integrator == "rk4"
-    outputs = dict.fromkeys(v.source for v in series if stepped and v.source in study.outputs)
+    outputs = dict.fromkeys(v.source for v in series if stepped and v.source in measured)
     peaked = [x for x in outputs if is_known_between_days(study, x) and not is_costly(x)]
     return [*(clip.test for clip in clips_of(study)), *_shares_asked(study).values(), *peaked]
 
@@ -158,9 +159,15 @@ def clipped(twins: Twins) -> Iterator[str]:
             twin = study.model.with_tree(expression, dropped)
         else:
             cause = f'"{text}" turns negative, and is taken as 0'
+            returning = _returning(study.model, expression)
             backwards = 'If the flow should run backwards, add "signed: true". ' if signed else ""
+            backwards += "If people should move back, add a flow for that. " if returning else ""
             mend = f"{_percentage(study, expression)}{backwards}For 0, write max(0, {text})."
-            twin = signed or study.model.with_tree(expression, call("abs", expression.tree))
+            twin = (
+                signed
+                or returning
+                or study.model.with_tree(expression, call("abs", expression.tree))
+            )
         otherwise = "if it runs backwards" if twin is signed else "if that is handled otherwise"
         if moved := twins.describe_difference(twins.curves(with_model(study, twin)), otherwise):
             where = f"In {draws.sum()} of {len(draws)} trial draws, " * (len(draws) > 1)
@@ -179,6 +186,22 @@ def _percentage(study: Study, expression: Expression) -> str:
             if 1 < (most := np.max(given)) <= 100 and np.any(before) and not np.any(after):
                 return f"If {name} = {most:g} is a percentage, write {most / 100:g}. "
     return ""
+
+
+def _returning(model: Model, size: Expression) -> Model | None:
+    """For a move to one label, return the model in which the negative part arrives in its source.
+
+    Turning the sign would show nothing where the source is empty.
+    """
+    arrivals = []
+    for flow in model.flows:
+        if flow.asked and flow.asked.place == size.place and flow.move and not flow.supply:
+            if flow.move.to not in (labels := model.strata[flow.move.over]):
+                return None
+            only = {flow.move.over: [x for x in labels if x != flow.move.to], **flow.only}
+            back = replace(size, tree=call("negate", size.tree))
+            arrivals.append(Flow(None, None, flow.source, flow.place, asked=back, only=only))
+    return replace(model, flows=(*model.flows, *arrivals)) if arrivals else None
 
 
 def _signed(model: Model, size: Expression) -> Model | None:

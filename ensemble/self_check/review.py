@@ -7,7 +7,7 @@ import numpy as np
 from ensemble.language.values import warning_at
 from ensemble.self_check import added_strata, amounts, first_cases, ledger, supplies, totals
 from ensemble.self_check.approximations import coarse_chance, missed_peaks, rounded_stays
-from ensemble.self_check.contacts import contact_warnings
+from ensemble.self_check.contacts import contact_warnings, diluted_infections
 from ensemble.self_check.twins import Twins
 from ensemble.study.reproduction import stated_name, uncounted_infected, undelivered
 from ensemble.study.study import Study
@@ -30,6 +30,7 @@ def structure_warnings(study: Study, twins: Twins) -> list[str]:
         *supplies.shared_supplies(twins, trials),
         *supplies.forgotten_coverage(twins),
         *contact_warnings(study, trials),
+        *diluted_infections(study, trials),
         *_uncounted(study),
         *_undelivered(study),
         *(first_cases.late_starts(study, twins) if study.layout.stochastic else ()),

@@ -85,8 +85,13 @@ def averaged_ratios(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
         derived = {**model.derived, pooled: replace(model.derived[name], tree=ratio)}
         twin = with_model(study, replace(model, derived=derived))
         curves = twins.curves(twin, [replace(output, source=pooled)])
+        # On day 0 a ratio is often 0 / 0, which is no measure of its range.
+        curves, own = (
+            {output.name: x[output.name][:, :, [1, *range(1, len(study.recorded_days))]]}
+            for x in (curves, twins.original.curves)
+        )
         if moved := twins.describe_difference(
-            curves, "as a ratio of the totals", tolerance=ROUGH_TOLERANCE
+            curves, "as a ratio of the totals", own, tolerance=ROUGH_TOLERANCE
         ):
             yield warning_at(
                 model.derived[name].place,

@@ -56,13 +56,16 @@ def infection_of(study: Study, arrivals: bool) -> Infection:
 
 
 @functools.lru_cache(maxsize=2)
-def _infection(study: Study) -> Infection:
+def studied_infection(study: Study) -> Infection:
+    """Return the infection that R0 describes, which may consist of arrivals."""
     return Infection() if study.model.functions else infection_of(study, arrivals=True)
 
 
 def _is_in_doubt(study: Study) -> bool:
     """Whether the only candidates for infections are arrivals, which births are too."""
-    return not stated_name(study) and not any(flow.source for flow in _infection(study).flows)
+    return not stated_name(study) and not any(
+        flow.source for flow in studied_infection(study).flows
+    )
 
 
 @functools.lru_cache(maxsize=2)
@@ -72,7 +75,7 @@ def reproduction(study: Study) -> Reproduction | None:
 
     The result is None for a model without infection.
     """
-    if not (infection := _infection(study)).flows:
+    if not (infection := studied_infection(study)).flows:
         unseen = stated_name(study) and not study.model.functions
         return Reproduction(why_not="no flow was found that the infected drive") if unseen else None
     rates = Rates(study.layout, on_day_zero(study)[0])
@@ -129,7 +132,7 @@ def reproduction_in_words(study: Study) -> str:
         verb = "double" if found.growth_rate > 0 else "halve"
         words += ". Infections" if found.why_not else ", and infections"
         words += f" {verb} every {days:{',.0f' if days >= 100 else '.3g'}} days"
-    model, infecting = study.model, _infection(study).flows
+    model, infecting = study.model, studied_infection(study).flows
     if found.in_doubt:
         targets = " and ".join(dict.fromkeys(str(flow.target) for flow in infecting))
         words += f", if the arrivals in {targets} are infections"
@@ -142,7 +145,7 @@ def reproduction_in_words(study: Study) -> str:
 def uncounted_infected(study: Study) -> list[str]:
     """Return the compartments that an infection leads into, but that no population lists."""
     model = study.model
-    targets = (str(flow.target) for flow in _infection(study).flows if flow.source)
+    targets = (str(flow.target) for flow in studied_infection(study).flows if flow.source)
     return [x for x in dict.fromkeys(targets) if model.populations and not model.population_of(x)]
 
 
@@ -178,7 +181,7 @@ def undelivered(study: Study) -> Undelivered | None:
 
 def _readings(study: Study, rates: Rates, control: Control) -> Iterator[float]:
     """What R0 may stand for: day 0 as it is, or without immunity, closures or the season."""
-    infection = _infection(study)
+    infection = studied_infection(study)
     yield NextGeneration(
         rates, infection, _before_infection(rates, infection)
     ).reproduction_number()

@@ -1,5 +1,6 @@
 """A study's own strata, with the values that come with them."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,10 @@ from ensemble.study.population.table_rows import read_strata_table, without_tota
 from ensemble.study.schema import StrataEntry
 from ensemble.study.settings import known_parameter, read_value
 from ensemble.study.study import Entry
+
+# A label's first number, and the first letter of the unit that follows it or its range.
+_FIRST_AGE = re.compile(r"(\d+)(?:[-_ ]+\d+)?[ _]?([a-z]?)")
+_IN_A_YEAR = {"d": 365, "w": 52, "m": 12}
 
 
 class Groups(NamedTuple):
@@ -166,8 +171,14 @@ def _notes_on_order(model: Model, strata: Strata, place: Place) -> Iterator[str]
 
 
 def _by_age(labels: tuple[str, ...]) -> tuple[str, ...]:
-    """Return the labels from youngest to oldest, or () unless all of them are ages."""
-    spans = age_spans(labels)
-    return tuple(labels[i] for i in sorted(spans, key=spans.__getitem__)) * (
-        len(spans) == len(labels)
-    )
+    """Return the labels from youngest to oldest, or () unless all of them are ages.
+
+    Other labels with numbers, such as a5_9 or 6-11m, count only if they are sorted as text.
+    """
+    if len(spans := age_spans(labels)) == len(labels):
+        return tuple(labels[i] for i in sorted(spans, key=spans.__getitem__))
+    found = [_FIRST_AGE.search(label.lower()) for label in labels]
+    years = [float(x[1]) / _IN_A_YEAR.get(x[2], 1) for x in found if x]
+    if len(years) < len(labels) or list(labels) != sorted(labels):
+        return ()
+    return tuple(labels[i] for i in np.argsort(years, kind="stable"))
