@@ -204,7 +204,10 @@ class Feasibility:
 
         def there(value: Value) -> str:
             shape = np.broadcast_shapes(np.shape(value), valid.shape)
-            return f"{np.broadcast_to(value, shape)[(0,) * (len(shape) - len(first)) + first]:.4g}"
+            number = np.broadcast_to(value, shape)[(0,) * (len(shape) - len(first)) + first]
+            # A value that is refused for not being whole must not look whole.
+            digits = 10 if "whole" in cause else 4
+            return f"{number:.{digits}g}"
 
         involved = sorted(self._names.roots_of(expressions))
         when = ", ".join(f"{name} = {there(self._values[name])}" for name in involved)

@@ -86,8 +86,8 @@ def diluted_infections(study: Study, trials: Sequence[Rates]) -> Iterator[str]:
                     flow.size.place,
                     f'In "{shorten(flow.size.text)}", only the cases in one\'s own stratum of '
                     f"{key} infect, but they are divided by the people of all strata. So splitting "
-                    f"by {key} weakens transmission. For strata that meet, write mix(x) in place of "
-                    "x / N. For strata that do not, write stratum_size in place of N.",
+                    f"by {key} weakens transmission. For strata that meet, write mix(x) for "
+                    "x / N. For strata that do not, write stratum_size for N.",
                 )
                 break
 

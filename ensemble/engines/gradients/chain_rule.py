@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from ensemble.engines.compiler.graph import COMPARISONS, LOGIC, Scalar, UnsupportedError
+from ensemble.engines.compiler.graph import COMPARISONS, LOGIC, Node, Scalar, UnsupportedError
 
 #: Operations whose result is constant between jumps.
 PIECEWISE_CONSTANT = {"floor", "trunc", "rint", "lookup", *COMPARISONS, *LOGIC}
@@ -24,12 +24,18 @@ def operand_adjoint(
         case "select", _:
             return do("select", args[0], *((adjoint, 0.0) if which == 1 else (0.0, adjoint)))
         case "div", 0:
-            return do("div", adjoint, args[1])
+            product = do("div", adjoint, args[1])
         case "div", 1:
-            return do("neg", do("mul", do("div", adjoint, args[1]), y))
+            product = do("neg", do("mul", do("div", adjoint, args[1]), y))
         case "log", _:
-            return do("div", adjoint, args[0])
-    return do("mul", adjoint, _partial(do, op, which, y, args[0], args[-1]))
+            product = do("div", adjoint, args[0])
+        case _:
+            partial = _partial(do, op, which, y, args[0], args[-1])
+            product = do("mul", adjoint, partial)
+            if not isinstance(partial, Node):
+                return product
+    # A branch that was not taken has the adjoint 0, and its NaN must not pass through that.
+    return do("select", do("eq", adjoint, 0.0), 0.0, product)
 
 
 def _partial(do: Apply, op: str, which: int, y: Scalar, a: Scalar, b: Scalar) -> Scalar:

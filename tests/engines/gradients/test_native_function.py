@@ -94,6 +94,15 @@ def test_values_and_gradients_equal_those_of_jax(function):
         np.testing.assert_allclose(found[-1], expected, rtol=1e-10, atol=1e-11)
 
 
+def test_a_branch_that_is_not_taken_lets_no_nan_through():
+    def function(x, data):
+        guarded = jnp.where(x > 5, x * jnp.sqrt(x - 4) + jnp.log(x - 4) / jnp.maximum(x - 4, 0), x)
+        return guarded + lax.cond(x[0] > 5, lambda: jnp.sqrt(x[0] - 4), lambda: x[0] ** 2)
+
+    compiled = NativeFunction(function, 1, (), gradient=True, batched=False)
+    np.testing.assert_allclose(compiled.run(np.array([[3.0, 1.0]]), compiled.pack(())), [[12, 7]])
+
+
 def test_logarithms_and_gamma_functions_equal_scipys_over_their_whole_range():
     x = np.concatenate([np.geomspace(1e-300, 1e300, 301), np.linspace(0.01, 12, 300)])
 
