@@ -16,6 +16,7 @@ from ensemble.explorer.kernels import PrecompiledKernels
 from ensemble.results import bands
 from ensemble.results.cautions import Cautions, headline_metrics
 from ensemble.results.measurement import DIED_OUT_METRIC, FINITE_CHECK, FIRST_METRIC, columns_of
+from ensemble.results.vocabulary import Vocabulary
 from ensemble.self_check.check import CheckedStudy
 from ensemble.study.draws import Draws
 from ensemble.study.study import fingerprint
@@ -76,7 +77,7 @@ class InMemorySweep:
         facts = {
             "draws": study.draws,
             "study": json.dumps({"outputs": study.outputs}),
-            "model": json.dumps({"labels": study.model.labels}),
+            "vocabulary": Vocabulary.of_study(study).to_json(),
             "steps_per_day": study.model.steps_per_day,
             "warnings": json.dumps(warnings),
             **checked.facts,

@@ -95,3 +95,18 @@ labels:
   shortage_deaths: deaths caused by a lack of beds
   icu_beds: ICU beds
   hospital_beds: ward beds
+  R0: reproduction number R0
+  R_t: effective reproduction number
+  susceptible: susceptible people
+  asymptomatic_fraction: share without symptoms
+  incubation_days: incubation period
+  symptomatic_contact: transmission by the symptomatic
+  patient_contact: transmission by patients
+  nonsevere_days: stay on a ward
+  severe_days: stay in intensive care
+  nonsevere_fraction: share who need a ward bed
+  severe_fraction: share who need an ICU bed
+  death_nonsevere_home: risk of death without a ward bed
+  death_severe_icu: risk of death in intensive care
+  death_severe_ward: risk of death of ICU patients on a ward
+  death_severe_home: risk of death of ICU patients without a bed

@@ -86,3 +86,15 @@ derived:
   R_t: dominant(beta * mean_days(infectious) * susceptible / stratum_size)
 
 outputs: [detected_cases, detected_deaths, active, hospitalized, total_hospitalized, ventilated]
+labels:
+  R_t: effective reproduction number
+  susceptible: susceptible people
+  infectious: infectious people
+  detected_deaths: detected deaths
+  active: active cases
+  hospitalized: patients in hospital
+  total_hospitalized: hospital admissions
+  ventilated: patients on ventilators
+  mortality: share of cases who die
+  detected_fraction: share of cases detected
+  response_day: midpoint of the response

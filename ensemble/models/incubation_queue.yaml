@@ -31,3 +31,11 @@ derived:
 
 outputs: [susceptible, incubating, presenting]
 units: {infection_probability: probability a day}
+labels:
+  R_t: effective reproduction number
+  susceptible: susceptible people
+  incubating: people incubating
+  presenting: cases presented
+  max_multiplier: daily infections by one case
+  incubation_min_days: shortest incubation period
+  incubation_max_days: longest incubation period

@@ -38,3 +38,13 @@ derived:
   R_t: dominant(beta * spreading_days * susceptible / stratum_size)
 
 outputs: [susceptible, infectious, recovered]
+labels:
+  R0: reproduction number R0
+  R_t: effective reproduction number
+  susceptible: susceptible people
+  infectious: infectious people
+  infectious_days: infectious period
+  latent_days: latent period
+  initial_infectious: number infectious on day 0
+  asymptomatic_fraction: share without symptoms
+  asymptomatic_infectiousness: infectiousness without symptoms

@@ -41,4 +41,16 @@ derived:
   R_t: dominant(beta * spreading_days * susceptible / stratum_size)
 
 outputs: [susceptible, infectious, recovered, dead]
-labels: {dead: deaths, deaths: daily deaths}
+labels:
+  dead: deaths
+  deaths: daily deaths
+  R0: reproduction number R0
+  R_t: effective reproduction number
+  susceptible: susceptible people
+  infectious: infectious people
+  infectious_days: infectious period
+  latent_days: latent period
+  initial_infectious: number infectious on day 0
+  asymptomatic_fraction: share without symptoms
+  asymptomatic_infectiousness: infectiousness without symptoms
+  death_fraction: share of the symptomatic who die

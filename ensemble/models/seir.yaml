@@ -28,3 +28,11 @@ derived:
   R_t: dominant(beta * mean_days(infectious) * susceptible / stratum_size)
 
 outputs: [susceptible, infectious, recovered]
+labels:
+  R0: reproduction number R0
+  R_t: effective reproduction number
+  susceptible: susceptible people
+  infectious: infectious people
+  infectious_days: infectious period
+  latent_days: latent period
+  initial_infectious: number infectious on day 0

@@ -44,3 +44,12 @@ derived:
   R_t: dominant(beta * mean_days(infectious) * susceptible / stratum_size)  # without testing
 
 outputs: [susceptible, infectious, quarantined]
+labels:
+  R0: reproduction number R0
+  R_t: effective reproduction number
+  susceptible: susceptible people
+  infectious: infectious people
+  infectious_days: infectious period
+  latent_days: latent period
+  initial_exposed: number exposed on day 0
+  quarantined: people quarantined

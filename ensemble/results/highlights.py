@@ -4,6 +4,8 @@ import json
 
 import xarray as xr
 
+from ensemble.results.vocabulary import Vocabulary
+
 
 def totals(result: xr.DataTree) -> dict[str, str]:
     """For each output, the variable that holds it summed over strata."""
@@ -18,16 +20,8 @@ def headline(result: xr.DataTree) -> list[str]:
 
 
 def key_metric(result: xr.DataTree) -> str:
-    """Return the metric to compare scenarios by.
-
-    It is the final value of the first running total, preferring one that the model labels. Without
-    any, it is the first headline metric.
-    """
-    daily = result["bands"].data_vars
-    sums = [name for name in totals(result).values() if daily[name].attrs["accumulates"]]
-    labels = json.loads(result.attrs["model"]).get("labels", {})
-    labelled = [name for name in sums if daily[name].attrs["output"] in labels]
-    return next((f"{name}_final" for name in [*labelled, *sums]), headline(result)[0])
+    """Return the headline metric that matters most, by which scenarios are compared."""
+    return Vocabulary.of(result).by_importance(headline(result))[0]
 
 
 def single_unknowns(summary: xr.Dataset) -> xr.Dataset:

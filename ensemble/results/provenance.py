@@ -7,6 +7,7 @@ import platform
 from collections.abc import Sequence
 from typing import Any
 
+from ensemble.results.vocabulary import Vocabulary
 from ensemble.study.description import describe, population
 from ensemble.study.reproduction import Reproduction, reproduction
 from ensemble.study.study import Study
@@ -36,6 +37,7 @@ def provenance(kind: str, study: Study, warnings: Sequence[str], **facts: Any) -
         "model_name": study.model.name,
         "model": json.dumps(study.model.data, default=str),
         "description": json.dumps(describe(study, is_fit)),
+        "vocabulary": Vocabulary.of_study(study).to_json(),
         "seed": study.seed,
         "steps_per_day": study.model.steps_per_day,
         "versions": json.dumps(library_versions()),

@@ -18,6 +18,17 @@ def plain_number(value: float, digits: int = 3) -> str:
     return f"{rounded:,.0f}" if abs(rounded) >= 10 ** (digits - 1) else f"{rounded:.{digits}g}"
 
 
+def plain_estimate(value: float, error: float) -> str:
+    """Round a figure to the first digit of its error, but always to two or three digits.
+
+    So 424.3 with an error of 1.2 is "424", and with an error of 15 it is "420".
+    """
+    if not (error > 0 and value and math.isfinite(value + error)):
+        return plain_number(value)
+    digits = 1 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+    return plain_number(value, min(max(digits, 2), 3))
+
+
 def counted(number: int, thing: str) -> str:
     """Format a count with its noun, as in "1 draw" or "4,096 draws"."""
     return f"{number:,} {thing}{'s' * (number != 1)}"
@@ -29,7 +40,7 @@ def plain_probability(value: float) -> str:
         return "-"
     if 0 < value < 0.001 or 0.999 < value < 1:
         return "under 0.1%" if value < 0.5 else "over 99.9%"
-    return f"{value:.1%}" if 0 < value < 0.01 or 0.99 < value < 1 else f"{value:.0%}"
+    return f"{value:.1%}".replace(".0%", "%") if value < 0.1 or value > 0.99 else f"{value:.0%}"
 
 
 def plain_range(low: float, high: float) -> str:

@@ -1,6 +1,8 @@
-"""The names and units that label outputs and metrics in tables and plots."""
+"""The names and units that label outputs, interventions and metrics in tables and plots."""
 
+import re
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -30,14 +32,27 @@ def captions(study: Study, name: str, days: int = 1) -> dict[str, Any]:
     }
 
 
+def measure_in_words(study: Study, label: str) -> str:
+    """Name an intervention by its own name, or else by the parameter that it changes."""
+    parameter = next(
+        study.templates[i].parameter
+        for scenario in study.scenarios
+        for i, own in scenario.intervention_labels.items()
+        if own == label
+    )
+    if not (unnamed := re.fullmatch(rf"{parameter}(?:_(\d+))?", label)):
+        return default_label(unquote(label))
+    which = f"measure {unnamed[1]}" if unnamed[1] else "the measure"
+    return f"{which} on {captions(study, parameter)['long_name']}"
+
+
 def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str]:
     """A metric's name and units. `source` is an output, a threshold or an intervention."""
     if statistic in ("days_on", "strength"):
-        return (
-            (f"{source}: days on", "days")
-            if statistic == "days_on"
-            else (f"{source}: summed strength", "")
-        )
+        measure = measure_in_words(study, source)
+        if statistic == "days_on":
+            return f"days of {measure}", "days"
+        return f"summed strength of {measure}", ""
     if source in (DIED_OUT, UNDECIDED):
         return f"{source}: share of draws", ""
     if statistic in ("final", "peak", "peak_day"):

@@ -83,6 +83,9 @@ def differences_from_fit(given: GivenDraws, study: Mapping[str, Any]) -> Iterato
     if not (fitted := given.fitted_study):
         return
     current = json.loads(json.dumps(study, default=str))
+    if isinstance(fitted.get("model"), dict):  # Labels change no result.
+        fitted = {**fitted, "model": fitted["model"] | {"labels": {}}}
+        current["model"] |= {"labels": {}}
     if changed := [
         k for k in _STRUCTURE if _without_credits(fitted.get(k)) != _without_credits(current.get(k))
     ]:
