@@ -5,14 +5,13 @@ approximation. The best plans are then evaluated out of sample, and the result i
 """
 
 import functools
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ensemble.decision.findings import Findings, OptimisedOption
-from ensemble.decision.goal import Goal
+from ensemble.decision.goal import Goal, with_baseline
 from ensemble.decision.in_sample import PlanEvaluator
 from ensemble.decision.optimiser import PlanOptimiser
 from ensemble.decision.out_of_sample import Option, OutOfSampleEvaluation
@@ -23,14 +22,11 @@ from ensemble.execution.runner import Runner
 from ensemble.execution.simulator import ComputeSettings, EnginesUsed
 from ensemble.results.measurement import OF_OUTPUT, Variable, measures_of
 from ensemble.self_check.check import CheckedStudy, check
-from ensemble.study.decisions import without_plan
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Decision, Scenario, Study, Unknown
 
 if TYPE_CHECKING:
     import xarray as xr
-
-WITHOUT = "without the plan"
 
 
 def prepare(study: Study, goal: Goal, compute: ComputeSettings, may_widen: bool) -> CheckedStudy:
@@ -81,14 +77,7 @@ def decide(checked: CheckedStudy, goal: Goal, runner: Runner, folder: Path) -> "
             f"{1 - FAILED_SHARE_LIMIT:.0%} of draws",
             "Check their expressions, and the model's.",
         )
-    shown, baseline = study, 0
-    if study.scenarios[0].decisions:
-        name, baseline = WITHOUT, len(study.scenarios)
-        while any(one.name == name for one in study.scenarios):
-            name += "'"
-        shown = replace(
-            study, scenarios=(*study.scenarios, without_plan(study, study.scenarios[0], name))
-        )
+    shown, baseline = with_baseline(study)
     best_options = {one.option.scenario: one.option for one in by_level[0]}
     options = [best_options.get(i, Option(i, {})) for i in range(len(shown.scenarios))]
     evaluation = OutOfSampleEvaluation(

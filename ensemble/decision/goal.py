@@ -1,29 +1,27 @@
 """Reads a study's `goal`: the objective to minimise or maximise, and its constraints."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import Field
 
 from ensemble.decision.statistics import Statistic
-from ensemble.dynamics.arithmetic import FUNCTIONS, Value
-from ensemble.errors import suggest
+from ensemble.dynamics.arithmetic import Value
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.schema import Number, Strict, validate
-from ensemble.language.expressions import NAME, Call, Expression, Tree, parse_expression
+from ensemble.language.expressions import Call, Tree
 from ensemble.language.values import number_at
-from ensemble.results.measurement import OF_OUTPUT, Variable, measures_of
-from ensemble.study.series.daily import all_series, series_of
-from ensemble.study.study import Scenario, Setting, Study
+from ensemble.results.measurement import Variable
+from ensemble.results.metric_expressions import EVENTS, ExpressionReader, baseline_names, evaluate
+from ensemble.study.decisions import without_plan
+from ensemble.study.study import Study
 
 MAX_DECISIONS = MAX_CONSTRAINTS = MAX_LEVELS = 20
 MAX_RUNS = 2**22
 _DIRECTIONS = {"minimise": 1, "minimize": 1, "maximise": -1, "maximize": -1}
-_EVENTS = ("<", "<=", ">", ">=", "==", "and", "or", "not")
+WITHOUT = "without the plan"
 
 
 class StatisticEntry(Strict):
@@ -60,6 +58,8 @@ class Goal:
         metrics: The metrics that must be measured in each draw.
         guides: Metrics of the excess over a threshold. They rank plans that exceed it in every
             draw, where the probability is 1 and gives the optimiser no direction.
+        baseline: The index of the scenario that `change` subtracts, if the goal has a `change`. It
+            counts in the study that `with_baseline` returns.
     """
 
     statistics: tuple[Statistic, ...]
@@ -68,6 +68,7 @@ class Goal:
     candidates: tuple[int, ...]
     metrics: tuple[Variable, ...]
     guides: tuple[str, ...]
+    baseline: int | None
 
     @property
     def names(self) -> set[str]:
@@ -75,31 +76,21 @@ class Goal:
 
     def values(self, named: Mapping[str, Value]) -> list[Value]:
         """Evaluate each statistic's expression in each draw. A NaN in any input gives NaN."""
-
-        def value(tree: Tree) -> Value:
-            if isinstance(tree, Call):
-                return FUNCTIONS[tree.function](*map(value, tree.arguments))
-            return named[tree] if isinstance(tree, str) else np.float64(tree)
-
-        results = []
-        for statistic in self.statistics:
-            result = value(statistic.expression.tree)
-            for name in statistic.expression.names:
-                result = FUNCTIONS["if"](named[name] != named[name], np.nan, result)
-            results.append(result)
-        return results
+        return [evaluate(statistic.expression, named) for statistic in self.statistics]
 
 
-def settings_by_name(scenario: Scenario) -> dict[str, Setting]:
-    """Return what a goal can read besides metrics: decisions, unknowns and scalar parameters."""
-    named: dict[str, Setting] = {x.name: x for x in [*scenario.unknowns, *scenario.decisions]}
-    named |= {
-        decision.factor: decision for decision in scenario.decisions if decision.factor not in named
-    }
-    for name, settings in scenario.parameters.items():
-        if len(set(settings.flat)) == 1 and not any(map(series_of, settings.flat)):
-            named[name] = settings.flat[0]
-    return named
+def with_baseline(study: Study) -> tuple[Study, int]:
+    """Return the study with a scenario to compare plans with, and that scenario's index.
+
+    It is the first scenario. If that has decisions, a copy without the plan is added at the end.
+    """
+    if not study.scenarios[0].decisions:
+        return study, 0
+    name = WITHOUT
+    while any(one.name == name for one in study.scenarios):
+        name += "'"
+    added = without_plan(study, study.scenarios[0], name)
+    return replace(study, scenarios=(*study.scenarios, added)), len(study.scenarios)
 
 
 def read_goal(study: Study) -> Goal:
@@ -110,13 +101,10 @@ def read_goal(study: Study) -> Goal:
         )
     section = validate(GoalSection, study.data["goal"], place)
     candidates = _candidates(study)
-    metrics = {
-        f"{output}_{statistic}": Variable(f"{output}_{statistic}", output, statistic)
-        for output in study.model.observable
-        for statistic in OF_OUTPUT
-    }
-    metrics |= {v.name: v for v in measures_of(study).metrics if not v.dims}
-    parser = _StatisticParser(study, candidates, metrics)
+    compared, baseline = with_baseline(study)
+    scenarios = [study.scenarios[i] for i in candidates]
+    reader = ExpressionReader(study, scenarios, compared.scenarios[baseline])
+    metrics, parser = reader.variables, _StatisticParser(reader)
     if len(keys := [key for key in _DIRECTIONS if getattr(section, key) is not None]) != 1:
         raise place.error('a goal needs either "minimise" or "maximise"', "Give exactly one.")
     raw, here = getattr(section, keys[0]), place / keys[0]
@@ -149,6 +137,7 @@ def read_goal(study: Study) -> Goal:
         candidates,
         tuple(metrics[name] for name in sorted(names_read.union(guides) & metrics.keys())),
         tuple(guides),
+        baseline if any(baseline_names(one.expression) for one in statistics) else None,
     )
 
 
@@ -192,14 +181,8 @@ def _levels(raw: Any, statistic: Statistic, place: Place) -> list[float]:
 class _StatisticParser:
     """Parses the goal's statistics, whose names must have a value in every candidate scenario."""
 
-    def __init__(
-        self, study: Study, candidates: tuple[int, ...], metrics: Mapping[str, Variable]
-    ) -> None:
-        scenarios = [study.scenarios[i] for i in candidates]
-        self._metrics = metrics
-        self._known = {one.name: {*metrics, *settings_by_name(one)} for one in scenarios}
-        self._time_varying = {name for one in scenarios for name, _ in all_series(one.parameters)}
-        self._anywhere: set[str] = set().union(*self._known.values())
+    def __init__(self, reader: ExpressionReader) -> None:
+        self._reader = reader
 
     def statistic(self, entry: StatisticEntry, sign: int, place: Place) -> Statistic:
         keys = {key for key in StatisticEntry.model_fields if getattr(entry, key) is not None}
@@ -210,7 +193,7 @@ class _StatisticParser:
             )
         (key,) = keys - {"quantile", "worst"}
         kind: Any = min(keys - {"of"}).removesuffix("_of")
-        expression = self._expression(getattr(entry, key), place / key)
+        expression = self._reader.read(getattr(entry, key), place / key)
         if kind == "chance" and not self._is_event(expression.tree):
             raise (place / key).error(
                 f'"{expression.text}" is a number, not something that happens or not',
@@ -220,57 +203,8 @@ class _StatisticParser:
 
     def _is_event(self, tree: Tree) -> bool:
         if isinstance(tree, Call):
-            return tree.function in _EVENTS
-        metric = self._metrics.get(str(tree))
+            return tree.function in EVENTS
+        metric = self._reader.variables.get(str(tree))
         return metric is not None and (
             metric.statistic == "exceeded" or metric.name.startswith("outbreak_")
         )
-
-    def _expression(self, raw: Any, place: Place) -> Expression:
-        """Parse an expression and check its names.
-
-        A name such as `lockdown.scale` is not an identifier of the model language, so a placeholder
-        stands in for it during parsing.
-        """
-        text, masks = raw, {}
-        for name in sorted(self._anywhere, key=lambda name: (-len(name), name)):
-            if isinstance(text, str) and name in text and not NAME.fullmatch(name):
-                mask = "_" + re.sub(r"\W", "_", name)
-                while mask in masks or mask in self._anywhere:
-                    mask += "_"
-                masks[mask] = name
-                text = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.])", mask, text)
-        if isinstance(text, str) and (dotted := re.search(rf"{NAME.pattern}\.\w+", text)):
-            raise self._unknown_name_error(dotted[0], place)
-
-        def unmasked(tree: Tree) -> Tree:
-            if not isinstance(tree, Call):
-                return masks.get(tree, tree) if isinstance(tree, str) else tree
-            if tree.function not in FUNCTIONS:
-                raise place.error(
-                    "a goal reads totals, not strata",
-                    'Work this out under the model\'s "derived", and use its _peak or _final.',
-                )
-            return replace(tree, arguments=tuple(map(unmasked, tree.arguments)))
-
-        expression = Expression(str(raw), unmasked(parse_expression(text, place).tree), place)
-        for name in sorted(expression.names):
-            if name in self._time_varying and any(name not in own for own in self._known.values()):
-                raise place.error(
-                    f'"{name}" follows a series, so it has no single value for a goal to read',
-                    'Use it under the model\'s "derived", and read its _peak or _final.',
-                )
-            if name not in self._anywhere:
-                raise self._unknown_name_error(name, place)
-            if lacking := [key for key, known in self._known.items() if name not in known]:
-                raise place.error(
-                    f'"{name}" has no single value in the scenario "{lacking[0]}"',
-                    "Use a metric, such as an intervention's _days_on or _strength.",
-                )
-        return expression
-
-    def _unknown_name_error(self, name: str, place: Place) -> Exception:
-        near = suggest(name, sorted(self._anywhere))
-        if f"{name}_final" in self._metrics:
-            near = f"It changes from day to day. Write {name}_final or {name}_peak."
-        return place.error(f'"{name}" is not a metric, a decision or a parameter', near)

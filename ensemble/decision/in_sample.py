@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ensemble.decision.goal import Goal, settings_by_name
+from ensemble.decision.goal import Goal, with_baseline
 from ensemble.execution.differentiator import Differentiator
 from ensemble.execution.progress import note
 from ensemble.execution.records import decode
 from ensemble.execution.runner import Runner
 from ensemble.execution.simulator import ComputeSettings, Simulator, split, work_per_run
 from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC, Measurement
+from ensemble.results.metric_expressions import as_baseline, named_values, settings_by_name
 from ensemble.study.distributions.sampling import MAX_DRAWS
 from ensemble.study.draws import Draws
-from ensemble.study.study import Decision, Study, Unknown
+from ensemble.study.study import Decision, Study
 
 _LABEL = "plans"
 # The optimiser asks for few plans at a time, so chunks are short: some hundredths of a second.
@@ -50,20 +51,18 @@ class DrawSet:
         return self._draws(draws), self._first_noise + np.arange(draws.start, draws.stop)
 
 
-def named_values(
-    measurement: Measurement, scenario: int, values: Mapping[str, ArrayLike], scalars: np.ndarray
+def baseline_values(
+    goal: Goal,
+    measurement: Measurement,
+    simulator: Simulator,
+    drawn: Mapping[str, np.ndarray],
+    noise: np.ndarray,
 ) -> dict[str, ArrayLike]:
-    """Return the value in each draw of every name that a goal can read."""
-    named: dict[str, ArrayLike] = {
-        name: values[x.name] if isinstance(x, Unknown) else np.float64(x)
-        for name, x in settings_by_name(measurement.study.scenarios[scenario]).items()
-    }
-    measured = scalars[FIRST_METRIC:].astype(float)
-    named |= {v.name: x for v, x in zip(measurement.metrics, measured, strict=True)}
-    # Never passing a threshold is the latest outcome, not a failure.
-    for name in named.keys() & {f"{n}_first_day" for n in measurement.study.thresholds}:
-        named[name] = np.where(np.isfinite(named[name]), named[name], measurement.study.days + 1)
-    return named
+    """Run the baseline on these draws if the goal has a `change`, and return what that reads."""
+    if goal.baseline is None:
+        return {}
+    scalars = simulator.run(measurement.inputs(goal.baseline, drawn, noise)).scalars
+    return as_baseline(named_values(measurement, goal.baseline, drawn, scalars))
 
 
 def outcomes(goal: Goal, named: Mapping[str, ArrayLike], scalars: np.ndarray) -> np.ndarray:
@@ -96,7 +95,8 @@ class PlanKernel:
     def __init__(self, study: Study, goal: Goal, compute: ComputeSettings) -> None:
         self._arguments, self._token = (study, goal, compute), uuid.uuid4().hex
         self._study, self._goal, self.sample = study, goal, DrawSet(study, fresh=False)
-        self._measurement = Measurement(study, goal.metrics, [])
+        compared = study if goal.baseline is None else with_baseline(study)[0]
+        self._measurement = Measurement(compared, goal.metrics, [])
         program = self._measurement.program(compute.dtype)
         self._simulator = Simulator(program, compute)
         self._differentiator = Differentiator(program, compute, FIRST_METRIC, len(goal.metrics))
@@ -108,6 +108,10 @@ class PlanKernel:
     def _drawn(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         return self.sample(range(self.sample.count))
 
+    @functools.cached_property
+    def _baseline(self) -> dict[str, ArrayLike]:
+        return baseline_values(self._goal, self._measurement, self._simulator, *self._drawn)
+
     def run(self, scenario: int, plans: np.ndarray, with_slopes: bool = False) -> PlanEstimates:
         (drawn, noise), goal = self._drawn, self._goal
         names = [decision.name for decision in self._study.scenarios[scenario].decisions]
@@ -116,7 +120,7 @@ class PlanKernel:
         batches = np.split(self._simulator.run(np.hstack(inputs)).scalars, len(plans), axis=1)
         figures, slopes = [], []
         for plan_values, matrix, scalars in zip(values, inputs, batches, strict=True):
-            named = named_values(self._measurement, scenario, plan_values, scalars)
+            named = named_values(self._measurement, scenario, plan_values, scalars) | self._baseline
             pairs = zip(goal.statistics, outcomes(goal, named, scalars), strict=True)
             guide = sum(np.log1p(np.nan_to_num(named[name]).mean()) for name in goal.guides)
             figures.append([*(statistic.estimate(x)[0] for statistic, x in pairs), guide])
@@ -143,7 +147,8 @@ class PlanKernel:
     ) -> list[float]:
         """Carry the metrics' slopes by one decision, as (metric, draw), through the goal."""
         settings = settings_by_name(self._study.scenarios[scenario])
-        rates: dict[str, ArrayLike] = {name: float(x == decision) for name, x in settings.items()}
+        rates: dict[str, ArrayLike] = dict.fromkeys(self._baseline, 0.0)
+        rates |= {name: float(x == decision) for name, x in settings.items()}
         rates |= {v.name: x for v, x in zip(self._goal.metrics, of_metrics, strict=True)}
         at, along = (
             {

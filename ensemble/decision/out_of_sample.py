@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.decision.goal import Goal
-from ensemble.decision.in_sample import DrawSet, named_values, outcomes
+from ensemble.decision.in_sample import DrawSet, baseline_values, outcomes
 from ensemble.execution.runner import Runner
 from ensemble.execution.simulator import (
     ComputeSettings,
@@ -21,6 +21,7 @@ from ensemble.execution.simulator import (
     split,
 )
 from ensemble.results.measurement import FINITE_CHECK, Measurement, measures_of
+from ensemble.results.metric_expressions import named_values
 from ensemble.study.study import Study, fingerprint
 
 _MAX_KEPT, _KEPT_VALUES = 2048, 2**24
@@ -76,6 +77,7 @@ class OutOfSampleEvaluation:
 
     def __call__(self, draws: range) -> _EvaluatedChunk:
         (drawn, noise), evaluated = self.sample(draws), []
+        baseline = baseline_values(self._goal, self._measurement, self._simulator, drawn, noise)
         for i, (scenario, plan) in enumerate(self._options):
             values = drawn | {name: np.float64(x) for name, x in plan.items()}
             keep = draws.start < self.kept and i < len(self._study.scenarios)
@@ -84,7 +86,7 @@ class OutOfSampleEvaluation:
             scalars = np.where(finite, batch.scalars, np.nan)
             named = named_values(self._measurement, scenario, values, scalars)
             # A scenario that is only there to compare with may lack a decision.
-            named = dict.fromkeys(self._goal.names, np.float64(np.nan)) | named
+            named = dict.fromkeys(self._goal.names, np.float64(np.nan)) | named | baseline
             shape = 0, len(self._study.recorded_days), len(self.series)
             rows = np.empty(shape) if batch.rows is None else batch.rows[finite]
             goal_values = outcomes(self._goal, named, scalars)

@@ -16,6 +16,7 @@ from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
 from ensemble.study.captions import captions, metric_in_words
+from ensemble.study.cell_names import path_safe
 from ensemble.study.decisions import with_plan
 from ensemble.study.probing import daily_values
 
@@ -77,9 +78,13 @@ def _draws(findings: Findings) -> dict[str, xr.Dataset]:
     scalars = np.stack([one.scalars for one in findings.evaluated[: len(shown.scenarios)]], axis=-1)
     metrics = {}
     for v, values in zip(evaluation.metrics, scalars[FIRST_METRIC:], strict=True):
-        name, units = metric_in_words(shown, v.source, str(v.statistic))
+        name, units = metric_in_words(shown, v.source, str(v.statistic), v.cell)
         about = {"long_name": name, "units": units, "source": v.source, "metric": v.statistic}
-        metrics[v.name] = ("chain", "draw", "scenario"), values[None], about
+        metrics[path_safe(v.name) if v.cell else v.name] = (
+            ("chain", "draw", "scenario"),
+            values[None],
+            about,
+        )
     unknowns = {name: (("chain", "draw"), x[None]) for name, x in findings.unknowns.items()}
     return {
         "prior": xr.Dataset(unknowns, labels),

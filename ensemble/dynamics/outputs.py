@@ -12,12 +12,20 @@ from ensemble.language.values import shape_of
 
 
 def read_output(
-    layout: Layout, view: Any, name: str | Expression, by: Collection[str] = ()
+    layout: Layout,
+    view: Any,
+    name: str | Expression,
+    by: Collection[str] = (),
+    cell: tuple[tuple[str, int], ...] = (),
 ) -> Value:
     """Return a name's value, summed over the stratifications that are not in `by`.
 
-    For an intensity, such as prevalence, the population-weighted mean replaces the sum.
+    For an intensity, such as prevalence, the population-weighted mean replaces the sum. `cell`
+    picks one stratum in place of `by`, as pairs of a stratification and a label's index.
     """
+    if cell:
+        keys, indices = zip(*cell, strict=True)
+        return read_output(layout, view, name, keys)[indices]
     if isinstance(name, Expression):
         return jnp.sum(jnp.asarray(view.value(name), float))
     strata, own = layout.model.strata, layout.names.strata_of(name)

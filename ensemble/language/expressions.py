@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from ensemble.errors import InputError, shorten, suggest
@@ -26,6 +26,7 @@ _PRECEDENCE |= {"+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
 _NOT_PRECEDENCE, _UNARY_PRECEDENCE = 3, 7
 
 # The fewest and the most arguments of each function.
+Arities = Mapping[str, tuple[int, int]]
 FUNCTIONS = {
     **dict.fromkeys(["abs", "arctan", "cos", "exp", "floor", "log", "sin", "sqrt", "tanh"], (1, 1)),
     **dict.fromkeys(["min", "max"], (2, MAX_DEPTH)),
@@ -133,9 +134,10 @@ def mean_days_name(compartment: str) -> str:
     return f"mean_days({compartment})"
 
 
-def parse_expression(raw: object, place: Place) -> Expression:
+def parse_expression(raw: object, place: Place, more: Arities | None = None) -> Expression:
+    """Parse text or a number. `more` has functions that are allowed besides `FUNCTIONS`."""
     if isinstance(raw, str):
-        return Expression(raw, _Parser(raw, place).parse(), place)
+        return Expression(raw, _Parser(raw, place, {**FUNCTIONS, **(more or {})}).parse(), place)
     try:
         return Expression(str(raw), parse_number(raw), place)
     except ValueError:
@@ -149,8 +151,8 @@ def parse_expression(raw: object, place: Place) -> Expression:
 class _Parser:
     """A recursive-descent parser that handles operators by precedence climbing."""
 
-    def __init__(self, text: str, place: Place) -> None:
-        self.text, self.place = text, place
+    def __init__(self, text: str, place: Place, functions: Arities) -> None:
+        self.text, self.place, self.functions = text, place, functions
         if len(text) > MAX_LENGTH:
             raise self._too_large(f"is longer than {MAX_LENGTH:,} characters")
         self.tokens = self._split(text.translate(_TYPESET_SIGNS).strip())[::-1]
@@ -221,14 +223,14 @@ class _Parser:
         return replace(self._call("pick", (tree,)), labels=(self.tokens.pop()[1][1:-1].strip(),))
 
     def _function(self, name: str, nesting: int) -> Tree:
-        if name not in FUNCTIONS:
-            raise self._error(f'unknown function "{name}"', suggest(name, FUNCTIONS))
+        if name not in self.functions:
+            raise self._error(f'unknown function "{name}"', suggest(name, self.functions))
         arguments: list[Tree] = []
         while self._peek() == ("," if arguments else "("):
             self.tokens.pop()
             arguments.append(self._operation(0, nesting))
         self._close()
-        fewest, most = FUNCTIONS[name]
+        fewest, most = self.functions[name]
         if not fewest <= len(arguments) <= most:
             wanted = str(fewest) if fewest == most else f"{fewest} to {most}"
             raise self._error(f"{name}() takes {wanted} argument(s), not {len(arguments)}")

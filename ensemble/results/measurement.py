@@ -28,13 +28,16 @@ OF_INTERVENTION = ("days_on", "strength")
 DIED_OUT_METRIC = "outbreak_died_out"
 # The first scalars of a draw. The check is not finite if any of its values was not.
 FINITE_CHECK, PEAK_OUTFLOW, FIRST_METRIC = 0, 1, 2
+# The arguments with which an output is read: its name, the strata kept, and the stratum picked.
+Curve = tuple[str, tuple[str, ...], tuple[tuple[str, int], ...]]
 
 
 @dataclass(frozen=True)
 class Variable:
     """One recorded quantity: a daily series if `statistic` is None, and else a metric.
 
-    `source` names the output, threshold or intervention that it is computed from.
+    `source` names the output, threshold or intervention that it is computed from. `cell` is the one
+    stratum of the output that is read, if any, as pairs of a stratification and a label's index.
     """
 
     name: str
@@ -42,6 +45,11 @@ class Variable:
     statistic: str | None = None
     dims: tuple[str, ...] = ()
     shape: tuple[int, ...] = ()
+    cell: tuple[tuple[str, int], ...] = ()
+
+    @property
+    def curve(self) -> Curve:
+        return self.source, self.dims, self.cell
 
     @property
     def size(self) -> int:
@@ -103,7 +111,12 @@ def _metrics(study: Study, series: Sequence[Variable]) -> list[Variable]:
                     f'two results would be named "{name}"',
                     "Rename this threshold." if stem else "Rename the output or the parameter.",
                 )
-    taken = set(summarised)
+    return metrics + intervention_metrics(study, summarised)
+
+
+def intervention_metrics(study: Study, other_names: Collection[str]) -> list[Variable]:
+    """Return what each intervention costs: its days on, and its summed strength."""
+    metrics, taken = [], set(other_names)
     for label in study.intervention_labels:
         for statistic in OF_INTERVENTION:
             name = f"{label}_{statistic}"
@@ -132,7 +145,7 @@ class _Notes(NamedTuple):
     """What is carried from day to day to work out the metrics."""
 
     finite_check: Value
-    peaks: dict[tuple[str, tuple[str, ...]], Peak]
+    peaks: dict[Curve, Peak]
     crossings: dict[str, dict[str, Value]]
     #: The flows since the last recorded day.
     sums: dict[str, Value]
@@ -224,14 +237,11 @@ class Measurement:
         values = [check, run.peak_outflow]
         for metric in self.metrics:
             if metric.statistic == "final":
-                values.append(run.read_last(metric.source, metric.dims))
+                values.append(run.read_last(*metric.curve))
             elif metric.statistic == "peak":
-                values.append(peaks[metric.source, metric.dims].height)
+                values.append(peaks[metric.curve].height)
             elif metric.statistic == "peak_day":
-                curve, is_total = (
-                    (metric.source, metric.dims),
-                    is_running_total(study, metric.source),
-                )
+                curve, is_total = metric.curve, is_running_total(study, metric.source)
                 values.append(peak_day(earlier[curve], run.read_last(*curve), study.days, is_total))
             elif metric.statistic in OF_INTERVENTION:
                 total = used[metric.source][metric.statistic]
@@ -243,9 +253,7 @@ class Measurement:
 
     def _first_notes(self) -> _Notes:
         peaks = {
-            (m.source, m.dims): no_peak(m.shape)
-            for m in self.metrics
-            if m.statistic in ("peak", "peak_day")
+            m.curve: no_peak(m.shape) for m in self.metrics if m.statistic in ("peak", "peak_day")
         }
         unseen: dict[str, Value] = {
             "first_day": np.inf,
@@ -300,7 +308,7 @@ class Measurement:
         crossings = {
             n: _updated_crossing(x, self._excess(n, read), day) for n, x in crossings.items()
         }
-        row = {v.name: read(v.source, v.dims) for v in self.series}
+        row = {v.name: read(*v.curve) for v in self.series}
         row |= {name: row[name] + before for name, before in sums.items()}
         if sums:
             recorded = FUNCTIONS["mod"](day, np.float64(self.study.record_every_days)) == 0

@@ -1,6 +1,7 @@
 """The names and units that label outputs, interventions and metrics in tables and plots."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 from urllib.parse import unquote
 
@@ -46,7 +47,9 @@ def measure_in_words(study: Study, label: str) -> str:
     return f"{which} on {captions(study, parameter)['long_name']}"
 
 
-def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str]:
+def metric_in_words(
+    study: Study, source: str, statistic: str, cell: Sequence[tuple[str, int]] = ()
+) -> tuple[str, str]:
     """A metric's name and units. `source` is an output, a threshold or an intervention."""
     if statistic in ("days_on", "strength"):
         measure = measure_in_words(study, source)
@@ -56,7 +59,10 @@ def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str
     if source in (DIED_OUT, UNDECIDED):
         return f"{source}: share of draws", ""
     if statistic in ("final", "peak", "peak_day"):
-        name, units = _of_one_day(study, source), captions(study, source)["units"]
+        name, units = (
+            _of_one_day(study, source) + stratum_in_words(study, cell),
+            captions(study, source)["units"],
+        )
         return {
             "final": (
                 f"{name} {'by' if is_running_total(study, source) else 'on'} day {study.days:,}",
@@ -80,6 +86,12 @@ def metric_in_words(study: Study, source: str, statistic: str) -> tuple[str, str
         "excess": ("unmet person-days", "person-days") if is_stock else ("summed excess", ""),
     }[statistic]
     return f"more {_of_one_day(study, threshold.output)} than {level}: {ending}", units
+
+
+def stratum_in_words(study: Study, cell: Sequence[tuple[str, int]]) -> str:
+    """Return what follows an output's name in one stratum, such as " (age 85+)", or else ""."""
+    labels = [f"{default_label(key)} {study.model.strata[key][i]}" for key, i in cell]
+    return f" ({', '.join(labels)})" if labels else ""
 
 
 def _of_one_day(study: Study, output: str) -> str:

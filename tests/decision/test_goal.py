@@ -98,3 +98,29 @@ def test_days_of_an_euler_model_move_by_its_step():
     study = read_study(study_with({"from_day": {"decide": [0.2, 2]}}, integrator="euler", step=0.5))
     plans = search_space_of(study, study.scenarios[1]).plans(np.linspace(0, 1, 50)[:, None])
     assert np.unique(plans).tolist() == [0.5, 1, 1.5, 2]
+
+
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_goal_reads_a_change_and_a_stratum(alone):
+    """The old gain R0 * dose over the baseline, so the best dose is half the mean of R0."""
+    model = {
+        "strata": {"age": ["young", "65/older"]},
+        "parameters": {"R0": 1, "dose": 0},
+        "compartments": {"a": 1, "b": 0},
+        "flows": [{"from": "a", "to": "b", "rate": 0.1}],
+        "derived": {"y": "R0 * (5 + dose * (7 - 6 * age[65/older]))"},
+        "outputs": ["y"],
+        "days": 2,
+    }
+    plan = {"parameters": {"dose": {"decide": [0, 3]}}}
+    result = ensemble.decide(
+        {
+            "model": model,
+            "draws": 256,
+            "parameters": {"R0": {"uniform": [1, 3]}},
+            "scenarios": {"plan": plan} if alone else {"baseline": {}, "plan": plan},
+            "goal": {"maximise": "change(y_final[65/older]) - dose^2"},
+        }
+    )
+    assert result["decision"]["value"].item() == pytest.approx(1, abs=0.01)
+    assert result["goal"]["estimate"].values[0] == pytest.approx(1, abs=0.01)
