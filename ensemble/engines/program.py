@@ -21,12 +21,15 @@ class Program:
         inputs: The length of the input vector.
         dtype: float32 or float64.
         random: Whether the function draws random numbers, as a stochastic model does.
+        examples: Returns up to so many real draws of each scenario, as (input, draw), on which a
+            GPU is checked. They may lack the last inputs, such as the tangents of a derivative.
     """
 
     function: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
     inputs: int
     dtype: np.dtype
     random: bool = False
+    examples: Callable[[int], list[np.ndarray]] | None = None
 
     def precision(self) -> AbstractContextManager[Any]:
         """Return a thread-local context for `dtype`, which leaves the user's JAX settings alone."""

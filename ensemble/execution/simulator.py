@@ -2,19 +2,26 @@
 
 import math
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ensemble.engines.choice import choose_engine
+from ensemble.engines.choice import choose_engine, devices_for
+from ensemble.engines.gpu.batches import BATCHES_PER_DEVICE, LARGEST_BATCH
 from ensemble.engines.program import Batch, Engine, Program
+from ensemble.execution.cores import usable_cores
 from ensemble.study.study import Study
 
 # About this many updates of one state value make a second or two on a core with `fused`.
 _CHUNK_WORK = 2.5e10
 _COST_OF_CHANCE = 100
 _CHUNK_DRAWS = (128, 2**19)
+# A GPU's batch is the work of this many cores.
+_CORES_PER_GPU = 256
+# Each thread holds the results of a large batch, so their number bounds the host's memory.
+_MAX_THREADS_PER_GPU = 16
 
 
 @dataclass(frozen=True)
@@ -105,6 +112,26 @@ def draws_per_chunk(study: Study, runs_per_draw: int, *limits: float) -> int:
     """
     work = work_per_run(study) * runs_per_draw * (_COST_OF_CHANCE if study.layout.stochastic else 1)
     return 2 ** int(math.log2(np.clip(min([_CHUNK_WORK / work, *limits]), *_CHUNK_DRAWS)))
+
+
+def draws_per_gpu_batch(study: Study, runs_per_draw: int, fitting: float) -> float:
+    """Return the most draws to give a GPU at once, if the host has memory for `fitting`."""
+    return min(LARGEST_BATCH, _CORES_PER_GPU * draws_per_chunk(study, runs_per_draw), fitting)
+
+
+def gpu_batching(
+    compute: ComputeSettings, is_local: bool, fits_one_batch: Callable[[range], bool]
+) -> dict[str, Any]:
+    """Return the arguments of `Runner.reduce` that keep GPUs busy, if the chunks run on any.
+
+    Adjacent chunks then run as one batch. Each batch in flight has a thread, and further threads
+    sample inputs and save results.
+    """
+    if is_local and compute.engine != "fused" and (gpus := len(devices_for(compute.device))):
+        busy = BATCHES_PER_DEVICE * gpus + 1
+        threads = max(busy, min(usable_cores(), _MAX_THREADS_PER_GPU * gpus))
+        return {"as_one": fits_one_batch, "threads": threads}
+    return {"as_one": fits_one_batch} if compute.device == "gpu" else {}
 
 
 def split(draws: range, size: int) -> list[range]:

@@ -20,6 +20,7 @@ from ensemble.language.outbreak import DIED_OUT, UNDECIDED
 from ensemble.results.peaks import Peak, no_peak, peak_day, updated_peak
 from ensemble.study.binding import Binding
 from ensemble.study.captions import is_running_total
+from ensemble.study.draws import Draws
 from ensemble.study.study import Study
 
 OF_OUTPUT = ("peak", "peak_day", "final")
@@ -185,9 +186,15 @@ class Measurement:
         self.binding = Binding(study, free, self._labels)
 
     def program(self, dtype: np.dtype) -> Program:
-        return Program(
-            self.function, len(self.binding.inputs) + 1, dtype, self.study.layout.stochastic
-        )
+        inputs, random = len(self.binding.inputs) + 1, self.study.layout.stochastic
+        return Program(self.function, inputs, dtype, random, self._examples)
+
+    def _examples(self, draws: int) -> list[np.ndarray]:
+        """Return each scenario's inputs in the study's first draws, with decisions spread out."""
+        study, numbers = self.study, np.arange(min(draws, self.study.draws))
+        values = Draws(study)(range(len(numbers)))
+        values |= {d.name: d.at((numbers + 0.5) / len(numbers)) for d in study.decisions}
+        return [self.inputs(i, values, numbers) for i in range(len(study.scenarios))]
 
     def inputs(
         self, scenario: int, values: Mapping[str, np.ndarray], noise: np.ndarray

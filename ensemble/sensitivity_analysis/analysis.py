@@ -17,6 +17,8 @@ from ensemble.execution.simulator import (
     EngineUsed,
     Simulator,
     draws_per_chunk,
+    draws_per_gpu_batch,
+    gpu_batching,
     split,
 )
 from ensemble.inputs.tables.csv_output import write_csv
@@ -153,7 +155,10 @@ class SensitivityAnalysis:
         if not methods:
             return
         targets = [target.name for target in request.targets_of(name)]
-        task, size = _MethodTask(simulator, methods), self._chunk_size(name, methods)
+        task, (size, batch) = _MethodTask(simulator, methods), self._chunk_sizes(name, methods)
+        on_gpus = gpu_batching(
+            self._checked.compute, self._runner.is_local, lambda x: len(x) <= batch
+        )
         uses_study_draws = name in ("prcc", *DERIVATIVE_METHODS)
         done, wanted = 0, study.draws if uses_study_draws else request.draws
         width = request.interval_width if name == "sobol" else None
@@ -162,7 +167,7 @@ class SensitivityAnalysis:
         totals: dict[int, Sums] = {}
         while done < wanted:
             chunks = split(range(done, wanted), size)
-            added = self._runner.reduce(task, _MethodTotals, task.merge, chunks, name)
+            added = self._runner.reduce(task, _MethodTotals, task.merge, chunks, name, **on_gpus)
             self._engines.add(*added.engines)
             totals = {i: m.merge(totals.get(i), added.by_scenario[i]) for i, m in methods.items()}
             estimates = {
@@ -186,15 +191,17 @@ class SensitivityAnalysis:
         for i, total in totals.items():
             self._add_warnings(name, i, total, done, targets)
 
-    def _chunk_size(self, name: str, methods: Mapping[int, Method]) -> int:
+    def _chunk_sizes(self, name: str, methods: Mapping[int, Method]) -> tuple[int, float]:
+        """Return the draws of a chunk, and the most that a GPU takes at once."""
         study, request = self._study, self._request
         runs = [method.runs_per_draw for method in methods.values()]
         columns = len(request.targets) + len(request.daily) * len(study.recorded_days) * (
             name == "sobol"
         )
         held = max(runs) * max(columns, max(runs) if name == "shapley" else 1)
-        limits = _CHUNK_VALUES / held, max(1024, request.draws // 8)
-        return draws_per_chunk(study, sum(runs), *limits)
+        fitting = _CHUNK_VALUES / held
+        size = draws_per_chunk(study, sum(runs), fitting, max(1024, request.draws // 8))
+        return size, draws_per_gpu_batch(study, sum(runs), fitting)
 
     def _add_warnings(
         self, name: str, scenario: int, total: Sums, draws: int, targets: list[str]

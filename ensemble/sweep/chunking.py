@@ -8,8 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ensemble.engines.gpu.batches import LARGEST_BATCH
-from ensemble.execution.simulator import draws_per_chunk, split
+from ensemble.execution.simulator import draws_per_chunk, draws_per_gpu_batch, split
 from ensemble.results.blocks import Column
 from ensemble.results.measurement import Measures, Variable
 from ensemble.study.study import Study
@@ -17,8 +16,8 @@ from ensemble.study.study import Study
 _KEPT_CHUNK_VALUES, _CHUNK_VALUES = 3 * 2**20, 2**23
 # Even a small run gets enough chunks to share among workers.
 _MIN_CHUNKS, _SMALL_CHUNK = 16, 2048
-# A GPU's batch is the work of this many cores, if the host has memory for its metrics.
-_CORES_PER_GPU, _GPU_VALUES = 256, 2**25
+# The host holds the metrics of a GPU's whole batch.
+_GPU_VALUES = 2**25
 
 
 def values_per_draw(study: Study, measures: Measures) -> int:
@@ -46,8 +45,7 @@ class Chunking:
         bulk = _KEPT_CHUNK_VALUES / values_per_draw(study, measures)
         kept_size = draws_per_chunk(study, scenarios, size, bulk)
         self.pieces_end = min(draws, -(-keep // size) * size)
-        work = _CORES_PER_GPU * draws_per_chunk(study, scenarios)
-        self._gpu_batch_draws = min(LARGEST_BATCH, work, _GPU_VALUES / scalars)
+        self._gpu_batch_draws = draws_per_gpu_batch(study, scenarios, _GPU_VALUES / scalars)
         self.chunks = split(range(keep), kept_size)
         self.chunks += split(range(keep, self.pieces_end), size) + split(
             range(self.pieces_end, draws), size

@@ -4,11 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ensemble.engines.choice import devices_for
-from ensemble.engines.gpu.batches import BATCHES_PER_DEVICE
 from ensemble.execution.cores import usable_cores
 from ensemble.execution.runner import Runner
-from ensemble.execution.simulator import ComputeSettings, EnginesUsed
+from ensemble.execution.simulator import ComputeSettings, EnginesUsed, gpu_batching
 from ensemble.results.measurement import Measures, Variable
 from ensemble.self_check.check import CheckedStudy, check
 from ensemble.study.probing import check_series_last_for_run
@@ -22,8 +20,6 @@ if TYPE_CHECKING:
 
 MAX_KEPT_BYTES = 8 * 2**30
 MAX_SERIES = 1_000_000
-# Each thread holds the metrics of a large batch, so their number bounds the host's memory.
-_MAX_THREADS_PER_GPU = 16
 
 
 def check_size(study: Study, measures: Measures, compute: ComputeSettings) -> None:
@@ -68,25 +64,10 @@ def prepare(
 def run_draws(
     task: SweepTask, chunking: Chunking, compute: ComputeSettings, runner: Runner
 ) -> SweepTotals:
-    """Run every chunk and merge their totals.
-
-    On GPUs, adjacent chunks run as one batch. Each batch in flight has a thread, and further
-    threads sample inputs and save results.
-    """
-    on_gpus, threads = compute.device == "gpu", None
-    if runner.is_local and compute.engine != "fused" and (gpus := len(devices_for(compute.device))):
-        busy = BATCHES_PER_DEVICE * gpus + 1
-        on_gpus, threads = True, max(busy, min(usable_cores(), _MAX_THREADS_PER_GPU * gpus))
-    as_one = chunking.fits_one_gpu_batch if on_gpus else None
+    """Run every chunk and merge their totals."""
+    batching = gpu_batching(compute, runner.is_local, chunking.fits_one_gpu_batch)
     return runner.reduce(
-        task,
-        SweepTotals,
-        merge,
-        chunking.chunks,
-        "draws",
-        blocks=True,
-        as_one=as_one,
-        threads=threads,
+        task, SweepTotals, merge, chunking.chunks, "draws", blocks=True, **batching
     )
 
 

@@ -19,15 +19,21 @@ _DRAWS, _MAX_VALUES = (4, 150), 2**23
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
 _PERTURBATIONS, _PERTURBATION_ULPS = 4, 8
 _STRAY_DRAWS = 2
+# However many scenarios share the draws, each has enough to tell a fault from strays.
+_DRAWS_OF_A_SCENARIO = 8
 
 
 class CpuReference:
-    """The CPU's results for some of `inputs`, and in how many draws each output may differ."""
+    """The CPU's results for some of `inputs` and of each scenario, and how a GPU may differ."""
 
     def __init__(self, program: Program, cpu: Engine, inputs: np.ndarray) -> None:
         values = _by_draw(cpu.run(inputs[:, :1], keep=True))[1].size
         draws = int(np.clip(_MAX_VALUES // max(1, values), *_DRAWS))
-        self._inputs = inputs[:, np.arange(draws) * inputs.shape[1] // draws]
+        groups = _groups_of_draws(program, inputs, draws)
+        self._inputs = np.hstack(groups)
+        # As (group, draw). The limits hold in each, and in a last group of all the draws.
+        members = np.eye(len(groups), dtype=bool).repeat(groups[0].shape[1], 1)
+        self._members = np.vstack([members, members.any(0)])
         self._tolerance, self._random = _TOLERANCE[program.dtype.name], program.random
         self._expected = cpu.run(self._inputs, keep=True)
         # A whole number may be a day or a draw's key, and is not rounded anyway.
@@ -38,7 +44,7 @@ class CpuReference:
             self._differing(cpu.run(self._inputs + sign * step, keep=True))
             for sign in [*signs, *-signs]
         ]
-        scalars, rows = (np.any(kind, 0).sum(0) for kind in zip(*moved, strict=True))
+        scalars, rows = (self._count(np.any(kind, 0)) for kind in zip(*moved, strict=True))
         self._allowed = 2 * scalars + _STRAY_DRAWS, 2 * rows + _STRAY_DRAWS * rows.any()
 
     def mismatch(self, engine: BatchedEngine) -> str:
@@ -49,12 +55,16 @@ class CpuReference:
             both = scalars & ~self._repeated_days(found), rows
             kinds = zip(("metrics", "curves"), both, self._allowed, strict=True)
             for kind, differing, allowed in kinds:
-                if (wrong := differing.sum(0) > allowed).any():
+                if (wrong := (self._count(differing) > allowed).any(0)).any():
                     draws = f"{differing[:, wrong].any(1).sum()} of {len(differing)} draws"
                     return f"its {kind} on {device} differed from the CPU's in {draws}"
             if not _is_counted_right(found):
                 return f"its counts for the bands on {device} differed from the CPU's"
         return ""
+
+    def _count(self, marked: np.ndarray) -> np.ndarray:
+        """Count the marked draws of each group, from (draw, ...) to (group, ...)."""
+        return np.array([marked[members].sum(0) for members in self._members])
 
     def _repeated_days(self, found: Batch) -> np.ndarray:
         """Mark each (draw, scalar) where both engines repeat an earlier draw's whole numbers.
@@ -76,6 +86,14 @@ class CpuReference:
             ~np.isclose(scalars, our_scalars, tolerance, floor, equal_nan=True),
             ~np.isclose(rows, our_rows, 0, tolerance * peaks + floor, equal_nan=True),
         )
+
+
+def _groups_of_draws(program: Program, inputs: np.ndarray, draws: int) -> list[np.ndarray]:
+    """Share about so many draws equally between `inputs` and each of the program's examples."""
+    examples = program.examples(draws) if program.examples else []
+    each = max(min(draws, _DRAWS_OF_A_SCENARIO), draws // (1 + len(examples)))
+    given, *others = (x[:, np.arange(each) * x.shape[1] // each] for x in [inputs, *examples])
+    return [given, *(np.vstack([x, given[len(x) :]]) for x in others)]
 
 
 def _by_draw(batch: Batch) -> tuple[np.ndarray, np.ndarray]:

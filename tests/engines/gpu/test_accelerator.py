@@ -140,10 +140,9 @@ def test_a_steps_own_matrix_products_keep_all_their_bits():
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-def test_a_gpu_gets_many_chunks_at_once_and_the_result_is_the_same(monkeypatch):
-    study = {"model": "sir", "days": 200, "draws": 70_001, "keep": 10, "record_every_days": 50}
-    study["parameters"] = {"R0": {"uniform": [2, 3]}}
-    expected, sizes = ensemble.run(study), []
+def pose_as_a_gpu(monkeypatch):
+    """The fused engine runs what a GPU would. Return a list that gets the size of each batch."""
+    sizes = []
 
     def choose(program, *_):
         engine = FusedEngine(program)
@@ -153,11 +152,30 @@ def test_a_gpu_gets_many_chunks_at_once_and_the_result_is_the_same(monkeypatch):
 
     monkeypatch.setattr(choice, "gpus", lambda: jax.devices("cpu"))
     monkeypatch.setattr(simulator, "choose_engine", choose)
+    return sizes
+
+
+def test_a_gpu_gets_many_chunks_at_once_and_the_result_is_the_same(monkeypatch):
+    study = {"model": "sir", "days": 200, "draws": 70_001, "keep": 10, "record_every_days": 50}
+    study["parameters"] = {"R0": {"uniform": [2, 3]}}
+    expected, sizes = ensemble.run(study), pose_as_a_gpu(monkeypatch)
     found = ensemble.run(study)
     assert max(sizes) == 4 * 4096
     for group in expected.children:
         compare = xr.testing.assert_allclose if group == "summary" else xr.testing.assert_equal
         compare(found[group].to_dataset(), expected[group].to_dataset())
+
+
+@pytest.mark.medium
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+def test_a_gpu_gets_all_chunks_of_each_sensitivity_method_at_once(monkeypatch):
+    parameters = {"R0": {"uniform": [2, 3]}, "infectious_days": {"uniform": [4, 6]}}
+    study = {"model": "sir", "days": 60, "parameters": parameters}
+    options = {"methods": ["sobol", "morris", "prcc", "shapley", "dgsm"], "draws": 5000}
+    expected, sizes = ensemble.sensitivity(study, **options), pose_as_a_gpu(monkeypatch)
+    found = ensemble.sensitivity(study, **options)
+    assert {size for size in sizes if size > 900} == {5000}
+    xr.testing.assert_allclose(found["indices"].dataset, expected["indices"].dataset, rtol=1e-8)
 
 
 @pytest.mark.skipif(bool(choice.gpus()), reason="this machine has a GPU")

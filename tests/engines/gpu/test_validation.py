@@ -1,6 +1,7 @@
 """The check of a GPU against the CPU, and what is chosen when it fails. CPUs pose as the GPUs."""
 
 import re
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -77,6 +78,34 @@ def test_each_kind_of_damage_is_found(sound, monkeypatch, damage, named):
 
     monkeypatch.setattr(sound, "_launch", damaged)
     assert re.search(named, reference.mismatch(sound))
+
+
+@pytest.mark.parametrize("scenarios", [2, 40])
+@pytest.mark.parametrize("part", ["scalars", "rows"])
+def test_damage_in_the_last_scenario_alone_is_found(sound, monkeypatch, scenarios, part):
+    def examples(draws):
+        return [np.linspace(0.5, 0.9, draws)[None] + (i == 1) for i in range(scenarios, 0, -1)]
+
+    def damaged(inputs, *rest, launch=sound._launch):
+        batch, factor = launch(inputs, *rest), np.where(inputs[0] > 1.4, 1.001, 1)
+        factor = factor if part == "scalars" else factor[:, None, None]
+        return batch._replace(**{part: (getattr(batch, part) * factor).astype(np.float32)})
+
+    program, cpu = replace(GROWTH, examples=examples), FusedEngine(GROWTH)
+    assert CpuReference(program, cpu, RATES).mismatch(sound) == ""
+    monkeypatch.setattr(sound, "_launch", damaged)
+    assert CpuReference(GROWTH, cpu, RATES).mismatch(sound) == ""
+    assert "differed from the CPU's" in CpuReference(program, cpu, RATES).mismatch(sound)
+
+
+def test_a_studys_examples_are_its_own_draws_in_each_scenario():
+    study = read_study(CONFIGS / "interventions.yaml", draws=200)
+    measurement = Measurement(study, [], measures_of(study).series)
+    examples = measurement.program(np.dtype("float32")).examples(10)
+    assert len(examples) == len(study.scenarios) > 1
+    for i, example in enumerate(examples):
+        whole = measurement.inputs(i, Draws(study)(range(200)), np.arange(200))
+        np.testing.assert_array_equal(example, whole[:, :10])
 
 
 @pytest.mark.slow
