@@ -2,7 +2,6 @@
 
 import datetime
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pydantic import Field
@@ -17,6 +16,7 @@ from ensemble.inference.data.reading import open_data
 from ensemble.inference.data.timing import check_series, timing_warnings
 from ensemble.inference.request import read_request
 from ensemble.inference.samplers import nuts
+from ensemble.inputs.frames import TableSource, stored_reference
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.schema import Day, Strict, validate
 from ensemble.study.decisions import refuse_decisions
@@ -33,10 +33,10 @@ class _Start(Strict):
 
 def backtest_job(
     source: Source,
-    data: Path | None,
+    data: TableSource | None,
     start: str | datetime.date | None,
     until: str | datetime.date | None,
-    observed: Path | None,
+    observed: TableSource | None,
     options: Options,
 ) -> "xr.DataTree":
     study = read_study(source, options.draws, options.seed)
@@ -60,7 +60,7 @@ def backtest_job(
         for round_ in rounds
     ]
     resolved = {**study.data, "draws": request.chains * request.draws_per_chain}
-    resolved["fit"] = {**resolved["fit"], "data": str(Path(str(request.data)).absolute())}
+    resolved["fit"] = {**resolved["fit"], "data": stored_reference(request.data)}
     study = replace(study, data=resolved, identity=fingerprint(study.identity, data_identities))
     facts = {
         "start": str(rounds[0].as_of),

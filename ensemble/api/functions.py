@@ -13,6 +13,7 @@ import xarray as xr
 from ensemble.api.jobs import fit_job, sensitivity_job, sweep_job
 from ensemble.api.options import Options, read_options
 from ensemble.errors import EnsembleWarning, InputError
+from ensemble.inputs.frames import table_argument
 from ensemble.inputs.stored import open_result
 from ensemble.study.reading import Source
 
@@ -111,7 +112,7 @@ def fit(
         If the study asks for a forecast, that is in "predictions".
     """
     settings = _options_of_fit(options)
-    return _warn_and_open(fit_job(study, Path(data) if data else None, until, settings), settings)
+    return _warn_and_open(fit_job(study, table_argument(data, "data"), until, settings), settings)
 
 
 def backtest(
@@ -143,7 +144,7 @@ def backtest(
     for name in ("from", "from_"):
         start = options.pop(name) if name in options and start is None else start
     settings = _options_of_fit(options)
-    data_path, observed_path = (Path(path) if path else None for path in (data, observed))
+    data_path, observed_path = table_argument(data, "data"), table_argument(observed, "observed")
     return _warn_and_open(
         backtest_job(study, data_path, start, until, observed_path, settings), settings
     )

@@ -12,6 +12,7 @@ from ensemble.engines.choice import devices_for
 from ensemble.execution.folder import OutputFolder, add_file, temporary_folder
 from ensemble.execution.importing import import_in_background
 from ensemble.execution.runner import Placement, Runner
+from ensemble.inputs.frames import TableSource, stored_reference
 from ensemble.inputs.stored import STORE, open_result
 from ensemble.results.measurement import measures_of
 from ensemble.results.provenance import library_versions
@@ -157,7 +158,7 @@ def sensitivity_job(
 
 
 def fit_job(
-    source: Source, data: Path | None, until: str | datetime.date | None, options: Options
+    source: Source, data: TableSource | None, until: str | datetime.date | None, options: Options
 ) -> "xr.DataTree":
     from ensemble.forecasting import fitting
     from ensemble.inference.data.reading import read_regions
@@ -175,7 +176,7 @@ def fit_job(
     resolved = {**study.data, "draws": request.chains * request.draws_per_chain}
     resolved["fit"] = {
         **resolved["fit"],
-        "data": str(Path(str(request.data)).absolute()),
+        "data": stored_reference(request.data),
         "until": request.until,
     }
     study = replace(study, data=resolved, identity=fingerprint(study.identity, data_identities))

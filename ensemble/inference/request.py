@@ -3,13 +3,13 @@
 import datetime
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from ensemble.inference.hub_tasks import HubTasks
 from ensemble.inference.pooling_request import DEFAULT_WALK_SD, Extras, add_positive, read_pooling
 from ensemble.inference.schema import MAX_DRAWS, FitSection
+from ensemble.inputs.frames import Frame, TableSource, locate_table
 from ensemble.inputs.place import Place
 from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.schema import validate
@@ -39,7 +39,7 @@ class FitRequest:
 
     section: FitSection
     place: Place
-    data: Path | None
+    data: TableSource | None
     until: datetime.date | None
     extras: Extras
     chains: int
@@ -58,7 +58,7 @@ class FitRequest:
 
 
 def read_request(
-    study: Study, data: Path | None = None, until: object = None, draws: int | None = None
+    study: Study, data: TableSource | None = None, until: object = None, draws: int | None = None
 ) -> FitRequest:
     """Checks the study's `fit` section. `data`, `until` and `draws` override the study's own."""
     place = study.place / "fit"
@@ -111,7 +111,11 @@ def read_request(
         raise (place / "forecast" / "hub" / "samples").error(
             f"the fit has only {total:,} draws", "Ask for fewer samples, or more draws."
         )
-    path = data or (resolve_path(study.folder, section.data) if section.data else None)
+    path = data or (locate_table(study.folder, section.data) if section.data else None)
+    if isinstance(path, Frame):
+        keys = list(filter(None, [*section.where, section.date, section.region]))
+        by_first = all(entry.dated_by == "first_day" for entry in section.observe.values())
+        path = path.dated(next(iter(section.observe)), keys, "first" if by_first else "last")
     return FitRequest(
         section,
         place,

@@ -14,7 +14,7 @@ from pydantic import (
     WrapValidator,
 )
 
-from ensemble.inputs.yaml.schema import Day, Flag, Strict, Text, Whole
+from ensemble.inputs.yaml.schema import Day, Flag, Strict, TableReference, Text, Whole
 from ensemble.language.schema import Shortened, short_for
 
 MAX_DRAWS = 100_000
@@ -111,7 +111,7 @@ class ForecastEntry(Strict):
 
 
 class FitSection(Strict):
-    data: Text | None = None
+    data: TableReference | None = None
     sheet: Text | None = None
     date: Text | None = None
     date_order: Literal["dmy", "mdy"] | None = None

@@ -55,6 +55,8 @@ def describe_value(value: object) -> str:
         return f'"{shorten(value)}"'
     if isinstance(value, bool | float) or (isinstance(value, int) and value.bit_length() < 64):
         return str(value).lower()
+    if hasattr(value, "as_pandas"):
+        return f"a {type(value.content).__name__}"  # type: ignore[attr-defined]
     kinds = {type(None): "an empty value", dict: "a mapping", list: "a list", int: "a number"}
     return kinds.get(type(value), f"a value of type {type(value).__name__}")
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.inputs.frames import Frame, locate_table
 from ensemble.inputs.place import Place
 from ensemble.inputs.tables.matrices import read_matrix
-from ensemble.inputs.text import resolve_path
 from ensemble.language import schema
 from ensemble.language.expressions import Call, Expression, Tree, call, parse_expression
 from ensemble.language.model import Flow, Move, Order, Schedule, Strata, Supply
@@ -140,8 +140,8 @@ class FlowReader:
 
     def _matrix(self, raw: Any, over: str, place: Place) -> np.ndarray:
         labels = self._strata.get(over, ())
-        if isinstance(raw, str):
-            matrix, named = read_matrix(resolve_path(self._folder, raw), None)[:2]
+        if isinstance(raw, str | Frame):
+            matrix, named = read_matrix(locate_table(self._folder, raw), None)[:2]
             if named and sorted(named) != sorted(labels):
                 raise place.error(
                     f"the matrix is labelled {', '.join(named)}, and {over} is {', '.join(labels)}",

@@ -17,6 +17,7 @@ from ensemble.language import schema
 from ensemble.language.checks import MAX_ENTRIES, check_model, check_state_size, check_strata
 from ensemble.language.expressions import Expression, mapped, parse_expression
 from ensemble.language.flow_reading import FlowReader, read_order
+from ensemble.language.labelled_values import by_label
 from ensemble.language.labels import as_indicator
 from ensemble.language.model import (
     Capacity,
@@ -71,6 +72,13 @@ def build_model(data: Any, place: Place, name: str, folder: Path) -> Model:
     file = validate(schema.ModelFile, data, place)
     strata = {key: tuple(labels) for key, labels in file.strata.items()}
     check_strata(strata, place / "strata")
+    for key, entry in file.parameters.items():
+        here = place / "parameters" / key / "default"
+        by = [over for over in entry.by if over in strata]
+        if (default := by_label(entry.default, by, strata, here)) != entry.default:
+            written = {**entry.model_dump(exclude_unset=True), "default": default}
+            data = {**data, "parameters": {**data["parameters"], key: written}}
+            file.parameters[key] = entry.model_copy(update={"default": default})
     by_stratum = [frozenset(entry.by) for entry in file.parameters.values()]
     check_state_size(
         sum(math.prod(shape_of(by, strata)) for by in by_stratum), place / "parameters"

@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
@@ -18,7 +19,7 @@ Edge = tuple[str, str]
 
 
 @styled
-def flow_diagram(result: xr.DataTree) -> Figure:
+def flow_diagram(result: xr.DataTree, *, ax: Axes | None = None) -> Figure:
     """Draw the model's compartments and flows.
 
     Compartments whose people compete for beds are orange, and a dot stands for the world outside
@@ -27,6 +28,7 @@ def flow_diagram(result: xr.DataTree) -> Figure:
 
     Args:
         result: Any result whose model file has 1 to 40 compartments.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
         A matplotlib figure.
@@ -50,13 +52,12 @@ def flow_diagram(result: xr.DataTree) -> Figure:
     rows = _rows(names + outside, edges)
     positions = _positions(rows, edges)
     widest = max(map(len, rows))
-    figure = style.new_figure(
-        style.WIDTH * max(1, widest / 6), 0.75 * len(rows) + 0.2 + 0.2 * len(notes)
-    )
-    axes = figure.add_subplot(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
+    width, height = style.WIDTH * max(1, widest / 6), 0.75 * len(rows) + 0.2 + 0.2 * len(notes)
+    figure, axes = style.new_axes("", height, width=width, ax=ax)
+    axes.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
     axes.set_axis_off()
     if notes:
-        figure.supxlabel("\n".join(style.wrapped(note, 100) for note in notes), fontsize=9)
+        style.caption(axes, "\n".join(style.wrapped(note, 100) for note in notes))
     boxes = {}
     for name, (x, y) in positions.items():
         limited = name in described["limited"]

@@ -36,6 +36,8 @@ def fit(
     column: str | None = None,
     region: str | None = None,
     forecast: bool = False,
+    *,
+    ax: Axes | None = None,
 ) -> Figure:
     """Plot the data over the median, 50% and 95% bands of the posterior predictive distribution.
 
@@ -44,6 +46,7 @@ def fit(
         column: The observed column. The default is the first.
         region: The region, if the fit has regions. The default is the first.
         forecast: Whether to plot the forecast instead of the fit.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
         A matplotlib figure.
@@ -55,7 +58,7 @@ def fit(
     )
     facts = observed[column].attrs
     title = facts["column"].replace("_", " ") + (", forecast" if forecast else "")
-    figure, axes = style.new_axes(f"{region}: {title}" if region else title, 3.3)
+    figure, axes = style.new_axes(f"{region}: {title}" if region else title, 3.3, ax=ax)
     if forecast:
         style.group(result, "predictions", 'Add "forecast" to the study\'s fit section.')
     drawn = _region_values(

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ensemble.report import style
@@ -33,13 +34,20 @@ def _select_index(result: xr.DataTree, index: str | None) -> tuple[xr.Dataset, s
 
 
 @styled
-def heat_map(result: xr.DataTree, scenario: str | None = None, index: str | None = None) -> Figure:
+def heat_map(
+    result: xr.DataTree,
+    scenario: str | None = None,
+    index: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Figure:
     """Plot one sensitivity index for every unknown and target. A grey cell is undefined.
 
     Args:
         result: The result of a sensitivity analysis.
         scenario: The scenario. The default is the first that has indices.
         index: The index, such as "ST", "S1" or "prcc". The default is the result's leading one.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
         A matplotlib figure.
@@ -50,11 +58,8 @@ def heat_map(result: xr.DataTree, scenario: str | None = None, index: str | None
     shown = table.isel(parameter=slice(_MOST_COLUMNS), target=slice(_MOST_TARGETS))
     estimates = shown.sel(statistic="estimate").values
     where = f": {table['scenario'].item()}" * (dataset.sizes["scenario"] > 1)
-    figure = style.new_figure(
-        max(style.WIDTH, 2.6 + 0.5 * len(estimates)), 2.2 + 0.42 * shown.sizes["target"]
-    )
-    style.heading(figure, f"What drives each outcome{where}")
-    axes = figure.add_subplot()
+    width, height = max(style.WIDTH, 2.6 + 0.5 * len(estimates)), 2.2 + 0.42 * shown.sizes["target"]
+    figure, axes = style.new_axes(f"What drives each outcome{where}", height, width=width, ax=ax)
     axes.set_frame_on(False)
     if not len(estimates):
         axes.text(0.5, 0.5, "Undefined", ha="center", transform=axes.transAxes)
@@ -81,7 +86,7 @@ def heat_map(result: xr.DataTree, scenario: str | None = None, index: str | None
         if table.sizes[dim] > shown.sizes[dim]
     ]
     caption = " ".join([f"{CAPTIONS[index][0]}. {CAPTIONS[index][1]}.", *left_out])
-    figure.supxlabel(style.wrapped(caption, 70), fontsize=9)
+    style.caption(axes, style.wrapped(caption, 70))
     return figure
 
 
@@ -91,6 +96,8 @@ def indices(
     target: str | None = None,
     scenario: str | None = None,
     index: str | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Figure:
     """Plot one target's sensitivity indices as ranked bars, with 95% bootstrap intervals.
 
@@ -100,6 +107,7 @@ def indices(
         scenario: The scenario. The default is the first.
         index: An index of the method to show, such as "ST" or "prcc". The default is the result's
             leading one.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
         A matplotlib figure.
@@ -119,7 +127,7 @@ def indices(
     )
     where = f": {selection[0]}" if dataset.sizes["scenario"] > 1 else ""
     figure, axes = style.new_axes(
-        f"What drives {shown['target_name'].item()}{where}", 1.7 + 0.4 * max(2, len(rows))
+        f"What drives {shown['target_name'].item()}{where}", 1.7 + 0.4 * max(2, len(rows)), ax=ax
     )
     if not len(rows):
         axes.text(0.5, 0.5, "Undefined", ha="center", transform=axes.transAxes)
@@ -143,7 +151,11 @@ def indices(
 
 @styled
 def daily_indices(
-    result: xr.DataTree, output: str | None = None, scenario: str | None = None
+    result: xr.DataTree,
+    output: str | None = None,
+    scenario: str | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Figure:
     """Plot each day's total Sobol index, for the unknowns with the largest on average.
 
@@ -151,6 +163,7 @@ def daily_indices(
         result: A sensitivity analysis whose study lists outputs under `sensitivity.daily`.
         output: One of those outputs. The default is the first.
         scenario: The scenario. The default is the first.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
         A matplotlib figure.
@@ -163,7 +176,9 @@ def daily_indices(
         output=output, scenario=pick(scenario, daily["scenario"].values, "scenario")
     )
     largest = np.argsort(-total.sel(statistic="estimate").fillna(0).mean("day").values)
-    figure, axes = style.new_axes(f"What drives {total['output_name'].item()}, day by day", 3.9)
+    figure, axes = style.new_axes(
+        f"What drives {total['output_name'].item()}, day by day", 3.9, ax=ax
+    )
     days = style.time_axis(axes, total)
     for i, position in enumerate(largest[: len(style.COLOURS)]):
         one, look = total.isel(parameter=position), style.line_style(i)

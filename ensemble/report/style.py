@@ -5,7 +5,7 @@ import io
 import textwrap
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, cast
 
 import matplotlib
 import numpy as np
@@ -44,6 +44,8 @@ Arguments = ParamSpec("Arguments")
 
 
 class _Figure(Figure):
+    is_finished = False
+
     def _repr_png_(self) -> bytes:
         """Let a notebook show the figure without pyplot."""
         return rendered(self, "png")
@@ -55,7 +57,10 @@ def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
     @functools.wraps(plot)
     def within_style(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
         with matplotlib.rc_context(_SETTINGS):
-            return plot(*args, **kwargs)
+            figure = plot(*args, **kwargs)
+        if isinstance(figure, _Figure):
+            figure.is_finished = True
+        return figure
 
     return within_style
 
@@ -76,10 +81,32 @@ def new_figure(width: float, height: float) -> Figure:
     return _Figure((width, height), layout="constrained")
 
 
-def new_axes(title: str, height: float = 3.7) -> tuple[Figure, Axes]:
-    figure = new_figure(WIDTH, height)
-    heading(figure, title)
-    return figure, figure.add_subplot()
+def new_axes(
+    title: str, height: float = 3.7, ax: Axes | None = None, width: float = WIDTH
+) -> tuple[Figure, Axes]:
+    """Return a new figure with one panel, or else the caller's `ax` and the figure that has it."""
+    if ax is None:
+        figure = new_figure(width, height)
+        if title:
+            heading(figure, title)
+        return figure, figure.add_subplot()
+    if not isinstance(ax, Axes):
+        raise InputError("ax must be one matplotlib Axes", "Of several, choose one: axes[0].")
+    if title:
+        ax.set_title(wrapped(sentence(title), 50), loc="center")
+    return cast(Figure, ax.figure.figure), ax
+
+
+def _is_borrowed(axes: Axes) -> bool:
+    """Whether the panel is a caller's, so that the rest of its figure must be left alone."""
+    return not isinstance(axes.figure, _Figure) or axes.figure.is_finished
+
+
+def caption(axes: Axes, text: str) -> None:
+    if _is_borrowed(axes):
+        axes.text(0.5, -0.02, text, ha="center", va="top", fontsize=9, transform=axes.transAxes)
+    else:
+        axes.figure.supxlabel(text, fontsize=9)
 
 
 def heading(figure: Figure, title: str) -> None:
@@ -123,7 +150,10 @@ def legend(axes: Axes, columns: int = 2) -> None:
     artists = [artist for artist in axes.get_children() if artist.get_gid() == "legend"]
     labels = [wrapped(str(artist.get_label()), 30) for artist in artists]
     figure: Any = axes.figure
-    figure.legend(artists, labels, loc="outside lower center", ncols=columns, columnspacing=1.2)
+    if _is_borrowed(axes):
+        axes.legend(artists, labels)
+    else:
+        figure.legend(artists, labels, loc="outside lower center", ncols=columns, columnspacing=1.2)
 
 
 def legend_entry(label: str) -> dict[str, Any]:

@@ -29,7 +29,13 @@ def _title(result: xr.DataTree, text: str, scenario: str) -> str:
 
 
 @styled
-def bands(result: xr.DataTree, output: str | None = None, scenario: str | None = None) -> Figure:
+def bands(
+    result: xr.DataTree,
+    output: str | None = None,
+    scenario: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Figure:
     """Plot a fan chart of an output: its daily median, and its 50% and 95% bands.
 
     It also shows the envelope of the central 50% of whole trajectories, a few single draws, and any
@@ -39,13 +45,14 @@ def bands(result: xr.DataTree, output: str | None = None, scenario: str | None =
         result: The result of a sweep.
         output: The output, such as "infectious". The default is the first.
         scenario: The scenario. The default is the first.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
         A matplotlib figure.
     """
     name, scenario = _select(result, output, scenario)
     figure, axes = style.new_axes(
-        _title(result, result["bands"].dataset[name].attrs["long_name"], scenario), 4.0
+        _title(result, result["bands"].dataset[name].attrs["long_name"], scenario), 4.0, ax=ax
     )
     _fan(axes, result, name, scenario)
     style.legend(axes)
@@ -124,20 +131,27 @@ def _levels(result: xr.DataTree, output: str) -> list[xr.DataArray]:
 
 
 @styled
-def peaks(result: xr.DataTree, output: str | None = None, scenario: str | None = None) -> Figure:
+def peaks(
+    result: xr.DataTree,
+    output: str | None = None,
+    scenario: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Figure:
     """Plot the height of each draw's peak against its day, for the first 2,000 draws.
 
     Args:
         result: The result of a sweep.
         output: The output, such as "infectious". The default is the first.
         scenario: The scenario. The default is the first.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
         A matplotlib figure.
     """
     name, scenario = _select(result, output, scenario)
     facts, metrics = result["bands"].dataset[name].attrs, result["metrics"].dataset
-    figure, axes = style.new_axes(_title(result, f"Peak of {facts['long_name']}", scenario))
+    figure, axes = style.new_axes(_title(result, f"Peak of {facts['long_name']}", scenario), ax=ax)
     day, size = (
         metrics[f"{name}_{s}"].sel(scenario=scenario)[0, :_POINTS] for s in ("peak_day", "peak")
     )
@@ -153,7 +167,11 @@ def peaks(result: xr.DataTree, output: str | None = None, scenario: str | None =
 
 @styled
 def by_stratum(
-    result: xr.DataTree, output: str | None = None, scenario: str | None = None
+    result: xr.DataTree,
+    output: str | None = None,
+    scenario: str | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Figure:
     """Plot an output's final value in each stratum, such as deaths by age, with 95% intervals.
 
@@ -161,6 +179,7 @@ def by_stratum(
         result: The result of a sweep of a model with strata.
         output: The output, such as "dead". The default is the first that has strata.
         scenario: The scenario. The default is the first.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
         A matplotlib figure.
@@ -174,7 +193,7 @@ def by_stratum(
     low, middle, high = np.nanquantile(values, [0.025, 0.5, 0.975], axis=0)
     facts, labels = result["bands"].dataset[name].attrs, values[stratification].values
     figure, axes = style.new_axes(
-        _title(result, f"{facts['long_name']} by {stratification}", scenario)
+        _title(result, f"{facts['long_name']} by {stratification}", scenario), ax=ax
     )
     _interval_bars(axes, list(labels), low, middle, high)
     axes.set_ylabel(style.sentence(stratification))
@@ -199,12 +218,13 @@ def _interval_bars(
 
 
 @styled
-def scenarios(result: xr.DataTree, output: str | None = None) -> Figure:
+def scenarios(result: xr.DataTree, output: str | None = None, *, ax: Axes | None = None) -> Figure:
     """Plot each scenario's daily median of an output, on the same axes.
 
     Args:
         result: The result of a sweep.
         output: The output, such as "infectious". The default is the first.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
         A matplotlib figure.
@@ -212,7 +232,7 @@ def scenarios(result: xr.DataTree, output: str | None = None) -> Figure:
     daily = result["bands"].dataset[_select(result, output, None)[0]]
     names = daily["scenario"].values[:_MOST_ROWS]
     figure, axes = style.new_axes(
-        f"{daily.attrs['long_name']}: median of each day", 3.4 + 0.1 * len(names)
+        f"{daily.attrs['long_name']}: median of each day", 3.4 + 0.1 * len(names), ax=ax
     )
     time = style.time_axis(axes, daily)
     for i, name in enumerate(names):
@@ -269,7 +289,7 @@ def scenario_bands(result: xr.DataTree, output: str | None = None) -> Figure:
 
 
 @styled
-def comparison(result: xr.DataTree, metric: str | None = None) -> Figure:
+def comparison(result: xr.DataTree, metric: str | None = None, *, ax: Axes | None = None) -> Figure:
     """Plot each scenario's reduction of a metric against the baseline, with 95% intervals.
 
     The differences are paired: each compares the two scenarios on the same draw.
@@ -277,6 +297,7 @@ def comparison(result: xr.DataTree, metric: str | None = None) -> Figure:
     Args:
         result: The result of a sweep with several scenarios.
         metric: The metric, such as "dead_final". The default is the one that the report leads with.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
         A matplotlib figure.
@@ -287,7 +308,7 @@ def comparison(result: xr.DataTree, metric: str | None = None) -> Figure:
     label, units = (changes[metric].attrs[key] for key in ("long_name", "units"))
     names = list(changes["scenario"].values)
     title = f"{label}: reduction against {changes.attrs['baseline']}"
-    figure, axes = style.new_axes(title, 2 + 0.35 * min(len(names), _MOST_ROWS))
+    figure, axes = style.new_axes(title, 2 + 0.35 * min(len(names), _MOST_ROWS), ax=ax)
     saved = -changes[metric].sel(statistic=["eti95_ub", "median", "eti95_lb"]).values.T
     _interval_bars(axes, names, *saved)
     style.value_axis(axes, f"Reduction ({units})" if units else "Reduction", "x")

@@ -10,12 +10,13 @@ import numpy as np
 
 from ensemble.dynamics.scope import Layout
 from ensemble.errors import suggest
+from ensemble.inputs.frames import Frame, locate_table, stored_reference
 from ensemble.inputs.place import Place
-from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.reading import as_yaml_data, read_yaml
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known, check_model, check_name
 from ensemble.language.expressions import NAME
+from ensemble.language.labelled_values import by_label
 from ensemble.language.mixing_rules import with_mixing_rules
 from ensemble.language.model import Model
 from ensemble.language.names import Names
@@ -80,6 +81,7 @@ def build_study(
     model, tables, resolved["strata"], notes = with_strata(
         with_weights(located.model, matrices), located.strata, folder, place / "strata"
     )
+    file = _with_values_by_label(file, model, resolved, place)
     given = _given(file, model, resolved, folder, place / "draws_from")
     file = file.model_copy(update={"start_date": file.start_date or given.start_date})
     file = with_series(file, model, given, resolved, folder, place)
@@ -148,14 +150,40 @@ def build_study(
     )
 
 
+def _with_values_by_label(
+    file: StudyFile, model: Model, resolved: dict[str, Any], place: Place
+) -> StudyFile:
+    """Write out the parameters that are labelled objects, in the file and in `resolved`."""
+
+    def written(section: Mapping[str, Any], here: Place) -> dict[str, Any]:
+        entries = {}
+        for name, raw in section.items():
+            own = settings.known_parameter(model, name, here / name).by
+            by = [key for key in model.strata if key in own]
+            entries[name] = by_label(raw, by, model.strata, here / name)
+        return entries
+
+    if (parameters := written(file.parameters, place / "parameters")) != file.parameters:
+        resolved["parameters"] = parameters
+    scenarios = dict(file.scenarios)
+    for name, entry in file.scenarios.items():
+        own = written(entry.parameters, place / "scenarios" / name / "parameters")
+        if own != entry.parameters:
+            scenarios[name] = entry.model_copy(update={"parameters": own})
+            scenario = {**resolved["scenarios"][name], "parameters": own}
+            resolved["scenarios"] = {**resolved["scenarios"], name: scenario}
+    return file.model_copy(update={"parameters": parameters, "scenarios": scenarios})
+
+
 def _given(
     file: StudyFile, model: Model, resolved: dict[str, Any], folder: Path, place: Place
 ) -> GivenDraws:
     if not (source := file.draws_from):
         return GivenDraws()
-    path = resolve_path(folder, source.path)
-    resolved["draws_from"] = source.model_dump(exclude_none=True) | {"path": str(path.absolute())}
-    if path.is_dir():
+    path = locate_table(folder, source.path)
+    choices = source.model_dump(exclude_none=True, exclude={"path"})
+    resolved["draws_from"] = {"path": stored_reference(path), **choices}
+    if path.is_result if isinstance(path, Frame) else path.is_dir():
         given = read_fit(path, source.region, model, place)
         splits = any(model.strata.keys() - model.parameters[name].by for name in model.amounts)
         if "kinds" in model.data and not splits:
@@ -166,7 +194,7 @@ def _given(
                 f"day 0 of the fit is {given.start_date}", "Use that start_date, or none."
             )
     elif source.region is not None:
-        raise place.error('"region" applies to the folder of a fit', "Remove it.")
+        raise place.error('"region" applies to the result of a fit', "Remove it.")
     else:
         given = read_given(path, source.sheet, model)
     # A fit's own priors may stay, so that its study can be used again.

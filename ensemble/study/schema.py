@@ -4,7 +4,17 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, SkipValidation, WithJsonSchema
 
-from ensemble.inputs.yaml.schema import Day, Flag, Names, Number, Strict, Text, Whole
+from ensemble.inputs.yaml.schema import (
+    OR_FRAME,
+    Day,
+    Flag,
+    Names,
+    Number,
+    Strict,
+    TableReference,
+    Text,
+    Whole,
+)
 from ensemble.language.schema import Days, Integrator, short_for
 from ensemble.study.distributions.sampling import MAX_DRAWS
 
@@ -14,11 +24,11 @@ MAX_SETTINGS = 20
 
 
 class StrataEntry(Strict):
-    table: Text | None = None
+    table: TableReference | None = None
     sheet: Text | None = None
     columns: dict[Text, Text] | None = None
     labels: Names | None = None
-    values: dict[Text, list[Number]] = Field(default_factory=dict)
+    values: dict[Text, Annotated[list[Number], OR_FRAME]] = Field(default_factory=dict)
     source: Text = ""
 
 
@@ -77,7 +87,7 @@ class CorrelationEntry(Strict):
 
 
 class DrawsFromEntry(Strict):
-    path: Text
+    path: TableReference
     sheet: Text | None = None
     region: Text | None = None
 

@@ -30,17 +30,17 @@ SIGNATURES = {
     "StepModel": "(*, initial, step, parameters, outputs)",
 }
 PLOTS = {
-    "bands": "(result, output=None, scenario=None)",
-    "by_stratum": "(result, output=None, scenario=None)",
-    "comparison": "(result, metric=None)",
-    "daily_indices": "(result, output=None, scenario=None)",
-    "fit": "(result, column=None, region=None, forecast=False)",
-    "flow_diagram": "(result)",
-    "heat_map": "(result, scenario=None, index=None)",
-    "indices": "(result, target=None, scenario=None, index=None)",
-    "peaks": "(result, output=None, scenario=None)",
+    "bands": "(result, output=None, scenario=None, *, ax=None)",
+    "by_stratum": "(result, output=None, scenario=None, *, ax=None)",
+    "comparison": "(result, metric=None, *, ax=None)",
+    "daily_indices": "(result, output=None, scenario=None, *, ax=None)",
+    "fit": "(result, column=None, region=None, forecast=False, *, ax=None)",
+    "flow_diagram": "(result, *, ax=None)",
+    "heat_map": "(result, scenario=None, index=None, *, ax=None)",
+    "indices": "(result, target=None, scenario=None, index=None, *, ax=None)",
+    "peaks": "(result, output=None, scenario=None, *, ax=None)",
     "scenario_bands": "(result, output=None)",
-    "scenarios": "(result, output=None)",
+    "scenarios": "(result, output=None, *, ax=None)",
 }
 OPTIONS = (
     "output draws seed engine precision device workers scheduler cluster report netcdf overwrite "

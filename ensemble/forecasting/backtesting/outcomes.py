@@ -1,7 +1,5 @@
 """The values that were finally reported, against which a backtest is scored."""
 
-from pathlib import Path
-
 import numpy as np
 
 from ensemble.errors import InputError
@@ -11,6 +9,7 @@ from ensemble.forecasting.matching import ObservationMatcher, PlaceDay
 from ensemble.forecasting.score_files import place_key
 from ensemble.inference.data.observations import NO_SPAN, Observations, read_reports
 from ensemble.inference.request import FitRequest
+from ensemble.inputs.frames import Frame, TableSource
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.reading import SeriesFile
 from ensemble.inputs.tables.table import read_table
@@ -40,7 +39,7 @@ class Outcomes:
     """The final values, from the file `observed` or else the last version of the fit's own data."""
 
     def __init__(
-        self, study: Study, request: FitRequest, file: SeriesFile, observed: Path | None
+        self, study: Study, request: FitRequest, file: SeriesFile, observed: TableSource | None
     ) -> None:
         self._targets, self._spans = targets_of(request), spans_by_target(request)
         self._final: dict[str, dict[str, Observations]] = {}
@@ -53,6 +52,9 @@ class Outcomes:
                     for column in self._targets
                 }
             return
+        if isinstance(observed, Frame):
+            named = ["location", request.section.region or "location"]
+            observed = observed.dated(next(iter(self._targets)), named, "last")
         table, zero = read_table(observed), None
         if score_files.has_day_numbers(table):
             zero = int(np.datetime64(study.start_date or NOMINAL_DAY_ZERO).astype(int))

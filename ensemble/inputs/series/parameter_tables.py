@@ -6,12 +6,12 @@ The table has one column of values, a column for each stratum, or a row for each
 import datetime
 import re
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.errors import InputError, shorten, suggest
+from ensemble.inputs.frames import TableSource
 from ensemble.inputs.series.date_columns import (
     NOMINAL_DAY_ZERO,
     DateSettings,
@@ -78,7 +78,7 @@ def region_key(name: str) -> str:
 
 
 def read_parameter_tables(
-    path: Path,
+    path: TableSource,
     parameter: str,
     choices: TableChoices,
     strata: Labels,

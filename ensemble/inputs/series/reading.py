@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, shorten
+from ensemble.inputs.frames import TableSource
 from ensemble.inputs.series.cells import finite_numbers
 from ensemble.inputs.series.common_spans import Reports, sum_over_common_spans
 from ensemble.inputs.series.date_columns import AS_OF, NOMINAL_DAY_ZERO, DateSettings
@@ -137,7 +138,7 @@ class SeriesFile:
 
     def __init__(
         self,
-        path: Path | str,
+        path: TableSource | str,
         columns: Sequence[str],
         *,
         date: str | None = None,
@@ -159,7 +160,11 @@ class SeriesFile:
             raise InputError(f'unknown week_system "{week_system}"', "Choose cdc or iso.")
         settings = DateSettings(date, date_order, week_system, day_zero)
         self._layout = layout = read_layout(
-            read_table(Path(path), sheet), columns, settings, where or {}, count_rows
+            read_table(Path(path) if isinstance(path, str) else path, sheet),
+            columns,
+            settings,
+            where or {},
+            count_rows,
         )
         self._region, self._keep_totals, self._absent_rows = region, keep_totals, absent_rows
         self._day_zero = day_zero if layout.by_day else None

@@ -2,15 +2,16 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten
+from ensemble.inputs.frames import Frame, TableSource
 from ensemble.inputs.tables.archives import ZIP, unpack
 from ensemble.inputs.tables.cell_numbers import MISSING, is_number, is_value
 from ensemble.inputs.tables.delimited import read_delimited
 from ensemble.inputs.tables.grid import Grid, check_size
+from ensemble.inputs.tables.memory import read_frame
 from ensemble.inputs.tables.parquet import PARQUET, read_parquet
 from ensemble.inputs.tables.stan import is_stan, only_draws
 from ensemble.inputs.tables.workbook import SAVE_AS, read_workbook
@@ -25,9 +26,9 @@ _NOTE = re.compile(r"#(?![A-Z/0]+[!?]?$)|[*\u2020\u00a9]|(?i:(?:source|note)s?\b
 
 
 def read_grid(
-    path: Path, sheet: str | None, may_be_one_column: bool = False, labelled: bool = False
+    path: TableSource, sheet: str | None, may_be_one_column: bool = False, labelled: bool = False
 ) -> Grid:
-    """Read a table file, and return its header and data without titles, comments or footnotes.
+    """Read a table, and return its header and data without titles, comments or footnotes.
 
     Args:
         sheet: The sheet of a workbook, or the member of a zip file.
@@ -35,6 +36,10 @@ def read_grid(
         labelled: Whether rows start with labels. A lone cell next to the data is then kept, since
             it may be a group without a value.
     """
+    if isinstance(path, Frame):
+        if sheet is not None:
+            raise path.error("a table in memory has no sheets", 'Remove "sheet".')
+        return read_frame(path, labelled)
     content, file, sheet = unpack(
         read_bytes(path, MAX_TABLE_BYTES), str(path), sheet, MAX_TABLE_BYTES
     )

@@ -45,6 +45,8 @@ class Grid:
         date_epoch: The date of a spreadsheet's serial number 0.
         has_uncalculated: Whether any formula lacks a stored result.
         notes: What was assumed in reading, for the user to check.
+        has_header: Whether the first row is known to be a header, as that of a DataFrame is.
+        is_square: Whether the first row and column are known to hold the same labels.
     """
 
     file: str
@@ -56,6 +58,8 @@ class Grid:
     date_epoch: datetime.date = DATE_EPOCH
     has_uncalculated: bool = False
     notes: tuple[str, ...] = ()
+    has_header: bool = False
+    is_square: bool = False
 
     @classmethod
     def of(cls, file: str, records: Iterable[Record], separator: str = "") -> "Grid":

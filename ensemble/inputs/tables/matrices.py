@@ -4,12 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from itertools import pairwise
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten
+from ensemble.inputs.frames import TableSource
 from ensemble.inputs.numbers import MINUS_SIGNS
 from ensemble.inputs.tables.cell_numbers import MISSING, MONTH, UNCALCULATED, is_date, is_number
 from ensemble.inputs.tables.detection import lacks_corner, read_grid, used_columns, with_corner
@@ -29,7 +29,7 @@ class Matrix(NamedTuple):
     pair_columns: tuple[str, str] | None = None
 
 
-def read_matrix(path: Path, sheet: str | None = None) -> Matrix:
+def read_matrix(path: TableSource, sheet: str | None = None) -> Matrix:
     """Read a non-negative contact matrix, in square or long form.
 
     If both the rows and the columns have labels, the rows are put in the order of the columns.
@@ -52,10 +52,10 @@ def _read_square(grid: Grid) -> Matrix:
     columns = used_columns(grid)
     top, left = grid.cells[0, columns].tolist(), grid.cells[:, columns[0]].tolist()
     extra_rows = len(left) - len(top)
-    has_both = extra_rows == 0 and len(top) > 1 and not is_number(top[0])
+    has_both = grid.is_square or (extra_rows == 0 and len(top) > 1 and not is_number(top[0]))
     has_header = has_both or (extra_rows == 1 and _may_be_labels(top))
     has_labels = has_both or (extra_rows == -1 and _may_be_labels(left))
-    if has_both and not (_may_be_labels(top[1:]) and _may_be_labels(left[1:])):
+    if has_both and not (grid.is_square or (_may_be_labels(top[1:]) and _may_be_labels(left[1:]))):
         has_header, has_labels = _are_words(top), _are_words(left)
     body, columns = grid.rows(slice(int(has_header), None)), columns[has_labels:]
     if len(body) != len(columns) or (extra_rows and _are_words(top[1:]) and _are_words(left[1:])):
@@ -66,7 +66,8 @@ def _read_square(grid: Grid) -> Matrix:
         raise InputError(cause, "", body.where(row))
     across = distinct_labels(top[has_labels:], lambda _: grid.where(0)) if has_header else []
     down = distinct_labels(left[has_header:], body.where) if has_labels else []
-    across, down = ([] if _is_only_numbering(labels) else labels for labels in (across, down))
+    if not grid.is_square:
+        across, down = ([] if _is_only_numbering(labels) else labels for labels in (across, down))
     if across and down:
         order = _row_order(down, across, grid.where(0))
         values, across = values[order], [down[row] for row in order]
@@ -81,7 +82,7 @@ def labelled_table(grid: Grid) -> Table:
     if len(columns) < 2:
         cause = "the table needs a column of labels and a column of numbers"
         raise InputError(cause, "Separate them with a comma.", grid.where(0))
-    if _starts_with_header(grid, columns):
+    if grid.has_header or _starts_with_header(grid, columns):
         second = grid.cells[:, columns[1]].tolist()
         follows = _LABEL_HEADING.fullmatch(normalise_name(second[0])) or _are_words(second[1:])
         table = with_header(grid, keep_index=not (follows and len(columns) > 2))

@@ -1,4 +1,4 @@
-"""Tables with named columns, from CSV or xlsx as people and spreadsheets save them."""
+"""Tables with named columns, from memory or from files as people and spreadsheets save them."""
 
 import datetime
 import re
@@ -6,11 +6,11 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten, suggest
+from ensemble.inputs.frames import TableSource
 from ensemble.inputs.tables.cell_numbers import UNCALCULATED, is_number, is_value
 from ensemble.inputs.tables.detection import lacks_corner, read_grid, used_columns, with_corner
 from ensemble.inputs.tables.grid import Grid
@@ -118,7 +118,7 @@ class Table:
         return self._positions[self.columns.index(self.column(name))]
 
 
-def read_table(path: Path, sheet: str | None = None) -> Table:
+def read_table(path: TableSource, sheet: str | None = None) -> Table:
     """Read a table that has a header row. An unnamed first column of row numbers is dropped."""
     grid = read_grid(path, sheet, may_be_one_column=True)
     names = grid.cells[0, used_columns(grid)].tolist()

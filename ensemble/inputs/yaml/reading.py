@@ -15,6 +15,7 @@ from typing import Any
 import yaml
 
 from ensemble.errors import InputError, Location, shorten
+from ensemble.inputs.frames import as_frame, has_row_numbers, is_unlabelled, label_text
 from ensemble.inputs.place import Key, Place
 from ensemble.inputs.text import read_text
 from ensemble.inputs.yaml import mistakes
@@ -30,6 +31,11 @@ _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _UNPRINTABLE = re.compile("[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
 _BEFORE_COMMA = re.compile(r"[+\u2212-]?(?:[0-9]+|[1-9][0-9]{0,2}(?:\.[0-9]{3})+)")
 _AFTER_COMMA = re.compile(r"[0-9]+(?:[eE][+-]?[0-9]+)? ?%?|[0-9]{3}\.[0-9]+")
+# The keys that take a list in which only the order counts.
+_LISTS = frozenset(
+    {"labels", "on_days", "decide", "interval95", "integers"}
+    | {"uniform", "loguniform", "normal", "beta", "triangular"}
+)
 _TOO_DEEP = f"this is nested more than {MAX_NESTING} levels deep", "Flatten it."
 _TOO_MANY = f"there are more than {MAX_VALUES:,} values", "Put long lists in a table file."
 
@@ -61,7 +67,10 @@ def _read(lines: list[str], file: str) -> tuple[Any, Place]:
 
 
 def as_yaml_data(data: Any, place: Place) -> Any:
-    """Convert a user's Python data to the form that `read_yaml` gives, but keep its numbers."""
+    """Convert a user's Python data to the form that `read_yaml` gives, but keep its numbers.
+
+    An object with labels, such as a DataFrame, becomes a `Frame`.
+    """
     count = 0
 
     def convert(value: Any, at: Place, parents: tuple[int, ...]) -> Any:
@@ -74,6 +83,11 @@ def as_yaml_data(data: Any, place: Place) -> Any:
         if count > MAX_VALUES:
             raise at.error(*_TOO_MANY)
         parents = (*parents, id(value))
+        if frame := as_frame(value, at.location.file):
+            if (value := _unlabelled(frame.content, at)) is None:
+                return frame
+        elif hasattr(value, "get_level_values") and value.dtype.kind not in "iuf":
+            value = list(map(label_text, value))
         if isinstance(value, Mapping):
             entries = {}
             for key, item in value.items():
@@ -93,6 +107,23 @@ def as_yaml_data(data: Any, place: Place) -> Any:
         return os.fspath(value) if isinstance(value, os.PathLike) else value
 
     return convert(data, place, ())
+
+
+def _unlabelled(content: Any, place: Place) -> list[Any] | dict[str, Any] | None:
+    """Return a Series as plain data if it lists names, or its place takes no table or strata."""
+    if getattr(content, "ndim", 0) != 1 or not place.keys:
+        return None
+    series, key = content.to_series() if hasattr(content, "dims") else content, place.keys[-1]
+    if key in _LISTS and place.keys[-2:-1] not in (("parameters",), ("values",)):
+        return series.tolist() if series.dtype.kind in "iuf" else list(map(label_text, series))
+    if key == "table" and "dwell" in place.keys:
+        return dict(zip(map(label_text, series.index), series.tolist(), strict=True))
+    if key == "choice" and is_unlabelled(series.index):
+        return series.tolist()
+    is_text = series.dtype.kind == "O" and has_row_numbers(series.index)
+    if is_text and key not in ("data", "series") and "parameters" not in place.keys:
+        return list(map(label_text, series))
+    return None
 
 
 @dataclass(slots=True)

@@ -9,13 +9,16 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    PlainValidator,
     ValidationError,
     WithJsonSchema,
+    WrapValidator,
     model_validator,
 )
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from ensemble.errors import InputError, shorten, suggest
+from ensemble.inputs.frames import Frame
 from ensemble.inputs.numbers import describe_value, parse_number, parse_whole
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.mistakes import tight_colon
@@ -86,6 +89,13 @@ Number = Annotated[float, BeforeValidator(parse_number), _json_schema("number", 
 Whole = Annotated[int, BeforeValidator(parse_whole), _json_schema("integer", "string")]
 Flag = Annotated[bool, BeforeValidator(_flag), _json_schema("boolean", "string")]
 Text = Annotated[str, BeforeValidator(_text), _json_schema(*_SCALARS)]
+# A path, or from Python a table in memory.
+TableReference = Annotated[
+    str | Frame,
+    PlainValidator(lambda value: value if isinstance(value, Frame) else _text(value)),
+    _json_schema(*_SCALARS),
+]
+OR_FRAME = WrapValidator(lambda value, read: value if isinstance(value, Frame) else read(value))
 Day = Annotated[datetime.date, BeforeValidator(_day), _json_schema("string")]
 Names = Annotated[
     list[Text],

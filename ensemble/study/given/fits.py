@@ -3,13 +3,13 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ensemble.dynamics.interventions import InterventionTemplate
 from ensemble.errors import InputError, suggest
+from ensemble.inputs.frames import Frame, TableSource
 from ensemble.inputs.place import Place
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.stored import open_result
@@ -35,9 +35,9 @@ _FIT_ONLY_SUFFIXES = (
 )
 
 
-def read_fit(folder: Path, region: str | None, model: Model, place: Place) -> GivenDraws:
+def read_fit(folder: TableSource, region: str | None, model: Model, place: Place) -> GivenDraws:
     """Read a fit's posterior draws and fixed values. Its random walks become series of ramps."""
-    tree = open_result(folder)
+    tree = folder.content if isinstance(folder, Frame) else open_result(folder)
     if tree.attrs.get("kind") != "fit":
         raise place.error(
             f"{folder} does not hold a fit", "Name a fit's folder, or a table of draws."

@@ -3,12 +3,12 @@
 import datetime
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ensemble.errors import InputError, Location, suggest
+from ensemble.inputs.frames import TableSource
 from ensemble.inputs.place import Place
 from ensemble.inputs.tables.netcdf import is_netcdf, read_posterior
 from ensemble.inputs.tables.table import Table, read_table
@@ -47,7 +47,7 @@ class GivenDraws:
     first_day: int = 0
 
 
-def read_given(path: Path, sheet: str | None, model: Model) -> GivenDraws:
+def read_given(path: TableSource, sheet: str | None, model: Model) -> GivenDraws:
     if is_netcdf(path):
         where = Location(str(path))
         if sheet is not None:

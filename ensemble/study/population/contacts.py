@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.inputs.frames import Frame, locate_table
 from ensemble.inputs.place import Place
 from ensemble.inputs.tables.matrices import read_matrix
-from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.contact_settings import weight_name
 from ensemble.language.model import Contacts, Model
@@ -119,8 +119,8 @@ def _matrix(
     here: Place,
 ) -> tuple[np.ndarray, list[str]]:
     named, notes = None, []
-    if isinstance(raw, str):
-        matrix, named, pair_columns = read_matrix(resolve_path(folder, raw), sheet)
+    if isinstance(raw, str | Frame):
+        matrix, named, pair_columns = read_matrix(locate_table(folder, raw), sheet)
         if pair_columns:
             person, met = pair_columns[::-1] if entry.transpose else pair_columns
             notes.append(

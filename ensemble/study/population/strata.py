@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, shorten, suggest
+from ensemble.inputs.frames import Frame, locate_table
 from ensemble.inputs.place import Place
 from ensemble.inputs.tables.matrices import distinct_labels
-from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.checks import check_known, check_strata
+from ensemble.language.labelled_values import in_order
 from ensemble.language.model import Flow, Model, Strata
 from ensemble.language.values import warning_at
 from ensemble.study.population.brackets import age_spans
@@ -53,7 +54,7 @@ def read_groups(
         labels, values = entry.labels, dict(entry.values)
         places = {name: [place / "values" / name] * len(labels) for name in values}
     else:
-        table = read_strata_table(resolve_path(folder, entry.table), entry, wanted)
+        table = read_strata_table(locate_table(folder, entry.table), entry, wanted)
         columns = entry.columns
         if columns is None:
             columns = {name: found for name in wanted if (found := table.find(name))}
@@ -74,6 +75,8 @@ def read_groups(
         places = dict.fromkeys(values, rows)
     for name, column_values in values.items():
         check_known(name, wanted, "parameter", place)
+        if isinstance(column_values, Frame):
+            values[name] = column_values = in_order(column_values, labels)
         if len(column_values) != len(labels):
             cause = f"{name} has {len(column_values)} values for {len(labels)} labels"
             raise place.error(cause, " ".join(notes))

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Collection
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from ensemble.errors import InputError, shorten
+from ensemble.inputs.frames import TableSource
 from ensemble.inputs.tables.cell_numbers import is_number
 from ensemble.inputs.tables.detection import read_grid
 from ensemble.inputs.tables.grid import Grid
@@ -23,7 +23,7 @@ _YEAR = re.compile(r"year|time|date|period", re.IGNORECASE)
 _MOST_NAMED = 8
 
 
-def read_strata_table(path: Path, entry: StrataEntry, wanted: list[str]) -> Table:
+def read_strata_table(path: TableSource, entry: StrataEntry, wanted: list[str]) -> Table:
     """Return a table with labels in its first column, transposed if ages ran across the header."""
     grid = read_grid(path, entry.sheet, labelled=True)
     header = grid.cells[0].tolist()

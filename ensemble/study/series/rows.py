@@ -9,11 +9,11 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
+from ensemble.inputs.frames import Frame, locate_table
 from ensemble.inputs.place import Place
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.dates import DateError, parse_dates
 from ensemble.inputs.series.parameter_tables import TableChoices, read_parameter_tables
-from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.schema import Day, Names, Strict, Text, Whole
 from ensemble.language.model import Model
 from ensemble.language.schema import Days
@@ -90,7 +90,7 @@ class RowReader:
 
     def read(self, name: str, entry: SeriesEntry, place: Place) -> dict[str | None, SeriesRows]:
         """Return the rows of each region, or under the key None if there are no regions."""
-        is_table = isinstance(entry.series, str)
+        is_table = isinstance(entry.series, str | Frame)
         for key in entry.by:
             if not (is_table and key == self.region):
                 check_known(key, self.model.strata, "stratification", place / "by")
@@ -117,15 +117,20 @@ class RowReader:
 
     def _table(self, name: str, entry: SeriesEntry, place: Place) -> dict[str | None, SeriesRows]:
         parameter, strata = self.model.parameters[name], self.model.strata
+        source, by = locate_table(self.folder, entry.series), entry.by
+        if isinstance(source, Frame):
+            keys = filter(None, [*by, *entry.where, entry.date, self.region])
+            source = source.dated(entry.column or name, list(keys), "first")
+            by = by or [key for key in source.content.index.names if key not in entry.where]
         choices = TableChoices(
             **entry.model_dump(include={"column", "date", "sheet", "date_order", "week_system"}),
-            by=[key for key in strata if key in entry.by],
+            by=[key for key in strata if key in by],
             where={key: value or "" for key, value in entry.where.items()},
             skip_empty=entry.empty == "skip",
             region=self.region,
         )
         tables = read_parameter_tables(
-            resolve_path(self.folder, entry.series),
+            source,
             name,
             choices,
             strata,
