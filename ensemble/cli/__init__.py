@@ -26,8 +26,8 @@ def main() -> NoReturn:
     _tune_interpreter()
     import click
 
+    from ensemble.api.messages import warn
     from ensemble.cli.commands import ensemble
-    from ensemble.cli.messages import warn
 
     show_other = warnings.showwarning
 

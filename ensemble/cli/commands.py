@@ -25,7 +25,7 @@ def ensemble() -> None:
 def run(study: Path, **flags: Any) -> None:
     """Sweep a study: credible bands, metrics and a report."""
     from ensemble.api.jobs import sweep_job
-    from ensemble.cli.messages import show_sweep
+    from ensemble.api.messages import show_sweep
 
     options = job_options(study, flags)
     show_sweep(sweep_job(study, options), options.output)
@@ -48,7 +48,7 @@ def sensitivity(
 ) -> None:
     """Find which unknowns drive the outcome."""
     from ensemble.api.jobs import SENSITIVITY_FOLDER, sensitivity_job
-    from ensemble.cli.messages import show_sensitivity
+    from ensemble.api.messages import show_sensitivity
 
     options = job_options(study, flags, SENSITIVITY_FOLDER)
     show_sensitivity(sensitivity_job(study, methods, targets, options), options.output)
@@ -61,7 +61,7 @@ def sensitivity(
 def fit(study: Path, data: Path | None, until: str | None, **flags: Any) -> None:
     """Fit a study to data: a posterior, and a forecast."""
     from ensemble.api.jobs import fit_job
-    from ensemble.cli.messages import show_fit
+    from ensemble.api.messages import show_fit
 
     options = job_options(study, flags, "fit")
     show_fit(fit_job(study, data, until, options), options.output)
@@ -85,7 +85,7 @@ def backtest(
 ) -> None:
     """Forecast again at past dates, and score the forecasts."""
     from ensemble.api.backtest_job import backtest_job
-    from ensemble.cli.score_messages import show_backtest
+    from ensemble.api.score_messages import show_backtest
 
     options = job_options(study, flags, "backtest")
     show_backtest(backtest_job(study, data, start, until, observed, options), options.output)
@@ -96,7 +96,7 @@ def backtest(
 def decide(study: Path, **flags: Any) -> None:
     """Find the best plan, and what is worth finding out."""
     from ensemble.api.decide_job import decide_job
-    from ensemble.cli.decision_messages import show_decision
+    from ensemble.api.decision_messages import show_decision
 
     options = job_options(study, flags, "decide")
     show_decision(decide_job(study, options), options.output)
@@ -115,7 +115,7 @@ def explore(study: Path, port: int, no_browser: bool, draws: str | None, seed: s
     import threading
     import webbrowser
 
-    from ensemble.cli.messages import say
+    from ensemble.api.messages import say
     from ensemble.errors import import_extra
 
     import_extra("bokeh", "explore")
@@ -152,7 +152,7 @@ def explore(study: Path, port: int, no_browser: bool, draws: str | None, seed: s
 )
 def data(file: Path, column: str | None, where: tuple[str, ...], **choices: Any) -> None:
     """Print a series from a data file as it was understood."""
-    from ensemble.cli.messages import show_series
+    from ensemble.api.messages import show_series
     from ensemble.inputs.series.reading import read_series
 
     conditions = dict(condition.partition("=")[::2] for condition in where)
@@ -175,8 +175,8 @@ def data(file: Path, column: str | None, where: tuple[str, ...], **choices: Any)
 )
 def score(forecast: Path, observed: Path, **choices: Any) -> None:
     """Score a hubverse forecast: WIS, MAE and coverage."""
-    from ensemble.cli.messages import warn
-    from ensemble.cli.score_messages import show_scores
+    from ensemble.api.messages import warn
+    from ensemble.api.score_messages import show_scores
     from ensemble.forecasting import scoring
 
     scores, unmatched, notes = scoring.score(forecast, observed, **choices)
@@ -192,7 +192,7 @@ def score(forecast: Path, observed: Path, **choices: Any) -> None:
 def report(folder: Path, netcdf: bool, overwrite: bool) -> None:
     """Write report.html for a finished result."""
     from ensemble.api.jobs import report_job
-    from ensemble.cli.messages import say
+    from ensemble.api.messages import say
 
     say(f"Wrote {' and '.join(map(str, report_job(folder, netcdf, overwrite)))}")
 
@@ -202,7 +202,7 @@ def report(folder: Path, netcdf: bool, overwrite: bool) -> None:
 def check(file: Path) -> None:
     """Check a study file or a model file without running it."""
     from ensemble.api.checking import check_file
-    from ensemble.cli.messages import show_check
+    from ensemble.api.messages import show_check
 
     show_check(file, check_file(file))
 
@@ -212,7 +212,7 @@ def check(file: Path) -> None:
 @click.option("--source", is_flag=True, help="Print the model's file, to copy and change.")
 def models(name: str | None, source: bool) -> None:
     """List the built-in models, or one model's parameters and outputs."""
-    from ensemble.cli.messages import show_model, show_models
+    from ensemble.api.messages import show_model, show_models
     from ensemble.inputs.place import Place
     from ensemble.language.reading import built_in_names, model_path, read_model
 
@@ -245,6 +245,6 @@ def new(name: str) -> None:
 def doctor() -> int:
     """Prove this machine: run every built-in model on each engine and device."""
     from ensemble.api.doctor import check_engines, describe_machine
-    from ensemble.cli.messages import show_doctor
+    from ensemble.api.messages import show_doctor
 
     return 0 if show_doctor(describe_machine(), check_engines()) else 1

@@ -12,7 +12,7 @@ from support import CONFIGS
 
 import ensemble
 from ensemble import plots
-from ensemble.cli.messages import show_sweep
+from ensemble.api.messages import show_sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 NAMES = ["<b>x</b>", "=1+1", "../a", "$\\frac$"]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ensemble.cli.messages import say, show_ending, table, warn
+from ensemble.api.messages import say, show_ending, table, warn
 from ensemble.results.wording import counted
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ensemble.cli.messages import say, show_ending, table
+from ensemble.api.messages import say, show_ending, table
 from ensemble.results.decision_tables import decision_tables, how_it_was_found
 
 if TYPE_CHECKING:
