@@ -67,7 +67,7 @@ def run_job(
         with Runner(options.placement, folder.journal, options.progress) as runner:
             overview = write(runner, folder.staging)
         if options.output is None:
-            return open_result(folder.staging).load()
+            return in_memory(open_result(folder.staging))
         _add_extras(options, folder.staging, folder.path)
         folder.publish()
     return overview

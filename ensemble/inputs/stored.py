@@ -68,6 +68,14 @@ def open_result(folder: Path, numbered: bool = True) -> "xr.DataTree":
     return tree
 
 
+def in_memory(tree: "xr.DataTree") -> "xr.DataTree":
+    """Read every value. `DataTree.load` passes over a variable that has a group's name."""
+    for node in tree.subtree:
+        for variable in node.variables.values():
+            variable.load()
+    return tree
+
+
 def _refuse_merged_arrays(tree: "xr.DataTree", path: Path) -> None:
     """Raise if a copy to a case-insensitive disk has merged two arrays, such as "S" and "s"."""
     for group, node in tree.children.items():
