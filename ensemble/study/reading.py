@@ -25,7 +25,7 @@ from ensemble.language.splitting import split_amounts
 from ensemble.language.values import number_at
 from ensemble.study import probing, settings
 from ensemble.study.assignment import in_force
-from ensemble.study.given.fits import differences_from_fit, read_fit
+from ensemble.study.given.fits import add_walks, differences_from_fit, read_fit
 from ensemble.study.given.tables import GivenDraws, read_given
 from ensemble.study.model_choice import adjust_model, choose_model
 from ensemble.study.population.brackets import age_stratifications
@@ -93,8 +93,12 @@ def build_study(
     fixed = [entry for entry in given.fixed if entry.parameter not in tabled]
     shared = in_force(fixed + tables + stated)
     refuse_foreign_defaults(located, file, shared, place)
+    days, seed = _horizon(file, model, place), file.seed if seed is None else flags.seed
+    # The walks' further steps depend on the seed, which is no part of a study's identity.
+    as_given = given.values | {walk.parameter + ".walk": walk.steps for walk in given.walks}
+    walks = add_walks(given, model, shared, days, seed, place / "draws_from")
     model, scenarios, templates = read_scenarios(
-        file, model, shared, given.walks, given.interventions, place
+        file, model, shared, walks, given.interventions, place
     )
     added = tuple(key for key in model.strata if key not in own_strata)
     ages = next(iter(age_stratifications(model.strata)), None)
@@ -107,12 +111,12 @@ def build_study(
         place=place,
         folder=folder,
         layout=Layout(model, check_model(model), {}, file.stochastic),
-        days=_horizon(file, model, place),
+        days=days,
         record_every_days=file.record_every_days,
         start_date=file.start_date,
         draws=1,
         keep=file.keep,
-        seed=file.seed if seed is None else flags.seed,
+        seed=seed,
         sampling=file.sampling,
         outputs=outputs,
         by=tuple(key for key in model.strata if key in file.by),
@@ -141,7 +145,7 @@ def build_study(
     study.warnings.extend([*differences_from_fit(given, resolved), *_idle_parameters(study)])
     study = _with_outbreak(file, study)
 
-    identity = fingerprint({**resolved, "draws_from": given.values, "sensitivity": None})
+    identity = fingerprint({**resolved, "draws_from": as_given, "sensitivity": None})
     count = _draw_count(study, file, flags.draws)
     resolved |= {"days": study.days, "draws": count, "seed": study.seed, "outputs": list(outputs)}
     correlations = _correlations(file, study, place / "correlations")

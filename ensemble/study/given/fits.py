@@ -1,7 +1,7 @@
 """A fit's posterior as the given draws of another study."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +15,10 @@ from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.stored import open_result
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.model import Model
+from ensemble.language.values import number_at
 from ensemble.study.distributions.distribution import is_distribution
 from ensemble.study.given.tables import GivenDraws, column_targets
+from ensemble.study.given.walks import FittedWalk
 from ensemble.study.scenarios.fitted import Fitted
 from ensemble.study.scenarios.intervention import Intervention
 from ensemble.study.scenarios.reading import BASELINE, read_intervention
@@ -36,7 +38,7 @@ _FIT_ONLY_SUFFIXES = (
 
 
 def read_fit(folder: TableSource, region: str | None, model: Model, place: Place) -> GivenDraws:
-    """Read a fit's posterior draws and fixed values. Its random walks become series of ramps."""
+    """Read a fit's posterior draws, random walks and fixed values."""
     tree = folder.content if isinstance(folder, Frame) else open_result(folder)
     if tree.attrs.get("kind") != "fit":
         raise place.error(
@@ -148,8 +150,7 @@ def _add_draws(
         facts = variable.attrs
         name = facts.get("factor", str(stored))
         unknown = Unknown(name, name, None)
-        # Chains are interleaved, so that the first draws come from all of them.
-        values = variable.transpose("draw", "chain", ...).values.reshape(-1, *variable.shape[2:])
+        values = _by_draw(variable)
         if name in targets:
             given.values[name] = values
             given.entries.append(Entry(*targets[name], unknown, place))
@@ -159,12 +160,37 @@ def _add_draws(
             for other in interventions.values():
                 if other is owner or other.shares_a_name(owner.stated):
                     other.drawn[facts["number"]] = unknown
-        elif facts.get("walk_of") in model.parameters:
-            _add_walk(given, facts["walk_of"], facts["every_days"], values, place)
+        elif (walked := facts.get("walk_of", "")) in model.parameters:
+            settings = _walk_settings(given.fitted_study, posterior, walked, place)
+            given.walks.append(FittedWalk(walked, facts["every_days"], values, settings))
         elif not name.endswith(_FIT_ONLY_SUFFIXES):
             unused.append(name)
     given.entries.sort(key=lambda entry: len(entry.cell))
     return unused
+
+
+def _by_draw(variable: "xr.DataArray") -> np.ndarray:
+    """Interleave the chains, so that the first draws come from all of them."""
+    return variable.transpose("draw", "chain", ...).values.reshape(-1, *variable.shape[2:])
+
+
+def _walk_settings(
+    study: Mapping[str, Any], posterior: "xr.Dataset", parameter: str, place: Place
+) -> dict[str, np.ndarray | float]:
+    """Return a walk's sds, times of return and drift: as drawn, or as the fit fixed them."""
+    walk = study["fit"]["random_walk"][parameter]
+    parts = {"walk": walk}
+    if isinstance(walk, dict):
+        parts |= {part: walk[part] for part in ("shared", "yearly") if part in walk}
+    settings: dict[str, np.ndarray | float] = {}
+    for part, raw in parts.items():
+        stated = raw if isinstance(raw, dict) else {"sd": raw}
+        for key in ("sd", "return_days", "drift"):
+            if (name := f"{parameter}.{part}_{key}") in posterior:
+                settings[f"{part}_{key}"] = _by_draw(posterior[name])
+            elif stated.get(key) is not None:
+                settings[f"{part}_{key}"] = number_at(stated[key], place)
+    return settings
 
 
 def _add_fixed(given: GivenDraws, constants: "xr.Dataset", model: Model, place: Place) -> list[str]:
@@ -187,17 +213,35 @@ def _add_fixed(given: GivenDraws, constants: "xr.Dataset", model: Model, place: 
     return unused
 
 
-def _add_walk(
-    given: GivenDraws, parameter: str, every_days: int, steps: np.ndarray, place: Place
-) -> None:
-    for i, sizes in enumerate(steps.T):
-        name = f"{parameter}.walk[{i * every_days}]"
-        given.values[name] = np.ascontiguousarray(sizes)
-        numbers: Any = {
-            "size": Unknown(name, name, None),
-            "from_day": float(i * every_days),
-            "ramp_days": float(every_days),
-        }
-        given.walks.append(
-            Intervention(InterventionTemplate(parameter, "scale", ramped=True), numbers, place)
-        )
+def add_walks(
+    given: GivenDraws, model: Model, shared: Sequence[Entry], days: int, seed: int, place: Place
+) -> list[Intervention]:
+    """Continue the fit's walks to the last day, and return them as ramps with drawn sizes.
+
+    `shared` are the entries that apply to every scenario. The sizes are added to `given`.
+    """
+    ramps = []
+    for walk in given.walks:
+        parameter, every = model.parameters[walk.parameter], walk.every_days
+        start = _starting_values(given, walk, shared) or list(parameter.default.flat)
+        by_cell = np.array([np.broadcast_to(cell, len(walk.steps)) for cell in start])
+        template = InterventionTemplate(walk.parameter, "scale", ramped=True)
+        for i, sizes in enumerate(walk.steps_until(days, seed, parameter, by_cell).T):
+            name = f"{walk.parameter}.walk[{i * every}]"
+            given.values[name] = np.ascontiguousarray(sizes)
+            numbers: Any = {
+                "size": Unknown(name, name, None),
+                "from_day": float(i * every),
+                "ramp_days": float(every),
+            }
+            ramps.append(Intervention(template, numbers, place))
+    return ramps
+
+
+def _starting_values(
+    given: GivenDraws, walk: FittedWalk, shared: Sequence[Entry]
+) -> list[np.ndarray | float]:
+    """Return the numbers and draws that the walk's parameter may begin at."""
+    values = [entry.value for entry in shared if entry.parameter == walk.parameter]
+    drawn = [given.values[value.name] for value in values if isinstance(value, Unknown)]
+    return [*drawn, *(value for value in values if isinstance(value, float))]

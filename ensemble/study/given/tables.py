@@ -21,8 +21,8 @@ from ensemble.study.given.sampler_output import (
     parameter_for,
     table_variables,
 )
+from ensemble.study.given.walks import FittedWalk
 from ensemble.study.scenarios.fitted import Fitted
-from ensemble.study.scenarios.intervention import Intervention
 from ensemble.study.study import Entry, Unknown
 
 _ROW_NUMBERS = ("chain", "draw")
@@ -38,7 +38,7 @@ class GivenDraws:
     values: dict[str, np.ndarray] = field(default_factory=dict)
     entries: list[Entry] = field(default_factory=list)
     fixed: list[Entry] = field(default_factory=list)
-    walks: list[Intervention] = field(default_factory=list)
+    walks: list[FittedWalk] = field(default_factory=list)
     interventions: list[Fitted] = field(default_factory=list)
     fitted_study: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
