@@ -54,7 +54,7 @@ class FitDatasets:
                 "period_days": max(observations.period for observations in seen),
             }
             found = {
-                "observed_data": self._dated([o.value for o in seen], (), dim, ends),
+                "observed_data": self._dated([fit.observed[column] for fit in fits], (), dim, ends),
                 "posterior_predictive": self._dated(
                     [fit.posterior_predictive[column] for fit in fits], drawn, dim, ends
                 ),

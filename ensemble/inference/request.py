@@ -2,18 +2,19 @@
 
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ensemble.inference.hub_tasks import HubTasks
+from ensemble.inference.observed_strata import read_observed
 from ensemble.inference.pooling_request import DEFAULT_WALK_SD, Extras, add_positive, read_pooling
 from ensemble.inference.schema import MAX_DRAWS, FitSection
 from ensemble.inputs.frames import Frame, TableSource, locate_table
 from ensemble.inputs.place import Place
 from ensemble.inputs.text import resolve_path
 from ensemble.inputs.yaml.schema import validate
-from ensemble.language.checks import check_known
+from ensemble.language.expressions import Tree
 from ensemble.language.model import Parameter
 from ensemble.study import settings
 from ensemble.study.cell_names import path_safe
@@ -34,7 +35,8 @@ class FitRequest:
 
     `until` is the last date of data that the fit may see. `extras` are the values that are not
     parameters of the model, such as "cases.noise" and "R.walk_sd". `hub_tasks` holds the forecast
-    hub's rules, if the study names its tasks.json.
+    hub's rules, if the study names its tasks.json. A column that observes only some strata has
+    their indicator in `strata`, and the output's plain name in `section`.
     """
 
     section: FitSection
@@ -45,6 +47,7 @@ class FitRequest:
     chains: int
     draws_per_chain: int
     hub_tasks: HubTasks | None = None
+    strata: dict[str, Tree] = field(default_factory=dict)
 
     @property
     def outputs(self) -> list[str]:
@@ -73,9 +76,13 @@ def read_request(
         section = _observing_counts(section, place)
     flags = validate(FitSection, {"observe": {"_": "_"}, "until": until}, Place("option"))
     extras: Extras = {}
+    observe = {}
+    strata: dict[str, Tree] = {}
     for column, entry in section.observe.items():
         here, name = place / "observe" / column, path_safe(column)
-        check_known(entry.output, study.model.observable, "output", here / "output")
+        output, chosen = read_observed(study, entry.output, here / "output")
+        observe[column] = entry.model_copy(update={"output": output})
+        strata |= {} if chosen is None else {column: chosen}
         if name.strip(".") in ("", "chain", "draw", "region") or name.startswith("."):
             raise here.error(f'a column named "{column}" cannot be stored', "Rename it.")
         if entry.every_days and entry.values == "levels":
@@ -92,6 +99,7 @@ def read_request(
             noise = _DEFAULT_NOISE[entry.errors] if entry.noise is None else entry.noise
             add_positive(extras, f"{name}.noise", noise, here / "noise")
         add_positive(extras, f"{name}.reporting", entry.reporting, here / "reporting")
+    section = section.model_copy(update={"observe": observe})
     for name, walk in section.random_walk.items():
         here = place / "random_walk" / name
         settings.known_parameter(study.model, name, here)
@@ -125,6 +133,7 @@ def read_request(
         chains,
         -(-total // chains),
         hub_tasks=HubTasks(resolve_path(study.folder, hub.tasks)) if hub and hub.tasks else None,
+        strata=strata,
     )
 
 

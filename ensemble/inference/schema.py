@@ -48,7 +48,7 @@ class ObserveEntry(Strict):
     weekday_effects: Flag = False
     every_days: Count | None = None
     forecast_as: Text | None = None
-    late_reports: Flag = False
+    late_reports: Flag | None = None
 
 
 def _day_of_every_year(text: str) -> str:

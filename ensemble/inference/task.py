@@ -20,7 +20,7 @@ from ensemble.inference.density.posterior import Posterior, expected_reports
 from ensemble.inference.hierarchical.joint_fit import JointFit
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
 from ensemble.inference.pooling_request import is_joint
-from ensemble.inference.predictive import draw_forecast
+from ensemble.inference.predictive import draw_forecast, outstanding
 from ensemble.inference.samplers.optimiser import NoModeError
 from ensemble.inference.samplers.time_step import TimeStepRefiner, draws_to_check
 from ensemble.results.accuracy import LARGEST_ERROR, StepChoice
@@ -30,9 +30,11 @@ from ensemble.study.cell_names import path_safe
 
 @dataclass(frozen=True)
 class RegionFit:
-    """One region's result. The arrays of all but `bands` begin with the axes (chain, draw)."""
+    """One region's result. Arrays but `observed` and `bands` begin with the axes (chain, draw)."""
 
     posterior: ByName
+    #: The observations, with the mean of what has yet to arrive of late ones.
+    observed: ByName
     posterior_predictive: ByName
     log_likelihood: ByName
     predictions: ByName
@@ -158,12 +160,16 @@ class FitTask:
         if not all(np.isfinite(curves).all() for curves in expected.values()):
             raise NoModeError("the model gives values that are not finite within the forecast")
 
-        replicates, pointwise, forecasts = {}, {}, {}
+        completed, replicates, pointwise, forecasts = {}, {}, {}, {}
         for column, entry in request.section.observe.items():
             seen = region.observations[column]
             noise = values.get(f"{path_safe(column)}.noise", np.zeros(1))[:, None]
             mean = expected_reports(entry.values, expected[column], seen.start, seen.end)
             replicates[column] = draw_reports(entry.errors, random, mean, noise, seen.periods)
+            completed[column] = seen.value
+            if arrival := region.arrivals.get(column):
+                to_come = outstanding(entry, seen, arrival, expected[column], noise)[0]
+                completed[column] = seen.value + to_come.mean(0)
             pointwise[column] = likelihoods[column][:, : len(seen.end)]
             if forecast := request.section.forecast:
                 forecasts[column] = draw_forecast(
@@ -180,6 +186,7 @@ class FitTask:
             posterior=by_chain(
                 {n: values[n] for n in [*posterior.priors, *posterior.vector_sizes]}
             ),
+            observed=completed,
             posterior_predictive=by_chain(replicates),
             log_likelihood=by_chain(pointwise),
             predictions=by_chain(forecasts),

@@ -25,8 +25,19 @@ def _parts(text: str, known: Iterable[str]) -> list[str]:
 
 def picked_cell(call: Call, strata: Strata, place: Place) -> Cell:
     """Return the stratum that `x[...]` selects, as an index for each stratification named."""
+    chosen = picked_strata(call, strata, place)
+    for key in [key for key, labels in chosen.items() if len(labels) > 1]:
+        raise place.error(
+            f"two strata of {key} are picked at once",
+            f"Add them up, or write total(x * {key}[{call.labels[0]}]).",
+        )
+    return {key: strata[key].index(label) for key, (label,) in chosen.items()}
+
+
+def picked_strata(call: Call, strata: Strata, place: Place) -> dict[str, tuple[str, ...]]:
+    """Return the labels in the brackets of `x[...]`, by their stratification."""
     every = [label for labels in strata.values() for label in labels]
-    cell: Cell = {}
+    chosen: dict[str, tuple[str, ...]] = {}
     for part in _parts(call.labels[0], every):
         keys, label = [key for key, labels in strata.items() if part in labels], part
         if not keys and (key := part.partition("=")[0].strip()) in strata:
@@ -38,13 +49,9 @@ def picked_cell(call: Call, strata: Strata, place: Place) -> Cell:
                 f'"{part}" is a stratum of both {keys[0]} and {keys[1]}',
                 f"Say which, as in [{keys[0]}={part}].",
             )
-        if keys[0] in cell:
-            raise place.error(
-                f"two strata of {keys[0]} are picked at once",
-                f"Add them up, or write total(x * {keys[0]}[{call.labels[0]}]).",
-            )
-        cell[keys[0]] = label_index(label, keys[0], strata, place)
-    return cell
+        index = label_index(label, keys[0], strata, place)
+        chosen[keys[0]] = (*chosen.get(keys[0], ()), strata[keys[0]][index])
+    return chosen
 
 
 def along(values: np.ndarray, key: str, strata: Strata) -> np.ndarray:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ensemble.inference.schema import FitSection
+from ensemble.inference.data.nowcast import Nowcast
+from ensemble.inference.schema import FitSection, ObserveEntry
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
-from ensemble.inputs.series.notes import Note
+from ensemble.inputs.series.notes import Note, date_notes
 from ensemble.inputs.series.spans import spans_of
 from ensemble.inputs.series.values import looks_like_running_total
 from ensemble.study.study import Study
@@ -64,6 +65,26 @@ def may_be_totals(section: FitSection, column: str, values: np.ndarray) -> list[
         'total, set "values: cumulative"'
     )
     return [Note(text)] if looks_like_running_total(values) else []
+
+
+def on_late_reports(column: str, entry: ObserveEntry, nowcast: Nowcast | None) -> list[Note]:
+    """Notes late reports that the study does not allow for, or that cannot be nowcast well."""
+    if not entry.late_reports:
+        dates = nowcast.dates[nowcast.unfinished] if nowcast else np.zeros(0, "M8[D]")
+        return date_notes(
+            column,
+            f'earlier versions show that the reports of "{column}" have yet to change on ',
+            dates,
+            ', but they are fitted as final. Set "late_reports: true", or false to accept that',
+        )
+    if nowcast is None:
+        cause = 'no earlier version ("as_of") shows them'
+        return [Note(f'"{column}" is not corrected for late reports: {cause}')]
+    if not (days := nowcast.days_late):
+        return []
+    when = f"{abs(days)} day{'s' * (abs(days) > 1)} {'later' if days > 0 else 'sooner'}"
+    cause = f'the last version of "{column}" came {when} after its data than usual'
+    return [Note(f"{cause}, so its correction for late reports is less sure")]
 
 
 def may_fall(study: Study, section: FitSection, column: str, is_revised: bool) -> bool:

@@ -1,11 +1,18 @@
 """Reads the data file into regions: chooses day 0, and prepares the observations to fit."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.inference.data.notes import may_be_counts, may_be_totals, may_fall, nominal_dates
-from ensemble.inference.data.nowcast import Revision, expected_revisions
+from ensemble.inference.data.notes import (
+    may_be_counts,
+    may_be_totals,
+    may_fall,
+    nominal_dates,
+    on_late_reports,
+)
+from ensemble.inference.data.nowcast import Nowcast, nowcasts
 from ensemble.inference.data.observations import (
     Observations,
     for_likelihood,
@@ -14,7 +21,7 @@ from ensemble.inference.data.observations import (
 )
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.request import FitRequest
-from ensemble.inference.schema import ForecastEntry
+from ensemble.inference.schema import ForecastEntry, ObserveEntry
 from ensemble.inputs.series.common_spans import sum_over_common_spans
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import Note, date_notes
@@ -59,13 +66,14 @@ def open_data(study: Study, request: FitRequest) -> SeriesFile:
 def read_regions(study: Study, request: FitRequest, file: SeriesFile | None = None) -> list[Region]:
     """Reads the regions as they were known on `request.until`. An open `file` is not read again."""
     section = request.section
-    late_columns = [column for column, entry in section.observe.items() if entry.late_reports]
+    # Unless the study says that reports are not late, the versions are asked whether they are.
+    late_columns = [c for c, entry in section.observe.items() if entry.late_reports is not False]
     by_region = (file or open_data(study, request)).series(
         request.until, versions=bool(late_columns)
     )
     raw = [_read_raw(request, series) for series in by_region]
     for column in late_columns:
-        _add_revisions(request, column, raw)
+        _add_nowcasts(column, section.observe[column], raw)
     ends = [own.end.max() for each in raw for own in each.reports.values() if len(own.end)]
     share_last_date = section.forecast and section.forecast.hub and ends
     last_date = np.datetime64(int(max(ends)), "D") if share_last_date else None
@@ -87,7 +95,7 @@ class _RawRegion(NamedTuple):
 
     series: ObservedSeries
     reports: dict[str, Observations]
-    revisions: dict[str, Revision]
+    nowcasts: dict[str, Nowcast]
     notes: list[Note]
     unfinished: list[Note]
 
@@ -104,25 +112,26 @@ def _read_raw(request: FitRequest, series: ObservedSeries) -> _RawRegion:
     return raw
 
 
-def _add_revisions(request: FitRequest, column: str, raw: list[_RawRegion]) -> None:
+def nowcast_column(
+    column: str, entry: ObserveEntry, by_region: Sequence[ObservedSeries]
+) -> list[Nowcast] | None:
     """Nowcasts a column in all regions at once, since they learn from each other's revisions."""
-    revisions = None
-    if raw and raw[0].series.versions:
-        revisions = expected_revisions(
-            [each.series.dates for each in raw],
-            [each.series.versions[column] for each in raw],
-            request.section.observe[column].values == "cumulative",
-        )
-    text = f'"{column}" is not corrected for late reports: no earlier version ("as_of") shows them'
+    if not (by_region and by_region[0].versions):
+        return None
+    return nowcasts(
+        [series.dates for series in by_region],
+        [series.versions[column] for series in by_region],
+        entry.values == "cumulative",
+        entry.errors in ("poisson", "negative_binomial"),
+    )
+
+
+def _add_nowcasts(column: str, entry: ObserveEntry, raw: list[_RawRegion]) -> None:
+    found = nowcast_column(column, entry, [each.series for each in raw])
     for i, each in enumerate(raw):
-        if revisions:
-            each.revisions[column] = revisions[i]
-            if days := revisions[i].days_late:
-                when = f"{abs(days)} day{'s' * (abs(days) > 1)} {'later' if days > 0 else 'sooner'}"
-                cause = f'the last version of "{column}" came {when} after its data than usual'
-                each.notes.append(Note(f"{cause}, so its correction for late reports is less sure"))
-        else:
-            each.notes.append(Note(text))
+        if found and entry.late_reports:
+            each.nowcasts[column] = found[i]
+        each.notes.extend(on_late_reports(column, entry, found[i] if found else None))
 
 
 def _build_region(
@@ -130,7 +139,7 @@ def _build_region(
 ) -> Region:
     """Builds a region, with its days numbered from a chosen day 0. `last_date` may be shared."""
     section = request.section
-    series, reports, revisions, notes, unfinished = raw
+    series, reports, nowcast_of, notes, unfinished = raw
     dates = np.unique(np.concatenate([own.end for own in reports.values()])).astype("M8[D]")
     if not len(dates):
         if any(sum_over_common_spans(own, "usual", False) for own in series.addends.values()):
@@ -169,25 +178,14 @@ def _build_region(
             raise _UnusableError(fault[0])
         region.constants[name] = float(value)
     for column, entry in section.observe.items():
-        zero, revision = int(day_zero.astype(int)), revisions.get(column)
-        region.reports[column] = region.completed[column] = own = reports[column].since(zero)
-        history = reports[column]
+        zero, history = int(day_zero.astype(int)), reports[column]
+        region.reports[column] = own = history.since(zero)
         region.history[column] = history._replace(
             start=history.start - zero, end=history.end - zero
         )
-        if revision:
-            increase, revision_sd = revision.over(history)
-            region.revision_sd[column] = revision_sd[history.end >= zero]
-            value = reports[column].value + (
-                increase.cumsum() if entry.values == "cumulative" else increase
-            )
-            region.completed[column] = reports[column]._replace(value=value).since(zero)
-        to_fit = for_likelihood(column, entry, region.completed[column], notes)
-        region.observations[column] = to_fit
-        sd = revision.over(to_fit, zero)[1] if revision else np.zeros(len(to_fit.end))
-        region.revision_variance[column] = (
-            sd / np.where(to_fit.value == 0, np.inf, to_fit.value)
-        ) ** 2
+        region.observations[column] = to_fit = for_likelihood(column, entry, own, notes)
+        if column in nowcast_of:
+            region.arrivals[column] = nowcast_of[column].for_reports(history).since(zero)
         early = region.date_of(own.end[(own.start < 0) & (own.end > 0)])
         notes += _left_out_notes(column, early, "begin before the model does")
         notes += may_be_counts(
@@ -203,7 +201,7 @@ def _build_region(
         raise _UnusableError("it has too few reports to fit")
     notes += _late_publication_notes(section.forecast, region)
     muted_prefixes = [
-        c + FALLS for c in section.observe if may_fall(study, section, c, c in revisions)
+        c + FALLS for c in section.observe if may_fall(study, section, c, c in nowcast_of)
     ]
     value_notes = [
         _without_covered_days(note, region)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.inference.data.nowcast import Arrival
 from ensemble.inference.data.observations import Observations
 from ensemble.inference.schema import WEEKDAYS, ForecastEntry
 from ensemble.inputs.series.notes import Note
@@ -14,10 +15,8 @@ from ensemble.inputs.series.notes import Note
 class Region:
     """The data of one region. Days count from `day_zero`, and the dicts of reports are by column.
 
-    `reports` are as published. `completed` adds the nowcast of their revisions, in columns with
-    `late_reports`. `observations` are `completed` as the likelihood sees it, with totals
-    differenced. `revision_variance` is the nowcast's variance over each observation's square, and
-    is 0 without a nowcast.
+    `reports` are as published, and `observations` are those as the likelihood sees them, with
+    totals differenced. `arrivals` say how complete they are, in columns with `late_reports`.
 
     `constants` are the parameters that `from_data` sets. `failure` says why the region cannot be
     fitted, if so. For a hub all regions have one last date, so `last_day` may be after the last
@@ -30,10 +29,7 @@ class Region:
     constants: dict[str, float] = field(default_factory=dict)
     observations: dict[str, Observations] = field(default_factory=dict)
     reports: dict[str, Observations] = field(default_factory=dict)
-    completed: dict[str, Observations] = field(default_factory=dict)
-    revision_variance: dict[str, np.ndarray] = field(default_factory=dict)
-    #: The sd of the revision that each of `completed` has yet to get, in columns that have one.
-    revision_sd: dict[str, np.ndarray] = field(default_factory=dict)
+    arrivals: dict[str, Arrival] = field(default_factory=dict)
     #: The reports with those before day 0, whose days are negative.
     history: dict[str, Observations] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
@@ -51,7 +47,7 @@ class Region:
     @property
     def identity(self) -> list[object]:
         """All that a fit takes from the data, for the result's fingerprint."""
-        arrays = [self.history, self.observations, self.revision_variance]
+        arrays = [self.history, self.observations, self.arrivals]
         return [self.name, str(self.day_zero), self.last_day, self.constants, arrays]
 
     def date_of(self, days: int | np.ndarray) -> Any:

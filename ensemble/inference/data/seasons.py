@@ -28,14 +28,11 @@ def seasons_of(region: Region, entry: SeasonsEntry | None) -> list[Region]:
         )
         if days < 1 or (seasons and ends.min(initial=days) > days / 2):
             continue
-        season = replace(
-            region, day_zero=start, last_day=days, observations={}, revision_variance={}
-        )
+        season = replace(region, day_zero=start, last_day=days, observations={})
         for column, reports in region.observations.items():
             kept = _is_within(reports, shift, days) & _is_trusted(reports, region, entry)
             season.observations[column] = reports.only(kept).since(shift)
-            season.revision_variance[column] = region.revision_variance[column][kept]
-        season.completed = {c: own.since(shift) for c, own in region.completed.items()}
+        season.arrivals = {c: own.since(shift) for c, own in region.arrivals.items()}
         season.reports = {c: own.since(shift) for c, own in region.reports.items()}
         seasons.append(season)
     return seasons[::-1]

@@ -8,7 +8,8 @@ A report that is n `periods` long has this distribution around the model's mean 
     lognormal          median m, and a logarithm with variance noise² / n
 
 So `noise` is stated for a report of the usual length, and a longer one scatters like a sum of n
-independent reports.
+independent reports. A report of which only a share p has arrived has the mean p m, and
+`late_errors` gives its family and noise.
 """
 
 import math
@@ -20,8 +21,9 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from ensemble.inference.density.arrays import Array, SameArray
-from ensemble.inference.schema import ErrorFamily
+from ensemble.inference.density.arrays import Array
+from ensemble.inference.density.region_data import PaddedObservations
+from ensemble.inference.schema import ErrorFamily, ObserveEntry
 
 # Keeps the likelihood finite where the model expects nothing and something was seen.
 _MIN_MEAN = 1e-8
@@ -52,25 +54,38 @@ def log_likelihood(
     return log_binomial - size * xp.log1p(mean / size) + value * xp.log(mean / (mean + size))
 
 
-def with_revision_variance(
-    errors: ErrorFamily, noise: SameArray, revision_variance: Array, value: Array, periods: Array
-) -> SameArray:
-    """Widens the noise by the nowcast's variance, which is `revision_variance` times value²."""
-    if errors == "poisson":
-        return noise
-    if errors == "negative_binomial":
-        return noise + revision_variance * periods
-    return (
-        noise**2 + revision_variance * (periods if errors == "lognormal" else value**2 / periods)
-    ) ** 0.5
+def late_errors(
+    entry: ObserveEntry, noise: Array, seen: PaddedObservations
+) -> tuple[ErrorFamily, Array]:
+    """Gives the family and noise of reports as published, given the noise of complete ones.
 
-
-def revision_weight(errors: ErrorFamily, revision_variance: Array, value: Array) -> Array | float:
-    """The weight 1 / (1 + revision_variance * value) of a Poisson report that may be revised.
-
-    Poisson errors have no noise to widen, so their log likelihood is tempered instead.
+    Thinning leaves a Poisson count Poisson, and a negative binomial one with its noise. An unsure
+    share adds its squared coefficient of variation, which makes a Poisson count negative binomial.
     """
-    return 1 / (1 + revision_variance * value) if errors == "poisson" else 1.0
+    if not entry.late_reports:
+        return entry.errors, noise
+    added = seen.share_variance * seen.periods
+    if entry.errors == "poisson":
+        return "negative_binomial", added
+    if entry.errors == "negative_binomial":
+        return entry.errors, noise + added
+    if entry.errors == "lognormal":
+        return entry.errors, (noise**2 + added) ** 0.5
+    variance = noise**2 * seen.share + seen.share_variance * seen.value**2 / seen.periods
+    return entry.errors, variance**0.5
+
+
+def moments(
+    errors: ErrorFamily, mean: np.ndarray, noise: np.ndarray, periods: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gives the mean and variance of a complete report."""
+    if errors == "normal":
+        return mean, noise**2 * periods + 0 * mean
+    mean = np.maximum(mean, 0) + _MIN_MEAN
+    if errors == "lognormal":
+        mean = mean * np.exp(noise**2 / periods / 2)
+        return mean, mean**2 * np.expm1(noise**2 / periods)
+    return mean, mean if errors == "poisson" else mean + noise * mean**2 / periods
 
 
 def draw_reports(

@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.scope import Layout
 from ensemble.inference.schema import ObserveEntry
-from ensemble.language.expressions import Call, Expression
+from ensemble.language.expressions import Call, Expression, Tree, call
 from ensemble.language.model import Counter
 from ensemble.language.names import Names
 from ensemble.language.values import shape_of
@@ -18,11 +18,14 @@ from ensemble.language.values import shape_of
 class Observables:
     """The observed outputs of a model. Run `layout`, and pass its outputs to `curve`.
 
-    `layout` is the study's, with a counter added for each rate that is fitted to counts. The
-    model's own integrator then accumulates the rate, through every step and switch of the day.
+    `layout` is the study's, with a derived name for each column that observes only the `strata` of
+    an indicator, and a counter for each rate that is fitted to counts. The model's own integrator
+    then accumulates the rate, through every step and switch of the day.
     """
 
-    def __init__(self, layout: Layout, observe: Mapping[str, ObserveEntry]) -> None:
+    def __init__(
+        self, layout: Layout, observe: Mapping[str, ObserveEntry], strata: Mapping[str, Tree]
+    ) -> None:
         self._observe, self._names, self._model = observe, layout.names, layout.model
         for entry in observe.values():
             if entry.values != "levels" and self._is_rate_or_stock(name := entry.output):
@@ -31,24 +34,29 @@ class Observables:
                     f'In the model, write "kinds: {{{name}: flow}}" if it is a number a day. For a '
                     'stock, set "values: levels".',
                 )
+        self._sources = {
+            column: f"strata of {column}" if column in strata else entry.output
+            for column, entry in observe.items()
+        }
         self._counters = {
-            entry.output: f"sum of {entry.output}"
-            for entry in observe.values()
+            source: f"sum of {source}"
+            for source, entry in zip(self._sources.values(), observe.values(), strict=True)
             if entry.values != "levels" and self._is_rate(entry.output)
         }
-        self.layout = self._with_counters(layout) if self._counters else layout
+        self.layout = self._extended(layout, strata) if self._counters or strata else layout
         #: The names that `curve` reads.
-        self.needs = sorted({*(e.output for e in observe.values()), *self._counters.values()})
+        self.needs = sorted({*self._sources.values(), *self._counters.values()})
 
-    def curve(self, entry: ObserveEntry, outputs: Mapping[str, Value]) -> Value:
+    def curve(self, column: str, outputs: Mapping[str, Value]) -> Value:
         """Gives for each day d the level on it, or the count over (d - 1, d]."""
-        name, curve = entry.output, outputs[entry.output]
+        entry, source = self._observe[column], self._sources[column]
+        curve = outputs[source]
         if entry.values == "levels":
             return curve
-        if counter := self._counters.get(name):
+        if counter := self._counters.get(source):
             # A counter has a copy of the rate in each stratum that the rate does not vary over.
-            curve = outputs[counter] * self._cells(name) / self._cells(counter)
-        elif self._is_per_day(name):
+            curve = outputs[counter] * self._cells(source) / self._cells(counter)
+        elif self._is_per_day(entry.output):
             return curve
         return jnp.diff(curve, prepend=curve[0])
 
@@ -117,14 +125,28 @@ class Observables:
     def _cells(self, name: str) -> int:
         return int(np.prod(shape_of(self.layout.names.strata_of(name), self._model.strata)))
 
-    def _with_counters(self, layout: Layout) -> Layout:
+    def _within(self, name: str, indicator: Tree) -> Tree:
+        """Gives an amount's sum over some strata, or an intensity's mean over their people."""
+        if self._names.kind_of(name).adds_up is not False:
+            return call("*", name, indicator)
+        people = call("*", "stratum_size", indicator)
+        return call("/", call("total", call("*", name, people)), call("total", people))
+
+    def _extended(self, layout: Layout, strata: Mapping[str, Tree]) -> Layout:
         place = self._model.place
+        derived = {
+            self._sources[c]: Expression(
+                "", self._within(self._observe[c].output, indicator), place
+            )
+            for c, indicator in strata.items()
+        }
         counters = {
             counter: Counter(Expression("0", 0.0, place), Expression(rate, rate, place))
             for rate, counter in self._counters.items()
         }
         model = replace(
             self._model,
+            derived={**self._model.derived, **derived},
             counters={**self._model.counters, **counters},
             kinds={**self._model.kinds, **dict.fromkeys(counters, "total")},
         )

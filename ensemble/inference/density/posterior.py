@@ -18,19 +18,22 @@ import numpy as np
 from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.control import Control
 from ensemble.dynamics.simulation import Run, record
+from ensemble.inference.data.nowcast import Arrival
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.timing import alignment_of
 from ensemble.inference.density import priors
 from ensemble.inference.density.arrays import Array, SameArray
-from ensemble.inference.density.likelihoods import (
-    log_likelihood,
-    revision_weight,
-    with_revision_variance,
-)
+from ensemble.inference.density.likelihoods import late_errors, log_likelihood
 from ensemble.inference.density.observables import Observables
-from ensemble.inference.density.region_data import RegionData, Sizes, pad_observations
+from ensemble.inference.density.region_data import (
+    PaddedObservations,
+    RegionData,
+    Sizes,
+    pad_observations,
+)
 from ensemble.inference.density.series_inputs import SeriesInputs
 from ensemble.inference.request import FitRequest
+from ensemble.inference.schema import ObserveEntry
 from ensemble.language.model import Parameter
 from ensemble.study.binding import Binding
 from ensemble.study.cell_names import path_safe
@@ -65,7 +68,7 @@ class Posterior:
         self.priors |= {k: v for k, v in request.extras.items() if isinstance(v, Distribution)}
         self._correlation = study.correlation([unknown.factor for unknown in unknowns])
         self._binding = Binding(study, section.from_data)
-        self.observables = Observables(study.layout, section.observe)
+        self.observables = Observables(study.layout, section.observe, request.strata)
         every = [*regions, *earlier]
         self._unpadded_days = max(region.last_day for region in every)
         days = self._unpadded_days + request.days_ahead
@@ -98,10 +101,11 @@ class Posterior:
         return padded
 
     def data_of(self, region: Region) -> RegionData:
-        columns = {
-            c: pad_observations(seen, region.revision_variance.get(c), self.sizes.reports[c])
-            for c, seen in region.observations.items()
-        }
+        columns = {}
+        for column, seen in region.observations.items():
+            arrival = region.arrivals.get(column, Arrival())
+            days = self.data_days + 1 if self.request.section.observe[column].late_reports else 1
+            columns[column] = pad_observations(seen, arrival, self.sizes.reports[column], days)
         series = self._series.of(alignment_of(self.study, region))
         constants = {name: float(value) for name, value in region.constants.items()}
         return RegionData(self._unpadded_days, constants, region.first_weekday, columns, series)
@@ -213,7 +217,7 @@ class Posterior:
         """Gives each column's expected report by day, after under-reporting and weekday effects."""
         found = {}
         for column, entry in self.request.section.observe.items():
-            curve = self.observables.curve(entry, outputs)
+            curve = self.observables.curve(column, outputs)
             if entry.weekday_effects:
                 weekday = (data.first_weekday + np.arange(len(curve))) % 7
                 effects = values[f"{path_safe(column)}.weekday"][weekday]
@@ -228,13 +232,9 @@ class Posterior:
         found = {}
         for column, entry in self.request.section.observe.items():
             seen = data.columns[column]
-            mean = expected_reports(entry.values, expected[column], seen.start, seen.end)
-            noise = values.get(f"{path_safe(column)}.noise", 0.0)
-            noise = with_revision_variance(
-                entry.errors, noise, seen.revision_variance, seen.value, seen.periods
-            )
-            each = log_likelihood(entry.errors, seen.value, mean, noise, seen.periods)
-            each *= revision_weight(entry.errors, seen.revision_variance, seen.value)
+            mean = expected_so_far(entry, expected[column], seen)
+            errors, noise = late_errors(entry, values.get(f"{path_safe(column)}.noise", 0.0), seen)
+            each = log_likelihood(errors, seen.value, mean, noise, seen.periods)
             found[column] = jnp.where(seen.present, each, 0.0)
         return found
 
@@ -255,6 +255,15 @@ def _kept_in_range(steps: jax.Array, start: Value, parameter: Parameter) -> jax.
     if parameter.low > 0:
         path /= jnp.minimum(1, path * jnp.min(start) / (parameter.low * (1 + _RANGE_MARGIN)))
     return path / jnp.append(1.0, path[:-1])
+
+
+def expected_so_far(
+    entry: ObserveEntry, expected: jax.Array, seen: PaddedObservations
+) -> jax.Array:
+    """Gives the mean of each report as published: the part of the daily values that has arrived."""
+    if entry.late_reports:
+        expected = expected[: len(seen.arrived)] * seen.arrived
+    return expected_reports(entry.values, expected, seen.start, seen.end)
 
 
 def expected_reports(kind: str, expected: SameArray, start: Array, end: Array) -> SameArray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.inference.data.nowcast import LEAST_SHARE, Arrival
 from ensemble.inference.data.observations import Observations, shows_weekdays
 from ensemble.inference.density.arrays import Array
 from ensemble.inference.density.series_inputs import SeriesInput
@@ -33,14 +34,18 @@ class Sizes(NamedTuple):
 class PaddedObservations(NamedTuple):
     """A column's observations, padded to one length for all regions so that code compiles once.
 
-    `present` is false in the padding.
+    `present` is false in the padding, and where next to nothing has arrived. `arrived` is the share
+    of each day's count that has, and `share` that of each report, whose variance over its square is
+    `share_variance`.
     """
 
     start: Array
     end: Array
     value: Array
     periods: Array
-    revision_variance: Array
+    arrived: Array
+    share: Array
+    share_variance: Array
     present: Array
     shows_weekdays: Array | bool
 
@@ -59,8 +64,9 @@ class RegionData(NamedTuple):
 
 
 def pad_observations(
-    seen: Observations, revision_variance: np.ndarray | None, length: int
+    seen: Observations, arrival: Arrival, length: int, days: int
 ) -> PaddedObservations:
+    share, share_variance = arrival.over(seen)
     start, end, value, _ = seen
     spare = 0, length - len(value)
     return PaddedObservations(
@@ -68,7 +74,9 @@ def pad_observations(
         np.pad(end, spare),
         np.pad(np.asarray(value, float), spare, constant_values=1),
         np.pad(np.asarray(seen.periods, float), spare, constant_values=1),
-        np.zeros(length) if revision_variance is None else np.pad(revision_variance, spare),
-        np.pad(np.ones(len(value), bool), spare),
+        arrival.on(np.arange(days))[0],
+        np.pad(np.maximum(share, LEAST_SHARE), spare, constant_values=1),
+        np.pad(share_variance, spare),
+        np.pad(share >= LEAST_SHARE, spare),
         shows_weekdays(seen),
     )

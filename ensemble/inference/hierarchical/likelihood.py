@@ -8,13 +8,10 @@ import numpy as np
 from scipy.special import digamma
 
 from ensemble.inference.density.compiled import CompiledPosterior, leading_positions
-from ensemble.inference.density.likelihoods import (
-    log_likelihood,
-    revision_weight,
-    with_revision_variance,
-)
+from ensemble.inference.density.likelihoods import late_errors, log_likelihood
+from ensemble.inference.density.region_data import PaddedObservations
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
-from ensemble.inference.schema import ErrorFamily
+from ensemble.inference.schema import ErrorFamily, ObserveEntry
 
 # The variance of a report's logarithm beyond Poisson's, during the warm start.
 _WARM_START_VARIANCE = 0.02
@@ -52,13 +49,12 @@ class StackedLikelihood:
         self._rows = leading_positions(lengths, padded_lengths)
         columns_by_group = [posterior.data_of(group).columns for group in posterior.groups]
         columns = jax.tree.map(lambda *parts: np.stack(parts), *columns_by_group)
-        self._columns: list[tuple[ErrorFamily, slice, tuple[np.ndarray, ...]]] = []
+        self._columns: list[tuple[ObserveEntry, slice, PaddedObservations]] = []
         present: list[np.ndarray] = []
         for column, entry in posterior.request.section.observe.items():
             observed, start = columns[column], sum(part.shape[1] for part in present)
             means = slice(start, start + observed.value.shape[1])
-            facts = observed.value, observed.periods, observed.revision_variance
-            self._columns.append((entry.errors, means, facts))
+            self._columns.append((entry, means, observed))
             present += [observed.present, np.ones((len(columns_by_group), 1), bool)]
         self.present = np.hstack(present)
 
@@ -107,13 +103,11 @@ class StackedLikelihood:
 
     def _exact_log_likelihood(self, predictors: np.ndarray, groups: np.ndarray) -> np.ndarray:
         total = np.zeros(len(groups))
-        for errors, means, facts in self._columns:
-            value, periods, revision_variance = (fact[groups] for fact in facts)
+        for entry, means, observed in self._columns:
+            seen = jax.tree.map(lambda by_group: by_group[groups], observed)
+            errors, noise = late_errors(entry, np.exp(predictors[:, means.stop, None]), seen)
             mean = predictors[:, means] if errors == "normal" else np.exp(predictors[:, means])
-            noise = np.exp(predictors[:, means.stop, None])
-            noise = with_revision_variance(errors, noise, revision_variance, value, periods)
-            each = log_likelihood(errors, value, mean, noise, periods)
-            each *= revision_weight(errors, revision_variance, value)
+            each = log_likelihood(errors, seen.value, mean, noise, seen.periods)
             total += np.where(self.present[groups, means], each, 0.0).sum(1)
         return total
 
@@ -128,19 +122,20 @@ class StackedLikelihood:
         much, and corrects the noise for it, as n - p in place of n does in a regression.
         """
         score, weight, tilt = (np.zeros_like(predictors) for _ in range(3))
-        for errors, means, (value, periods, revision_variance) in self._columns:
+        for entry, means, seen in self._columns:
+            value, periods = np.asarray(seen.value), np.asarray(seen.periods)
             present, leverage = self.present[:, means], leverages[:, means]
             fitted, usual = predictors[:, means], np.exp(predictors[:, means.stop, None])
-            noise = with_revision_variance(errors, usual, revision_variance, value, periods)
+            errors, widened = late_errors(entry, usual, seen)
+            noise = np.asarray(widened)
             if warm_start and errors in ("poisson", "negative_binomial"):
                 precision = 1 / (1 / (value + 0.5) + _WARM_START_VARIANCE)
                 terms: _Terms = precision * (np.log(value + 0.5) - fitted), precision, 0.0, 0.0
             else:
                 terms = _scores_and_information(errors, value, fitted, noise, periods)
-            counted = present * revision_weight(errors, revision_variance, value)
-            score[:, means], weight[:, means] = counted * terms[0], counted * terms[1]
+            score[:, means], weight[:, means] = present * terms[0], present * terms[1]
             if leverages.any():
-                part = present * (usual / noise) ** (1 if errors == "negative_binomial" else 2)
+                part = present * _share_of_noise(entry, usual, noise, seen)
                 slope, share = part * terms[2], part * terms[3]
                 if errors in ("poisson", "negative_binomial"):
                     tilt[:, means] = -leverage * (1 - terms[3]) / 2
@@ -149,6 +144,17 @@ class StackedLikelihood:
                 score[:, means.stop] = slope.sum(1) + tilt[:, means.stop]
                 weight[:, means.stop] = ((1 - leverage) * share**2).sum(1) / 2
         return Quadratic(score, weight, tilt)
+
+
+def _share_of_noise(
+    entry: ObserveEntry, usual: np.ndarray, noise: np.ndarray, seen: PaddedObservations
+) -> np.ndarray | float:
+    """Gives d log noise / d log usual, where `noise` is the `usual` one after `late_errors`."""
+    if entry.errors == "poisson":
+        return 0.0
+    if entry.errors == "negative_binomial":
+        return usual / noise
+    return (usual / noise) ** 2 * (np.asarray(seen.share) if entry.errors == "normal" else 1)
 
 
 def _scores_and_information(

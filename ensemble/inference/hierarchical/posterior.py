@@ -11,7 +11,7 @@ from ensemble.dynamics.arithmetic import Value
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.density import priors
-from ensemble.inference.density.posterior import Posterior, expected_reports
+from ensemble.inference.density.posterior import Posterior, expected_so_far
 from ensemble.inference.density.region_data import RegionData
 from ensemble.inference.request import FitRequest
 from ensemble.study.cell_names import path_safe
@@ -67,7 +67,7 @@ class HierarchicalPosterior(Posterior):
         expected, parts = self.expected(values, data, rows), []
         for column, entry in self.request.section.observe.items():
             observed = data.columns[column]
-            mean = expected_reports(entry.values, expected[column], observed.start, observed.end)
+            mean = expected_so_far(entry, expected[column], observed)
             if entry.errors != "normal":
                 mean = jnp.log(jnp.maximum(mean, 0) + 1e-8)
             noise = values.get(f"{path_safe(column)}.noise", 1.0)
