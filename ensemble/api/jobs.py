@@ -13,7 +13,7 @@ from ensemble.execution.folder import OutputFolder, add_file, temporary_folder
 from ensemble.execution.importing import import_in_background
 from ensemble.execution.runner import Placement, Runner
 from ensemble.inputs.frames import TableSource, stored_reference
-from ensemble.inputs.stored import STORE, open_result
+from ensemble.inputs.stored import STORE, in_memory, open_result
 from ensemble.results.measurement import measures_of
 from ensemble.results.provenance import library_versions
 from ensemble.study.decisions import refuse_decisions

@@ -31,7 +31,12 @@ def _row(score: "Score") -> list[str]:
 
 
 def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
-    table(_HEADER, map(_row, scores), 2)
+    if any(score.model for score in scores):
+        rows = [[own.model, *_row(own)[2:], _share(own.relative_wis)] for own in scores]
+        table(["model", *_HEADER[2:], "relative WIS"], rows, 1)
+        say("The best is first, by its WIS relative to each other model's on the same forecasts.")
+    else:
+        table(_HEADER, map(_row, scores), 2)
     if unmatched:
         warn(f"Not scored, for lack of an observation: {counted(unmatched, 'forecast')}.")
 
@@ -48,7 +53,7 @@ def show_backtest(tree: "xr.DataTree", folder: Path) -> None:
     for target in summary["target"].values.tolist():
         for horizon in summary["horizon"].values.tolist():
             means = summary.sel(target=target, horizon=horizon)
-            score = Score(target, horizon, *(means[name].item() for name in Score._fields[2:]))
-            rows.append([*_row(score), _share(means["relative_wis"].item())])
+            score = Score(target, horizon, *(means[name].item() for name in Score._fields[2:-1]))
+            rows.append([*_row(score), _share(score.relative_wis)])
     table([*_HEADER, "WIS / baseline"], rows, 2)
     show_ending(tree, folder)

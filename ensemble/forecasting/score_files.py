@@ -4,22 +4,25 @@ import numpy as np
 
 from ensemble.errors import InputError, shorten, suggest
 from ensemble.forecasting.matching import PlaceDay
+from ensemble.inference.data.nowcast import nowcasts
 from ensemble.inputs.series.cells import read_counts
 from ensemble.inputs.series.date_columns import day_column
 from ensemble.inputs.series.dates import DateError, parse_dates
-from ensemble.inputs.series.versions import latest_rows, publication_dates
+from ensemble.inputs.series.layout import Counts
+from ensemble.inputs.series.versions import latest_rows, publication_dates, versions_of
 from ensemble.inputs.tables.cell_numbers import MISSING
 from ensemble.inputs.tables.table import Table, normalise_name
 
 LOCATIONS = ("location", "region")
 DATES = ("target_end_date", "date")
+_MODELS = ("model_id", "model")
 _ADD_DATES = 'Give it a column "date", which for a count is the last day that it covers.'
 _VALUES = ("observed", "observation", "oracle_value", "value")
 # In a hub's oracle output, the rows of other types hold 0 or 1 for each category.
 _PLAIN_OUTPUTS = {"quantile", "mean", "median", "sample", *MISSING}
 # Columns that do not divide a place into strata.
 _NOT_STRATA = (
-    *(*LOCATIONS, *DATES, *_VALUES, "day", "as_of", "target", "horizon", "location_name"),
+    *(*LOCATIONS, *DATES, *_VALUES, *_MODELS, "day", "as_of", "target", "horizon", "location_name"),
     *("reference_date", "origin_date", "forecast_date", "output_type", "output_type_id"),
 )
 
@@ -95,6 +98,15 @@ def shared_strata(forecast: Table, truth: Table) -> list[str]:
     ]
 
 
+def models_of(table: Table) -> list[str]:
+    """Gives the name of each row's model, or "" for all if the file does not name any."""
+    if column := next(filter(table.find, _MODELS), None):
+        return list(table.texts(column))
+    if table.find("team_abbr") and table.find("model_abbr"):
+        return list(map("{}-{}".format, table.texts("team_abbr"), table.texts("model_abbr")))
+    return [""] * len(table)
+
+
 def _first_of(table: Table, names: tuple[str, ...], mend: str) -> str:
     for name in names:
         if table.find(name):
@@ -142,11 +154,17 @@ def keys_of(
     return list(zip(places, map(int, days), strict=True))
 
 
-def observations(table: Table, column: str | None, keys: list[PlaceDay]) -> dict[PlaceDay, float]:
-    """Reads the observed value of each key, from the latest version if there are several."""
+def observations(
+    table: Table, column: str | None, keys: list[PlaceDay], cumulative: bool = False
+) -> tuple[dict[PlaceDay, float], set[PlaceDay]]:
+    """Reads the observed value of each key, from the latest version if there are several.
+
+    It also gives the keys whose values have yet to change, judging by earlier versions.
+    """
     column = column or _first_of(table, _VALUES, "Name the column of observations with --column.")
-    values = read_counts(table, [column])[0][:, 0]
+    values, unfinished = read_counts(table, [column])[0][:, 0], set()
     if (published := publication_dates(table)) is not None:
+        unfinished = _unfinished(keys, values, published, cumulative)
         codes = {key: code for code, key in enumerate(dict.fromkeys(keys))}
         values = np.where(
             latest_rows(np.array([codes[k] for k in keys]), published), values, np.nan
@@ -157,4 +175,21 @@ def observations(table: Table, column: str | None, keys: list[PlaceDay]) -> dict
             raise InputError(
                 "this location and date has another value above", "Keep one.", table.where(row)
             )
-    return truth
+    return truth, unfinished
+
+
+def _unfinished(
+    keys: list[PlaceDay], values: np.ndarray, published: np.ndarray, cumulative: bool
+) -> set[PlaceDay]:
+    places, codes = np.unique([place for place, _ in keys], return_inverse=True)
+    days = np.array([day for _, day in keys]).astype("M8[D]")
+    rows = Counts(np.arange(len(keys)), days, values, np.zeros(len(keys), bool))
+    by_place = [rows.only(codes == code) for code in range(len(places))]
+    dates = [np.unique(own.dates) for own in by_place]
+    versions = [versions_of(own, published, None, np.unique(own.dates)) for own in by_place]
+    found = nowcasts(dates, versions, cumulative, counted=False) or []
+    return {
+        (place, day)
+        for place, nowcast in zip(places.tolist(), found, strict=False)
+        for day in nowcast.dates[nowcast.unfinished].astype(int).tolist()
+    }

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from revised_data import FINAL, SATURDAYS, vintages
 
 from ensemble.forecasting.scoring import score
 
@@ -56,3 +57,34 @@ def test_weekly_observations_are_taken_as_they_are(scored, days):
 def test_observations_that_turn_weekly(scored):
     observed = dict.fromkeys(range(1, 15), 100) | {21: 700, 28: 700}
     assert scored({14: 710, 21: 710, 28: 710}, observed)[:2] == (3, 10)
+
+
+def test_models_are_ranked_on_the_forecasts_that_they_share(tmp_path):
+    """The timid model skips the hard week, so its mean error is the lowest, but it is second."""
+    errors = {"timid": {7: 4}, "poor": {7: 8, 14: 80}, "good": {7: 2, 14: 20}, "lone": {21: 1}}
+    rows = [
+        (model, SATURDAY + day, "quantile", 0.5, 100 + error)
+        for model, own in errors.items()
+        for day, error in own.items()
+    ]
+    columns = ["model_id", "target_end_date", "output_type", "output_type_id", "value"]
+    pd.DataFrame(rows, columns=columns).to_csv(tmp_path / "all.csv", index=False)
+    seen = pd.DataFrame({"date": SATURDAY + np.array([7, 14, 21]), "observed": 100})
+    seen.to_csv(tmp_path / "seen.csv", index=False)
+    scores = score(tmp_path / "all.csv", tmp_path / "seen.csv", None, None)[0]
+    assert [(own.model, own.wis) for own in scores] == [
+        ("good", 11),
+        ("timid", 4),
+        ("poor", 44),
+        ("lone", 1),
+    ]
+    assert [own.relative_wis for own in scores] == pytest.approx([0.5, 1, 2, np.nan], nan_ok=True)
+
+
+def test_observations_that_have_yet_to_change_are_named(tmp_path):
+    vintages({"a": [0.6]}).rename(columns={"place": "location"}).to_csv(tmp_path / "seen.csv")
+    rows = {"target_end_date": SATURDAYS[-2:], "location": "a", "value": FINAL[-2:]}
+    rows |= {"output_type": "quantile", "output_type_id": 0.5}
+    pd.DataFrame(rows).to_csv(tmp_path / "forecast.csv", index=False)
+    (note,) = score(tmp_path / "forecast.csv", tmp_path / "seen.csv", None, "cases")[2]
+    assert "provisional" in note and "2025-01-04" in note and "2024-12-28" not in note

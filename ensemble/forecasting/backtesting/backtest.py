@@ -50,7 +50,7 @@ def backtest(
     forecast_count = datasets["forecasts"]["forecast"].isel(quantile=0).count().item()
     warnings = [*study.warnings, *review(study, request.outputs), *warnings, *outcomes.notes]
     if unscored := forecast_count - datasets["scores"]["wis"].count().item():
-        lacks_region = unscored == forecast_count and not request.section.region
+        lacks_region = unscored == forecast_count and not (request.section.region or outcomes.notes)
         warnings.append(
             f"{unscored:,} of {forecast_count:,} forecasts have no observation, and are not scored."
             + ' Their location is "all". To name it, set "region" under "fit".' * lacks_region

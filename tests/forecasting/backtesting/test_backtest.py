@@ -108,3 +108,15 @@ def test_three_rounds_of_flusight_agree_with_an_independent_scorer(tmp_path, sha
     assert theirs.rounds == 3
     assert [ours.wis, ours.coverage95] == pytest.approx([theirs.wis, theirs.coverage95], abs=0.001)
     assert ours.relative_wis == pytest.approx(theirs.to_baseline, rel=0.1)
+
+
+@pytest.mark.parametrize("from_truth_file", [False, True])
+def test_unfinished_outcomes_are_not_scored(shared, from_truth_file):
+    cases = shared / "cases/posteriors"
+    observed = cases / "unfinished.csv" if from_truth_file else None
+    with pytest.warns(ensemble.EnsembleWarning, match="yet to change on 2024-04-13, 2024-04-20"):
+        result = ensemble.backtest(
+            cases / "unfinished.yaml", start="2024-03-30", until="2024-04-13", observed=observed
+        )
+    scores = result["summary"].sel(horizon="all")
+    assert (scores["forecasts"].item(), scores["coverage95"].item()) == (1, 1)
