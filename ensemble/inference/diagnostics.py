@@ -10,7 +10,7 @@ from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.data.timing import alignment_of
 from ensemble.inference.request import FitRequest
-from ensemble.inference.samplers.importance import PARETO_K_THRESHOLD, is_poor
+from ensemble.inference.samplers.hamiltonian import MIN_ESS
 from ensemble.inference.task import RegionFit
 from ensemble.inputs.series.notes import Note
 from ensemble.language.expressions import Expression
@@ -24,6 +24,9 @@ from ensemble.study.study import Study
 
 R_HAT_THRESHOLD = 1.01
 MIN_ESS_PER_CHAIN = 100
+# Further modes are mentioned if they have this share of the draws.
+_NOTABLE_WEIGHT = 0.01
+_MAX_WEIGHT_SE = 0.03
 _REVIEWED_DRAWS = 32
 _REGIONS_NAMED = 5
 
@@ -36,41 +39,83 @@ def in_regions(names: Sequence[str] | np.ndarray) -> str:
     return f" ({', '.join(names[:_REGIONS_NAMED])}{more})"
 
 
-def sampling_warnings(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
-    """Warns of a poor Laplace approximation, or for NUTS of R-hat, ESS and divergences.
+def sampling_warnings(datasets: Mapping[str, xr.Dataset]) -> Iterator[str]:
+    """Tells of several modes, and warns if the draws may not be the posterior.
 
-    The limits on R-hat and the effective sample size are those of Vehtari et al. (2021).
+    It reads "posterior" and "sample_stats", and after NUTS the "summary".
     """
+    stats = datasets["sample_stats"]
+    if "mode" in stats:
+        yield from _mode_warnings(datasets["posterior"], stats)
+    if "diverging" in stats:
+        yield from _chain_warnings(datasets["summary"], stats)
+    else:
+        yield from _correction_warnings(stats)
+
+
+def _mode_warnings(posterior: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
+    """Gives the weights of one region's modes, and the unknown that best tells them apart."""
+    names, labels = stats["region"].values, stats["mode"].values.reshape(-1, stats.sizes["region"])
+    several = (labels > 0).mean(0) >= _NOTABLE_WEIGHT
+    if not several.any():
+        return
+    first = several.argmax()
+    members = [labels[:, first] == mode for mode in np.unique(labels[:, first])]
+    unknowns = {
+        str(name): draws.isel(region=first).values.ravel()
+        for name, draws in posterior.data_vars.items()
+        if draws.ndim == stats["mode"].ndim
+    }
+    name = min(unknowns, key=lambda n: sum(unknowns[n][m].var() for m in members) / unknowns[n].var())
+    modes = ", ".join(
+        f"{100 * m.mean():.2g}% near {np.median(unknowns[name][m]):.3g}" for m in members
+    )
+    where = f" in {names[first]}" * bool(several.sum() > 1)
+    error = stats["mode_weight_se"].values.max()
+    rough = f' The weights are rough, with a standard error of up to {error:.0%}: raise "draws".'
+    yield (
+        f"The posterior has several modes{in_regions(names[several])}. The draws of {name}{where} "
+        f"are {modes}. All are kept, so a mean may lie where no draw does. More data, or a prior "
+        f"that rules a mode out, would decide between them.{rough * bool(error > _MAX_WEIGHT_SE)}"
+    )
+
+
+def _correction_warnings(stats: xr.Dataset) -> Iterator[str]:
+    """Warns where the method laplace could not correct its approximation."""
+    names, joint = stats["region"].values, "settled" in stats
+    if joint and not stats["settled"].all():
+        yield (
+            "The search for the joint fit did not settle, so its values may be off. Narrower "
+            "priors, or fewer learned sds, often help."
+        )
+    if joint:
+        if (poor := stats["importance_efficiency"].values[0, 0] < 0.1).any():
+            yield f"The posterior is far from normal{in_regions(names[poor])}. Intervals are rough."
+        return
+    ess = stats["ess"].min(["chain", "draw"]).values
+    if (poor := ~(ess >= MIN_ESS)).any():
+        yield (
+            f"The posterior is far from normal{in_regions(names[poor])}, and the chains that "
+            f"correct for that mixed slowly: the draws are worth as few as {ess.min():.0f} "
+            'independent ones, so intervals are rough. Raise "draws", or use "method: nuts".'
+        )
+
+
+def _chain_warnings(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
+    """Warns of R-hat, ESS and divergences, by the limits of Vehtari et al. (2021)."""
     names = summary["region"].values
 
-    def worst(statistics: list[str], extreme: str) -> np.ndarray:
+    def worst(statistics: list[str], within_modes: str, extreme: str) -> np.ndarray:
         each = [v.sel(statistic=statistics) for v in summary.data_vars.values()]
-        by_variable = [
-            getattr(v, extreme)([d for d in v.dims if d != "region"]).values for v in each
-        ]
-        return getattr(np, extreme)(by_variable, axis=0)
+        overall, of_modes = (
+            [getattr(v, extreme)([d for d in v.dims if d != "region"]).values for v in arrays]
+            for arrays in (each, [stats[within_modes]])
+        )
+        found = getattr(np, extreme)(overall, axis=0)
+        return np.where(np.isnan(of_modes[0]), found, getattr(np, extreme)([found, *of_modes], 0))
 
-    if "diverging" not in stats:
-        joint = "settled" in stats
-        if joint and not stats["settled"].all():
-            yield (
-                "The search for the joint fit did not settle, so its values may be off. Narrower "
-                "priors, or fewer learned sds, often help."
-            )
-        k, efficiency = (stats[n].values[0, 0] for n in ("pareto_k", "importance_efficiency"))
-        if (poor := is_poor(k, efficiency)).any():
-            mend = "Check their coverage with a backtest" if joint else 'Use "method: nuts"'
-            largest = np.fmax.reduce(k[poor])
-            reach = f"reaches {largest:.2f}" if np.isfinite(largest) else "cannot be measured"
-            yield (
-                f"The posterior is far from the normal distribution that approximates it"
-                f"{in_regions(names[poor])}: Pareto k {reach} "
-                f"(under {PARETO_K_THRESHOLD} is good), "
-                f"and weighted draws would be worth as little as "
-                f"{efficiency[poor].min():.1%} of their number. Intervals are rough. {mend}."
-            )
-        return
-    r_hat, ess = worst(["r_hat"], "max"), worst(["ess_bulk", "ess_tail"], "min")
+    r_hat = worst(["r_hat"], "mode_r_hat", "max")
+    ess = worst(["ess_bulk", "ess_tail"], "mode_ess", "min")
     if (poor := ~(r_hat <= R_HAT_THRESHOLD)).any():
         yield (
             f"The chains disagree{in_regions(names[poor])}: R-hat reaches {r_hat.max():.3f}, and "

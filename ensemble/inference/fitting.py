@@ -97,7 +97,7 @@ def fit_regions(
         *diagnostics.data_warnings(study, request, regions),
         *timing_warnings(study, request, tried),
         *diagnostics.numerical_warnings(study, fitted, results),
-        *diagnostics.sampling_warnings(datasets["summary"], datasets["sample_stats"]),
+        *diagnostics.sampling_warnings(datasets),
     ]
     if not request.section.region:
         datasets = {name: dataset.isel(region=0, drop=True) for name, dataset in datasets.items()}

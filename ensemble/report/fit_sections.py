@@ -80,10 +80,14 @@ def fit_sections(result: xr.DataTree) -> Iterator[Section]:
 
 def _check_in_words(result: xr.DataTree) -> Iterator[str]:
     stats = result["sample_stats"].dataset
-    if "pareto_k" in stats and np.isfinite(k := stats["pareto_k"].values[0, 0]).any():
+    if "corrected" in stats:
+        corrected = stats["corrected"].any(["chain", "draw"])
+        where = f" in {int(corrected.sum())} of {corrected.size} regions" * (corrected.size > 1)
         yield (
-            "Importance sampling checked the approximation. Its Pareto k is at most "
-            f"{np.nanmax(k):.2f}, and values under 0.7 are good."
+            f"The normal approximation failed its test{where}, so Hamiltonian Monte Carlo "
+            "corrected the draws with the exact density."
+            if corrected.any()
+            else "The normal approximation passed its test against the exact density."
         )
 
 

@@ -98,7 +98,7 @@ def test_xla_compiles_nothing_and_the_threads_change_no_bit(monkeypatch):
     for group in ("posterior", "sample_stats"):
         xr.testing.assert_identical(*(result[group].dataset for result in results))
     stats = results[0]["sample_stats"]
-    assert set(stats) == {"lp", "diverging", "energy", "n_steps", "acceptance_rate"}
+    assert set(stats) >= {"lp", "diverging", "energy", "n_steps", "acceptance_rate"}
     assert stats["diverging"].dtype == bool and stats["lp"].shape == (4, 100)
     # The energy is the kinetic one less the log density, and the first is χ²(3) / 2.
     assert (stats["energy"] + stats["lp"]).mean() == pytest.approx(1.5, abs=0.3)

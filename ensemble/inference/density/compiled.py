@@ -49,7 +49,7 @@ class KernelCache:
 
     def __init__(self, posteriors: Sequence[Posterior]) -> None:
         self.sizes, self.fallback = Sizes.covering([each.sizes for each in posteriors]), ""
-        self._functions: dict[tuple[str, int, bool], CompiledFunction] = {}
+        self._functions: dict[tuple[str, int, bool, bool], CompiledFunction] = {}
         self._lock = threading.Lock()
 
     def get(
@@ -61,7 +61,7 @@ class KernelCache:
         batched: bool,
     ) -> CompiledFunction:
         """Compiles a function of the padded posterior, unless one of that name is known."""
-        key = function.__name__, padded.study.model.steps_per_day, gradient
+        key = function.__name__, padded.study.model.steps_per_day, gradient, batched
         with self._lock:
             if key not in self._functions:
                 checkpoint("compiling")
@@ -120,9 +120,15 @@ class CompiledPosterior:
             outputs[rows] = function.run(inputs[rows], data)
         return outputs
 
-    def gradients(self, positions: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Gives the log density at each position, and its gradient."""
-        found = self.run(self.density, positions, data)
+    def gradients(
+        self, positions: np.ndarray, data: np.ndarray, batched: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Gives the log density at each position, and its gradient.
+
+        The `batched` code is compiled apart, and is faster for many positions.
+        """
+        function = self.compiled(self.padded.log_density, gradient=True, batched=batched)
+        found = self.run(function, positions, data)
         return found[:, 0], found[:, 1 + self.slots]
 
     def log_densities(self, positions: np.ndarray, data: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Draws from one region's posterior: its mode, the Laplace approximation, and NUTS."""
+"""Draws from one region's posterior: its modes, the corrected Laplace approximation, and NUTS."""

@@ -11,8 +11,10 @@ from ensemble.inference.density.arrays import ByName
 
 PARETO_K_THRESHOLD = 0.7
 _MIN_TAIL = 10
-# Ratios that are nearly all alike do no harm, whatever the shape of their tail.
-_AMPLE_EFFICIENCY, _MIN_EFFICIENCY = 0.8, 0.1
+# Ratios that are nearly all alike do no harm, whatever the shape of their tail. The least
+# efficiency is high because a normal that cuts across a curved ridge has no large ratios: it only
+# has small ones, where it leaves the ridge.
+_AMPLE_EFFICIENCY, _MIN_EFFICIENCY = 0.85, 0.75
 
 
 def importance_check(log_ratios: np.ndarray, draws: int) -> ByName:

@@ -17,9 +17,9 @@ import numpy as np
 
 from ensemble.errors import import_extra
 from ensemble.execution.progress import checkpoint
-from ensemble.inference.density.arrays import ByName
 from ensemble.inference.density.compiled import CompiledPosterior
 from ensemble.inference.request import FitRequest
+from ensemble.inference.samplers.chains import Chains
 from ensemble.inference.samplers.optimiser import Mode, NoModeError
 from ensemble.inference.samplers.whitening import WhitenedDensity
 
@@ -61,8 +61,8 @@ def nuts_draws(
     data: np.ndarray,
     random: np.random.Generator,
     threads: int,
-) -> tuple[np.ndarray, ByName]:
-    """Runs the chains on threads. Returns positions as (chain, draw, dimension), and statistics."""
+) -> Chains:
+    """Runs the chains on threads, from around one mode."""
     request, size = compiled.posterior.request, len(mode.position)
     density, warmup = WhitenedDensity(compiled, mode, data), request.section.warmup
 
@@ -93,7 +93,7 @@ def nuts_draws(
         for ours, theirs in _STATISTICS.items()
     }
     stats["n_steps"] = stats["n_steps"].astype(np.int64)
-    return mode.position + whitened @ mode.sqrt_covariance.T, stats
+    return Chains(mode.position + whitened @ mode.sqrt_covariance.T, stats)
 
 
 def _start_chains(

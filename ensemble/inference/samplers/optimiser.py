@@ -1,9 +1,10 @@
-"""Finds the posterior mode by L-BFGS (Liu and Nocedal, 1989) from many starts."""
+"""Finds the posterior's modes by L-BFGS (Liu and Nocedal, 1989) from many starts."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 
 from ensemble.execution.progress import checkpoint
 from ensemble.inference.density.compiled import CompiledPosterior
@@ -16,6 +17,10 @@ _INFINITE_COST = 1e300
 # No direction is taken to be wider than this, on a scale where the priors have a width near 1.
 _MAX_SD = 3.0
 _DIFFERENCE_STEP = 1e-6
+# A search that comes within this many sds of a known mode, and is no higher, would end there.
+_SAME_MODE_SDS = 1.0
+# A mode is dropped if its Laplace approximation has less than this share of the greatest mass.
+_NEGLIGIBLE_MASS = 1e-4
 
 
 class NoModeError(Exception):
@@ -23,7 +28,7 @@ class NoModeError(Exception):
 
 
 class Mode(NamedTuple):
-    """The posterior mode, and the Laplace approximation there.
+    """A mode of the posterior, and the Laplace approximation there.
 
     With H the Hessian of the negative log density, `sqrt_covariance` is a matrix L with L L' = H⁻¹.
     So `position + L @ z` is a draw from the approximation if z is standard normal.
@@ -33,9 +38,32 @@ class Mode(NamedTuple):
     sqrt_covariance: np.ndarray
     log_density: float
 
+    @property
+    def log_mass(self) -> float:
+        """The logarithm of the approximation's integral, up to a constant of the dimension."""
+        return self.log_density + np.linalg.slogdet(self.sqrt_covariance)[1]
 
-def find_mode(compiled: CompiledPosterior, data: np.ndarray) -> Mode:
-    """Descends briefly from the best starting points, and refines the two best results."""
+    def squared_distances(self, positions: np.ndarray) -> np.ndarray:
+        """Gives z'z for each position on the last axis: the squared Mahalanobis distance."""
+        return (((positions - self.position) @ np.linalg.inv(self.sqrt_covariance).T) ** 2).sum(-1)
+
+
+def _choose_starts(candidates: np.ndarray, densities: np.ndarray, count: int) -> np.ndarray:
+    """Takes the best candidates for half of the starts, and for the rest those of other basins.
+
+    These are the ones in the better half that lie furthest from any better candidate, as in
+    nearest-better clustering.
+    """
+    ranked = candidates[np.argsort(-densities)[: max(count, len(candidates) // 2)]]
+    scaled = ranked / candidates.std(0).clip(1e-12)
+    is_better = np.tri(len(ranked), k=-1, dtype=bool)
+    isolation = np.where(is_better, cdist(scaled, scaled), np.inf).min(1)
+    isolation[: -(-count // 2)] = np.inf
+    return ranked[np.argsort(-isolation, kind="stable")[:count]]
+
+
+def find_modes(compiled: CompiledPosterior, data: np.ndarray) -> list[Mode]:
+    """Descends from each start, and returns the distinct modes, with the most massive first."""
     starts = compiled.posterior.request.section.starts
     candidates = compiled.posterior.starting_points(max(_CANDIDATES, starts))
 
@@ -64,18 +92,34 @@ def find_mode(compiled: CompiledPosterior, data: np.ndarray) -> Mode:
         eigenvalues, eigenvectors = np.linalg.eigh((hessian + hessian.T) / 2)
         return eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), _MAX_SD**-2))
 
-    def refine(value: float, position: np.ndarray) -> Mode:
-        """Restarts L-BFGS, whitened by a new Hessian each time, until it gains nothing."""
+    modes: list[Mode] = []
+
+    def refine(value: float, position: np.ndarray) -> Mode | None:
+        """Restarts L-BFGS, whitened by a new Hessian each time, until it gains nothing.
+
+        Returns None if it reaches a mode that is known.
+        """
         for _ in range(_MAX_RESTARTS):
+            if is_known(value, position):
+                return None
             before, sqrt_covariance = value, sqrt_covariance_at(position)
             value, position = descend(position, sqrt_covariance)
             if before - value < _CONVERGED_GAIN:
                 break
-        return Mode(position, sqrt_covariance, -value)
+        return None if is_known(value, position) else Mode(position, sqrt_covariance, -value)
 
-    order = np.argsort(-compiled.log_densities(candidates, data))[:starts]
+    def is_known(value: float, position: np.ndarray) -> bool:
+        return any(
+            mode.squared_distances(position) < _SAME_MODE_SDS**2 and -value < mode.log_density + 0.5
+            for mode in modes
+        )
+
+    chosen = _choose_starts(candidates, compiled.log_densities(candidates, data), starts)
     identity = np.eye(candidates.shape[1])
-    descents = sorted((descend(candidates[i], identity) for i in order), key=lambda r: r[0])
-    if descents[0][0] >= _INFINITE_COST:
+    for value, position in sorted((descend(x, identity) for x in chosen), key=lambda r: r[0]):
+        if value < _INFINITE_COST and (mode := refine(value, position)):
+            modes.append(mode)
+    if not modes:
         raise NoModeError("the model gives no finite likelihood at any start")
-    return max((refine(*start) for start in descents[:2]), key=lambda mode: mode.log_density)
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [m for m in modes if m.log_mass > modes[0].log_mass + np.log(_NEGLIGIBLE_MASS)]

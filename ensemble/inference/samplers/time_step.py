@@ -6,6 +6,7 @@ The error is measured by step halving: some draws are run again at twice the ste
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +17,11 @@ from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.density.arrays import ByName
 from ensemble.inference.density.compiled import CompiledPosterior, KernelCache
 from ensemble.inference.density.posterior import Posterior
+from ensemble.inference.samplers.chains import Density
 from ensemble.inference.samplers.laplace import laplace_draws
+from ensemble.inference.samplers.modes import draws_of_modes
 from ensemble.inference.samplers.nuts import nuts_draws
-from ensemble.inference.samplers.optimiser import Mode, find_mode
+from ensemble.inference.samplers.optimiser import Mode, find_modes
 from ensemble.results.accuracy import (
     Error,
     ErrorNorm,
@@ -66,13 +69,21 @@ class TimeStepRefiner:
             return self._compiled[steps]
 
     def _draws(
-        self, steps: int, mode: Mode, data: np.ndarray, random: np.random.Generator
+        self, steps: int, modes: Sequence[Mode], data: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, ByName]:
-        if self._posterior.request.section.method == "laplace":
-            return laplace_draws(self[steps], mode, data, random)
-        # Chains take the cores that regions leave idle.
-        threads = max(1, usable_cores() // len(self._regions))
-        return nuts_draws(self[steps], mode, data, random, threads)
+        compiled, request = self[steps], self._posterior.request
+        density = Density(
+            partial(compiled.log_densities, data=data),
+            partial(compiled.gradients, data=data, batched=True),
+        )
+        if request.section.method == "laplace":
+            sample = partial(laplace_draws, density, count=request.draws_per_chain, random=random)
+        else:
+            # Chains take the cores that regions leave idle.
+            threads = max(1, usable_cores() // len(self._regions))
+            sample = partial(nuts_draws, compiled, data=data, random=random, threads=threads)
+        shape = request.chains, request.draws_per_chain
+        return draws_of_modes(density, modes, sample, shape, random)
 
     def sample(
         self, data: np.ndarray, days: int, random: np.random.Generator
@@ -84,13 +95,12 @@ class TimeStepRefiner:
         steps, dimensions = self._posterior.study.model.steps_per_day, self._posterior.dimensions
         normals = np.random.default_rng(0).standard_normal((_CHECKED_DRAWS, dimensions))
         while True:
-            mode = find_mode(self[steps], data)
+            modes = find_modes(self[steps], data)
             # A first look around the best fit, before any time goes into sampling.
-            choice = self.choose(
-                steps, mode.position + normals @ mode.sqrt_covariance.T, data, days
-            )
+            around = modes[0].position + normals @ modes[0].sqrt_covariance.T
+            choice = self.choose(steps, around, data, days)
             if choice.steps_per_day == steps:
-                positions, stats = self._draws(steps, mode, data, random)
+                positions, stats = self._draws(steps, modes, data, random)
                 choice = self.choose(steps, draws_to_check(positions), data, days)
                 if choice.steps_per_day == steps:
                     return positions, stats, choice
