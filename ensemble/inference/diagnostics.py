@@ -66,7 +66,9 @@ def _mode_warnings(posterior: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
         for name, draws in posterior.data_vars.items()
         if draws.ndim == stats["mode"].ndim
     }
-    name = min(unknowns, key=lambda n: sum(unknowns[n][m].var() for m in members) / unknowns[n].var())
+    name = min(
+        unknowns, key=lambda n: sum(unknowns[n][m].var() for m in members) / unknowns[n].var()
+    )
     modes = ", ".join(
         f"{100 * m.mean():.2g}% near {np.median(unknowns[name][m]):.3g}" for m in members
     )

@@ -17,10 +17,11 @@ CHAINS = 16
 MIN_ESS = 200
 # The iterations in each window of the warm-up. All but the last end with a new mass matrix.
 _WINDOWS = (12, 16, 28, 12)
-_TARGET_ACCEPTANCE = 0.85
+_TARGET_ACCEPTANCE = 0.92
 _FIRST_STEP, _MAX_STEP = 0.4, 1.3
 # The longest trajectory lasts this many sds of the widest direction.
-_DURATION = 2.4
+_DURATION = 2.8
+_LEAST_SHARE = 0.25
 _MAX_LEAPFROGS = 128
 # Sampling stops short of its aim after this many gradients, or iterations, for each draw.
 _MAX_GRADIENTS, _MAX_ITERATIONS = 1000, 16
@@ -54,7 +55,7 @@ def transition(
     lets a chain through places that are too narrow for the whole step.
     """
     positions, densities, slopes = state
-    steps = step * random.uniform(0.25, 1, (len(positions), 1))
+    steps = step * random.uniform(_LEAST_SHARE, 1, (len(positions), 1))
     momenta = random.standard_normal((len(positions), sqrt_covariance.shape[1]))
     energies = (momenta**2).sum(1) / 2 - densities
     for leapfrog in range(leapfrogs):

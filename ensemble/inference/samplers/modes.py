@@ -15,8 +15,9 @@ from ensemble.inference.density.arrays import ByName
 from ensemble.inference.samplers.chains import Chains, Density, convergence, evenly
 from ensemble.inference.samplers.optimiser import Mode
 
-# Chains that pass into and out of another mode this often have weighed it themselves.
-_AMPLE_CROSSINGS = 400
+# Chains have weighed another mode themselves if they paid it this many independent visits, and its
+# share of their time has no more than this standard error.
+_AMPLE_VISITS, _AMPLE_PRECISION = 50, 0.015
 # A mode is no more than a shoulder of another if its chains spend less of their time in it.
 _MIN_TIME_AT_HOME = 0.1
 _MIN_PROPOSALS = 4000
@@ -34,7 +35,9 @@ def _is_at(other: Mode, home: Mode, positions: np.ndarray) -> np.ndarray:
 
 
 def _crosses(chains: Chains, home: Mode, other: Mode) -> bool:
-    return np.diff(_is_at(other, home, chains.positions)).sum() >= _AMPLE_CROSSINGS
+    there = _is_at(other, home, chains.positions)
+    share, ess = there.mean(), convergence(1.0 * there[..., None])[1]
+    return share * ess >= _AMPLE_VISITS and share * (1 - share) <= ess * _AMPLE_PRECISION**2
 
 
 def _fitted_normal(mode: Mode, draws: np.ndarray) -> Mode:
@@ -103,6 +106,12 @@ def _taken(chains: Chains, which: np.ndarray) -> Chains:
     return Chains(flat[which][None], {k: v.ravel()[which][None] for k, v in chains.stats.items()})
 
 
+def _convergence_within(own: Chains, chains: int) -> tuple[float, float]:
+    """Gives R-hat and the ESS of a cell's draws, cut back into so many chains of equal length."""
+    draws, length = own.positions[0], own.positions.shape[1] // chains
+    return convergence(draws[: length * chains].reshape(chains, length, draws.shape[1]))
+
+
 def _separate(runs: list[tuple[Mode, Chains]]) -> tuple[list[tuple[Mode, Chains]], list[Mode]]:
     """Drops the modes whose chains left them. Gives the rest, and the normals that make cells."""
     while len(runs) > 1:
@@ -152,10 +161,11 @@ def draws_of_modes(
 
             parts[k] = own = _taken(chains, is_inside(chains.positions).ravel())
             found.append(_log_mass(density, mode, own, is_inside, random))
-            if shape[0] > 1:
-                length = own.positions.shape[1] // shape[0]
-                cut = own.positions[0, : length * shape[0]]
-                checks[k] = convergence(cut.reshape(shape[0], length, cut.shape[1]))
+            if len(chains.positions) > 1:
+                checks[k] = _convergence_within(own, len(chains.positions))
+                # Rare passages to another mode do not count against the chains.
+                if "ess" in own.stats:
+                    own.stats["ess"][:] = checks[k, 1]
         log_masses, variances = np.transpose(found)
         weights = softmax(log_masses)
         slopes = np.diag(weights) - np.outer(weights, weights)
