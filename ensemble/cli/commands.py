@@ -137,6 +137,19 @@ def explore(study: Path, port: int, no_browser: bool, draws: str | None, seed: s
 @click.argument("file", type=PATH)
 @click.option("--column", metavar="NAME", help="The column of values. A line list needs none.")
 @click.option("--date", metavar="NAME", help="The column of dates, if it is not plain which.")
+@click.option("--week", metavar="NAME", help="The column of weeks' numbers, in place of dates.")
+@click.option("--year", metavar="NAME", help="The column of those weeks' years.")
+@click.option(
+    "--dated-by",
+    type=click.Choice(["first_day", "last_day"]),
+    help="Which day of its week or month a date is.",
+)
+@click.option("--as-of", metavar="NAME", help="The column of the dates of publication.")
+@click.option(
+    "--versions",
+    type=click.Choice(["replace", "add"]),
+    help="Whether a version replaces the earlier ones, or holds only the newly reported.",
+)
 @click.option("--where", multiple=True, metavar="NAME=VALUE", help="Keep only these rows.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates like 03/04/2020.")
 @click.option("--week-system", type=click.Choice(["cdc", "iso"]), help="For numbered weeks.")
@@ -148,7 +161,7 @@ def explore(study: Path, port: int, no_browser: bool, draws: str | None, seed: s
     "--absent-rows",
     type=click.Choice(["missing", "zero"]),
     default="missing",
-    help="What a row that a sum lacks stands for.",
+    help="What a row that the file lacks stands for.",
 )
 def data(file: Path, column: str | None, where: tuple[str, ...], **choices: Any) -> None:
     """Print a series from a data file as it was understood."""

@@ -46,17 +46,31 @@ def rounded(value: float) -> float:
     return round(value, 3) if abs(value) >= 100 else float(f"{value:.6g}")
 
 
+def levels_of(request: FitRequest, column: str) -> list[float]:
+    """The quantile levels that are written for a column: the hub's own, if it asks for others."""
+    usual, tasks = HUB_LEVELS.tolist(), request.hub_tasks
+    return tasks.levels(targets_of(request)[column], usual) if tasks else usual
+
+
+def _computed_levels(request: FitRequest, column: str) -> list[float]:
+    """The usual levels, on which a backtest is scored, then the hub's others."""
+    return list(dict.fromkeys([*HUB_LEVELS.tolist(), *levels_of(request, column)]))
+
+
 def hub_values(
     request: FitRequest, regions: Sequence[Region], predictions: Sequence[Predictions]
 ) -> dict[str, np.ndarray]:
-    """Gives each column's values as (region, horizon, output): the quantiles, then any samples."""
+    """Gives each column's values as (region, horizon, output).
+
+    The outputs are the quantiles at `HUB_LEVELS`, then any others of the hub's, then any samples.
+    """
     hub, values = _hub_of(request), {}
     for column in targets_of(request):
-        rows = []
+        rows, levels = [], _computed_levels(request, column)
         for prediction in predictions:
             draws = prediction[column].reshape(-1, prediction[column].shape[-1])
             picks = np.linspace(0, len(draws) - 1, hub.samples if hub else 0).round().astype(int)
-            rows.append(np.vstack([np.quantile(draws, HUB_LEVELS, axis=0), draws[picks]]).T)
+            rows.append(np.vstack([np.quantile(draws, levels, axis=0), draws[picks]]).T)
         if hub and _counts_people(request, column, regions):
             values[column] = np.maximum(np.round(rows), 0) + 0.0
         else:
@@ -71,20 +85,42 @@ def hub_rows(
     forecast = request.section.forecast
     assert forecast
     samples = forecast.hub.samples if forecast.hub else 0
+    first_ids: dict[object, int] = {}
     for column, target in targets_of(request).items():
-        for place, (region, region_values) in enumerate(zip(regions, values[column], strict=True)):
-            outputs: list[tuple[str, float]] = [
-                ("quantile", level) for level in HUB_LEVELS.tolist()
-            ]
-            # An id stands for one path, so no two regions share it.
-            outputs += [("sample", place * samples + n + 1) for n in range(samples)]
-            reference, location = str(reference_date(request, region)), region.name or "all"
+        computed = _computed_levels(request, column)
+        quantiles = [("quantile", x, computed.index(x)) for x in levels_of(request, column)]
+        group = request.hub_tasks.sampled_with(target) if request.hub_tasks else target
+        for region, region_values in zip(regions, values[column], strict=True):
+            # An id stands for one path, so no two regions or model tasks share it.
+            first = first_ids.setdefault((group, region.name), len(first_ids) * samples + 1)
+            paths = [("sample", first + n, len(computed) + n) for n in range(samples)]
+            ours = reference_date(request, region)
+            reference = _hubs_reference(request, ours)
             for step, end in enumerate(region.date_of(target_days(forecast, region))):
-                horizon = step if forecast.hub else step + 1
-                task: list[Cell] = [reference, target, horizon, str(end), location]
-                for output, value in zip(outputs, region_values[step].tolist(), strict=True):
-                    if math.isfinite(value):
-                        yield [*task, *output, value]
+                horizon = step if forecast.hub and reference == ours else step + 1
+                task: list[Cell] = [str(reference), target, horizon, str(end), region.name or "all"]
+                for kind, name, index in (*quantiles, *paths):
+                    if math.isfinite(value := region_values[step, index].item()):
+                        yield [*task, kind, name, value]
+
+
+def _hubs_reference(request: FitRequest, reference: np.datetime64) -> np.datetime64:
+    """Moves the reference date a week back for a hub whose horizons begin at 1."""
+    earlier, target = reference - np.timedelta64(7, "D"), next(iter(targets_of(request).values()))
+    tasks = request.hub_tasks
+    return earlier if tasks and tasks.counts_from_last_week(target, str(earlier)) else reference
+
+
+def _hubs_columns(request: FitRequest) -> dict[str, str]:
+    """Maps those of `HUB_COLUMNS` that the hub has to its names for them."""
+    ids, outputs = HUB_COLUMNS[:-3], HUB_COLUMNS[-3:]
+    tasks, targets = request.hub_tasks, list(targets_of(request).values())
+    return (tasks.columns(ids, targets) if tasks else {c: c for c in ids}) | {c: c for c in outputs}
+
+
+def _select(rows: Iterable[Sequence[Cell]], columns: Iterable[str]) -> Iterator[list[Cell]]:
+    kept = list(map(HUB_COLUMNS.index, columns))
+    return ([row[i] for i in kept] for row in rows)
 
 
 def _hub_of(request: FitRequest) -> HubEntry | None:
@@ -97,11 +133,13 @@ def check_for_hub(
     """Checks a forecast against the hub's tasks.json, if any. Before a fit `values` is None."""
     forecast, hub = request.section.forecast, _hub_of(request)
     if forecast and hub and request.hub_tasks:
-        shape = len(regions), forecast.weeks or 0, len(HUB_LEVELS) + hub.samples
-        rows = hub_rows(
-            request, regions, values or dict.fromkeys(targets_of(request), np.ones(shape))
-        )
-        request.hub_tasks.check(HUB_COLUMNS, rows, with_values=bool(values))
+        shape, columns = (len(regions), forecast.weeks or 0), _hubs_columns(request)
+        ones = {
+            column: np.ones((*shape, len(_computed_levels(request, column)) + hub.samples))
+            for column in targets_of(request)
+        }
+        rows = _select(hub_rows(request, regions, values or ones), columns)
+        request.hub_tasks.check(list(columns.values()), rows, with_values=bool(values))
 
 
 def _counts_people(request: FitRequest, column: str, regions: Sequence[Region]) -> bool:
@@ -114,13 +152,28 @@ def _counts_people(request: FitRequest, column: str, regions: Sequence[Region]) 
     )
 
 
-def hub_file_name(request: FitRequest, reference: object) -> str:
-    return f"{reference}-{(_hub_of(request) or HubEntry()).model}.csv"
+def write_hub_file(
+    folder: Path,
+    study: Study,
+    request: FitRequest,
+    regions: Sequence[Region],
+    values: Mapping[str, np.ndarray],
+    reference: np.datetime64,
+) -> None:
+    """Writes one round under the hub's name for the file, and with the hub's columns."""
+    name = f"{_hubs_reference(request, reference)}-{(_hub_of(request) or HubEntry()).model}.csv"
+    rows, columns = hub_rows(request, regions, values), _hubs_columns(request)
+    if request.hub_tasks:
+        write_csv(folder / name, list(columns.values()), _select(rows, columns))
+    else:
+        write_rows(folder / name, study, request, rows, regions[0].by_day)
 
 
-def write_rows(path: Path, study: Study, rows: Iterable[Sequence[Cell]], by_day: bool) -> None:
-    """Writes the table. With `by_day` it gets a column of day numbers, as the data had."""
-    columns: tuple[str, ...] = HUB_COLUMNS
+def write_rows(
+    path: Path, study: Study, request: FitRequest, rows: Iterable[Sequence[Cell]], by_day: bool
+) -> None:
+    """Writes a table that can be scored. With `by_day` it has day numbers too, as the data had."""
+    columns: tuple[str, ...] = (_hubs_columns(request)["reference_date"], *HUB_COLUMNS[1:])
     if by_day:
         zero, at = study.start_date or NOMINAL_DAY_ZERO, columns.index("target_end_date")
         rows = ([*row, (datetime.date.fromisoformat(str(row[at])) - zero).days] for row in rows)
@@ -144,9 +197,8 @@ def write_forecast(
     """Writes forecast.csv and any hub's file. Returns the description that `score` looks for."""
     values = hub_values(request, regions, predictions)
     check_for_hub(request, regions, values)
-    rows = list(hub_rows(request, regions, values))
-    write_rows(folder / FORECAST, study, rows, regions[0].by_day)
+    rows = hub_rows(request, regions, values)
+    write_rows(folder / FORECAST, study, request, rows, regions[0].by_day)
     if _hub_of(request):
-        name = hub_file_name(request, reference_date(request, regions[0]))
-        write_rows(folder / name, study, rows, regions[0].by_day)
+        write_hub_file(folder, study, request, regions, values, reference_date(request, regions[0]))
     return describe_forecast(folder / FORECAST, spans_by_target(request))

@@ -1,6 +1,7 @@
-"""Checks a forecast against a hub's tasks.json, as the hubverse's schema describes it."""
+"""A hub's tasks.json, in the hubverse's schema: what it asks for, and what it would reject."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from ensemble.errors import InputError, Location, shorten, suggest
 from ensemble.inputs.text import read_text
 
 _MAX_BYTES = 16 * 2**20
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _LOOK = 'Check "forecast_as", "weeks" and the regions against the hub\'s instructions.'
 
 
@@ -58,6 +60,7 @@ class _Task(BaseModel):
 
 
 class _Round(BaseModel):
+    round_id: str = ""
     model_tasks: list[_Task]
 
 
@@ -87,6 +90,67 @@ class HubTasks:
             raise InputError("this JSON is too deep or too long", mend, self._where) from None
         self._tasks = [task for own in rounds for task in own.model_tasks]
         self._allowed = [{k: v.allowed for k, v in t.task_ids.items()} for t in self._tasks]
+        self._round_ids = {own.round_id for own in rounds}
+
+    def _taking(self, target: str) -> list[int]:
+        """Lists the model tasks that accept a target, those with quantiles first."""
+        found = [i for i, own in enumerate(self._allowed) if target in own.get("target", [target])]
+        return sorted(found, key=lambda i: "quantile" not in self._tasks[i].output_type)
+
+    def columns(self, ours: Sequence[str], targets: Sequence[str]) -> dict[str, str]:
+        """Maps our task columns to the hub's names for them, without those that it does not have.
+
+        Its columns of dates are known by their values. The reference date is the one that names a
+        round, or else the one that begins first.
+        """
+        tasks = [i for target in targets for i in self._taking(target)] or range(len(self._tasks))
+        theirs = self._allowed[tasks[0]] if tasks else {}
+        dates = [
+            name
+            for name, values in theirs.items()
+            if name not in ours and values and all(map(_DATE.fullmatch, values))
+        ]
+        dates.sort(
+            key=lambda name: (name not in self._round_ids, min(theirs[name]), max(theirs[name]))
+        )
+        lacking = [name for name in ("reference_date", "target_end_date") if name not in theirs]
+        names = {name: name for name in ours if name in theirs} | dict(
+            zip(lacking, dates, strict=False)
+        )
+        # Either the horizon or the date tells the weeks apart, and one target needs no name.
+        spare = {"horizon" if "target_end_date" in names else "target_end_date"}
+        spare |= {"target"} if len(targets) == 1 else set()
+        return {name: names.get(name, name) for name in ours if name in names or name not in spare}
+
+    def levels(self, target: str, usual: Sequence[float]) -> list[float]:
+        """Gives a target's quantile levels: the `usual` ones if they do, or all that it lists."""
+        for index in self._taking(target)[:1]:
+            if (output := self._tasks[index].output_type.get("quantile")) is None:
+                return [] if "sample" in self._tasks[index].output_type else list(usual)
+            choices, ours = output.output_type_id, set(map(_text, usual))
+            if not set(map(_text, choices.required or ())) <= ours <= choices.allowed:
+                listed = {*(choices.required or ()), *(choices.optional or ())}
+                return sorted(x for x in listed if not isinstance(x, str) and 0 <= x <= 1) or list(
+                    usual
+                )
+        return list(usual)
+
+    def sampled_with(self, target: str) -> int | str:
+        """Gives the same key to the targets that one sample must cover together."""
+        for index in self._taking(target)[:1]:
+            output = self._tasks[index].output_type.get("sample", _Output())
+            compound = output.output_type_id_params.compound_taskid_set
+            if compound is not None and "target" not in compound:
+                return index
+        return target
+
+    def counts_from_last_week(self, target: str, reference: str) -> bool:
+        """Whether the hub has no horizon 0, and takes `reference`, the data's last week's end."""
+        return any(
+            "0" not in own.get("horizon", "0")
+            and any(reference in values for values in own.values())
+            for own in map(self._allowed.__getitem__, self._taking(target)[:1])
+        )
 
     def check(
         self, columns: Sequence[str], rows: Iterable[Sequence[Any]], with_values: bool
@@ -141,7 +205,7 @@ class HubTasks:
         outputs: dict[str, dict[str, float]],
         with_values: bool,
     ) -> None:
-        target = f'"{shorten(labels["target"])}"'
+        target = f'"{shorten(labels.get("target", "its target"))}"'
         for kind, output in task.output_type.items():
             if output.is_needed and kind not in outputs:
                 mend = 'Set "samples" under "hub".' if kind == "sample" else "Add them to the file."

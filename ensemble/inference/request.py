@@ -176,7 +176,9 @@ def _check_study(study: Study, section: FitSection, place: Place) -> None:
             raise here.error(
                 f"{name} is set elsewhere, or differs by stratum", "Set it in one place."
             )
-        if (entry.column is None) == (entry.first is None):
+        if entry.table is None and (entry.sheet or entry.region or entry.where):
+            raise here.error('"sheet", "region" and "where" apply to a "table"', "Name one.")
+        if (entry.column is None and entry.table is None) == (entry.first is None):
             raise here.error("give a column's name, or {first: COLUMN} for its value on day 0")
         shaping = [e for dwell in study.model.dwells.values() for e in dwell.structural_arguments]
         if name in study.layout.names.roots_of(shaping):

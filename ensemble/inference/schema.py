@@ -86,6 +86,10 @@ class WalkEntry(Strict):
 class FromDataEntry(Strict):
     column: Text | None = None
     first: Text | None = None
+    table: TableReference | None = None
+    sheet: Text | None = None
+    region: Text | None = None
+    where: dict[Text, Text | None] = Field({})
 
 
 class HubEntry(Strict):
@@ -114,6 +118,10 @@ class FitSection(Strict):
     data: TableReference | None = None
     sheet: Text | None = None
     date: Text | None = None
+    week: Text | None = None
+    year: Text | None = None
+    as_of: Text | None = None
+    versions: Literal["replace", "add"] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     week_system: Literal["cdc", "iso"] | None = None
     region: Text | None = None

@@ -10,10 +10,11 @@ import numpy as np
 from ensemble.inputs.frames import Frame, locate_table
 from ensemble.inputs.place import Place
 from ensemble.inputs.tables.matrices import read_matrix
+from ensemble.inputs.yaml.schema import validate
 from ensemble.language import schema
 from ensemble.language.expressions import Call, Expression, Tree, call, parse_expression
 from ensemble.language.model import Flow, Move, Order, Schedule, Strata, Supply
-from ensemble.language.values import number_at
+from ensemble.language.values import number_at, warning_at
 
 MAX_EVENT_DAYS = 1000
 
@@ -128,8 +129,9 @@ class FlowReader:
         if len(raw) > 1:
             raise place.error("a flow moves people along one stratification", "Write two flows.")
         for over, to in raw.items():
-            if isinstance(to, dict) and to.keys() == {"matrix"}:
-                return Move(over, matrix=self._matrix(to["matrix"], over, place / over / "matrix"))
+            if isinstance(to, dict) and "matrix" in to:
+                entry = validate(schema.MatrixEntry, to, place / over)
+                return self._by_matrix(entry, over, place / over / "matrix")
             if not isinstance(to, str | int):
                 raise (place / over).error(
                     "this is no place to move to",
@@ -138,10 +140,11 @@ class FlowReader:
             return Move(over, str(to))
         return None
 
-    def _matrix(self, raw: Any, over: str, place: Place) -> np.ndarray:
-        labels = self._strata.get(over, ())
+    def _by_matrix(self, entry: schema.MatrixEntry, over: str, place: Place) -> Move:
+        labels, raw, doubt = self._strata.get(over, ()), entry.matrix, None
         if isinstance(raw, str | Frame):
-            matrix, named = read_matrix(locate_table(self._folder, raw), None)[:2]
+            path = locate_table(self._folder, raw)
+            matrix, named, doubt = read_matrix(path, entry.sheet, entry.column, labels)
             if named and sorted(named) != sorted(labels):
                 raise place.error(
                     f"the matrix is labelled {', '.join(named)}, and {over} is {', '.join(labels)}",
@@ -153,11 +156,27 @@ class FlowReader:
             matrix = np.array([[number_at(x, place / i) for x in row] for i, row in enumerate(raw)])
         else:
             raise place.error("the matrix must be a file's path, or a square list of rows")
+        # In a generator, all that leaves one place adds up to 0 with the diagonal.
+        by_rows, by_columns = (
+            (np.abs(matrix.sum(axis)) <= 1e-3 * -matrix.diagonal()).all() for axis in (1, 0)
+        )
+        if by_rows and not by_columns:
+            doubt = None
+        elif by_columns and not by_rows:
+            doubt = doubt or ("each row, although the columns add up to 0,", "each column")
         # Staying is no move, so a generator's negative diagonal does no harm.
         matrix = np.where(np.eye(len(matrix), dtype=bool), 0.0, matrix)
         if not (np.isfinite(matrix) & (matrix >= 0)).all():
             raise place.error("rates of moving must be finite, and 0 or more")
-        return matrix
+        warning = ""
+        if doubt and entry.transpose is None and (matrix != matrix.T).any():
+            warning = warning_at(
+                place,
+                f"In this matrix, {doubt[0]} was taken as where people are, and {doubt[1]} as "
+                'where they go. Beside "matrix", "transpose: true" swaps them, and "transpose: '
+                'false" confirms it.',
+            )
+        return Move(over, matrix=matrix.T if entry.transpose else matrix, warning=warning)
 
     def _with_covered(self, supply: Supply, covered: Expression | None, flow: Flow) -> Supply:
         """Fill in who counts as covered: by default, the people in the flow's destination."""

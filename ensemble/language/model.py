@@ -68,11 +68,13 @@ class Move:
     Args:
         to: `next`, a label, or another stratification whose label people take.
         matrix: Used in place of `to`: matrix[i, j] is the daily rate from stratum i to stratum j.
+        warning: How the matrix's file was read, if that was a guess.
     """
 
     over: str
     to: str = ""
     matrix: np.ndarray | None = None
+    warning: str = ""
 
 
 @dataclass(frozen=True)

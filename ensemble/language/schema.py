@@ -70,6 +70,13 @@ class _Movement(Strict):
     move: dict[Text, Any] = Field(default_factory=dict)
 
 
+class MatrixEntry(Strict):
+    matrix: Any
+    sheet: Text | None = None
+    column: Text | None = None
+    transpose: Flag | None = None
+
+
 class EventEntry(_Movement):
     share: Formula = None
     on_days: Annotated[Any, WithJsonSchema({"type": ["array", "string", "number"]})] = None

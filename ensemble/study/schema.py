@@ -27,6 +27,10 @@ class StrataEntry(Strict):
     table: TableReference | None = None
     sheet: Text | None = None
     columns: dict[Text, Text] | None = None
+    label_column: Text | None = None
+    where: dict[Text, Text | None] = Field(default_factory=dict)
+    add_rows: Flag = False
+    by: Names = Field(default_factory=list)
     labels: Names | None = None
     values: dict[Text, Annotated[list[Number], OR_FRAME]] = Field(default_factory=dict)
     source: Text = ""
@@ -42,6 +46,7 @@ class ContactsEntry(Strict):
     settings: dict[Text, Any] = Field({}, max_length=MAX_SETTINGS)
     source: Text = ""
     sheet: Text | None = None
+    column: Text | None = None
     over: Text | None = None
     transpose: Flag = False
     reciprocal: Flag = False

@@ -85,7 +85,7 @@ def tasks(maximum=5000, levels=HUB_LEVELS, samples=3, **changes):
         (tasks(horizon={"optional": [1, 2]}), 'no horizon "0"'),
         (tasks(location={"required": ["US"], "optional": ["01", "02"]}), 'the location "US"'),
         (tasks(age_group={"required": ["0-130"]}), "have the columns"),
-        (tasks(levels=[0.1, 0.5, 0.9]), "levels differ"),
+        (tasks(levels=["low"]), "levels differ"),
         (tasks(samples=100), "100 samples, not 3"),
         (tasks(maximum=1), "from -inf to 1"),
         ("{", "not JSON"),
@@ -101,6 +101,44 @@ def test_what_a_hub_would_reject_is_refused(written, tmp_path, text, cause):
     path.write_text(text)
     with pytest.raises(InputError, match=cause):
         written(hub)
+
+
+@pytest.mark.parametrize(("origin", "first"), [("2025-01-11", 0), ("2025-01-04", 1)])
+def test_the_levels_and_columns_are_the_hubs_own(written, tmp_path, origin, first):
+    text = tasks(
+        levels=[0.025, 0.5, 0.875],
+        reference_date={"optional": [origin]},
+        horizon={"optional": [first, first + 1]},
+    )
+    text = text.replace("reference_date", "origin_date").replace("target_end_date", "target_date")
+    (path := tmp_path / "tasks.json").write_text(text)
+    ours = written({"model": "a-b", "samples": 3, "tasks": str(path)})
+    rows = pd.read_csv(tmp_path / f"{origin}-a-b.csv")
+    assert list(rows)[:4] == ["origin_date", "target", "horizon", "target_date"]
+    assert rows.output_type_id[:3].tolist() == [0.025, 0.5, 0.875]
+    assert rows.value[:6].tolist() == [0, 5, 9, 0, 5, 10]
+    ahead = pd.to_datetime(rows.target_date) - pd.to_datetime(rows.origin_date)
+    assert (ahead.dt.days == 7 * rows.horizon).all() and rows.horizon.min() == first
+    assert ours.target_end_date.equals(rows.target_date)
+
+
+@pytest.mark.parametrize(("compound", "paths"), [(["location", "target"], 12), (["location"], 6)])
+def test_sample_ids_are_shared_only_within_a_compound_task(tmp_path, compound, paths):
+    rules = json.loads(tasks(target={"optional": ["cases", "more"]}))
+    sample = rules["rounds"][0]["model_tasks"][0]["output_type"]["sample"]
+    sample["output_type_id_params"]["compound_taskid_set"] = compound
+    (path := tmp_path / "tasks.json").write_text(json.dumps(rules))
+    rows = vintages({"01": [], "02": []})
+    hub = {"samples": 3, "tasks": str(path)}
+    data = study_of(rows.assign(more=rows.cases), tmp_path / "data.csv", hub)
+    observe = data["fit"]["observe"]
+    observe["more"] = observe["cases"]
+    request = read_request(study := read_study(data))
+    draws = [dict.fromkeys(observe, DRAWS)] * 2
+    write_forecast(tmp_path, study, request, read_regions(study, request), draws)
+    samples = pd.read_csv(tmp_path / "forecast.csv").query("output_type == 'sample'")
+    by_id = samples.groupby("output_type_id")
+    assert len(by_id) == paths and (by_id[compound].nunique() == 1).all(axis=None)
 
 
 def test_a_model_name_stays_out_of_paths(written):

@@ -55,7 +55,7 @@ FLAGS = {
     "decide": f"{JOB} --engine --precision --device",
     "explore": "--port --no-browser --draws --seed",
     "data": "--column --date --where --date-order --sheet --add-rows --absent-rows "
-    "--week-system --keep-totals --count-rows",
+    "--week-system --keep-totals --count-rows --week --year --dated-by --as-of --versions",
     "score": "--target --column --span-days",
     "report": "--netcdf --overwrite",
     "models": "--source",
@@ -82,8 +82,9 @@ STUDY_KEYS = {
     "StudyFile": "model title days start_date draws keep seed sampling stochastic integrator step "
     "dwell strata contacts parameters correlations draws_from outputs by thresholds scenarios "
     "record_every_days outbreak_size sensitivity fit country year goal peaks",
-    "StrataEntry": "table sheet columns labels values source",
-    "ContactsEntry": "matrix settings source sheet over transpose reciprocal bands band_years",
+    "StrataEntry": "table sheet columns labels values source where add_rows by label_column",
+    "ContactsEntry": "matrix settings source sheet over transpose reciprocal bands band_years "
+    "column",
     "CorrelationEntry": "between correlation",
     "DrawsFromEntry": "path sheet region",
     "ThresholdEntry": "output above",
@@ -96,20 +97,20 @@ STUDY_KEYS = {
     "SensitivitySection": "methods targets groups second_order daily interval_width",
     "FitSection": "data sheet date date_order region where add_rows until window_days from_data "
     "observe random_walk method chains warmup starts forecast absent_rows week_system "
-    "shared pooled seasons keep_totals count_rows",
+    "shared pooled seasons keep_totals count_rows week year as_of versions",
     "ObserveEntry": "output values errors noise reporting weekday_effects every_days forecast_as "
     "late_reports covers dated_by",
     "WalkEntry": "every_days sd drift return_days shared yearly",
     "WalkPart": "sd return_days",
     "SeasonsEntry": "start days leave_out",
     "Period": "first last",
-    "FromDataEntry": "column first",
+    "FromDataEntry": "column first table sheet region where",
     "ForecastEntry": "days weeks ending hub",
     "HubEntry": "model samples tasks",
 }
 SERIES_KEYS = (
     "series column date by where sheet date_order week_system empty between after repeat_days "
-    "until_day until_date"
+    "until_day until_date week year dated_by"
 )
 CLUSTER_KEYS = (
     "jobs cores memory walltime interface partition account qos reservation constraint gres logs"

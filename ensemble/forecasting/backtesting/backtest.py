@@ -91,14 +91,16 @@ def _write_forecasts(
 
     by_day, rejected = rounds[0].usable[0].by_day, {}
     all_rows = itertools.chain.from_iterable(map(rows, rounds, results))
-    hub_files.write_rows(folder / hub_files.FORECAST, study, all_rows, by_day)
+    hub_files.write_rows(folder / hub_files.FORECAST, study, request, all_rows, by_day)
     if request.section.forecast and request.section.forecast.hub:
         (folder / ROUNDS_FOLDER).mkdir(exist_ok=True)
         for round_, result in zip(rounds, results, strict=True):
-            path = folder / ROUNDS_FOLDER / hub_files.hub_file_name(request, round_.reference)
-            hub_files.write_rows(path, study, rows(round_, result), by_day)
+            fitted, reference = result.fitted(round_), np.datetime64(round_.reference)
+            hub_files.write_hub_file(
+                folder / ROUNDS_FOLDER, study, request, fitted, result.values, reference
+            )
             try:
-                hub_files.check_for_hub(request, result.fitted(round_), result.values)
+                hub_files.check_for_hub(request, fitted, result.values)
             except InputError as error:
                 rejected[round_.reference] = error.cause
     return [

@@ -7,6 +7,7 @@ import numpy as np
 from ensemble.inference.schema import ObserveEntry
 from ensemble.inputs.series.common_spans import sum_over_common_spans
 from ensemble.inputs.series.notes import Note, date_notes
+from ensemble.inputs.series.periods import Dating
 from ensemble.inputs.series.reading import ObservedSeries
 from ensemble.inputs.series.spans import most_common_length, spans_of
 
@@ -67,20 +68,7 @@ def read_reports(
         dates, values = dates[~idle], values[~idle]
     # A numbered week has its seven days, whatever weeks are missing around it.
     covers = 7 if series.by_week and entry.covers in (None, "usual") else entry.covers
-    forward = entry.dated_by == "first_day" and not series.by_week
-    if (
-        is_count
-        and entry.dated_by is None
-        and not series.by_week
-        and _seem_first_days(series, dates)
-    ):
-        forward = True
-        notes.append(
-            Note(
-                f'the dates of "{column}" are taken to be the first days of its counts. If they '
-                'are the last, set "dated_by: last_day"'
-            )
-        )
+    forward = _runs_forward(series, dates, column, entry, notes)
     days = dates.astype(int)
     if not is_count:
         if forward:
@@ -142,11 +130,21 @@ def _on_idle_weekdays(dates: np.ndarray, values: np.ndarray) -> np.ndarray:
     return idle[weekday] & bool(len(others) and np.median(others) >= _LEAST_BUSY_COUNT)
 
 
-def _seem_first_days(series: ObservedSeries, dates: np.ndarray) -> bool:
-    """Whether each count seems to be dated by its first day, as a month is by its 1st."""
-    if len(dates) < 2 or (np.diff(dates).astype(int) == 1).all():
+def _runs_forward(
+    series: ObservedSeries, dates: np.ndarray, column: str, entry: ObserveEntry, notes: list[Note]
+) -> bool:
+    """Whether each report is dated by the first day of its span. A guess is added to `notes`."""
+    if series.by_week or entry.dated_by:
+        return entry.dated_by == "first_day" and not series.by_week
+    if entry.covers == 1 or (np.diff(dates).astype(int) == 1).all():
         return False
-    return series.dated_by_start or bool((dates == dates.astype("M8[M]")).all())
+    dating = series.dating.of(dates, "last_day")
+    if entry.values != "counts":
+        # A level or a running total is that of its date, unless the file itself casts doubt.
+        dating = Dating("last_day", series.dating.day != "first_day")
+    if not dating.is_sure:
+        notes.append(Note(f"{column}: {dating.in_words(dates)}"))
+    return dating.day == "first_day"
 
 
 def _overlapping(observations: Observations) -> np.ndarray:

@@ -19,6 +19,7 @@ from ensemble.inference.data.observations import (
     read_reports,
     shows_weekdays,
 )
+from ensemble.inference.data.region_tables import tabled_name, with_tabled_constants
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.request import FitRequest
 from ensemble.inference.schema import ForecastEntry, ObserveEntry
@@ -49,9 +50,17 @@ def open_data(study: Study, request: FitRequest) -> SeriesFile:
         request.data,
         list(dict.fromkeys([*section.observe, *initial_value_columns])),
         date=section.date,
+        week=section.week,
+        year=section.year,
+        as_of=section.as_of,
+        versions=section.versions,
         region=section.region,
         where={name: value or "" for name, value in section.where.items()},
-        constants=[entry.column for entry in section.from_data.values() if entry.column],
+        constants=[
+            entry.column
+            for entry in section.from_data.values()
+            if entry.column and entry.table is None
+        ],
         date_order=section.date_order,
         week_system=section.week_system,
         sheet=section.sheet,
@@ -59,6 +68,8 @@ def open_data(study: Study, request: FitRequest) -> SeriesFile:
         count_rows=section.count_rows,
         add_rows=section.add_rows,
         absent_rows=section.absent_rows,
+        running_totals=[c for c, entry in section.observe.items() if entry.values == "cumulative"],
+        zeros_since=study.start_date,
         day_zero=study.start_date or NOMINAL_DAY_ZERO,
     )
 
@@ -71,6 +82,7 @@ def read_regions(study: Study, request: FitRequest, file: SeriesFile | None = No
     by_region = (file or open_data(study, request)).series(
         request.until, versions=bool(late_columns)
     )
+    by_region = with_tabled_constants(by_region, request, study.folder)
     raw = [_read_raw(request, series) for series in by_region]
     for column in late_columns:
         _add_nowcasts(column, section.observe[column], raw)
@@ -170,6 +182,9 @@ def _build_region(
         if source.first:
             values = series.values[source.first][series.dates <= day_zero]
             value = next(iter(values[np.isfinite(values)][::-1]), np.nan)
+        elif source.table is not None:
+            if np.isnan(value := series.constants[tabled_name(name)]):
+                raise _UnusableError(f"the table of {name} has no value for it")
         else:
             value = series.constants[str(source.column)]
         if np.isnan(value):

@@ -73,6 +73,8 @@ class AggregateDetector:
                 self._examine(part)
         if not self.left_out[largest] or self._is_exceeded(largest):
             self._look_for_layers(largest)
+        if self.whole is None:
+            self._look_for_twins(largest)
         if not self._says_total[~self.left_out].all():
             self.doubtful |= self._says_total & (self._sizes > 0)
         self.doubtful &= ~self.left_out
@@ -104,6 +106,30 @@ class AggregateDetector:
             verdict = self._judge(largest, others, log(_MAX_LAYERS), layers)
             if is_apart and verdict == Verdict.YES:
                 self.left_out, self.whole = others, largest
+
+    def _look_for_twins(self, largest: int) -> None:
+        """Find groups with one member, such as a city that is also a state: two equal parts.
+
+        One of them is left out if that brings the sum nearer to the file's own total.
+        """
+        seen: set[bytes] = set()
+        twins = []
+        for part in np.flatnonzero(~self.left_out & (self._sizes > 0)).tolist():
+            if (key := self._values[part].tobytes()) in seen:
+                twins.append(part)
+            seen.add(key)
+        excess = (self._values[~self.left_out].sum(0) - self._values[largest]) * self._known[
+            largest
+        ]
+        explains_all = np.allclose(excess, self._values[twins].sum(0) * self._known[largest])
+        for part in twins:
+            is_sure = _log_odds_of_exact(self._values[part]) >= _SURE_IF_SMALL
+            rest = excess - self._values[part] * self._known[largest]
+            is_nearer = np.abs(rest).sum() < np.abs(excess).sum()
+            if self.left_out[largest] and is_nearer and (explains_all or is_sure):
+                self.left_out[part], excess = True, rest
+            else:
+                self.doubtful[part] |= is_sure and self._values[part].max() >= _SMALL_COUNT
 
     def _examine(self, part: int) -> None:
         others = ~self.left_out & (self._sizes <= (1 + TOLERANCE) * self._sizes[part])

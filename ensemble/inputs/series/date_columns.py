@@ -16,13 +16,21 @@ from ensemble.inputs.series.dates import (
     looks_like_date,
     parse_dates,
 )
-from ensemble.inputs.series.weeks import WeekSystem, cannot_be_months, parse_weeks, year_and_week
+from ensemble.inputs.series.weeks import (
+    WeekSystem,
+    are_successive_weeks,
+    cannot_be_months,
+    parse_weeks,
+    year_and_week,
+)
 from ensemble.inputs.tables.table import Table, normalise_name
 
 # Stands for day 0 where rows are numbered and no date is known. Weeks then end on days 6, 13...
 NOMINAL_DAY_ZERO = datetime.date(1950, 1, 1)
 AS_OF = "as_of"
 _DAY_NUMBER = re.compile(r"-?\d{1,6}(\.0*)?")
+_SMALL_NUMBER = re.compile(r"\D{0,5}\d\d?(\.0+)?")
+_YEAR = re.compile(r"(1[89]|2[01])\d\d(\.0+)?")
 _SAMPLED_ROWS = 50
 _WEEK_WORD = "week|wk|semaine|woche|kw|settimana|semana"
 _QUALIFIER = "(?:mmwr|epi|epidemiological|iso|cdc|calendar|kalender|melde|report|reporting)?"
@@ -44,6 +52,9 @@ class DateSettings(NamedTuple):
     order: DateOrder | None = None
     week_system: WeekSystem | None = None
     day_zero: datetime.date = NOMINAL_DAY_ZERO
+    week: str | None = None
+    year: str | None = None
+    as_of: str = AS_OF
 
 
 @dataclass(frozen=True)
@@ -85,21 +96,31 @@ def date_rows(
     table: Table, counted: Sequence[str], settings: DateSettings, notes: list[str]
 ) -> DateColumns:
     """Find the dates of a long table. `counted` lists the columns that hold its counts."""
-    name = settings.column
+    name = settings.week or settings.column
+    if settings.week and settings.column:
+        cause = "date and week both say where the dates are"
+        raise InputError(cause, "Keep one.", table.header_location)
     name = _date_column(table, counted, settings, notes) if name is None else table.column(name)
     if name in counted:
         cause = f'the column "{name}" holds the dates'
         raise InputError(cause, "Name a column of counts.", table.header_location)
     texts = table.texts(name)
-    if name == day_column(table):
+    if name == day_column(table) and not settings.week:
         return DateColumns([name], texts, False, True)
-    if year := _year_beside(table, name):
-        joined = [
-            f"{y.removesuffix('.0')} {w}" if y[:1].isdigit() and w[-1:].isdigit() else w or y
-            for y, w in zip(table.texts(year), texts, strict=True)
-        ]
-        return DateColumns([name, year], joined, True)
-    return DateColumns([name], texts, _are_weeks(name, texts, settings))
+    is_week = bool(settings.week or re.search(_WEEK_WORD, normalise_name(name)))
+    years = _years_beside(table, name, counted, settings)
+    if not is_week:
+        years = [year for year in years if _are_weeks_of(table, year, name)]
+    if not years:
+        return DateColumns([name], texts, bool(settings.week) or _are_weeks(name, texts, settings))
+    joined = _with_years(table, years[0], name)
+    rivals = [year for year in years if _with_years(table, year, name) != joined]
+    if not is_week or (rivals and normalise_name(years[0])[:3] != normalise_name(name)[:3]):
+        notes.append(
+            f'"{name}" is taken for the number of a week, and "{years[0]}" for its year. To name '
+            "these columns, set week and year"
+        )
+    return DateColumns([name, years[0]], joined, True)
 
 
 def date_headings(table: Table, settings: DateSettings) -> DateColumns | None:
@@ -141,14 +162,19 @@ def read_dates(
         if date_cols.are_weeks:
             says_iso = any("iso" in normalise_name(name) for name in date_cols.columns)
             headings = " ".join(table.columns if says_iso else _without_iso(table.columns))
-            days, note = parse_weeks(distinct, settings.week_system, headings)
-            notes.append(note)
+            own = " ".join(date_cols.columns).lower()
+            named: WeekSystem | None = "cdc" if "mmwr" in own else None
+            named = "iso" if re.search(r"\biso.?(week|wk)", own) else named
+            days, guessed = parse_weeks(distinct, settings.week_system or named, headings)
+            notes += guessed
         else:
             days = parse_dates(distinct, settings.order, table.date_epoch)
     except DateError as error:
         mend = error.mend
         if not date_cols.are_weeks and year_and_week(distinct[error.index]):
             mend += " If it is a year and a week, set week_system to cdc or iso."
+        elif _SMALL_NUMBER.fullmatch(distinct[error.index]):
+            mend += " If it is the number of a week, name the columns with week and year."
         raise InputError(error.cause, mend, locate(distinct[error.index])) from None
     position = {text: index for index, text in enumerate(distinct)}
     return np.array(days, "datetime64[D]")[[position[text] for text in texts]]
@@ -174,17 +200,51 @@ def _sample(table: Table) -> Table:
     return table.take(np.arange(0, len(table), 1 + len(table) // _SAMPLED_ROWS))
 
 
-def _year_beside(table: Table, name: str) -> str | None:
-    """Return the matching column of years, if the column `name` holds week numbers."""
-    years = [other for other in table.columns if _YEAR_NAME.fullmatch(normalise_name(other))]
-    if not years or not re.search(_WEEK_WORD, normalise_name(name)):
-        return None
+def _mostly(pattern: re.Pattern[str], table: Table, name: str) -> bool:
     texts = [text for text in _sample(table).texts(name) if text]
-    if 2 * sum(bool(re.fullmatch(r"\D{0,5}\d\d?(\.0+)?", text)) for text in texts) <= len(texts):
-        return None
-    return next(
-        (year for year in years if normalise_name(year)[:3] == normalise_name(name)[:3]), years[0]
-    )
+    return 2 * sum(map(bool, map(pattern.fullmatch, texts))) > len(texts)
+
+
+def _years_beside(
+    table: Table, name: str, counted: Sequence[str], settings: DateSettings
+) -> list[str]:
+    """List the columns that may hold the years of the numbers in `name`, the likeliest first."""
+    if not _mostly(_SMALL_NUMBER, table, name):
+        return []
+    if settings.year:
+        return [table.column(settings.year)]
+    years = [
+        other
+        for other in table.columns
+        if other not in counted and table.columns.count(other) == 1 and _mostly(_YEAR, table, other)
+    ]
+    named = [year for year in years if _YEAR_NAME.fullmatch(normalise_name(year))]
+    # A year lasts for many weeks, which tells it from a count near 2,000.
+    weeks = len(set(table.texts(name)))
+    years = named or [
+        y for y in years if len(set(table.texts(y))) <= 2 + len(table) // max(weeks, 26)
+    ]
+    return sorted(years, key=lambda year: normalise_name(year)[:3] != normalise_name(name)[:3])
+
+
+def _with_years(table: Table, year: str, week: str) -> list[str]:
+    return [
+        f"{y.removesuffix('.0')} {w}" if y[:1].isdigit() and w[-1:].isdigit() else w or y
+        for y, w in zip(table.texts(year), table.texts(week), strict=True)
+    ]
+
+
+def _are_weeks_of(table: Table, year: str, name: str) -> bool:
+    """Tell by their values whether a column holds the weeks of a year, and not a month's days."""
+
+    def highest(column: str) -> float:
+        cells = set(table.texts(column)) - {""} if table.columns.count(column) == 1 else set()
+        return max(
+            (int(c) if c.isdecimal() and len(c) < 3 else np.inf for c in cells), default=np.inf
+        )
+
+    may_be_days = highest(name) <= 31 and any(1 <= highest(c) <= 12 for c in table.columns)
+    return not may_be_days and are_successive_weeks(list(set(_with_years(table, year, name))))
 
 
 def _date_column(
@@ -202,7 +262,7 @@ def _date_column(
                 spelt.append(name)
             elif _holds_serial_dates(key, table.texts(name)):
                 serials.append(name)
-        elif (_WEEK_NAME.fullmatch(key) and _year_beside(table, name)) or (
+        elif (_WEEK_NAME.fullmatch(key) and _years_beside(table, name, counted, settings)) or (
             re.search(f"{_WEEK_WORD}|date|period|time", key)
             and not re.search(f"{COUNT_NAME.pattern}|weekly", key)
             and _are_weeks(name, texts, settings)
@@ -213,10 +273,10 @@ def _date_column(
         weeks = [name for name in weeks if ("iso" in normalise_name(name)) == is_iso] or weeks
     # The publication date (as_of) is used only if no other column holds dates.
     others = [
-        [name for name in candidates if normalise_name(name) != normalise_name(AS_OF)]
+        [name for name in candidates if normalise_name(name) != normalise_name(settings.as_of)]
         for candidates in (spelt, serials)
     ]
-    by_day = [day] if table.find(AS_OF) and (day := day_column(table)) else []
+    by_day = [day] if table.find(settings.as_of) and (day := day_column(table)) else []
     names = others[0] or others[1] or weeks or by_day or spelt or serials
     if len(names) == 1:
         return names[0]
@@ -229,9 +289,21 @@ def _date_column(
         raise InputError(cause, f'Name one, as in date: "{names[0]}".', table.header_location)
     if likely := table.find("date") or day_column(table):
         return likely  # Reading it will say which cell is wrong.
+    by_values = [
+        name
+        for name in table.columns
+        if name not in counted
+        and table.columns.count(name) == 1
+        and any(
+            _are_weeks_of(table, y, name) for y in _years_beside(table, name, counted, settings)
+        )
+    ]
+    if len(by_values) == 1:
+        return by_values[0]
     raise InputError(
         "no column of dates was found",
-        f"Name it with date. The columns are: {shorten(', '.join(table.columns))}.",
+        "Name it with date, or name the columns of numbered weeks with week and year. The columns "
+        f"are: {shorten(', '.join(table.columns))}.",
         table.header_location,
     )
 

@@ -25,11 +25,9 @@ from ensemble.inputs.series.line_lists import (
     repeated_cases,
     require_line_list,
 )
-from ensemble.inputs.tables.cell_numbers import MISSING
+from ensemble.inputs.series.periods import Dating, dating_in
 from ensemble.inputs.tables.table import Table, normalise_name
 
-_START_NAME = re.compile(r"start|begin|commenc|d[eé]but|ini[cz]io")
-_NO_DATE = MISSING | {"unknown", "missing"}
 _TOTALS = ("total", "totals", "grandtotal", "sum", "all", "allages", "totale", "gesamt", "summe")
 
 
@@ -55,7 +53,7 @@ class SeriesLayout:
         counts: The cells of each quantity that was asked for.
         label_columns: The names of the other columns, which may tell rows of one date apart.
         notes: The assumptions made in reading, for the user to check.
-        dated_by_start: Whether a date is the first day of its period, as under "week start".
+        dating: What the file says about which day of its period a date is.
         by_week: Whether the file gives numbered weeks.
         is_wide: Whether the dates run across the header.
         by_day: Whether the file gives day numbers, and not dates.
@@ -67,7 +65,7 @@ class SeriesLayout:
     counts: dict[str, Counts]
     label_columns: list[str]
     notes: list[str]
-    dated_by_start: bool = False
+    dating: Dating = field(default_factory=Dating)
     by_week: bool = False
     is_wide: bool = False
     by_day: bool = False
@@ -92,7 +90,8 @@ def read_layout(
     asks_only_for_ids = all(is_identifier(name) and table.find(name) for name in columns)
     if count_rows or asks_only_for_ids:
         return _read_line_list(table, columns, settings, where, count_rows)
-    is_long = all(map(table.find, columns)) or (settings.column and table.find(settings.column))
+    named = settings.column or settings.week
+    is_long = all(map(table.find, columns)) or (named and table.find(named))
     if not is_long and (date_cols := date_headings(table, settings)):
         return _read_wide(table, columns, date_cols, where, settings)
     if not is_long and any(map(is_identifier, table.columns)):
@@ -110,20 +109,23 @@ def _read_long(
     blank = np.all(
         [one_of(texts, {""}) for texts in (date_cols.texts, *map(table.texts, counted))], 0
     )
-    selected = matching_rows(table, where) & ~blank
-    selected, dates = dated_rows(table, date_cols, selected, settings, notes)
+    chosen = matching_rows(table, where) & ~blank
+    selected, dates = dated_rows(table, date_cols, chosen, settings, notes)
     part = table.take(selected)
     rows, (values, hidden) = np.arange(len(part)), read_counts(part, columns)
     counts = {
         name: Counts(rows, dates, values[:, i], hidden[:, i]) for i, name in enumerate(columns)
     }
+    if (totals := chosen & _totals_among(date_cols.texts)).any():
+        for name in columns:
+            notes += _unlike_total(name, counts[name].values, table.take(totals), name)
     label_columns = [name for name in table.columns if name not in (*date_cols.columns, *counted)]
     return SeriesLayout(
         part,
         counts,
         label_columns,
         notes,
-        _is_dated_by_start(date_cols),
+        dating_of(part, date_cols, dates, label_columns, settings),
         date_cols.are_weeks,
         by_day=date_cols.are_days,
         dated_by=date_cols.columns,
@@ -147,11 +149,9 @@ def _read_line_list(
         if len(columns) > 1 and not is_date_column:
             cause = f'"{shorten(name)}" is no column, so its rows cannot be told from the others'
             raise InputError(cause, "Name columns of dates to count.", table.header_location)
-        date_settings = settings._replace(column=name) if is_date_column else settings
+        date_settings = settings._replace(column=name, week=None) if is_date_column else settings
         date_cols = date_rows(table, [], date_settings, notes)
-        undated = one_of(
-            date_cols.texts, {t for t in set(date_cols.texts) if t.lower() in _NO_DATE}
-        )
+        undated = _lack_digits(date_cols.texts) & ~_totals_among(date_cols.texts)
         if lost := int((undated & selected).sum()):
             notes.append(f'rows with no date in "{date_cols.columns[0]}" are not counted: {lost:,}')
         dated, dates = dated_rows(table, date_cols, ~undated, date_settings, notes)
@@ -168,7 +168,7 @@ def _read_line_list(
         counts,
         [],
         notes,
-        _is_dated_by_start(date_cols),
+        dating_of(table.take(dated), date_cols, dates, [], settings),
         date_cols.are_weeks,
         by_day=date_cols.are_days,
         calendars=calendars,
@@ -176,10 +176,41 @@ def _read_line_list(
     )
 
 
-def _is_dated_by_start(date_cols: DateColumns) -> bool:
-    return (
-        bool(_START_NAME.search(normalise_name(date_cols.columns[0]))) and not date_cols.are_weeks
-    )
+def dating_of(
+    table: Table,
+    date_cols: DateColumns,
+    dates: np.ndarray,
+    others: Sequence[str],
+    settings: DateSettings,
+) -> Dating:
+    """Return what a long table says about its `dates`, by their heading or the columns `others`."""
+    if date_cols.are_weeks or date_cols.are_days:
+        return Dating("last_day", True)
+    others = [name for name in others if normalise_name(name) != normalise_name(settings.as_of)]
+    return dating_in(table, date_cols.columns[0], dates, others)
+
+
+def _totals_among(texts: list[str]) -> np.ndarray:
+    return one_of(texts, set(filter(is_total, set(texts))))
+
+
+def _lack_digits(texts: list[str]) -> np.ndarray:
+    return one_of(texts, {text for text in set(texts) if not re.search(r"\d", text)})
+
+
+def _unlike_total(name: str, values: np.ndarray, table: Table, column: str) -> list[str]:
+    """Note if the values do not add up to the total over all dates that a file gives."""
+    try:
+        total = read_counts(table, [column])[0].sum()
+    except InputError:
+        return []
+    # The total of a running total or of a level may be its last or its largest value.
+    if np.isnan(total) or np.isclose([values.sum(), values[-1], values.max()], total, 1e-6).any():
+        return []
+    added = np.nansum(values)
+    if np.isclose(added, total, 1e-6):
+        return []
+    return [f"{name}: the dates add up to {added:,.10g}, but the file's total is {total:,.10g}"]
 
 
 def dated_rows(
@@ -189,11 +220,22 @@ def dated_rows(
     settings: DateSettings,
     notes: list[str],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Drop rows dated "Total" from the mask `selected`. Return it and the kept rows' dates."""
-    totals = selected & one_of(date_cols.texts, set(filter(is_total, set(date_cols.texts))))
+    """Drop rows without a date from the mask `selected`. Return it and the kept rows' dates.
+
+    If half of the rows have none, something else is wrong, and they are refused.
+    """
+    totals = selected & _totals_among(date_cols.texts)
     if totals.any():
         notes.append(f"the total on line {table.where(int(totals.argmax())).line} is left out")
     selected = selected & ~totals
+    undated = selected & _lack_digits(date_cols.texts)
+    if 0 < 2 * (count := int(undated.sum())) < selected.sum():
+        first = int(undated.argmax())
+        notes.append(
+            f"rows without a date are left out: {count:,}, the first on line "
+            f'{table.where(first).line} ("{shorten(date_cols.texts[first])}")'
+        )
+        selected &= ~undated
     if not selected.any():
         raise InputError("no row has a date", "Check the file.", table.header_location)
     rows = np.flatnonzero(selected).tolist()
@@ -255,9 +297,10 @@ def _read_wide(
             values[indices].ravel(),
             hidden[indices].ravel(),
         )
-    return SeriesLayout(
-        part, counts, label_columns, notes, by_week=date_cols.are_weeks, is_wide=True
-    )
+        for total in filter(is_total, table.columns[last + 1 :]):
+            notes += _unlike_total(name, counts[name].values, part.take(indices), total)
+    dating = Dating("last_day", True) if date_cols.are_weeks else Dating()
+    return SeriesLayout(part, counts, label_columns, notes, dating, date_cols.are_weeks, True)
 
 
 def label_key(text: str) -> str:

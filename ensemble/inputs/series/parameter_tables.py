@@ -4,7 +4,6 @@ The table has one column of values, a column for each stratum, or a row for each
 """
 
 import datetime
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -19,15 +18,13 @@ from ensemble.inputs.series.date_columns import (
     day_column,
 )
 from ensemble.inputs.series.dates import DateOrder
-from ensemble.inputs.series.layout import dated_rows, label_key, matching_rows
+from ensemble.inputs.series.layout import dated_rows, dating_of, label_key, matching_rows
+from ensemble.inputs.series.periods import DatedBy, Dating, period_of
 from ensemble.inputs.series.spans import most_common_length
 from ensemble.inputs.series.weeks import WeekSystem
 from ensemble.inputs.tables.table import Table, read_table
 
 Labels = Mapping[str, Sequence[str]]
-_WEEK_ENDING = re.compile(
-    r"week[\W_]*end(ing|[\W_]*date)|week[\W_]+end|end[\W_]*of[\W_]*week", re.I
-)
 
 
 class TableChoices(NamedTuple):
@@ -39,6 +36,9 @@ class TableChoices(NamedTuple):
 
     column: str | None
     date: str | None
+    week: str | None
+    year: str | None
+    dated_by: DatedBy | None
     sheet: str | None
     date_order: DateOrder | None
     week_system: WeekSystem | None
@@ -97,8 +97,10 @@ def read_parameter_tables(
     if not len(table):
         raise InputError("the table has no rows", "Check the file.", table.header_location)
     notes, zero = table.notes, start or NOMINAL_DAY_ZERO
-    date_name = choices.date or (None if start else day_column(table))
-    settings = DateSettings(date_name, choices.date_order, choices.week_system, zero)
+    date_name = choices.date or (None if start or choices.week else day_column(table))
+    settings = DateSettings(
+        date_name, choices.date_order, choices.week_system, zero, choices.week, choices.year
+    )
     date_cols = date_rows(table, [], settings, notes)
     if start is None and not date_cols.are_days:
         mend = 'Add "start_date: YYYY-MM-DD", the date of day 0.'
@@ -112,13 +114,17 @@ def read_parameter_tables(
         table, date_cols, matching_rows(table, choices.where), settings, notes
     )
     table = table.take(selected)
-    # A numbered week is dated by its last day, and its value holds from its first.
-    ends_week = (
-        any(_WEEK_ENDING.search(name) for name in date_cols.columns) and not date_cols.are_weeks
-    )
-    if ends_week:
-        notes.append("each date is taken for a week's last day, and its value holds from the first")
-    row_days = (dates - np.datetime64(zero)).astype(int) - 6 * (date_cols.are_weeks or ends_week)
+    others = [name for name in table.columns if name not in (*date_cols.columns, *columns)]
+    dating, listed = dating_of(table, date_cols, dates, others, settings), np.unique(dates)
+    if choices.dated_by and not date_cols.are_weeks:
+        dating = Dating(choices.dated_by, True)
+    elif date_cols.are_days:
+        dating = Dating("first_day", True)
+    if not (dating := dating.of(listed, "first_day")).is_sure:
+        notes.append(dating.in_words(listed))
+    if dating.day == "last_day":
+        dates = _first_days(dates, listed, date_cols.are_weeks)
+    row_days = (dates - np.datetime64(zero)).astype(int)
     numbers = np.column_stack([table.numbers(name, allow_missing=True) for name in columns])
     if not (known := ~np.isnan(numbers).any(1)).all():
         if not (choices.skip_empty and known.any()):
@@ -142,6 +148,17 @@ def read_parameter_tables(
         for name, rows in rows_of.items()
     }
     return ParameterTables(tables, dated, notes)
+
+
+def _first_days(dates: np.ndarray, listed: np.ndarray, are_weeks: bool) -> np.ndarray:
+    """Return the first days of the periods that end on `dates`, from which their values hold."""
+    if period_of(listed) == "month":
+        return dates.astype("M8[M]").astype("M8[D]")
+    days = 7 if are_weeks or len(listed) == 1 else most_common_length(np.diff(listed).astype(int))
+    before = listed - np.timedelta64(days, "D")
+    if not (are_weeks or period_of(listed)):
+        before[1:] = listed[:-1]
+    return np.asarray(before[np.searchsorted(listed, dates)] + np.timedelta64(1, "D"))
 
 
 def _build_table(

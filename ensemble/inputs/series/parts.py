@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.inputs.series.date_columns import AS_OF
+from ensemble.inputs.series.dates import looks_like_date
 from ensemble.inputs.series.layout import SeriesLayout
 from ensemble.inputs.tables.cell_numbers import is_number
 
@@ -15,16 +15,21 @@ class Parts(NamedTuple):
     Attributes:
         of_row: The number of each row's part.
         labels: Each row's text in the label columns, with the most informative column first.
+        dates: The columns of dates that alone tell some rows apart, as versions would.
     """
 
     of_row: np.ndarray
     labels: dict[str, list[str]]
+    dates: list[str]
 
 
-def find_parts(layout: SeriesLayout, regions: np.ndarray, published: np.ndarray | None) -> Parts:
+def find_parts(
+    layout: SeriesLayout, regions: np.ndarray, published: np.ndarray | None, as_of: str
+) -> Parts:
     """Infer the parts from the label columns that distinguish rows of one region and date.
 
-    `regions` and `published` give each row's region code and publication date.
+    `regions` and `published` give each row's region code and publication date. The
+    column `as_of` holds those dates.
     """
     table = layout.table
     dates = np.zeros(len(table), int)
@@ -35,20 +40,21 @@ def find_parts(layout: SeriesLayout, regions: np.ndarray, published: np.ndarray 
         slots = _pair_codes(slots, (published - published.min()).astype(int))
     most = np.bincount(slots).max()
     if most == 1:
-        return Parts(regions, {})
-    columns = []
+        return Parts(regions, {}, [])
+    columns, dated = [], {}
     for name in layout.label_columns:
         texts = table.texts(name) if layout.label_columns.count(name) == 1 else []
         code_of = {text: code for code, text in enumerate(dict.fromkeys(texts))}
         is_numeric = all(is_number(text) for text in list(code_of)[:20] if text)
+        if published is not None and name == table.find(as_of):
+            continue
+        codes = np.fromiter(map(code_of.__getitem__, texts), int, len(texts))
+        if texts and not is_numeric and all(map(looks_like_date, list(code_of)[:20])):
+            dated[name] = codes
         # A label recurs from date to date, which another column of counts does not.
-        is_version = published is not None and name == table.find(AS_OF)
-        if not is_version and 1 < len(code_of) <= (1.2 if is_numeric else 3) * most * (
-            regions.max() + 1
-        ):
-            codes = np.fromiter(map(code_of.__getitem__, texts), int, len(texts))
+        elif 1 < len(code_of) <= (1.2 if is_numeric else 3) * most * (regions.max() + 1):
             columns.append((is_numeric, -len(code_of), name, codes))
-    parts, labels, told_apart = regions, {}, slots
+    parts, named, told_apart = regions, [], slots
     # Notes call a part by its first label, so names come before codes.
     columns.sort(key=lambda column: (*column[:2], "code" in column[2].lower()))
     for is_numeric, _, name, codes in columns:
@@ -57,12 +63,23 @@ def find_parts(layout: SeriesLayout, regions: np.ndarray, published: np.ndarray 
         if helps:
             parts, told_apart = _pair_codes(parts, codes), finer
         if helps or not is_numeric:
-            labels[name] = table.texts(name)
+            named.append((name, codes))
     # Rows that no label tells apart are taken in their order.
     order = np.argsort(told_apart, kind="stable")
     rank = np.empty(len(order), int)
     rank[order] = np.arange(len(order)) - np.searchsorted(told_apart[order], told_apart[order])
-    return Parts(_pair_codes(parts, rank), labels)
+    parts = _pair_codes(parts, rank)
+    # A column that is the same for all of a date's rows, but changes, names the date and no part.
+    labels = {
+        name: table.texts(name)
+        for name, codes in named
+        if _pair_codes(slots, codes).max() > slots.max()
+        or _pair_codes(parts, codes).max() == parts.max()
+    }
+    dates_apart = [
+        n for n, c in dated.items() if _pair_codes(told_apart, c).max() > told_apart.max()
+    ]
+    return Parts(parts, labels, dates_apart)
 
 
 def _pair_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 import datetime
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,9 @@ from ensemble.inputs.series.layout import (
     read_layout,
 )
 from ensemble.inputs.series.line_lists import MAX_COUNTS
-from ensemble.inputs.series.notes import Note
+from ensemble.inputs.series.notes import Note, date_notes
 from ensemble.inputs.series.parts import find_parts
+from ensemble.inputs.series.periods import DatedBy, Dating, period_of
 from ensemble.inputs.series.rows import (
     addends_of,
     by_region,
@@ -32,16 +33,26 @@ from ensemble.inputs.series.rows import (
     up_to,
 )
 from ensemble.inputs.series.totals import without_totals
-from ensemble.inputs.series.values import calendar_of, constant_of, values_on
+from ensemble.inputs.series.values import (
+    calendar_of,
+    constant_of,
+    every_date,
+    on_absent_rows,
+    values_on,
+)
 from ensemble.inputs.series.versions import (
     Versions,
+    accumulated,
+    begun_earlier,
+    look_like_increments,
     newest_counts,
     publication_dates,
     repeats_cases,
     versions_of,
     versions_of_cases,
+    with_absent_as_zero,
 )
-from ensemble.inputs.series.weeks import WeekSystem
+from ensemble.inputs.series.weeks import WEEKS_IN_WORDS, WeekSystem
 from ensemble.inputs.tables.table import normalise_name, read_table
 
 
@@ -56,7 +67,7 @@ class ObservedSeries:
         constants: The values of columns that do not vary by date, such as the population.
         partial: Marks the gaps that come from a suppressed cell or a sum that lacks a row.
         addends: The parts of a sum, if they do not all report on the same dates.
-        dated_by_start: Whether a date is the first day of its period, as under "week start".
+        dating: What the file or the user says about which day of its period a date is.
         by_week: Whether the file gives numbered weeks, which are dated by their last day.
         day_zero: The date that day numbers are counted from, if the file has day numbers.
         versions: The values as they were published earlier, if requested and in the file.
@@ -69,7 +80,7 @@ class ObservedSeries:
     constants: dict[str, float]
     partial: dict[str, np.ndarray]
     addends: dict[str, list[Reports]]
-    dated_by_start: bool
+    dating: Dating
     by_week: bool
     day_zero: datetime.date | None
     file_notes: list[Note]
@@ -99,7 +110,7 @@ class _FileAsOf(NamedTuple):
     """The state of a file on the date `until`.
 
     `known` marks the rows published by then. `repeated` says whether each version of a line list
-    repeats all earlier cases.
+    repeats all earlier cases. `every_date` is the file's calendar, if absent rows are zeros.
     """
 
     until: datetime.date | None
@@ -109,6 +120,7 @@ class _FileAsOf(NamedTuple):
     repeated: bool
     with_versions: bool
     notes: list[Note]
+    every_date: np.ndarray | None
 
 
 def read_series(
@@ -126,13 +138,19 @@ class SeriesFile:
     Args:
         columns: The quantities to read.
         date: The column of dates, which is inferred by default.
+        week, year: The columns that hold the numbers of weeks and their years, in its place.
+        dated_by: Whether a date is the first or the last day of its period.
+        as_of: The column that holds the dates of publication.
+        versions: Whether a version's counts "replace" the earlier ones, or "add" to them.
         region: The column that splits the rows into regions.
         where: Keeps only the rows that have these values in these columns.
         constants: Columns with one value for each region.
         add_rows: Sum the rows that share a region and a date, instead of refusing them.
         keep_totals: When summing, include rows that look like totals of the others.
         count_rows: Read the file as a line list, with one case in each row.
-        absent_rows: Whether a row that is absent from a sum is "missing" or "zero".
+        absent_rows: Whether a row that the file lacks is "missing" or "zero".
+        running_totals: The columns in which a date without a row cannot be 0.
+        zeros_since: The date after which absent rows are 0, if that is before the first row.
         day_zero: The date of day 0, if the file has day numbers.
     """
 
@@ -142,6 +160,11 @@ class SeriesFile:
         columns: Sequence[str],
         *,
         date: str | None = None,
+        week: str | None = None,
+        year: str | None = None,
+        dated_by: DatedBy | None = None,
+        as_of: str | None = None,
+        versions: Literal["replace", "add"] | None = None,
         region: str | None = None,
         where: Mapping[str, str] | None = None,
         constants: Sequence[str] = (),
@@ -152,13 +175,15 @@ class SeriesFile:
         keep_totals: bool = False,
         count_rows: bool = False,
         absent_rows: str = "missing",
+        running_totals: Collection[str] = (),
+        zeros_since: datetime.date | None = None,
         day_zero: datetime.date = NOMINAL_DAY_ZERO,
     ) -> None:
         if date_order not in (None, "dmy", "mdy"):
             raise InputError(f'unknown date_order "{date_order}"', "Choose dmy or mdy.")
         if week_system not in (None, "cdc", "iso"):
             raise InputError(f'unknown week_system "{week_system}"', "Choose cdc or iso.")
-        settings = DateSettings(date, date_order, week_system, day_zero)
+        settings = DateSettings(date, date_order, week_system, day_zero, week, year, as_of or AS_OF)
         self._layout = layout = read_layout(
             read_table(Path(path) if isinstance(path, str) else path, sheet),
             columns,
@@ -167,6 +192,11 @@ class SeriesFile:
             count_rows,
         )
         self._region, self._keep_totals, self._absent_rows = region, keep_totals, absent_rows
+        self._dating = Dating(dated_by, True) if dated_by and not layout.by_week else layout.dating
+        self._versions, self._as_of = versions, settings.as_of
+        has_zeros = absent_rows == "zero" and not layout.calendars
+        self._with_zeros = set(layout.counts).difference(running_totals) if has_zeros else set()
+        self._zeros_since = np.datetime64(zeros_since) if zeros_since else None
         self._day_zero = day_zero if layout.by_day else None
         table = layout.table
         texts = [""] * len(table) if region is None else table.texts(region)
@@ -180,12 +210,30 @@ class SeriesFile:
         if count * sum(map(len, layout.calendars.values())) > MAX_COUNTS:
             cause = f"the regions and days of this line list make over {MAX_COUNTS:,} counts"
             raise InputError(cause, "Check its first and last dates.", table.header_location)
-        has_other_use = normalise_name(AS_OF) in map(
+        has_other_use = normalise_name(self._as_of) in map(
             normalise_name, [*layout.dated_by, *columns, region or ""]
         )
-        self.published = None if has_other_use else publication_dates(table, date_order)
+        self.published = (
+            None if has_other_use else publication_dates(table, date_order, self._as_of)
+        )
+        if self.published is None and (as_of or versions):
+            mend = "Name a column with as_of, other than that of the counts' own dates."
+            raise InputError("no column holds dates of publication", mend, table.header_location)
         is_added = add_rows and not layout.calendars
-        self._parts = find_parts(layout, codes, self.published) if is_added else None
+        self._parts = find_parts(layout, codes, self.published, self._as_of) if is_added else None
+        self._part_of_row = self._parts.of_row if self._parts else None
+        self._region_notes: list[list[Note]] = [[] for _ in regions]
+        if self.published is not None and versions == "add" and not layout.calendars:
+            self._add_up_versions(self.published)
+
+    def _add_up_versions(self, published: np.ndarray) -> None:
+        for column, split in self._split.items():
+            for code, new in enumerate(split):
+                early = begun_earlier(new, published)
+                whole = new.only(~np.isin(new.dates, early))
+                split[code] = accumulated(whole, published, self._part_of_row)
+                after = " are left out, since the first version lacks their earlier reports"
+                self._region_notes[code] += date_notes(column, f"{column}: ", early, after)
 
     def series(
         self, until: datetime.date | None = None, versions: bool = False
@@ -193,6 +241,13 @@ class SeriesFile:
         """Return each region's series as published by `until`, optionally with its `versions`."""
         layout, published = self._layout, self.published
         notes = [Note(text) for text in (*layout.table.notes, *layout.notes)]
+        notes += [
+            Note(
+                f'the rows of each "{name}" are added up. If those are dates of publication, set '
+                f'as_of to "{name}"'
+            )
+            for name in (self._parts.dates if self._parts and published is None else ())
+        ]
         known = np.ones(len(layout.table), bool)
         if published is not None and until:
             known = published <= np.datetime64(until)
@@ -207,11 +262,20 @@ class SeriesFile:
                 first = cases.dates.min(initial=last) if not known.all() else calendar[0]
                 calendars[column] = calendar[(first <= calendar) & (calendar <= last)]
                 repeated |= repeats_cases(cases, published)
-            reading = "all the cases so far" if repeated else "only the cases that were new"
-            if len(np.unique(published[known])) > 1:
-                notes.append(Note(f'the rows of each "{AS_OF}" are taken to be {reading}'))
+            if self._versions:
+                repeated = self._versions == "replace"
+            elif len(np.unique(published[known])) > 1:
+                reading = "all the cases so far" if repeated else "only the cases that were new"
+                mend = f'If not, set versions to "{"add" if repeated else "replace"}"'
+                notes.append(
+                    Note(f'the rows of each "{self._as_of}" are taken to be {reading}. {mend}')
+                )
         as_of = None if published is None else published[known].max()
-        view = _FileAsOf(until, as_of, known, calendars, repeated, versions, notes)
+        filled = None
+        if self._with_zeros:
+            listed = [up_to(c.only(known[c.rows]), until).dates for c in layout.counts.values()]
+            filled = every_date(np.unique(np.concatenate(listed)), self._zeros_since)
+        view = _FileAsOf(until, as_of, known, calendars, repeated, versions, notes, filled)
         # Not even the regions' order and spelling may come from rows that were published later.
         regions = regions_of(self._texts[known].tolist())[0]
         results = (self._region_series(names, len(regions) > 1, view) for names in regions)
@@ -235,14 +299,28 @@ class SeriesFile:
         history = {
             c: split[code].only(view.known[split[code].rows]) for c, split in self._split.items()
         }
-        notes = view.notes + [
-            Note("", (f'"{shorten(other)}" is read as "{shorten(name)}"',))
-            for other in other_spellings
-        ]
+        notes = (
+            view.notes
+            + self._region_notes[code]
+            + [
+                Note("", (f'"{shorten(other)}" is read as "{shorten(name)}"',))
+                for other in other_spellings
+            ]
+        )
         if has_others and not name:
             if all(np.isnan(cells.values).all() for cells in history.values()):
                 return None  # A remark or a row of units.
             notes.append(Note(f'these rows have nothing in the column "{self._region}"'))
+        if published is not None and not (self._versions or layout.calendars):
+            notes += [
+                Note(
+                    f"{column}: later versions of a date are mostly far lower, as if each held "
+                    'only the newly reported. The latest is used. To add them up, set "versions: '
+                    'add", and else "versions: replace"'
+                )
+                for column, cells in history.items()
+                if look_like_increments(cells, published, self._part_of_row)
+            ]
         latest = {column: self._latest_counts(cells, view) for column, cells in history.items()}
         if parts and not self._keep_totals:
             latest = without_totals(latest, parts, layout.table, notes)
@@ -255,11 +333,20 @@ class SeriesFile:
         latest = {column: up_to(cells, view.until) for column, cells in latest.items()}
         calendar_notes: list[str] = []
         listed = np.unique(np.concatenate([cells.dates for cells in latest.values()]))
-        dates = calendar_of(listed, calendar_notes)
+        dates = calendar_of(listed if view.every_date is None else view.every_date, calendar_notes)
+        dating = self._dating.of(dates, "last_day")
+        if layout.by_week and len(dates):
+            weeks = WEEKS_IN_WORDS["cdc" if dates[0].item().weekday() == 5 else "iso"]
+            calendar_notes[:0] = [weeks] * all(weeks not in note for note in layout.notes)
+        elif period_of(dates) or dating.day == "first_day":
+            calendar_notes.append(dating.in_words(dates))
         values, partial, value_notes = {}, {}, []
         for column, cells in latest.items():
+            fill = 0 if column in self._with_zeros else np.nan
+            if self._absent_rows == "zero":
+                calendar_notes += on_absent_rows(cells, dates, column, fill == 0)
             values[column], partial[column], more = values_on(
-                cells, dates, column, self._absent_rows, bool(layout.calendars)
+                cells, dates, column, self._absent_rows, bool(layout.calendars), fill
             )
             value_notes += more
         addends = {
@@ -271,7 +358,7 @@ class SeriesFile:
             f"{column}: the rows of one date seem to cover different days. A fit with "
             '"values: counts" adds them up over common spans'
             for column, reports in addends.items()
-            if sum_over_common_spans(reports, "usual", layout.dated_by_start)
+            if sum_over_common_spans(reports, "usual", dating.day == "first_day")
         ]
         versions = {}
         if published is not None and view.with_versions:
@@ -283,6 +370,9 @@ class SeriesFile:
                     versions[column] = versions_of(rows.only(used), published, parts.of_row, dates)
                 else:
                     versions[column] = versions_of(rows, published, None, dates)
+                if column in self._with_zeros:
+                    has_row = np.isin(dates, rows.dates)
+                    versions[column] = with_absent_as_zero(versions[column], has_row)
         return ObservedSeries(
             name,
             dates,
@@ -290,7 +380,7 @@ class SeriesFile:
             constants,
             partial,
             addends,
-            layout.dated_by_start,
+            self._dating,
             layout.by_week,
             self._day_zero,
             notes,
@@ -306,7 +396,7 @@ class SeriesFile:
         if published is None:
             return counts
         if not self._layout.calendars:
-            return newest_counts(counts, published, self._parts.of_row if self._parts else None)
+            return newest_counts(counts, published, self._part_of_row)
         last = published[counts.rows] == view.as_of
         return counts.only(last) if view.repeated else counts
 

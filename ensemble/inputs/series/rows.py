@@ -7,6 +7,7 @@ import numpy as np
 
 from ensemble.errors import InputError, shorten
 from ensemble.inputs.series.common_spans import Reports
+from ensemble.inputs.series.dates import looks_like_date
 from ensemble.inputs.series.layout import Counts, SeriesLayout, label_key
 from ensemble.inputs.tables.cell_numbers import is_number
 
@@ -81,6 +82,8 @@ def refuse_repeated_dates(counts: Counts, layout: SeriesLayout, region: str | No
     mend = f'The column "{name}" tells them apart. Choose with where "{name}={shorten(values[0])}"'
     if "" in values[1:]:
         mend += f' (where "{name}=" chooses its empty cells)'
-    if region is None:
+    if all(map(looks_like_date, values)):
+        mend += f', set as_of to "{name}" if these are dates of publication'
+    elif region is None:
         mend += ", name it as the region"
     raise InputError(cause, f"{mend}, or set add_rows to add them up.{_IF_CASES}", second)

@@ -5,7 +5,7 @@ import numpy as np
 from ensemble.errors import InputError, shorten
 from ensemble.inputs.series.aggregates import TOLERANCE, AggregateDetector, names_grand_total
 from ensemble.inputs.series.layout import Counts, is_total, label_key
-from ensemble.inputs.series.notes import Note
+from ensemble.inputs.series.notes import Note, date_notes
 from ensemble.inputs.series.parts import Parts
 from ensemble.inputs.tables.table import Table
 
@@ -22,14 +22,15 @@ def without_totals(
     """
     left_out: dict[int, str] = {}
     doubtful: dict[int, str] = {}
-    for counts in columns.values():
+    mismatches: list[Note] = []
+    for column, counts in columns.items():
         if not (counts.dates[1:] == counts.dates[:-1]).any():
             continue
         codes, first, index = np.unique(
             parts.of_row[counts.rows], return_index=True, return_inverse=True
         )
         rows = counts.rows[first].tolist()
-        texts = [[column[row] for column in parts.labels.values()] for row in rows]
+        texts = [[cells[row] for cells in parts.labels.values()] for row in rows]
         keys = np.array([list(map(label_key, cells)) for cells in texts], object)
         values = _part_date_matrix(counts, index, len(codes))
         _refuse_labelled_totals(counts, texts, index, parts, table)
@@ -51,6 +52,8 @@ def without_totals(
                 left_out[codes[part]] = names[part] if detector.whole is None else ""
             elif detector.doubtful[part]:
                 doubtful[codes[part]] = names[part]
+        if detector.left_out[top] and detector.whole is None:
+            mismatches += _unlike_total(column, counts, index, detector.left_out, top, names[top])
         if detector.whole is not None:
             after = " is used alone, since the other rows add up to it several times over"
             notes.append(
@@ -63,10 +66,38 @@ def without_totals(
         before = "these may be totals of other rows, but the numbers do not settle it: "
         after = ". They are added: remove them if they are totals, or else set keep_totals"
         notes.append(Note(before, unsure, after))
+    notes += mismatches
     return {
         name: counts.only(~np.isin(parts.of_row[counts.rows], list(left_out)))
         for name, counts in columns.items()
     }
+
+
+def _unlike_total(
+    column: str, counts: Counts, index: np.ndarray, left_out: np.ndarray, total: int, name: str
+) -> list[Note]:
+    """Note the dates on which the parts that are added differ from the part `total`."""
+    dates, position = np.unique(counts.dates, return_inverse=True)
+    is_added, is_total = ~left_out[index], index == total
+    added, stated, rows = (
+        np.bincount(position[kept], values[kept], len(dates))
+        for kept, values in (
+            (is_added, counts.values),
+            (is_total, counts.values),
+            (is_added | is_total, np.ones(len(index))),
+        )
+    )
+    gaps = np.nan_to_num(np.abs(added - stated)) * (rows == rows.max())
+    if not (differs := gaps > 1e-6 * np.abs(stated)).any():
+        return []
+    worst = int(gaps.argmax())
+    after = (
+        f". On {dates[worst]} they come to {added[worst]:,.10g}, and it is {stated[worst]:,.10g}. "
+        "To use the total instead, choose it with where"
+    )
+    return date_notes(
+        column, f"{column}: the rows do not add up to {name} on ", dates[differs], after
+    )
 
 
 def _part_date_matrix(counts: Counts, index: np.ndarray, parts: int) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.inputs.series.layout import Counts
 from ensemble.inputs.series.notes import Note, date_notes
+from ensemble.inputs.series.periods import period_of
 from ensemble.inputs.tables.table import Table
 
 # A series that has a row for fewer of its days or weeks than this is irregular, not gappy.
@@ -16,6 +17,10 @@ _SLOWED = 0.25
 _MIN_CHANGES_PER_THIRD = 4
 # A running total's median second difference, in Poisson sds, is below this. Incidence has 0.67+.
 _SMOOTH = 0.2
+# So many equal steps in a row are a schedule of reports, and not dates that were left out.
+_SCHEDULE = 4
+# A series with counts this small, and no 0, may have left its zeros out.
+_NEAR_ZERO = 2
 FALLS = ": looks cumulative, but falls on "
 
 
@@ -35,22 +40,58 @@ def calendar_of(dates: np.ndarray, notes: list[str]) -> np.ndarray:
     return dates
 
 
+def every_date(dates: np.ndarray, since: np.datetime64 | None) -> np.ndarray:
+    """Return the days, weeks or months of a file that has no row for some of them.
+
+    They begin with the first row. If the file lacks its second date too, and so begins among zeros,
+    they go back to the first period that lies wholly after `since`.
+    """
+    steps, day = np.diff(dates).astype(int), np.timedelta64(1, "D")
+    if not steps.size:
+        return dates
+    if period_of(dates) == "month":
+        shift = day * int(dates[0] != dates[0].astype("M8[M]"))
+        first, last = (dates[[0, -1]] + shift).astype("M8[M]")
+        return np.arange(first, last + 1).astype("M8[D]") - shift
+    if 2 * (weekly := steps % 7 == 0).sum() > len(steps):
+        units = np.where(weekly, np.gcd.reduce(steps[weekly]), steps)
+    else:
+        runs = np.diff(np.flatnonzero(np.diff(steps, prepend=0, append=0)))
+        units = np.where(np.repeat(runs >= _SCHEDULE, runs), steps, 1)
+    earlier = 0
+    if since is not None and steps[0] > units[0]:
+        earlier = max(0, int((dates[0] - since) / day) // units[0] - 1)
+    starts = np.append(dates[0] - earlier * units[0] * day, dates[1:-1])
+    pieces = map(np.arange, starts, dates[1:], units * day)
+    return np.concatenate([*pieces, dates[-1:]])
+
+
+def on_absent_rows(counts: Counts, dates: np.ndarray, column: str, is_filled: bool) -> list[str]:
+    """Say which rows were taken as 0. `is_filled` says whether whole dates were too."""
+    rows = np.bincount(np.searchsorted(dates, counts.dates), minlength=len(dates))
+    fewer = (rows > 0) & (rows < rows.max(initial=0))
+    notes = date_notes(column, f"{column}: fewer rows are added up on ", dates[fewer])
+    if is_filled:
+        notes += date_notes(column, f"{column}: no row, and so 0, on ", dates[rows == 0])
+    return list(map(str, notes))
+
+
 def values_on(
-    counts: Counts, dates: np.ndarray, column: str, absent_rows: str, are_cases: bool
+    counts: Counts, dates: np.ndarray, column: str, absent_rows: str, are_cases: bool, fill: float
 ) -> tuple[np.ndarray, np.ndarray, list[Note]]:
     """Sum the rows on each date. Return the sums, a mask of incomplete ones, and notes.
 
-    `are_cases` says that the counts come from a line list, and so cannot be cumulative.
+    `are_cases` says that the counts come from a line list, and so cannot be cumulative. `fill` is
+    the value of a date without a row.
     """
     position = np.searchsorted(dates, counts.dates)
     rows = np.bincount(position, minlength=len(dates))
-    values = np.where(rows > 0, np.bincount(position, counts.values, len(dates)), np.nan)
+    values = np.where(rows > 0, np.bincount(position, counts.values, len(dates)), fill)
     notes, most = [], rows.max(initial=0)
     if most > 1:
         notes.append(Note(f"{column}: up to ", (str(most),), " rows are added up for each date"))
     fewer = (rows > 0) & (rows < most)
     if absent_rows == "zero":
-        notes += date_notes(column, f"{column}: fewer rows are added up on ", dates[fewer])
         fewer[:] = False
     else:
         mend = ', so the sum is a gap. If an absent row means 0, set absent_rows to "zero"'
@@ -63,7 +104,13 @@ def values_on(
     notes += date_notes(
         column, f"{column}: suppressed on ", dates[hidden], ", which is a gap, not 0"
     )
-    notes += date_notes(column, f"{column}: no value on ", dates[~known & ~fewer & ~hidden])
+    may_be_zeros = (
+        absent_rows != "zero"
+        and (rows == 0).sum() > 2
+        and 0 < values[known].min(initial=np.inf) <= _NEAR_ZERO
+    )
+    mend = '. If a date without a row had none, set absent_rows to "zero"' * bool(may_be_zeros)
+    notes += date_notes(column, f"{column}: no value on ", dates[~known & ~fewer & ~hidden], mend)
     notes += date_notes(column, f"{column}: negative on ", dates[values < 0])
     if _seldom_falls(changes := np.diff(values[known])) and not are_cases:
         fallen = dates[known][1:][changes < 0]

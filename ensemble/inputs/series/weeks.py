@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import date
+from itertools import pairwise
 from typing import Literal
 
 from epiweeks import Week
@@ -18,7 +19,7 @@ _YEAR_WEEK = re.compile(
 )
 _CDC_HEADING = re.compile(r"mmwr|cdc|epi.?(week|wk)|ilitotal|weighted.?ili|region.type", re.I)
 _ISO_FIRST = ("iso", "cdc")
-_NOTES = {
+WEEKS_IN_WORDS = {
     "cdc": "each CDC (MMWR) week is dated by its last day, a Saturday",
     "iso": "each ISO week is dated by its last day, a Sunday",
 }
@@ -38,15 +39,24 @@ def cannot_be_months(texts: Sequence[str]) -> bool:
     return any(12 < number <= 53 and number != (year + 1) % 100 for year, number in weeks)
 
 
+def are_successive_weeks(texts: Sequence[str]) -> bool:
+    """Return whether the texts are years with numbers that run on as weeks do, past 12."""
+    weeks = sorted(set(filter(None, map(year_and_week, texts))))
+    if len(weeks) < 2 or not all(1 <= number <= 53 for _, number in weeks):
+        return False
+    following = sum(b in ((a[0], a[1] + 1), (a[0] + 1, 1)) for a, b in pairwise(weeks))
+    return cannot_be_months(texts) and following >= 0.75 * (len(weeks) - 1)
+
+
 def parse_weeks(
     texts: Sequence[str], system: WeekSystem | None, headings: str
-) -> tuple[list[date], str]:
-    """Return each week's last day, and a note that says which week system was used.
+) -> tuple[list[date], list[str]]:
+    """Return each week's last day, and a note on the week system if it had to be guessed.
 
     Without a `system`, it is guessed from the table's `headings` and from which weeks exist.
     """
     weeks = list(map(year_and_week, texts))
-    ends = {way: [_last_day(week, way) for week in weeks] for way in _NOTES}
+    ends = {way: [_last_day(week, way) for week in weeks] for way in WEEKS_IN_WORDS}
     is_settled = system is not None or all(map(is_whole_week, texts))
     used_system: str = system or "iso"
     if not is_settled:
@@ -63,10 +73,9 @@ def parse_weeks(
             f'"{shorten(texts[index])}" is not a date or a week in the {used_system.upper()} system'
         )
         raise DateError(index, cause, mend)
-    note = _NOTES[used_system]
-    if not is_settled:
-        note += f'. If these are {other.upper()} weeks, set week_system to "{other}"'
-    return [day for day in ends[used_system] if day], note
+    mend = f'If these are {other.upper()} weeks, set week_system to "{other}"'
+    notes = [] if is_settled else [f"{WEEKS_IN_WORDS[used_system]}. {mend}"]
+    return [day for day in ends[used_system] if day], notes
 
 
 def _last_day(week: tuple[int, int] | None, system: str) -> date | None:

@@ -1,8 +1,8 @@
-"""Contact matrices and population tables, whose headers and labels are optional."""
+"""Matrices of contacts or moves, and population tables, whose headers and labels are optional."""
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,39 +14,53 @@ from ensemble.inputs.numbers import MINUS_SIGNS
 from ensemble.inputs.tables.cell_numbers import MISSING, MONTH, UNCALCULATED, is_date, is_number
 from ensemble.inputs.tables.detection import lacks_corner, read_grid, used_columns, with_corner
 from ensemble.inputs.tables.grid import Grid, uncalculated
-from ensemble.inputs.tables.long_matrix import find_long_matrix
+from ensemble.inputs.tables.long_matrix import bad_rate, find_long_matrix
 from ensemble.inputs.tables.table import Table, normalise_name, with_header
 
 _DAY_AND_MONTH = re.compile(rf"[0-9]+[-./ ]+{MONTH}|{MONTH}[-./ ]+[0-9]+", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?:[XV]|col(?:umn)?[ _]?|var|\.\.\.|\[,?)?([0-9]{1,9}),?\]?", re.I)
+_ROWS_ARE_DESTINATIONS = re.compile(r"(?:to|dest\w*)\b", re.IGNORECASE)
 _LABEL_HEADING = re.compile(r"(?:ages?|label|group|band|bracket|strat(?:um|a)|name|region)+|")
 
 
 class Matrix(NamedTuple):
+    """`doubt` names what was taken for the rows and the columns, if that was a guess."""
+
     values: np.ndarray
     labels: list[str] | None
-    # For a file in long form, the columns of the participant's group and the contact's group.
-    pair_columns: tuple[str, str] | None = None
+    doubt: tuple[str, str] | None = None
 
 
-def read_matrix(path: TableSource, sheet: str | None = None) -> Matrix:
-    """Read a non-negative contact matrix, in square or long form.
+def read_matrix(
+    path: TableSource,
+    sheet: str | None = None,
+    column: str | None = None,
+    places: Sequence[str] | None = None,
+) -> Matrix:
+    """Read a non-negative matrix, in square form or in long form with its rates in `column`.
 
-    If both the rows and the columns have labels, the rows are put in the order of the columns.
+    If both the rows and the columns have labels, the rows are put in the order of the columns. With
+    `places` it is a matrix of moves between them, whose diagonal may be negative or NaN.
     """
     grid = read_grid(path, sheet)
     grid.check_calculated(used_columns(grid))
     try:
-        return _read_square(grid)
+        square = _read_square(grid, places)
     except InputError:
-        if (pairs := find_long_matrix(grid)) is None:
+        if (pairs := find_long_matrix(grid, column, places)) is None:
             raise
-    table, names = pairs.table, (pairs.person, pairs.met)
-    people, met = (_clean_labels(table.texts(name), table.where) for name in names)
-    return Matrix(*pairs.matrix(people, met), names)
+    else:
+        if column is not None:
+            cause = f'this matrix is square, so it has no column "{shorten(column)}" of rates'
+            raise InputError(cause, 'Remove "column".', grid.where(0))
+        return square
+    table, names = pairs.table, (pairs.row, pairs.column)
+    rows, columns = (clean_labels(table.texts(name), table.where) for name in names)
+    doubt = None if pairs.is_sure else (f'"{pairs.row}"', f'"{pairs.column}"')
+    return Matrix(*pairs.matrix(rows, columns, places), doubt)
 
 
-def _read_square(grid: Grid) -> Matrix:
+def _read_square(grid: Grid, places: Sequence[str] | None) -> Matrix:
     if lacks_corner(grid):
         grid = with_corner(grid)
     columns = used_columns(grid)
@@ -60,18 +74,21 @@ def _read_square(grid: Grid) -> Matrix:
     body, columns = grid.rows(slice(int(has_header), None)), columns[has_labels:]
     if len(body) != len(columns) or (extra_rows and _are_words(top[1:]) and _are_words(left[1:])):
         raise _not_square_error(grid)
-    values = body.numbers(columns, "in the matrix", body)
-    for row, column in np.argwhere(~np.isfinite(values) | (values < 0))[:1]:
-        cause = f"contacts must be finite and 0 or more, not {values[row, column]:g}"
-        raise InputError(cause, "", body.where(row))
+    values = body.numbers(columns, "in the matrix", body, allow_missing=places is not None)
+    lines = list(range(len(body)))
     across = distinct_labels(top[has_labels:], lambda _: grid.where(0)) if has_header else []
     down = distinct_labels(left[has_header:], body.where) if has_labels else []
     if not grid.is_square:
         across, down = ([] if _is_only_numbering(labels) else labels for labels in (across, down))
     if across and down:
         order = _row_order(down, across, grid.where(0))
-        values, across = values[order], [down[row] for row in order]
-    return Matrix(values, across or down or None)
+        values, across, lines = values[order], [down[row] for row in order], order
+    is_free = np.eye(len(values), dtype=bool) & (places is not None)
+    for row, column in np.argwhere(~(is_free | (np.isfinite(values) & (values >= 0))))[:1]:
+        raise InputError(bad_rate(values[row, column], places), "", body.where(lines[row]))
+    is_turned = has_both and _ROWS_ARE_DESTINATIONS.match(top[0])
+    doubt = (f'each row, under "{shorten(top[0])}",', "each column") if is_turned else None
+    return Matrix(values, across or down or None, doubt)
 
 
 def labelled_table(grid: Grid) -> Table:
@@ -94,7 +111,7 @@ def labelled_table(grid: Grid) -> Table:
     table = _labels_first(table)
     if not len(table):
         raise InputError("the table has a header and no rows", "", table.header_location)
-    labels = _clean_labels(table.texts(table.columns[0]), table.where)
+    labels = clean_labels(table.texts(table.columns[0]), table.where)
     grid.cells[-len(labels) :, table.position(table.columns[0])] = labels
     return table
 
@@ -156,7 +173,7 @@ def _is_only_numbering(labels: list[str]) -> bool:
     return any(numbers == list(range(start, start + len(labels))) for start in (0, 1))
 
 
-def _clean_labels(cells: list[str], where: Callable[[int], Location]) -> list[str]:
+def clean_labels(cells: list[str], where: Callable[[int], Location]) -> list[str]:
     if UNCALCULATED in cells:
         raise uncalculated("a label", where(cells.index(UNCALCULATED)))
     labels = [" ".join(_strip_zero_decimals(cell).translate(MINUS_SIGNS).split()) for cell in cells]
@@ -171,7 +188,7 @@ def _clean_labels(cells: list[str], where: Callable[[int], Location]) -> list[st
 
 
 def distinct_labels(cells: list[str], where: Callable[[int], Location]) -> list[str]:
-    labels, seen = _clean_labels(cells, where), set()
+    labels, seen = clean_labels(cells, where), set()
     for index, label in enumerate(labels):
         if not label or label in seen:
             cause = f'the label "{shorten(label)}" is used twice' if label else "a label is missing"

@@ -98,6 +98,14 @@ class Table:
         ] = ""
         return replace(self, _body=replace(self._body, cells=cells))
 
+    def with_texts(self, name: str, texts: Sequence[str]) -> "Table":
+        """Return a copy with other texts in one column."""
+        cells = self._body.cells.copy()
+        cells[
+            slice(None) if self._row_indices is None else self._row_indices, self.position(name)
+        ] = texts
+        return replace(self, _body=replace(self._body, cells=cells))
+
     def starting_with(self, name: str) -> "Table":
         first = self.column(name)
         columns = sorted(self.columns, key=lambda column: column != first)

@@ -15,7 +15,7 @@ from ensemble.language.model import Contacts, Model
 from ensemble.language.values import number_at
 from ensemble.study.population import brackets
 from ensemble.study.population.contact_choice import ContactsChoice
-from ensemble.study.population.strata import read_groups
+from ensemble.study.population.groups import read_strata
 from ensemble.study.schema import ContactsEntry, SettingEntry
 
 # Plain numbers from 0 are taken for years of age only if they reach this far.
@@ -56,8 +56,10 @@ def _read_one(
     labels, population = model.strata[over], own_sizes
     warnings = []
     if entry.bands is not None:
-        bands = read_groups(entry.bands, ["population"], folder, place / "bands")
-        if min(bands.values.get("population", [-1])) < 0:
+        bands = read_strata({over: entry.bands}, ["population"], folder, {over: place / "bands"})[
+            over
+        ]
+        if bands.by or min(bands.values.get("population", [-1])) < 0:
             raise (place / "bands").error("each band needs a population of 0 or more")
         labels, population = bands.labels, np.array(bands.values["population"])
         warnings += bands.notes
@@ -67,13 +69,15 @@ def _read_one(
         here = place / "settings" / setting
         own = validate(SettingEntry, raw if isinstance(raw, dict) else {"matrix": raw}, here)
         parts.append((own.matrix, own.sheet or entry.sheet, here))
-    matrices = []
+    matrices, doubts = [], []
     for raw, sheet, here in parts:
         matrix, notes = _matrix(entry, raw, sheet, labels, folder, here)
         matrices.append(matrix)
-        warnings += notes
+        doubts += notes
     _refuse_overflow(matrices, place)
     whole = np.sum(matrices, axis=0)
+    if doubts and not brackets.looks_transposed(whole.T, population) and (whole != whole.T).any():
+        warnings += doubts  # Reciprocity does not settle it either.
     if not (chosen.orientation_known or holds_shares(whole)) and brackets.looks_transposed(
         whole, population
     ):
@@ -120,12 +124,12 @@ def _matrix(
 ) -> tuple[np.ndarray, list[str]]:
     named, notes = None, []
     if isinstance(raw, str | Frame):
-        matrix, named, pair_columns = read_matrix(locate_table(folder, raw), sheet)
-        if pair_columns:
-            person, met = pair_columns[::-1] if entry.transpose else pair_columns
+        matrix, named, doubt = read_matrix(locate_table(folder, raw), sheet, entry.column)
+        if doubt and "transpose" not in entry.model_fields_set:
             notes.append(
-                f'{raw}: "{person}" was taken as the one person, and "{met}" as whom they meet. '
-                '"transpose" under "contacts" swaps them.'
+                f"{raw}: {doubt[0]} was taken as the one person, and {doubt[1]} as whom they meet. "
+                'Under "contacts", "transpose: true" swaps them, and "transpose: false" confirms '
+                "it."
             )
     elif isinstance(raw, list) and all(isinstance(r, list) and len(r) == len(raw) for r in raw):
         matrix = np.array([[number_at(x, here / i) for x in row] for i, row in enumerate(raw)])

@@ -21,8 +21,8 @@ from ensemble.language.splitting import population_parameter
 from ensemble.study.population import brackets, country_data
 from ensemble.study.population.contact_choice import ContactsChoice, listed_contacts
 from ensemble.study.population.contacts import age_edges_at
+from ensemble.study.population.groups import read_strata
 from ensemble.study.population.margins import from_data, stated_strata
-from ensemble.study.population.strata import read_groups
 from ensemble.study.schema import ContactsEntry, StudyFile
 from ensemble.study.study import Entry
 
@@ -75,22 +75,30 @@ def expand_country(model: Model, file: StudyFile, folder: Path, place: Place) ->
     own += listed_contacts(model.data.get("contacts"), folder, model.place / "contacts")
     settings = [*country_data.SETTINGS, *(s for chosen in own for s in chosen.entry.settings)]
     wanted = [*model.parameters, *map(weight_name, settings)]
-    groups = {
-        key: read_groups(raw, wanted, folder, place / "strata" / key, model.amounts)
-        for key, raw in file.strata.items()
-    }
+    places = {key: place / "strata" / key for key in file.strata}
+    groups = read_strata(file.strata, wanted, folder, places, model.amounts, model.strata)
     bands = _labels(country.bands)
     strata = {**model.strata, **{key: group.labels for key, group in groups.items()}}
     age = _age_stratification(strata, here)
     labels = strata.get(age, bands)
     edges = age_edges_at(labels, None, here)
-    totals = {k: sum(g.values[population]) for k, g in groups.items() if population in g.values}
+    totals = {
+        k: sum(g.values[population])
+        for key, g in groups.items()
+        if population in g.values
+        for k in (key, *g.by)
+    }
 
     section, notes = dict(file.strata), []
     if age in totals:
         total = totals[age]
         notes.append(f"The study's population by {age} replaces that of {name}.")
     else:
+        if any(age in (key, *group.by) for key, group in groups.items() if group.by):
+            raise (place / "strata").error(
+                f'a table by "{age}" and other strata needs a {population}, beside a country',
+                "Give it that column.",
+            )
         people = _in_brackets(country, edges)
         if not people.any():
             raise here.error(f"{name} has nobody of these ages", f'Check the labels of "{age}".')

@@ -110,13 +110,18 @@ def _joint(
 
     With `keeps_own`, the model's defaults give the proportions of strata that have no table.
     """
-    margins = {key: _margin(model, key, rows) for row in rows for key in row.cell}
-    totals = {key: margin.sum() for key, margin in margins.items()}
-    for key in {key for entry in others for key in entry.cell} - margins.keys():
-        if np.isfinite(total := _margin(model, key, others).sum()):
+    margins = {keys: _margin(model, keys, rows) for keys in dict.fromkeys(map(_keys, rows))}
+    by = frozenset().union(*margins)
+    if len(by) < sum(map(len, margins)):
+        raise rows[-1].place.error(
+            f"two tables give {name} by the same strata", "Give it in one of them."
+        )
+    totals = {" and ".join(sorted(keys)): margin.sum() for keys, margin in margins.items()}
+    for key in {key for entry in others for key in entry.cell} - by:
+        if np.isfinite(total := _margin(model, frozenset([key]), others).sum()):
             totals[key] = total
     _refuse_disagreement(name, totals, rows[-1].place)
-    own, by = model.parameters[name], frozenset(margins)
+    own = model.parameters[name]
     joint = np.array(next(iter(totals.values())))
     factors = list(margins.values())
     if (untold := own.by - by) and keeps_own:
@@ -128,10 +133,14 @@ def _joint(
     return by, joint
 
 
-def _margin(model: Model, key: str, entries: Sequence[Entry]) -> np.ndarray:
-    margin = np.full(shape_of(frozenset([key]), model.strata), np.nan)
+def _keys(entry: Entry) -> frozenset[str]:
+    return frozenset(entry.cell)
+
+
+def _margin(model: Model, keys: frozenset[str], entries: Sequence[Entry]) -> np.ndarray:
+    margin = np.full(shape_of(keys, model.strata), np.nan)
     for entry in entries:
-        if entry.cell.keys() == {key} and isinstance(entry.value, float):
+        if entry.cell.keys() == keys and isinstance(entry.value, float):
             margin[index_of(entry.cell, model.strata)] = entry.value
     return margin
 
@@ -147,9 +156,9 @@ def _refuse_disagreement(name: str, totals: Mapping[str, float], place: Place) -
 
 
 def _replaced_tables(entries: Sequence[Entry]) -> Iterator[str]:
-    keys: dict[str, dict[str, int]] = {}
+    keys: dict[str, dict[str, None]] = {}
     for entry in entries:
-        keys.setdefault(entry.parameter, {}).update(entry.cell)
+        keys.setdefault(entry.parameter, {})[" and ".join(entry.cell)] = None
     for name, (*earlier, last) in keys.items():
         if earlier:
             yield (

@@ -1,25 +1,20 @@
 """A study's own strata, with the values that come with them."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, shorten, suggest
-from ensemble.inputs.frames import Frame, locate_table
+from ensemble.errors import shorten
 from ensemble.inputs.place import Place
-from ensemble.inputs.tables.matrices import distinct_labels
-from ensemble.inputs.yaml.schema import validate
-from ensemble.language.checks import check_known, check_strata
-from ensemble.language.labelled_values import in_order
+from ensemble.language.checks import check_strata
 from ensemble.language.model import Flow, Model, Strata
 from ensemble.language.values import warning_at
 from ensemble.study.population.brackets import age_spans
-from ensemble.study.population.table_rows import read_strata_table, without_totals
-from ensemble.study.schema import StrataEntry
+from ensemble.study.population.groups import read_strata
 from ensemble.study.settings import known_parameter, read_value
 from ensemble.study.study import Entry
 
@@ -28,70 +23,14 @@ _FIRST_AGE = re.compile(r"(\d+)(?:[-_ ]+\d+)?[ _]?([a-z]?)")
 _IN_A_YEAR = {"d": 365, "w": 52, "m": 12}
 
 
-class Groups(NamedTuple):
-    """One stratification's labels, with parameters' values by label and where each was written."""
-
-    labels: tuple[str, ...]
-    values: dict[str, list[float]]
-    places: dict[str, list[Place]]
-    notes: list[str]
-    source: str
-
-    def as_data(self) -> dict[str, Any]:
-        credit = {"source": self.source} if self.source else {}
-        return {"labels": list(self.labels), "values": self.values, **credit}
-
-
-def read_groups(
-    raw: Any, wanted: list[str], folder: Path, place: Place, amounts: Collection[str] = ()
-) -> Groups:
-    short = {"labels": raw} if isinstance(raw, list) else {"table": raw}
-    entry = validate(StrataEntry, raw if isinstance(raw, dict) else short, place)
-    notes: list[str] = []
-    if entry.table is None:
-        if entry.labels is None or entry.columns or entry.sheet:
-            raise place.error("strata need a list of labels, or a table")
-        labels, values = entry.labels, dict(entry.values)
-        places = {name: [place / "values" / name] * len(labels) for name in values}
-    else:
-        table = read_strata_table(locate_table(folder, entry.table), entry, wanted)
-        columns = entry.columns
-        if columns is None:
-            columns = {name: found for name in wanted if (found := table.find(name))}
-            for column in table.columns[1:]:
-                if column not in columns.values() and not table.holds_remarks(column):
-                    raise InputError(
-                        f'the column "{column}" is not named after a parameter',
-                        f"{suggest(column, wanted)} Or say which columns to use, such as "
-                        f"columns: {{population: {column}}}.",
-                        table.header_location,
-                    )
-        table, on_totals = without_totals(table, entry, columns, amounts)
-        notes = table.notes + on_totals
-        labels = entry.labels or distinct_labels(table.texts(table.columns[0]), table.where)
-        values = {name: table.numbers(column).tolist() for name, column in columns.items()}
-        values |= entry.values
-        rows = [Place.at(table.where(row)) for row in range(len(table))]
-        places = dict.fromkeys(values, rows)
-    for name, column_values in values.items():
-        check_known(name, wanted, "parameter", place)
-        if isinstance(column_values, Frame):
-            values[name] = column_values = in_order(column_values, labels)
-        if len(column_values) != len(labels):
-            cause = f"{name} has {len(column_values)} values for {len(labels)} labels"
-            raise place.error(cause, " ".join(notes))
-    return Groups(tuple(labels), values, places, notes, entry.source)
-
-
 def with_strata(
     model: Model, section: Mapping[str, Any], folder: Path, place: Place
 ) -> tuple[Model, list[Entry], dict[str, Any], list[str]]:
     """Return the model with the study's strata, their values, both as plain data, and notes."""
-    wanted = list(model.parameters)
-    groups = {
-        key: read_groups(section[key], wanted, folder, place / key, model.amounts)
-        for key in sorted(section)
-    }
+    places = {key: place / key for key in section}
+    groups = read_strata(
+        section, list(model.parameters), folder, places, model.amounts, model.strata
+    )
     strata = {**model.strata, **{key: group.labels for key, group in groups.items()}}
     check_strata(strata, place)
     changed = {key for key in model.strata if strata[key] != model.strata[key]}
@@ -105,10 +44,12 @@ def with_strata(
             default = parameter.default.reshape(parameter.default.shape + added)
             parameters[name] = replace(parameter, default=default)
     entries = [
-        Entry(name, {key: i}, read_value(name, known_parameter(model, name, at), value, at), at)
+        Entry(name, cell, read_value(name, known_parameter(model, name, at), value, at), at)
         for key, group in groups.items()
         for name, values in group.values.items()
-        for i, (value, at) in enumerate(zip(values, group.places[name], strict=True))
+        for cell, value, at in zip(
+            _cells((key, *group.by), strata), values, group.places[name], strict=True
+        )
     ]
     data = {key: group.as_data() for key, group in groups.items()}
     notes = [note for group in groups.values() for note in group.notes]
@@ -119,6 +60,11 @@ def with_strata(
     )
     model = replace(model, strata=strata, parameters=parameters, flows=flows, events=events)
     return model, entries, data, notes
+
+
+def _cells(keys: tuple[str, ...], strata: Strata) -> Iterator[dict[str, int]]:
+    for indices in np.ndindex(*(len(strata[key]) for key in keys)):
+        yield dict(zip(keys, indices, strict=True))
 
 
 def _with_matrix_by_label(flow: Flow, own: Strata, strata: Strata, place: Place) -> Flow:
@@ -148,6 +94,7 @@ def _notes_on_order(model: Model, strata: Strata, place: Place) -> Iterator[str]
     """Yield a warning where the order of labels matters and is probably not the one meant."""
     moves = [flow.move for flow in model.movements if flow.move]
     for move in moves:
+        yield from filter(None, [move.warning])
         old, new = model.strata[move.over], strata[move.over]
         if move.matrix is not None and len(old) == len(new) and {*_folded(new)} - {*_folded(old)}:
             yield warning_at(

@@ -22,6 +22,7 @@ _LIKE_A_TOTAL = re.compile(
 _ROUNDING = 0.005
 # A sum is no coincidence if it had a smaller chance than this of matching.
 _CHANCE = 0.01
+_BESIDE = "it is the sum of the rows beside it"
 
 
 class Totals:
@@ -64,6 +65,24 @@ class Totals:
         kept = self.kept
         total = self._sum(kept)
         return any(self._matches(row, total, len(kept)) for row in self.left_out)
+
+    def unmatched(self) -> int | None:
+        """Return the row of the table's own total, if the kept rows do not add up to it."""
+        totals = [
+            row for row in self.left_out if self._people[row] > 0 and not self._is_an_age(row)
+        ]
+        total, kept = self._sum(self.kept), len(self.kept)
+        if not totals or np.isnan(total) or self._add_up():
+            return None
+        largest = max(totals, key=self._people.__getitem__)
+        # Subtotals say nothing of the whole, unless one is more than all the rows.
+        is_whole = self._people[largest] > total or (
+            len(totals) == 1
+            and self.left_out[largest] != _BESIDE
+            and "sub" not in self._labels[largest]
+        )
+        is_rounding = abs(self._people[largest] - total) <= self._unit * (kept + 1) / 2
+        return largest if is_whole and not is_rounding else None
 
     @property
     def kept(self) -> list[int]:
@@ -129,7 +148,7 @@ class Totals:
                     found.append(rows[0])
                 elif first:
                     return
-                self.left_out |= dict.fromkeys(found, "it is the sum of the rows beside it")
+                self.left_out |= dict.fromkeys(found, _BESIDE)
                 return
 
     def _breakdowns(self, total: int) -> bool:
@@ -180,7 +199,7 @@ class Totals:
                 # Each row has two runs that might match, with sums about a row's size apart.
                 chance = 2 * len(rows) * (2 * abs(value - total) + self._unit) * parts / value
                 if chance < _CHANCE / 10 or self._sounds_like_a_total(row):
-                    self.left_out[row] = "it is the sum of the rows beside it"
+                    self.left_out[row] = _BESIDE
                     self.doubts.pop(row, None)
                     sums[start + 1 :] = sums[-1:]
                     continue

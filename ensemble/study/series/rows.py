@@ -20,13 +20,17 @@ from ensemble.language.schema import Days
 from ensemble.language.values import cells, check_known, checked_value, fault_in
 from ensemble.study import settings
 
-_TABLE_ONLY_KEYS = ("column", "date", "where", "sheet", "week_system", "empty")
+_COLUMN_KEYS = ("column", "date", "week", "year")
+_TABLE_ONLY_KEYS = (*_COLUMN_KEYS, "dated_by", "where", "sheet", "week_system", "empty")
 
 
 class SeriesEntry(Strict):
     series: Any
     column: Text | None = None
     date: Text | None = None
+    week: Text | None = None
+    year: Text | None = None
+    dated_by: Literal["last_day", "first_day"] | None = None
     by: Names = Field(default_factory=list)
     where: dict[Text, Text | None] = Field(default_factory=dict)
     sheet: Text | None = None
@@ -120,10 +124,13 @@ class RowReader:
         source, by = locate_table(self.folder, entry.series), entry.by
         if isinstance(source, Frame):
             keys = filter(None, [*by, *entry.where, entry.date, self.region])
-            source = source.dated(entry.column or name, list(keys), "first")
+            is_last = entry.dated_by == "last_day"
+            source = source.dated(entry.column or name, list(keys), "last" if is_last else "first")
             by = by or [key for key in source.content.index.names if key not in entry.where]
         choices = TableChoices(
-            **entry.model_dump(include={"column", "date", "sheet", "date_order", "week_system"}),
+            **entry.model_dump(
+                include={*_COLUMN_KEYS, "dated_by", "sheet", "date_order", "week_system"}
+            ),
             by=[key for key in strata if key in by],
             where={key: value or "" for key, value in entry.where.items()},
             skip_empty=entry.empty == "skip",

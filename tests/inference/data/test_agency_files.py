@@ -56,6 +56,36 @@ def test_numbered_weeks_cover_seven_days_across_gaps(tmp_path):
     assert seen(region) == [[0, 7, 10], [14, 21, 20], [35, 42, 30]]
 
 
+def test_the_reading_of_weekly_dates_is_stated_until_it_is_set(tmp_path):
+    rows = counts(range(1, 30, 7)).rename(columns={"date": "data_iniSE"})
+    region = region_of(tmp_path, rows)
+    assert seen(region)[0][:2] == [1, 8] and "dated_by: first_day" in str(*region.notes)
+    region = region_of(tmp_path, rows, {"values": "counts", "dated_by": "first_day"})
+    assert seen(region)[0][:2] == [7, 14] and not region.notes
+
+
+def test_days_without_a_row_are_fitted_as_zeros(tmp_path):
+    rows = pd.DataFrame({"date": SATURDAY + np.arange(1, 11), "n": [0, 0, 1, 0, 0, 2, 0, 1, 3, 4]})
+    region = region_of(tmp_path, rows[rows.n > 0], absent_rows="zero")
+    assert seen(region) == seen(region_of(tmp_path, rows)) and not region.notes
+
+
+@pytest.mark.parametrize("place", ["06", "California"])
+def test_a_regions_population_comes_from_a_second_table(tmp_path, place):
+    path = tmp_path / "locations.csv"
+    path.write_text("location,name,population\nUS,US,3e8\n1,Alabama,5e6\n6,California,4e7\n")
+    fit = {"region": "location", "from_data": {"population": {"table": str(path)}}}
+    region = region_of(tmp_path, counts(range(9), location=place), **fit)
+    assert region.constants == {"population": 4e7} and not region.notes
+    rows = pd.concat([counts(range(9), location=name) for name in ("Atlantis", place)])
+    assert "no value" in region_of(tmp_path, rows, **fit).failure
+    path.write_text(f"location,year,population\n{place},2020,3e7\n{place},2021,4e7\n")
+    with pytest.raises(InputError, match=r"(?s)csv:3.*where"):
+        region_of(tmp_path, rows, **fit)
+    fit["from_data"]["population"]["where"] = {"year": 2021}
+    assert region_of(tmp_path, rows[8:], **fit).constants == {"population": 4e7}
+
+
 def test_a_line_list_is_fitted_as_daily_counts(tmp_path):
     rows = pd.DataFrame({"onset": SATURDAY + np.array([1, 3, 3, 4]), "people": 500})
     region = region_of(tmp_path, rows, (), count_rows=True, from_data={"population": "people"})

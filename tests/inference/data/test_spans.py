@@ -143,7 +143,7 @@ def test_counts_dated_by_their_first_day(tmp_path):
     rows = table(WEEKS).assign(date=SATURDAY + WEEKS[:-1] + 1)
     assert spans(read(tmp_path, rows, {"dated_by": "first_day"})[0]) == between(WEEKS)
     region, warnings, _ = read(tmp_path, rows.rename(columns={"date": "week_start"}))
-    assert spans(region) == between(WEEKS) and "dated_by: last_day" in warnings[0]
+    assert spans(region) == between(WEEKS) and not warnings
     region, warnings, _ = read(tmp_path, rows, {"dated_by": "first_day"}, until="2021-04-14")
     assert spans(region) == between(WEEKS[:-1]) and 'after "until"' in warnings[0]
 

@@ -129,7 +129,10 @@ AGES = "age,population\n0-4,1000\n5+,3000"
 def test_a_matrix_by_pairs(tmp_path, text, person):
     study = study_of(tmp_path, AGES, text)
     assert study.model.contacts[0].matrix.tolist() == [[1, 6], [2, 4]]
-    assert any(f'"{person}" was taken as the one person' in note for note in study.warnings)
+    assert not study.warnings  # Only this reading is reciprocal.
+    even = study_of(tmp_path, AGES.replace("3000", "1000"), text)
+    stated = any(f'"{person}" was taken as the one person' in note for note in even.warnings)
+    assert stated == (person != "from")
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import pytest
 from support import curve
 
 import ensemble
+from ensemble.study.reading import read_study
 
 MODEL = {
     "strata": {"age": ["young", "old"]},
@@ -11,6 +12,26 @@ MODEL = {
     "flows": [{"name": "arrivals", "to": "S", "people_per_day": "imports"}],
     "outputs": ["arrivals"],
 }
+
+
+@pytest.mark.parametrize(
+    ("heading", "keys", "first_days", "is_stated"),
+    [
+        ("week_ending", {}, ["-7", "0"], False),
+        ("target_end_date", {}, ["-7", "0"], False),
+        ("vecka_slut", {}, ["-1", "6"], True),
+        ("vecka_slut", {"dated_by": "last_day"}, ["-7", "0"], False),
+        ("date", {"dated_by": "first_day"}, ["-1", "6"], False),
+    ],
+)
+def test_the_day_from_which_a_weeks_value_holds(tmp_path, heading, keys, first_days, is_stated):
+    (path := tmp_path / "weeks.csv").write_text(f"{heading},imports\n2021-03-06,1\n2021-03-13,2\n")
+    series = {"imports": {"series": str(path), **keys}}
+    study = read_study(
+        {"model": MODEL, "days": 7, "start_date": "2021-03-07", "parameters": series}
+    )
+    assert list(study.data["parameters"]["imports"]["series"]) == first_days
+    assert ("dated_by" in " ".join(study.warnings)) == is_stated
 
 
 def test_the_value_of_a_week_ending_holds_from_the_weeks_first_day(tmp_path):

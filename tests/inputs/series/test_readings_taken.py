@@ -1,0 +1,192 @@
+"""What a file does not settle is stated with its setting, and what it settles is silent."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from ensemble.errors import InputError
+from ensemble.inputs.series.reading import SeriesFile
+
+FORMS = [
+    ("utf-8", ",", "%Y-%m-%d"),
+    ("utf-16", "\t", "%d %b %Y"),
+    ("cp1252", ";", "%Y/%m/%d"),
+    ("utf-8-sig", "|", "%Y%m%d"),
+]
+
+
+def weekly(start, count=8, **columns):
+    dates = pd.date_range(start, periods=count, freq="7D")
+    return pd.DataFrame({"date": dates, **columns})
+
+
+def nested(count=8):
+    """Metro is a group whose one member is E."""
+    own = dict(zip("ABCDEI", np.random.default_rng(0).integers(20, 400, (6, count)), strict=True))
+    groups = {"West": own["A"] + own["B"], "East": own["C"] + own["D"], "Metro": own["E"]}
+    groups["Mainland"] = sum(groups.values())
+    groups["Whole"] = groups["Mainland"] + own["I"]
+    rows = weekly("2021-03-07", count, **own, **groups)
+    return rows.melt("date", var_name="région", value_name="cases"), groups["Whole"]
+
+
+@pytest.mark.parametrize(("encoding", "separator", "spelling"), FORMS)
+def test_a_group_with_one_member_is_added_once(read, encoding, separator, spelling):
+    rows, whole = nested()
+    text = rows.sample(frac=1, random_state=1).to_csv(
+        index=False, sep=separator, date_format=spelling
+    )
+    (series,) = read(text, encoding=encoding, add_rows=True)
+    assert_array_equal(series.values["cases"], whole)
+    assert "do not add up" not in " ".join(series.notes)
+
+
+def test_a_sum_is_checked_against_the_files_total(read):
+    rows, _ = nested()
+    (series,) = read(rows[rows["région"] != "Whole"].to_csv(index=False), add_rows=True)
+    assert 'do not add up to "Mainland"' in " ".join(series.notes)
+    for total, differs in ((3, False), (4, True)):
+        long = f"date,cases\n2021-03-01,1\n2021-03-02,2\nTotal,{total}\n"
+        for text in (long, f"k,2021-03-01,2021-03-02,Total\na,1,2,{total}\n"):
+            assert ("add up to 3, but" in " ".join(read(text)[0].notes)) == differs
+
+
+def test_a_total_is_named_by_its_own_label(read):
+    rows = weekly("2021-03-07", 3, A=[199, 33, 114], B=[214, 74, 138], week=["W9", "W10", "W11"])
+    rows = rows.assign(Country=rows.A + rows.B).melt(["date", "week"], value_name="cases")
+    rows = pd.concat(
+        [rows, rows.assign(date=rows.date + pd.Timedelta(days=21), week=rows.week + "x")]
+    )
+    assert 'left out: "Country"' in " ".join(read(rows.to_csv(index=False), add_rows=True)[0].notes)
+
+
+@pytest.mark.parametrize("word", ["NA", "", "inconnu"])
+def test_a_row_without_a_date_is_left_out_openly(read, word):
+    text = "DATE,P,cases\n2021-03-13,A,3\n2021-03-13,B,5\n2021-03-14,A,4\n2021-03-14,B,9\n"
+    text += f"{word},A,1\n"
+    (series,) = read(text, add_rows=True)
+    assert (
+        series.values["cases"].tolist() == [8, 13] and "1, the first on line 6" in series.notes[0]
+    )
+
+
+def test_dates_in_merged_cells_are_refused(read):
+    with pytest.raises(InputError, match="not a date"):
+        read("date,P,cases\n2021-03-13,A,3\n,B,5\n2021-03-14,A,4\n,B,9\n", add_rows=True)
+
+
+@pytest.mark.parametrize(("encoding", "separator", "_"), FORMS)
+@pytest.mark.parametrize("header", ["år,veckonummer,cases", "rok,týden,cases"])
+def test_years_and_weeks_are_known_by_their_values(read, header, encoding, separator, _):
+    text = f"{header}\n2021,10,5\n2021,11,9\n2021,12,14\n2021,13,20\n".replace(",", separator)
+    (series,) = read(text, encoding=encoding)
+    assert list(map(str, series.dates[[0, -1]])) == ["2021-03-14", "2021-04-04"]
+    assert "set week and year" in series.notes[0]
+    year, week, _ = header.split(",")
+    (series,) = read(text, encoding=encoding, year=year, week=week, week_system="iso")
+    assert str(series.dates[0]) == "2021-03-14" and not series.file_notes
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "år,månad,cases\n2021,10,5\n2021,11,9\n2021,12,14\n",
+        "år,månad,dag,cases\n2021,3,12,5\n2021,3,13,9\n2021,3,14,14\n",
+    ],
+)
+def test_months_and_their_days_are_not_taken_for_weeks(read, text):
+    with pytest.raises(InputError, match="week and year"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("heading", "start", "others", "day", "is_sure"),
+    [
+        ("data_iniSE", "2024-01-07", {}, "last_day", False),
+        ("date", "2024-01-08", {}, "last_day", False),
+        ("Datum", "2024-01-06", {}, "last_day", True),
+        ("Week Ending Date", "2024-01-07", {}, "last_day", True),
+        ("début de semaine", "2024-01-08", {}, "first_day", True),
+        ("data_inicio_sintomas", "2024-01-07", {}, "first_day", False),
+        ("data_iniSE", "2024-01-07", {"SE": range(202402, 202410)}, "first_day", True),
+        ("viikko", "2024-01-07", {"nro": range(1, 9)}, "last_day", True),
+        ("viikko", "2026-01-04", {"nro": range(1, 9)}, "last_day", False),
+        ("alku", "2024-01-08", {"loppu": weekly("2024-01-14").date}, "first_day", True),
+        ("date", "2024-01-06", {"published": weekly("2024-01-12").date}, "last_day", True),
+    ],
+)
+def test_which_day_dates_a_week(read, heading, start, others, day, is_sure):
+    rows = weekly(start, cases=range(8), **others).rename(columns={"date": heading})
+    (series,) = read(rows.to_csv(index=False), date=heading)
+    assert series.dating.of(series.dates, "last_day") == (day, is_sure)
+    assert ("dated_by" in " ".join(series.notes)) != is_sure
+    (series,) = read(rows.to_csv(index=False), date=heading, dated_by="first_day")
+    assert series.notes[-1] == "each date is the first day of its week"
+
+
+@pytest.mark.parametrize("step", ["D", "7D", "MS", "ME"])
+def test_dates_without_a_row_as_zeros(read, step):
+    counts = [1, 0, 0, 2, 0, 1, 3, 0, 0, 0, 4, 5, 9]
+    dates = pd.date_range("2024-01-31", periods=len(counts), freq=step)
+    rows = pd.DataFrame({"date": dates, "place": "a", "cases": counts})
+    rows = pd.concat([rows, rows.assign(place="b", cases=[0, 0, 0, 1, *[0] * 9])])
+    text = rows[rows.cases > 0].to_csv(index=False)
+    a, b = read(text, region="place", absent_rows="zero")
+    assert a.values["cases"].tolist() == counts and b.values["cases"].sum() == 1
+    assert_array_equal(b.dates, dates.to_numpy("M8[D]"))
+    assert not a.value_notes
+    a, _ = read(text, region="place", absent_rows="zero", running_totals=["cases"])
+    assert (a.values["cases"] != 0).all()
+
+
+def test_weeks_with_a_holiday_get_no_daily_zeros(read):
+    rows = weekly("2024-01-06", cases=range(1, 9))
+    rows.loc[3, "date"] += pd.Timedelta(days=2)
+    assert len(read(rows.to_csv(index=False), absent_rows="zero")[0].dates) == 8
+
+
+def triangle(seed, size, weeks=10):
+    """Each week's newly reported cases, in four versions, with their running totals."""
+    new = np.random.default_rng(seed).poisson(size * np.array([0.4, 0.3, 0.2, 0.1]), (weeks, 4))
+    rows = pd.concat(
+        weekly("2024-02-03", weeks, new=new[:, age], total=new[:, : age + 1].sum(1), age=age)
+        for age in range(4)
+    )
+    return rows.assign(issue=rows.date + pd.to_timedelta(7 * rows.age, "D")), new.sum(1)
+
+
+@pytest.mark.parametrize("size", [30, 700])
+@pytest.mark.parametrize("seed", range(3))
+def test_versions_that_hold_only_the_newly_reported(read, seed, size):
+    rows, final = triangle(seed, size)
+    text = rows.to_csv(index=False)
+    for column, warns in (("new", True), ("total", False)):
+        (series,) = read(text, [column], as_of="issue")
+        assert ("versions: add" in " ".join(series.notes)) == warns
+    (series,) = read(text, ["new"], as_of="issue", versions="add")
+    assert_array_equal(series.values["new"], final)
+    assert not series.file_notes
+
+
+def test_added_versions_are_those_of_the_totals(tmp_path):
+    rows, final = triangle(0, 700)
+    rows.rename(columns={"issue": "as_of"}).to_csv(path := tmp_path / "a.csv", index=False)
+    (added,) = SeriesFile(path, ["new"], versions="add").series(versions=True)
+    (whole,) = SeriesFile(path, ["total"]).series(versions=True)
+    assert_array_equal(added.versions["new"].values, whole.versions["total"].values)
+
+    later = rows[rows.issue >= "2024-02-24"].rename(columns={"issue": "as_of"})
+    later.to_csv(path, index=False)
+    (cut,) = SeriesFile(path, ["new"], versions="add").series()
+    assert_array_equal(cut.values["new"], final[3:])
+    assert "lacks their earlier reports" in cut.notes[0]
+    later.assign(new=later.new.where(later.as_of > "2024-02-24", later.total)).to_csv(path)
+    assert_array_equal(SeriesFile(path, ["new"], versions="add").series()[0].values["new"], final)
+
+
+def test_versions_under_another_heading_are_not_added_in_silence(read):
+    text = triangle(0, 700)[0][["date", "issue", "total"]].to_csv(index=False)
+    with pytest.raises(InputError, match='as_of to "issue"'):
+        read(text, ["total"])
+    assert 'as_of to "issue"' in " ".join(read(text, ["total"], add_rows=True)[0].notes)
