@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from slurm_support import slurm, slurm_daemons  # noqa: F401
+from slurm_support import nobody, slurm, slurm_daemons  # noqa: F401
 
 ROOT = Path(__file__).parent.parent
 

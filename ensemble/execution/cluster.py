@@ -2,7 +2,8 @@
 
 import logging
 import tempfile
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,10 +15,10 @@ from ensemble.execution.tls import cluster_security, configured_security
 from ensemble.execution.worker import DASK_SETTINGS, NO_DASHBOARD
 
 if TYPE_CHECKING:
-    from distributed import Client, Security
+    from distributed import Client, Security, SpecCluster
 
 CONNECT_SECONDS = 5
-_LOGGERS = ("distributed", "dask_jobqueue", "tornado")
+_LOGGERS = ("distributed", "tornado")
 _ADDRESS_MEND = 'Give the address that "dask scheduler" prints, such as tcp://10.0.0.5:8786.'
 
 
@@ -42,23 +43,24 @@ def open_cluster(
         stack.callback(local.close)
         local.launch()
 
+    from ensemble.execution.cluster_file import read_cluster_file
     from ensemble.execution.dask_pool import DaskPool
+    from ensemble.execution.slurm import SlurmJobs, key_folders
 
     _silence_dask(stack)
     if scheduler is not None:
-        return DaskPool(_join(stack, scheduler), None)
+        return stack.enter_context(closing(DaskPool(_join(stack, scheduler), None)))
+    jobs: LocalWorkers | SlurmJobs
     if cluster is None:
         security, local.keys = cluster_security(stack, [Path(tempfile.gettempdir())])
         client = _start_scheduler(stack, security, host="127.0.0.1")
-        return DaskPool(client, stack.enter_context(closing(local)))
-
-    import_extra("dask_jobqueue", "cluster")
-    from ensemble.execution.slurm import SlurmJobs, key_folders, read_cluster_file
-
-    settings = read_cluster_file(cluster)
-    security, keys = cluster_security(stack, key_folders(folder))
-    client = _start_scheduler(stack, security, interface=settings.interface)
-    return DaskPool(client, stack.enter_context(closing(SlurmJobs(settings, client.sync, keys))))
+        jobs = local
+    else:
+        settings = read_cluster_file(cluster)
+        security, keys = cluster_security(stack, key_folders(folder))
+        client = _start_scheduler(stack, security, interface=settings.interface)
+        jobs = SlurmJobs(settings, keys)
+    return stack.enter_context(closing(DaskPool(client, stack.enter_context(closing(jobs)))))
 
 
 def _silence_dask(stack: ExitStack) -> None:
@@ -78,12 +80,21 @@ def _start_scheduler(stack: ExitStack, security: "Security", **where: str) -> "C
         cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
     except (RuntimeError, OSError) as error:
         raise RunError(f"the Dask scheduler did not start: {error}") from error
-    stack.callback(cluster.close)
+    stack.enter_context(_closing_promptly(cluster))
     # These callbacks wake four times a second to check timeouts that a run does not use.
     for name in ("idle-timeout", "no-workers-timeout"):
         if watch := cluster.scheduler.periodic_callbacks.get(name):
             cluster.scheduler.loop.add_callback(watch.stop)
     return _connect(stack, cluster.scheduler_address, security=security)
+
+
+@contextmanager
+def _closing_promptly(cluster: "SpecCluster") -> Iterator[None]:
+    try:
+        yield
+    finally:
+        with suppress(TimeoutError):  # Its last message to a hung node may never be taken.
+            cluster.close(timeout=CONNECT_SECONDS)
 
 
 def _join(stack: ExitStack, address: str) -> "Client":

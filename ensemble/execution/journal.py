@@ -3,6 +3,9 @@
 Each finished range of draws has a record file that starts with a CRC-32. A chunk may also have
 blocks, which later become the store's own files, and then has a receipt that lists their CRCs.
 Nothing is fsynced: the checksums detect any write that a power cut left incomplete.
+
+A worker writes each file in a draft folder of its work item, and renames it into place. Taking that
+folder away therefore stops the worker's writes, wherever it was frozen and whenever it wakes.
 """
 
 import hashlib
@@ -38,6 +41,7 @@ class Journal:
         self.folder = self._path / _digest(f"{_FORMAT} {work_id}")
         self.blocks = self.folder / _BLOCKS
         self._token = self.folder / f"{uuid.uuid4().hex}.token"
+        self._drafts = self._token.with_suffix(".drafts")
         others = [entry for entry in self._path.glob("*/") if entry != self.folder]
         if any(any(other.glob("*.chunk")) for other in others):
             warnings.warn(
@@ -50,13 +54,15 @@ class Journal:
             shutil.rmtree(other)
         for left in [*self.folder.glob("*.token"), *self.folder.glob("*.partial")]:
             left.unlink(missing_ok=True)
+        for left in self.folder.glob("*.drafts"):
+            shutil.rmtree(left, ignore_errors=True)
 
     def __len__(self) -> int:
         return sum(1 for _ in self.folder.glob("*.chunk"))
 
     def open(self) -> None:
         """Create the token file, which tells this run's workers that they may write here."""
-        self.folder.mkdir(parents=True, exist_ok=True)
+        self._drafts.mkdir(parents=True, exist_ok=True)
         self._token.touch(0o600)
 
     def is_accessible(self) -> bool:
@@ -71,6 +77,16 @@ class Journal:
         """Remove the token, so that late chunks cannot write into what is now another run's."""
         with suppress(OSError):
             self._token.unlink()
+        _take_away(self._drafts)
+
+    def revoke(self, writer: str) -> None:
+        """Make every `save_as` by this writer fail from now on, even one that is under way."""
+        drafts = self._drafts / writer
+        for _ in range(3):  # The writer may make its folder between the two steps.
+            if drafts.is_dir():
+                _take_away(drafts)
+            with suppress(FileExistsError, FileNotFoundError):
+                drafts.touch(exist_ok=False)
 
     def delete(self) -> None:
         self.close()
@@ -90,13 +106,24 @@ class Journal:
 
     def save(self, files: Files) -> None:
         """Write the files in order, each atomically."""
-        partial = self.folder / f"{uuid.uuid4().hex}.partial"
+        self._write(files, self.folder)
+
+    def save_as(self, writer: str, files: Files) -> None:
+        """Save like `save`, but raise OSError once `writer` is revoked or the journal closed."""
+        (drafts := self._drafts / writer).mkdir()
+        self._write(files, drafts)
+        drafts.rmdir()
+
+    def _write(self, files: Files, drafts: Path) -> None:
+        partial = drafts / f"{uuid.uuid4().hex}.partial"
         try:
             for name, content in files.items():
                 partial.write_bytes(content)
                 try:
                     partial.replace(self.folder / name)
                 except FileNotFoundError:
+                    if not partial.exists():
+                        raise
                     (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
                     partial.replace(self.folder / name)
         finally:
@@ -172,6 +199,13 @@ def restore_blocks(journals: Path, staged: Path) -> None:
                 if name == Path(name).name and ".." not in (parts := place.split("/")):
                     with suppress(OSError):
                         staged.joinpath(*parts).rename(file.parent / _BLOCKS / name)
+
+
+def _take_away(folder: Path) -> None:
+    """Remove a folder at one stroke, although another process may be adding files to it."""
+    with suppress(OSError):
+        aside = folder.rename(folder.with_name(f"{uuid.uuid4().hex}.drafts"))
+        shutil.rmtree(aside, ignore_errors=True)
 
 
 def _name(label: str, draws: range, kind: str) -> str:

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from ensemble.execution.cores import allowed_cores, usable_cores
 
+_DYING_SECONDS = 5
+
 
 class LocalWorkers:
     """The `WorkerJobs` of `--workers`: subprocesses of this process.
@@ -24,6 +26,7 @@ class LocalWorkers:
         self.keys: list[Path] = []
         self._gpus = visible_gpus()
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
+        self._names: dict[int, str] = {}
         self._awaiting_address: list[subprocess.Popen[bytes]] = []
         self._launched = 0
 
@@ -47,17 +50,28 @@ class LocalWorkers:
         ]
         return [self._end(worker) for worker in ended]
 
+    def started(self) -> dict[str, str]:
+        return {self._names[w]: f"process {process.pid}" for w, process in self._processes.items()}
+
+    def end(self, name: str) -> None:
+        self._end(next(worker for worker in self._processes if self._names[worker] == name))
+
     def close(self) -> None:
         for worker in list(self._processes):
             self._end(worker)
 
     def _end(self, worker: int) -> str:
-        with self._processes.pop(worker) as process:
-            process.kill()
+        process = self._processes.pop(worker)
+        process.kill()
+        assert process.stdin is not None
+        process.stdin.close()
+        with suppress(subprocess.TimeoutExpired):  # A process that waits for a hung disk lives on.
+            process.wait(_DYING_SECONDS)
         return f"worker process {process.pid} ended with status {process.returncode}"
 
     def _process(self, worker: int) -> subprocess.Popen[bytes]:
         self._launched += 1
+        self._names[worker] = f"local-{self._launched}"
         threads = len(share(list(range(usable_cores())), worker, self.count))
         cores = share(allowed_cores(), worker, self.count)
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(p or "." for p in sys.path)}
@@ -65,7 +79,7 @@ class LocalWorkers:
             environment["CUDA_VISIBLE_DEVICES"] = self._gpus[worker % len(self._gpus)]
             environment.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # it may be shared
         command = [sys.executable, "-P", "-m", "ensemble.execution.worker", "-"]
-        command += [f"--name=local-{self._launched}", f"--nthreads={threads}"]
+        command += [f"--name={self._names[worker]}", f"--nthreads={threads}"]
         return subprocess.Popen(
             [*command, "--cores", *map(str, cores)],
             stdin=subprocess.PIPE,

@@ -24,8 +24,14 @@ _SPARE_CHUNKS = 5  # keep a few threads busy while the caller imports or writes
 
 
 class Pool(Protocol):
-    def running(self, task: Task, threads: int | None) -> AbstractContextManager[Submit]:
-        """Return a context that yields a function for submitting calls of `task`."""
+    def running(
+        self, task: Task, threads: int | None, before_repeat: Callable[[Any], None]
+    ) -> AbstractContextManager[Submit]:
+        """Return a context that yields a function for submitting calls of `task`.
+
+        A pool that starts a call again, perhaps while the first attempt goes on, first passes its
+        argument to `before_repeat`.
+        """
 
     def max_in_flight(self) -> int:
         """Return how many chunks may be running or queued at once."""
@@ -40,7 +46,9 @@ class ThreadPool:
     _size = 1
 
     @contextmanager
-    def running(self, task: Task, threads: int | None) -> Iterator[Submit]:
+    def running(
+        self, task: Task, threads: int | None, before_repeat: Callable[[Any], None]
+    ) -> Iterator[Submit]:
         self._size = threads or usable_cores()
         waiting: PriorityQueue[tuple[float, int, Any, Future[Any] | None]] = PriorityQueue()
         arrivals = itertools.count()

@@ -7,28 +7,32 @@ import dataclasses
 import functools
 import io
 import json
+from collections.abc import Collection
 from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter
 
 from ensemble.results.blocks import compressor
+from ensemble.results.processors import record_processors
 
 Record = TypeVar("Record")
 
 _LENGTH_BYTES = 4
 
 
-def encode(record: object) -> bytes:
+def encode(record: object, processors: Collection[str] = ()) -> bytes:
     """Return the length of a JSON header, that header, and then each array compressed."""
     arrays: list[bytes] = []
-    header = json.dumps(_to_json(record, arrays)).encode()
+    header = json.dumps({**_to_json(record, arrays), "processors": sorted(processors)}).encode()
     return b"".join([len(header).to_bytes(_LENGTH_BYTES), header, *arrays])
 
 
 def decode(encoded: bytes, kind: type[Record]) -> Record:
+    """Invert `encode`. The record's processors count towards whatever is being computed from it."""
     stream = io.BytesIO(encoded)
     outline = json.loads(stream.read(int.from_bytes(stream.read(_LENGTH_BYTES))))
+    record_processors(*outline.get("processors", ()))
     return _adapter(kind).validate_python([_from_json(outline, stream)])[0]  # type: ignore[arg-type]
 
 

@@ -19,6 +19,7 @@ from ensemble.execution.progress import note, progress_bar
 from ensemble.execution.records import Record, decode
 from ensemble.execution.shutdown import record_exit_status
 from ensemble.execution.work_items import WithBlocks, WorkHandler, WorkItem
+from ensemble.results.processors import recording_processors
 
 MAX_LOCAL_WORKERS = 512
 
@@ -61,6 +62,7 @@ class Runner:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             stack.enter_context(_exit_cleanly_on_signals())
+            stack.enter_context(recording_processors())
             if (journal := self._journal) is None:
                 scratch = tempfile.TemporaryDirectory(
                     prefix="ensemble-", ignore_cleanup_errors=True

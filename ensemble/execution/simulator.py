@@ -12,6 +12,7 @@ from ensemble.engines.choice import choose_engine, devices_for
 from ensemble.engines.gpu.batches import BATCHES_PER_DEVICE, LARGEST_BATCH
 from ensemble.engines.program import Batch, Engine, Program
 from ensemble.execution.cores import usable_cores
+from ensemble.results.processors import GPU, record_processors
 from ensemble.study.study import Study
 
 # About this many updates of one state value make a second or two on a core with `fused`.
@@ -54,7 +55,10 @@ class Simulator:
         return Simulator, (self._program, self._compute)
 
     def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
-        return self._engine_and_reason(inputs)[0].run(inputs, keep, count)
+        engine, _ = self._engine_and_reason(inputs)
+        if engine.device != "cpu":
+            record_processors(*(GPU + gpu.device_kind for gpu in devices_for(self._compute.device)))
+        return engine.run(inputs, keep, count)
 
     def engine_used(self) -> EngineUsed:
         """Return the engine that was chosen. Call this only after `run`."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from ensemble.errors import RunError
 from ensemble.execution.journal import Files, Journal
 from ensemble.execution.records import decode, encode
+from ensemble.results.processors import recording_processors, this_processor
 
 
 class WithBlocks(NamedTuple):
@@ -26,13 +27,14 @@ class WorkItem(NamedTuple):
         draws: The draws that the resulting record covers.
         parts: The ranges whose records are to be merged. If it is empty, `draws` is run as a chunk.
         attached: The encoded records of `parts`, for a worker that cannot read the journal.
-        may_write: Whether the worker may save its result in the journal itself.
+        writer: The name under which the worker may save its result in the journal itself. If it
+            is empty, the worker may not.
     """
 
     draws: range
     parts: Sequence[range] = ()
     attached: Sequence[bytes] = ()
-    may_write: bool = True
+    writer: str = ""
 
 
 @dataclass(frozen=True)
@@ -60,18 +62,20 @@ class WorkHandler:
         the records to merge, which the driver must then attach.
         """
         journal, blocks = self.journal, {}
-        if not item.parts:
-            record = self.task(item.draws)
-            if isinstance(record, WithBlocks):
-                record, blocks = record.record, dict(record.blocks)
-        elif (record := self._merge_records(item)) is None:
-            return None
-        files = journal.pack(self.label, item.draws, encode(record), blocks)
-        if not (item.may_write and journal.is_accessible()):
+        with recording_processors() as processors:
+            if not item.parts:
+                processors.add(this_processor())
+                record = self.task(item.draws)
+                if isinstance(record, WithBlocks):
+                    record, blocks = record.record, dict(record.blocks)
+            elif (record := self._merge_records(item)) is None:
+                return None
+        files = journal.pack(self.label, item.draws, encode(record, processors), blocks)
+        if not (item.writer and journal.is_accessible()):
             return files
         try:
-            journal.save(files)
-        except OSError:  # The disk may be read-only here. If it is full, the driver will fail too.
+            journal.save_as(item.writer, files)
+        except OSError:  # Revoked, or read-only here. If the disk is full, the driver fails too.
             return files
         return {}
 

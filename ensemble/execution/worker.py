@@ -42,7 +42,7 @@ def main() -> None:
     parser.add_argument("--cores", type=int, nargs="*")
     parser.add_argument("--death-timeout", type=float, default=60)
     parser.add_argument("--key", action="append", default=[], help="a file that may hold the key")
-    options, _ = parser.parse_known_args()  # dask-jobqueue adds options that do not apply
+    options = parser.parse_args()
     if options.cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, options.cores)  # before any thread exists, so that all inherit it
     os.environ.update(PJRT_NPROC=str(options.nthreads), OPENBLAS_NUM_THREADS="1")
@@ -101,6 +101,10 @@ async def _serve(address: str, keys: list[Path], options: argparse.Namespace) ->
                 self._next_beat = time.monotonic() + _HEARTBEAT_SECONDS
                 await super().heartbeat()
 
+        async def close(self, *arguments: Any, **options: Any) -> Any:
+            # Dask would hold the node for 30 seconds, for chunks that nobody will collect.
+            return await super().close(*arguments, **options | {"executor_wait": False})
+
     worker = await QuietWorker(
         address,
         # Only the interface that faces the scheduler. Dask's default is every one.
@@ -113,7 +117,7 @@ async def _serve(address: str, keys: list[Path], options: argparse.Namespace) ->
         **NO_DASHBOARD,
     )
     await worker.finished()
-    os._exit(0)  # without waiting for chunks that nobody will collect
+    os._exit(0)  # without waiting for those chunks
 
 
 if __name__ == "__main__":

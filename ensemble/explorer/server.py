@@ -43,11 +43,27 @@ def serve(
     # Whatever BOKEH_RESOURCES says, its scripts come from this server.
     settings.resources.set_value("server")
     settings.log_level.set_value("warn")
+    # A tunnel may end at any port of the browser's own loopback. Bokeh would let the user's
+    # BOKEH_ALLOW_WS_ORIGIN replace this list, so it is added here.
+    origins = [f"{host}:*" for host in (_LOOPBACK, "localhost", "[::1]")]
+    settings.allowed_ws_origin.set_value([*origins, *settings.allowed_ws_origin()])
+    logging.getLogger("bokeh.server.views.ws").addFilter(_reword_refusal)
     # It would print a line for each request that lacks the secret.
     logging.getLogger("tornado.access").disabled = True
     gc.freeze()  # Otherwise garbage collection would stall the page to scan every import.
     with suppress(KeyboardInterrupt):
         asyncio.run(_serve(exploration, sockets, announce))
+
+
+def _reword_refusal(record: logging.LogRecord) -> bool:
+    """Replace Bokeh's advice on a refused origin, which names a flag of its own command."""
+    if "--allow-websocket-origin" in str(record.msg) and isinstance(record.args, tuple):
+        record.args = record.args[:2]
+        record.msg = (
+            "A page at %r was refused. Open it at 127.0.0.1 or localhost, through a tunnel if "
+            "need be. If that address is a proxy that you trust, set BOKEH_ALLOW_WS_ORIGIN=%s."
+        )
+    return True
 
 
 async def _serve(
@@ -65,7 +81,6 @@ async def _serve(
         application = BokehTornado(
             fill,
             prefix=secret,
-            extra_websocket_origins=[f"{host}:{port}" for host in (_LOOPBACK, "localhost")],
             use_index=False,
             ico_path="none",
         )

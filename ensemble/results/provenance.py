@@ -7,6 +7,7 @@ import platform
 from collections.abc import Sequence
 from typing import Any
 
+from ensemble.results.processors import mixture_warnings, recorded_processors
 from ensemble.results.vocabulary import Vocabulary
 from ensemble.study.description import describe, population
 from ensemble.study.reproduction import Reproduction, reproduction
@@ -28,6 +29,8 @@ def provenance(kind: str, study: Study, warnings: Sequence[str], **facts: Any) -
     is_fit = kind in ("fit", "backtest")
     if not is_fit and (people := population(study)) is not None:
         facts |= {"population": people, **(reproduction(study) or Reproduction()).facts}
+    processors = recorded_processors()
+    mixture = mixture_warnings(processors, facts.get("device", ""))
     return {
         "kind": kind,
         "title": study.title or study.name,
@@ -41,6 +44,7 @@ def provenance(kind: str, study: Study, warnings: Sequence[str], **facts: Any) -
         "seed": study.seed,
         "steps_per_day": study.model.steps_per_day,
         "versions": json.dumps(library_versions()),
-        "warnings": json.dumps(list(warnings)),
+        "processors": json.dumps(processors),
+        "warnings": json.dumps([*warnings, *mixture]),
         **facts,
     }

@@ -103,6 +103,38 @@ def test_a_killed_worker_is_replaced_and_changes_nothing(capfd):
 
 
 @slow
+def test_a_joined_worker_that_froze_before_the_run_is_passed_over_and_may_wake(
+    dask_command, capfd, monkeypatch
+):
+    monkeypatch.setattr("ensemble.execution.roster.SILENT_SECONDS", 4)
+    address, _ = dask_command("scheduler")
+    _, frozen = dask_command("worker", address, "--name=sick")
+    dask_command("worker", address, "--name=well")
+    frozen.send_signal(signal.SIGSTOP)
+    with Runner(Placement(scheduler=address), None, False) as runner:
+        for label in ("first", "second"):
+            assert_squares(list(runner.map(Squares(), dict, chunks(20), label)), 20)
+        frozen.send_signal(signal.SIGCONT)
+        taken = until_seen(runner.map(Squares(0.05), dict, chunks(2000), "third"), "pid", 2)
+        assert_squares(taken, len(taken))
+    assert capfd.readouterr().err.count('"sick"') == 1
+
+
+@slow
+def test_a_frozen_worker_is_replaced_but_a_slow_chunk_is_no_alarm(capfd, monkeypatch):
+    monkeypatch.setattr("ensemble.execution.roster.SILENT_SECONDS", 9)
+    monkeypatch.setattr("ensemble.execution.roster.PATIENCE_SECONDS", 9)
+    monkeypatch.setattr("ensemble.execution.assignment.OVERDUE_SECONDS", 1)
+    with Runner(Placement(workers=1), None, False) as runner:
+        (slow,) = runner.map(Squares(12), dict, chunks(1), "slow")
+        assert capfd.readouterr().err == ""
+        os.kill(int(slow["pid"]), signal.SIGSTOP)
+        assert_squares(list(runner.map(Squares(), dict, chunks(5), "toy")), 5)
+        assert not psutil.pid_exists(int(slow["pid"]))
+    assert f"process {slow['pid']} was silent" in capfd.readouterr().err
+
+
+@slow
 def test_workers_that_keep_dying_are_an_error():
     with (
         pytest.raises(RunError, match=r"keep dying.*status 7"),

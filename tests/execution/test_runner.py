@@ -121,12 +121,12 @@ def test_a_runner_works_outside_the_main_thread():
 
 
 def test_a_disk_that_fills_while_chunks_are_saved(tmp_path, monkeypatch):
-    def save_until_full(journal, files, real=Journal.save):
+    def save_until_full(journal, files, drafts, real=Journal._write):
         if any("-50-55" in name for name in files):
             raise OSError(errno.ENOSPC, "No space left on device")
-        real(journal, files)
+        real(journal, files, drafts)
 
-    monkeypatch.setattr(Journal, "save", save_until_full)
+    monkeypatch.setattr(Journal, "_write", save_until_full)
     with pytest.raises(RunError, match="is full"), OutputFolder(tmp_path, "s", "w") as folder:
         gather(squares, folder.journal)
     assert all(folder.journal.load("toy", chunk) for chunk in CHUNKS[:10])

@@ -4,6 +4,7 @@ import shlex
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask
@@ -15,14 +16,16 @@ from support import SIGKILL
 from toy_tasks import Squares, assert_squares, chunks, python_path_with, until_seen
 
 from ensemble.errors import InputError, RunError
+from ensemble.execution.cluster_file import read_cluster_file
+from ensemble.execution.job_script import slurm_environment
 from ensemble.execution.runner import Placement, Runner
-from ensemble.execution.slurm import SlurmJobs, read_cluster_file
+from ensemble.execution.slurm import SlurmJobs, _Job
 
 EXAMPLES = Path(__file__).parents[2] / "configs" / "cluster"
 
 
 def script_of(path):
-    return SlurmJobs(read_cluster_file(path), None).job("tcp://127.0.0.1:1").job_script()
+    return SlurmJobs(read_cluster_file(path)).script("tcp://127.0.0.1:1", "slurm-1")
 
 
 def run_on(path):
@@ -104,6 +107,27 @@ def test_a_machine_without_slurm(tmp_path, monkeypatch):
         run_on(cluster_file(tmp_path))
 
 
+def test_a_notebook_keeps_its_ctrl_c_and_may_run_on_another_thread(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    before = signal.getsignal(signal.SIGINT)
+    with ThreadPoolExecutor(1) as pool, pytest.raises(RunError, match="sbatch was not found"):
+        pool.submit(run_on, cluster_file(tmp_path)).result()
+    assert signal.getsignal(signal.SIGINT) is before and "dask_jobqueue" not in sys.modules
+
+
+def test_only_variables_that_disagree_with_the_file_are_overruled(tmp_path, monkeypatch, capsys):
+    kept = {"SBATCH_ACCOUNT": "lab", "SBATCH_PARTITION": "main", "SLURM_CONF": "x"}
+    for name, value in (kept | {"SLURM_MEM_PER_CPU": "1", "SQUEUE_STATES": "R"}).items():
+        monkeypatch.setenv(name, value)
+    settings = read_cluster_file(cluster_file(tmp_path, partition="main", gres="gpu:1"))
+    found = slurm_environment(settings)
+    assert kept.items() <= found.items() and not {"SLURM_MEM_PER_CPU", "SQUEUE_STATES"} & {*found}
+    assert capsys.readouterr().err == ""
+    monkeypatch.setenv("SBATCH_GPUS", "4")
+    assert "SBATCH_GPUS" not in slurm_environment(settings)
+    assert "SBATCH_GPUS=4" in capsys.readouterr().err
+
+
 @pytest.mark.slow
 def test_a_cancelled_job_is_replaced_and_changes_nothing(slurm, tmp_path):
     path = cluster_file(tmp_path, logs="my logs; $(x)", memory="2 GB")
@@ -154,3 +178,87 @@ def test_jobs_end_with_the_run(slurm, tmp_path, number, jobs):
         assert len(slurm.jobs()) == jobs
         os.kill(process.pid, number)
     slurm.wait_until_empty()
+
+
+AS_A_USER = """
+import os, pathlib, subprocess, sys
+from ensemble.execution import slurm
+from ensemble.execution.runner import Placement, Runner
+
+def task(chunk):
+    ask = ["scontrol", "--all", "show", "job", os.environ["SLURM_JOB_ID"]]
+    return {"job": subprocess.check_output(ask, text=True), "user": os.getuid()}
+
+slurm._POLL_SECONDS = 0.2
+with Runner(Placement(cluster=pathlib.Path(sys.argv[1])), None, False) as runner:
+    print(*next(runner.map(task, dict, [range(1)], "toy")).values())
+"""
+SITE = {
+    "SBATCH_JOB_NAME": "mine",
+    "SBATCH_PARTITION": "short",
+    "SBATCH_TIMELIMIT": "1",
+    "SBATCH_MEM_PER_NODE": "100M",
+    "SBATCH_OVERCOMMIT": "1",
+    "SBATCH_ARRAY_INX": "1-3",
+    "SBATCH_WAIT": "1",
+    "SBATCH_EXPORT": "NONE",
+}
+FILTERS = {
+    "SQUEUE_PARTITION": "main",
+    "SQUEUE_STATES": "running",
+    "SQUEUE_USERS": "root",
+    "SQUEUE_NAMES": "other",
+    "SCANCEL_PARTITION": "main",
+    "SCANCEL_STATE": "running",
+    "SCANCEL_INTERACTIVE": "true",
+    "SLURM_MEM_PER_CPU": "1",
+    "SLURM_HOSTFILE": "/nonexistent",
+}
+
+
+def read_until(stream, text):
+    said = ""
+    while text not in said:
+        line = stream.readline()
+        assert line, said
+        said += line
+    return said
+
+
+@pytest.mark.slow
+def test_a_users_queued_jobs_are_followed_explained_and_cancelled(slurm, nobody):
+    # Each job takes the whole node, so the second is still in the queue at the end.
+    path = cluster_file(nobody.home, partition="hidden", cores=4)
+    with nobody.python("-c", AS_A_USER, path, **SITE, **FILTERS) as run:
+        with slurm.full():
+            said = read_until(run.stderr, "Slurm's reason: Resources")
+            assert len(slurm.jobs("pending")) == 2
+            ask = "import os; os.system('squeue --noheader --format=%P')"
+            with nobody.python("-c", ask) as plain:
+                assert plain.stdout.read().split() == ["main"]  # The partition is hidden indeed.
+        job, rest = run.communicate(timeout=280)
+    assert run.returncode == 0 and "Replacing" not in said + rest, said + rest
+    asked = {"Partition=hidden", "TimeLimit=00:10:00", "MinMemoryNode=2G", "NumCPUs=4"}
+    assert asked <= {*job.split()} and int(job.split()[-1]) != 0
+    assert all(f"{name}={value}" in said for name, value in SITE.items())
+    assert slurm.jobs() == []
+
+
+@pytest.mark.slow
+def test_a_variable_applies_where_the_file_is_silent_and_a_lasting_wait_says_so(slurm, nobody):
+    path = cluster_file(nobody.home)
+    with nobody.python("-c", AS_A_USER, path, SBATCH_PARTITION="short") as run:
+        with slurm.full():
+            said = read_until(run.stderr, "PartitionTimeLimit")
+        assert "your site's limits" in said and "takes the place" not in said
+    assert slurm.jobs() == []
+
+
+@pytest.mark.slow
+def test_jobs_that_slurm_has_forgotten_have_ended(slurm, tmp_path, monkeypatch):
+    monkeypatch.setattr("ensemble.execution.slurm._POLL_SECONDS", 0)
+    for count in (1, 2):  # squeue fails on one unknown id, and passes over several.
+        jobs = SlurmJobs(read_cluster_file(cluster_file(tmp_path)))
+        jobs._live = {str(i): _Job(str(900_000 + i), "") for i in range(count)}
+        jobs.close()
+        assert [ending.partition(" (")[2] for ending in jobs.reap()] == ["state unknown)"] * count

@@ -140,6 +140,16 @@ def test_a_killed_worker_changes_nothing(study, tmp_path, undisturbed):
     assert_same(tmp_path, undisturbed)
 
 
+def test_a_frozen_worker_is_named_and_changes_nothing(study, tmp_path, undisturbed):
+    with started(*arguments(study, tmp_path, "--workers", 2)) as run:
+        wait_for_chunks(run, tmp_path, 4)
+        frozen = max(psutil.Process(run.pid).children(), key=lambda child: child.memory_info().rss)
+        frozen.suspend()
+        assert f"(process {frozen.pid}) has not answered" in run.communicate(timeout=280)[1]
+    assert run.returncode == 0 and not frozen.is_running()
+    assert_same(tmp_path, undisturbed)
+
+
 def test_a_cancelled_job_changes_nothing(study, tmp_path, undisturbed, slurm):
     with started(*arguments(study, tmp_path, "--cluster", slurm.cluster_file(tmp_path))) as run:
         wait_for_chunks(run, tmp_path, 2)

@@ -5,7 +5,10 @@ import re
 import shutil
 import signal
 import socket
+import socketserver
 import subprocess
+import threading
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -47,6 +50,7 @@ def triage(tmp_path_factory):
     path = shutil.copy(CONFIGS / "age_triage.yaml", tmp_path_factory.mktemp("triage"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("BOKEH_RESOURCES", "cdn")
+        patch.setenv("BOKEH_ALLOW_WS_ORIGIN", "portal.example")
         with exploring(path) as served:
             yield served
 
@@ -171,6 +175,53 @@ def test_scenarios_are_laid_over_each_other_and_their_names_stay_text(browser, t
         process.send_signal(signal.SIGINT)
         assert process.wait(120) == 0 and "Traceback" not in process.stderr.read()
         expect(page.locator("#lost")).to_be_visible(**PATIENCE)
+
+
+@contextmanager
+def tunnel(url):
+    """The same page at another local port, as `ssh -L` would offer it."""
+    port = urlsplit(url).port
+
+    def copy(source, target):
+        with suppress(OSError):
+            while data := source.recv(2**16):
+                target.sendall(data)
+            target.shutdown(socket.SHUT_WR)
+
+    class Forward(socketserver.BaseRequestHandler):
+        def handle(self):
+            with socket.create_connection(("127.0.0.1", port)) as far:
+                threading.Thread(target=copy, args=[self.request, far], daemon=True).start()
+                copy(far, self.request)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Forward) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield url.replace(f"127.0.0.1:{port}", f"localhost:{server.server_address[1]}")
+        finally:
+            server.shutdown()
+
+
+def test_the_page_works_through_a_tunnel_whatever_origins_the_site_allows(browser, triage):
+    with tunnel(triage[0]) as url:
+        page, noise = visit(browser, url)
+        type_into(page, "R0", "2.5")
+        assert yaml.safe_load(Path(saved(page)).read_text())["parameters"]["R0"] == 2.5
+        assert noise == []
+        assert page.request.get(url.replace(urlsplit(url).path, "/")).status == 404
+        page.close()
+
+
+def test_another_origin_is_refused_with_advice_that_applies():
+    upgrade = {"Connection": "Upgrade", "Upgrade": "websocket", "Origin": "http://other.example"}
+    with exploring(CONFIGS / "sir.yaml", stderr=subprocess.PIPE) as (url, process):
+        connection = http.client.HTTPConnection("127.0.0.1", urlsplit(url).port)
+        connection.request("GET", f"{urlsplit(url).path}ws", headers=upgrade)
+        assert connection.getresponse().status == 403
+        process.terminate()
+        said = process.stderr.read()
+    assert "BOKEH_ALLOW_WS_ORIGIN=other.example" in said and "--allow" not in said
 
 
 def test_a_port_in_use_and_a_wrong_study_are_refused(tmp_path):

@@ -133,7 +133,7 @@ def test_a_step_that_the_compiler_lacks_is_sampled_on_xla_with_a_warning(tmp_pat
 
 
 def test_an_interrupt_ends_the_chains(monkeypatch, request):
-    # Importing dask_jobqueue, as other tests do, replaces Python's handler.
+    # A shell's background jobs ignore SIGINT.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     densities, whiten = [], nuts.WhitenedDensity

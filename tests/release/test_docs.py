@@ -13,7 +13,7 @@ from support import CONFIGS, ROOT, run_examples
 import ensemble
 from ensemble.api.options import Options
 from ensemble.cli.commands import ensemble as commands
-from ensemble.execution.slurm import ClusterFile
+from ensemble.execution.cluster_file import ClusterFile
 from ensemble.language.expressions import FUNCTIONS
 from ensemble.language.reading import BUILT_IN_FOLDER, built_in_names
 from ensemble.study.distributions.distribution import KINDS

@@ -8,7 +8,7 @@ import ensemble
 from ensemble.api.model import ModelFunction
 from ensemble.api.options import Options
 from ensemble.cli.commands import ensemble as commands
-from ensemble.execution.slurm import ClusterFile
+from ensemble.execution.cluster_file import ClusterFile
 from ensemble.language.expressions import FUNCTIONS
 from ensemble.language.reading import built_in_names
 from ensemble.study.distributions.distribution import KINDS
