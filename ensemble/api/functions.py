@@ -72,8 +72,9 @@ def sensitivity(
         study: The path of a study file, or a mapping with a study file's keys.
         methods: One or more of "sobol", "morris", "prcc", "dgsm", "elasticity" and "shapley". The
             default is the study's `sensitivity.methods`, or else "sobol".
-        targets: One or more metrics, such as "dead_final". The default is the study's
-            `sensitivity.targets`, or else the headline metrics of its outputs.
+        targets: One or more expressions of metrics, such as "dead_final", "dead_final[85+]" or
+            "change(dead_final)". The default is the study's `sensitivity.targets`, or else the
+            headline metrics of its outputs and, with scenarios, the change in the chief one.
         **options: The options of `run`.
 
     Returns:

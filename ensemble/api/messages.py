@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ensemble.language.model import Model
 
 _MOST_RANKED, _MOST_COLUMNS, _NAME_WIDTH = 20, 4, 14
+_MOST_PER_TARGET = 3
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 TableCell = str | tuple[str, str]
 
@@ -138,27 +139,31 @@ def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
 
 
 def show_sensitivity(tree: "xr.DataTree", folder: Path) -> None:
-    from ensemble.results.indices import index_cell, indices_of, leading_indices, overview, ranked
+    from ensemble.results.index_findings import cases, findings
+    from ensemble.results.indices import index_cell, indices_of, leading_indices, ranked, ranking_of
 
     indices = indices_of(tree)
-    say(f"{tree.attrs['model_name']}: indices with 95% bootstrap intervals, largest first")
-    if indices.sizes["scenario"] * indices.sizes["target"] == 1:
-        for _, target, ranking in ranked(indices):
-            rows: list[list[TableCell]] = [
-                [str(name), *(index_cell(v.sel(parameter=name).values) for v in ranking.values())]
-                for name in ranking["parameter"].values[:_MOST_RANKED]
+    say(f"{tree.attrs['model_name']}: which unknowns matter, with 95% bootstrap intervals")
+    for subject, statement in findings(tree):
+        say(f"{subject}: {statement}")
+    rows: list[list[TableCell]]
+    rankings = [ranking for *_, ranking in ranked(indices) if ranking.sizes["parameter"]]
+    if len(rankings) <= len(leading_indices(indices)):
+        for ranking in rankings:
+            rows = [
+                [str(name), *(index_cell(v.isel(parameter=i)) for v in ranking.values())]
+                for i, name in enumerate(ranking["parameter_name"].values[:_MOST_RANKED])
             ]
-            table([target, *map(str, ranking.data_vars)], rows or [["undefined"]])
+            table([ranking["target_name"].item(), *map(str, ranking.data_vars)], rows)
     else:
         for index in leading_indices(indices):
-            shown = overview(indices, index).isel(parameter=slice(_MOST_COLUMNS))
-            rows = [
-                [str(target), *map(index_cell, shown.sel(target=target).values)]
-                for target in shown["target"].values
-            ]
-            title = index + f", {shown['scenario'].item()}" * (indices.sizes["scenario"] > 1)
-            unknowns = [str(name) for name in shown["parameter"].values]
-            _table_of_first_columns([title, *unknowns], rows if unknowns else [["undefined"]])
+            rows = []
+            for case in cases(tree, index)[:_MOST_RANKED]:
+                ranking = ranking_of(indices, (index,), case.scenario, case.target)
+                for i, name in enumerate(ranking["parameter_name"].values[:_MOST_PER_TARGET]):
+                    cell = index_cell(ranking[index].isel(parameter=i))
+                    rows.append(["" if i else case.title, str(name), cell])
+            table(["outcome", "leading unknowns", index], rows, text_columns=2)
         say("indices.csv has every index, unknown and scenario.")
     show_ending(tree, folder)
 

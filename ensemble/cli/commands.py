@@ -39,9 +39,7 @@ def run(study: Path, **flags: Any) -> None:
     metavar="M",
     help="sobol (the default), morris, prcc, dgsm, elasticity or shapley. May be repeated.",
 )
-@click.option(
-    "--target", "targets", multiple=True, metavar="T", help="A metric, such as dead_final."
-)
+@click.option("--target", "targets", multiple=True, metavar="T", help="Such as change(dead_final).")
 @job_flags()
 def sensitivity(
     study: Path, methods: tuple[str, ...], targets: tuple[str, ...], **flags: Any

@@ -8,9 +8,17 @@ from matplotlib.figure import Figure
 
 from ensemble.report import style
 from ensemble.report.style import legend_entry, pick, styled
-from ensemble.results.indices import indices_of, leading_indices, overview, ranked, relative
+from ensemble.results.indices import (
+    family_of,
+    first_defined,
+    indices_of,
+    leading_indices,
+    overview,
+    ranking_of,
+    relative,
+)
+from ensemble.results.vocabulary import Vocabulary
 from ensemble.results.wording import plain_number
-from ensemble.study.captions import default_label
 
 _MOST_SHOWN, _MOST_COLUMNS, _MOST_TARGETS = 15, 10, 24
 _SHARE = "Share of the variance"
@@ -41,7 +49,7 @@ def heat_map(
     *,
     ax: Axes | None = None,
 ) -> Figure:
-    """Plot one sensitivity index for every unknown and target. A grey cell is undefined.
+    """Plot one sensitivity index for every unknown and target. Undefined targets are left out.
 
     Args:
         result: The result of a sensitivity analysis.
@@ -74,7 +82,7 @@ def heat_map(
         text = f"{value:z.2f}" if abs(value) < 10 else plain_number(value, 2).replace(" ", "\n")
         ink = "white" if abs(shades[row, column]) > 0.6 else "black"
         axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=ink, fontsize=9)
-    unknowns = [style.wrapped(default_label(name), 16) for name in shown["parameter"].values]
+    unknowns = [style.wrapped(name, 16) for name in shown["parameter_name"].values]
     targets = [style.wrapped(style.sentence(name), 30) for name in shown["target_name"].values]
     axes.set_xticks(np.arange(len(unknowns)) + 0.5, unknowns, rotation=90 * (len(unknowns) > 3))
     axes.set_yticks(np.arange(len(targets)) + 0.5, targets)
@@ -104,7 +112,7 @@ def indices(
     Args:
         result: The result of a sensitivity analysis.
         target: The metric, such as "dead_final". The default is the first.
-        scenario: The scenario. The default is the first.
+        scenario: The scenario. The default is the first that has indices.
         index: An index of the method to show, such as "ST" or "prcc". The default is the result's
             leading one.
         ax: The axes to draw on. The default is a new figure.
@@ -113,13 +121,10 @@ def indices(
         A matplotlib figure.
     """
     dataset, index = _select_index(result, index)
-    selection = (
-        pick(scenario, dataset["scenario"].values, "scenario"),
-        pick(target, dataset["target"].values, "target"),
-    )
-    shown = next(
-        data for *key, data in ranked(dataset) if tuple(key) == selection and index in data
-    )
+    target = pick(target, result["indices"].dataset["target"].values, "target")
+    scenario = scenario or first_defined(dataset[index].sel(target=target))
+    selection = pick(scenario, dataset["scenario"].values, "scenario"), target
+    shown = ranking_of(dataset, family_of(dataset, index), *selection)
     shown = shown.isel(parameter=slice(_MOST_SHOWN))
     names, rows = (
         [str(name) for name in shown.data_vars if name in CAPTIONS],
@@ -140,9 +145,7 @@ def indices(
             **legend_entry(CAPTIONS[name][0])
         )
         axes.hlines(at, low, high, color="black", linewidth=1.2)
-    axes.set_yticks(
-        rows, [style.wrapped(default_label(name), 24) for name in shown["parameter"].values]
-    )
+    axes.set_yticks(rows, [style.wrapped(name, 24) for name in shown["parameter_name"].values])
     axes.invert_yaxis()
     style.value_axis(axes, CAPTIONS[index][1], "x")
     style.legend(axes)
@@ -157,12 +160,12 @@ def daily_indices(
     *,
     ax: Axes | None = None,
 ) -> Figure:
-    """Plot each day's total Sobol index, for the unknowns with the largest on average.
+    """Plot each day's total Sobol index or Shapley effect, for the unknowns that lead on average.
 
     Args:
         result: A sensitivity analysis whose study lists outputs under `sensitivity.daily`.
         output: One of those outputs. The default is the first.
-        scenario: The scenario. The default is the first.
+        scenario: The scenario. The default is the first that has indices.
         ax: The axes to draw on. The default is a new figure.
 
     Returns:
@@ -172,22 +175,24 @@ def daily_indices(
         result, "daily", 'List outputs under "daily" in the study\'s sensitivity section.'
     )
     output = pick(output, daily["output"].values, "output")
-    total = daily["ST"].sel(
-        output=output, scenario=pick(scenario, daily["scenario"].values, "scenario")
-    )
+    index, words = "ST" if "ST" in daily else "shapley", Vocabulary.of(result)
+    total = daily[index].sel(output=output)
+    scenario = pick(scenario or first_defined(total), daily["scenario"].values, "scenario")
+    total = total.sel(scenario=scenario)
+    where = f": {scenario}" * (daily.sizes["scenario"] > 1)
     largest = np.argsort(-total.sel(statistic="estimate").fillna(0).mean("day").values)
     figure, axes = style.new_axes(
-        f"What drives {total['output_name'].item()}, day by day", 3.9, ax=ax
+        f"What drives {total['output_name'].item()}, day by day{where}", 3.9, ax=ax
     )
     days = style.time_axis(axes, total)
     for i, position in enumerate(largest[: len(style.COLOURS)]):
         one, look = total.isel(parameter=position), style.line_style(i)
         estimate, low, high = one.transpose("statistic", ...).values
-        axes.plot(days, estimate, **look, **legend_entry(default_label(one["parameter"].item())))
+        axes.plot(days, estimate, **look, **legend_entry(words(one["parameter"].item())))
         axes.fill_between(
             days, low, high, color=look["color"], alpha=0.2, linewidth=0, rasterized=True
         )
-    style.value_axis(axes, f"{_SHARE} (total index)")
+    style.value_axis(axes, f"{_SHARE} ({'total index' if index == 'ST' else 'Shapley effect'})")
     axes.set_ylim(0, 1.1)
     style.legend(axes)
     return figure

@@ -204,6 +204,11 @@ class Measurement:
 
     def function(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Simulate one draw, and return its scalars and its daily rows."""
+        values, rows = self.measure(inputs)
+        return _flattened(values), rows
+
+    def measure(self, inputs: Value) -> tuple[list[Value], jax.Array]:
+        """Do as `function` does, but keep each metric as an array of its own."""
         study = self.study
         key = RandomKey(study.seed, inputs[-1]) if study.layout.stochastic else None
         parameters, control = self.binding.bind(inputs)
@@ -256,7 +261,7 @@ class Measurement:
                 values.append(jnp.where(total < np.inf, total, jnp.nan))
             else:
                 values.append(_threshold_metric(crossings[metric.source], str(metric.statistic)))
-        return _flattened([*values, *(high for pair in highs for high in pair)]), run.rows
+        return [*values, *(high for pair in highs for high in pair)], run.rows
 
     def _first_notes(self) -> _Notes:
         peaks = {

@@ -53,6 +53,12 @@ def baseline_names(expression: Expression) -> set[str]:
     return {name for name in own_names(expression) if in_baseline(name) in expression.names}
 
 
+def has_jumps(expression: Expression) -> bool:
+    """Whether an expression can jump, even where the names that it reads are continuous."""
+    jumping = (*EVENTS, "floor", "mod", "if")
+    return any(isinstance(x, Call) and x.function in jumping for x in expression.parts())
+
+
 def evaluate(expression: Expression, named: Mapping[str, Value]) -> Value:
     """Evaluate an expression in each draw, in NumPy or JAX. A NaN in any input gives NaN."""
 

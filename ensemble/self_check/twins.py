@@ -72,7 +72,7 @@ class Twins:
 
     @property
     def unstratified(self) -> list[Variable]:
-        return [v for v in self.series if not v.dims]
+        return [v for v in self.series if not (v.dims or v.cell)]
 
     def curves(self, twin: Study, series: Sequence[Variable] | None = None) -> Curves:
         draws = self.draws if twin.unknowns or twin.decisions else TrialDraws({}, 1)

@@ -4,9 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ensemble.language.expressions import Expression, Tree
 from ensemble.results.accuracy import Curves
-from ensemble.results.measurement import OF_OUTPUT, Variable
+from ensemble.results.measurement import Variable
+from ensemble.results.metric_expressions import as_baseline, evaluate, has_jumps, named_settings
 from ensemble.self_check.check import CheckedStudy
+from ensemble.sensitivity_analysis.targets import Targets
+from ensemble.study.cell_names import cell_name
+from ensemble.study.probing import trial_draws
+from ensemble.study.study import Study
 
 # Rounding may make up this share of a target's range before float64 is taken.
 _MAX_ROUNDING_SHARE = 0.01
@@ -15,63 +21,103 @@ _FLOAT64_NOISE = 1e-11
 _SAFETY_FACTOR = 4
 
 
-def _reduce(curves: np.ndarray, statistic: str | None) -> np.ndarray:
-    """Reduce (scenario, draw, day) curves to their peak or final value, keeping the last axis."""
-    if statistic is None:
-        return curves
-    return curves.max(2, keepdims=True) if statistic == "peak" else curves[..., -1:]
+def curve_of(study: Study, variable: Variable) -> Variable:
+    """Return the daily series behind an output's metric."""
+    name = cell_name(variable.source, dict(variable.cell), study.model.strata)
+    return Variable(name, variable.source, cell=variable.cell)
 
 
 def _range(values: np.ndarray, axis: int) -> np.ndarray:
     return np.fmax.reduce(values, axis) - np.fmin.reduce(values, axis)
 
 
-def rounding_is_visible(targets: Sequence[Variable], found: Curves, exact: Curves) -> bool:
+def _and_their_parts(
+    study: Study, targets: Sequence[Expression], variables: Sequence[Variable]
+) -> list[Expression]:
+    parts = [Expression(v.name, v.name, study.place) for v in variables]
+    return list({expression.tree: expression for expression in [*parts, *targets]}.values())
+
+
+def _in_trials(
+    study: Study, target: Expression, variables: Sequence[Variable], curves: Curves
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Evaluate a target on the self-check's curves, unless it jumps or they do not give it.
+
+    Returns:
+        Its values, and how far float64 rounding can move them, each as (scenario, draw, day). A
+        scalar target has one day.
+    """
+    read = [v for v in variables if v.name in target.names]
+    if not read or has_jumps(target) or {v.statistic for v in read} - {None, "peak", "final"}:
+        return None
+    measured = {}
+    for v in read:
+        curve = curves[curve_of(study, v).name]
+        reduced = curve.max(2, keepdims=True) if v.statistic == "peak" else curve[..., -1:]
+        measured[v.name] = reduced if v.statistic else curve
+    shape = measured[read[0].name].shape
+    drawn = {name: x[:, None] for name, x in trial_draws(study, shape[1])[0].items()}
+    scenarios = [
+        named_settings(scenario, drawn) | {name: x[i] for name, x in measured.items()}
+        for i, scenario in enumerate(study.scenarios)
+    ]
+    values, noise = np.zeros((2, *shape))
+    for i, own in enumerate(scenarios):
+        named = dict.fromkeys(target.names, np.float64(np.nan)) | own | as_baseline(scenarios[0])
+        values[i] = evaluate(target, named)
+        for name in target.names:
+            nudged = evaluate(target, named | {name: named[name] * (1 + _FLOAT64_NOISE)})
+            with np.errstate(invalid="ignore"):
+                noise[i] += np.abs(nudged - values[i])
+    return np.where(np.isfinite(values), values, np.nan), noise
+
+
+def rounding_is_visible(study: Study, targets: Targets, found: Curves, exact: Curves) -> bool:
     """Return whether the error of `found` against `exact` is over 1% of any target's range."""
-    for target in targets:
-        if target.statistic in ("peak", "final"):
-            own, true = (_reduce(c[target.source], target.statistic) for c in (found, exact))
-            if (_range(own - true, 1) > _MAX_ROUNDING_SHARE * _range(true, 1)).any():
+    for target in _and_their_parts(study, targets.scalar, targets.metrics):
+        own, true = (_in_trials(study, target, targets.metrics, c) for c in (found, exact))
+        if own and true:
+            error, spread = _range(own[0] - true[0], 1), _range(true[0], 1)
+            if (error > _MAX_ROUNDING_SHARE * spread).any():
                 return True
     return False
 
 
 class ConstantTargets:
-    """Removes the numerical noise from targets that were constant in the self-check's reruns.
+    """Removes the numerical noise from what was constant in the self-check's reruns.
 
-    The targets are the metrics, then each day of each series.
+    That covers the `targets`, and the metrics or series in `variables` that they read.
     """
 
-    def __init__(self, checked: CheckedStudy, variables: Sequence[Variable]) -> None:
-        parts = [self._level_and_tolerance(checked, variable) for variable in variables]
-        self._levels, self._tolerances = (np.hstack(part) for part in zip(*parts, strict=True))
+    def __init__(
+        self, checked: CheckedStudy, targets: Sequence[Expression], variables: Sequence[Variable]
+    ) -> None:
+        # Each has a constant and a tolerance by (scenario, day). Where it varies, it tolerates 0.
+        self._constants: dict[Tree, tuple[np.ndarray, np.ndarray]] = {}
+        if not (checked.as_run and checked.exact):
+            return
+        study, runs = checked.study, (checked.as_run.curves, checked.exact.curves)
+        for target in _and_their_parts(study, targets, variables):
+            as_run, in_float64 = (_in_trials(study, target, variables, c) for c in runs)
+            if as_run and in_float64:
+                exact, rounding = in_float64
+                error = as_run[0] - exact
+                noise = _range(error, 1) + np.fmax.reduce(rounding, 1)
+                tolerance = _SAFETY_FACTOR * (np.fmax.reduce(np.abs(error), 1) + noise)
+                tolerance = np.where(_range(exact, 1) <= noise, tolerance, 0.0)
+                self._constants[target.tree] = np.fmax.reduce(exact, 1), tolerance
+        for v in variables:
+            if v.statistic == "peak_day":  # A flat curve has no peak day.
+                curve = runs[1][curve_of(study, v).name]
+                size = np.fmax.reduce(np.abs(curve), (1, 2))[:, None]
+                flat = np.fmax.reduce(_range(curve, 2), 1)[:, None] <= _FLOAT64_NOISE * size
+                self._constants[v.name] = np.zeros(flat.shape), np.where(flat, np.inf, 0.0)
 
-    def snap(self, scenario: int, targets: np.ndarray) -> np.ndarray:
-        """Set values within a constant target's tolerance to that constant, in place.
-
-        `targets` is (target, draw).
-        """
-        for i in np.flatnonzero(self._tolerances[scenario] > 0):
-            level = self._levels[scenario, i]
-            targets[i, np.abs(targets[i] - level) <= self._tolerances[scenario, i]] = level
-        return targets
-
-    @staticmethod
-    def _level_and_tolerance(
-        checked: CheckedStudy, variable: Variable
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return constants and tolerances by (scenario, target). A varying target tolerates 0."""
-        study, statistic = checked.study, variable.statistic
-        if not (checked.as_run and checked.exact) or statistic not in (None, *OF_OUTPUT):
-            nothing = np.zeros((len(study.scenarios), 1 if statistic else len(study.recorded_days)))
-            return nothing, nothing
-        as_run, exact = (run.curves[variable.source] for run in (checked.as_run, checked.exact))
-        size = np.fmax.reduce(np.abs(exact), (1, 2))[:, None]
-        if statistic == "peak_day":  # A flat curve has no peak day.
-            flat = np.fmax.reduce(_range(exact, 2), 1)[:, None] <= _FLOAT64_NOISE * size
-            return np.zeros(flat.shape), np.where(flat, np.inf, 0.0)
-        as_run, exact = _reduce(as_run, statistic), _reduce(exact, statistic)
-        level = np.fmax.reduce(exact, 1)
-        noise = _range(as_run - exact, 1) + _FLOAT64_NOISE * np.abs(level)
-        tolerance = _SAFETY_FACTOR * (np.fmax.reduce(np.abs(as_run - exact), 1) + noise)
-        return level, np.where(_range(exact, 1) <= noise, tolerance, 0.0)
+    def snap(self, scenario: int, tree: Tree, values: np.ndarray) -> np.ndarray:
+        """Return the values, by draw or (draw, day), with those near their constant set to it."""
+        if tree not in self._constants:
+            return values
+        level, tolerance = (x[scenario] for x in self._constants[tree])
+        if not tolerance.any():
+            return values
+        return np.where(np.abs(values - level) <= tolerance, level, values)

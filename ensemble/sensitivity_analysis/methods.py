@@ -8,7 +8,6 @@ import numpy as np
 
 from ensemble.execution.differentiator import Differentiator
 from ensemble.execution.simulator import Simulator
-from ensemble.results.measurement import Variable
 from ensemble.self_check.check import CheckedStudy
 from ensemble.sensitivity_analysis import shapley
 from ensemble.sensitivity_analysis.derivatives import DerivativeBound, Derivatives, Elasticity
@@ -20,8 +19,8 @@ from ensemble.sensitivity_analysis.sobol import Sobol
 from ensemble.sensitivity_analysis.target_function import (
     TargetDerivatives,
     TargetFunction,
-    values_at,
 )
+from ensemble.sensitivity_analysis.targets import TargetGroup, target_groups
 from ensemble.study.distributions.distribution import MAX_CHOICES
 from ensemble.study.distributions.sampling import EDGE, Sampler
 from ensemble.study.draws import Draws
@@ -38,48 +37,41 @@ _EPSILONS = 30
 
 def build_methods(
     checked: CheckedStudy, request: SensitivityRequest, name: str
-) -> tuple[Simulator | Differentiator, dict[int, Method]]:
-    """Return the shared simulator, and an estimator for each scenario with something to vary."""
-    study = checked.study
-    targets, scenarios = request.targets_of(name), range(len(study.scenarios))
+) -> tuple[Simulator | Differentiator, list[tuple[TargetGroup, Method]]]:
+    """Return the shared simulator, and an estimator for each group with something to vary."""
+    study, targets = checked.study, request.targets_of(name)
+    groups = list(target_groups(study, targets))
     rounding = _EPSILONS * float(np.finfo(checked.compute.dtype).eps)
-    methods: dict[int, Method | None]
     simulator: Simulator | Differentiator
     if name in DERIVATIVE_METHODS:
         fixed = _fixed_parameters(study) if name == "elasticity" else {}
         tangents = TargetDerivatives(checked, targets, set().union(*fixed.values()))
         draws, simulator = Draws(study), tangents.differentiator
-        methods = {
-            i: _derivative_method(tangents, draws, name, i, fixed.get(i, []), rounding)
-            for i in scenarios
-        }
+        methods = [
+            _derivative_method(tangents, draws, name, g, fixed.get(g.scenario, []), rounding)
+            for g in groups
+        ]
     else:
-        series = [Variable(output, output) for output in request.daily if name == "sobol"]
-        function = TargetFunction(checked, targets, series)
+        function = TargetFunction(checked, targets)
         simulator = function.simulator
-        methods = {i: _sampling_method(function, request, name, i, rounding) for i in scenarios}
-    return simulator, {i: method for i, method in methods.items() if method}
-
-
-def sample(
-    function: TargetFunction, draws: Draws, scenario: int, chunk: range
-) -> tuple[np.ndarray, np.ndarray]:
-    """Run a chunk of the study's own draws. Return the unknowns and the targets, as (row, draw)."""
-    values, unknowns = draws(chunk), function.study.scenarios[scenario].unknowns
-    targets = function.at_values(scenario, values, np.arange(chunk.start, chunk.stop))
-    return np.array([values[unknown.name] for unknown in unknowns]), targets
+        methods = [_sampling_method(function, request, name, g, rounding) for g in groups]
+    return simulator, [(g, method) for g, method in zip(groups, methods, strict=True) if method]
 
 
 def _sampling_method(
-    function: TargetFunction, request: SensitivityRequest, name: str, scenario: int, rounding: float
+    function: TargetFunction,
+    request: SensitivityRequest,
+    name: str,
+    group: TargetGroup,
+    rounding: float,
 ) -> Method | None:
     study = function.study
-    if not (unknowns := study.scenarios[scenario].unknowns):
+    if not (names := list(group.unknowns)):
         return None
-    names, seed = [unknown.factor for unknown in unknowns], study.seed
+    rows, seed = group.unknowns.values(), study.seed
 
     def evaluate(unit: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        return function.at_values(scenario, values_at(study, unknowns, unit), noise)
+        return function.at_values(group, group.values_at(study, unit), noise)
 
     def sampler(dimensions_each: int) -> Sampler:
         most = max(request.draws, DOUBLING_LIMIT if request.interval_width else 1)
@@ -97,12 +89,19 @@ def _sampling_method(
             }
             return Sobol(evaluate, names, sampler(2), seed, groups, request.second_order, rounding)
         case "morris":
-            return Morris(evaluate, names, sampler(2), seed, [*map(_morris_grid, unknowns)])
+            # Of a row's two priors, the one that cuts off more of its tails sets the levels.
+            grids = [max(map(_morris_grid, unknowns), key=min) for unknowns in rows]
+            return Morris(evaluate, names, sampler(2), seed, grids)
         case "shapley":
             return shapley.Shapley(
-                evaluate, names, sampler(3), seed, _copula(study, unknowns), rounding
+                evaluate,
+                names,
+                sampler(3),
+                seed,
+                _copula(study, [row[0] for row in rows]),
+                rounding,
             )
-    return Prcc(functools.partial(sample, function, Draws(study), scenario), names, seed)
+    return Prcc(functools.partial(function.sample, group, Draws(study)), names, seed)
 
 
 def _morris_grid(unknown: Unknown) -> np.ndarray:
@@ -133,30 +132,29 @@ def _derivative_method(
     tangents: TargetDerivatives,
     draws: Draws,
     name: str,
-    scenario: int,
+    group: TargetGroup,
     fixed: Sequence[str],
     rounding: float,
 ) -> Method | None:
     """Build a derivative-based method, over the unknowns in which the model is continuous."""
     study = tangents.study
     stepped = {n for n, parameter in study.model.parameters.items() if parameter.whole}
-    smooth = [
-        unknown
-        for unknown in study.scenarios[scenario].unknowns
-        if not (unknown.distribution and unknown.distribution.discrete)
-        and unknown.factor.partition("[")[0] not in stepped
-        and not _TIMING & set(unknown.factor.split(".")[1:])
-    ]
-    along, names = [*(u.name for u in smooth), *fixed], [*(u.factor for u in smooth), *fixed]
-    if not names:
+    smooth = {
+        row: unknowns[0]
+        for row, unknowns in group.unknowns.items()
+        if not any(x.distribution and x.distribution.discrete for x in unknowns)
+        and unknowns[0].factor.partition("[")[0] not in stepped
+        and not _TIMING & set(unknowns[0].factor.split(".")[1:])
+    }
+    if not (names := [*smooth, *(n for n in fixed if n not in group.unknowns)]):
         return None
 
     def differentiate(chunk: range) -> Derivatives:
-        return tangents.slopes(scenario, draws(chunk), len(chunk), along)
+        return tangents.slopes(group, draws(chunk), len(chunk), names)
 
     if name == "elasticity":
         return Elasticity(differentiate, names, study.seed)
-    distributions = [unknown.distribution for unknown in smooth if unknown.distribution]
+    distributions = [unknown.distribution for unknown in smooth.values() if unknown.distribution]
     return DerivativeBound(differentiate, names, study.seed, distributions, rounding)
 
 

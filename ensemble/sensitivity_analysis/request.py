@@ -8,16 +8,21 @@ from pydantic import Field
 
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.schema import Flag, Names, Number, Strict, Text, validate
+from ensemble.language.expressions import Expression
 from ensemble.language.values import check_known
 from ensemble.results.cautions import headline_metrics
-from ensemble.results.measurement import OF_OUTPUT, OF_THRESHOLD, Variable, outbreak_metrics
+from ensemble.results.measurement import OF_INTERVENTION, Variable
+from ensemble.results.metric_expressions import ExpressionReader, baseline_names, has_jumps
+from ensemble.results.vocabulary import Vocabulary
 from ensemble.sensitivity_analysis import prcc
+from ensemble.sensitivity_analysis.targets import Targets, applies
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
 
 MethodName = Literal["sobol", "morris", "prcc", "dgsm", "elasticity", "shapley"]
 METHODS = get_args(MethodName)
 DERIVATIVE_METHODS = ("dgsm", "elasticity")
+VARIANCE_METHODS = ("sobol", "shapley")
 SMOOTH = ("peak", "final", "excess")
 MAX_UNKNOWNS = 500
 # Given draws are resampled for Shapley effects, however few they are.
@@ -38,20 +43,24 @@ class SensitivityRequest:
     """The `sensitivity` section after checking, with defaults and the command's flags applied."""
 
     methods: tuple[str, ...]
-    targets: tuple[Variable, ...]
+    targets: Targets
     groups: dict[str, list[str]]
     second_order: bool
-    daily: tuple[str, ...]
     interval_width: float | None
     draws: int
     #: The targets that were named, if any were.
     chosen: tuple[str, ...]
+    #: The default target that shows what drives each scenario's benefit, if there is one.
+    benefit: str | None
+    #: The continuous targets, which derivatives need.
+    smooth: Targets
 
-    def targets_of(self, method: str) -> list[Variable]:
-        """Return the targets that a method can take. Derivatives need continuous ones."""
-        return [
-            t for t in self.targets if method not in DERIVATIVE_METHODS or t.statistic in SMOOTH
-        ]
+    def targets_of(self, method: str) -> Targets:
+        """Return the targets that a method can take."""
+        if method in VARIANCE_METHODS:
+            return self.targets
+        scalar = replace(self.targets, daily=(), series=())
+        return self.smooth if method in DERIVATIVE_METHODS else scalar
 
 
 def read_request(
@@ -80,43 +89,83 @@ def read_request(
     if not methods:
         raise method_place.error("no method is named", f"Choose from: {', '.join(METHODS)}.")
     for key in ("groups", "second_order", "daily", "interval_width"):
-        if getattr(section, key) and "sobol" not in methods and "sobol" not in section.methods:
-            raise (place / key).error(f'"{key}" applies to the method sobol', "Add that method.")
+        takers = VARIANCE_METHODS if key == "daily" else ("sobol",)
+        if getattr(section, key) and {*methods, *section.methods}.isdisjoint(takers):
+            raise (place / key).error(
+                f'"{key}" applies to the method {" or ".join(takers)}', "Add that method."
+            )
 
-    # With `by`, a sweep calls an output's total OUTPUT_total. A model's own name takes precedence.
-    stems = {f"{o}_total": o for o in study.model.observable if study.by}
-    stems |= {o: o for o in study.model.observable}
-    catalogue = {f"{stem}_{s}": (o, s) for stem, o in stems.items() for s in OF_OUTPUT}
-    catalogue |= {f"{n}_{s}": (n, s) for n in study.thresholds for s in OF_THRESHOLD}
-    catalogue |= {v.name: (v.source, "final") for v in outbreak_metrics(study)}
-    chosen_targets = list(dict.fromkeys(targets or section.targets))
-    for name in chosen_targets:
-        check_known(name, catalogue, "target", target_place)
-        if set(methods) & set(DERIVATIVE_METHODS) and catalogue[name][1] not in SMOOTH:
+    reader = ExpressionReader(study, study.scenarios, study.scenarios[0])
+    chosen = list(dict.fromkeys(targets or section.targets))
+    defaults, benefit = ([], None) if chosen else _default_targets(study)
+    scalar = _read_targets(study, reader, chosen or defaults, target_place)
+    metrics = reader.measured(scalar)
+    smooth = tuple(target for target in scalar if _is_smooth(study, target, metrics))
+    for target in scalar if chosen and set(methods) & set(DERIVATIVE_METHODS) else ():
+        if target not in smooth:
             raise target_place.error(
-                f"{name} moves in jumps, so its derivative says nothing and bounds nothing",
+                f"{target.text} moves in jumps, so its derivative says nothing and bounds nothing",
                 "Use the method sobol for it.",
             )
-    names = chosen_targets or headline_metrics(
-        replace(study, thresholds={}), [Variable(n, n) for n in study.outputs]
-    )
-    for output in section.daily:
-        check_known(output, study.model.observable, "output", place / "daily")
+    by_day = ExpressionReader(study, study.scenarios, study.scenarios[0], daily=True)
+    daily = _read_targets(study, by_day, section.daily, place / "daily")
     # Sobol points are balanced in powers of two.
     draws = study.draws if exact_draws else 1 << (study.draws - 1).bit_length()
     draws = max(draws, _MIN_RESAMPLED) if study.given else draws
     return SensitivityRequest(
         methods,
-        tuple(Variable(name, *catalogue[name]) for name in names),
+        Targets(scalar, metrics, daily, by_day.measured(daily)),
         {
             name: _members(study, name, section.groups[name], place / "groups" / name)
             for name in section.groups
         },
         section.second_order,
-        tuple(dict.fromkeys(section.daily)),
         section.interval_width,
         draws,
-        tuple(chosen_targets),
+        tuple(chosen),
+        benefit,
+        Targets(smooth, reader.measured(smooth)),
+    )
+
+
+def _default_targets(study: Study) -> tuple[list[str], str | None]:
+    """Return the default targets, and the one among them that is the scenarios' benefit."""
+    outputs = [Variable(name, name) for name in study.outputs]
+    names = headline_metrics(replace(study, thresholds={}), outputs)
+    if len(study.scenarios) == 1:
+        return names, None
+    benefit = f"change({Vocabulary.of_study(study).by_importance(names)[0]})"
+    return [*names, benefit], benefit
+
+
+def _read_targets(
+    study: Study, reader: ExpressionReader, texts: Sequence[str], place: Place
+) -> tuple[Expression, ...]:
+    targets = tuple(reader.read(text, place, everywhere=False) for text in dict.fromkeys(texts))
+    variables = reader.measured(targets)
+    for target in targets:
+        if not any(applies(study, i, target, variables) for i in range(len(study.scenarios))):
+            raise place.error(
+                f'"{target.text}" is the same in every draw, by its definition',
+                "change() compares a scenario with the first, so it needs two scenarios."
+                if baseline_names(target)
+                else "Name a metric, such as an output's _final or _peak.",
+            )
+    return targets
+
+
+def _is_smooth(study: Study, target: Expression, metrics: Sequence[Variable]) -> bool:
+    """Whether a target is continuous. A measure's cost is not if a trigger starts it."""
+    triggered = {
+        label
+        for scenario in study.scenarios
+        for i, label in scenario.intervention_labels.items()
+        if study.templates[i].trigger
+    }
+    return not has_jumps(target) and all(
+        v.statistic in SMOOTH or (v.statistic in OF_INTERVENTION and v.source not in triggered)
+        for v in metrics
+        if v.name in target.names
     )
 
 

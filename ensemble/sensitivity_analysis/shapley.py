@@ -108,9 +108,9 @@ class Shapley(SummedMethod):
         }
 
 
-def variance_of(total: Sums) -> np.ndarray:
-    """Return each target's variance under the copula."""
-    return total["credit"].sum((0, 1)) / np.maximum(total["count"].sum(0), 1)
+def variance_by_batch(total: Sums) -> np.ndarray:
+    """Return each batch's sum of the variance under the copula, as (batch, target)."""
+    return np.asarray(total["credit"].sum(1))
 
 
 def fitted_copula(values: np.ndarray) -> np.ndarray:

@@ -107,3 +107,10 @@ class Sobol(SummedMethod):
             closed = sums["cross"] / count - product - mean * (ba[:, j] + ab[:, k] - a - b)
             indices["S2"] = closed / variance - first[:, j] - first[:, k]
         return indices
+
+
+def variance_by_batch(total: Sums) -> np.ndarray:
+    """Return each batch's sum of squares about the mean of all, as (batch, target)."""
+    a, b, squares, _ = np.moveaxis(total["base"], 1, 0)
+    mean = (a + b).sum(0) / np.maximum(2 * total["count"].sum(0), 1)
+    return np.asarray(squares - 2 * mean * (a + b) + 2 * total["count"] * mean**2)

@@ -25,9 +25,11 @@ from benchmarks.common import (
 from ensemble.engines.choice import choose_engine
 from ensemble.engines.cpu import native
 from ensemble.execution.simulator import ComputeSettings
-from ensemble.results.measurement import Measurement, Variable
+from ensemble.results.measurement import Measurement
 from ensemble.self_check.check import CheckedStudy
+from ensemble.sensitivity_analysis.request import read_request
 from ensemble.sensitivity_analysis.target_function import TargetDerivatives
+from ensemble.sensitivity_analysis.targets import target_groups
 from ensemble.study.reading import read_study
 
 
@@ -90,15 +92,15 @@ def models() -> None:
         add(name, DRAWS, ours, plain)
 
     job = Job(TRIAGE, list(triage.DEFAULTS)[:3], 1024)
+    targets = read_request(job.study, ["dgsm"], ["dead_final"]).targets
+    (group,) = target_groups(job.study, targets)
     tangents = TargetDerivatives(
-        CheckedStudy(job.study, ComputeSettings(device="cpu")),
-        [Variable("dead_final", "dead", "final")],
-        [],
+        CheckedStudy(job.study, ComputeSettings(device="cpu")), targets, []
     )
     shares = [{k: v[i::CORES] for k, v in job.values.items()} for i in range(CORES)]
     three = list(triage.DEFAULTS)[:3]
     ours, slopes = timed(
-        lambda: list(POOL.map(lambda v: tangents.slopes(0, v, len(v["R0"]), three), shares))
+        lambda: list(POOL.map(lambda v: tangents.slopes(group, v, len(v["R0"]), three), shares))
     )
     batched = jax.jit(jax.vmap(jax.grad(lambda x: triage.one_draw(x)[-1, 2]), 1, 1))
     plain, expected = timed(lambda: np.asarray(batched(job.parameters)), 3)

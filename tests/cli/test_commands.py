@@ -106,7 +106,7 @@ def test_sensitivity_joins_the_report_and_netcdf_holds_the_tree(tmp_path, monkey
     (tmp_path / "s.yaml").write_text(SMALL + "  infectious_days: {uniform: [9, 11]}\n")
     said("run", "s.yaml", "--no-report")
     shown = said("sensitivity", "s.yaml", "--target", "recovered_final", "--no-report")
-    assert shown.index("R0") < shown.index("infectious_days")
+    assert shown.index("R0") < shown.index("infectious period")
     indices = pd.read_csv("results/s/sensitivity/indices.csv")
     assert " ".join(indices) == "scenario target parameter index estimate low high"
     said("report", "results/s", "--netcdf")

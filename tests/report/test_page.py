@@ -113,7 +113,10 @@ def test_the_heat_map_and_the_scenarios_bands_show_the_stored_values():
     study["scenarios"] = {"a": {}, "b": {"parameters": {"R0": 2}}}
     result = ensemble.sensitivity(study, targets=["recovered_final", "infectious_peak_day"])
     axes = plots.heat_map(result).axes[0]
-    assert [label.get_text() for label in axes.get_xticklabels()] == ["R0", "infectious days"]
+    assert [label.get_text() for label in axes.get_xticklabels()] == [
+        "reproduction\nnumber R0",
+        "infectious\nperiod",
+    ]
     total = result["indices"]["ST"].sel(scenario="a", statistic="estimate")
     expected = total.sel(parameter=["R0", "infectious_days"]).transpose("target", ...).values
     np.testing.assert_allclose([float(t.get_text()) for t in axes.texts], expected.flat, atol=0.005)
