@@ -17,6 +17,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 PINS = ROOT / "constraints" / "python{}.{}.txt".format(*sys.version_info)
+COLAB = ROOT / "constraints" / "colab.txt"
 EXTRAS_FOR_WORD = {
     "pytest": "test",
     "ruff": "lint",
@@ -57,8 +58,7 @@ def install(environment: Path, programs: Path, extras: list[str]) -> None:
     done.touch()
 
 
-def install_gpu_tools(folder: Path, programs: Path) -> None:
-    """Apart from the other packages, or every JAX program there would load the CUDA plugin."""
+def gpu_tools_for(programs: Path) -> list[str]:
     import tomllib  # Not at the top, where an old Python would fail before it is told why.
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
@@ -66,13 +66,27 @@ def install_gpu_tools(folder: Path, programs: Path) -> None:
     jaxlib = subprocess.check_output([str(programs / "python"), "-c", ask], text=True).strip()
     # The plugin works only with the jaxlib of its own version.
     wanted = project["optional-dependencies"]["gpu-check"]
-    arguments = [f"{name}=={jaxlib}" if name.startswith("jax-") else name for name in wanted]
+    return [f"{name}=={jaxlib}" if name.startswith("jax-") else name for name in wanted]
+
+
+def install_gpu_tools(folder: Path, programs: Path, arguments: list[str]) -> None:
+    """Apart from the other packages, or every JAX program there would load the CUDA plugin."""
     done = folder / f"installed-{hashlib.sha256(repr(arguments).encode()).hexdigest()[:16]}"
     if not done.exists():
-        print(f"Installing 0.6 GB into {folder}. This is done once.", file=sys.stderr)
+        print(f"Installing up to 1.1 GB into {folder}. This is done once.", file=sys.stderr)
         shutil.rmtree(folder, ignore_errors=True)
         pip_install(programs, ["--no-deps", "--target", str(folder), *arguments])
         done.touch()
+
+
+def use_colabs_jax(folder: Path, programs: Path) -> None:
+    """Put Colab's JAX and plugin before the environment's own, for this command alone."""
+    if sys.version_info < (3, 12):
+        sys.exit("Colab's JAX needs Python 3.12 or later.")
+    install_gpu_tools(folder, programs, re.findall(r"(?m)^\w\S+", COLAB.read_text("utf-8")))
+    os.environ["ENSEMBLE_GPU_TOOLS"] = str(folder)
+    paths = [str(folder), os.environ.get("PYTHONPATH")]
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
 
 
 def needs_gpu_tools(command: list[str]) -> bool:
@@ -108,7 +122,10 @@ def main(command: list[str]) -> int:
     programs = environment / ("Scripts" if os.name == "nt" else "bin")
     install(environment, programs, extras_for(command))
     if needs_gpu_tools(command) and sys.platform == "linux":
-        install_gpu_tools(environment / "gpu-tools", programs)
+        if "--colab" in command:
+            use_colabs_jax(environment / "gpu-tools-colab", programs)
+        else:
+            install_gpu_tools(environment / "gpu-tools", programs, gpu_tools_for(programs))
     os.environ["PATH"] = f"{programs}{os.pathsep}{os.environ.get('PATH', '')}"
     program = str(programs / command[0])
     if os.name == "nt":  # Windows cannot replace a process by another

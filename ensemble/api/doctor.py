@@ -13,7 +13,7 @@ import numpy as np
 from ensemble.engines.choice import gpus
 from ensemble.engines.compiler.graph import UnsupportedError
 from ensemble.engines.cpu import native
-from ensemble.engines.gpu import cuda
+from ensemble.engines.gpu import cuda, installation, trial
 from ensemble.errors import InputError, RunError
 from ensemble.execution.cores import usable_cores
 from ensemble.execution.runner import Placement, Runner
@@ -57,6 +57,11 @@ def describe_machine() -> list[str]:
         f"{platform.system()} on {platform.machine()}",
         f"cpu: {usable_cores()} usable cores, {8 * native.register_bytes()}-bit vectors",
     ]
+    plugins = [f"{k} {v}" for each in installation.cuda_plugins().values() for k, v in each.items()]
+    lines += filter(None, [", ".join(plugins), installation.plugin_problem()])
+    if trial.is_possible():  # before JAX opens the GPUs here
+        why = trial.verdict(afresh=True).why
+        lines.append(f"cuda engine: {why or 'its trial launch worked'}")
     for i, device in enumerate(gpus()):
         runtime = " ".join(device.client.platform_version.split())
         lines.append(f"gpu:{i}: {device.device_kind}, {runtime}")
@@ -85,6 +90,8 @@ def _engines_and_devices() -> Iterator[ComputeSettings]:
 
 
 def check_engines() -> Iterator[EngineCheck]:
+    if problem := installation.plugin_problem():
+        yield EngineCheck("any", "any", "gpu", failure=problem)
     for name in built_in_names():
         example = _Example(name)
         for compute in _engines_and_devices():

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+from ensemble.engines.choice import try_launch_early
 from ensemble.execution.runner import Placement
 from ensemble.execution.simulator import ComputeSettings
 from ensemble.inputs.place import Place
@@ -34,6 +35,7 @@ class Options(Strict):
 
         A stochastic study always gets float64, because float32 cannot hold large counts exactly.
         """
+        try_launch_early(self.engine, self.device)
         return ComputeSettings(
             self.engine, "float64" if stochastic else self.precision or "float32", self.device
         )

@@ -10,9 +10,10 @@ import numpy as np
 from ensemble.engines.compiler.graph import UnsupportedError
 from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.engines.function import CompiledFunction, Function
+from ensemble.engines.gpu import installation, trial
 from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.gpu.batches import first_line
-from ensemble.engines.gpu.cuda import CudaEngine, require_launched_version
+from ensemble.engines.gpu.cuda import CudaEngine
 from ensemble.engines.gpu.validation import CpuReference
 from ensemble.engines.gradients.native import NativeFunction
 from ensemble.engines.program import Engine, Program
@@ -45,11 +46,24 @@ def devices_for(device: str) -> list[jax.Device]:
     """
     found = [] if device == "cpu" else gpus()
     if device == "gpu" and not found:
+        mend = 'Install the "cuda12" or "cuda13" extra and run "ensemble doctor"'
+        if installation.cuda_plugins():  # An extra could put a second one beside it.
+            mend = 'JAX has a CUDA plugin, so check the driver with "nvidia-smi"'
         raise InputError(
             "a GPU was asked for, but JAX finds none",
-            'Install the "cuda" extra and run "ensemble doctor", or use --device cpu.',
+            installation.plugin_problem() or f"{mend}, or use --device cpu.",
         )
     return [found[int(device[4:])]] if device.startswith("gpu:") else found
+
+
+def try_launch_early(engine: str, device: str) -> None:
+    """Settle the trial launch now, if the `cuda` engine may be chosen.
+
+    JAX opens every GPU at its first computation, even one on the CPU. A GPU in exclusive mode would
+    then refuse the trial's process.
+    """
+    if CudaEngine in _ON_GPUS.get(engine, ()) and device != "cpu" and trial.is_possible():
+        trial.verdict()
 
 
 def choose_engine(
@@ -63,6 +77,7 @@ def choose_engine(
         device: As for `devices_for`.
         inputs: Real inputs, as (input, draw). A GPU is checked against the CPU on some of them.
     """
+    try_launch_early(engine, device)
     with ExitStack() as stack:
         with suppress(RuntimeError):  # JAX may have been told to use a GPU alone.
             # Tracing and lowering compute a little, which is not worth a GPU's compilations.
@@ -114,9 +129,11 @@ def _on_gpus(
         if _faults:
             break
         try:
-            if kind is CudaEngine and engine == "auto":
-                require_launched_version()
             candidate = kind(program, devices)
+            if kind is CudaEngine:
+                why, decided = trial.verdict()
+                if why and (decided or engine == "auto"):
+                    raise UnsupportedError(why)
             if not (why := reference.mismatch(candidate)):
                 return candidate, "; ".join(reasons)
         except UnsupportedError as error:

@@ -8,12 +8,14 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include "machine.h"
 
-enum { INVALID_VALUE = 1, OUT_OF_MEMORY = 2, INVALID_PTX = 218, NOT_FOUND = 500, FAULTED = 700 };
+enum { INVALID_VALUE = 1, OUT_OF_MEMORY = 2, UNAVAILABLE = 46, INVALID_PTX = 218 };
+enum { NOT_FOUND = 500, FAULTED = 700 };
 enum { HOST = -1, MOST_DEVICES = 8, MOST_REGIONS = 1 << 16, GAP = 1 << 16 };
 typedef struct { const Module *module; int from_xla; } Loaded;
 typedef struct { Loaded loaded; const Kernel *kernel; } Function;
@@ -49,9 +51,9 @@ static size_t memory_size(void) { return setting("STAND_IN_MEMORY", 1l << 32); }
 static int fresh(void **handle) { *handle = calloc(1, 8); return 0; }
 #define ANSWERS(name, type, value) int name(type *answer) { *answer = value; return 0; }
 ANSWERS(cuDeviceGetCount, int, setting("STAND_IN_DEVICES", 1))
-ANSWERS(cuDriverGetVersion, int, 12090)
-ANSWERS(cudaDriverGetVersion, int, 12090)
-ANSWERS(cudaRuntimeGetVersion, int, 12090)
+ANSWERS(cuDriverGetVersion, int, CUDA_VERSION)
+ANSWERS(cudaDriverGetVersion, int, CUDA_VERSION)
+ANSWERS(cudaRuntimeGetVersion, int, CUDA_VERSION)
 ANSWERS(cuDeviceTotalMem_v2, size_t, memory_size())
 ANSWERS(cuCtxGetCurrent, long, context)
 ANSWERS(cuCtxGetDevice, int, DEVICE)
@@ -65,7 +67,16 @@ int cuDeviceGet(int *device, int i) { *device = i; return 0; }
 int cuDeviceGetName(char *name, int size) { snprintf(name, size, "A100 stand-in"); return 0; }
 int cuDeviceGetPCIBusId(char *id, int size, int i) { snprintf(id, size, "0000:0%d:00.0", i); return 0; }
 int cuDevicePrimaryCtxGetState(int i, unsigned *flags, int *active) { *flags = *active = 0; return 0; }
-int cuDevicePrimaryCtxRetain(long *found, int device) { *found = device + 1; return 0; }
+int cuDeviceGetUuid(char *uuid, int i) { memset(uuid, i, 16); return 0; }
+int cuDevicePrimaryCtxRetain(long *found, int device) {
+  static int held;
+  const char *exclusive = getenv("STAND_IN_EXCLUSIVE");
+  if (exclusive && !held) held = open(exclusive, O_CREAT | O_RDWR | O_CLOEXEC, 0600);
+  if (exclusive && flock(held, LOCK_EX | LOCK_NB)) return UNAVAILABLE;
+  record("open %d\n", getpid());
+  *found = device + 1;
+  return 0;
+}
 int cuDevicePrimaryCtxReset_v2(int device) { faulted[device] = 0; return 0; }
 int cuCtxSetCurrent(long chosen) { context = chosen; return 0; }
 int cuCtxGetStreamPriorityRange(int *least, int *most) { *least = *most = 0; return 0; }
@@ -80,6 +91,7 @@ size_t cudnnGetVersion(void) { return 99900; }
 
 int cuGetErrorName(int code, const char **name) {
   *name = code == OUT_OF_MEMORY ? "CUDA_ERROR_OUT_OF_MEMORY"
+        : code == UNAVAILABLE ? "CUDA_ERROR_DEVICE_UNAVAILABLE"
         : code == INVALID_PTX ? "CUDA_ERROR_INVALID_PTX"
         : code == FAULTED ? "CUDA_ERROR_ILLEGAL_ADDRESS" : "CUDA_ERROR_UNKNOWN";
   return 0;
@@ -265,6 +277,12 @@ int cuModuleGetGlobal_v2(void **start, size_t *size, Loaded *loaded, const char 
 static int launch(Function *function, const u32 sizes[6], u32 shared_bytes, void **arguments) {
   static Region reachable[MOST_REGIONS];
   if (faulted[DEVICE]) return FAULTED;
+  const char *spoilt = function->loaded.from_xla ? NULL : getenv("STAND_IN_LAUNCH");
+  if (spoilt) {
+    record("spoilt launch\n");
+    if (!strcmp(spoilt, "aborts")) abort();
+    return faulted[DEVICE] = strcmp(spoilt, "faults") ? 0 : FAULTED;
+  }
   pthread_mutex_lock(&lock);
   size_t count = 0;
   for (size_t i = region_count; i--;)

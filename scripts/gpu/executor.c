@@ -77,7 +77,7 @@ static void wait_as(int state) {
 
 void barrier(void) { wait_as(AT_BARRIER); }
 
-static const u32 *exchange(u32 value, u32 members) {
+const u32 *exchange(u32 value, u32 members) {
   Fibre *self = (Fibre *)thread;
   if (!(members >> thread->laneid & 1)) fault("a lane is not in its own mask");
   self->offered = value, self->members = members;

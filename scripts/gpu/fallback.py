@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from ensemble.engines.gpu.accelerator import AcceleratorEngine, count_keys
+from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from gpu.assembly import program_of, studies
 
 _DRAWS, _PAGES_IN_USE = 2**17, 2**14
@@ -35,7 +35,7 @@ def compile_for_a100(name: str) -> str:
         inputs = jax.ShapeDtypeStruct((program.inputs, _DRAWS), program.dtype, sharding=a100)
         loop = engine.simulate.lower(inputs, _DRAWS, count=True)
         survey = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=a100) for x in loop.out_info[2]]
-        counting = count_keys.lower(*survey[:2], _PAGES_IN_USE)
+        counting = engine.count_keys.lower(*survey[:2], _PAGES_IN_USE)
         return "".join(str(each.compile().as_text()) for each in (loop, counting))
 
 

@@ -307,6 +307,18 @@ class Instruction:
         votes = {"ballot": "ballot({}, {})", "any": "!!ballot({}, {})", "all": "!ballot(!{}, {})"}
         return self._write(votes[self._take(*votes)].format(holds, members))
 
+    def _reduce_warp(self) -> str:
+        value, members = self._sources(self.kind, "u32")
+        if not (change := self._take("add", "min", "max", *_LOGIC)):
+            raise UnknownPtxError("unknown reduction")
+        member = c_type(self.kind)
+        step = _ON_INTEGERS[change].format("v", f"({member})seen[i]")
+        return (
+            f"u32 lanes = {members}; const u32 *seen = exchange({value}, lanes);"
+            f"{member} v = seen[__builtin_ctz(lanes)];"
+            f"while (lanes &= lanes - 1) {{ int i = __builtin_ctz(lanes); v = {step}; }}"
+        ) + self._write("v")
+
     def _barrier(self) -> str:
         if self._take("warp"):
             return f"ballot(0, {self.read(self.operands[0], 'u32')});"
@@ -338,6 +350,7 @@ _WRITERS: dict[str, Callable[[Instruction], str]] = {
     "st": Instruction._store,
     "shfl": Instruction._shuffle,
     "vote": Instruction._vote,
+    "redux": Instruction._reduce_warp,
     "call": Instruction._call,
     "bra": lambda self: f"goto {identifier(self.operands[0])};",
     "ret": lambda _: "goto done;",

@@ -30,6 +30,7 @@ extern Thread *thread;
 extern char shared_window[];
 void *checked(int space, u64 address, size_t size, int line);
 void barrier(void);
+const u32 *exchange(u32 value, u32 members);
 u32 shuffle(int mode, u32 value, u32 lane, u32 limits, u32 members, Register *in_range);
 u32 ballot(u32 holds, u32 members);
 _Noreturn void fault(const char *format, ...);

@@ -12,6 +12,9 @@ It needs Linux, gcc and the wheels of the extra `gpu-check`. The launcher puts t
 gpu-tools of its environment, where nothing else finds them; ENSEMBLE_GPU_TOOLS names another.
 From JAX 0.12 each buffer is an allocation of its own, so its bounds are checked exactly. Set
 XLA_PYTHON_CLIENT_ALLOCATOR=default for XLA's pool, and STAND_IN_MEMORY for a device's bytes.
+STAND_IN_EXCLUSIVE names a file whose lock admits one process at a time, as exclusive mode does.
+STAND_IN_LAUNCH=aborts, faults or idles spoils every launch of the package's own kernels.
+XLA gets no flags here, so it compiles as it does for users.
 """
 
 import argparse
@@ -26,9 +29,11 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 TOOLS = Path(os.environ.get("ENSEMBLE_GPU_TOOLS") or Path(sys.prefix, "gpu-tools")).resolve()
-TOOLKIT = TOOLS / "nvidia/cuda_nvcc"
+CUDA = 13 if (TOOLS / "nvidia/cu13").exists() else 12
+TOOLKIT = TOOLS / "nvidia" / {12: "cuda_nvcc", 13: "cu13"}[CUDA]
 PTXAS = TOOLKIT / "bin/ptxas"
-_LIBRARIES = "cuda.so.1 cudart.so.12 nvidia-ml.so.1 cudnn.so.9 cublas.so.12 cublasLt.so.12"
+COLAB_HELP = "Use Colab's JAX and CUDA 13 plugin, which the launcher then installs."
+_LIBRARIES = "cuda.so.1 cudart.so.{0} nvidia-ml.so.1 cudnn.so.9 cublas.so.{0} cublasLt.so.{0}"
 # XLA hands the driver whatever its assembler wrote, so this one passes the PTX on.
 _ASSEMBLER = """#!/bin/sh
 [ "$1" = --version ] && exec {ptxas} --version
@@ -41,24 +46,18 @@ _PLUGIN = """from jax._src import hardware_utils
 def initialize():
     hardware_utils.has_visible_nvidia_gpu = lambda: True
 """
-# No CUDA graphs, no timing of rival kernels, no tensor cores and no linker.
-_XLA_FLAGS = [
-    "--xla_gpu_enable_command_buffer=",
-    "--xla_gpu_autotune_level=0",
-    "--xla_gpu_enable_triton_gemm=false",
-    "--xla_gpu_force_compilation_parallelism=1",
-]
 
 
-def require_tools() -> None:
+def require_tools(colab: bool = False) -> None:
     """Exit with a list of what is missing, if anything is."""
     version = importlib.metadata.version("jaxlib")
     needs = {
         "Linux": sys.platform == "linux",
         "gcc": shutil.which("gcc"),
-        f"nvidia-cuda-nvcc-cu12 in {TOOLS}": PTXAS.exists(),
+        f"ptxas in {TOOLS}": PTXAS.exists(),
+        "the wheels of constraints/colab.txt": not colab or CUDA == 13,
     }
-    for name in ("jax-cuda12-pjrt", "jax-cuda12-plugin"):
+    for name in (f"jax-cuda{CUDA}-pjrt", f"jax-cuda{CUDA}-plugin"):
         record = TOOLS / f"{name.replace('-', '_')}-{version}.dist-info"
         needs[f"{name} {version} in {TOOLS}"] = record.exists()
     if missing := [name for name, found in needs.items() if not found]:
@@ -70,6 +69,7 @@ def require_tools() -> None:
 def build_driver(folder: Path) -> dict[str, str]:
     """Make libstand_in.so in the folder, and return the variables that it reads."""
     command = ["gcc", "-O2", "-shared", "-fPIC", "-fcf-protection=none", "-Wl,-Bsymbolic-functions"]
+    command += [f"-DCUDA_VERSION={12090 if CUDA == 12 else 13000}"]
     command += ["-Wl,-soname,libstand_in.so", "-o", str(folder / "libstand_in.so")]
     subprocess.run([*command, HERE / "driver.c", HERE / "executor.c", "-ldl"], check=True)
     translate = ["env", f"PYTHONPATH={HERE.parent}", sys.executable, "-SPm", "gpu.translate"]
@@ -79,7 +79,7 @@ def build_driver(folder: Path) -> dict[str, str]:
 def build(folder: Path) -> dict[str, str]:
     """Make the stand-in in the folder, and return the environment of a process that uses it."""
     settings = build_driver(folder)
-    for name in _LIBRARIES.split():
+    for name in _LIBRARIES.format(CUDA).split():
         (folder / f"lib{name}").symlink_to("libstand_in.so")
     (folder / "nvvm").symlink_to(TOOLKIT / "nvvm")
     assembler = _ASSEMBLER.format(ptxas=shlex.quote(str(PTXAS)))
@@ -91,7 +91,7 @@ def build(folder: Path) -> dict[str, str]:
         "JAX_PLATFORMS": "cuda,cpu",
         "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",
         "JAX_ENABLE_COMPILATION_CACHE": "false",  # It would keep PTX where cubins belong.
-        "XLA_FLAGS": " ".join([*_XLA_FLAGS, os.environ.get("XLA_FLAGS", "")]),
+        "XDG_CACHE_HOME": str(folder / "cache"),  # for the trial launch's record
         "CUDA_ROOT": str(folder),
         "LD_LIBRARY_PATH": prepended("LD_LIBRARY_PATH", folder),
         "PYTHONPATH": prepended("PYTHONPATH", folder, TOOLS),
@@ -109,9 +109,10 @@ def main() -> int:
     )
     parser.add_argument("--devices", type=int, choices=range(1, 9), default=1)
     parser.add_argument("--log", type=Path)
+    parser.add_argument("--colab", action="store_true", help=COLAB_HELP)
     parser.add_argument("command", nargs=argparse.PARSER)
     options = parser.parse_args()
-    require_tools()
+    require_tools(options.colab)
     with tempfile.TemporaryDirectory() as folder:
         log = (options.log or Path(folder, "log")).resolve()
         log.write_text("")

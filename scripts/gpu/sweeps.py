@@ -27,6 +27,14 @@ def failure_of(done: subprocess.CompletedProcess[str]) -> list[str]:
     return [f"exit status {done.returncode}", *said[-8:]]
 
 
+def _by_process(log: str) -> list[str]:
+    """Split the driver's log wherever another process opens a GPU."""
+    parts: dict[str, str] = {}
+    for process, text in re.findall(r"^open (\d+)\n((?:(?!open ).*\n)*)", log, re.M):
+        parts[process] = parts.get(process, "") + text
+    return list(parts.values()) or [""]
+
+
 class Sweep:
     def __init__(
         self, name: str, study: dict[str, Any], folder: Path, environment: dict[str, str]
@@ -39,11 +47,18 @@ class Sweep:
         self._lock = threading.Lock()
         self._on_cpu: list[xr.DataTree] = []
 
-    def check(self, devices: int) -> Row:
-        # Each buffer apart checks bounds best; XLA's pool is what users have.
-        allocator = {"XLA_PYTHON_CLIENT_ALLOCATOR": "platform" if devices == 1 else "default"}
-        label = f"{self.name}, {devices} device{'s' * (devices > 1)}"
-        row, log, _ = self._run(label, ["ensemble"], "cuda", devices, allocator)
+    def check(self) -> Row:
+        # Each buffer apart checks bounds best.
+        return self._check(f"{self.name}, 1 device", 1, {"XLA_PYTHON_CLIENT_ALLOCATOR": "platform"})
+
+    def check_two_exclusive_devices(self) -> Row:
+        """With nothing remembered, the trial must have the GPUs before the run takes them."""
+        settings = {"STAND_IN_EXCLUSIVE": str(self._folder / "lock"), **self._new_user("exclusive")}
+        return self._check(f"{self.name}, 2 in exclusive mode", 2, settings)
+
+    def _check(self, label: str, devices: int, settings: dict[str, str]) -> Row:
+        row, log, _ = self._run(label, ["ensemble"], "cuda", devices, settings)
+        log = _by_process(log)[-1]
         launches = Counter(re.findall(r"^launch (\d+) (\w+) (\S+)", log, re.M))
         row.problems.extend(re.findall(r"^failure .*", log, re.M)[:3])
         if others := sorted({name for _, origin, name in launches if origin != "own"}):
@@ -63,6 +78,29 @@ class Sweep:
         if breakage.engine == "xla" and " xla " not in log:
             row.problems.append("the fallback launched nothing on the device")
         return row
+
+    def check_failed_launch(self, how: str, runs: int = 1) -> Row:
+        """Only the first run's trial may meet the failure. Later runs must recall it."""
+        settings = {"STAND_IN_LAUNCH": how, **self._new_user(how)}
+        problems = []
+        for run in range(runs):
+            row, log, said = self._run(f"{how} {run}", ["ensemble"], "xla", 1, settings)
+            problems += row.problems
+            *trials, own = _by_process(log)
+            if len(trials) != (run == 0):
+                problems.append(f"run {run + 1} had {len(trials)} trial launches")
+            if "spoilt" in own or not all("spoilt" in trial for trial in trials):
+                problems.append(f"the failure in run {run + 1} was not confined to a trial")
+            if "its trial launch failed" not in said:
+                problems.append(f"the result's warnings do not name the trial: {said}")
+            if " xla " not in own:
+                problems.append("the fallback launched nothing on the device")
+        return Row(f"it {how}{', and is remembered' * (runs > 1)}", row.found, problems)
+
+    def _new_user(self, label: str) -> dict[str, str]:
+        """XLA's pool of memory, as users have it, and no record of a trial."""
+        cache = self._folder / f"{label} cache"
+        return {"XLA_PYTHON_CLIENT_ALLOCATOR": "default", "XDG_CACHE_HOME": str(cache)}
 
     def _run(
         self, label: str, module: list[str], engine: str, devices: int, settings: dict[str, str]

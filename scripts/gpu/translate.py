@@ -40,7 +40,7 @@ class _Translation:
         self.variables: list[str] = []
         self.shared: list[str] = []
         self.depth, self.line = 0, 1
-        self.cooperates = bool(re.search(r"\b(bar|barrier|shfl|vote)\.", self.ptx))
+        self.cooperates = bool(re.search(r"\b(bar|barrier|shfl|vote|redux)\.", self.ptx))
 
     def source(self) -> str:
         lines, at, counted, end = ['#include "machine.h"'], 0, 0, len(self.ptx.rstrip())

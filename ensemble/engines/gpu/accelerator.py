@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.engines.gpu.batches import BatchedEngine, padded_size
+from ensemble.engines.gpu.batches import BatchedEngine, compiler_options, padded_size
 from ensemble.engines.histogram import BINS, PAGES, Histogram
 from ensemble.engines.jaxprs import state_size
 from ensemble.engines.program import Batch, Program
@@ -28,7 +28,9 @@ class AcceleratorEngine(BatchedEngine):
     name = "xla"
 
     def __init__(self, program: Program, devices: Sequence[jax.Device]) -> None:
-        self.simulate = jax.jit(self._simulate, static_argnames="count")
+        jit = functools.partial(jax.jit, compiler_options=compiler_options(devices[0]))
+        self.simulate = jit(self._simulate, static_argnames="count")
+        self.count_keys = jit(_count_keys, static_argnames="room")
         # Else a GPU rounds the factors of a step's float32 matrix products to 10 bits.
         with jax.default_matmul_precision("highest"):
             self._jaxpr = program.trace()
@@ -50,7 +52,7 @@ class AcceleratorEngine(BatchedEngine):
         if count:
             keys, in_use, lowest, highest = survey
             pages = np.flatnonzero(in_use)
-            counts = np.array(count_keys(keys, in_use, padded_size(len(pages))))[: len(pages)]
+            counts = np.array(self.count_keys(keys, in_use, padded_size(len(pages))))[: len(pages)]
             histogram = Histogram(pages, counts, np.asarray(lowest), np.asarray(highest))
         kept = np.moveaxis(np.asarray(rows), -1, 0)[:draws] if keep else None
         return Batch(np.asarray(scalars)[:, :draws], kept, histogram)
@@ -74,8 +76,7 @@ def _page_of(keys: jax.Array) -> jax.Array:
     return jnp.arange(len(keys), dtype=jnp.int32)[:, None] * PAGES + keys // BINS
 
 
-@functools.partial(jax.jit, static_argnames="room")
-def count_keys(keys: jax.Array, in_use: jax.Array, room: int) -> jax.Array:
+def _count_keys(keys: jax.Array, in_use: jax.Array, room: int) -> jax.Array:
     """Count (series, draw) keys into `room` rows of bins, one row for each page `in_use`."""
     row = (jnp.cumsum(in_use, dtype=jnp.int32) - 1)[_page_of(keys)]
     return jnp.zeros((room, BINS), jnp.uint32).at[row, (keys % BINS).astype(jnp.int32)].add(1)

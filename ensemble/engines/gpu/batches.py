@@ -1,10 +1,13 @@
 """The base of both GPU engines: draws run in batches that fit in memory, on any free device."""
 
+import functools
 import math
 import queue
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,6 +21,14 @@ _FILLING_BATCH = 2**17
 # One batch is copied while the other computes.
 BATCHES_PER_DEVICE = 2
 _ASSUMED_MEMORY = 2**30
+# No CUDA graphs, timing of rival kernels, Triton or linker: the stand-in GPU cannot check them,
+# and users get what was checked. Timing could also choose another rounding in each process.
+_COMPILER_OPTIONS = {
+    "xla_gpu_enable_command_buffer": "",
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_triton_gemm": False,
+    "xla_gpu_force_compilation_parallelism": 1,
+}
 
 
 class BatchedEngine(ABC):
@@ -82,6 +93,18 @@ class BatchedEngine(ABC):
                 self._free.put(device)
         halves = np.split(inputs, [size // 2], axis=1)
         return _joined([self._run_or_split(half, keep, count) for half in halves])
+
+
+@functools.cache
+def compiler_options(device: jax.Device) -> dict[str, Any]:
+    """Return the options for all that XLA compiles for a GPU, less any that this JAX lacks."""
+    known = {}
+    given = jax.ShapeDtypeStruct((), np.float32, sharding=jax.sharding.SingleDeviceSharding(device))
+    for name, value in _COMPILER_OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(given).compile()
+            known[name] = value
+    return known
 
 
 def padded_size(size: int) -> int:

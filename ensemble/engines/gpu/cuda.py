@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -15,26 +14,17 @@ from ensemble.engines.compiler.graph import Node, UnsupportedError
 from ensemble.engines.cpu import fused
 from ensemble.engines.cpu.emission import Kernel
 from ensemble.engines.gpu import counting, ptx
-from ensemble.engines.gpu.batches import BatchedEngine, padded_size
+from ensemble.engines.gpu.batches import BatchedEngine, compiler_options, padded_size
 from ensemble.engines.gpu.emission import TILE, joined_tables
 from ensemble.engines.histogram import BINS, PAGES, Histogram
 from ensemble.engines.program import Batch, Program
 
-# The call that launches PTX is internal to XLA. CI launches it on these versions of JAX.
-LAUNCHED_ON = ("0.10.2", "0.12.1")
 # A driver compiles PTX for its own architecture and any later one.
 _ARCHITECTURES = (75, 80, 90)
 # The 32-bit registers of a thread. If not even the state fits in them, a step spills kilobytes.
 REGISTERS = 255
 
 _Shape = tuple[tuple[int, ...], DTypeLike]
-
-
-def require_launched_version() -> None:
-    if untried := {jax.__version__, jaxlib.__version__} - set(LAUNCHED_ON):
-        raise UnsupportedError(
-            f"it has been launched on JAX {' and '.join(LAUNCHED_ON)} only, not on {max(untried)}"
-        )
 
 
 def registers_needed(kernel: Kernel, dtype: np.dtype) -> int:
@@ -76,7 +66,7 @@ class CudaEngine(BatchedEngine):
         sizes = np.array([draws, len(kernel.scalars), series], np.int32)
         given = jax.device_put([tiled, self._tables, sizes], device)
         results = [((tiles, max(1, n), TILE), dtype) for n in (len(kernel.scalars), series)]
-        scalars, rows = _launcher(self._text, "kernel", tiles, TILE, *results)(*given)
+        scalars, rows = _launcher(device, self._text, "kernel", tiles, TILE, *results)(*given)
         histogram = self._count([scalars, rows, given[2]], series, device) if count else None
         kept = None
         if keep:
@@ -94,7 +84,9 @@ class CudaEngine(BatchedEngine):
             return Histogram(np.zeros(0, int), np.zeros((0, BINS), np.uint32), nothing, nothing)
 
         def launcher(name: str, *results: _Shape) -> Callable[..., Sequence[jax.Array]]:
-            return _launcher(self._counting, f"{name}_{dtype}", series, counting.THREADS, *results)
+            return _launcher(
+                device, self._counting, f"{name}_{dtype}", series, counting.THREADS, *results
+            )
 
         survey = launcher("survey", ((series, counting.WORDS), np.uint32), ((series, 2), dtype))
         in_use, extremes = survey(*found)
@@ -116,15 +108,18 @@ def architecture_of(devices: Sequence[jax.Device]) -> str:
 
 @functools.lru_cache(maxsize=64)
 def _launcher(
-    text: str, name: str, blocks: int, threads: int, *results: _Shape
+    device: jax.Device, text: str, name: str, blocks: int, threads: int, *results: _Shape
 ) -> Callable[..., Sequence[jax.Array]]:
     """Return a JAX function that launches the kernel `name` of the PTX in `text`.
 
-    XLA passes the kernel the addresses of the arguments, then those of the results.
+    XLA passes the kernel the addresses of the arguments, then those of the results. The call is
+    internal to XLA, which is why `trial.py` tries it first.
     """
     call = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", [jax.ShapeDtypeStruct(*x) for x in results])
     sizes = {"grid_x": blocks, "block_x": threads, "shared_mem_bytes": 0}
     sizes |= dict.fromkeys(("grid_y", "grid_z", "block_y", "block_z"), 1)
     options: dict[str, Any] = {key: np.int32(size) for key, size in sizes.items()}
     options |= {"name": name, "kernel_type": "ptx", "kernel_data": text}
-    return jax.jit(lambda *arrays: call(*arrays, **options))
+    return jax.jit(
+        lambda *arrays: call(*arrays, **options), compiler_options=compiler_options(device)
+    )

@@ -55,9 +55,9 @@ def test_the_sweep_lowers_for_cuda(source):
     engine = AcceleratorEngine(program, jax.devices("cpu"))
 
     def whole(inputs):
-        scalars, _, (keys, in_use, *extremes) = engine.simulate(inputs, 100, count=True)
+        scalars, _, (keys, in_use, *extremes) = engine._simulate(inputs, 100, count=True)
         assert in_use.shape == (len(keys) * PAGES,)
-        return scalars, extremes, accelerator.count_keys(keys, in_use, 4096)
+        return scalars, extremes, accelerator._count_keys(keys, in_use, 4096)
 
     with program.precision():
         assert_no_call_to_the_host(

@@ -14,7 +14,7 @@ from support import CONFIGS, ROOT
 import ensemble
 from ensemble.engines import choice
 from ensemble.engines.cpu.fused import FusedEngine
-from ensemble.engines.gpu import counting, ptx
+from ensemble.engines.gpu import counting, ptx, trial
 from ensemble.engines.gpu.cuda import CudaEngine
 from ensemble.engines.program import Program
 from ensemble.results.measurement import FIRST_METRIC, Measurement, columns_of, measures_of
@@ -153,3 +153,13 @@ def test_a_broken_kernel_gives_way_to_xla(gpu, monkeypatch, function, sound, bro
     engine, why = choice.choose_engine(program, "auto", "gpu", inputs)
     assert engine.name == "xla" and engine.device != "cpu" and f"its {named}" in why
     np.testing.assert_allclose(engine.run(inputs).scalars, math.pi * inputs, rtol=1e-6)
+
+
+def test_a_launch_that_does_nothing_fails_the_trial(gpu, monkeypatch, tmp_path):
+    if "stand-in" not in choice.gpus()[0].device_kind:
+        pytest.skip("only the stand-in's launches can be spoilt")
+    monkeypatch.setenv("STAND_IN_LAUNCH", "idles")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(trial, "_verdicts", [])
+    why, decided = trial.verdict()
+    assert decided and "differed from the CPU's" in why

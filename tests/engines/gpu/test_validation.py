@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import CONFIGS, ROOT
+from support import CONFIGS
 
 import ensemble
 from ensemble.engines import choice
 from ensemble.engines.cpu.fused import FusedEngine
-from ensemble.engines.gpu import cuda
+from ensemble.engines.gpu import batches, cuda, trial
 from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.gpu.validation import CpuReference
 from ensemble.engines.program import Program
@@ -116,17 +116,31 @@ def test_other_rounding_is_no_mismatch(source):
     assert CpuReference(program, FusedEngine(program), inputs).mismatch(engine) == ""
 
 
-def test_the_versions_that_are_trusted_are_those_that_ci_installs():
-    pins = "".join(file.read_text() for file in (ROOT / "constraints").glob("python*.txt"))
-    assert set(re.findall(r"^jax==(\S+)", pins, re.M)) == set(cuda.LAUNCHED_ON)
-
-
-def test_another_jax_takes_the_fallback_unless_cuda_is_named(posing, monkeypatch):
-    monkeypatch.setattr(jax, "__version__", "0.99.0")
+@pytest.mark.parametrize(
+    ("verdict", "by_itself", "if_named"),
+    [
+        (trial.Verdict(""), "cuda", "cuda"),
+        (trial.Verdict("the GPU was busy", decided=False), "xla", "cuda"),
+        (trial.Verdict("it aborted"), "xla", None),
+    ],
+)
+def test_the_trial_decides_on_the_cuda_engine(posing, monkeypatch, verdict, by_itself, if_named):
+    monkeypatch.setattr(trial, "verdict", lambda: verdict)
+    monkeypatch.setattr(cuda.CudaEngine, "__init__", lambda *_: None)
+    monkeypatch.setattr(CpuReference, "mismatch", lambda *_: "")
     engine, why = choice.choose_engine(GROWTH, "auto", "gpu", RATES)
-    assert (engine.name, engine.device) == ("xla", "1 x cpu") and "not on 0.99.0" in why
-    with pytest.raises(ensemble.InputError, match="needs an NVIDIA GPU"):
-        choice.choose_engine(GROWTH, "cuda", "gpu", RATES)
+    assert engine.name == by_itself and why.endswith(verdict.why)
+    if if_named:
+        assert choice.choose_engine(GROWTH, "cuda", "gpu", RATES)[0].name == if_named
+    else:
+        with pytest.raises(ensemble.InputError, match="it aborted"):
+            choice.choose_engine(GROWTH, "cuda", "gpu", RATES)
+
+
+def test_a_compiler_option_that_jax_has_dropped_is_left_out(monkeypatch):
+    ours = dict(batches._COMPILER_OPTIONS)
+    monkeypatch.setitem(batches._COMPILER_OPTIONS, "xla_gpu_dropped", True)
+    assert batches.compiler_options.__wrapped__(jax.devices("cpu")[0]) == ours
 
 
 def test_the_cpu_runs_what_no_engine_can_on_the_gpu(posing, monkeypatch):

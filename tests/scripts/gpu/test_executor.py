@@ -189,6 +189,16 @@ def test_shared_memory_barriers_shuffles_and_atomics(device):
     assert found.tolist() == [sum(range(288)), 288, 287, 0b11111]
 
 
+@pytest.mark.parametrize(
+    ("reduction", "expected"), [("add.s32", 400), ("min.s32", -3), ("max.u32", -1), ("or.b32", -1)]
+)
+def test_a_warp_reduces_its_lanes(device, reduction, expected):
+    body = f"""mov.u32 %r0, %laneid; sub.s32 %r0, %r0, 3; redux.sync.{reduction} %r1, %r0, -1;
+    st.global.u32 [%array], %r1;"""
+    found = np.zeros(1, np.int32)
+    assert device.run(body, found, 1, 32) == 0 and found[0] == expected
+
+
 @pytest.mark.parametrize("barrier", ["bar.sync 0;", "barrier.sync 0;"])
 def test_a_missing_barrier_shows(device, barrier):
     found = np.zeros(4, np.uint32)
