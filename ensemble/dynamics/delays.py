@@ -28,6 +28,9 @@ from ensemble.language.model import Dwell
 
 # A queue ends where less than this share of stays is longer; they join its last day.
 _TAIL = 1e-5
+_WEIBULL_STEPS = 7
+# exp(-exp(x)) is 0 from here on, and further out its gradient would overflow.
+_LOG_OF_CERTAINTY = 7.0
 _MOST_SUGGESTED_STAGES = 30
 
 
@@ -47,6 +50,9 @@ def _longest_stay(dwell: Dwell, arguments: Mapping[str, Value]) -> Value:
         return max(map(int, arguments))
     if dwell.kind == "uniform":
         return arguments["longest"]
+    if dwell.kind == "weibull":
+        shape, scale = _weibull_shape_and_scale(arguments)
+        return scale * (-math.log(_TAIL)) ** (1 / shape)
     special = _special(*arguments.values())
     if dwell.kind == "gamma":
         shape, scale = _gamma_shape_and_scale(arguments)
@@ -114,10 +120,16 @@ def _whole_day_weights(dwell: Dwell, arguments: Mapping[str, Value], day: np.nda
     if dwell.kind == "table":
         return add((day == min(int(key), last)) * share for key, share in arguments.items())
 
+    weibull = _weibull_shape_and_scale(arguments) if dwell.kind == "weibull" else (1.0, 1.0)
+
     def up_to(edge: np.ndarray) -> Value:
         if dwell.kind == "uniform":
             shortest, longest = arguments["shortest"], arguments["longest"]
             return call("clip", (edge + 0.5 - shortest) / (longest + 1 - shortest), 0.0, 1.0)
+        if dwell.kind == "weibull":
+            shape, scale = weibull
+            power = at_most(shape * call("log", edge / scale), _LOG_OF_CERTAINTY)
+            return 1 - call("exp", -call("exp", power))
         special = _special(*arguments.values())
         if dwell.kind == "gamma":
             shape, scale = _gamma_shape_and_scale(arguments)
@@ -138,6 +150,40 @@ def _gamma_shape_and_scale(arguments: Mapping[str, Value]) -> tuple[Value, Value
 def _lognormal_mu_and_sigma(arguments: Mapping[str, Value]) -> tuple[Value, Value]:
     variance = call("log", 1 + (arguments["sd"] / arguments["mean"]) ** 2)
     return call("log", arguments["mean"]) - variance / 2, call("sqrt", variance)
+
+
+def stated_mean_and_sd(arguments: Mapping[str, Value]) -> tuple[Value, Value]:
+    """The moments of a gamma, lognormal or Weibull stay, before it is rounded to whole days."""
+    if "sd" in arguments:
+        return arguments["mean"], arguments["sd"]
+    first, second = (call("exp", _log_factorial(n / arguments["shape"])) for n in (1, 2))
+    return arguments["scale"] * first, arguments["scale"] * call("sqrt", second - first**2)
+
+
+def _weibull_shape_and_scale(arguments: Mapping[str, Value]) -> tuple[Value, Value]:
+    """Solve log(1 + (sd / mean)^2) = log (2u)! - 2 log u! for u = 1 / shape, if that is not given.
+
+    It takes Newton's steps in log u. The slope of the right side's logarithm is within 4% of
+    1 + 1 / (1 + 1.3 u), so each step gains more than a digit.
+    """
+    if "shape" in arguments:
+        return arguments["shape"], arguments["scale"]
+    u = arguments["sd"] / arguments["mean"]
+    wanted = call("log", 1 + u**2)
+    for _ in range(_WEIBULL_STEPS):
+        # For a small u, the difference is lost in rounding, and its series is used.
+        series = u**2 * (math.pi**2 / 6 - u * (2.4041138063 - u * (3.7881313180 - u * 6.2215665)))
+        found = where(u < 0.02, series, _log_factorial(2 * u) - 2 * _log_factorial(u))
+        u = u * call("exp", call("log", wanted / found) / (1 + 1 / (1 + 1.3 * u)))
+    return 1 / u, arguments["mean"] / call("exp", _log_factorial(u))
+
+
+def _log_factorial(x: Value) -> Value:
+    """Return log Gamma(1 + x) by Stirling's series at x + 7, since the kernels have no lgamma."""
+    z = x + 7
+    tail = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * z**2)) / z**2) / z**2) / z
+    shift = math.prod((x + n) / z for n in range(1, 7))
+    return (x + 0.5) * call("log", z) - z + tail - call("log", shift / math.sqrt(2 * math.pi))
 
 
 def _special(*values: Value) -> Any:

@@ -18,7 +18,7 @@ from ensemble.study.distributions.distribution import Distribution
 #: One number, or the two ends of a range.
 Values = tuple[float, ...]
 
-_BY_INTERVAL = ("normal", "lognormal", "gamma", "beta")
+_BY_INTERVAL = ("normal", "lognormal", "gamma", "weibull", "beta")
 _NUMBERS = {"exponential": ", mean", "choice": ", of its values in this range"}
 _LOG_SCALE_RATIO = 10
 _BETWEEN_ENDS = re.compile(r"\s+to\s+")

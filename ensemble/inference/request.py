@@ -109,6 +109,14 @@ def read_request(
         drift = f"{name}.walk_drift"
         extras[drift] = settings.read_value(drift, _UNBOUNDED, walk.drift, here / "drift")
     extras |= read_pooling(study, section, extras, place)
+    priors = {unknown.name: unknown.distribution for unknown in study.scenarios[0].unknowns}
+    for name, prior in (priors | extras).items():
+        if frozen := getattr(prior, "frozen", None):
+            raise place.error(
+                f"{name} has the prior {frozen.name}, and a fit needs its density's gradient",
+                "Use SciPy's norm, truncnorm, halfnorm, uniform, triang or expon, or its lognorm, "
+                "gamma, weibull_min, loguniform or beta without loc (and beta without scale).",
+            )
 
     total = draws or (study.draws if study.draws_set_in_file else DEFAULT_DRAWS)
     chains = section.chains if section.method == "nuts" else 1

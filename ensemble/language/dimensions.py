@@ -90,7 +90,12 @@ class Powers:
         uses += [(size, base.everyone) for size in model.capacity.pools.values()]
         for dwell in model.dwells.values():
             for key, argument in dwell.arguments.items():
-                uses.append((argument, 0 if key == "order" or dwell.kind == "table" else base.day))
+                uses.append(
+                    (
+                        argument,
+                        0 if key in ("order", "shape") or dwell.kind == "table" else base.day,
+                    )
+                )
         for event in model.events:
             uses += [(e, 0) for e in event.expressions] + [(e, base.day) for e in event.timing]
         for flow in model.flows:

@@ -42,7 +42,7 @@ class Dwell:
     `erlang` is simulated as a linear chain of exponential stages, and every other kind as a queue.
     """
 
-    kind: Literal["erlang", "fixed", "uniform", "gamma", "lognormal", "table"]
+    kind: Literal["erlang", "fixed", "uniform", "gamma", "lognormal", "weibull", "table"]
     arguments: Mapping[str, Expression]
     place: Place
     longest: int | None = None

@@ -178,12 +178,17 @@ def build_dwell(raw: Any, place: Place, replaced: Dwell | None = None) -> Dwell 
     if len(kinds) != 1:
         raise place.error(
             "a dwell time needs exactly one kind",
-            "Give mean (with an order and a start, if you like), fixed, uniform, gamma, lognormal "
-            "or table.",
+            "Give mean (with an order and a start, if you like), fixed, uniform, gamma, "
+            "lognormal, weibull or table.",
         )
     kind: Any = kinds.pop()
     inside = place if kind in ("erlang", "fixed") else place / kind
     values: Mapping[str, Any] = given if kind in ("erlang", "fixed") else given[kind]
+    if kind == "weibull" and set(values) not in ({"mean", "sd"}, {"shape", "scale"}):
+        raise inside.error(
+            "a Weibull stay needs a mean and an sd, or a shape and a scale",
+            "Write weibull: {mean: 5, sd: 2} or weibull: {shape: 2.7, scale: 5.6}.",
+        )
     if kind == "uniform":
         values = dict(zip(("shortest", "longest"), values, strict=True))
     arguments = {key: parse_expression(value, inside / key) for key, value in values.items()}

@@ -45,6 +45,13 @@ class MeanAndSd(Strict):
     sd: Formula
 
 
+class WeibullEntry(Strict):
+    mean: Formula = None
+    sd: Formula = None
+    shape: Formula = None
+    scale: Formula = None
+
+
 class DwellEntry(Strict):
     mean: Formula = None
     order: Formula = None
@@ -52,6 +59,7 @@ class DwellEntry(Strict):
     uniform: Annotated[list[Formula], Field(min_length=2, max_length=2)] | None = None
     gamma: MeanAndSd | None = None
     lognormal: MeanAndSd | None = None
+    weibull: WeibullEntry | None = None
     table: dict[Text, Formula] | None = None
     longest: Days | None = None
     start: Literal["spread", "fresh"] | None = None

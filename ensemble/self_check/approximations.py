@@ -10,7 +10,7 @@ import numpy as np
 from ensemble.dynamics import delays, flows
 from ensemble.dynamics.scope import Scope
 from ensemble.errors import InputError
-from ensemble.language.expressions import Expression
+from ensemble.language.expressions import Call, Expression
 from ensemble.language.model import Dwell
 from ensemble.language.values import warning_at
 from ensemble.self_check.twins import (
@@ -53,9 +53,9 @@ def missed_peaks(twins: Twins, steps_per_day: int) -> Iterator[str]:
 
 
 def rounded_stays(twins: Twins) -> Iterator[str]:
-    """Warn if rounding gamma or lognormal stays to whole days moves an output."""
+    """Warn if rounding gamma, lognormal or Weibull stays to whole days moves an output."""
     study, model = twins.study, twins.study.model
-    rounded = {n: d for n, d in model.dwells.items() if d.kind in ("gamma", "lognormal")}
+    rounded = {n: d for n, d in model.dwells.items() if d.kind in ("gamma", "lognormal", "weibull")}
     chains = {n: x for n, d in rounded.items() if not d.longest and (x := _as_chain(twins, n, d))}
     if not chains:
         return
@@ -87,7 +87,8 @@ def _as_chain(twins: Twins, name: str, dwell: Dwell) -> tuple[Dwell, str] | None
     for scenario in range(len(study.scenarios)):
         parameters, _ = binding.bind(binding.matrix(scenario, values, count)[:, corners:])
         scope = Scope(study.layout, parameters, batched=True)
-        (mean, sd), stated = flows.mean_and_sd_of_stay(scope, name), scope.dwell_arguments(name)
+        (mean, sd), given = flows.mean_and_sd_of_stay(scope, name), scope.dwell_arguments(name)
+        stated = dict(zip(("mean", "sd"), delays.stated_mean_and_sd(given), strict=True))
         # An sd that is small beside the mean hardly matters, however it changes.
         shift = np.maximum(
             np.abs(mean / stated["mean"] - 1) / _MEAN_SHIFT,
@@ -99,8 +100,12 @@ def _as_chain(twins: Twins, name: str, dwell: Dwell) -> tuple[Dwell, str] | None
                 for x in (*stated.values(), mean, sd)
             ]
             order = delays.nearest_order(stated["mean"], stated["sd"])
+            if not (length := dwell.arguments.get("mean")):
+                factor, scale = np.median(stated["mean"] / given["scale"]), dwell.arguments["scale"]
+                tree = Call("*", (float(factor), scale.tree))
+                length = Expression(f"{factor:.4g} * ({scale.text})", tree, dwell.place)
             arguments = {
-                "mean": dwell.arguments["mean"],
+                "mean": length,
                 "order": Expression(str(order), float(order), dwell.place),
             }
             change = "turns a mean of {:.3g} and an sd of {:.3g} into {:.3g} and {:.3g}".format(

@@ -77,7 +77,7 @@ def adjust_model(model: Model, file: StudyFile, place: Place) -> tuple[Model, li
             return raw
         return {
             key: name_unknowns(value, name, here / key, False)
-            if key in ("uniform", "gamma", "lognormal", "table")
+            if key in ("uniform", "gamma", "lognormal", "weibull", "table")
             else name_unknowns(value, f"{name}_{key}", here / key, True)
             for key, value in raw.items()
         }

@@ -25,6 +25,7 @@ from ensemble.language.splitting import split_amounts
 from ensemble.language.values import number_at
 from ensemble.study import probing, settings
 from ensemble.study.assignment import in_force
+from ensemble.study.distributions.from_scipy import from_scipy
 from ensemble.study.given.fits import add_walks, differences_from_fit, read_fit
 from ensemble.study.given.tables import GivenDraws, read_given
 from ensemble.study.model_choice import adjust_model, choose_model
@@ -53,7 +54,8 @@ def read_study(source: Source, draws: int | None = None, seed: int | None = None
     """Read and check a study from a file or a mapping. `draws` and `seed` replace its own."""
     if isinstance(source, Mapping):
         place = Place("study")
-        return build_study(as_yaml_data(source, place), place, "study", Path(), draws, seed)
+        data = as_yaml_data(source, place, from_scipy)
+        return build_study(data, place, "study", Path(), draws, seed)
     path = Path(source)
     return build_study(*read_yaml(path), path.stem, path.parent, draws, seed)
 

@@ -53,6 +53,9 @@ def read_value(name: str, parameter: Parameter, raw: Any, place: Place) -> float
         if not parameter.low <= end <= parameter.high:
             fault = fault_in(name, parameter, end)
             percent = fault[1] if fault and "percent" in fault[1] else ""
+            mend = f'Narrow it, or cut it with "{side}: {limit:g}" or a tighter limit.'
+            if not place.lines:
+                mend += f' One of SciPy is cut as {{"scipy": frozen, "{side}": {limit:g}}}.'
             raise place.error(
                 f"this distribution can give {name} values "
                 + (
@@ -60,7 +63,7 @@ def read_value(name: str, parameter: Parameter, raw: Any, place: Place) -> float
                     if end < parameter.low
                     else f"above {parameter.high:g}"
                 ),
-                percent or f'Narrow it, or cut it with "{side}: {limit:g}" or a tighter limit.',
+                percent or mend,
             )
     return distribution
 

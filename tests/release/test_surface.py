@@ -69,7 +69,8 @@ MODEL_KEYS = {
     "counters derived outputs labels units events",
     "ParameterEntry": "default default_for by min max whole about",
     "CompartmentEntry": "initial dwell",
-    "DwellEntry": "mean order fixed uniform gamma lognormal table longest start",
+    "DwellEntry": "mean order fixed uniform gamma lognormal weibull table longest start",
+    "WeibullEntry": "mean sd shape scale",
     "MeanAndSd": "mean sd",
     "FlowEntry": "name from to rate people_per_day limit share only move supply order coverage "
     "covered signed",
@@ -156,7 +157,8 @@ def test_file_keys():
 
 def test_names_inside_files():
     assert set(KINDS) == words(
-        "uniform loguniform normal lognormal gamma beta triangular exponential integers choice"
+        "uniform loguniform normal lognormal gamma beta triangular exponential integers choice "
+        "weibull"
     )
     assert set(FUNCTIONS) == words(
         "abs arctan cos exp floor log sin sqrt tanh min max mix dominant mean_days if total spread "

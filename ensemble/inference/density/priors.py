@@ -88,6 +88,9 @@ def _log_density(prior: Distribution, x: Array) -> Array:
             return -((jnp.log(x / first) / last) ** 2) / 2 - jnp.log(x * last * _SQRT_2PI)
         case "gamma":
             return _log_power(x / last, first - 1) - x / last - math.lgamma(first) - math.log(last)
+        case "weibull":
+            power = first * jnp.log(x / last)
+            return power - jnp.exp(power) - jnp.log(x / first)
         case "beta":
             return _log_power(x, first - 1) + _log_power(1 - x, last - 1) - betaln(first, last)
         case "exponential":
@@ -142,6 +145,8 @@ def _untruncated_cdf(prior: Distribution, x: Array) -> Array:
             return functions.erfc(-xp.log(x / first) / (last * math.sqrt(2)))
         case "gamma":
             return functions.gammainc(first, x / last)
+        case "weibull":
+            return -xp.exp(-xp.exp(first * xp.log(x / last)))
         case "beta":
             return functions.betainc(first, last, x)
         case "exponential":

@@ -6,7 +6,7 @@ Scalars stay text, because only the schema knows whether `no`, `2020` or `010` i
 import datetime
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -66,10 +66,10 @@ def _read(lines: list[str], file: str) -> tuple[Any, Place]:
     return _expand(root, (), line_of), Place(file, (), line_of, lines)
 
 
-def as_yaml_data(data: Any, place: Place) -> Any:
+def as_yaml_data(data: Any, place: Place, other: Callable[[Any, Place], Any] | None = None) -> Any:
     """Convert a user's Python data to the form that `read_yaml` gives, but keep its numbers.
 
-    An object with labels, such as a DataFrame, becomes a `Frame`.
+    An object with labels, such as a DataFrame, becomes a `Frame`. `other` may convert what is left.
     """
     count = 0
 
@@ -104,7 +104,9 @@ def as_yaml_data(data: Any, place: Place) -> Any:
             return [convert(item, at / index, parents) for index, item in enumerate(value)]
         if isinstance(value, datetime.date):
             return value.isoformat().removesuffix("T00:00:00")
-        return os.fspath(value) if isinstance(value, os.PathLike) else value
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        return other(value, at) if other else value
 
     return convert(data, place, ())
 

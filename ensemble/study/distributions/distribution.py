@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ensemble.inputs.numbers import parse_number
 from ensemble.inputs.place import Place
 from ensemble.study.distributions.families import family
 from ensemble.study.distributions.forms import FORMS, LISTED, BadArgument, json_schema, spell_forms
+from ensemble.study.distributions.from_scipy import SCIPY, Frozen
 
 KINDS = (*FORMS, "choice")
 JSON_SCHEMA = json_schema()
@@ -30,15 +31,17 @@ class Distribution:
     """A distribution truncated (cut) to `low <= x <= high`.
 
     `arguments` are those before the cut: normal (mean, sd), lognormal (median, sigma), gamma
-    (shape, scale), beta (a, b), triangular (low, mode, high) and exponential (mean,). The other
-    kinds take the cut into their arguments: uniform, loguniform and integers (low, high), and
-    choice (the ascending values, followed by as many probabilities).
+    and weibull (shape, scale), beta (a, b), triangular (low, mode, high), exponential (mean,) and
+    scipy (the ends of the support of `frozen`). The other kinds take the cut into their arguments:
+    uniform, loguniform and integers (low, high), and choice (the ascending values, followed by as
+    many probabilities).
     """
 
     kind: str
     arguments: tuple[float, ...]
     low: float
     high: float
+    frozen: Frozen | None = None
 
     @property
     def discrete(self) -> bool:
@@ -104,7 +107,8 @@ class Distribution:
         return np.where(x == inside, density, 0.0)
 
     def uncut(self) -> "Distribution":
-        return Distribution(self.kind, self.arguments, *_support(self.kind, self.arguments))
+        low, high = _support(self.kind, self.arguments)
+        return replace(self, low=low, high=high)
 
     def kept_probability(self) -> float:
         """The share of the distribution given by `arguments` that the cut leaves."""
@@ -121,6 +125,8 @@ class Distribution:
             numbers = {
                 repr(v).replace("inf", ".inf"): w for v, w in zip(values, weights, strict=True)
             }
+        elif self.frozen:
+            numbers = str(self.frozen)
         elif self.kind in LISTED:
             numbers = list(self.arguments)
         else:
@@ -133,12 +139,14 @@ class Distribution:
             shares = ["" if np.ptp(weights) == 0 else f" ({100 * w:.3g}%)" for w in weights]
             choices = (_show(value) + share for value, share in zip(values, shares, strict=True))
             return shorten("one of " + ", ".join(choices))
-        if _ARGUMENTS[self.kind] == ("low", "high"):
+        if _ARGUMENTS.get(self.kind) == ("low", "high"):
             name = {"loguniform": "log-uniform", "integers": "a whole number"}.get(self.kind)
             return f"{name or self.kind} from {_show(self.low)} to {_show(self.high)}"
-        pairs = zip(_ARGUMENTS[self.kind], self.arguments, strict=True)
         words = {"min": "at least", "max": "at most"}
         cuts = "".join(f", {words[key]} {_show(at)}" for key, at in self._cuts().items())
+        if self.frozen:
+            return f"SciPy's {self.frozen.name}{cuts}"
+        pairs = zip(_ARGUMENTS[self.kind], self.arguments, strict=True)
         return f"{self.kind} ({', '.join(f'{name} {_show(x)}' for name, x in pairs)}){cuts}"
 
     def _log_width(self) -> float:
@@ -155,6 +163,8 @@ class Distribution:
     def _scipy_distribution(self) -> tuple[Any, tuple[float, ...]]:
         from scipy import stats
 
+        if self.frozen:
+            return self.frozen.distribution, ()
         first, last = self.arguments[0], self.arguments[-1]
         if self.kind == "triangular":
             return stats.triang, ((self.arguments[1] - first) / (last - first), first, last - first)
@@ -162,6 +172,7 @@ class Distribution:
             "normal": (stats.norm, (first, last)),
             "lognormal": (stats.lognorm, (last, 0.0, first)),
             "gamma": (stats.gamma, (first, 0.0, last)),
+            "weibull": (stats.weibull_min, (first, 0.0, last)),
             "beta": (stats.beta, (first, last)),
             "exponential": (stats.expon, (0.0, first)),
         }[self.kind]
@@ -171,14 +182,14 @@ class Distribution:
 
         Far to the right the CDF rounds to 1, so there the survival function stands in for it.
         """
-        uncut = family(self.kind, self.arguments)
+        uncut = self.frozen.family if self.frozen else family(self.kind, self.arguments)
         right = bool(uncut.tail(self.low, False) > 0.5)
         at_low, at_high = uncut.tail([self.low, self.high], right).tolist()
         return lambda x: uncut.tail(x, right), lambda p: uncut.inverse(p, right), at_low, at_high
 
 
 def is_distribution(raw: object) -> bool:
-    return isinstance(raw, Mapping) and any(key in KINDS for key in raw)
+    return isinstance(raw, Mapping) and any(key in (*KINDS, SCIPY) for key in raw)
 
 
 def parse_distribution(raw: Mapping, place: Place) -> Distribution:
@@ -201,25 +212,42 @@ def parse_distribution(raw: Mapping, place: Place) -> Distribution:
             raise nothing_left
         return Distribution(kind, (*kept, *_normalise(list(kept.values()))), min(kept), max(kept))
 
-    arguments = _arguments(kind, raw[kind], place / kind)
-    low, high = _support(kind, arguments)
+    if kind == SCIPY:
+        whole = _of_scipy(raw[kind], place)
+    else:
+        arguments = _arguments(kind, raw[kind], place / kind)
+        whole = Distribution(kind, arguments, *_support(kind, arguments))
+    kind, arguments, low, high = whole.kind, whole.arguments, whole.low, whole.high
     low, high = max(low, least), min(high, most)
     if kind == "integers":
         low, high = float(np.ceil(low)), float(np.floor(high))
     if low > high or (low == high and kind != "integers"):
         raise nothing_left
-    if _ARGUMENTS[kind] == ("low", "high"):
+    if _ARGUMENTS.get(kind) == ("low", "high"):
         arguments = (low, high)
-    distribution = Distribution(kind, arguments, low, high)
+    distribution = Distribution(kind, arguments, low, high, whole.frozen)
     if not distribution.kept_probability() >= SMALLEST_KEPT_PROBABILITY:
         raise nothing_left
     return distribution
 
 
+def _of_scipy(raw: Any, place: Place) -> Distribution:
+    if isinstance(raw, Frozen):
+        return Distribution(SCIPY, raw.family.ends, *raw.family.ends, raw)
+    if isinstance(raw, Mapping) and "choice" not in raw:  # As `from_scipy` wrote it.
+        return parse_distribution(raw, place)
+    if isinstance(raw, str) and raw.startswith("<"):
+        raise place.error(
+            f"this stored study lacks SciPy's {raw.strip('<>')} that its run was given",
+            f'Put it in the place of "{raw}".',
+        )
+    raise place.error('"scipy" takes a frozen distribution, from Python', "Name another kind.")
+
+
 def _support(kind: str, arguments: tuple[float, ...]) -> tuple[float, float]:
     if kind == "choice":
         return arguments[0], arguments[len(arguments) // 2 - 1]
-    if kind in ("lognormal", "gamma", "exponential"):
+    if kind in ("lognormal", "gamma", "weibull", "exponential"):
         return 0.0, math.inf
     fixed = {"normal": (-math.inf, math.inf), "beta": (0.0, 1.0)}
     return fixed.get(kind, (arguments[0], arguments[-1]))
@@ -227,12 +255,12 @@ def _support(kind: str, arguments: tuple[float, ...]) -> tuple[float, float]:
 
 def _kind(raw: Mapping, place: Place) -> str:
     for key in raw:
-        if key not in (*KINDS, *_CUTS):
+        if key not in (*KINDS, SCIPY, *_CUTS):
             raise (place / key).error(
                 f'unknown key "{shorten(str(key))}" in a distribution',
                 suggest(str(key), (*KINDS, *_CUTS)),
             )
-    kinds = [key for key in raw if key in KINDS]
+    kinds = [key for key in raw if key not in _CUTS]
     if not kinds:
         raise place.error(
             "no distribution is named here",

@@ -71,6 +71,15 @@ def family(kind: str, arguments: tuple[float, ...]) -> Family:
                 positive,
                 scale=last,
             )
+        case "weibull":
+            return Family(
+                lambda z: -special.expm1(-(z**first)),
+                lambda z: np.exp(-(z**first)),
+                lambda p: (-special.log1p(-p)) ** (1 / first),
+                lambda p: (-np.log(p)) ** (1 / first),
+                positive,
+                scale=last,
+            )
         case "beta":
             return Family(
                 lambda z: special.betainc(first, last, z),

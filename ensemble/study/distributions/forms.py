@@ -84,6 +84,21 @@ def _gamma_interval(low: float, high: float) -> Arguments:
     return shape, high / gammaincinv(shape, 0.975)
 
 
+def _weibull_moments(mean: float, sd: float) -> Arguments:
+    """Solve 1 + (sd / mean)^2 = Gamma(1 + 2 / shape) / Gamma(1 + 1 / shape)^2."""
+    _positive(mean=mean, sd=sd)
+    spread = math.log1p((sd / mean) ** 2)
+    shape = _positive_root(lambda k: spread - math.lgamma(1 + 2 / k) + 2 * math.lgamma(1 + 1 / k))
+    return shape, mean / math.gamma(1 + 1 / shape)
+
+
+def _weibull_interval(low: float, high: float) -> Arguments:
+    _positive_range(low, high)
+    below, above = -math.log(0.975), -math.log(0.025)  # The values of (x / scale)^shape there
+    shape = math.log(above / below) / math.log(high / low)
+    return shape, high / above ** (1 / shape)
+
+
 def _fractions(**numbers: float) -> None:
     for name, number in numbers.items():
         if not 0 < number < 1:
@@ -148,6 +163,11 @@ FORMS: dict[str, dict[tuple[str, ...], Callable[..., Arguments]]] = {
         ("shape", "rate"): _gamma_rate,
         ("mean", "sd"): _gamma_moments,
         ("interval95",): _gamma_interval,
+    },
+    "weibull": {
+        ("shape", "scale"): lambda shape, scale: _positive(shape=shape, scale=scale),
+        ("mean", "sd"): _weibull_moments,
+        ("interval95",): _weibull_interval,
     },
     "beta": {
         ("a", "b"): lambda a, b: _positive(a=a, b=b),
