@@ -13,7 +13,7 @@ from ensemble.version import __version__
 if TYPE_CHECKING:
     from ensemble import plots
     from ensemble.api.arviz_form import to_arviz
-    from ensemble.api.functions import backtest, decide, fit, load, run, sensitivity
+    from ensemble.api.functions import backtest, decide, fit, load, run, sensitivity, table
     from ensemble.api.model import load_model
     from ensemble.language.step_model import StepModel
 
@@ -31,6 +31,7 @@ __all__ = [
     "plots",
     "run",
     "sensitivity",
+    "table",
     "to_arviz",
 ]
 
@@ -43,6 +44,7 @@ _HOMES = {
     "load_model": "api.model",
     "run": "api.functions",
     "sensitivity": "api.functions",
+    "table": "api.functions",
     "to_arviz": "api.arviz_form",
 }
 

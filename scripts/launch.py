@@ -28,6 +28,7 @@ EXTRAS_FOR_WORD = {
     "backtest": "fit",
     "explore": "explore",
     "--netcdf": "netcdf",
+    "parquet": "parquet",
     "--workers": "cluster",
     "--scheduler": "cluster",
     "--cluster": "cluster",
@@ -94,7 +95,7 @@ def needs_gpu_tools(command: list[str]) -> bool:
 
 
 def extras_for(command: list[str]) -> list[str]:
-    words = {word.split("=")[0] for word in command}
+    words = {part for word in command for part in word.split("=")}
     extras = {extra for word, extra in EXTRAS_FOR_WORD.items() if word in words}
     if any(word.lower().endswith(".parquet") for word in command):
         extras.add("parquet")

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def show_decision(tree: "xr.DataTree", folder: Path) -> None:
+def show_decision(tree: "xr.DataTree", folder: Path | None) -> None:
     say("\n".join([*json.loads(tree.attrs["answer"]), how_it_was_found(tree)]))
     for header, rows in decision_tables(tree).values():
         table(header, rows)

@@ -1,31 +1,85 @@
 """The functions that users call from Python."""
 
 import datetime
+import functools
+import inspect
 import json
 import os
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeAlias
 
+import pandas as pd
 import xarray as xr
 
 from ensemble.api.jobs import fit_job, sensitivity_job, sweep_job
-from ensemble.api.options import Options, read_options
-from ensemble.errors import EnsembleWarning, InputError
+from ensemble.api.notebook import present
+from ensemble.api.options import Device, DrawsFormat, Engine, Options, Precision, read_options
+from ensemble.errors import EnsembleWarning, InputError, suggest
+from ensemble.execution.progress import in_notebook, status_line
 from ensemble.inputs.frames import table_argument
 from ensemble.inputs.stored import open_result
+from ensemble.results.group_tables import group_table
 from ensemble.study.reading import Source
 
+PathLike = str | os.PathLike[str]
+TableLike: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset
+Arguments = ParamSpec("Arguments")
 
-def run(study: Source, **options: Any) -> xr.DataTree:
+_DESCRIBED_ARGUMENT = re.compile(r"^( +)(\w+): .*\n(?:\1 +.*\n)*", re.MULTILINE)
+_option_docs: dict[str, str] = {}
+
+
+def _with_options(job: Callable[Arguments, xr.DataTree]) -> Callable[Arguments, xr.DataTree]:
+    """Refuse a wrong keyword with a hint, and describe the options as the first job does."""
+    names = list(inspect.signature(job).parameters)
+    described = {match[2]: match[0] for match in _DESCRIBED_ARGUMENT.finditer(job.__doc__ or "")}
+    if job.__doc__:
+        _option_docs.update(described | _option_docs)
+        missing = "".join(_option_docs[name] for name in names if name not in described)
+        job.__doc__ = re.sub(r"(?=\n +Returns:)", lambda _: missing, job.__doc__, count=1)
+
+    @functools.wraps(job)
+    def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> xr.DataTree:
+        for name in sorted(keywords.keys() - names):
+            # The flag's own name is a keyword of Python, so these are what people try.
+            if name in ("from", "from_") and "start" in names and keywords.get("start") is None:
+                keywords["start"] = keywords.pop(name)
+            elif name in Options.model_fields:
+                cause = f'the option "{name}" does not apply to {job.__name__}'
+                raise InputError(cause, "Leave it out.")
+            else:
+                raise InputError(f'options: unknown key "{name}"', suggest(name, names))
+        return job(*args, **keywords)
+
+    return checked
+
+
+@_with_options
+def run(
+    study: Source,
+    *,
+    output: PathLike | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    engine: Engine = "auto",
+    precision: Precision | None = None,
+    device: Device = "auto",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: PathLike | None = None,
+    report: bool = True,
+    netcdf: bool = False,
+    draws_as: DrawsFormat | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> xr.DataTree:
     """Run a Monte Carlo sweep: simulate every draw of a study's unknowns in every scenario.
 
     Args:
         study: The path of a study file, or a mapping with a study file's keys.
-        **options: Any of the following, which match the command's flags.
-
-    Keyword Args:
         output: The folder for the result. Without it, the result is held in memory, no file is
             left, and a stopped run cannot be resumed.
         draws: The number of draws, in place of the study's.
@@ -39,8 +93,10 @@ def run(study: Source, **options: Any) -> xr.DataTree:
         cluster: The path of a file that describes the Slurm jobs to start.
         report: Whether to write report.html in `output`. The default is True.
         netcdf: Whether to write result.nc in `output` too. The default is False.
+        draws_as: "csv" or "parquet", to write each group of draws as a table in `output` too.
         overwrite: Whether to replace other results in `output`. The default is False.
-        progress: Whether to show progress. The default is True.
+        progress: Whether to show progress and, in a notebook, the headline table. The default
+            is True.
 
     Returns:
         A tree of datasets. Among them, "prior" and "metrics" have each draw's unknowns and metrics,
@@ -55,16 +111,28 @@ def run(study: Source, **options: Any) -> xr.DataTree:
     >>> dict(result["metrics"]["infectious_peak"].sizes)
     {'chain': 1, 'draw': 256, 'scenario': 1}
     """
-    settings = read_options(options)
-    return _warn_and_open(sweep_job(study, settings), settings)
+    return _result(locals(), sweep_job, study)
 
 
+@_with_options
 def sensitivity(
     study: Source,
     *,
     methods: str | Sequence[str] = (),
     targets: str | Sequence[str] = (),
-    **options: Any,
+    output: PathLike | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    engine: Engine = "auto",
+    precision: Precision | None = None,
+    device: Device = "auto",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: PathLike | None = None,
+    report: bool = True,
+    netcdf: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
 ) -> xr.DataTree:
     """Estimate sensitivity indices, which measure how much each unknown drives each target.
 
@@ -75,7 +143,6 @@ def sensitivity(
         targets: One or more expressions of metrics, such as "dead_final", "dead_final[85+]" or
             "change(dead_final)". The default is the study's `sensitivity.targets`, or else the
             headline metrics of its outputs and, with scenarios, the change in the chief one.
-        **options: The options of `run`.
 
     Returns:
         A tree whose dataset "indices" has a variable for each index, such as "S1" and "ST". Each
@@ -87,53 +154,71 @@ def sensitivity(
     >>> round(total.item(), 1)
     1.0
     """
-    settings = read_options(options)
     methods, targets = ([x] if isinstance(x, str) else x for x in (methods, targets))
-    return _warn_and_open(sensitivity_job(study, methods, targets, settings), settings)
+    return _result(locals(), sensitivity_job, study, methods, targets)
 
 
+@_with_options
 def fit(
     study: Source,
     *,
-    data: str | os.PathLike[str] | None = None,
+    data: TableLike | None = None,
     until: str | datetime.date | None = None,
-    **options: Any,
+    output: PathLike | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: PathLike | None = None,
+    report: bool = True,
+    netcdf: bool = False,
+    draws_as: DrawsFormat | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
 ) -> xr.DataTree:
     """Fit a study's unknowns to data by Bayesian inference, as its `fit` section describes.
 
+    A fit always computes in float64, on CPUs, so it takes no `engine`, `precision` or `device`.
+
     Args:
         study: The path of a study file, or a mapping with a study file's keys.
-        data: The path of a data file, in place of the study's.
+        data: A table or the path of one, in place of the study's.
         until: The last date of data to use, as a date or "YYYY-MM-DD", in place of the study's.
-        **options: The options of `run`, except `engine`, `precision` and `device`. A fit always
-            runs in float64, through XLA, on CPUs.
 
     Returns:
         A tree with ArviZ's groups, such as "posterior", "posterior_predictive" and "observed_data".
         If the study asks for a forecast, that is in "predictions".
     """
-    settings = _options_of_fit(options)
-    return _warn_and_open(fit_job(study, table_argument(data, "data"), until, settings), settings)
+    return _result(locals(), fit_job, study, table_argument(data, "data"), until)
 
 
+@_with_options
 def backtest(
     study: Source,
     *,
-    data: str | os.PathLike[str] | None = None,
+    data: TableLike | None = None,
     start: str | datetime.date | None = None,
     until: str | datetime.date | None = None,
-    observed: str | os.PathLike[str] | None = None,
-    **options: Any,
+    observed: TableLike | None = None,
+    output: PathLike | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: PathLike | None = None,
+    report: bool = True,
+    netcdf: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
 ) -> xr.DataTree:
     """Refit and forecast at past dates with the data known then, and score the forecasts.
 
     Args:
         study: The path of a study file, or a mapping with its keys. It must ask for a forecast.
-        data: The path of a data file, in place of the study's.
+        data: A table or the path of one, in place of the study's.
         start: The date of the first round, as a date or "YYYY-MM-DD". It is the command's `--from`.
         until: The date of the last round.
-        observed: The path of a file to score against. The default is the last version of the data.
-        **options: The options of `fit`.
+        observed: A table to score against, or its path. The default is the data's last version.
 
     Returns:
         A tree whose dataset "forecasts" has each round's quantiles, "scores" has their weighted
@@ -141,23 +226,34 @@ def backtest(
     """
     from ensemble.api.backtest_job import backtest_job
 
-    # The flag's own name is a keyword of Python, so these are what people try.
-    for name in ("from", "from_"):
-        start = options.pop(name) if name in options and start is None else start
-    settings = _options_of_fit(options)
-    data_path, observed_path = table_argument(data, "data"), table_argument(observed, "observed")
-    return _warn_and_open(
-        backtest_job(study, data_path, start, until, observed_path, settings), settings
-    )
+    source, truth = table_argument(data, "data"), table_argument(observed, "observed")
+    return _result(locals(), backtest_job, study, source, start, until, truth)
 
 
-def decide(study: Source, **options: Any) -> xr.DataTree:
+@_with_options
+def decide(
+    study: Source,
+    *,
+    output: PathLike | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    engine: Engine = "auto",
+    precision: Precision | None = None,
+    device: Device = "auto",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: PathLike | None = None,
+    report: bool = True,
+    netcdf: bool = False,
+    draws_as: DrawsFormat | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> xr.DataTree:
     """Find the plan that optimises a study's `goal`, subject to its constraints.
 
     Args:
         study: The path of a study file, or a mapping with its keys. It needs a `goal`, and either
             numbers written as {"decide": [low, high]} or several scenarios to choose from.
-        **options: The options of `run`.
 
     Returns:
         A tree whose dataset "decision" has the chosen values, and "goal" the objective and
@@ -171,30 +267,57 @@ def decide(study: Source, **options: Any) -> xr.DataTree:
     """
     from ensemble.api.decide_job import decide_job
 
-    settings = read_options(options)
-    return _warn_and_open(decide_job(study, settings), settings)
+    return _result(locals(), decide_job, study)
 
 
-def _options_of_fit(options: dict[str, Any]) -> Options:
-    for name in options.keys() & {"engine", "precision", "device"}:
-        raise InputError(f'the option "{name}" does not apply to a fit', "Leave it out.")
-    return read_options(options)
-
-
-def load(folder: str | os.PathLike[str]) -> xr.DataTree:
+def load(folder: PathLike | xr.DataTree) -> xr.DataTree:
     """Open a stored result.
 
     Args:
-        folder: The output folder of a finished job.
+        folder: The output folder of a finished job. A result in memory is returned as it is.
 
     Returns:
         The result as a tree of datasets, whose values are read from disk when they are used.
     """
-    return open_result(Path(folder))
+    if isinstance(folder, xr.DataTree):
+        return folder
+    result = open_result(Path(folder))
+    present(result, now=False)
+    return result
 
 
-def _warn_and_open(tree: xr.DataTree, options: Options) -> xr.DataTree:
-    """Issue the warnings, and return the whole result, from the output folder if there is one."""
+def table(result: xr.DataTree | PathLike, group: str) -> pd.DataFrame:
+    """Return one group of a result as a tidy DataFrame.
+
+    A group that has a CSV file, such as "bands" or "summary", has that file's columns. A group of
+    draws, such as "metrics" or "posterior", has a row for each draw and a column for each variable.
+
+    Args:
+        result: A result, or its folder.
+        group: The group's name.
+
+    Returns:
+        The table, with every label in a column and none in the index.
+
+    >>> result = run({"model": "sir", "parameters": {"R0": {"uniform": [1.5, 3]}}}, draws=256)
+    >>> list(table(result, "bands").columns)
+    ['output', 'scenario', 'quantile', 'day', 'value']
+    """
+    tree = load(result)
+    if group not in tree.children:
+        raise InputError(f'this result has no group "{group}"', suggest(str(group), tree.children))
+    return group_table(tree, group) if tree[group].data_vars else pd.DataFrame()
+
+
+def _result(
+    keywords: Mapping[str, Any], job: Callable[..., xr.DataTree], *arguments: Any
+) -> xr.DataTree:
+    """Run a job with the options among the keywords, issue its warnings, and return all of it."""
+    options = read_options({k: v for k, v in keywords.items() if k in Options.model_fields})
+    with status_line("Checking and compiling the study", options.progress):
+        tree = job(*arguments, options)
+    result = open_result(options.output) if options.output else tree
+    present(result, now=options.progress and in_notebook())
     for message in json.loads(tree.attrs["warnings"]):
-        warnings.warn(message, EnsembleWarning, stacklevel=3)
-    return open_result(options.output) if options.output else tree
+        warnings.warn(message, EnsembleWarning, stacklevel=4)
+    return result

@@ -24,7 +24,7 @@ from ensemble.sweep import monte_carlo
 if TYPE_CHECKING:
     import xarray as xr
 
-REPORT, NETCDF, SENSITIVITY_FOLDER = "report.html", "result.nc", "sensitivity"
+REPORT, SENSITIVITY_FOLDER = "report.html", "sensitivity"
 
 
 def run_job(
@@ -47,10 +47,10 @@ def run_job(
     """
     if options.placement == Placement():
         devices_for(options.device)
-    if options.netcdf:
-        from ensemble.results.exports import require_netcdf
+    if options.netcdf or options.draws_as:
+        from ensemble.results.exports import require_writers
 
-        require_netcdf()
+        require_writers(options.netcdf, options.draws_as)
     steps = study.model.steps_per_day
     work_id = fingerprint(
         kind, study.identity, study.draws, study.seed, steps, work, library_versions()
@@ -85,10 +85,11 @@ def _add_extras(options: Options, staging: Path, folder: Path) -> None:
         write_report(result, staging / REPORT, _sensitivity_beside(result, folder))
         if result.attrs["kind"] == "sweep":
             write_bands(result, staging / "bands.png")
-    if options.netcdf:
-        from ensemble.results.exports import write_netcdf
+    if options.netcdf or options.draws_as:
+        from ensemble.results.exports import exports
 
-        write_netcdf(open_result(staging), staging / NETCDF)
+        for name, write in exports(open_result(staging), options.netcdf, options.draws_as).items():
+            write(staging / name)
 
 
 def _sensitivity_beside(result: "xr.DataTree", folder: Path) -> "xr.DataTree | None":
@@ -103,18 +104,19 @@ def _sensitivity_beside(result: "xr.DataTree", folder: Path) -> "xr.DataTree | N
     return analysis if is_same_study else None
 
 
-def report_job(folder: Path, netcdf: bool, overwrite: bool) -> list[Path]:
-    """Write the page, and the netCDF file if it is asked for, beside a finished result."""
+def report_job(
+    folder: Path, netcdf: bool, overwrite: bool, draws_as: str | None = None
+) -> list[Path]:
+    """Write the page, and any exports that are asked for, beside a finished result."""
     from ensemble.report.page import write_report
-    from ensemble.results.exports import write_netcdf
+    from ensemble.results.exports import exports
 
     result = open_result(folder)
     folder = folder.parent if folder.name == STORE else folder
     writers: dict[str, Callable[[Path], None]] = {
         REPORT: lambda path: write_report(result, path, _sensitivity_beside(result, folder))
     }
-    if netcdf:
-        writers[NETCDF] = lambda path: write_netcdf(result, path)
+    writers |= exports(result, netcdf, draws_as)
     for name, write in writers.items():
         add_file(folder, name, write, overwrite)
     return [folder / name for name in writers]

@@ -89,10 +89,12 @@ def _table_of_first_columns(header: Sequence[str], rows: Sequence[Sequence[Table
     table(header[:count], [row[:count] for row in rows])
 
 
-def show_ending(tree: "xr.DataTree", folder: Path) -> None:
-    """Print what ends every job: its numerical error, its warnings and its files."""
+def show_ending(tree: "xr.DataTree", folder: Path | None) -> None:
+    """Print what ends every job: its numerical error, and for a command its warnings and files."""
     if error := numerical_error_in_words(tree.attrs):
         say(error)
+    if folder is None:
+        return
     for message in json.loads(tree.attrs["warnings"]):
         warn(message)
     files = sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
@@ -105,7 +107,7 @@ def interval(statistics: "xr.DataArray") -> str:
     return "-" if math.isnan(low) else plain_range(low, high)
 
 
-def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
+def show_sweep(tree: "xr.DataTree", folder: Path | None) -> None:
     from ensemble.results import figures
     from ensemble.results.chance import chance_findings
     from ensemble.results.highlights import headline
@@ -138,7 +140,7 @@ def show_sweep(tree: "xr.DataTree", folder: Path) -> None:
     show_ending(tree, folder)
 
 
-def show_sensitivity(tree: "xr.DataTree", folder: Path) -> None:
+def show_sensitivity(tree: "xr.DataTree", folder: Path | None) -> None:
     from ensemble.results.index_findings import cases, findings
     from ensemble.results.indices import index_cell, indices_of, leading_indices, ranked, ranking_of
 
@@ -168,7 +170,7 @@ def show_sensitivity(tree: "xr.DataTree", folder: Path) -> None:
     show_ending(tree, folder)
 
 
-def show_fit(tree: "xr.DataTree", folder: Path) -> None:
+def show_fit(tree: "xr.DataTree", folder: Path | None) -> None:
     from ensemble.results.highlights import single_unknowns
 
     facts, summary = tree.attrs, tree["summary"].to_dataset()

@@ -10,19 +10,25 @@ from ensemble.execution.simulator import ComputeSettings
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.schema import Flag, Strict, Text, Whole, validate
 
+Engine = Literal["auto", "xla", "fused", "cuda"]
+Precision = Literal["float32", "float64"]
+Device = Literal["auto", "cpu", "gpu"]
+DrawsFormat = Literal["csv", "parquet"]
+
 
 class Options(Strict):
     output: Path | None = None
     draws: Whole | None = None
     seed: Whole | None = None
-    engine: Literal["auto", "xla", "fused", "cuda"] = "auto"
-    precision: Literal["float32", "float64"] | None = None
-    device: Literal["auto", "cpu", "gpu"] = "auto"
+    engine: Engine = "auto"
+    precision: Precision | None = None
+    device: Device = "auto"
     workers: Whole | None = None
     scheduler: Text | None = None
     cluster: Path | None = None
     report: Flag = True
     netcdf: Flag = False
+    draws_as: DrawsFormat | None = None
     overwrite: Flag = False
     progress: Flag = True
 
@@ -52,6 +58,7 @@ def read_options(keywords: Mapping[str, Any]) -> Options:
                 "the cuda engine runs on a GPU", "Leave out the engine or the device."
             )
         options = options.model_copy(update={"device": "gpu"})
-    if options.netcdf and options.output is None:
-        raise place.error("netcdf needs an output folder", 'Add output="a/folder".')
+    for name in ("netcdf", "draws_as"):
+        if getattr(options, name) and options.output is None:
+            raise place.error(f"{name} needs an output folder", 'Add output="a/folder".')
     return options

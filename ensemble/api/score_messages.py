@@ -41,7 +41,7 @@ def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
         warn(f"Not scored, for lack of an observation: {counted(unmatched, 'forecast')}.")
 
 
-def show_backtest(tree: "xr.DataTree", folder: Path) -> None:
+def show_backtest(tree: "xr.DataTree", folder: Path | None) -> None:
     from ensemble.forecasting.scoring import Score
 
     facts, summary = tree.attrs, tree["summary"].to_dataset()

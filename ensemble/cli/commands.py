@@ -40,7 +40,7 @@ def run(study: Path, **flags: Any) -> None:
     help="sobol (the default), morris, prcc, dgsm, elasticity or shapley. May be repeated.",
 )
 @click.option("--target", "targets", multiple=True, metavar="T", help="Such as change(dead_final).")
-@job_flags()
+@job_flags("draws_as")
 def sensitivity(
     study: Path, methods: tuple[str, ...], targets: tuple[str, ...], **flags: Any
 ) -> None:
@@ -72,7 +72,7 @@ def fit(study: Path, data: Path | None, until: str | None, **flags: Any) -> None
 @click.option(
     "--observed", type=PATH, metavar="FILE", help="Score against this, not the data's last version."
 )
-@job_flags("engine", "precision", "device")
+@job_flags("engine", "precision", "device", "draws_as")
 def backtest(
     study: Path,
     data: Path | None,
@@ -199,13 +199,14 @@ def score(forecast: Path, observed: Path, **choices: Any) -> None:
 @ensemble.command()
 @click.argument("folder", metavar="DIR", type=PATH)
 @FLAGS["netcdf"]
+@FLAGS["draws_as"]
 @click.option("--overwrite", is_flag=True, help="Replace a file that you have changed.")
-def report(folder: Path, netcdf: bool, overwrite: bool) -> None:
+def report(folder: Path, netcdf: bool, draws_as: str | None, overwrite: bool) -> None:
     """Write report.html for a finished result."""
     from ensemble.api.jobs import report_job
     from ensemble.api.messages import say
 
-    say(f"Wrote {' and '.join(map(str, report_job(folder, netcdf, overwrite)))}")
+    say(f"Wrote {' and '.join(map(str, report_job(folder, netcdf, overwrite, draws_as)))}")
 
 
 @ensemble.command()

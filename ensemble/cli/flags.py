@@ -32,6 +32,11 @@ FLAGS = {
         "--no-report", "report", flag_value=False, default=True, help="Skip the plot and the page."
     ),
     "netcdf": click.option("--netcdf", is_flag=True, help="Also write result.nc."),
+    "draws_as": click.option(
+        "--draws-as",
+        type=click.Choice(["csv", "parquet"]),
+        help="Also write each group of draws as a table.",
+    ),
     "overwrite": click.option("--overwrite", is_flag=True, help="Replace other results in DIR."),
 }
 

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _REFRESHES_A_SECOND = 4
+_BAR_WIDTH, _LINE_WIDTH = 20, 100
 # The threads of a pool inherit the first from the thread that shows the bar.
 _show_activity: ContextVar[Callable[[str], None] | None] = ContextVar("activity", default=None)
 _stopping: ContextVar[threading.Event | None] = ContextVar("stopping", default=None)
@@ -18,6 +19,23 @@ _Display = tuple[Callable[[int], None], Callable[[str], None]]
 
 def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def in_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel")
+
+
+@contextmanager
+def status_line(text: str, wanted: bool) -> Iterator[None]:
+    """In a notebook, show the text until a progress bar takes its place or the block ends."""
+    if not (wanted and in_notebook()):
+        yield
+        return
+    _write_over(text)
+    try:
+        yield
+    finally:
+        _write_over("")
 
 
 def checkpoint(activity: str = "") -> None:
@@ -39,11 +57,10 @@ def stop_at_checkpoints(stopping: threading.Event) -> None:
 @contextmanager
 def progress_bar(label: str, total: int, wanted: bool) -> Iterator[Callable[[int], None]]:
     """Yield a function that advances the bar by a count. Terminals and notebooks show it."""
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    if not (wanted and (in_notebook or sys.stderr.isatty())):
+    if not (wanted and (in_notebook() or sys.stderr.isatty())):
         yield lambda count: None
         return
-    with (_line if in_notebook else _bar)(label, total) as (advance, show):
+    with (_line if in_notebook() else _bar)(label, total) as (advance, show):
         before = _show_activity.get()
         _show_activity.set(show)
         try:
@@ -75,18 +92,22 @@ def _bar(label: str, total: int) -> Iterator[_Display]:
 @contextmanager
 def _line(label: str, total: int) -> Iterator[_Display]:
     """Show one line that is written over, which a notebook can do without any widget."""
-    done, activity, width, shown_at = 0, "", 0, time.monotonic()
+    done, activity, is_shown, shown_at = 0, "", False, time.monotonic()
 
     def update(count: int, text: str) -> None:
-        nonlocal done, activity, width, shown_at
+        nonlocal done, activity, is_shown, shown_at
         done, activity = done + count, text or activity
         if time.monotonic() - shown_at > 1 / _REFRESHES_A_SECOND:
-            line = f"{label} {done:,}/{total:,} {activity}".ljust(width)
-            width, shown_at = len(line), time.monotonic()
-            print(f"\r{line}", end="", file=sys.stderr, flush=True)
+            bar = ("\u2588" * (_BAR_WIDTH * done // max(total, 1))).ljust(_BAR_WIDTH, "\u2591")
+            is_shown, shown_at = True, time.monotonic()
+            _write_over(f"{bar} {label} {done:,}/{total:,} {activity}")
 
     try:
         yield lambda count: update(count, ""), lambda text: update(0, text)
     finally:
-        if width:
-            print(f"\r{' ' * width}\r", end="", file=sys.stderr, flush=True)
+        if is_shown:
+            _write_over("")
+
+
+def _write_over(line: str) -> None:
+    print(f"\r{line:{_LINE_WIDTH}.{_LINE_WIDTH}}\r", end="", file=sys.stderr, flush=True)

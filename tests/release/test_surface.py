@@ -16,7 +16,7 @@ from ensemble.study.series.rows import SeriesEntry
 
 NAMES = (
     "EnsembleWarning InputError RunError StepModel __version__ backtest decide fit load "
-    "load_model plots run sensitivity to_arviz"
+    "load_model plots run sensitivity table to_arviz"
 )
 SIGNATURES = {
     "run": "(study, **options)",
@@ -25,6 +25,7 @@ SIGNATURES = {
     "backtest": "(study, *, data=None, start=None, until=None, observed=None, **options)",
     "decide": "(study, **options)",
     "load": "(folder)",
+    "table": "(result, group)",
     "to_arviz": "(result)",
     "load_model": "(model)",
     "StepModel": "(*, initial, step, parameters, outputs)",
@@ -44,20 +45,20 @@ PLOTS = {
 }
 OPTIONS = (
     "output draws seed engine precision device workers scheduler cluster report netcdf overwrite "
-    "progress"
+    "progress draws_as"
 )
 JOB = "-o --output --draws --seed --workers --scheduler --cluster --no-report --netcdf --overwrite"
 FLAGS = {
-    "run": f"{JOB} --engine --precision --device",
+    "run": f"{JOB} --draws-as --engine --precision --device",
     "sensitivity": f"{JOB} --engine --precision --device --method --target",
-    "fit": f"{JOB} --data --until",
+    "fit": f"{JOB} --draws-as --data --until",
     "backtest": f"{JOB} --data --from --until --observed",
-    "decide": f"{JOB} --engine --precision --device",
+    "decide": f"{JOB} --draws-as --engine --precision --device",
     "explore": "--port --no-browser --draws --seed",
     "data": "--column --date --where --date-order --sheet --add-rows --absent-rows "
     "--week-system --keep-totals --count-rows --week --year --dated-by --as-of --versions",
     "score": "--target --column --span-days",
-    "report": "--netcdf --overwrite",
+    "report": "--draws-as --netcdf --overwrite",
     "models": "--source",
     "check": "",
     "new": "",
@@ -125,7 +126,9 @@ def words(text):
 def signature(function):
     found = inspect.signature(function)
     bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
-    return str(inspect.Signature(bare))
+    own = [p for p in bare if p.kind != p.KEYWORD_ONLY or p.name not in Options.model_fields]
+    options = [inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD)] * (own != bare)
+    return str(inspect.Signature(own + options))
 
 
 def test_python_names_and_signatures():

@@ -15,11 +15,11 @@ def write_csv(path: Path, header: Iterable[object], rows: Iterable[Iterable[obje
     """Write numbers in their shortest exact form, and NaN and None as empty cells."""
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_cell, header))
-        writer.writerows(map(_cell, row) for row in rows)
+        writer.writerow(map(csv_cell, header))
+        writer.writerows(map(csv_cell, row) for row in rows)
 
 
-def _cell(value: object) -> str:
+def csv_cell(value: object) -> str:
     if isinstance(value, np.ndarray):
         value = value[()]
     if isinstance(value, float | np.floating):

@@ -76,10 +76,10 @@ def _as_written(frozen: Any, is_stay: bool) -> dict[str, Any] | None:
     """Return the entry of a study file that is exactly this distribution, if there is one."""
     from scipy import stats
 
-    name = getattr(getattr(frozen, "dist", None), "name", "")
+    name = frozen.dist.name if hasattr(frozen, "dist") else ""
     if not name or type(frozen.dist) is not type(getattr(stats, name, None)):
         return None
-    shapes = (frozen.dist.shapes or "").replace(",", " ").split()
+    shapes = (getattr(stats, name).shapes or "").replace(",", " ").split()
     given = {"loc": 0, "scale": 1} | dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False))
     *form, loc, scale = (float((given | frozen.kwds)[key]) for key in (*shapes, "loc", "scale"))
     low, high = map(float, frozen.support())

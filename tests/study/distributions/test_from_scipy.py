@@ -144,5 +144,12 @@ def test_a_weibull_stay_with_a_drawn_sd(precision, error):
 
 @pytest.mark.medium
 def test_rounding_a_short_weibull_stay_is_reported():
-    warnings = warnings_of(staying({"weibull": {"shape": 1, "scale": 0.7}}))
+    warnings = warnings_of(
+        {
+            "model": "seir",
+            "days": 60,
+            "parameters": {"infectious_days": 2},
+            "dwell": {"exposed": {"weibull": {"shape": 1, "scale": 0.7}}},
+        }
+    )
     assert "turns a mean of 0.7 and an sd of 0.7 into" in warnings

@@ -1,0 +1,126 @@
+"""Any group of a result as a tidy table: the rows of its CSV file, or a row for each draw."""
+
+import itertools
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+Rows = tuple[list[Any], list[list[Any]]]
+
+
+def group_table(result: xr.DataTree, name: str) -> pd.DataFrame:
+    """Return a group as a DataFrame, with the columns of its CSV file if it has one."""
+    dataset, kind = result[name].to_dataset(), result.attrs.get("kind")
+    if "draw" in dataset.dims:
+        return draws_table(dataset)
+    if name == "indices":
+        header, rows = _index_rows(dataset)
+    elif kind == "backtest" and "wis" in dataset:
+        header, rows = scored_rows(dataset)
+    elif kind == "decide" and name not in ("bands", "thresholds"):
+        header, rows = labelled_rows(dataset)
+        if name == "decision" and "ranking" in result.children:
+            rows.insert(0, ["scenario", result.attrs["scenario"]])
+    else:
+        first = "output" if name in ("bands", "curve_bands") else "variable"
+        across = "statistic" if "statistic" in dataset.dims else None
+        header, rows = long_rows(_on_one_calendar(dataset), first, across)
+    table = pd.DataFrame(rows, columns=header)
+    for dates in {"date", "round"}.intersection(header):
+        table[dates] = pd.to_datetime(table[dates])
+    return table
+
+
+def long_rows(dataset: xr.Dataset, first: str, across: str | None = None) -> Rows:
+    """Return a row for each variable and cell. The dimension `across` gives the columns."""
+    variables = dataset.data_vars
+    dims = [d for d in dict.fromkeys(d for v in variables.values() for d in v.dims) if d != across]
+    dims.sort(key=lambda dim: dim not in ("scenario", "region"))
+    labels = {name: _plain(dataset[name].values) for name in {*dataset.coords, *dims}}
+    dated = "date" in labels and "date" not in dims and "day" in dims
+    date_of = dict(zip(labels["day"], labels["date"], strict=True)) if dated else {}
+    rows = []
+    for name, variable in variables.items():
+        own = [dim for dim in dims if dim in variable.dims]
+        ordered = variable.transpose(*own, ...).values
+        values = _plain(ordered.reshape(-1, variable.sizes[across] if across else 1))
+        cells = itertools.product(*(labels[dim] if dim in own else [None] for dim in dims))
+        for cell, numbers in zip(cells, values, strict=True):
+            date = [date_of.get(cell[dims.index("day")])] if dated else []
+            rows.append([name, *cell, *date, *numbers])
+    columns = labels[across] if across else ["value"]
+    return [first, *dims, *(["date"] if dated else []), *columns], rows
+
+
+def labelled_rows(dataset: xr.Dataset) -> Rows:
+    """Return a row for each label of the first dimension. A second dimension adds columns."""
+    first = next(iter(dataset.data_vars.values())).dims[0]
+    columns = [(first, dataset[first].values)]
+    for name, variable in dataset.data_vars.items():
+        labels = dataset[variable.dims[1]].values if variable.ndim > 1 else [name]
+        columns += zip(labels, variable.values.reshape(len(variable), -1).T, strict=True)
+    header, cells = zip(*columns, strict=True)
+    return list(map(str, header)), list(map(list, zip(*cells, strict=True)))
+
+
+def scored_rows(dataset: xr.Dataset) -> Rows:
+    """Return a row for each cell of a backtest that was scored, with a column for each variable."""
+    dims = dataset["wis"].dims
+    values = np.stack([v.values.ravel() for v in dataset.data_vars.values()], axis=1)
+    labels = itertools.product(*(_plain(dataset[dim].values) for dim in dims))
+    cells = zip(labels, values.tolist(), dataset["wis"].notnull().values.flat, strict=True)
+    return [*dims, *dataset.data_vars], [[*cell, *row] for cell, row, known in cells if known]
+
+
+def _index_rows(dataset: xr.Dataset) -> Rows:
+    rows: list[list[Any]] = []
+    for scenario in dataset["scenario"].values.tolist():
+        for name, index in dataset.sel(scenario=scenario).data_vars.items():
+            drawn = index.dropna(index.dims[1], how="all")  # Others are not of this scenario.
+            labels = itertools.product(*(drawn[dim].values.tolist() for dim in drawn.dims[:2]))
+            values = drawn.values.reshape(-1, drawn.shape[2]).tolist()
+            rows += [[scenario, *x, name, *y] for x, y in zip(labels, values, strict=True)]
+    return ["scenario", "target", "parameter", "index", *dataset["statistic"].values.tolist()], rows
+
+
+def draws_table(dataset: xr.Dataset) -> pd.DataFrame:
+    """Return a column for each variable, and a row for each draw and cell that all of them have.
+
+    A dimension that only some have goes into their columns' names, as in "dead_final[85+]".
+    """
+    dataset = _on_one_calendar(dataset)
+    variables = dataset.data_vars.values()
+    shared = [d for d in next(iter(variables)).dims if all(d in v.dims for v in variables)]
+    table = pd.MultiIndex.from_product([dataset[d].values for d in shared], names=shared).to_frame(
+        index=False
+    )
+    if "day" in shared and "date" in dataset.coords:
+        table["date"] = table["day"].map(dataset["date"].to_series())
+    columns: dict[Hashable, np.ndarray] = {}
+    for name, variable in dataset.data_vars.items():
+        ordered = variable.transpose(*shared, ...)
+        cells = [
+            *itertools.product(*(_plain(ordered[d].values) for d in ordered.dims[len(shared) :]))
+        ]
+        values = ordered.values.reshape(len(table), len(cells)).T
+        for cell, column in zip(cells, values, strict=True):
+            columns[f"{name}[{','.join(map(str, cell))}]" if cell else name] = column
+    return pd.concat([table, pd.DataFrame(columns)], axis=1)
+
+
+def _on_one_calendar(dataset: xr.Dataset) -> xr.Dataset:
+    """Give a fit's columns, each of which has dates of its own, the one dimension "date"."""
+    if not any(f"{name}_date" in dataset.dims for name in dataset.data_vars):
+        return dataset
+    dated = [
+        variable.rename({f"{name}_date": "date"}) if f"{name}_date" in variable.dims else variable
+        for name, variable in dataset.data_vars.items()
+    ]
+    return xr.merge(dated, join="outer", compat="override")
+
+
+def _plain(values: np.ndarray) -> list[Any]:
+    return (np.datetime_as_string(values, "D") if values.dtype.kind == "M" else values).tolist()
