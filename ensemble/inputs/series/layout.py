@@ -19,6 +19,7 @@ from ensemble.inputs.series.date_columns import (
     date_rows,
     read_dates,
 )
+from ensemble.inputs.series.dates import looks_like_date
 from ensemble.inputs.series.line_lists import (
     calendar_of_cases,
     is_identifier,
@@ -143,9 +144,7 @@ def _read_line_list(
     counts, calendars = {}, {}
     for name in columns or ["cases"]:
         # Onsets and deaths, say, each have their own column of dates.
-        is_date_column = table.find(name) and (
-            len(columns) > 1 or re.search("date|onset", normalise_name(name))
-        )
+        is_date_column = table.find(name) and (len(columns) > 1 or _holds_dates(table, name))
         if len(columns) > 1 and not is_date_column:
             cause = f'"{shorten(name)}" is no column, so its rows cannot be told from the others'
             raise InputError(cause, "Name columns of dates to count.", table.header_location)
@@ -174,6 +173,13 @@ def _read_line_list(
         calendars=calendars,
         dated_by=date_cols.columns,
     )
+
+
+def _holds_dates(table: Table, name: str) -> bool:
+    """Whether a line list's column is one of dates, and not of IDs, which may look like serials."""
+    texts = list(dict.fromkeys(text for text in table.texts(name) if re.search(r"\d", text)))[:50]
+    are_spelt = 2 * sum(looks_like_date(t) and not t.isdigit() for t in texts) > len(texts)
+    return are_spelt or bool(re.search("date|onset", normalise_name(name)))
 
 
 def dating_of(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.inputs.series.dates import looks_like_date
-from ensemble.inputs.series.layout import SeriesLayout
+from ensemble.inputs.series.layout import SeriesLayout, label_key
 from ensemble.inputs.tables.cell_numbers import is_number
 
 
@@ -44,7 +44,8 @@ def find_parts(
     columns, dated = [], {}
     for name in layout.label_columns:
         texts = table.texts(name) if layout.label_columns.count(name) == 1 else []
-        code_of = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+        keys: dict[str, int] = {}
+        code_of = {t: keys.setdefault(label_key(t), len(keys)) for t in dict.fromkeys(texts)}
         is_numeric = all(is_number(text) for text in list(code_of)[:20] if text)
         if published is not None and name == table.find(as_of):
             continue
@@ -69,17 +70,32 @@ def find_parts(
     rank = np.empty(len(order), int)
     rank[order] = np.arange(len(order)) - np.searchsorted(told_apart[order], told_apart[order])
     parts = _pair_codes(parts, rank)
+    if published is None:
+        parts = _with_renamed_joined(parts, regions, slots)
     # A column that is the same for all of a date's rows, but changes, names the date and no part.
     labels = {
         name: table.texts(name)
         for name, codes in named
         if _pair_codes(slots, codes).max() > slots.max()
-        or _pair_codes(parts, codes).max() == parts.max()
+        or _pair_codes(parts, codes).max() + 1 == len(np.unique(parts))
     }
     dates_apart = [
         n for n, c in dated.items() if _pair_codes(told_apart, c).max() > told_apart.max()
     ]
     return Parts(parts, labels, dates_apart)
+
+
+def _with_renamed_joined(parts: np.ndarray, regions: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Join a region's only two incomplete parts if each has just the dates that the other lacks."""
+    dates = np.bincount(regions[np.unique(slots, return_index=True)[1]])
+    region_of = regions[np.unique(parts, return_index=True)[1]]
+    rows, joined = np.bincount(parts), np.arange(len(region_of))
+    is_short = rows < dates[region_of]
+    for region in np.flatnonzero(np.bincount(region_of, is_short) == 2):
+        pair = np.flatnonzero(is_short & (region_of == region))
+        if rows[pair].sum() == dates[region] == len(np.unique(slots[np.isin(parts, pair)])):
+            joined[pair] = pair[0]
+    return np.asarray(joined[parts])
 
 
 def _pair_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -41,6 +41,8 @@ def read_cross_table(
 
     Labels that are the model's `own` keep its order.
     """
+    if not len(table):
+        raise InputError("the table has a header and no rows", "", table.header_location)
     entry, notes = next(iter(entries.values())), table.notes
     chosen = {table.column(name): value or "" for name, value in entry.where.items()}
     named = {

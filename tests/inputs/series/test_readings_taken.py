@@ -42,6 +42,18 @@ def test_a_group_with_one_member_is_added_once(read, encoding, separator, spelli
     assert "do not add up" not in " ".join(series.notes)
 
 
+@pytest.mark.parametrize("name", ["WHOLE.", "Nation"])
+def test_a_total_that_changes_its_label_is_still_one(read, name):
+    rows, whole = nested()
+    rows.loc[(rows["région"] == "Whole").idxmax(), "région"] = name
+    assert_array_equal(read(rows.to_csv(index=False), add_rows=True)[0].values["cases"], whole)
+
+
+def test_a_line_lists_column_of_dates_is_known_by_its_cells(read):
+    text = "date,Beginn\n2021-03-09,2021-03-01\n2021-03-09,2021-03-02\n"
+    assert read(text, ["Beginn"], count_rows=True)[0].values["Beginn"].tolist() == [1, 1]
+
+
 def test_a_sum_is_checked_against_the_files_total(read):
     rows, _ = nested()
     (series,) = read(rows[rows["région"] != "Whole"].to_csv(index=False), add_rows=True)
