@@ -37,6 +37,7 @@ from ensemble.study.population.country import (
     refuse_foreign_defaults,
     refuse_multiplied_people,
 )
+from ensemble.study.population.groups import stratifications
 from ensemble.study.population.margins import combine_margins
 from ensemble.study.population.strata import with_strata
 from ensemble.study.reproduction import infection_of
@@ -77,8 +78,9 @@ def build_study(
     located = expand_country(model, file, folder, place)
     resolved = {key: value for key, value in data.items() if key not in ("country", "year")}
     resolved["model"] = dict(located.model.data)
+    given_strata = stratifications(located.strata, place / "strata")
     matrices = choose_contacts(
-        model, located.contacts, file.contacts, located.strata, folder, place / "contacts"
+        model, located.contacts, file.contacts, given_strata, folder, place / "contacts"
     )
     model, tables, resolved["strata"], notes = with_strata(
         with_weights(located.model, matrices), located.strata, folder, place / "strata"

@@ -11,7 +11,7 @@ from ensemble.inference.request import FitRequest
 from ensemble.inference.schema import FitSection, FromDataEntry
 from ensemble.inputs.frames import locate_table
 from ensemble.inputs.series.cells import finite_numbers
-from ensemble.inputs.series.layout import matching_rows
+from ensemble.inputs.series.labels import matching_rows
 from ensemble.inputs.series.parameter_tables import region_key
 from ensemble.inputs.series.reading import ObservedSeries
 from ensemble.inputs.tables.table import Table, read_table

@@ -19,17 +19,23 @@ from ensemble.inputs.series.date_columns import (
     date_rows,
     read_dates,
 )
+from ensemble.inputs.series.dated_rows import (
+    dated_rows,
+    dating_of,
+    lack_digits,
+    totals_among,
+    unlike_total,
+)
 from ensemble.inputs.series.dates import looks_like_date
+from ensemble.inputs.series.labels import is_total, label_mask, matching_rows
 from ensemble.inputs.series.line_lists import (
     calendar_of_cases,
     is_identifier,
     repeated_cases,
     require_line_list,
 )
-from ensemble.inputs.series.periods import Dating, dating_in
+from ensemble.inputs.series.periods import Dating
 from ensemble.inputs.tables.table import Table, normalise_name
-
-_TOTALS = ("total", "totals", "grandtotal", "sum", "all", "allages", "totale", "gesamt", "summe")
 
 
 @dataclass(frozen=True)
@@ -117,9 +123,9 @@ def _read_long(
     counts = {
         name: Counts(rows, dates, values[:, i], hidden[:, i]) for i, name in enumerate(columns)
     }
-    if (totals := chosen & _totals_among(date_cols.texts)).any():
+    if (totals := chosen & totals_among(date_cols.texts)).any():
         for name in columns:
-            notes += _unlike_total(name, counts[name].values, table.take(totals), name)
+            notes += unlike_total(name, counts[name].values, table.take(totals), name)
     label_columns = [name for name in table.columns if name not in (*date_cols.columns, *counted)]
     return SeriesLayout(
         part,
@@ -150,7 +156,7 @@ def _read_line_list(
             raise InputError(cause, "Name columns of dates to count.", table.header_location)
         date_settings = settings._replace(column=name, week=None) if is_date_column else settings
         date_cols = date_rows(table, [], date_settings, notes)
-        undated = _lack_digits(date_cols.texts) & ~_totals_among(date_cols.texts)
+        undated = lack_digits(date_cols.texts) & ~totals_among(date_cols.texts)
         if lost := int((undated & selected).sum()):
             notes.append(f'rows with no date in "{date_cols.columns[0]}" are not counted: {lost:,}')
         dated, dates = dated_rows(table, date_cols, ~undated, date_settings, notes)
@@ -180,79 +186,6 @@ def _holds_dates(table: Table, name: str) -> bool:
     texts = list(dict.fromkeys(text for text in table.texts(name) if re.search(r"\d", text)))[:50]
     are_spelt = 2 * sum(looks_like_date(t) and not t.isdigit() for t in texts) > len(texts)
     return are_spelt or bool(re.search("date|onset", normalise_name(name)))
-
-
-def dating_of(
-    table: Table,
-    date_cols: DateColumns,
-    dates: np.ndarray,
-    others: Sequence[str],
-    settings: DateSettings,
-) -> Dating:
-    """Return what a long table says about its `dates`, by their heading or the columns `others`."""
-    if date_cols.are_weeks or date_cols.are_days:
-        return Dating("last_day", True)
-    others = [name for name in others if normalise_name(name) != normalise_name(settings.as_of)]
-    return dating_in(table, date_cols.columns[0], dates, others)
-
-
-def _totals_among(texts: list[str]) -> np.ndarray:
-    return one_of(texts, set(filter(is_total, set(texts))))
-
-
-def _lack_digits(texts: list[str]) -> np.ndarray:
-    return one_of(texts, {text for text in set(texts) if not re.search(r"\d", text)})
-
-
-def _unlike_total(name: str, values: np.ndarray, table: Table, column: str) -> list[str]:
-    """Note if the values do not add up to the total over all dates that a file gives."""
-    try:
-        total = read_counts(table, [column])[0].sum()
-    except InputError:
-        return []
-    # The total of a running total or of a level may be its last or its largest value.
-    if np.isnan(total) or np.isclose([values.sum(), values[-1], values.max()], total, 1e-6).any():
-        return []
-    added = np.nansum(values)
-    if np.isclose(added, total, 1e-6):
-        return []
-    return [f"{name}: the dates add up to {added:,.10g}, but the file's total is {total:,.10g}"]
-
-
-def dated_rows(
-    table: Table,
-    date_cols: DateColumns,
-    selected: np.ndarray,
-    settings: DateSettings,
-    notes: list[str],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Drop rows without a date from the mask `selected`. Return it and the kept rows' dates.
-
-    If half of the rows have none, something else is wrong, and they are refused.
-    """
-    totals = selected & _totals_among(date_cols.texts)
-    if totals.any():
-        notes.append(f"the total on line {table.where(int(totals.argmax())).line} is left out")
-    selected = selected & ~totals
-    undated = selected & _lack_digits(date_cols.texts)
-    if 0 < 2 * (count := int(undated.sum())) < selected.sum():
-        first = int(undated.argmax())
-        notes.append(
-            f"rows without a date are left out: {count:,}, the first on line "
-            f'{table.where(first).line} ("{shorten(date_cols.texts[first])}")'
-        )
-        selected &= ~undated
-    if not selected.any():
-        raise InputError("no row has a date", "Check the file.", table.header_location)
-    rows = np.flatnonzero(selected).tolist()
-    texts = [date_cols.texts[row] for row in rows]
-
-    def locate(text: str) -> Location:
-        return table.where(
-            rows[texts.index(text)] if text in texts else date_cols.texts.index(text)
-        )
-
-    return selected, read_dates(table, date_cols, texts, settings, locate, notes)
 
 
 def _read_wide(
@@ -304,41 +237,9 @@ def _read_wide(
             hidden[indices].ravel(),
         )
         for total in filter(is_total, table.columns[last + 1 :]):
-            notes += _unlike_total(name, counts[name].values, part.take(indices), total)
+            notes += unlike_total(name, counts[name].values, part.take(indices), total)
     dating = Dating("last_day", True) if date_cols.are_weeks else Dating()
     return SeriesLayout(part, counts, label_columns, notes, dating, date_cols.are_weeks, True)
-
-
-def label_key(text: str) -> str:
-    """Normalise a label, so that case, spaces, underscores and a final "." or ":" are ignored."""
-    return normalise_name(text).rstrip(".:") or text
-
-
-def is_total(text: str) -> bool:
-    return label_key(text) in _TOTALS
-
-
-def _label_mask(texts: list[str], wanted: str) -> np.ndarray:
-    """Mark the cells that have this label. If none has, ignore leading zeros."""
-    keys, key = {text: label_key(text) for text in set(texts)}, label_key(wanted)
-    alike = {text for text in keys if keys[text] == key}
-    if not alike and key.isdigit():  # Spreadsheets turn the code 01 into 1.
-        alike = {text for text in keys if text and keys[text].lstrip("0") == key.lstrip("0")}
-    return one_of(texts, alike)
-
-
-def matching_rows(table: Table, where: Mapping[str, str]) -> np.ndarray:
-    selected = np.ones(len(table), bool)
-    for name, value in where.items():
-        texts, value = table.texts(name), str(value).strip()
-        narrowed = selected & _label_mask(texts, value)
-        if not narrowed.any():
-            left = dict.fromkeys(text for text, kept in zip(texts, selected, strict=True) if kept)
-            scope = "no row" if selected.all() else "none of the rows chosen so far"
-            cause = f'{scope} has "{shorten(value)}" in the column "{table.column(name)}"'
-            raise InputError(cause, suggest(value, left), Location(table.header_location.file))
-        selected = narrowed
-    return selected
 
 
 def _rows_with_label(
@@ -346,7 +247,7 @@ def _rows_with_label(
 ) -> np.ndarray | None:
     """Mark the selected rows that have `name` as a label, or return None if the file has none."""
     matches = {
-        column: rows for column in columns if (rows := _label_mask(table.texts(column), name)).any()
+        column: rows for column in columns if (rows := label_mask(table.texts(column), name)).any()
     }
     if not matches:
         return None

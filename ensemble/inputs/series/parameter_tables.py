@@ -17,8 +17,9 @@ from ensemble.inputs.series.date_columns import (
     date_rows,
     day_column,
 )
+from ensemble.inputs.series.dated_rows import dated_rows, dating_of
 from ensemble.inputs.series.dates import DateOrder
-from ensemble.inputs.series.layout import dated_rows, dating_of, label_key, matching_rows
+from ensemble.inputs.series.labels import label_key, matching_rows
 from ensemble.inputs.series.periods import DatedBy, Dating, period_of
 from ensemble.inputs.series.spans import most_common_length
 from ensemble.inputs.series.weeks import WeekSystem

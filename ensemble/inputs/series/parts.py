@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.inputs.series.dates import looks_like_date
-from ensemble.inputs.series.layout import SeriesLayout, label_key
+from ensemble.inputs.series.labels import label_key
+from ensemble.inputs.series.layout import SeriesLayout
 from ensemble.inputs.tables.cell_numbers import is_number
 
 

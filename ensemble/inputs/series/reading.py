@@ -15,11 +15,8 @@ from ensemble.inputs.series.cells import finite_numbers
 from ensemble.inputs.series.common_spans import Reports, sum_over_common_spans
 from ensemble.inputs.series.date_columns import AS_OF, NOMINAL_DAY_ZERO, DateSettings
 from ensemble.inputs.series.dates import DateOrder
-from ensemble.inputs.series.layout import (
-    Counts,
-    label_key,
-    read_layout,
-)
+from ensemble.inputs.series.labels import label_key
+from ensemble.inputs.series.layout import Counts, read_layout
 from ensemble.inputs.series.line_lists import MAX_COUNTS
 from ensemble.inputs.series.notes import Note, date_notes
 from ensemble.inputs.series.parts import find_parts

@@ -8,7 +8,8 @@ import numpy as np
 from ensemble.errors import InputError, shorten
 from ensemble.inputs.series.common_spans import Reports
 from ensemble.inputs.series.dates import looks_like_date
-from ensemble.inputs.series.layout import Counts, SeriesLayout, label_key
+from ensemble.inputs.series.labels import label_key
+from ensemble.inputs.series.layout import Counts, SeriesLayout
 from ensemble.inputs.tables.cell_numbers import is_number
 
 _IF_CASES = " If each row is one case, set count_rows."

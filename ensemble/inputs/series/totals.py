@@ -4,7 +4,8 @@ import numpy as np
 
 from ensemble.errors import InputError, shorten
 from ensemble.inputs.series.aggregates import TOLERANCE, AggregateDetector, names_grand_total
-from ensemble.inputs.series.layout import Counts, is_total, label_key
+from ensemble.inputs.series.labels import is_total, label_key
+from ensemble.inputs.series.layout import Counts
 from ensemble.inputs.series.notes import Note, date_notes
 from ensemble.inputs.series.parts import Parts
 from ensemble.inputs.tables.table import Table

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten
-from ensemble.inputs.series.layout import label_key, matching_rows
+from ensemble.inputs.series.labels import label_key, matching_rows
 from ensemble.inputs.series.weeks import year_and_week
 from ensemble.inputs.tables.matrices import clean_labels
 from ensemble.inputs.tables.table import Table

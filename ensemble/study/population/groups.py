@@ -97,6 +97,11 @@ def read_strata(
     return dict(sorted(groups.items()))
 
 
+def stratifications(section: Mapping[str, Any], place: Place) -> set[str]:
+    """Name the stratifications that a study's `strata` give, without reading a table."""
+    return {name for key, raw in section.items() for name in (key, *_entry(raw, place / key).by)}
+
+
 def _entry(raw: Any, place: Place) -> StrataEntry:
     short = {"labels": raw} if isinstance(raw, list) else {"table": raw}
     entry = validate(StrataEntry, raw if isinstance(raw, dict) else short, place)

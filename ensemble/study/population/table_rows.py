@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble.errors import InputError, shorten, suggest
 from ensemble.inputs.frames import TableSource
-from ensemble.inputs.series.layout import is_total
+from ensemble.inputs.series.labels import is_total
 from ensemble.inputs.tables.cell_numbers import is_number
 from ensemble.inputs.tables.detection import read_grid, used_columns
 from ensemble.inputs.tables.grid import Grid

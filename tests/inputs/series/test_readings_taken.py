@@ -8,6 +8,8 @@ from numpy.testing import assert_array_equal
 from ensemble.errors import InputError
 from ensemble.inputs.series.reading import SeriesFile
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
+
 FORMS = [
     ("utf-8", ",", "%Y-%m-%d"),
     ("utf-16", "\t", "%d %b %Y"),

@@ -56,6 +56,12 @@ def test_rows_are_chosen_added_or_kept_in_any_order(study_of, strata, right, see
     assert people(read_study(study.data)) == pytest.approx(right)
 
 
+def test_contacts_may_be_over_the_second_stratification(study_of):
+    contacts = {"over": "sex", "matrix": [[0.6, 0.4], [0.4, 0.6]]}
+    study = study_of(ROWS, {"age": {"by": "sex", "add_rows": True}}, contacts=contacts)
+    assert study.model.contacts[0].over == "sex"
+
+
 def test_the_refusal_names_the_column_and_the_three_mends(study_of):
     text = "age,sex,pop\n0-19,m,100\n20+,m,310\n0-19,f,95\n20+,f,330\n"
     entry = {"columns": {"population": "pop"}}
