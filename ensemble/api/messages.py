@@ -84,7 +84,8 @@ def _table_of_first_columns(header: Sequence[str], rows: Sequence[Sequence[Table
     """Print a table with only as many of its columns of figures as fit the terminal."""
     room, count = _width() - _NAME_WIDTH, 1
     for i, title in list(enumerate(header))[1 : 1 + _MOST_COLUMNS]:
-        room -= 3 + max([len(title), *(len(line) for row in rows for line in row[i])])
+        # A long title is wrapped.
+        room -= 3 + max([*map(len, title.split()), *(len(line) for row in rows for line in row[i])])
         count += room >= 0 or i == 1
     table(header[:count], [row[:count] for row in rows])
 
@@ -111,6 +112,7 @@ def show_sweep(tree: "xr.DataTree", folder: Path | None) -> None:
     from ensemble.results import figures
     from ensemble.results.chance import chance_findings
     from ensemble.results.highlights import headline
+    from ensemble.results.vocabulary import Vocabulary
 
     facts, (baseline, *others) = tree.attrs, figures.scenario_names(tree)
     is_single = facts["draws"] == 1
@@ -123,18 +125,21 @@ def show_sweep(tree: "xr.DataTree", folder: Path | None) -> None:
         say(people)
     if others:
         metrics = figures.compared_metrics(tree)
-        _table_of_first_columns(["scenario", *metrics], figures.scenario_rows(tree, metrics))
+        say(": ".join(figures.largest_reduction(tree)))
+        titles = [figures.title_of(tree, metric) for metric in metrics]
+        _table_of_first_columns(["scenario", *titles], figures.scenario_rows(tree, metrics))
         ranges = "Medians with 95% equal-tailed intervals, or shares of draws. " * (not is_single)
         say(f"{ranges}summary.csv has every metric.")
     else:
         header = ["value"] if is_single else ["median", "95% equal-tailed interval"]
         rows = []
-        for name in headline(tree):
+        for name in Vocabulary.of(tree).by_importance(headline(tree)):
             statistics = figures.Figures(tree, "summary", name, baseline)
             value, spread = statistics.cell()
             value += " of draws" * (statistics.is_share and not is_single)
-            rows.append([name, value, spread][: 1 + len(header)])
-        table(["metric", *header], rows)
+            title = figures.title_of(tree, name).removesuffix(": share of draws")
+            rows.append([title, value, spread][: 1 + len(header)])
+        table(["outcome", *header], rows)
     for subject, text in chance_findings(tree):
         say(f"{subject}: {text}")
     show_ending(tree, folder)

@@ -128,6 +128,25 @@ class PlanKernel:
                 slopes.append(self._gradients(scenario, matrix, named))
         return PlanEstimates(plans, np.array(figures), np.array(slopes))
 
+    def outcomes_of(self, scenario: int, plans: np.ndarray, draws: range) -> np.ndarray:
+        """Run (plan, draw or 1, decision) on some draws, and return (plan, statistic, draw)."""
+        names = [decision.name for decision in self._study.scenarios[scenario].decisions]
+        drawn, noise = self._drawn
+
+        def repeated(values: ArrayLike) -> np.ndarray:
+            own = np.broadcast_to(values, self.sample.count)[draws.start : draws.stop]
+            return np.tile(own, len(plans))
+
+        chosen = np.broadcast_to(plans, (len(plans), len(draws), len(names)))
+        values = {name: repeated(x) for name, x in drawn.items()}
+        values |= zip(names, chosen.reshape(-1, len(names)).T, strict=True)
+        inputs = self._measurement.inputs(scenario, values, repeated(noise))
+        scalars = self._simulator.run(inputs).scalars
+        named = named_values(self._measurement, scenario, values, scalars)
+        named |= {name: repeated(x) for name, x in self._baseline.items()}
+        found = outcomes(self._goal, named, scalars)
+        return found.reshape(len(found), len(plans), -1).swapaxes(0, 1)
+
     def _gradients(
         self, scenario: int, inputs: np.ndarray, named: Mapping[str, ArrayLike]
     ) -> list[list[float]]:
@@ -205,15 +224,15 @@ class PlanEvaluator:
     """
 
     def __init__(self, study: Study, goal: Goal, compute: ComputeSettings, runner: Runner) -> None:
-        self._kernel, self._runner = PlanKernel(study, goal, compute), runner
-        self.draws, self.count = self._kernel.sample.count, 0
+        self.kernel, self._runner = PlanKernel(study, goal, compute), runner
+        self.draws, self.count = self.kernel.sample.count, 0
         runs = min(_CHUNK_RUNS, _CHUNK_WORK / work_per_run(study))
         self._plans_per_chunk = max(1, int(runs / self.draws))
 
     def __call__(
         self, scenario: int, plans: np.ndarray, with_slopes: bool = False
     ) -> PlanEstimates:
-        task = _PlanTask(self._kernel, scenario, plans, with_slopes, self.count)
+        task = _PlanTask(self.kernel, scenario, plans, with_slopes, self.count)
         self.count += len(plans)
         chunks = split(range(task.first, self.count), self._plans_per_chunk)
         estimates = self._load_saved(task, chunks)

@@ -2,7 +2,8 @@
 
 It first scans the bounds, on a grid for one decision and with Sobol points for more. From the best
 points, a smooth problem is solved by SLSQP (Kraft 1988) with exact gradients. Any other problem, or
-one on which SLSQP fails, is solved by differential evolution (Storn and Price 1997).
+one on which SLSQP fails, is solved by differential evolution (Storn and Price 1997). Last,
+each decision moves towards doing nothing for as long as that costs nothing.
 """
 
 import functools
@@ -16,11 +17,13 @@ from scipy.stats import qmc
 
 from ensemble.decision.in_sample import PlanEstimates
 from ensemble.decision.search_space import SearchSpace
+from ensemble.decision.statistics import ROUNDING
 
 _STARTS, _APART = 3, 0.15
 # These are relative: to a decision's range, and to an estimate's range over the scan.
 _RESOLUTION, _TOLERANCE = 2e-4, 1e-6
 _FAILED = 1e30
+_LINE_POINTS, _LINE_ROUNDS = 8, 3
 
 
 class BestPlan(NamedTuple):
@@ -36,6 +39,17 @@ class BestPlan(NamedTuple):
     loss: float
     plan: tuple[float, ...]
     figures: tuple[float, ...]
+
+
+def is_flat(losses: Sequence[float]) -> bool:
+    """Whether the losses differ by no more than rounding."""
+    return bool(np.ptp(losses) <= ROUNDING * abs(min(losses)))
+
+
+def tie_tolerance(losses: Sequence[float]) -> float:
+    """Return how far above the least of these losses another still counts as equal to it."""
+    spread = float(np.ptp(losses))
+    return spread if is_flat(losses) else ROUNDING * min(spread, abs(min(losses)))
 
 
 class PlanOptimiser:
@@ -84,6 +98,45 @@ class PlanOptimiser:
         i = np.lexsort([loss, violation])[0]
         return BestPlan(float(violation[i]), float(loss[i]), plans[i], tuple(figures[i, :-1]))
 
+    @property
+    def losses(self) -> list[float]:
+        """The loss of every plan tried that has one."""
+        return [self._signs[0] * x[0] for x in self._cache.values() if np.isfinite(x[0])]
+
+    def least_change(self, limits: Sequence[float], neutral: np.ndarray) -> BestPlan:
+        """Return the plan nearest to `neutral` of those found that are as good as the best.
+
+        The plan moves as a whole if it can, and then one decision at a time.
+        """
+        best = chosen = self.best(limits)
+        if not self._size or best.loss == _FAILED:
+            return best
+        neutral, width = self._box.nearest(neutral), self._box.high - self._box.low
+        tolerance = tie_tolerance(self.losses)
+        for moved in [np.ones(self._size, bool), *np.eye(self._size, dtype=bool)]:
+            near = start = np.array(chosen.plan)
+            far = np.where(moved, neutral, near)
+            for _ in range(_LINE_ROUNDS if moved.sum() == 1 else 1):
+                line = self._box.nearest(np.linspace(near, far, _LINE_POINTS + 1))
+                figures = self._evaluate_plans(line)
+                loss, violation = self._scores(figures, limits)
+                # A small step from a smooth optimum also costs next to nothing, but is no tie.
+                is_far = (np.abs(line - start) / width).max(1) > 0.01
+                tied = (violation <= best.violation) & (loss <= best.loss + tolerance * is_far)
+                if (i := np.flatnonzero(tied).max(initial=0)) > 0:
+                    plan = tuple(line[i].tolist())
+                    chosen = BestPlan(violation[i], loss[i], plan, tuple(figures[i, :-1]))
+                near, far = line[i], line[min(i + 1, _LINE_POINTS)]
+        return chosen
+
+    def idle(self, plan: Sequence[float]) -> list[bool]:
+        """Return for each decision whether no figure depends on it, with the rest of this plan."""
+        across = self._box.nearest(np.linspace(self._box.low, self._box.high, _LINE_POINTS + 1))
+        lines = (
+            np.vstack([plan, np.where(x, across, plan)]) for x in np.eye(self._size, dtype=bool)
+        )
+        return [all(map(is_flat, self._evaluate_plans(line).T[:-1])) for line in lines]
+
     def _scan_points(self) -> np.ndarray:
         if self._size < 2:
             return np.linspace(0, 1, 65)[:, None] if self._size else np.empty((1, 0))
@@ -92,8 +145,12 @@ class PlanOptimiser:
         return np.vstack([np.unique(inside[:16].round(), axis=0), inside])
 
     def _evaluate(self, unit: np.ndarray) -> np.ndarray:
-        """Evaluate points of the unit cube, running only the plans that are not in the cache."""
-        plans = [tuple(plan) for plan in self._box.plans(unit).tolist()]
+        """Evaluate points of the unit cube."""
+        return self._evaluate_plans(self._box.plans(unit))
+
+    def _evaluate_plans(self, rows: np.ndarray) -> np.ndarray:
+        """Return each plan's figures, running only the plans that are not in the cache."""
+        plans = [tuple(plan) for plan in rows.tolist()]
         if new := [plan for plan in dict.fromkeys(plans) if plan not in self._cache]:
             self._cache.update(zip(new, self._run(np.array(new), False).figures, strict=True))
         return np.array([self._cache[plan] for plan in plans]).reshape(-1, len(self._signs) + 1)

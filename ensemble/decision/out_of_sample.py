@@ -86,7 +86,8 @@ class OutOfSampleEvaluation:
             scalars = np.where(finite, batch.scalars, np.nan)
             named = named_values(self._measurement, scenario, values, scalars)
             # A scenario that is only there to compare with may lack a decision.
-            named = dict.fromkeys(self._goal.names, np.float64(np.nan)) | named | baseline
+            lacking = {name: np.float64(plan.get(name, np.nan)) for name in self._goal.names}
+            named = lacking | named | baseline
             shape = 0, len(self._study.recorded_days), len(self.series)
             rows = np.empty(shape) if batch.rows is None else batch.rows[finite]
             goal_values = outcomes(self._goal, named, scalars)

@@ -33,6 +33,14 @@ class SearchSpace(NamedTuple):
         continuous = np.clip((1 - unit) * self.low + unit * self.high, self.low, self.high)
         return np.where((self.per_unit > 0) & (first <= last), discrete, continuous)
 
+    def nearest(self, plans: np.ndarray) -> np.ndarray:
+        """Move plans into the bounds, and onto the grid."""
+        per = np.maximum(self.per_unit, 1)
+        first, last = np.ceil(self.low * per), np.floor(self.high * per)
+        discrete = np.clip(np.round(plans * per), first, last) / per
+        within = np.clip(plans, self.low, self.high)
+        return np.where((self.per_unit > 0) & (first <= last), discrete, within)
+
 
 def search_space_of(study: Study, scenario: Scenario) -> SearchSpace:
     """Return a scenario's bounds. Days lie on the grid of time steps, except under RK4."""

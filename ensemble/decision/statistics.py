@@ -10,6 +10,8 @@ from ensemble.language.expressions import Expression
 
 # If a larger share of draws fails, the rest are too unrepresentative, and the plan is ruled out.
 FAILED_SHARE_LIMIT = 0.05
+# Figures that differ by less than this share may differ by rounding alone.
+ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -74,5 +76,7 @@ class Statistic:
 
 def verdict(statistic: Statistic, estimate: float, error: float, limit: float) -> str:
     """Return "met" or "missed", or "borderline" within two standard errors of the limit."""
+    if math.isnan(estimate):
+        return ""
     over = statistic.sign * (estimate - limit)
     return "met" if over <= -2 * error else "borderline" if over <= 2 * error else "missed"

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from ensemble.decision.answer import Answer
 from ensemble.decision.findings import Findings
+from ensemble.decision.information import Information
 from ensemble.inputs.tables.csv_output import write_csv
 from ensemble.language.expressions import Expression
 from ensemble.results import bands
@@ -22,14 +24,19 @@ from ensemble.study.probing import daily_values
 
 
 def write_result(
-    findings: Findings, folder: Path, notes: Sequence[str], **facts: object
+    findings: Findings,
+    information: Information | None,
+    folder: Path,
+    notes: Sequence[str],
+    **facts: object,
 ) -> xr.DataTree:
     study, (scenario, plan) = findings.study, findings.chosen
+    answer = Answer(findings)
     values = np.array(list(plan.values()), float)
     tables = {
         "goal": findings.goal_figures(),
         "ranking": findings.ranking(),
-        "information": findings.information(),
+        "information": _information_table(information, answer) if information else None,
         "trade_off": findings.trade_off(),
     }
     groups = {name: table for name, table in tables.items() if table is not None}
@@ -45,12 +52,13 @@ def write_result(
     attributes = provenance(
         "decide",
         study,
-        [*notes, *findings.warnings()],
+        [*notes, *answer.warnings()],
         draws=findings.evaluation.sample.count,
         failed_runs=sum(int(np.isnan(one.scalars[FINITE_CHECK]).sum()) for one in evaluated),
         scenario=findings.name_of(scenario),
         feasible=int(findings.is_feasible),
-        answer=json.dumps(findings.sentences()),
+        flat=int(findings.is_flat),
+        answer=json.dumps(answer.sentences()),
         **facts,
     )
     store = Store(folder)
@@ -59,6 +67,14 @@ def write_result(
         store.write(name, group)
     store.finish(attributes)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+
+
+def _information_table(information: Information, answer: Answer) -> xr.Dataset:
+    return xr.Dataset(
+        {"value": ("unknown", list(information.values.values()))},
+        {"unknown": list(information.values)},
+        {"notes": json.dumps(answer.information_notes(information))},
+    )
 
 
 def _write_rows(path: Path, table: xr.Dataset) -> None:

@@ -26,6 +26,7 @@ derived:
 
 outputs: [susceptible, infectious, recovered]
 labels:
+  recovered: people recovered
   R0: reproduction number R0
   R_t: effective reproduction number
   susceptible: susceptible people

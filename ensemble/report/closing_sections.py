@@ -9,6 +9,8 @@ import xarray as xr
 
 from ensemble.report.diagram import MOST_COMPARTMENTS, flow_diagram
 from ensemble.report.parts import Picture, ReportTable, Section, TableCell
+from ensemble.results.vocabulary import Vocabulary
+from ensemble.results.wording import sentence
 from ensemble.study.population.sources import data_sources
 
 _MOST_ROWS = 300
@@ -17,6 +19,7 @@ _LONGEST_CELL = 600
 
 def closing_sections(result: xr.DataTree) -> Iterator[Section]:
     facts, described = result.attrs, json.loads(result.attrs["description"])
+    words = Vocabulary.of(result)
     model = Section(
         f"The model: {facts['model_name']}", text=[described["about"]] if described["about"] else []
     )
@@ -32,14 +35,18 @@ def closing_sections(result: xr.DataTree) -> Iterator[Section]:
     def rows(uncertain: bool) -> list[list[TableCell]]:
         parameters = [p for p in described["parameters"] if p["uncertain"] == uncertain]
         return [
-            [(p["name"], p["about"]), p["value"][:_LONGEST_CELL]] for p in parameters[:_MOST_ROWS]
+            [
+                (words(p["name"]), ": ".join(filter(None, (p["name"], p["about"])))),
+                p["value"][:_LONGEST_CELL],
+            ]
+            for p in parameters[:_MOST_ROWS]
         ]
 
     assumptions = Section(
         "Assumptions", tables=[ReportTable(["Unknown", "Drawn from"], rows(True), numeric=False)]
     )
     assumptions.text = [
-        f"{a} and {b} have a correlation of {r:g}."
+        f"{sentence(words(a))} and {words(b)} have a correlation of {r:g}."
         for a, b, r in described["correlations"][:_MOST_ROWS]
     ]
     assumptions.text += ["People move one by one, at random."] * described["stochastic"]

@@ -6,6 +6,8 @@ from matplotlib.figure import Figure
 
 from ensemble.report import style
 from ensemble.report.style import BLUE, GREY, VERMILION, legend_entry, styled
+from ensemble.results.decision_tables import statistic_in_words
+from ensemble.results.vocabulary import Vocabulary
 
 
 @styled
@@ -54,7 +56,8 @@ def trade_off(result: xr.DataTree) -> Figure:
             errors = 2 * subset["goal_mcse"].values, 2 * subset["constraint_mcse"].values
             axes.errorbar(x, y, *errors, fmt="none", color=colour)
             axes.plot(x, y, line, color=colour, **legend_entry(label))
-    style.value_axis(axes, str(result["goal"].dataset["statistic"].values[0]))
-    style.value_axis(axes, points.attrs["constraint"], "x")
+    words, goal = Vocabulary.of(result), str(result["goal"].dataset["statistic"].values[0])
+    for statistic, side in ((goal, "y"), (points.attrs["constraint"], "x")):
+        style.value_axis(axes, statistic_in_words(statistic, words), side)
     style.legend(axes, 1)
     return figure

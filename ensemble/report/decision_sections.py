@@ -2,33 +2,46 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import xarray as xr
 
 from ensemble.report import decision_plots as plots
 from ensemble.report.parts import Picture, ReportTable, Section
-from ensemble.results.decision_tables import decision_tables, how_it_was_found
+from ensemble.results.decision_tables import decision_tables, how_it_was_found, information_in_words
+from ensemble.results.vocabulary import Vocabulary
+from ensemble.results.wording import sentence
 
 
 def decision_sections(result: xr.DataTree) -> Iterator[Section]:
     lead, *figures = json.loads(result.attrs["answer"])
+    words = Vocabulary.of(result)
     tables = {
         name: ReportTable(header, rows) for name, (header, rows) in decision_tables(result).items()
     }
+    if "decision" in result.children:
+        plan = result["decision"].dataset["value"]
+        numbers = zip(plan["decision"].values.tolist(), plan.values.tolist(), strict=True)
+        rows = [((sentence(words.number(name)), name), f"{x:,.7g}") for name, x in numbers]
+        tables["decision"] = ReportTable(["Decided number, before rounding", "Value"], rows)
     yield Section(
         "The plan",
-        findings=[("The answer", lead)],
-        text=[*figures, how_it_was_found(result)],
-        caution="The plan is best for this goal if the model and the assumptions below hold.",
-        tables=[tables["goal"]],
+        findings=[("The answer", lead), *(("", figure) for figure in figures)],
+        caution="This holds for this goal, if the model and the assumptions below do.",
+        tables=[
+            replace(tables["goal"], caption=how_it_was_found(result)),
+            *([tables["decision"]] if "decision" in tables else []),
+        ],
     )
     kept = result["bands"].attrs["draws"]
     yield Section(
         "Over time",
         text=[f"The median, and 95% of {kept:,} draws day by day."] * (kept > 1),
         pictures=[
-            Picture(partial(plots.plan_beside_baseline, result, str(name)), f"Bands of {name}")
+            Picture(
+                partial(plots.plan_beside_baseline, result, str(name)), f"Bands of {words(name)}"
+            )
             for name in result["bands"].data_vars
         ],
     )
@@ -42,8 +55,5 @@ def decision_sections(result: xr.DataTree) -> Iterator[Section]:
         )
         yield Section("Scenarios ranked", text=[text], tables=[tables["ranking"]])
     if "information" in tables:
-        text = (
-            "How much better the goal would be, on average, if this were known before choosing "
-            "among the scenarios. It is the most that finding it out can be worth."
-        )
-        yield Section("What is worth finding out", text=[text], tables=[tables["information"]])
+        notes = information_in_words(result)
+        yield Section("What is worth finding out", text=notes, tables=[tables["information"]])

@@ -13,14 +13,17 @@ from ensemble.results.figures import (
     Figures,
     compared_metrics,
     fact_of,
+    intervention_use,
+    largest_reduction,
     scenario_names,
     scenario_rows,
     title_of,
 )
 from ensemble.results.highlights import headline, key_metric, totals
+from ensemble.results.vocabulary import Vocabulary
 from ensemble.results.wording import plain_probability
 
-_MOST_MEASURES, _MOST_COLUMNS, _MOST_LEADING_OUTPUTS = 6, 4, 3
+_MOST_COLUMNS, _MOST_LEADING_OUTPUTS = 4, 3
 
 
 def what_figures_are(result: xr.DataTree) -> str:
@@ -48,12 +51,8 @@ def caution_of(result: xr.DataTree) -> str:
 
 
 def comparison_section(result: xr.DataTree) -> Section:
-    baseline, *others = scenario_names(result)
-    key, metrics, names = (
-        key_metric(result),
-        compared_metrics(result, _MOST_COLUMNS),
-        totals(result),
-    )
+    baseline, names = scenario_names(result)[0], totals(result)
+    metrics = compared_metrics(result, _MOST_COLUMNS)
     header = ["Scenario", *(sentence(title_of(result, metric)) for metric in metrics)]
     compared = dict.fromkeys(fact_of(result, metric, "source") for metric in metrics)
     outputs = [output for output in compared if output in names][:_MOST_LEADING_OUTPUTS]
@@ -67,7 +66,7 @@ def comparison_section(result: xr.DataTree) -> Section:
     )
     return Section(
         "Scenarios compared",
-        findings=[_best_scenario(result, key, baseline, others)],
+        findings=[largest_reduction(result)],
         text=[what_figures_are(result)],
         caution=caution_of(result),
         pictures=pictures,
@@ -86,7 +85,7 @@ def comparison_section(result: xr.DataTree) -> Section:
 
 
 def scenario_details(result: xr.DataTree) -> Iterator[Section]:
-    names = scenario_names(result)
+    names, words = scenario_names(result), Vocabulary.of(result)
     if len(names) > 1:
         key = key_metric(result)
         kinds = ("final", "peak", "days")
@@ -94,9 +93,9 @@ def scenario_details(result: xr.DataTree) -> Iterator[Section]:
         tables = [_reductions(result, m) for m in sorted(compared, key=lambda m: m != key)]
         yield Section("Each outcome by scenario", tables=tables, folded=True)
     rows: list[Sequence[TableCell]] = [
-        [name, label, *(figures.cell() for figures in both)]
+        [name, sentence(words.measure(label)), *(figures.cell() for figures in both)]
         for name in names
-        for label, both in _intervention_use(result, name).items()
+        for label, both in intervention_use(result, name).items()
     ]
     if rows:
         header = ["Scenario", "Intervention", "Days on", "Summed strength"]
@@ -105,38 +104,6 @@ def scenario_details(result: xr.DataTree) -> Iterator[Section]:
         )
         table = ReportTable(header, rows, caption)
         yield Section("How long the measures last", tables=[table], folded=len(names) > 1)
-
-
-def _intervention_use(result: xr.DataTree, scenario: str) -> dict[str, list[Figures]]:
-    """Return the days on and the strength of each intervention that comes on in a scenario."""
-    usage: dict[str, list[Figures]] = {}
-    for statistic in ("days_on", "strength"):
-        for name, variable in result["summary"].data_vars.items():
-            if variable.attrs.get("metric") == statistic:
-                figures = Figures(result, "summary", str(name), scenario)
-                usage.setdefault(variable.attrs["source"], []).append(figures)
-    return {label: both for label, both in usage.items() if both[0].of["mean"] > 0}
-
-
-def _best_scenario(
-    result: xr.DataTree, key: str, baseline: str, others: list[str]
-) -> tuple[str, str]:
-    changes = {name: Figures(result, "comparison", key, name) for name in others}
-    best = min(changes, key=lambda name: changes[name].of["median"])
-    what, change = fact_of(result, key, "long_name"), changes[best]
-    is_single = result.attrs["draws"] == 1
-    if not change.of["median"] < 0:
-        return (
-            "Scenarios",
-            f'none has a lower {"value" if is_single else "median"} than "{baseline}" for {what}.',
-        )
-    share = f", and is the lower in {plain_probability(change.of['probability_lower'])} of draws"
-    costs = "".join(
-        f" Its measure {label} is on for {days.spoken()} days."
-        for label, (days, _) in list(_intervention_use(result, best).items())[:_MOST_MEASURES]
-    )
-    lowers = f'"{best}" lowers {what} by {change.spoken(-1)}'
-    return "Largest reduction", f"{lowers}{share * (not is_single)}.{costs}"
 
 
 def _reductions(result: xr.DataTree, metric: str) -> ReportTable:

@@ -17,6 +17,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ensemble.errors import InputError, suggest
 from ensemble.results.wording import plain_number
+from ensemble.results.wording import sentence as sentence
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#555555"
@@ -111,10 +112,6 @@ def caption(axes: Axes, text: str) -> None:
 
 def heading(figure: Figure, title: str) -> None:
     figure.suptitle(wrapped(sentence(title), 50), x=0.01, ha="left", fontsize=11, fontweight="bold")
-
-
-def sentence(text: str) -> str:
-    return text[:1].upper() + text[1:]
 
 
 def wrapped(text: str, width: int) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.results.measurement import DIED_OUT_METRIC
+from ensemble.results.vocabulary import Vocabulary
 from ensemble.results.wording import plain_probability
 
 
@@ -13,7 +14,7 @@ def chance_findings(result: xr.DataTree) -> Iterator[tuple[str, str]]:
     """Yield (subject, finding) for extinction and for the variance that is due to chance."""
     summary = result["summary"].dataset
     scenarios = summary["scenario"].values.tolist()
-    scenario_suffix = f" ({scenarios[0]})" * (len(scenarios) > 1)
+    scenario_suffix = f' in "{scenarios[0]}"' * (len(scenarios) > 1)
 
     if DIED_OUT_METRIC in summary and result.attrs["draws"] > 1:
         extinction = summary[DIED_OUT_METRIC].sel(statistic=["mean", "mcse_mean"])
@@ -27,8 +28,9 @@ def chance_findings(result: xr.DataTree) -> Iterator[tuple[str, str]]:
         yield f"The outbreak dies out{scenario_suffix}", text
     if "share_of_chance" in result.children:
         shares = result["share_of_chance"].dataset.sel(scenario=scenarios[0])
+        words = Vocabulary.of(result)
         parts = [
-            f"{estimate:.0%} for {name} ({low:.0%} to {high:.0%})"
+            f"{estimate:.0%} for {words(name)} ({low:.0%} to {high:.0%})"
             for name, variable in shares.data_vars.items()
             for estimate, low, high in [variable.values]
             if np.isfinite(estimate)

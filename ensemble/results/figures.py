@@ -8,7 +8,10 @@ import xarray as xr
 
 from ensemble.results.highlights import headline, key_metric
 from ensemble.results.measurement import DIED_OUT_METRIC
-from ensemble.results.wording import plain_number, plain_probability, plain_range
+from ensemble.results.vocabulary import Vocabulary
+from ensemble.results.wording import plain_number, plain_probability, plain_range, sentence
+
+_MOST_MEASURES = 6
 
 
 class Estimate(NamedTuple):
@@ -87,3 +90,35 @@ def scenario_rows(result: xr.DataTree, metrics: Sequence[str]) -> list[list[Esti
         [Estimate(name), *(Figures(result, "summary", metric, name).cell() for metric in metrics)]
         for name in scenario_names(result)
     ]
+
+
+def intervention_use(result: xr.DataTree, scenario: str) -> dict[str, list[Figures]]:
+    """Return the days on and the strength of each intervention that comes on in a scenario."""
+    usage: dict[str, list[Figures]] = {}
+    for statistic in ("days_on", "strength"):
+        for name, variable in result["summary"].data_vars.items():
+            if variable.attrs.get("metric") == statistic:
+                figures = Figures(result, "summary", str(name), scenario)
+                usage.setdefault(variable.attrs["source"], []).append(figures)
+    return {label: both for label, both in usage.items() if both[0].of["mean"] > 0}
+
+
+def largest_reduction(result: xr.DataTree) -> tuple[str, str]:
+    """Name the outcome that matters most, and say which scenario lowers it most, at what cost."""
+    key, (baseline, *others) = key_metric(result), scenario_names(result)
+    changes = {name: Figures(result, "comparison", key, name) for name in others}
+    best = min(changes, key=lambda name: changes[name].of["median"])
+    what, change = sentence(fact_of(result, key, "long_name")), changes[best]
+    before, after = (Figures(result, "summary", key, name) for name in (baseline, best))
+    text = f'{before.spoken()} with "{baseline}"'
+    if not change.of["median"] < 0:
+        return what, f"{text}. No other scenario is typically lower."
+    text += f', and {after.spoken()} with "{best}"' + ", which lowers it most" * (len(others) > 1)
+    text += f". That is {change.spoken(-1)} less"
+    if result.attrs["draws"] > 1:
+        text += f", and it is lower in {plain_probability(change.of['probability_lower'])} of draws"
+    words, used = Vocabulary.of(result), intervention_use(result, best)
+    for label, (days, _) in list(used.items())[:_MOST_MEASURES]:
+        measure = "its measure" if len(used) == 1 else words.the_measure(label)
+        text += f". {sentence(measure)} is in force for {days.spoken()} days"
+    return what, f"{text}."

@@ -113,9 +113,12 @@ class Vocabulary:
         text = str(text).strip()
         if (words := self._name(text)) is not None:
             return words
-        text = re.sub(rf"\bchange\(\s*({_NAME})\s*\)", r"change in \1", text)
+        # An intervention's name may hold spaces or signs.
+        odd = sorted((x for x in self.measures if not x.isidentifier()), key=len, reverse=True)
+        name = "|".join([*(rf"{re.escape(x)}[._]\w+" for x in odd), _NAME])
+        text = re.sub(rf"\bchange\(\s*({name})\s*\)", r"change in \1", text)
         text = re.sub(r"\bchange\(", "change in (", text).replace(" * ", " \u00d7 ")
-        return re.sub(_NAME, lambda name: self._name(name[0]) or name[0], text)
+        return re.sub(name, lambda found: self.number(found[0]), text)
 
     def _name(self, name: str) -> str | None:
         if name in self.words:
@@ -140,6 +143,26 @@ class Vocabulary:
     def measure(self, label: str) -> str:
         """Name an intervention, given the name that its metrics begin with."""
         return self.measures.get(label) or default_label(unquote(label))
+
+    def the(self, name: str) -> str:
+        """Put a name into words, with an article unless those are only the name itself."""
+        words = self(name)
+        is_bare = name.partition("[")[0].partition("@")[0] not in self.words and "." not in name
+        return words if is_bare or words.startswith("the ") else f"the {words}"
+
+    def the_measure(self, label: str) -> str:
+        """Name an intervention so that it can be a sentence's subject: "the lockdown measure"."""
+        words = self.measure(label)
+        return (
+            words
+            if re.match(r"the |measure \d", words)
+            else f"the {words.removesuffix(' measure')} measure"
+        )
+
+    def number(self, name: str) -> str:
+        """Name a value that is shown. A scale of 0.3 is a multiplier, and no strength of 0.3."""
+        words = self._name(name) or name
+        return words.replace("strength", "multiplier", 1) if ".scale" in name else words
 
     def stratum(self, cell: str) -> str:
         """Name a stratum as it is written in brackets: "85+" is "age 85+"."""

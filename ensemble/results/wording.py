@@ -1,7 +1,7 @@
 """Formats numbers for people to read."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 _SCALES = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
@@ -18,20 +18,29 @@ def plain_number(value: float, digits: int = 3) -> str:
     return f"{rounded:,.0f}" if abs(rounded) >= 10 ** (digits - 1) else f"{rounded:.{digits}g}"
 
 
-def plain_estimate(value: float, error: float) -> str:
-    """Round a figure to the first digit of its error, but always to two or three digits.
+def plain_estimate(value: float, error: float, most: int = 3) -> str:
+    """Round a figure to the first digit of its error, but to between two and `most` digits.
 
     So 424.3 with an error of 1.2 is "424", and with an error of 15 it is "420".
     """
     if not (error > 0 and value and math.isfinite(value + error)):
-        return plain_number(value)
+        return plain_number(value, most)
     digits = 1 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
-    return plain_number(value, min(max(digits, 2), 3))
+    return plain_number(value, min(max(digits, 2), most))
 
 
 def counted(number: int, thing: str) -> str:
     """Format a count with its noun, as in "1 draw" or "4,096 draws"."""
     return f"{number:,} {thing}{'s' * (number != 1)}"
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def listed(items: Sequence[str]) -> str:
+    """Join items as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def plain_probability(value: float) -> str:

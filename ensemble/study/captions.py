@@ -85,7 +85,15 @@ def metric_in_words(
         "longest": ("longest stretch in days", "days"),
         "excess": ("unmet person-days", "person-days") if is_stock else ("summed excess", ""),
     }[statistic]
-    return f"more {_of_one_day(study, threshold.output)} than {level}: {ending}", units
+    output = _of_one_day(study, threshold.output)
+    if not isinstance(threshold.level, str) and is_countable(study, threshold.output):
+        return f"more than {level} {output}: {ending}", units
+    return f"more {output} than {level}: {ending}", units
+
+
+def is_countable(study: Study, output: str) -> bool:
+    """Whether an output's label can follow a number, as in "300 patients on wards"."""
+    return output in study.model.labels and bool(study.layout.names.kind_of(output).adds_up)
 
 
 def stratum_in_words(study: Study, cell: Sequence[tuple[str, int]]) -> str:

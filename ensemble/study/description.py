@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.dynamics.interventions import OFF, InterventionTemplate
 from ensemble.errors import shorten
 from ensemble.language.model import Flow, Model
-from ensemble.study.captions import number_in_words
+from ensemble.study.captions import default_label, number_in_words
 from ensemble.study.cell_names import cell_names
 from ensemble.study.probing import stratum_sizes
 from ensemble.study.reproduction import reproduction_in_words
@@ -26,19 +26,22 @@ def population_in_words(study: Study) -> str:
     if (people := population(study)) is None:
         return ""
     model, baseline = study.model, study.scenarios[0]
-    varied = {
-        name
-        for name in study.layout.names.roots_of(c.initial for c in model.compartments.values())
-        if any(isinstance(x, Unknown) for x in baseline.parameters[name].flat)
-    }
+    roots = study.layout.names.roots_of(c.initial for c in model.compartments.values())
+    varied = any(isinstance(x, Unknown) for name in roots for x in baseline.parameters[name].flat)
+    differs = any(
+        _identities(scenario.parameters[name]) != _identities(baseline.parameters[name])
+        for name in roots
+        for scenario in study.scenarios[1:]
+    )
     uncounted = ", ".join(name for name in model.compartments if not model.population_of(name))
     count = f"{people:,.0f}" if people >= 100 else f"{people:.4g}"
-    strata = " and ".join(f"{key} ({len(labels):,})" for key, labels in model.strata.items())
+    strata = " and ".join(f"{len(labels):,} by {key}" for key, labels in model.strata.items())
+    strata = strata.replace(" by ", " groups by ", 1)
     return (
         f"Population on day 0: {count}"
-        + f", by {strata}" * bool(strata)
-        + f", in {baseline.name}" * (len(study.scenarios) > 1)
-        + ", with each unknown at its median" * bool(varied)
+        + f", in {strata}" * bool(strata)
+        + f', in the scenario "{baseline.name}"' * differs
+        + ", with each unknown at its median" * varied
         + "."
         + f" No population counts {uncounted}." * bool(model.populations and uncounted)
     )
@@ -49,6 +52,8 @@ def day_zero_in_words(study: Study) -> str:
     words = reproduction_in_words(study)
     if words and study.scenarios[0].unknowns:
         words = f"With each unknown at its median, {words}"
+    if words and len(study.scenarios) > 1:
+        words = f'In the scenario "{study.scenarios[0].name}", {words.replace("With", "with", 1)}'
     return f"{population_in_words(study)} {words}".strip()
 
 
@@ -129,6 +134,10 @@ def series_in_words(study: Study) -> list[str]:
     return list(lines.values())
 
 
+def _label(study: Study, name: str) -> str:
+    return study.model.labels.get(name, default_label(name))
+
+
 def _identities(settings: np.ndarray) -> list[object]:
     return [series_of(setting) or setting for setting in settings.flat]
 
@@ -156,7 +165,7 @@ def _values(study: Study, name: str, settings: np.ndarray) -> str:
 def _changes(study: Study, scenario: Scenario) -> list[str]:
     baseline = study.scenarios[0]
     changes = [
-        f"{name} is {_values(study, name, settings)}"
+        f"{_label(study, name)} is {_values(study, name, settings)}"
         for name, settings in scenario.parameters.items()
         if _identities(settings) != _identities(baseline.parameters[name])
     ]
@@ -183,10 +192,10 @@ def _intervention(
         for key, chosen in template.strata
     )
     local = " and ".join(template.local)
-    watched = f"{template.trigger}" + f" in that stratum of {local}" * bool(local)
+    watched = _label(study, str(template.trigger)) + f" in that stratum of {local}" * bool(local)
     size = f"{'is set to' if template.action == 'set' else 'is multiplied by'} {number('size')}"
     return (
-        f"{template.parameter} {size}{strata}"
+        f"{_label(study, template.parameter)} {size}{strata}"
         + said("from_day", ", from day {}") * (numbers["from_day"] != 0)
         + said("until_day", " until day {}")
         + said("for_days", " for {} days")

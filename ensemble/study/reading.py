@@ -26,6 +26,7 @@ from ensemble.language.values import number_at
 from ensemble.study import probing, settings
 from ensemble.study.assignment import in_force
 from ensemble.study.distributions.from_scipy import from_scipy
+from ensemble.study.given.fairness import unfair_rows_warning
 from ensemble.study.given.fits import add_walks, differences_from_fit, read_fit
 from ensemble.study.given.tables import GivenDraws, read_given
 from ensemble.study.model_choice import adjust_model, choose_model
@@ -150,6 +151,9 @@ def build_study(
     study = _with_outbreak(file, study)
 
     identity = fingerprint({**resolved, "draws_from": as_given, "sensitivity": None})
+    if file.draws_from and file.draws_from.shuffle:
+        order = np.random.default_rng([study.seed, 1]).permutation(_given_rows(study))
+        study = replace(study, given={name: x[order] for name, x in study.given.items()})
     count = _draw_count(study, file, flags.draws)
     resolved |= {"days": study.days, "draws": count, "seed": study.seed, "outputs": list(outputs)}
     correlations = _correlations(file, study, place / "correlations")
@@ -245,16 +249,21 @@ def _is_continuous(file: StudyFile, model: Model) -> bool:
     return (file.integrator or model.data.get("integrator")) == "rk4"
 
 
+def _given_rows(study: Study) -> int:
+    return len(next(iter(study.given.values())))
+
+
 def _draw_count(study: Study, file: StudyFile, asked: int | None) -> int:
     if not study.given:
         return asked or file.draws or (DEFAULT_DRAWS if study.unknowns or file.stochastic else 1)
-    rows = len(next(iter(study.given.values())))
+    rows = _given_rows(study)
     if asked and asked > rows:
         raise (study.place / "draws_from").error(
             f"{asked:,} draws were asked for, but there are {rows:,}", f"Ask for at most {rows:,}."
         )
     if not asked and file.draws not in (None, rows) and not file.fit:
         study.warnings.append(f'"draws" is ignored: "draws_from" gives {rows:,} draws.')
+    study.warnings.extend(unfair_rows_warning(study, asked or rows, "This run uses", rows))
     return asked or rows
 
 

@@ -95,6 +95,7 @@ class DrawsFromEntry(Strict):
     path: TableReference
     sheet: Text | None = None
     region: Text | None = None
+    shuffle: Flag | None = None
 
 
 class StudyFile(Strict):

@@ -20,6 +20,7 @@ from ensemble.results.exports import write_table
 from ensemble.results.measurement import Measures, Variable, columns_of
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
+from ensemble.study.given.fairness import unfair_rows_warning
 from ensemble.study.study import Study
 from ensemble.sweep import datasets
 from ensemble.sweep.chunking import Chunking, piece_file
@@ -85,6 +86,7 @@ class Collector:
 
         warnings = [*study.warnings, *notes, *cautions.messages(study, datasets.medians(daily))]
         counts = {"draws": study.draws, "failed_runs": int(cautions.failed.sum())}
+        warnings += unfair_rows_warning(study, study.keep, "Whole curves and strata are kept for")
         attributes = provenance("sweep", study, warnings, **counts, **facts)
         self._store.finish(attributes)
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **done})

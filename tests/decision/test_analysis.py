@@ -1,12 +1,12 @@
 """Whole decisions against closed forms."""
 
-import csv
 import json
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 from support import CONFIGS, command
+from toy_decisions import covering, figure, plan, rows, toy
 
 import ensemble
 from ensemble.decision import in_sample
@@ -16,37 +16,6 @@ from ensemble.execution.simulator import ComputeSettings
 from ensemble.study.reading import read_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
-
-
-def toy(goal, parameters, value="a", **more):
-    """A model whose output y is `value` throughout."""
-    model = {
-        "days": 2,
-        "parameters": {"a": 0, "b": 0, "x": 0, "n": {"default": 1, "whole": True}},
-        "compartments": {"S": {"initial": 100}, "R": None},
-        "flows": [{"from": "S", "to": "R", "rate": 0.1}],
-        "derived": {"y": value},
-        "outputs": ["y"],
-    }
-    return {"model": model, "parameters": parameters, "goal": goal, "draws": 2048, **more}
-
-
-def plan(result):
-    found = result["decision"]["value"]
-    return dict(zip(found["decision"].values.tolist(), found.values.tolist(), strict=True))
-
-
-def figure(result, name, term="goal"):
-    return result["goal"][name].sel(term=term).item()
-
-
-def rows(path):
-    return list(csv.reader(path.read_text().splitlines()))
-
-
-def covering(limit="10%", high=4, **more):
-    goal = {"minimise": "x", "subject_to": [{"chance_of": "y_final > 0", "at_most": limit}]}
-    return toy(goal, {"a": {"normal": [0, 1]}, "x": {"decide": [-1, high]}}, "a - x", **more)
 
 
 @pytest.mark.slow
@@ -124,7 +93,6 @@ def test_a_trade_off_follows_the_quantiles_and_is_judged_on_other_draws(tmp_path
     assert fresh == (result["prior"]["a"].values > chosen).mean()
     assert fresh != figure(result, "search", "constraint 1") <= 0.1
     assert rows(tmp_path / "decision.csv") == [["decision", "value"], ["x", str(chosen)]]
-    assert not (tmp_path / "information.csv").exists()
 
 
 def test_without_a_plan_that_meets_the_constraints_the_nearest_is_shown():
@@ -246,7 +214,9 @@ def test_the_command_reports_the_plan_then_bands_the_trade_off_and_the_ranking(t
     study = covering(["10%", "30%"], scenarios=scenarios)
     (tmp_path / "study.yaml").write_text(json.dumps(study))
     done = command("decide", tmp_path / "study.yaml", "-o", tmp_path / "out", "--netcdf")
-    assert done.stdout.startswith('The best plan is the scenario "<b>", x = 1.28'), done.stderr
+    assert done.stdout.startswith('The best plan is the scenario "<b>". Set x to 1.28.'), (
+        done.stderr
+    )
     page = (tmp_path / "out/report.html").read_text()
     titles = ["The best plan is", "Over time", "The trade-off", "What is worth finding out"]
     assert sorted(titles, key=page.index) == titles

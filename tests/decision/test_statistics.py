@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ensemble.decision.information import evpi_and_evppi, probabilities_of_being_best
+from ensemble.decision.information import Options, probabilities_of_being_best, value_of_information
 from ensemble.decision.statistics import Statistic, verdict
 
 TAIL = stats.norm.pdf(stats.norm.ppf(0.1)) / 0.1
@@ -36,7 +36,8 @@ def test_a_limit_is_met_only_beyond_sampling_error():
 def test_an_irrelevant_unknown_is_worth_nothing_even_when_the_options_are_tied():
     for seed in range(10):
         a, idle = np.random.default_rng(seed).normal(size=(2, 4000))
-        found = dict(evpi_and_evppi(np.array([0 * a, a**2 - 1]), {"a": a, "idle": idle}))
+        options = Options(np.array([[0 * a], [a**2 - 1]]), {"a": a, "idle": idle})
+        found = value_of_information([Statistic("mean", None, 1)], [], options).values
         assert found["idle"] == 0
         assert found["a"] == pytest.approx(2 * stats.norm.pdf(1), abs=0.05)
 

@@ -88,7 +88,7 @@ STUDY_KEYS = {
     "ContactsEntry": "matrix settings source sheet over transpose reciprocal bands band_years "
     "column",
     "CorrelationEntry": "between correlation",
-    "DrawsFromEntry": "path sheet region",
+    "DrawsFromEntry": "path sheet region shuffle",
     "ThresholdEntry": "output above",
     "ScenarioEntry": "parameters interventions",
     "InterventionEntry": "parameter set scale strata from_day until_day from_date until_date "

@@ -37,4 +37,4 @@ def test_the_share_of_chance_in_a_binomial_with_an_unknown_rate():
     _, low, high = result["share_of_chance"]["B_final"].values[0]
     assert low < by_chance / (by_chance + by_unknown) < high < low + 0.1
     assert "outbreak_died_out" not in result["metrics"]
-    assert "for B_final" in dict(chance_findings(result))["Chance's share of the variance"]
+    assert "for B " in dict(chance_findings(result))["Chance's share of the variance"]
