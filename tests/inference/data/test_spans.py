@@ -238,16 +238,16 @@ def observables(output, **model):
     study = {"model": DECAY | model, "parameters": {"days": {"uniform": [3, 5]}}}
     study = read_study(study | {"fit": {"observe": {"n": {"output": output, "values": "counts"}}}})
     observe = read_request(study).section.observe
-    return Observables(study.layout, observe), observe["n"]
+    return Observables(study.layout, observe, {}), "n"
 
 
 @pytest.mark.parametrize("output", ["healing", "well", "rate", "all"])
 @pytest.mark.parametrize(("integrator", "left"), [("rk4", np.exp(-0.25)), ("euler", 0.75)])
 def test_a_flow_its_rate_and_its_total_give_one_count(output, integrator, left):
-    counted, entry = observables(output, integrator=integrator, step=1, strata={"sex": ["f", "m"]})
+    counted, column = observables(output, integrator=integrator, step=1, strata={"sex": ["f", "m"]})
     outputs = record(counted.layout, {"days": 4.0}, 5, [*counted.needs, "ill"]).rows
     exact = -np.diff(float(outputs["ill"][0]) * left ** np.arange(6))
-    np.testing.assert_allclose(counted.curve(entry, outputs)[1:], exact, rtol=1e-4)
+    np.testing.assert_allclose(counted.curve(column, outputs)[1:], exact, rtol=1e-4)
     assert not list(counted.warnings())
 
 
