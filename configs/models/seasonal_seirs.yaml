@@ -35,3 +35,4 @@ derived:
 
 outputs: [admissions]
 units: {admissions: people a day}
+labels: {imported_admissions: daily admissions a person from infections caught elsewhere}

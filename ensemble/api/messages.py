@@ -176,30 +176,35 @@ def show_sensitivity(tree: "xr.DataTree", folder: Path | None) -> None:
 
 
 def show_fit(tree: "xr.DataTree", folder: Path | None) -> None:
-    from ensemble.results.highlights import single_unknowns
+    from ensemble.inputs.stored import open_result
+    from ensemble.results.fit_findings import estimates, findings, unknown_in_words
 
-    facts, summary = tree.attrs, tree["summary"].to_dataset()
+    facts, result = tree.attrs, open_result(folder, numbered=False) if folder else tree
     how = "NUTS" if facts["method"] == "nuts" else "an approximate (Laplace) posterior"
     say(f"{facts['model_name']}: {facts['draws']:,} draws by {how}, on data up to {facts['until']}")
-    single = {str(name): v for name, v in single_unknowns(summary).data_vars.items()}
-    if (regions := summary.sizes.get("region", 1)) > 1:
-        means = {
-            name: v.sel(statistic="mean").quantile([0, 0.5, 1]).values for name, v in single.items()
-        }
-        rows = [[name, *map(plain_number, values)] for name, values in means.items()]
-        table([f"posterior mean over {regions} regions", "lowest", "median", "highest"], rows)
+    found, words = estimates(result), unknown_in_words(result)
+    if (regions := found.sizes.get("region", 1)) > 1:
+        header = [f"posterior mean over {regions} regions", "lowest", "median", "highest"]
+        rows = [
+            [*map(plain_number, v.sel(statistic="mean").quantile([0, 0.5, 1]).values)]
+            for v in found.data_vars.values()
+        ]
     else:
-        checks = [name for name in ("r_hat", "ess_bulk") if name in summary["statistic"]]
+        checks = [name for name in ("r_hat", "ess_bulk") if name in found["statistic"]]
+        header = ["parameter", "mean", "sd", "95% equal-tailed interval", *checks]
         rows = [
             [
-                name,
                 *(plain_number(v.sel(statistic=s).item()) for s in ("mean", "sd")),
                 interval(v.squeeze()),
                 *(plain_number(v.sel(statistic=s).item(), 4) for s in checks),
             ]
-            for name, v in single.items()
+            for v in found.data_vars.values()
         ]
-        table(["parameter", "mean", "sd", "95% equal-tailed interval", *checks], rows)
+    # The analyst needs the identifier too, to find the prior in the study file.
+    names = [words(n) + f" ({n})" * (n not in words(n).split()) for n in map(str, found.data_vars)]
+    table(header, [[name, *row] for name, row in zip(names, rows, strict=True)])
+    for subject, statement in findings(result):
+        say(f"{subject}: {statement}")
     show_ending(tree, folder)
 
 

@@ -43,6 +43,7 @@ def show_scores(scores: Sequence["Score"], unmatched: int) -> None:
 
 def show_backtest(tree: "xr.DataTree", folder: Path | None) -> None:
     from ensemble.forecasting.scoring import Score
+    from ensemble.results.fit_findings import backtest_findings
 
     facts, summary = tree.attrs, tree["summary"].to_dataset()
     say(
@@ -56,4 +57,6 @@ def show_backtest(tree: "xr.DataTree", folder: Path | None) -> None:
             score = Score(target, horizon, *(means[name].item() for name in Score._fields[2:-1]))
             rows.append([*_row(score), _share(score.relative_wis)])
     table([*_HEADER, "WIS / baseline"], rows, 2)
+    for target, statement in backtest_findings(summary):
+        say(f"{target}: {statement}")
     show_ending(tree, folder)

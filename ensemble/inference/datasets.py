@@ -1,11 +1,14 @@
 """Labels a fit's arrays as the xarray datasets that ArviZ expects, such as `posterior`."""
 
+import json
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
+from ensemble.inference.checks.measuring import priors_of
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.density.posterior import Posterior
 from ensemble.inference.predictive import span_days
@@ -26,6 +29,7 @@ class FitDatasets:
     ) -> None:
         self._posterior, self._regions, self._results = posterior, regions, results
         self._section = posterior.request.section
+        self._priors = priors_of(posterior.study, posterior.request)
 
     def all(self) -> dict[str, xr.Dataset]:
         request, drawn = self._posterior.request, ("chain", "draw")
@@ -51,6 +55,7 @@ class FitDatasets:
                 "column": column,
                 "output": entry.output,
                 "values": entry.values,
+                "late_reports": int(bool(entry.late_reports)),
                 "period_days": max(observations.period for observations in seen),
             }
             found = {
@@ -91,7 +96,8 @@ class FitDatasets:
     def _posterior_variable(self, name: str) -> xr.DataArray:
         values, drawn = [fit.posterior[name] for fit in self._results], ("chain", "draw")
         if name not in self._posterior.vector_sizes:
-            return self._stacked(values, drawn).assign_attrs(self._role_of(name))
+            facts = self._role_of(name) | self._prior_of(name)
+            return self._stacked(values, drawn).assign_attrs(facts)
         if name.endswith(".weekday"):
             return self._stacked(values, drawn, weekday=list(WEEKDAYS))
         parameter = name.removesuffix(".walk")
@@ -99,6 +105,14 @@ class FitDatasets:
         starts = every * np.arange(self._posterior.vector_sizes[name])
         steps = self._stacked(values, drawn, **{f"{name}_day": starts})
         return steps.assign_attrs(walk_of=parameter, every_days=every)
+
+    def _prior_of(self, name: str) -> dict[str, str]:
+        """Tabulates a prior for plots, as JSON lists of values and of their densities."""
+        if not (prior := self._priors.get(name)):
+            return {}
+        values = prior.quantile(ndtr(np.linspace(-4, 4, 81)))
+        table = np.nan_to_num([values, prior.pdf(values)], posinf=0)
+        return {"prior": json.dumps([[float(f"{x:.7g}") for x in row] for row in table])}
 
     def _role_of(self, name: str) -> dict[str, str | int]:
         """Says what an unknown sets, for studies that take their draws from this fit."""

@@ -9,10 +9,11 @@ import xarray as xr
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.data.timing import alignment_of
+from ensemble.inference.derived import study_in
 from ensemble.inference.request import FitRequest
 from ensemble.inference.samplers.hamiltonian import MIN_ESS
 from ensemble.inference.task import RegionFit
-from ensemble.inputs.series.notes import Note
+from ensemble.inputs.series.notes import Note, date_notes
 from ensemble.language.expressions import Expression
 from ensemble.language.model import care_name, occupancy_name
 from ensemble.results.cautions import CAPPED, capped_rates, discontinuity_warnings
@@ -142,17 +143,9 @@ def model_warnings(study: Study, request: FitRequest, region: Region, fit: Regio
     baseline, draws = study.scenarios[0], request.chains * request.draws_per_chain
     rows = np.linspace(0, draws - 1, min(draws, _REVIEWED_DRAWS)).astype(int)
     values = {u.name: np.ravel(fit.posterior[u.name])[rows] for u in baseline.unknowns}
-    constants = {n: np.full_like(baseline.parameters[n], x) for n, x in region.constants.items()}
-    fitted = replace(
-        study,
-        scenarios=(replace(baseline, parameters={**baseline.parameters, **constants}),),
-        days=max(1, region.last_day + request.days_ahead),
-        record_every_days=1,
-    )
-    outputs = [*request.outputs, *study.outputs]
-    return review(
-        aligned(fitted, alignment_of(study, region)), outputs, TrialDraws(values, len(rows))
-    )
+    days = max(1, region.last_day + request.days_ahead)
+    fitted = replace(study_in(study, region), days=days, record_every_days=1)
+    return review(fitted, [*request.outputs, *study.outputs], TrialDraws(values, len(rows)))
 
 
 def numerical_warnings(
@@ -177,7 +170,7 @@ def data_warnings(study: Study, request: FitRequest, regions: Sequence[Region]) 
     for region in regions:
         failure = [f"no fit, because {region.failure}"] if region.failure else []
         texts = [*failure, *_over_capacity(study, request, region)]
-        for note in [*map(Note, texts), *region.notes]:
+        for note in [*map(Note, texts), *region.notes, *fractions(request, region)]:
             items, names = alike.setdefault(note._replace(items=()), (set(), {}))
             items.update(note.items)
             names[region.name] = None
@@ -187,6 +180,22 @@ def data_warnings(study: Study, request: FitRequest, regions: Sequence[Region]) 
         if text.partition(": ")[0] not in request.section.observe:
             text = text[0].upper() + text[1:]
         yield f"{text}{in_regions(list(names))}."
+
+
+def fractions(request: FitRequest, region: Region) -> Iterator[Note]:
+    """Notes published values that are not whole, under errors that are meant for counts."""
+    for column, reports in region.reports.items():
+        errors = request.section.observe[column].errors
+        # Parts that add up to a whole number may miss it by rounding.
+        broken = np.abs(reports.value - np.round(reports.value)) > 1e-6
+        if errors not in ("normal", "lognormal"):
+            yield from date_notes(
+                column,
+                f'"{column}" is not a whole number on ',
+                region.date_of(reports.end[broken]),
+                f", but {errors} errors are for counts, so the intervals may be far off. For rates "
+                'or averages, set "errors: lognormal". Or give the counts themselves',
+            )
 
 
 def _over_capacity(study: Study, request: FitRequest, region: Region) -> Iterator[str]:

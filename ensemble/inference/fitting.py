@@ -13,12 +13,15 @@ import xarray as xr
 from ensemble.execution.runner import Runner
 from ensemble.execution.simulator import ComputeSettings, EnginesUsed, EngineUsed
 from ensemble.inference import diagnostics
+from ensemble.inference.checks.measuring import data_checks, prior_checks
+from ensemble.inference.checks.verdict import misfit_warnings, verdict
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.data.timing import check_series, timing_warnings
 from ensemble.inference.datasets import FitDatasets
 from ensemble.inference.density.arrays import ByName
 from ensemble.inference.density.posterior import Posterior
+from ensemble.inference.derived import derived_summary
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
 from ensemble.inference.pooling_request import is_joint
 from ensemble.inference.request import FitRequest
@@ -90,6 +93,11 @@ def fit_regions(
 
     datasets = FitDatasets(posterior, fitted, results).all()
     datasets["summary"] = summarise(datasets["posterior"], request.section.method == "nuts")
+    datasets["data_checks"] = data_checks(request, datasets)
+    datasets["prior_checks"] = prior_checks(study, request, datasets["posterior"])
+    if derived := derived_summary(study, fitted, datasets["posterior"]):
+        datasets["derived"] = derived
+    sampling = [*diagnostics.sampling_warnings(datasets)]
     warnings = [
         *study.warnings,
         *diagnostics.model_warnings(study, request, fitted[0], results[0]),
@@ -97,8 +105,11 @@ def fit_regions(
         *diagnostics.data_warnings(study, request, regions),
         *timing_warnings(study, request, tried),
         *diagnostics.numerical_warnings(study, fitted, results),
-        *diagnostics.sampling_warnings(datasets),
+        *sampling,
+        *misfit_warnings(study, request, datasets),
     ]
+    in_doubt = bool(sampling) or any(any(diagnostics.fractions(request, r)) for r in fitted)
+    facts = {"verdict": verdict(request, datasets, in_doubt)}
     if not request.section.region:
         datasets = {name: dataset.isel(region=0, drop=True) for name, dataset in datasets.items()}
     store = Store(folder)
@@ -106,7 +117,6 @@ def fit_regions(
         store.write(name, dataset)
     write_table(folder / "summary.csv", datasets["summary"], "variable", "statistic")
     write_table(folder / "bands.csv", datasets["bands"], "output")
-    facts = {}
     if request.section.forecast:
         predictions = [result.predictions for result in results]
         facts["forecast"] = write_forecast(folder, study, request, fitted, predictions)

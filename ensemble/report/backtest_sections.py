@@ -8,6 +8,7 @@ import xarray as xr
 
 from ensemble.report.backtest_plots import coverage_by_horizon, forecasts_over_outcomes
 from ensemble.report.parts import Picture, ReportTable, Section
+from ensemble.results.fit_findings import backtest_findings, day_in_words
 from ensemble.results.wording import counted, plain_number, plain_probability
 
 _MOST_ROWS = 300
@@ -16,17 +17,24 @@ _HEADER = ["Scored", "WIS", "Relative WIS", "50% coverage", "95% coverage"]
 
 def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
     facts, scores = result.attrs, result["scores"].to_dataset().load()
-    summary, targets = result["summary"].to_dataset().load(), scores["target"].values.tolist()
+    targets = scores["target"].values.tolist()
+    first, last = (day_in_words(np.datetime64(facts[k])) for k in ("first_round", "last_round"))
     yield Section(
         "The answer",
-        findings=[(t, _verdict(summary.sel(target=t, horizon="all"))) for t in targets],
+        findings=backtest_findings(result["summary"].to_dataset().load()),
         text=[
-            f"The model was fitted again for {counted(facts['rounds'], 'round')} from "
-            f"{facts['first_round']} to {facts['last_round']}, each time to the data up to then. "
+            f"We tested the model on the past. For {counted(facts['rounds'], 'date')} from {first} "
+            f"to {last}, it forecast from the data known then, and each forecast was compared with "
+            "what was reported later."
+        ],
+        caution="Scores flatter a study that was developed on these same dates.",
+    )
+    yield Section(
+        "Scores by horizon",
+        text=[
             "A lower weighted interval score (WIS) is better. The relative WIS is over that of a "
             "baseline, which carries the last report forward, with the spread of its past changes."
         ],
-        caution="Scores flatter a study that was developed on these same rounds.",
         tables=[_score_table(scores, target, "horizon") for target in targets],
     )
     yield Section(
@@ -56,17 +64,6 @@ def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
         if scores.sizes[dim] > 1:
             tables = [_score_table(scores, target, dim) for target in targets]
             yield Section(f"Scores by {dim}", tables=tables, folded=True)
-
-
-def _verdict(mean: xr.Dataset) -> str:
-    if not mean["forecasts"].item():
-        return "No forecast has an observation yet."
-    ratio = mean["relative_wis"].item()
-    compared = "" if np.isnan(ratio) else f", {plain_number(ratio)} times a flat baseline's"
-    return (
-        f"The WIS is {plain_number(mean['wis'].item())}{compared}. The 95% intervals held "
-        f"{plain_probability(mean['coverage95'].item())} of {mean['forecasts'].item():,} outcomes."
-    )
 
 
 def _score_table(scores: xr.Dataset, target: str, dim: str) -> ReportTable:

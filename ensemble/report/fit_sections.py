@@ -7,62 +7,28 @@ import numpy as np
 import xarray as xr
 
 from ensemble.report import fit_plots
+from ensemble.report.fit_unknowns import unknown_sections
 from ensemble.report.parts import Picture, ReportTable, Section, TableCell
-from ensemble.results.highlights import single_unknowns
-from ensemble.results.wording import plain_number, plain_range
+from ensemble.results.fit_findings import day_in_words, findings
+from ensemble.results.wording import plain_number, plain_probability, plain_range
 
 _MOST_ROWS = 300
 
 
 def fit_sections(result: xr.DataTree) -> Iterator[Section]:
-    facts, summary = result.attrs, result["summary"].to_dataset()
+    facts, summary = result.attrs, result["summary"].dataset
     regions = summary["region"].values.tolist() if "region" in summary.dims else [None]
-    single = single_unknowns(summary)
-    checks = {
-        k: v
-        for k, v in (("r_hat", "R-hat"), ("ess_bulk", "Effective draws"))
-        if k in summary["statistic"]
-    }
-    statistics = summary["statistic"].values.tolist()
-    rows: list[list[TableCell]] = []
-    for i, region in enumerate(regions[: max(1, _MOST_ROWS // len(single))]):
-        for name, values in single.data_vars.items():
-            stats = dict(
-                zip(statistics, values.values.reshape(-1, len(statistics))[i], strict=True)
-            )
-            interval = plain_range(stats["eti95_lb"], stats["eti95_ub"])
-            label = f"{region}: {name}" if region else str(name)
-            rows.append(
-                [
-                    label,
-                    (plain_number(stats["mean"]), interval),
-                    *(plain_number(stats[k], 4) for k in checks),
-                ]
-            )
-    table = ReportTable(
-        ["Parameter", "Mean (95% credible interval)", *checks.values()],
-        rows,
-        "summary.csv has every row.",
-    )
-    how = (
-        "sampled by NUTS"
-        if facts["method"] == "nuts"
-        else "approximated by a normal distribution (Laplace)"
-    )
-    answer = Section(
+    places = f" in {len(regions):,} regions" * (len(regions) > 1)
+    yield Section(
         "The answer",
+        findings=findings(result),
         text=[
-            f"The model was fitted to data up to {facts['until']}. The posterior was {how}, with "
-            f"{facts['draws']:,} draws."
+            f"The model was fitted to reports{places} up to "
+            f"{day_in_words(np.datetime64(facts['until']))}."
         ],
-        caution="These ranges show what the data allow if the model and its priors are right.",
+        caution="If the model and its assumptions are right, there is a 95% chance that each range "
+        "holds the true value.",
     )
-    answer.text.extend(_check_in_words(result))
-    if "predictions" in result.children:
-        answer.tables.append(_forecast_table(result, regions))
-    if len(regions) == 1:
-        answer.tables.append(table)
-    yield answer
     views = [False, True] if "predictions" in result.children else [False]
     pictures = [
         Picture(
@@ -73,9 +39,52 @@ def fit_sections(result: xr.DataTree) -> Iterator[Section]:
         for column in result["observed_data"].data_vars
         for forecast in views
     ]
-    yield Section("The fit and the data", text=list(_spans_in_words(result)), pictures=pictures)
-    if len(regions) > 1:
-        yield Section("Parameters by region", tables=[table], folded=True)
+    tables = [_forecast_table(result, regions)] if "predictions" in result.children else []
+    yield Section(
+        "The fit and the data",
+        text=list(_spans_in_words(result)),
+        pictures=pictures,
+        tables=tables,
+    )
+    yield from unknown_sections(result, regions)
+    how = "sampled by NUTS" if facts["method"] == "nuts" else "approximated by Laplace's method"
+    yield Section(
+        "How the fit was checked",
+        text=[f"The posterior was {how}, with {facts['draws']:,} draws.", *_check_in_words(result)],
+        tables=[_check_table(result, regions)] if "data_checks" in result.children else [],
+        folded=len(regions) > 1,
+    )
+
+
+def _check_table(result: xr.DataTree, regions: list[str | None]) -> ReportTable:
+    checks = result["data_checks"].dataset
+    names = [
+        f"{region}: {column}" if region else column
+        for region in regions
+        for column in checks["column"].values.tolist()
+    ]
+    columns = [
+        names,
+        [x.replace("_", " ") or "none" for x in checks["fault"].values.ravel().tolist()],
+        *(map(plain_probability, checks[k].values.ravel()) for k in ("coverage50", "coverage95")),
+        *(
+            [plain_number(round(x, 2)) for x in checks[k].values.ravel()]
+            for k in ("dispersion", "autocorrelation")
+        ),
+    ]
+    return ReportTable(
+        [
+            "Reports",
+            "Fault",
+            "In the 50% band",
+            "In the 95% band",
+            "Dispersion",
+            "Auto\u00adcorrelation",
+        ],
+        sorted(zip(*columns, strict=True), key=lambda row: row[1] == "none")[:_MOST_ROWS],
+        "Posterior predictive checks. A sound fit's residuals have a dispersion near 1 and an "
+        "autocorrelation near 0, or a little less.",
+    )
 
 
 def _check_in_words(result: xr.DataTree) -> Iterator[str]:

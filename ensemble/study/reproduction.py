@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from ensemble.study.trial_parameters import generic, on_day_zero, quantile_value
 # How far a parameter called R0 may be from the model's. Births and deaths take a little off.
 _TOLERANCE = 0.02
 _YEAR = 365
+_MOST_INFECTED_BY_DRAW = 100
 
 
 class Reproduction(NamedTuple):
@@ -45,9 +46,13 @@ class Reproduction(NamedTuple):
         return {n: x for n, x in found.items() if math.isfinite(x) and not self.in_doubt}
 
 
+def is_r0(name: str) -> bool:
+    return name.replace("_", "").lower() == "r0"
+
+
 def stated_name(study: Study) -> str | None:
     """The parameter that is called R0, in any spelling."""
-    return next((n for n in study.model.parameters if n.replace("_", "").lower() == "r0"), None)
+    return next(filter(is_r0, study.model.parameters), None)
 
 
 def infection_of(study: Study, arrivals: bool) -> Infection:
@@ -92,6 +97,28 @@ def reproduction(study: Study) -> Reproduction | None:
             growth_rate=growth, why_not="a signed flow nets recovery against infection"
         )
     return Reproduction(number, growth, linear.alternates(), in_doubt=_is_in_doubt(study))
+
+
+@np.errstate(all="ignore")
+def reproduction_numbers(study: Study, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return R0 for each draw of the unknowns, or NaN if the model has none or is too large."""
+    numbers = np.full(len(next(iter(draws.values()))), np.nan)
+    infection = studied_infection(study)
+    size = infection.flows and infected_values(
+        Rates(study.layout, on_day_zero(study)[0]), infection
+    )
+    if (
+        size
+        and size <= _MOST_INFECTED_BY_DRAW
+        and "R0" in (reproduction(study) or Reproduction()).facts
+    ):
+        for i in range(len(numbers)):
+            rates = Rates(
+                study.layout, on_day_zero(study, 0, {k: x[i] for k, x in draws.items()})[0]
+            )
+            state = _before_infection(rates, infection)
+            numbers[i] = NextGeneration(rates, infection, state).reproduction_number()
+    return numbers
 
 
 def _is_linear(rates: Rates, infection: Infection, state: Values) -> bool:

@@ -94,4 +94,4 @@ def may_fall(study: Study, section: FitSection, column: str, is_revised: bool) -
         return entry.values == "counts"
     # The last reports of a rising wave fall, if they are not yet complete.
     is_total = study.layout.names.kind_of(entry.output).timing == "total"
-    return is_revised or ("values" in entry.model_fields_set and not is_total)
+    return is_revised or not is_total

@@ -1,0 +1,1 @@
+"""Tests of a finished fit against its own data and its priors."""
