@@ -3,6 +3,7 @@
 import html
 import io
 import json
+import re
 import sys
 import weakref
 from contextlib import redirect_stdout
@@ -31,7 +32,9 @@ def headline(result: xr.DataTree) -> str:
     """Return what the command prints of a result, without its warnings and files."""
     with redirect_stdout(io.StringIO()) as text:
         _SHOW[result.attrs["kind"]](result, None)
-    return "\n".join(line.rstrip() for line in click.unstyle(text.getvalue()).splitlines()).rstrip()
+    # There may be no files, and here a table is nearer to hand.
+    shown = re.sub(r"\b(\w+)\.csv has", r'ensemble.table(result, "\1") has', text.getvalue())
+    return "\n".join(line.rstrip() for line in click.unstyle(shown).splitlines()).rstrip()
 
 
 def present(result: xr.DataTree, now: bool) -> None:

@@ -14,6 +14,7 @@ from ensemble.inputs.tables.csv_output import write_csv
 from ensemble.language.expressions import Expression
 from ensemble.results import bands
 from ensemble.results.exports import write_table
+from ensemble.results.group_tables import labelled_rows
 from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
@@ -41,7 +42,7 @@ def write_result(
     }
     groups = {name: table for name, table in tables.items() if table is not None}
     for name, table in groups.items():
-        _write_rows(folder / f"{name}.csv", table)
+        write_csv(folder / f"{name}.csv", *labelled_rows(table))
     rows = [("scenario", findings.name_of(scenario))] * (len(findings.candidates) > 1)
     write_csv(folder / "decision.csv", ["decision", "value"], [*rows, *plan.items()])
     if plan:
@@ -75,17 +76,6 @@ def _information_table(information: Information, answer: Answer) -> xr.Dataset:
         {"unknown": list(information.values)},
         {"notes": json.dumps(answer.information_notes(information))},
     )
-
-
-def _write_rows(path: Path, table: xr.Dataset) -> None:
-    """Write a CSV row for each label of the first dimension. A second dimension adds columns."""
-    first = next(iter(table.data_vars.values())).dims[0]
-    columns = [(first, table[first].values)]
-    for name, variable in table.data_vars.items():
-        labels = table[variable.dims[1]].values if variable.ndim > 1 else [name]
-        columns += zip(labels, variable.values.reshape(len(variable), -1).T, strict=True)
-    header, cells = zip(*columns, strict=True)
-    write_csv(path, header, zip(*cells, strict=True))
 
 
 def _draws(findings: Findings) -> dict[str, xr.Dataset]:

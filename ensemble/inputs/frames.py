@@ -52,7 +52,7 @@ class Frame:
         return InputError(cause, mend, Location(self.name))
 
     def as_pandas(self) -> "pd.Series | pd.DataFrame":
-        """Return the table. A named DataArray is in long form, unless it is a square matrix."""
+        """Return the table. A DataArray of three or more dimensions is in long form."""
         content = self.content
         if _is(content, "pandas", "Series", "DataFrame"):
             return content
@@ -67,10 +67,27 @@ class Frame:
         table = content.to_pandas()
         for axis, dim in enumerate(content.dims):
             # The positions along a dimension are no labels, though its name may say what it is.
-            if str(dim).startswith("dim_") or (dim not in content.indexes and is_square(table)):
+            if str(dim).startswith("dim_") or (
+                dim not in content.indexes and len({*table.shape}) < table.ndim
+            ):
                 table = table.rename_axis(None, axis=axis)
-        is_wide = content.ndim == 1 or content.name is None or is_square(table)
-        return table if is_wide else content.to_series()
+        return table
+
+    def stacked(self, keys: Collection[str]) -> "Frame":
+        """Give a table a row for each cell, if both axes hold labels and `keys` names them."""
+        table = self.as_pandas()
+        if table.ndim != 2 or not {*table.columns.names} <= {*keys}:
+            return self
+        levels, name = list(range(table.columns.nlevels)), getattr(self.content, "name", None)
+        series = table.stack(levels, future_stack=True)
+        return replace(self, content=series.rename(None if self.content is table else name))
+
+    def named(self, values: str, labels: str) -> "Frame":
+        """Give these names to the values and the labels of a Series, where it has none."""
+        if (series := self.as_pandas()).ndim != 1 or series.index.nlevels != 1:
+            return self
+        series = series.rename(values if series.name is None else series.name)
+        return replace(self, content=series.rename_axis(series.index.name or labels))
 
     def dated(self, values: str, keys: Collection[str], day: Literal["first", "last"]) -> "Frame":
         """Lay the table out as a file of dated values is.
@@ -85,8 +102,7 @@ class Frame:
         table, notes = self.as_pandas(), self.notes
         if table.ndim == 2 and is_time(table.columns) and not is_time(table.index):
             table = table if has_row_numbers(table.index) or table.index.nlevels > 1 else table.T
-        if table.ndim == 2 and table.columns.nlevels == 1 and table.columns.name in keys:
-            table = table.stack(future_stack=True)
+        table = Frame(table, self.name).stacked(keys).content
         if table.ndim == 1:
             if has_row_numbers(table.index) and pd.api.types.is_numeric_dtype(table):
                 table = table.rename_axis("day")

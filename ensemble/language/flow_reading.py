@@ -9,7 +9,7 @@ import numpy as np
 
 from ensemble.inputs.frames import Frame, locate_table
 from ensemble.inputs.place import Place
-from ensemble.inputs.tables.matrices import read_matrix
+from ensemble.inputs.tables.matrices import read_matrix, reordered
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language import schema
 from ensemble.language.expressions import Call, Expression, Tree, call, parse_expression
@@ -151,7 +151,7 @@ class FlowReader:
                     "Use the same labels.",
                 )
             order = [named.index(label) for label in labels] if named else range(len(matrix))
-            matrix = matrix[np.ix_(order, order)]
+            matrix = reordered(matrix, order, raw)
         elif isinstance(raw, list) and all(isinstance(r, list) and len(r) == len(raw) for r in raw):
             matrix = np.array([[number_at(x, place / i) for x in row] for i, row in enumerate(raw)])
         else:

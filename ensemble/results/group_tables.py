@@ -1,6 +1,7 @@
 """Any group of a result as a tidy table: the rows of its CSV file, or a row for each draw."""
 
 import itertools
+import json
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,8 +17,10 @@ def group_table(result: xr.DataTree, name: str) -> pd.DataFrame:
     dataset, kind = result[name].to_dataset(), result.attrs.get("kind")
     if "draw" in dataset.dims:
         return draws_table(dataset)
+    order = json.loads(result.attrs.get("variable_order", "{}")).get(name, [])
+    dataset = dataset[sorted(dataset, key=[*order, *dataset].index)]
     if name == "indices":
-        header, rows = _index_rows(dataset)
+        header, rows = index_rows(dataset)
     elif kind == "backtest" and "wis" in dataset:
         header, rows = scored_rows(dataset)
     elif kind == "decide" and name not in ("bands", "thresholds"):
@@ -75,15 +78,29 @@ def scored_rows(dataset: xr.Dataset) -> Rows:
     return [*dims, *dataset.data_vars], [[*cell, *row] for cell, row, known in cells if known]
 
 
-def _index_rows(dataset: xr.Dataset) -> Rows:
+def index_rows(dataset: xr.Dataset) -> Rows:
+    """Return a row for each sensitivity index that was sought, even if it is undefined."""
     rows: list[list[Any]] = []
-    for scenario in dataset["scenario"].values.tolist():
-        for name, index in dataset.sel(scenario=scenario).data_vars.items():
-            drawn = index.dropna(index.dims[1], how="all")  # Others are not of this scenario.
-            labels = itertools.product(*(drawn[dim].values.tolist() for dim in drawn.dims[:2]))
-            values = drawn.values.reshape(-1, drawn.shape[2]).tolist()
-            rows += [[scenario, *x, name, *y] for x, y in zip(labels, values, strict=True)]
-    return ["scenario", "target", "parameter", "index", *dataset["statistic"].values.tolist()], rows
+    scenarios = dataset["scenario"].values.tolist() if dataset else []
+    for name, index in dataset.data_vars.items():
+        dim = str(index.dims[2])
+        # A result of an earlier release sought every target, and does not say so.
+        sought = json.loads(index.attrs.get("sought", "null")) or [
+            (
+                x,
+                index["target"].values.tolist(),
+                index.sel(scenario=x).dropna(dim, how="all")[dim].values.tolist(),
+            )
+            for x in scenarios
+        ]
+        for scenario, targets, unknowns in sought:
+            values = index.sel({"scenario": scenario, "target": targets, dim: unknowns}).values
+            cells = zip(
+                itertools.product(targets, unknowns), values.reshape(-1, 3).tolist(), strict=True
+            )
+            rows += [[scenario, *cell, name, *figures] for cell, figures in cells]
+    rows.sort(key=lambda row: scenarios.index(row[0]))
+    return ["scenario", "target", "parameter", "index", "estimate", "low", "high"], rows
 
 
 def draws_table(dataset: xr.Dataset) -> pd.DataFrame:
@@ -91,7 +108,7 @@ def draws_table(dataset: xr.Dataset) -> pd.DataFrame:
 
     A dimension that only some have goes into their columns' names, as in "dead_final[85+]".
     """
-    dataset = _on_one_calendar(dataset)
+    dataset = _on_one_calendar(dataset[sorted(dataset, key=str)])
     variables = dataset.data_vars.values()
     shared = [d for d in next(iter(variables)).dims if all(d in v.dims for v in variables)]
     table = pd.MultiIndex.from_product([dataset[d].values for d in shared], names=shared).to_frame(

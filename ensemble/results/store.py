@@ -31,11 +31,13 @@ class Store:
         self._group = functools.cache(self._root.require_group)
         confuses = functools.cache(functools.partial(disk_confuses, folder))
         self._names: dict[str, _Names] = defaultdict(lambda: _Names(confuses))
+        self._order: dict[str, list[str]] = defaultdict(list)
 
     def write(self, group: str, dataset: "xr.Dataset") -> None:
         """Add a dataset, with its coordinates and attributes, to a group."""
         import xarray as xr
 
+        self._order[group] += map(str, dataset.data_vars)
         if dataset.attrs:
             self._group(group).attrs.update(dataset.attrs)
         for name, variable in dataset.variables.items():
@@ -68,6 +70,8 @@ class Store:
         )
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
+        if "kind" in attributes:  # Zarr forgets the variables' order, which a job's tables keep.
+            attributes = {**attributes, "variable_order": json.dumps(self._order, sort_keys=True)}
         if renames := {group: names.own for group, names in self._names.items() if names.own}:
             attributes = {**attributes, OWN_NAMES: json.dumps(renames)}
         self._root.attrs.update({"format_version": FORMAT_VERSION, **attributes})

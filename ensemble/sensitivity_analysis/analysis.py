@@ -22,12 +22,13 @@ from ensemble.execution.simulator import (
 )
 from ensemble.inputs.tables.csv_output import write_csv
 from ensemble.results.cautions import of_reruns
+from ensemble.results.group_tables import index_rows
 from ensemble.results.measurement import OF_OUTPUT, OF_THRESHOLD, Variable
 from ensemble.results.provenance import provenance
 from ensemble.results.store import Store
 from ensemble.self_check.check import CheckedStudy, check
 from ensemble.sensitivity_analysis.constant_targets import curve_of, rounding_is_visible
-from ensemble.sensitivity_analysis.datasets import HEADER, csv_rows, datasets
+from ensemble.sensitivity_analysis.datasets import datasets
 from ensemble.sensitivity_analysis.estimation import BATCHES, Method, Sums
 from ensemble.sensitivity_analysis.methods import DOUBLING_LIMIT, build_methods
 from ensemble.sensitivity_analysis.request import DERIVATIVE_METHODS, SensitivityRequest
@@ -119,8 +120,8 @@ class SensitivityAnalysis:
                 "Use the method sobol.",
             )
         outcomes = sorted(self._outcomes, key=lambda outcome: outcome.group.scenario)
-        write_csv(folder / "indices.csv", HEADER, csv_rows(self._study, outcomes))
         groups, store = datasets(self._study, self._request.targets, outcomes), Store(folder)
+        write_csv(folder / "indices.csv", *index_rows(groups.get("indices", xr.Dataset())))
         for name, dataset in groups.items():
             store.write(name, dataset)
         warnings = [*dict.fromkeys(self._warnings + self._review.warnings), *self._engines.notes]

@@ -1,6 +1,7 @@
 """Labels the estimated indices, as the rows of indices.csv and as the result's groups."""
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -13,16 +14,6 @@ from ensemble.study.captions import metric_in_words
 from ensemble.study.study import Study
 
 STATISTICS = ["estimate", "low", "high"]
-HEADER = ["scenario", "target", "parameter", "index", *STATISTICS]
-
-
-def csv_rows(study: Study, outcomes: Sequence[Outcome]) -> Iterator[list[object]]:
-    for outcome in outcomes:
-        scenario = study.scenarios[outcome.group.scenario].name
-        for index, (rows, values) in outcome.estimates.items():
-            for t, target in enumerate(outcome.group.targets.names):
-                for parameter, figures in zip(rows, values[:, t].tolist(), strict=True):
-                    yield [scenario, target, parameter, index, *figures]
 
 
 def datasets(study: Study, targets: Targets, outcomes: Sequence[Outcome]) -> dict[str, xr.Dataset]:
@@ -55,6 +46,10 @@ def datasets(study: Study, targets: Targets, outcomes: Sequence[Outcome]) -> dic
         for target, figures in zip(own.scalar, scalar, strict=True):
             by_target = array("indices", index, "target", dim)[group.scenario]
             by_target[targets.scalar.index(target), at] = figures
+        if own.scalar:  # NaN stands both for an undefined index and for one that was not sought.
+            facts, scenario = groups["indices"][index].attrs, study.scenarios[group.scenario].name
+            sought = json.loads(facts.get("sought", "[]"))
+            facts["sought"] = json.dumps([*sought, [scenario, own.names, list(rows)]])
         curves = daily.reshape(len(own.daily), len(days), *daily.shape[1:])
         for target, figures in zip(own.daily, curves, strict=True):
             by_output = array("daily", index, "output", "day", dim)[group.scenario]

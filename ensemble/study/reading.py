@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ensemble.dynamics.scope import Layout
-from ensemble.errors import suggest
+from ensemble.errors import InputError, suggest
 from ensemble.inputs.frames import Frame, locate_table, stored_reference
+from ensemble.inputs.numbers import describe_value
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.reading import as_yaml_data, read_yaml
 from ensemble.inputs.yaml.schema import validate
@@ -58,6 +59,8 @@ def read_study(source: Source, draws: int | None = None, seed: int | None = None
         place = Place("study")
         data = as_yaml_data(source, place, from_scipy)
         return build_study(data, place, "study", Path(), draws, seed)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a study is a path or a mapping, not {describe_value(source)}")
     path = Path(source)
     return build_study(*read_yaml(path), path.stem, path.parent, draws, seed)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import ensemble
 from ensemble.inference.data.reading import read_regions
@@ -180,6 +181,35 @@ def test_a_series_is_a_table_of_strata():
         assert read_study(SEIR | {"strata": {"age": labels}}).model.strata == {"age": tuple(AGES)}
 
 
+def test_bands_and_strata_are_merged_in_any_order():
+    matrix = pd.DataFrame(np.arange(1.0, 17).reshape(4, 4), AGES, AGES)
+    wide = pd.Series([13e5, 38e5], ["0-17", "18+"])
+
+    def merged(bands, strata):
+        study = SEIR | {"strata": {"age": strata}, "contacts": {"matrix": matrix, "bands": bands}}
+        return np.array(read_study(study).data["contacts"]["matrix"])
+
+    np.testing.assert_allclose(
+        merged(PEOPLE.sort_index(), wide[::-1]), merged(PEOPLE, wide)[::-1, ::-1]
+    )
+
+
+def test_both_axes_of_a_frame_can_be_strata():
+    people = pd.DataFrame({"f": PEOPLE, "m": PEOPLE + 1}).rename_axis(index="age", columns="sex")
+    for form in (people, people.stack(), xr.DataArray(people.T, name="population")):
+        read = read_study(SEIR | {"strata": {"age": {"table": form, "by": ["sex"]}}})
+        assert read.scenarios[0].parameters["population"].tolist() == people.to_numpy().tolist()
+
+
+def test_a_series_may_hold_distributions_or_a_choices_weights():
+    priors = pd.Series({age: stats.uniform(1, i + 1) for i, age in enumerate(AGES)})[::-1]
+    weights = pd.Series([1, 2, 2]).rename("days").value_counts()
+    parameters = {"R0": priors, "latent_days": {"choice": weights}}
+    read = read_study(SEIR | {"strata": {"age": AGES}, "parameters": parameters})
+    assert read.data["parameters"]["R0"]["5-17"] == {"uniform": [1, 3]}
+    assert read.data["parameters"]["latent_days"] == {"choice": {"1": 1, "2": 2}}
+
+
 WEEKS = DATES.to_period("W-SAT")
 
 
@@ -227,6 +257,17 @@ def test_the_draws_of_xarray_and_arviz_count_by_their_coordinates():
         read_study(json.loads(json.dumps(read.data)))
 
 
+def test_a_series_gives_each_regions_population():
+    counts, study = data(LABELS[2], np.random.default_rng(0))
+    study, people = study(counts), pd.Series([1e3, 2e3, 3e3, 4e3], [6, 12, 36, 48])
+    study["fit"]["from_data"] = {"population": {"table": people}}
+    read = read_study(study)
+    found = {
+        one.name: one.constants["population"] for one in read_regions(read, read_request(read))
+    }
+    assert found == people.rename(str).to_dict()
+
+
 def test_other_numbers_are_another_study():
     def identity(first):
         table = pd.DataFrame({"date": DATES, "cases": [first, *range(5)]})
@@ -248,6 +289,10 @@ def test_other_numbers_are_another_study():
         ({"contacts": {"matrix": pd.DataFrame(1, AGES, AGES), "sheet": "a"}}, "has no sheets"),
         ({"draws_from": pd.DataFrame({"R0": []})}, "study: draws_from: the table is empty"),
         ({"draws_from": pd.DataFrame({"R0": [1, -1]})}, "study: draws_from:3: R0 must be"),
+        ({"contacts": pd.DataFrame(np.ones((4, 4)), columns=AGES)[::-1]}, "not square"),
+        ({"strata": {"age": pd.Series([1, 2])}}, "have no labels"),
+        ({"dwell": {"exposed": stats.uniform(2, 3)}}, "For a prior on its mean"),
+        ({"contacts": pd.DataFrame(np.eye(4), AGES)[::-1]}, "only one axis"),
         ({"days": PEOPLE}, "not a Series"),
     ],
 )

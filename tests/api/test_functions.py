@@ -89,6 +89,11 @@ def test_draws_are_written_as_csv_and_parquet(tmp_path, monkeypatch):
         written = pd.read_csv(tmp_path / f"{name}.csv", parse_dates=["date"] * ("date" in table))
         table = table.replace({"=1+1": "'=1+1"})
         pd.testing.assert_frame_equal(written, table, check_dtype=False)
+    for name in ("bands", "summary", "comparison"):  # Even the rows' order is that of the file.
+        table = ensemble.table(result, name).replace({"=1+1": "'=1+1"})
+        written = pd.read_csv(tmp_path / f"{name}.csv", parse_dates=["date"] * ("date" in table))
+        pd.testing.assert_frame_equal(written, table, check_dtype=False)
+    table = ensemble.table(result, "prior_predictive")
     row = table.query("draw == 7 and scenario == 'a' and day == 2").iloc[-1]
     curve = result["prior_predictive"]["infectious"].sel(chain=0, draw=7, scenario="a", day=2)
     assert row["infectious[old]"] == curve.sel(age="old") and row["date"] == pd.Timestamp(

@@ -18,6 +18,7 @@ from ensemble.forecasting.matching import describe_forecast
 from ensemble.inference.fitting import finish_result
 from ensemble.inference.request import FitRequest
 from ensemble.inputs.tables.csv_output import write_csv
+from ensemble.results.group_tables import scored_rows
 from ensemble.results.store import Store
 from ensemble.self_check.check import review
 from ensemble.study.study import Study
@@ -58,8 +59,8 @@ def backtest(
     store = Store(folder)
     for name, dataset in datasets.items():
         store.write(name, dataset)
-    _write_rows(folder / "summary.csv", datasets["summary"])
-    _write_rows(folder / "scores.csv", datasets["scores"])
+    for name in ("summary", "scores"):
+        write_csv(folder / f"{name}.csv", *scored_rows(datasets[name]))
     rejected = _write_forecasts(folder, study, request, rounds, results)
     return finish_result(
         "backtest",
@@ -107,17 +108,6 @@ def _write_forecasts(
         f"In {len(rejected):,} of {len(rounds):,} rounds, such as {date}, {cause}."
         for date, cause in list(rejected.items())[:1]
     ]
-
-
-def _write_rows(path: Path, dataset: xr.Dataset) -> None:
-    """Writes a row for each cell that was scored, with a column for each variable."""
-    dims = dataset["wis"].dims
-    labels = [dataset[dim].values for dim in dims]
-    labels = [own.astype("M8[D]") if own.dtype.kind == "M" else own for own in labels]
-    values = np.stack([v.values.ravel() for v in dataset.data_vars.values()], axis=1)
-    cells = zip(itertools.product(*labels), values.tolist(), strict=True)
-    rows = ([*cell, *numbers] for cell, numbers in cells if not np.isnan(numbers[0]))
-    write_csv(path, [*dims, *dataset.data_vars], rows)
 
 
 def _merged_warnings(rounds: Sequence[Round], results: Sequence[RoundForecast]) -> Iterator[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.errors import InputError, shorten
 from ensemble.inference.request import FitRequest
 from ensemble.inference.schema import FitSection, FromDataEntry
-from ensemble.inputs.frames import locate_table
+from ensemble.inputs.frames import Frame, locate_table
 from ensemble.inputs.series.cells import finite_numbers
 from ensemble.inputs.series.labels import matching_rows
 from ensemble.inputs.series.parameter_tables import region_key
@@ -29,7 +29,9 @@ def with_tabled_constants(
     regions = [series.region for series in by_region]
     for name, entry in request.section.from_data.items():
         if entry.table is not None:
-            table = read_table(locate_table(folder, entry.table), entry.sheet)
+            if isinstance(source := locate_table(folder, entry.table), Frame):
+                source = source.named(entry.column or name, entry.region or "region")
+            table = read_table(source, entry.sheet)
             values = _values_of(table, entry.column or name, entry, request.section, regions)
             by_region = [
                 replace(series, constants=series.constants | {tabled_name(name): value})

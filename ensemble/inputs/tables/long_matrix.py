@@ -107,12 +107,12 @@ def find_long_matrix(
                 cause, 'Name one with "column", beside "matrix".', table.header_location
             )
         if candidates:
-            row, column = sorted([first, second], key=_side)
-            return LongMatrix(table, row, column, candidates[0], _side(column) - _side(row) == 2)
+            row, column = sorted([first, second], key=side)
+            return LongMatrix(table, row, column, candidates[0], side(column) - side(row) == 2)
     return None
 
 
-def _side(name: str) -> int:
+def side(name: str) -> int:
     """Score a heading: 1 if it suggests the matrix's columns, -1 its rows, and else 0."""
     words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).lower()
     return bool(_COLUMN.search(words)) - bool(_ROW.search(words))

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, Location, shorten
-from ensemble.inputs.frames import TableSource
+from ensemble.inputs.frames import Frame, TableSource, is_square, is_unlabelled
 from ensemble.inputs.numbers import MINUS_SIGNS
 from ensemble.inputs.tables.cell_numbers import MISSING, MONTH, UNCALCULATED, is_date, is_number
 from ensemble.inputs.tables.detection import lacks_corner, read_grid, used_columns, with_corner
 from ensemble.inputs.tables.grid import Grid, uncalculated
-from ensemble.inputs.tables.long_matrix import bad_rate, find_long_matrix
+from ensemble.inputs.tables.long_matrix import bad_rate, find_long_matrix, side
 from ensemble.inputs.tables.table import Table, normalise_name, with_header
 
 _DAY_AND_MONTH = re.compile(rf"[0-9]+[-./ ]+{MONTH}|{MONTH}[-./ ]+[0-9]+", re.IGNORECASE)
@@ -60,6 +60,25 @@ def read_matrix(
     return Matrix(*pairs.matrix(rows, columns, places), doubt)
 
 
+def reordered(matrix: np.ndarray, order: Sequence[int], source: object) -> np.ndarray:
+    """Put a matrix's rows and columns in another order.
+
+    An axis of a file that has no labels follows the other, but pandas sorts each by itself.
+    """
+    if isinstance(source, Frame) and list(order) != sorted(order):
+        table = source.as_pandas()
+        if (
+            table.shape == matrix.shape
+            and any(map(is_unlabelled, table.axes))
+            and not is_square(table)
+        ):
+            raise source.error(
+                "only one axis of this matrix has labels, and they are not in the strata's order",
+                "Label both its index and its columns.",
+            )
+    return matrix[np.ix_(order, order)]
+
+
 def _read_square(grid: Grid, places: Sequence[str] | None) -> Matrix:
     if lacks_corner(grid):
         grid = with_corner(grid)
@@ -86,7 +105,9 @@ def _read_square(grid: Grid, places: Sequence[str] | None) -> Matrix:
     is_free = np.eye(len(values), dtype=bool) & (places is not None)
     for row, column in np.argwhere(~(is_free | (np.isfinite(values) & (values >= 0))))[:1]:
         raise InputError(bad_rate(values[row, column], places), "", body.where(lines[row]))
-    is_turned = has_both and _ROWS_ARE_DESTINATIONS.match(top[0])
+    is_turned = has_both and (
+        _ROWS_ARE_DESTINATIONS.match(top[0]) or (grid.is_square and side(top[0]) > 0)
+    )
     doubt = (f'each row, under "{shorten(top[0])}",', "each column") if is_turned else None
     return Matrix(values, across or down or None, doubt)
 

@@ -41,7 +41,15 @@ def read_frame(frame: Frame, labelled: bool) -> Grid:
     has_header = not is_unlabelled(table.columns)
     square = is_square(table) and (has_header or not is_unlabelled(table.index))
     names = list(map(label_text, table.columns))
-    columns = [] if not square and _only_counts_rows(table) else _index_columns(table, names)
+    # In a matrix, row numbers that are out of order leave it unknown whose each row is.
+    may_be_matrix = not labelled and table.select_dtypes("number").shape == table.shape[::-1]
+    is_kept = square or (may_be_matrix and not is_unlabelled(table.index))
+    columns = _index_columns(table, names) if is_kept or not _only_counts_rows(table) else []
+    if labelled and len(columns) + len(names) < 2:
+        raise frame.error(
+            "these values have no labels",
+            'Put the strata in the index. If they are 0, 1, 2..., name it: .rename_axis("age").',
+        )
     columns += [(name, pd.Index(table.iloc[:, i])) for i, name in enumerate(names)]
     shape = (len(table) + 1, len(columns))
     cells, stored = np.zeros(shape, np.dtypes.StringDType()), np.full(shape, np.nan)

@@ -15,7 +15,7 @@ from typing import Any
 import yaml
 
 from ensemble.errors import InputError, Location, shorten
-from ensemble.inputs.frames import as_frame, has_row_numbers, is_unlabelled, label_text
+from ensemble.inputs.frames import Frame, as_frame, has_row_numbers, is_unlabelled, label_text
 from ensemble.inputs.place import Key, Place
 from ensemble.inputs.text import read_text
 from ensemble.inputs.yaml import mistakes
@@ -85,6 +85,10 @@ def as_yaml_data(data: Any, place: Place, other: Callable[[Any, Place], Any] | N
         parents = (*parents, id(value))
         if frame := as_frame(value, at.location.file):
             if (value := _unlabelled(frame.content, at)) is None:
+                if other and "parameters" in at.keys and getattr(frame.content, "dtype", "") == "O":
+                    # Its values may be distributions.
+                    values = frame.as_pandas().map(lambda item: convert(item, at, parents))
+                    return Frame(values, frame.name)
                 return frame
         elif hasattr(value, "get_level_values") and value.dtype.kind not in "iuf":
             value = list(map(label_text, value))
@@ -118,7 +122,8 @@ def _unlabelled(content: Any, place: Place) -> list[Any] | dict[str, Any] | None
     series, key = content.to_series() if hasattr(content, "dims") else content, place.keys[-1]
     if key in _LISTS and place.keys[-2:-1] not in (("parameters",), ("values",)):
         return series.tolist() if series.dtype.kind in "iuf" else list(map(label_text, series))
-    if key == "table" and "dwell" in place.keys:
+    is_weighted = key == "choice" and not has_row_numbers(series.index)
+    if is_weighted or (key == "table" and "dwell" in place.keys):
         return dict(zip(map(label_text, series.index), series.tolist(), strict=True))
     if key == "choice" and is_unlabelled(series.index):
         return series.tolist()

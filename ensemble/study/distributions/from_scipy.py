@@ -50,7 +50,14 @@ def from_scipy(value: Any, place: Place) -> Any:
     name = _name(value)
     if not low < high:
         raise place.error(f"the arguments of {name} are not valid", "Check them.")
-    if written := _as_written(value, is_stay="dwell" in place.keys[-2:-1] + place.keys[-1:]):
+    is_stay = place.keys[-1:] == ("dwell",) or place.keys[:-1] == ("dwell",)
+    written = _as_written(value, is_stay)
+    if is_stay and not {"gamma", "lognormal", "weibull"} & {*(written or ())}:
+        raise place.error(
+            f"a stay cannot have the distribution {name}",
+            'Use gamma, lognorm or weibull_min. For a prior on its mean, write {"mean": frozen}.',
+        )
+    if written:
         return written
     quantiles = np.asarray(_family(value).ppf(_LEVELS), float)
     if not np.isfinite(quantiles).all():

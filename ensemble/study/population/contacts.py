@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble.inputs.frames import Frame, locate_table
 from ensemble.inputs.place import Place
-from ensemble.inputs.tables.matrices import read_matrix
+from ensemble.inputs.tables.matrices import read_matrix, reordered
 from ensemble.inputs.yaml.schema import validate
 from ensemble.language.contact_settings import weight_name
 from ensemble.language.model import Contacts, Model
@@ -86,11 +86,19 @@ def _read_one(
             'and a column whom they meet; "transpose" under "contacts" turns it round.'
         )
     if labels != model.strata[over]:
-        edges = age_edges_at(labels, entry.band_years, place / "bands")
-        own_edges = age_edges_at(model.strata[over], None, place)
+        order, strata = _youngest_first(labels), _youngest_first(model.strata[over])
+        edges = age_edges_at(tuple(labels[i] for i in order), entry.band_years, place / "bands")
+        own_edges = age_edges_at(tuple(model.strata[over][i] for i in strata), None, place)
+        back = np.ix_(np.argsort(strata), np.argsort(strata))
         try:
             matrices = [
-                brackets.merge_contacts(matrix, edges, population, own_edges, own_sizes)
+                brackets.merge_contacts(
+                    matrix[np.ix_(order, order)],
+                    edges,
+                    population[order],
+                    own_edges,
+                    own_sizes[strata],
+                )[back]
                 for matrix in matrices
             ]
         except ValueError as error:
@@ -102,6 +110,11 @@ def _read_one(
     if not np.abs(np.linalg.eigvals(contacts.matrix)).max() > 0:
         raise place.error("nothing can keep spreading by this contact matrix", "Check its values.")
     return contacts, warnings
+
+
+def _youngest_first(labels: tuple[str, ...]) -> list[int]:
+    spans = brackets.age_spans(labels)
+    return sorted(range(len(labels)), key=spans.__getitem__ if len(spans) == len(labels) else None)
 
 
 def holds_shares(matrix: np.ndarray) -> bool:
@@ -146,7 +159,7 @@ def _matrix(
         folded, wanted = [n.casefold() for n in named], [n.casefold() for n in labels]
         if sorted(folded) == sorted(wanted):
             order = [folded.index(label) for label in wanted]
-            matrix = matrix[np.ix_(order, order)]
+            matrix = reordered(matrix, order, raw)
         elif (brackets.age_edges(named) or named) != (brackets.age_edges(labels) or labels):
             raise here.error(
                 f"the matrix is labelled {', '.join(named)}, but the strata are "

@@ -125,6 +125,8 @@ def _from_table(
 ) -> dict[str, Groups]:
     entry = entries[key]
     path = locate_table(folder, entry.table or "")
+    if isinstance(path, Frame):
+        path = path.stacked([*entries, *entry.by, *entry.where, entry.label_column or key])
     alike = {
         other: its
         for other, its in entries.items()
