@@ -15,9 +15,12 @@ from support import said
 import ensemble
 from ensemble.inference.checks import priors, residuals
 from ensemble.inference.checks.measuring import with_faults
+from ensemble.inference.data.reading import read_regions
+from ensemble.inference.request import read_request
 from ensemble.report.fit_unknowns import trade_offs
 from ensemble.results.fit_findings import backtest_findings, findings
 from ensemble.study.distributions.distribution import Distribution
+from ensemble.study.reading import read_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 DAYS = np.arange(42)
@@ -112,6 +115,17 @@ def test_a_backtest_in_words():
     summary = xr.Dataset(means).expand_dims(target=["cases"], horizon=["all"])
     ((_, words),) = backtest_findings(summary)
     assert all(x in words for x in ("off by 31 ", "36% better", "70% of 200", "surer than"))
+
+
+def test_a_few_noisy_levels_are_not_taken_for_a_running_total(tmp_path):
+    levels = {"date": simulated.START + np.arange(5), "y": [20, 27, 25, 41, 55]}
+    pd.DataFrame(levels).to_csv(tmp_path / "y.csv", index=False)
+    known = simulated.KINDS["two series"].priors
+    study = read_study(
+        {"model": simulated.SIR, "parameters": known, "fit": {"observe": {"y": "I"}}}
+    )
+    (region,) = read_regions(study, read_request(study, tmp_path / "y.csv"))
+    assert not region.notes
 
 
 def case(shared, tmp_path, name, **observe):
