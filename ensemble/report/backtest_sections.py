@@ -19,13 +19,13 @@ def backtest_sections(result: xr.DataTree) -> Iterator[Section]:
     facts, scores = result.attrs, result["scores"].to_dataset().load()
     targets = scores["target"].values.tolist()
     first, last = (day_in_words(np.datetime64(facts[k])) for k in ("first_round", "last_round"))
+    dates = f"{counted(facts['rounds'], 'date')} from {first} to {last}"
     yield Section(
         "The answer",
         findings=backtest_findings(result["summary"].to_dataset().load()),
         text=[
-            f"We tested the model on the past. For {counted(facts['rounds'], 'date')} from {first} "
-            f"to {last}, it forecast from the data known then, and each forecast was compared with "
-            "what was reported later."
+            f"We tested the model on the past. On {first if first == last else dates}, it forecast "
+            "from the data known then, and each forecast was compared with what was reported later."
         ],
         caution="Scores flatter a study that was developed on these same dates.",
     )
