@@ -125,7 +125,8 @@ class Answer:
             return f"{event} in {plain_probability(value)} of draws"
         figure = "about " * bool(error) + plain_estimate(value, error)
         if statistic.kind == "mean" and metric and metric.statistic == "days_on":
-            return f"{self._words.the_measure(metric.source)} is in force for {figure} days"
+            spell = f"in force for {figure} days" if value else "never used"
+            return f"{self._words.the_measure(metric.source)} is {spell}"
         subject = statistic_in_words(statistic.describe(), self._words)
         if statistic.kind == "mean" and not error:
             subject = subject.replace("the mean of", "the figure for", 1)

@@ -11,7 +11,7 @@ from ensemble.report import decision_plots as plots
 from ensemble.report.parts import Picture, ReportTable, Section
 from ensemble.results.decision_tables import decision_tables, how_it_was_found, information_in_words
 from ensemble.results.vocabulary import Vocabulary
-from ensemble.results.wording import sentence
+from ensemble.results.wording import WHAT_A_DRAW_IS, sentence
 
 
 def decision_sections(result: xr.DataTree) -> Iterator[Section]:
@@ -28,6 +28,7 @@ def decision_sections(result: xr.DataTree) -> Iterator[Section]:
     yield Section(
         "The plan",
         findings=[("The answer", lead), *(("", figure) for figure in figures)],
+        text=[WHAT_A_DRAW_IS] * (result.attrs["draws"] > 1),
         caution="This holds for this goal, if the model and the assumptions below do.",
         tables=[
             replace(tables["goal"], caption=how_it_was_found(result)),

@@ -21,14 +21,17 @@ from ensemble.results.figures import (
 )
 from ensemble.results.highlights import headline, key_metric, totals
 from ensemble.results.vocabulary import Vocabulary
-from ensemble.results.wording import plain_probability
+from ensemble.results.wording import WHAT_A_DRAW_IS, plain_probability
 
 _MOST_COLUMNS, _MOST_LEADING_OUTPUTS = 4, 3
 
 
 def what_figures_are(result: xr.DataTree) -> str:
     draws, described = result.attrs["draws"], json.loads(result.attrs["description"])
-    text = f"Each figure is the median of {draws:,} draws, with the range that holds 95% of them."
+    text = (
+        f"Each figure is the median of {draws:,} draws, followed by the range that holds 95% of "
+        f"them. {WHAT_A_DRAW_IS}"
+    )
     text = "These figures are from a single run." if draws == 1 else text
     return f"{text} {described.get('population', '')}".strip()
 

@@ -17,7 +17,8 @@ from ensemble.report.scenario_sections import (
 from ensemble.report.style import sentence
 from ensemble.results.chance import chance_findings
 from ensemble.results.figures import Figures, fact_of, scenario_names, title_of
-from ensemble.results.highlights import headline, key_metric, totals
+from ensemble.results.highlights import headline, totals
+from ensemble.results.vocabulary import Vocabulary
 from ensemble.results.wording import (
     numerical_error_in_words,
     plain_probability,
@@ -73,11 +74,11 @@ def sweep_sections(result: xr.DataTree) -> Iterator[Section]:
 
 
 def _answer(result: xr.DataTree, baseline: str, others: list[str]) -> Section:
-    metrics = _reported_metrics(result)
+    metrics = Vocabulary.of(result).by_importance(_reported_metrics(result))
     figures = {metric: Figures(result, "summary", metric, baseline) for metric in metrics}
-    key, is_single = key_metric(result), result.attrs["draws"] == 1
+    is_single = result.attrs["draws"] == 1
     findings = []
-    for metric in sorted(metrics, key=lambda metric: metric != key):
+    for metric in metrics:
         statistic = fact_of(result, metric, "metric")
         stem = metric.removesuffix(statistic)
         if statistic == "final":

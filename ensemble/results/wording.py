@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 _SCALES = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
+WHAT_A_DRAW_IS = "A draw is one run of the model, with its own values for what is uncertain."
 
 
 def plain_number(value: float, digits: int = 3) -> str:
