@@ -175,13 +175,16 @@ def _horizon_warnings(
         latest = growth[:, -1] > growth[:, :-1].max(1, initial=0) * (1 + 1e-4)
         return is_running_total(study, output) and bool(latest.any())
 
+    def label(output: str) -> str:
+        return study.model.labels.get(output, output)
+
     if late_peaks:
         outputs = ", ".join(
-            name + f" in {draws}" * (study.draws > 1) for name, draws in late_peaks.items()
+            label(name) + f" in {draws}" * (study.draws > 1) for name, draws in late_peaks.items()
         )
         cause = f"The peak falls on the last day, {study.days}, for {outputs}"
-    elif rising := ", ".join(filter(rises_fastest, medians)):
-        cause = f"On the last day, {study.days}, {rising} still rises faster than ever"
+    elif rising := ", ".join(map(label, filter(rises_fastest, medians))):
+        cause = f"On the last day, {study.days}, the count of {rising} still rises faster than ever"
     else:
         return []
     return [f'{cause}: the horizon cuts the epidemic off. Raise "days".']
