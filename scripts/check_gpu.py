@@ -47,7 +47,7 @@ def sections(folder: Path) -> dict[str, Checks]:
     sweep = partial(Sweep, folder=folder, environment=stand_in.build(folder))
     sweeps = [
         sweep("age_triage", assembly.shipped("age_triage")),
-        sweep("interventions", assembly.shipped("interventions") | {"days": 550}),
+        sweep("interventions", assembly.shipped("interventions")),
         sweep("stochastic seir", assembly.stochastic_seir()),
     ]
     # Devices, trials and fallbacks are alike for any study.
