@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -70,14 +71,14 @@ def table(
         )
     for row in cells:
         shown.add_row(*(Text(_CONTROL_CHARACTERS.sub("?", cell)) for cell in row))
-    Console(width=_width()).print("", shown, "")
+    # In a notebook, rich would display the table apart from the lines around it.
+    Console(width=_width(), force_jupyter=False).print("", shown, "")
 
 
 def _width() -> int:
     from rich.console import Console
 
-    console = Console()
-    return console.width if console.is_terminal else 160
+    return Console().width if sys.stdout.isatty() else 160
 
 
 def _table_of_first_columns(header: Sequence[str], rows: Sequence[Sequence[TableCell]]) -> None:

@@ -93,6 +93,7 @@ def new_axes(
         return figure, figure.add_subplot()
     if not isinstance(ax, Axes):
         raise InputError("ax must be one matplotlib Axes", "Of several, choose one: axes[0].")
+    ax.set_axisbelow(True)
     if title:
         ax.set_title(wrapped(sentence(title), 50), loc="center")
     return cast(Figure, ax.figure.figure), ax

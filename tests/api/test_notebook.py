@@ -45,7 +45,7 @@ def test_the_tour_runs_in_a_real_kernel(tmp_path):
 
     assert text_of(added["bare"]).count("a single run") == 1
     assert "EnsembleWarning" in text_of(added["bare"])
-    assert "2,048 draws" in text_of(added["again"])
+    assert re.search("2,048 draws.*95% equal-tailed interval", text_of(added["again"]), re.DOTALL)
     assert all(len(str(added[name].outputs)) < 10_000 for name in ("bare", "again"))
     assert "Group: /metrics" in text_of(added["derived"])
     assert re.search("\u2588+ .*64/64", text_of(added["bar"]))
