@@ -10,6 +10,8 @@ from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.data.timing import alignment_of
 from ensemble.inference.derived import study_in
+from ensemble.inference.hierarchical.conditional_draws import COMMON_ERROR_THRESHOLD
+from ensemble.inference.hierarchical.exact_draws import MAX_EXACT_GROUPS, MAX_EXACT_UNKNOWNS
 from ensemble.inference.request import FitRequest
 from ensemble.inference.samplers.hamiltonian import MIN_ESS
 from ensemble.inference.task import RegionFit
@@ -91,16 +93,32 @@ def _correction_warnings(stats: xr.Dataset) -> Iterator[str]:
             "The search for the joint fit did not settle, so its values may be off. Narrower "
             "priors, or fewer learned sds, often help."
         )
-    if joint:
-        if (poor := stats["importance_efficiency"].values[0, 0] < 0.1).any():
-            yield f"The posterior is far from normal{in_regions(names[poor])}. Intervals are rough."
-        return
-    ess = stats["ess"].min(["chain", "draw"]).values
-    if (poor := ~(ess >= MIN_ESS)).any():
+    if "stationary" in stats:
+        yield from _large_joint_warnings(stats)
+    elif (poor := ~((ess := stats["ess"].min(["chain", "draw"]).values) >= MIN_ESS)).any():
+        where, mend = in_regions(names[poor]), 'use "method: nuts"'
+        if joint:
+            where, mend = "", "narrow the priors of unknowns that trade off"
         yield (
-            f"The posterior is far from normal{in_regions(names[poor])}, and the chains that "
-            f"correct for that mixed slowly: the draws are worth as few as {ess.min():.0f} "
-            'independent ones, so intervals are rough. Raise "draws", or use "method: nuts".'
+            f"The posterior is far from normal{where}, and the chains that correct for that mixed "
+            f"slowly: the draws are worth as few as {ess.min():.0f} independent ones, so intervals "
+            f'are rough. Raise "draws", or {mend}.'
+        )
+
+
+def _large_joint_warnings(stats: xr.Dataset) -> Iterator[str]:
+    if (poor := ~stats["stationary"].values[0, 0]).any():
+        yield (
+            f"The posterior is far from normal{in_regions(stats['region'].values[poor])}, and the "
+            "draws were still drifting when their correction stopped, so intervals are rough. "
+            "Narrow the priors of unknowns that trade off, or fix one of them."
+        )
+    if (error := stats["common_error"].values.max()) > COMMON_ERROR_THRESHOLD:
+        yield (
+            "What the regions have in common is far from normal: its draws stray from the "
+            f"posterior by about {error:.1f} sds, so intervals are rough. Fix one of the shared or "
+            "pooled unknowns that trade off, or fit fewer regions: a fit of up to "
+            f"{MAX_EXACT_GROUPS} regions and seasons and {MAX_EXACT_UNKNOWNS} unknowns is exact."
         )
 
 

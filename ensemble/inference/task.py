@@ -17,6 +17,8 @@ from ensemble.inference.density.arrays import ByName
 from ensemble.inference.density.compiled import KernelCache
 from ensemble.inference.density.likelihoods import draw_reports
 from ensemble.inference.density.posterior import Posterior, expected_reports
+from ensemble.inference.hierarchical.conditional_draws import ConditionalDraws
+from ensemble.inference.hierarchical.exact_draws import ExactDraws, is_small
 from ensemble.inference.hierarchical.joint_fit import JointFit
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
 from ensemble.inference.pooling_request import is_joint
@@ -109,7 +111,8 @@ class FitTask:
         steps = self._posterior.study.model.steps_per_day
         while True:
             try:
-                joint = JointFit(self._refiner[steps])
+                search = JointFit(self._refiner[steps])
+                joint = ExactDraws(search) if is_small(search) else ConditionalDraws(search)
             except NoModeError as error:
                 return [FitChunk(None, str(error))] * len(self._regions)
             chunks: list[FitChunk] = []
@@ -125,7 +128,7 @@ class FitTask:
                 else:
                     return chunks
 
-    def _group_fit(self, joint: JointFit, g: int) -> FitChunk | StepChoice:
+    def _group_fit(self, joint: ExactDraws | ConditionalDraws, g: int) -> FitChunk | StepChoice:
         """Draws one group of a joint fit, or returns the shorter time step that it needs."""
         posterior, region = joint.posterior, joint.posterior.groups[g]
         steps, random = posterior.study.model.steps_per_day, region_generator(posterior, region)

@@ -61,7 +61,7 @@ def outbreak(path, **fit):
 @pytest.mark.medium
 @pytest.mark.parametrize(
     ("fit", "kernels"),
-    [({"chains": 2, "warmup": 100}, 2), ({"method": "laplace", "pooled": ["growth"]}, 3)],
+    [({"chains": 2, "warmup": 100}, 2), ({"method": "laplace", "pooled": ["growth"]}, 4)],
 )
 def test_all_rounds_share_their_kernels_and_equal_lone_fits(tmp_path, monkeypatch, fit, kernels):
     made, make = [], NativeFunction.__init__

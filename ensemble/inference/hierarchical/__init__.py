@@ -1,6 +1,7 @@
 """Joint fits, in which regions and seasons share information through a hierarchical prior.
 
-Start at `joint_fit.py`. These words have one meaning throughout:
+Start at `joint_fit.py`, the search. `exact_draws.py` then samples a small fit, and
+`conditional_draws.py` a large one. These words have one meaning throughout:
 
     group           One region in one season.
     position        A group's unknowns, in coordinates where their prior is normal.

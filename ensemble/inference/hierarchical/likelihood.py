@@ -41,6 +41,7 @@ class StackedLikelihood:
         self._compiled, self._data = compiled, [*map(compiled.data_of, posterior.groups)]
         self._predictors = compiled.compiled(padded.predictors, gradient=False, batched=True)
         self._gradients = compiled.compiled(padded.predictors, gradient=True, batched=True)
+        self._log_likelihood = padded.log_likelihood
         lengths, padded_lengths = (
             [n for reports in p.sizes.reports.values() for n in (reports, 1)]
             for p in (posterior, padded)
@@ -75,6 +76,13 @@ class StackedLikelihood:
             outputs = self._compiled.run(self._gradients, positions[at], data, cotangents[rows[at]])
             gradients[at] = outputs[:, slots]
         return gradients
+
+    def exact_gradients(self, positions: np.ndarray, g: int) -> tuple[np.ndarray, np.ndarray]:
+        """Gives group g's log likelihood at each position, and its gradient."""
+        compiled = self._compiled
+        function = compiled.compiled(self._log_likelihood, gradient=True, batched=True)
+        found = compiled.run(function, positions, self._data[g])
+        return found[:, 0], found[:, 1 + compiled.slots]
 
     def _by_group(self, groups: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yields the indices at which each group stands in `groups`, with its data."""

@@ -74,6 +74,10 @@ class HierarchicalPosterior(Posterior):
             parts += [jnp.where(observed.present, mean, 0.0), jnp.log(jnp.atleast_1d(noise))]
         return jnp.concatenate(parts)
 
+    def log_likelihood(self, position: jax.Array, data: RegionData) -> jax.Array:
+        """Gives the log density without the standard normal prior that it lays on vectors."""
+        return self.log_density(position, data) + jnp.sum(position[len(self.priors) :] ** 2) / 2
+
     def _positions(self, unit: np.ndarray) -> np.ndarray:
         return np.pad(ndtri(unit).T, [(0, 0), (0, sum(self.vector_sizes.values()))])
 

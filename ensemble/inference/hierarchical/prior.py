@@ -6,8 +6,8 @@ Here x_g is the position of group g. Each `own_g` and `common` are independent n
 whose covariances depend on a few hyperparameters.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial, reduce
+from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,25 +15,23 @@ from scipy.special import ndtr
 
 from ensemble.inference.density.arrays import ByName
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
+from ensemble.inference.hierarchical.processes import YEAR, Process
 from ensemble.inference.pooling_request import spread_names, unknowns_named
 
 MAX_COMMON = 3000
-_YEAR = 365
-# The return time of a yearly walk that has none: too long to matter.
-_LONGEST_RETURN_DAYS = 20.0 * _YEAR
 _DIFFERENCE_STEP = 1e-5
 
 
 class PriorComponent(NamedTuple):
     """A run of `copies` equal blocks on the diagonal of a prior covariance, from row `start` on.
 
-    Each block is `covariance` called with the values of the named `hyperparameters`.
+    Each block is a `process`, whose sd and return time, if any, are the named `hyperparameters`.
     """
 
     start: int
     copies: int
-    hyperparameters: tuple[str, ...]
-    covariance: Callable[..., np.ndarray]
+    hyperparameters: tuple[str, ...] = ()
+    process: Process = Process()
 
 
 class CovarianceDerivative(NamedTuple):
@@ -49,37 +47,6 @@ class Cohort(NamedTuple):
 
     groups: np.ndarray
     columns: np.ndarray
-
-
-def walk_covariance(knots: int, every: int, sd: float, return_days: float = np.inf) -> np.ndarray:
-    """Gives the covariance of x_1 to x_knots in an AR(1) process with knots `every` days apart.
-
-    x_0 = 0,   x_k = exp(-every / return_days) x_(k-1) + sd z_k
-    """
-    lags = np.subtract.outer(np.arange(knots), np.arange(knots))
-    cholesky = sd * np.tril(np.exp(-np.abs(lags) * every / return_days))
-    return cholesky @ cholesky.T
-
-
-def yearly_covariance(
-    knots: int, every: int, sd: float, return_days: float = _LONGEST_RETURN_DAYS
-) -> np.ndarray:
-    """Gives the covariance of a periodic AR(1) process, whose last knot leads to its first.
-
-    The matrix is circulant: the inverse Fourier transform of the spectrum sd² / |1 - a exp(iw)|²,
-    where a = exp(-every / return_days).
-    """
-    autocorrelation = np.exp(-every / min(return_days, _LONGEST_RETURN_DAYS))
-    spectrum = (
-        sd**2 / np.abs(1 - autocorrelation * np.exp(2j * np.pi * np.arange(knots) / knots)) ** 2
-    )
-    # Only differences along the ring are used, so its mean level is arbitrary.
-    spectrum[0] = spectrum[1]
-    return np.fft.ifft(spectrum).real[np.subtract.outer(np.arange(knots), np.arange(knots))]
-
-
-def _scalar(sd: float = 1.0) -> np.ndarray:
-    return np.array([[sd**2]])
 
 
 class HierarchicalPrior:
@@ -110,7 +77,7 @@ class HierarchicalPrior:
             if name.endswith(".walk"):
                 self._add_walk(name.removesuffix(".walk"), row, size)
             else:
-                self.own.append(PriorComponent(row, size, (), _scalar))
+                self.own.append(PriorComponent(row, size))
             row += size
         if self.size > MAX_COMMON:
             raise posterior.request.place.error(
@@ -177,20 +144,16 @@ class HierarchicalPrior:
         self, component: PriorComponent, values: Mapping[str, np.ndarray]
     ) -> np.ndarray:
         extras = self._posterior.request.extras
-        return component.covariance(
+        return component.process.covariance(
             *(values.get(k, extras[k]) for k in component.hyperparameters if k in extras)
         )
 
     def _add_common(
-        self,
-        level: str,
-        size: int,
-        hyperparameters: tuple[str, ...],
-        covariance: Callable[..., np.ndarray],
+        self, level: str, hyperparameters: tuple[str, ...], process: Process
     ) -> np.ndarray:
         """Adds a block for each member of `level`, and returns where each group's block begins."""
-        members, start = self._members[level], self.size
-        self.common.append(PriorComponent(start, members.max() + 1, hyperparameters, covariance))
+        members, start, size = self._members[level], self.size, process.knots
+        self.common.append(PriorComponent(start, members.max() + 1, hyperparameters, process))
         self.size += size * (members.max() + 1)
         return start + size * members
 
@@ -206,9 +169,9 @@ class HierarchicalPrior:
                 levels |= {k: (v,) for k, v in spread_names(self._section, name).items()}
             for level, hyperparameters in levels.items():
                 if level == "own":
-                    self.own.append(PriorComponent(row, 1, hyperparameters, _scalar))
+                    self.own.append(PriorComponent(row, 1, hyperparameters))
                     continue
-                starts = self._add_common(level, 1, hyperparameters, _scalar)
+                starts = self._add_common(level, hyperparameters, Process())
                 for entries, start in zip(self._entries, starts, strict=True):
                     entries.append((np.array([row]), np.array([start]), np.ones(1)))
 
@@ -219,27 +182,23 @@ class HierarchicalPrior:
         def names(part: str) -> tuple[str, str]:
             return f"{name}.{part}_sd", f"{name}.{part}_return_days"
 
-        self.own.append(
-            PriorComponent(row, 1, names("walk"), partial(walk_covariance, knots, every))
-        )
+        self.own.append(PriorComponent(row, 1, names("walk"), Process(knots, every)))
         if walk.shared:
             delays = (self._days - self._days.min()).astype(int) * (not self._section.seasons)
             size = knots - (-int(delays.max()) // every)
-            covariance = partial(walk_covariance, size, every)
-            starts = self._add_common("season", size, names("shared"), covariance)
+            starts = self._add_common("season", names("shared"), Process(size, every))
             for entries, start, delay in zip(self._entries, starts, delays, strict=True):
                 # The walk is 0 at its first knot, so that knot has no column.
                 weights = _interpolation((delay + days) / every, size + 1)[:, 1:]
                 entries.append(_nonzero(weights, row, start))
         if walk.yearly:
-            size = max(2, round(_YEAR / every))
-            covariance = partial(yearly_covariance, size, every)
-            starts = self._add_common("all", size, names("yearly"), covariance)
+            size = max(2, round(YEAR / every))
+            starts = self._add_common("all", names("yearly"), Process(size, every, yearly=True))
             # Counted from a season's start, so that its knots keep their places in leap years.
             since = self._days - self._days.min()
             phases = since.astype(int) % 365.25 * (not self._section.seasons)
             for entries, start, phase in zip(self._entries, starts, phases, strict=True):
-                weights = _interpolation((phase + days) * size / _YEAR, size)
+                weights = _interpolation((phase + days) * size / YEAR, size)
                 entries.append(_nonzero(weights, row, start))
 
     def _cohort(self, groups: np.ndarray) -> Cohort:

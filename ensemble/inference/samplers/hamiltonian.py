@@ -17,7 +17,7 @@ CHAINS = 16
 MIN_ESS = 200
 # The iterations in each window of the warm-up. All but the last end with a new mass matrix.
 _WINDOWS = (12, 16, 28, 12)
-_TARGET_ACCEPTANCE = 0.92
+_TARGET_ACCEPTANCE, _ADAPTATION_RATE = 0.92, 1.5
 _FIRST_STEP, _MAX_STEP = 0.4, 1.3
 # The longest trajectory lasts this many sds of the widest direction.
 _DURATION = 2.8
@@ -28,6 +28,14 @@ _MAX_GRADIENTS, _MAX_ITERATIONS = 1000, 16
 _MIN_LENGTH = 64
 # The old mass matrix counts for this many draws in the new one.
 _PRIOR_DRAWS = 10
+# `equilibrate` starts near the posterior, so it takes bolder steps.
+_BOLD_STEP, _BOLD_ACCEPTANCE, _SHORT_DURATION = 0.75, 0.75, 2.2
+# Its first stage lasts this many accepted trajectories for each chain.
+_FIRST_MOVES = 1.4
+# A mean has drifted if it has changed by this many standard errors.
+_DRIFT = 4.0
+# A chain is stuck if its chances of acceptance add up to less than this. So many may be.
+_STUCK_CHANCE, _STUCK_SHARE = 0.02, 0.01
 
 Gradients = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -41,10 +49,9 @@ class State(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def transition(
+def _transition(
     gradients: Gradients,
     state: State,
-    sqrt_covariance: np.ndarray,
     step: float,
     leapfrogs: int,
     random: np.random.Generator,
@@ -56,13 +63,13 @@ def transition(
     """
     positions, densities, slopes = state
     steps = step * random.uniform(_LEAST_SHARE, 1, (len(positions), 1))
-    momenta = random.standard_normal((len(positions), sqrt_covariance.shape[1]))
+    momenta = random.standard_normal(positions.shape)
     energies = (momenta**2).sum(1) / 2 - densities
     for leapfrog in range(leapfrogs):
-        momenta += (steps if leapfrog else steps / 2) * (slopes @ sqrt_covariance)
-        positions = positions + (steps * momenta) @ sqrt_covariance.T
+        momenta += (steps if leapfrog else steps / 2) * slopes
+        positions = positions + steps * momenta
         densities, slopes = gradients(positions)
-    momenta += steps / 2 * (slopes @ sqrt_covariance)
+    momenta += steps / 2 * slopes
     gains = energies - (momenta**2).sum(1) / 2 + densities
     chances = np.where(np.isfinite(gains), np.exp(np.minimum(gains, 0)), 0.0)
     refused = random.random(len(chances)) >= chances
@@ -72,9 +79,9 @@ def transition(
     return moved, chances
 
 
-def adapted_step(step: float, chances: np.ndarray, rate: float = 1.5) -> float:
+def _adapted_step(step: float, chances: np.ndarray, target: float) -> float:
     """Lengthens the step if trajectories were accepted more often than intended, or shortens it."""
-    return min(_MAX_STEP, step * np.exp(rate * (chances.mean() - _TARGET_ACCEPTANCE)))
+    return min(_MAX_STEP, step * np.exp(_ADAPTATION_RATE * (chances.mean() - target)))
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
@@ -82,14 +89,14 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return vectors * np.maximum(values, 1e-12) ** exponent @ vectors.T
 
 
-def _adapted_metric(sqrt_covariance: np.ndarray, states: list[State]) -> tuple[np.ndarray, float]:
-    """Gives a new L, and the sd of the widest direction in its coordinates.
+def _adapted_metric(states: list[State]) -> tuple[np.ndarray, float]:
+    """Gives the factor that L takes, and the sd of the widest direction in the new coordinates.
 
-    With C the covariance of the draws and G that of their gradients, L L' is the geometric mean of
-    C and G⁻¹, which solves S G S = C. For a normal density that is exact, whatever the draws.
+    With C the covariance of the draws and G that of their gradients, its square S is the geometric
+    mean of C and G⁻¹: S G S = C. For a normal density that is exact, whatever the draws.
     """
-    draws = np.vstack([state.positions for state in states]) @ np.linalg.inv(sqrt_covariance).T
-    slopes = np.nan_to_num(np.vstack([state.gradients for state in states])) @ sqrt_covariance
+    draws = np.vstack([state.positions for state in states])
+    slopes = np.nan_to_num(np.vstack([state.gradients for state in states]))
     count, size = draws.shape
     draws, slopes = draws - draws.mean(0), slopes - slopes.mean(0)
     spread, steepness = (
@@ -102,7 +109,7 @@ def _adapted_metric(sqrt_covariance: np.ndarray, states: list[State]) -> tuple[n
     whitened = np.linalg.solve(change, draws.T).T
     widest = np.linalg.eigh(whitened[::2].T @ whitened[::2])[1][:, -1]
     width = max(1.0, (whitened[1::2] @ widest).std(), whitened.std(0).max())
-    return sqrt_covariance @ change, width
+    return change, width
 
 
 def hamiltonian_draws(
@@ -116,7 +123,15 @@ def hamiltonian_draws(
 
     The statistic "ess" is what they are worth in the end, in their worst coordinate.
     """
-    state, step, width = State(starts, *gradients(starts)), _FIRST_STEP, 1.0
+
+    def whitened(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        densities, slopes = gradients(z @ sqrt_covariance.T)
+        return densities, slopes @ sqrt_covariance
+
+    def state_at(z: np.ndarray) -> State:
+        return State(z, *whitened(z))
+
+    state, step, width = state_at(np.linalg.solve(sqrt_covariance, starts.T).T), _FIRST_STEP, 1.0
 
     def leapfrogs() -> int:
         return int(min(_MAX_LEAPFROGS, np.ceil(_DURATION * width / step)))
@@ -125,14 +140,14 @@ def hamiltonian_draws(
         checkpoint("correcting the approximation, warm-up")
         states, steps = [], []
         for _ in range(iterations):
-            state, chances = transition(
-                gradients, state, sqrt_covariance, step, leapfrogs(), random
-            )
-            step = adapted_step(step, chances)
+            state, chances = _transition(whitened, state, step, leapfrogs(), random)
+            step = _adapted_step(step, chances, _TARGET_ACCEPTANCE)
             states.append(state)
             steps.append(step)
         if window < len(_WINDOWS) - 1:
-            sqrt_covariance, width = _adapted_metric(sqrt_covariance, states[iterations // 4 :])
+            change, width = _adapted_metric(states[iterations // 4 :])
+            sqrt_covariance = sqrt_covariance @ change
+            state = state_at(np.linalg.solve(change, state.positions.T).T)
     step = float(np.mean(steps[len(steps) // 3 :]))
 
     aim, length = max(count / 2, MIN_ESS), max(_MIN_LENGTH, -(-count // CHAINS))
@@ -141,13 +156,49 @@ def hamiltonian_draws(
     while True:
         while len(kept) < length:
             checkpoint(f"correcting the approximation, {CHAINS * len(kept):,} draws")
-            state, chances = transition(
-                gradients, state, sqrt_covariance, step, leapfrogs(), random
-            )
-            kept.append((state.positions, state.log_densities, chances))
+            state, chances = _transition(whitened, state, step, leapfrogs(), random)
+            kept.append((state.positions @ sqrt_covariance.T, state.log_densities, chances))
         positions, densities, chances = (np.stack(x, axis=1) for x in zip(*kept, strict=True))
         ess = convergence(positions)[1]
         if ess >= aim or length >= longest:
             stats = {"lp": densities, "acceptance_rate": chances}
             return Chains(positions, stats | {"ess": np.full(densities.shape, ess)})
         length = min(longest, int(length * min(3, 1.2 * aim / ess)))
+
+
+@np.errstate(all="ignore")
+def _has_drifted(before: State, after: State) -> bool:
+    """Tests the means of the log density, the coordinates and their squares, chain by chain."""
+    centre = after.positions.mean(0)
+    old, new = (
+        np.column_stack([x.log_densities, x.positions, (x.positions - centre) ** 2])
+        for x in (before, after)
+    )
+    changes = np.nan_to_num(new - old)
+    return bool((changes.mean(0) ** 2 * len(changes) > _DRIFT**2 * changes.var(0)).any())
+
+
+def equilibrate(
+    gradients: Gradients, starts: np.ndarray, random: np.random.Generator
+) -> tuple[np.ndarray, float, bool]:
+    """Moves each of many approximate draws by a chain of its own, until they no longer drift.
+
+    Each row may have its own density, and all must be whitened. Every stage is as long as all
+    before it, and the first that changes no mean is the last.
+
+    Returns:
+        The draws, the mean chance of acceptance, and whether the drift ended within the budget.
+    """
+    state = before = State(starts, *gradients(starts))
+    step, moves, stage_end = _BOLD_STEP, np.zeros(len(starts)), _FIRST_MOVES
+    spent = iterations = 0
+    while spent < _MAX_GRADIENTS:
+        leapfrogs = int(min(_MAX_LEAPFROGS, np.ceil(_SHORT_DURATION / step)))
+        state, chances = _transition(gradients, state, step, leapfrogs, random)
+        step = _adapted_step(step, chances, _BOLD_ACCEPTANCE)
+        moves, spent, iterations = moves + chances, spent + leapfrogs, iterations + 1
+        if moves.mean() >= stage_end:
+            if (moves < _STUCK_CHANCE).mean() <= _STUCK_SHARE and not _has_drifted(before, state):
+                return state.positions, moves.mean() / iterations, True
+            before, stage_end = state, 2 * stage_end
+    return state.positions, moves.mean() / iterations, False

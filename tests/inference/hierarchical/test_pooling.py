@@ -12,11 +12,8 @@ from ensemble.forecasting.fitting import prepare
 from ensemble.inference.data.reading import read_regions
 from ensemble.inference.density import priors
 from ensemble.inference.hierarchical.block_arrow import BlockArrow
-from ensemble.inference.hierarchical.prior import (
-    HierarchicalPrior,
-    walk_covariance,
-    yearly_covariance,
-)
+from ensemble.inference.hierarchical.prior import HierarchicalPrior
+from ensemble.inference.hierarchical.processes import walk_covariance, yearly_covariance
 from ensemble.inference.request import read_request
 from ensemble.inference.samplers.importance import importance_check, is_poor
 from ensemble.inputs.place import Place
