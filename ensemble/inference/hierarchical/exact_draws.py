@@ -26,7 +26,8 @@ from ensemble.inference.samplers.laplace import laplace_draws
 from ensemble.inference.samplers.modes import draws_of_modes
 from ensemble.inference.samplers.optimiser import Mode
 
-MAX_EXACT_GROUPS, MAX_EXACT_UNKNOWNS = 24, 500
+MAX_EXACT_GROUPS = 24
+MAX_EXACT_UNKNOWNS = 500
 _SCORES = np.linspace(-6, 6, 121)
 # So many vectors are evaluated at once.
 _BATCH = 256
@@ -87,8 +88,8 @@ class JointDensity:
         extras = fit.posterior.request.extras
         named = [k for c in (*prior.own, *prior.common) for k in c.hyperparameters if k in extras]
         table = prior.hyperparameters(np.tile(_SCORES[:, None], learned))
-        table |= {name: extras[name] + 0 * _SCORES for name in named if name not in table}
-        table |= {"no sd": 1 + 0 * _SCORES, "no return": 1e300 + 0 * _SCORES}
+        table |= {name: np.full_like(_SCORES, extras[name]) for name in named if name not in table}
+        table |= {"no sd": np.ones_like(_SCORES), "no return": np.full_like(_SCORES, 1e300)}
         self._names = list(table)
         logs = np.log(np.maximum(np.column_stack(list(table.values())), 1e-300))
         self._spline = CubicSpline(_SCORES, logs, bc_type="natural")

@@ -8,7 +8,7 @@ whose covariances depend on a few hyperparameters.
 
 from collections.abc import Iterator, Mapping
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtr
@@ -144,9 +144,8 @@ class HierarchicalPrior:
         self, component: PriorComponent, values: Mapping[str, np.ndarray]
     ) -> np.ndarray:
         extras = self._posterior.request.extras
-        return component.process.covariance(
-            *(values.get(k, extras[k]) for k in component.hyperparameters if k in extras)
-        )
+        given = [values.get(k, extras[k]) for k in component.hyperparameters if k in extras]
+        return component.process.covariance(*cast(list[float], given))
 
     def _add_common(
         self, level: str, hyperparameters: tuple[str, ...], process: Process
