@@ -17,7 +17,7 @@ from ensemble.inference.samplers.importance import importance_check, is_poor
 #: By how many posterior sds the draws of the common part may stray in their worst direction.
 COMMON_ERROR_THRESHOLD = 1.0
 # Draws that strayed further are bent until their error is below this.
-_COMMON_ERROR_AIM = 0.3
+_COMMON_ERROR_AIM = 0.5
 _GAUSS_NEWTON_STEPS, _MAX_COMMON_STEPS = 2, 6
 # The common part is tested at this many of its draws.
 _TESTED_DRAWS = 48
