@@ -29,6 +29,7 @@ from ensemble.execution.roster import Member, Roster
 
 CHUNKS_PER_THREAD = 4  # in flight or waiting: enough to hide the round trips and a slow worker
 _WAITING_SECONDS = 15
+_NOTICE_SECONDS = 2
 _ANSWER_SECONDS = 120
 _COURTESY_SECONDS = 3  # for a call that the run can do without
 _LOST = "the connection to the Dask scheduler was lost\nThe same command carries on."
@@ -48,6 +49,9 @@ class WorkerJobs(Protocol):
 
     def started(self) -> dict[str, str]:
         """Describe each worker that is past the queue, by its name in Dask."""
+
+    def is_suspended(self, name: str) -> bool:
+        """Return whether the system says that a worker has been stopped."""
 
     def end(self, name: str) -> None:
         """End one worker and forget it."""
@@ -125,9 +129,12 @@ class DaskPool:
             self._wait_for(self._close(), 2 * _COURTESY_SECONDS)
 
     def _name_silent(self) -> None:
-        """Name each silent worker once. Silence alone may be a library being loaded from disk."""
+        """Name each silent worker once. Short silence may be a library being loaded from disk."""
         for member in self._roster.members:
-            if member not in self._named and (member.is_overtaken or self._roster.is_lost(member)):
+            if member.answers or member in self._named or member.silence < _NOTICE_SECONDS:
+                continue
+            is_suspended = self._jobs and self._jobs.is_suspended(member.name)
+            if is_suspended or member.is_overtaken or self._roster.is_lost(member):
                 self._named.add(member)
                 place = self._started.get(member.name, member.address)
                 state = "answered" if member.address else "joined"

@@ -53,6 +53,14 @@ class LocalWorkers:
     def started(self) -> dict[str, str]:
         return {self._names[w]: f"process {process.pid}" for w, process in self._processes.items()}
 
+    def is_suspended(self, name: str) -> bool:
+        import psutil  # only now, so that the workers are launched sooner
+
+        with suppress(psutil.Error):
+            pids = [p.pid for worker, p in self._processes.items() if self._names[worker] == name]
+            return any(psutil.Process(pid).status() == psutil.STATUS_STOPPED for pid in pids)
+        return False
+
     def end(self, name: str) -> None:
         self._end(next(worker for worker in self._processes if self._names[worker] == name))
 

@@ -57,8 +57,8 @@ class Roster:
             member.silence += seconds
         for address, report in joined.items():
             name = str(report["name"])
-            if starting := before.get((name, "")):
-                self._longest_start = max(self._longest_start or 0, starting.silence)
+            starting = before.get((name, ""))
+            self._longest_start = max(self._longest_start or 0, starting.silence if starting else 0)
             member = members[name] = before.get((name, address)) or Member(name, address)
             if member.heartbeat != report["last_seen"]:
                 member.heartbeat, member.silence = report["last_seen"], 0

@@ -121,8 +121,11 @@ class SlurmJobs:
         return {
             name: f"Slurm job {job.id} on {job.node}"
             for name, job in self._live.items()
-            if _STARTED.match(job.state)
+            if _STARTED.match(job.state) and job.reason != "Prolog"
         }
+
+    def is_suspended(self, name: str) -> bool:
+        return name in self._live and self._live[name].state in ("SUSPENDED", "STOPPED")
 
     def end(self, name: str) -> None:
         self._given_up.append(self._live.pop(name))

@@ -148,6 +148,22 @@ def test_a_cancelled_job_is_replaced_and_changes_nothing(slurm, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_suspended_job_is_named_passed_over_and_cancelled(slurm, tmp_path, monkeypatch, capfd):
+    monkeypatch.setattr("ensemble.execution.roster.SILENT_SECONDS", 9)
+    with Runner(Placement(cluster=cluster_file(tmp_path)), None, False) as runner:
+        results = runner.map(Squares(0.2), dict, chunks(2000), "toy")
+        taken = until_seen(results, "job", 2)
+        job = str(taken[-1]["job"])
+        subprocess.run(["scontrol", "suspend", job], check=True)
+        said = ""
+        while "has not answered" not in said:
+            taken.append(next(results))
+            said += capfd.readouterr().err
+        assert_squares(taken, len(taken))
+    assert f"Slurm job {job} on" in said and slurm.jobs("pending,running,suspended") == []
+
+
+@pytest.mark.slow
 def test_a_failing_sbatch_is_quoted(slurm, tmp_path):
     with pytest.raises(RunError, match=r"(?s)did not accept.*invalid partition.*nowhere"):
         run_on(cluster_file(tmp_path, partition="nowhere"))
