@@ -17,6 +17,7 @@ from typing import Any
 from ensemble.errors import RunError
 from ensemble.execution.roster import Member, Roster
 
+CHUNKS_PER_THREAD = 4  # in flight or waiting: enough to hide the round trips and a slow worker
 OVERDUE_SECONDS = 20.0  # beyond three times the usual length of a chunk
 _FIRST_CHUNK_SECONDS = 200.0  # the length assumed until one has finished, if its worker computes
 _SHORT_CHUNK_SECONDS = 3.0
@@ -108,7 +109,7 @@ class Assigner:
             # A short chunk waits on its worker, to hide the round trip. A long one waits here, for
             # whichever worker is free first.
             is_short = (usual := call.usual_length) is not None and usual < _SHORT_CHUNK_SECONDS
-            if not (call.answer.done() or self._start(call, per_thread=2 if is_short else 1)):
+            if not (call.answer.done() or self._start(call, CHUNKS_PER_THREAD if is_short else 1)):
                 return
             heapq.heappop(self._queue)
             call.is_queued = False

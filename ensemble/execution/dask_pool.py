@@ -21,13 +21,12 @@ from distributed.client import FutureCancelledError
 
 from ensemble import version
 from ensemble.errors import RunError
-from ensemble.execution.assignment import Assigner, Call, WorkerLostError
+from ensemble.execution.assignment import CHUNKS_PER_THREAD, Assigner, Call, WorkerLostError
 from ensemble.execution.dask_tasks import forget_task, run_task
 from ensemble.execution.pools import Submit, Task
 from ensemble.execution.progress import note
 from ensemble.execution.roster import Member, Roster
 
-CHUNKS_PER_THREAD = 4  # in flight or waiting: enough to hide the round trips and a slow worker
 _WAITING_SECONDS = 15
 _NOTICE_SECONDS = 2
 _ANSWER_SECONDS = 120
