@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from ensemble.api.checking import CheckedFile
     from ensemble.api.doctor import EngineCheck
-    from ensemble.inputs.series.reading import ObservedSeries
+    from ensemble.inputs.series.observed import ObservedSeries
     from ensemble.language.model import Model
 
 _MOST_RANKED, _MOST_COLUMNS, _NAME_WIDTH = 20, 4, 14

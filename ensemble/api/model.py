@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from ensemble.dynamics.queue_moves import moves_in_queues, refuse_changed_stays
 from ensemble.dynamics.rates import Rates
 from ensemble.dynamics.scope import Layout
 from ensemble.dynamics.simulation import record
+from ensemble.errors import EnsembleWarning
 from ensemble.inputs.frames import as_frame
 from ensemble.inputs.place import Place
 from ensemble.inputs.yaml.reading import as_yaml_data, read_yaml
@@ -72,13 +74,23 @@ def load_model(model: Source) -> "ModelFunction":
                     f"the series of {name} takes its day 0 or its region from the fit's data",
                     'Remove "fit", and give the study a start_date and one region\'s series.',
                 )
+        _warn(study.warnings)
         return ModelFunction(replace(study.model, days=study.days, outputs=study.outputs), baseline)
     data = as_yaml_data(model, place)
     chosen = with_mixing_rules(split_amounts(choose_model(data, Path(), place)))
     if chosen.data.get("contacts") is not None:
         # Contacts depend on the population, so they are read as those of a study of the defaults.
-        chosen = replace(read_study({"model": model}).model, steps_per_day=chosen.steps_per_day)
+        study = read_study({"model": model})
+        chosen = replace(study.model, steps_per_day=chosen.steps_per_day)
+        _warn(study.warnings)
+    else:
+        _warn(flow.move.warning for flow in chosen.flows if flow.move)
     return ModelFunction(chosen)
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in filter(None, dict.fromkeys(messages)):
+        warnings.warn(message, EnsembleWarning, stacklevel=3)
 
 
 def _is_study(source: Source) -> bool:

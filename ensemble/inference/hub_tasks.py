@@ -15,6 +15,7 @@ from ensemble.inputs.text import read_text
 _MAX_BYTES = 16 * 2**20
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _LOOK = 'Check "forecast_as", "weeks" and the regions against the hub\'s instructions.'
+_CONVERT = 'Leave out "tasks", and convert forecast.csv for this hub.'
 
 
 # Pydantic quotes these classes' names in its messages, which the user sees.
@@ -187,9 +188,7 @@ class HubTasks:
         if not fitting:
             theirs = shorten(", ".join(allowed[0])) if allowed else "none"
             cause = f"its tasks have the columns {theirs}, and not {', '.join(labels)}"
-            raise self._rejection(
-                cause, 'Leave out "tasks", and convert forecast.csv for this hub.'
-            )
+            raise self._rejection(cause, _CONVERT)
         for name in sorted(labels, key=lambda name: name != "target"):
             choices = sorted({value for i in fitting for value in allowed[i][name]})
             fitting = [i for i in fitting if labels[name] in allowed[i][name]]
@@ -208,7 +207,7 @@ class HubTasks:
         target = f'"{shorten(labels.get("target", "its target"))}"'
         for kind, output in task.output_type.items():
             if output.is_needed and kind not in outputs:
-                mend = 'Set "samples" under "hub".' if kind == "sample" else "Add them to the file."
+                mend = 'Set "samples" under "hub".' if kind == "sample" else _CONVERT
                 raise self._rejection(f"it requires {shorten(kind)} rows for {target}", mend)
         for kind, values in outputs.items():
             if kind not in task.output_type:
@@ -221,7 +220,7 @@ class HubTasks:
                 set(map(_text, output.output_type_id.required or ())) - values.keys()
             ):
                 cause = f"its quantile levels differ, as in {shorten(min(odd))}"
-                raise self._rejection(cause, 'Leave out "tasks", and convert forecast.csv for it.')
+                raise self._rejection(cause, _CONVERT)
             limits = output.value
             for value in values.values() if with_values else ():
                 is_fraction = limits.type == "integer" and value % 1

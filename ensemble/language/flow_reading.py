@@ -144,7 +144,8 @@ class FlowReader:
         labels, raw, doubt = self._strata.get(over, ()), entry.matrix, None
         if isinstance(raw, str | Frame):
             path = locate_table(self._folder, raw)
-            matrix, named, doubt = read_matrix(path, entry.sheet, entry.column, labels)
+            may_turn = entry.transpose is None
+            matrix, named, doubt = read_matrix(path, entry.sheet, entry.column, labels, may_turn)
             if named and sorted(named) != sorted(labels):
                 raise place.error(
                     f"the matrix is labelled {', '.join(named)}, and {over} is {', '.join(labels)}",

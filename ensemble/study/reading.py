@@ -41,6 +41,7 @@ from ensemble.study.population.country import (
 )
 from ensemble.study.population.groups import stratifications
 from ensemble.study.population.margins import combine_margins
+from ensemble.study.population.positions import lists_labels, on_lists_by_age
 from ensemble.study.population.strata import with_strata
 from ensemble.study.reproduction import infection_of
 from ensemble.study.scenarios.reading import read_scenarios
@@ -89,6 +90,12 @@ def build_study(
     model, tables, resolved["strata"], notes = with_strata(
         with_weights(located.model, matrices), located.strata, folder, place / "strata"
     )
+    by_table = {
+        key: labels
+        for key, labels in model.strata.items()
+        if key in given_strata and not lists_labels(located.strata.get(key))
+    }
+    notes += on_lists_by_age(file, by_table, place)
     file = _with_values_by_label(file, model, resolved, place)
     given = _given(file, model, resolved, folder, place / "draws_from")
     file = file.model_copy(update={"start_date": file.start_date or given.start_date})
@@ -143,7 +150,7 @@ def build_study(
     if matrices:
         sizes = probing.stratum_sizes(study)
         refuse_multiplied_people(located, model, file, stated, sizes, place)
-        contacts, resolved["contacts"], warnings = read_contacts(matrices, model, sizes)
+        contacts, resolved["contacts"], warnings = read_contacts(matrices, model, sizes, by_table)
         model = replace(model, contacts=contacts)
         study = replace(study, layout=replace(study.layout, model=model, names=check_model(model)))
         study.warnings.extend(warnings)

@@ -14,7 +14,8 @@ from ensemble.inference.schema import ObserveEntry
 from ensemble.inputs.frames import Frame, TableSource
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import date_notes
-from ensemble.inputs.series.reading import ObservedSeries, SeriesFile
+from ensemble.inputs.series.observed import ObservedSeries
+from ensemble.inputs.series.reading import SeriesFile
 from ensemble.inputs.tables.table import read_table
 from ensemble.study.study import Study
 

@@ -7,8 +7,8 @@ import numpy as np
 from ensemble.inference.schema import ObserveEntry
 from ensemble.inputs.series.common_spans import sum_over_common_spans
 from ensemble.inputs.series.notes import Note, date_notes
+from ensemble.inputs.series.observed import ObservedSeries
 from ensemble.inputs.series.periods import Dating
-from ensemble.inputs.series.reading import ObservedSeries
 from ensemble.inputs.series.spans import most_common_length, spans_of
 
 # The span of a level or a running total.

@@ -26,8 +26,9 @@ from ensemble.inference.schema import ForecastEntry, ObserveEntry
 from ensemble.inputs.series.common_spans import sum_over_common_spans
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import Note, date_notes
+from ensemble.inputs.series.observed import ObservedSeries
 from ensemble.inputs.series.parameter_tables import region_key
-from ensemble.inputs.series.reading import ObservedSeries, SeriesFile
+from ensemble.inputs.series.reading import SeriesFile
 from ensemble.inputs.series.values import FALLS
 from ensemble.language.schema import MAX_DAYS
 from ensemble.language.values import fault_in

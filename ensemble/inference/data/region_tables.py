@@ -12,8 +12,8 @@ from ensemble.inference.schema import FitSection, FromDataEntry
 from ensemble.inputs.frames import Frame, locate_table
 from ensemble.inputs.series.cells import finite_numbers
 from ensemble.inputs.series.labels import matching_rows
+from ensemble.inputs.series.observed import ObservedSeries
 from ensemble.inputs.series.parameter_tables import region_key
-from ensemble.inputs.series.reading import ObservedSeries
 from ensemble.inputs.tables.table import Table, read_table
 
 

@@ -21,6 +21,8 @@ _GROUP = re.compile(
 )
 # How far a published total may be from its parts, which lack cases of unknown place.
 TOLERANCE = 0.05
+# With more such cases, up to this share, a row is only suspected of being a total.
+_UNPLACED = 0.3
 # The log odds needed to accept a match: for small counts, for larger ones, and for a total's name.
 _SURE_IF_SMALL, _SURE, _SURE_IF_NAMED = 12.0, 5.5, 1.5
 _SMALL_COUNT = 20
@@ -192,9 +194,10 @@ class AggregateDetector:
             dates = self._known[part] & self._known[members].any(0)
         counts, pieces = self._values[part, dates], self._values[members][:, dates] / layers
         size, misses = np.abs(counts).sum(), np.abs(counts - pieces.sum(0))
+        is_small = counts.max(initial=0) < _SMALL_COUNT
         if not size or misses.sum() > TOLERANCE * size:
-            return Verdict.NO
-        is_small = counts.max() < _SMALL_COUNT
+            may_be = not (is_small or log_tries) and _may_hold_unplaced(counts, pieces)
+            return Verdict.PERHAPS if may_be else Verdict.NO
         if (misses <= 1e-9 * np.abs(counts)).all():
             odds = _log_odds_of_exact(counts)
             if says_total:
@@ -208,15 +211,38 @@ class AggregateDetector:
             return Verdict.PERHAPS if is_notable else Verdict.NO
         if says_total and (not log_tries or layers > 1) and not is_small:
             return Verdict.YES
-        changes = np.count_nonzero(np.diff(counts, 2))
-        if changes >= _MIN_DATES_IF_INEXACT + log_tries / 2:
-            # A true total shares the noise of all its parts, so it is far closer to their sum
-            # than to any one of them. A series that is merely similar is not.
-            miss = _nearest_distance(counts, pieces.sum(0)[None], 2) + changes / 2
-            if miss < _nearest_distance(counts, pieces, 2) / 3:
-                return Verdict.YES
+        if _shares_noise(counts, pieces, 3, log_tries):
+            return Verdict.YES
         is_close = not log_tries and not is_small and misses.sum() < 0.6 * TOLERANCE * size
         return Verdict.PERHAPS if is_close else Verdict.NO
+
+
+def _may_hold_unplaced(counts: np.ndarray, pieces: np.ndarray) -> bool:
+    """Return whether the counts look like the pieces' sum plus some cases of unknown place.
+
+    Such a rest is never negative. It is smoother than the sum, which it would not be if the counts
+    had noise of their own.
+    """
+    added = pieces.sum(0)
+    rest = counts - added
+    if not len(rest) or rest.min() < 0 or rest.sum() > _UNPLACED * counts.sum():
+        return False
+    is_smooth = np.abs(np.diff(rest, 2)).sum() < 0.75 * np.abs(np.diff(added, 2)).sum()
+    return bool(is_smooth) and _shares_noise(counts, pieces, 2)
+
+
+def _shares_noise(
+    counts: np.ndarray, pieces: np.ndarray, factor: float, log_tries: float = 0
+) -> bool:
+    """Return whether the counts are `factor` times closer to the pieces' sum than to any piece.
+
+    A true total shares the noise of all its parts. A series that is merely similar does not.
+    """
+    changes = np.count_nonzero(np.diff(counts, 2))
+    if changes < _MIN_DATES_IF_INEXACT + log_tries / 2:
+        return False
+    miss = _nearest_distance(counts, pieces.sum(0)[None], 2) + changes / 2
+    return bool(miss < _nearest_distance(counts, pieces, 2) / factor)
 
 
 def _log_odds_of_exact(counts: np.ndarray) -> float:

@@ -20,6 +20,8 @@ from ensemble.inputs.series.weeks import (
     WeekSystem,
     are_successive_weeks,
     cannot_be_months,
+    lie_in_weeks,
+    on_years_of_seasons,
     parse_weeks,
     year_and_week,
 )
@@ -34,7 +36,7 @@ _YEAR = re.compile(r"(1[89]|2[01])\d\d(\.0+)?")
 _SAMPLED_ROWS = 50
 _WEEK_WORD = "week|wk|semaine|woche|kw|settimana|semana"
 _QUALIFIER = "(?:mmwr|epi|epidemiological|iso|cdc|calendar|kalender|melde|report|reporting)?"
-_WEEK_NAME = re.compile(rf"{_QUALIFIER}(?:{_WEEK_WORD})(?:no|nr|num|number|ofyear)?\.?")
+_WEEK_NAME = re.compile(rf"{_QUALIFIER}(?:{_WEEK_WORD})(?:no|nr|num|number|ofyear|epi\w*)?\.?")
 _YEAR_NAME = re.compile(rf"{_QUALIFIER}(?:year|yr|ann[eé]e|jahr|anno|a[nñ]o)")
 _DATE_NAME = re.compile(r"dat[aeu]|day|week|time|fecha|jour|semaine|giorno|dia|tag|woche")
 _ONLY_DATE_NAME = re.compile(
@@ -166,7 +168,7 @@ def read_dates(
             named: WeekSystem | None = "cdc" if "mmwr" in own else None
             named = "iso" if re.search(r"\biso.?(week|wk)", own) else named
             days, guessed = parse_weeks(distinct, settings.week_system or named, headings)
-            notes += guessed
+            notes += guessed + on_years_of_seasons(texts)
         else:
             days = parse_dates(distinct, settings.order, table.date_epoch)
     except DateError as error:
@@ -186,7 +188,7 @@ def _without_iso(names: list[str]) -> list[str]:
 
 
 def _are_weeks(name: str, texts: list[str], settings: DateSettings) -> bool:
-    distinct = [text for text in dict.fromkeys(texts) if text[:1].isdigit() or text[1:2].isdigit()]
+    distinct = [t for t in dict.fromkeys(texts) if re.match(r".?\d", t) or year_and_week(t)]
     if not distinct or not year_and_week(distinct[0]):
         return False
     if any(looks_like_date(text) and not is_whole_week(text) for text in distinct):
@@ -278,6 +280,8 @@ def _date_column(
     ]
     by_day = [day] if table.find(settings.as_of) and (day := day_column(table)) else []
     names = others[0] or others[1] or weeks or by_day or spelt or serials
+    if len(names) == 1 and weeks and names != weeks:
+        return _dates_or_weeks(table, names[0], weeks[0], counted, settings, notes)
     if len(names) == 1:
         return names[0]
     if called_date := [name for name in names if normalise_name(name) == "date"]:
@@ -293,6 +297,7 @@ def _date_column(
         name
         for name in table.columns
         if name not in counted
+        and normalise_name(name) != "day"
         and table.columns.count(name) == 1
         and any(
             _are_weeks_of(table, y, name) for y in _years_beside(table, name, counted, settings)
@@ -302,10 +307,32 @@ def _date_column(
         return by_values[0]
     raise InputError(
         "no column of dates was found",
-        "Name it with date, or name the columns of numbered weeks with week and year. The columns "
-        f"are: {shorten(', '.join(table.columns))}.",
+        "Name it with date, or name the columns of numbered weeks with week and year. Other dates "
+        "must be whole and in one column, such as 2020-01-01 for a month. The columns are: "
+        f"{shorten(', '.join(table.columns))}.",
         table.header_location,
     )
+
+
+def _dates_or_weeks(
+    table: Table,
+    date: str,
+    week: str,
+    counted: Sequence[str],
+    settings: DateSettings,
+    notes: list[str],
+) -> str:
+    """Choose between dates and numbered weeks. Dates outside their weeks may be of publication."""
+    sample, years = _sample(table), _years_beside(table, week, counted, settings)
+    weeks = _with_years(sample, years[0], week) if years else sample.texts(week)
+    if lie_in_weeks(sample.texts(date), weeks, table.date_epoch):
+        return date
+    taken, other = (week, date) if len(set(table.texts(date))) == 1 else (date, week)
+    notes.append(
+        f'the dates of "{date}" are not in the weeks of "{week}". The rows are dated by "{taken}". '
+        f'Set date to "{other}" to change that, or to "{taken}" to confirm it'
+    )
+    return taken
 
 
 def _holds_serial_dates(key: str, texts: list[str]) -> bool:

@@ -58,7 +58,7 @@ class DateError(ValueError):
 
 
 def looks_like_date(text: str) -> bool:
-    return bool(_readings(text))
+    return bool(possible_dates(text))
 
 
 def is_whole_week(text: str) -> bool:
@@ -75,7 +75,7 @@ def parse_dates(
     `order` says whether the day or the month comes first, and is inferred if it is None. `epoch` is
     the date of a spreadsheet's serial number 0.
     """
-    readings = {text: _readings(text, epoch) for text in dict.fromkeys(texts)}
+    readings = {text: possible_dates(text, epoch) for text in dict.fromkeys(texts)}
 
     def error(text: str, cause: str, mend: str) -> DateError:
         return DateError(texts.index(text), f'"{shorten(text)}" {cause}', mend)
@@ -136,7 +136,7 @@ def normalise_date(text: str) -> str:
     return _TIME.sub("", " ".join(text.replace("\u65e5", "").split())).lstrip("'")
 
 
-def _readings(text: str, epoch: date = DATE_EPOCH) -> dict[str, date]:
+def possible_dates(text: str, epoch: date = DATE_EPOCH) -> dict[str, date]:
     """Return each date that the text could mean, keyed by its order, such as "dmy".
 
     If the format allows only one order, the key is "".

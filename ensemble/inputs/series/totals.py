@@ -1,5 +1,7 @@
 """Keeps a total from being added to its own parts, and tells the user what was left out."""
 
+from collections import Counter
+
 import numpy as np
 
 from ensemble.errors import InputError, shorten
@@ -42,12 +44,7 @@ def without_totals(
         is_added = not detector.left_out[top] and detector.whole is None
         if (is_added or is_exceeded) and (at := _grand_total_column(keys, top)) is not None:
             raise _double_count_error(parts, at, rows[top], table)
-        names = [
-            f'"{shorten(next(filter(None, cells)))}"'
-            if any(cells)
-            else f"line {table.where(row).line}"
-            for cells, row in zip(texts, rows, strict=True)
-        ]
+        names = _names(texts, rows, table)
         for part in np.argsort(-sizes, kind="stable").tolist():
             if detector.left_out[part]:
                 left_out[codes[part]] = names[part] if detector.whole is None else ""
@@ -72,6 +69,18 @@ def without_totals(
         name: counts.only(~np.isin(parts.of_row[counts.rows], list(left_out)))
         for name, counts in columns.items()
     }
+
+
+def _names(texts: list[list[str]], rows: list[int], table: Table) -> list[str]:
+    """Call each part by its first label, by all if others share that, or else by its line."""
+    labels = [list(filter(None, cells)) for cells in texts]
+    uses = Counter(own[0] for own in labels if own)
+    return [
+        f'"{shorten(" / ".join(own) if uses[own[0]] > 1 else own[0])}"'
+        if own
+        else f"line {table.where(row).line}"
+        for own, row in zip(labels, rows, strict=True)
+    ]
 
 
 def _unlike_total(

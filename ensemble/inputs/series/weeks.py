@@ -3,21 +3,29 @@
 import re
 from collections.abc import Sequence
 from datetime import date
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Literal
 
 from epiweeks import Week
 
 from ensemble.errors import shorten
-from ensemble.inputs.series.dates import DateError, is_whole_week, normalise_date
+from ensemble.inputs.series.dates import (
+    DateError,
+    is_whole_week,
+    looks_like_date,
+    normalise_date,
+    possible_dates,
+)
 
 WeekSystem = Literal["cdc", "iso"]
 
-_YEAR_WEEK = re.compile(
-    r"x?((?:1[89]|2[01])\d\d)(?:[-/_ ]*(?:w|wk|week|ew|kw|s|se)[-_ ]?|[-/_ ]|(?=\d\d(?!\d)))"
-    r"(\d\d?)(?:\.0+)?"
+_YEAR, _NUMBER = r"(?P<year>(?:1[89]|2[01])\d\d)", r"(?P<week>\d\d?)"
+_WORD = "(?:w|wk|week|ew|kw|s|se)[-_ ]?"
+_YEAR_WEEK = re.compile(rf"x?{_YEAR}(?:[-/_ ]*{_WORD}|[-/_ ]|(?=\d\d(?!\d))){_NUMBER}(?:\.0+)?")
+_WEEK_YEAR = re.compile(rf"(?:{_WORD})?{_NUMBER}(?:[-/_ ]|, ){_YEAR}")
+_CDC_HEADING = re.compile(
+    r"mmwr|cdc|epi.?(week|wk)|semana.?epi|ilitotal|weighted.?ili|region.type", re.I
 )
-_CDC_HEADING = re.compile(r"mmwr|cdc|epi.?(week|wk)|ilitotal|weighted.?ili|region.type", re.I)
 _ISO_FIRST = ("iso", "cdc")
 WEEKS_IN_WORDS = {
     "cdc": "each CDC (MMWR) week is dated by its last day, a Saturday",
@@ -26,8 +34,46 @@ WEEKS_IN_WORDS = {
 
 
 def year_and_week(text: str) -> tuple[int, int] | None:
-    match = _YEAR_WEEK.fullmatch(normalise_date(text))
-    return (int(match[1]), int(match[2])) if match else None
+    text = normalise_date(text)
+    match = _YEAR_WEEK.fullmatch(text) or _WEEK_YEAR.fullmatch(text)
+    return (int(match["year"]), int(match["week"])) if match else None
+
+
+def lie_in_weeks(dates: Sequence[str], weeks: Sequence[str], epoch: date) -> bool:
+    """Return whether most dates can be read as a day of the numbered week beside them."""
+    agree = [
+        any(
+            Week.fromdate(day, system).week == week[1]
+            for day in possible_dates(text, epoch).values()
+            for system in WEEKS_IN_WORDS
+        )
+        for text, week in zip(dates, map(year_and_week, weeks), strict=True)
+        if week and looks_like_date(text)
+    ]
+    return 2 * sum(agree) >= len(agree)
+
+
+def on_years_of_seasons(texts: Sequence[str]) -> list[str]:
+    """Note rows that run on from a year's last week to its week 1, as under a season's year.
+
+    The rows of the next region begin again too, but they come back to the weeks before them.
+    """
+    known = {text: year_and_week(text) for text in set(texts)}
+    weeks = [week for week, _ in groupby(filter(None, map(known.get, texts)))]
+    starts = [i for i, (y, n) in enumerate(weeks) if not i or weeks[i - 1] != (y, n - 1)]
+    runs = [(weeks[a], weeks[b - 1]) for a, b in pairwise([*starts, len(weeks)])]
+    if 2 * len(runs) > len(weeks) + 1:
+        return []  # The rows are in no order.
+    earlier = set()
+    for (first, (year, last)), (start, end) in pairwise(runs):
+        earlier.add(first)
+        if last >= 52 and start == (year, 1) and end < first and start not in earlier:
+            return [
+                f"week 1 of {year} follows its week {last} in the file, and is taken to lie a year "
+                "before it. If it is the next week, give each week the year that it belongs to, "
+                "and else sort the rows"
+            ]
+    return []
 
 
 def cannot_be_months(texts: Sequence[str]) -> bool:

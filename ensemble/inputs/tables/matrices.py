@@ -19,7 +19,7 @@ from ensemble.inputs.tables.table import Table, normalise_name, with_header
 
 _DAY_AND_MONTH = re.compile(rf"[0-9]+[-./ ]+{MONTH}|{MONTH}[-./ ]+[0-9]+", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?:[XV]|col(?:umn)?[ _]?|var|\.\.\.|\[,?)?([0-9]{1,9}),?\]?", re.I)
-_ROWS_ARE_DESTINATIONS = re.compile(r"(?:to|dest\w*)\b", re.IGNORECASE)
+_DESTINATION = re.compile(r"(?:to|dest\w*)\b", re.IGNORECASE)
 _LABEL_HEADING = re.compile(r"(?:ages?|label|group|band|bracket|strat(?:um|a)|name|region)+|")
 
 
@@ -36,16 +36,18 @@ def read_matrix(
     sheet: str | None = None,
     column: str | None = None,
     places: Sequence[str] | None = None,
+    may_turn: bool = True,
 ) -> Matrix:
     """Read a non-negative matrix, in square form or in long form with its rates in `column`.
 
     If both the rows and the columns have labels, the rows are put in the order of the columns. With
-    `places` it is a matrix of moves between them, whose diagonal may be negative or NaN.
+    `places` it is a matrix of moves between them, whose diagonal may be negative or NaN. With
+    `may_turn`, a square one is transposed if the names of both axes show that it is laid out so.
     """
     grid = read_grid(path, sheet)
     grid.check_calculated(used_columns(grid))
     try:
-        square = _read_square(grid, places)
+        values, labels = _read_square(grid, places)
     except InputError:
         if (pairs := find_long_matrix(grid, column, places)) is None:
             raise
@@ -53,11 +55,30 @@ def read_matrix(
         if column is not None:
             cause = f'this matrix is square, so it has no column "{shorten(column)}" of rates'
             raise InputError(cause, 'Remove "column".', grid.where(0))
-        return square
+        down, across = _axis_names(path, grid) if labels else ("", "")
+        if may_turn and side(down) - side(across) == 2:
+            return Matrix(values.T, labels)
+        under = f', under "{shorten(down)}",' if down else ""
+        is_doubtful = side(down) > side(across)
+        return Matrix(values, labels, (f"each row{under}", "each column") if is_doubtful else None)
     table, names = pairs.table, (pairs.row, pairs.column)
     rows, columns = (clean_labels(table.texts(name), table.where) for name in names)
     doubt = None if pairs.is_sure else (f'"{pairs.row}"', f'"{pairs.column}"')
     return Matrix(*pairs.matrix(rows, columns, places), doubt)
+
+
+def _axis_names(source: TableSource, grid: Grid) -> tuple[str, str]:
+    """Return what a square table calls its rows and its columns, as in the corner "from\\to"."""
+    if isinstance(source, Frame) and grid.is_square:
+        down, across = (str(axis.name or "") for axis in source.as_pandas().axes)
+        return down, across
+    columns = used_columns(grid)
+    corner = grid.cells[0, columns[0]] if len(columns) == len(grid) else ""
+    if "\\" in corner:
+        down, _, across = corner.partition("\\")
+        return down, across
+    # A corner may also name the whole table, as "contacts" does, so only a direction counts.
+    return corner if _DESTINATION.match(corner) else "", ""
 
 
 def reordered(matrix: np.ndarray, order: Sequence[int], source: object) -> np.ndarray:
@@ -79,7 +100,7 @@ def reordered(matrix: np.ndarray, order: Sequence[int], source: object) -> np.nd
     return matrix[np.ix_(order, order)]
 
 
-def _read_square(grid: Grid, places: Sequence[str] | None) -> Matrix:
+def _read_square(grid: Grid, places: Sequence[str] | None) -> tuple[np.ndarray, list[str] | None]:
     if lacks_corner(grid):
         grid = with_corner(grid)
     columns = used_columns(grid)
@@ -105,11 +126,7 @@ def _read_square(grid: Grid, places: Sequence[str] | None) -> Matrix:
     is_free = np.eye(len(values), dtype=bool) & (places is not None)
     for row, column in np.argwhere(~(is_free | (np.isfinite(values) & (values >= 0))))[:1]:
         raise InputError(bad_rate(values[row, column], places), "", body.where(lines[row]))
-    is_turned = has_both and (
-        _ROWS_ARE_DESTINATIONS.match(top[0]) or (grid.is_square and side(top[0]) > 0)
-    )
-    doubt = (f'each row, under "{shorten(top[0])}",', "each column") if is_turned else None
-    return Matrix(values, across or down or None, doubt)
+    return values, across or down or None
 
 
 def labelled_table(grid: Grid) -> Table:

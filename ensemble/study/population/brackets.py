@@ -70,6 +70,12 @@ def age_spans(labels: Iterable[str]) -> dict[int, tuple[float, float]]:
     }
 
 
+def youngest_first(labels: Sequence[str]) -> list[int]:
+    """Return the labels' positions in the order of their ages, or as they are if any is no age."""
+    spans = age_spans(labels)
+    return sorted(range(len(labels)), key=spans.__getitem__ if len(spans) == len(labels) else None)
+
+
 def _age_range(label: str) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
     """The ages at which this range may start, and those at which the next one may."""
     text = " ".join(_UNITS.sub(" ", label.lower().replace("_", " ")).split())

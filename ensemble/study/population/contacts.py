@@ -1,6 +1,6 @@
 """The contacts between a study's strata."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from ensemble.language.values import number_at
 from ensemble.study.population import brackets
 from ensemble.study.population.contact_choice import ContactsChoice
 from ensemble.study.population.groups import read_strata
+from ensemble.study.population.positions import lists_labels, on_order_of_ages
 from ensemble.study.schema import ContactsEntry, SettingEntry
 
 # Plain numbers from 0 are taken for years of age only if they reach this far.
@@ -23,15 +24,16 @@ _YEARS_OF_A_LIFE = 60
 
 
 def read_contacts(
-    chosen: Mapping[str, ContactsChoice], model: Model, sizes: np.ndarray
+    chosen: Mapping[str, ContactsChoice], model: Model, sizes: np.ndarray, tabled: Collection[str]
 ) -> tuple[tuple[Contacts, ...], Any, list[str]]:
     """Return the contact matrices for the model's strata, the same as plain data, and warnings.
 
-    `sizes` is the population of each stratum, in the model's shape.
+    `sizes` is the population of each stratum, in the model's shape. The order of the
+    stratifications `tabled` is that of a table's rows.
     """
     found, data, warnings = [], [], []
     for over, one in chosen.items():
-        contacts, notes = _read_one(over, one, model, sizes)
+        contacts, notes = _read_one(over, one, model, sizes, over in tabled)
         rows = [matrix.tolist() for matrix in contacts.matrices]
         stored: dict[str, Any] = {"matrix": rows[0]}
         if one.entry.settings:
@@ -44,7 +46,7 @@ def read_contacts(
 
 
 def _read_one(
-    over: str, chosen: ContactsChoice, model: Model, sizes: np.ndarray
+    over: str, chosen: ContactsChoice, model: Model, sizes: np.ndarray, is_tabled: bool
 ) -> tuple[Contacts, list[str]]:
     entry, folder, place = chosen.entry, chosen.folder, chosen.place
     if chosen.labels not in (None, model.strata[over]) and entry.bands is None:
@@ -63,6 +65,7 @@ def _read_one(
             raise (place / "bands").error("each band needs a population of 0 or more")
         labels, population = bands.labels, np.array(bands.values["population"])
         warnings += bands.notes
+        is_tabled = not lists_labels(entry.bands)
 
     parts = [] if entry.settings else [(entry.matrix, entry.sheet, place / "matrix")]
     for setting, raw in sorted(entry.settings.items()):
@@ -71,7 +74,9 @@ def _read_one(
         parts.append((own.matrix, own.sheet or entry.sheet, here))
     matrices, doubts = [], []
     for raw, sheet, here in parts:
-        matrix, notes = _matrix(entry, raw, sheet, labels, folder, here)
+        matrix, has_labels, notes = _matrix(entry, raw, sheet, labels, folder, here)
+        if is_tabled and not has_labels:
+            warnings += on_order_of_ages(labels, here)
         matrices.append(matrix)
         doubts += notes
     _refuse_overflow(matrices, place)
@@ -86,7 +91,7 @@ def _read_one(
             'and a column whom they meet; "transpose" under "contacts" turns it round.'
         )
     if labels != model.strata[over]:
-        order, strata = _youngest_first(labels), _youngest_first(model.strata[over])
+        order, strata = brackets.youngest_first(labels), brackets.youngest_first(model.strata[over])
         edges = age_edges_at(tuple(labels[i] for i in order), entry.band_years, place / "bands")
         own_edges = age_edges_at(tuple(model.strata[over][i] for i in strata), None, place)
         back = np.ix_(np.argsort(strata), np.argsort(strata))
@@ -112,11 +117,6 @@ def _read_one(
     return contacts, warnings
 
 
-def _youngest_first(labels: tuple[str, ...]) -> list[int]:
-    spans = brackets.age_spans(labels)
-    return sorted(range(len(labels)), key=spans.__getitem__ if len(spans) == len(labels) else None)
-
-
 def holds_shares(matrix: np.ndarray) -> bool:
     """Whether each row adds up to 1, and so only says where a person's contacts are."""
     return bool(np.allclose(matrix.sum(axis=1), 1, atol=0.005))
@@ -134,11 +134,13 @@ def _matrix(
     labels: tuple[str, ...],
     folder: Path,
     here: Place,
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, bool, list[str]]:
+    """Return the matrix in the order of `labels`, whether it had labels, and any doubt."""
     named, notes = None, []
     if isinstance(raw, str | Frame):
-        matrix, named, doubt = read_matrix(locate_table(folder, raw), sheet, entry.column)
-        if doubt and "transpose" not in entry.model_fields_set:
+        path, may_turn = locate_table(folder, raw), "transpose" not in entry.model_fields_set
+        matrix, named, doubt = read_matrix(path, sheet, entry.column, may_turn=may_turn)
+        if doubt and may_turn:
             notes.append(
                 f"{raw}: {doubt[0]} was taken as the one person, and {doubt[1]} as whom they meet. "
                 'Under "contacts", "transpose: true" swaps them, and "transpose: false" confirms '
@@ -156,17 +158,26 @@ def _matrix(
             'Give "bands": a table of the matrix\'s own age bands with their populations.',
         )
     if named:
-        folded, wanted = [n.casefold() for n in named], [n.casefold() for n in labels]
-        if sorted(folded) == sorted(wanted):
-            order = [folded.index(label) for label in wanted]
-            matrix = reordered(matrix, order, raw)
-        elif (brackets.age_edges(named) or named) != (brackets.age_edges(labels) or labels):
+        if (order := _matching_order(named, labels)) is None:
             raise here.error(
                 f"the matrix is labelled {', '.join(named)}, but the strata are "
                 f"{', '.join(labels)}",
                 'Use the same labels, or give "bands" with the matrix\'s own.',
             )
-    return matrix.T if entry.transpose else matrix, notes
+        matrix = reordered(matrix, order, raw)
+    return matrix.T if entry.transpose else matrix, bool(named), notes
+
+
+def _matching_order(named: Sequence[str], labels: Sequence[str]) -> list[int] | None:
+    """Find each of the `labels` among those `named`: by its spelling, or else by its ages."""
+    folded, wanted = [n.casefold() for n in named], [n.casefold() for n in labels]
+    if sorted(folded) == sorted(wanted):
+        return [folded.index(label) for label in wanted]
+    theirs, ours = brackets.youngest_first(named), brackets.youngest_first(labels)
+    edges = brackets.age_edges(named[i] for i in theirs)
+    if edges and edges == brackets.age_edges(labels[i] for i in ours):
+        return [theirs[rank] for rank in np.argsort(ours)]
+    return None
 
 
 def age_edges_at(labels: tuple[str, ...], band_years: float | None, place: Place) -> list[float]:

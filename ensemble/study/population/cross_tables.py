@@ -96,6 +96,8 @@ def read_cross_table(
         cells.append(rows)
     if entry.add_rows and len({len(rows) for rows in cells}) > 1:
         notes += _on_absent_rows(table, cells, added, labels)
+    if added:
+        notes += _on_repeated_rows(table, [*labels, *columns.values()])
     values = {
         name: _combined(table, name, column, cells, amounts) for name, column in columns.items()
     }
@@ -206,6 +208,20 @@ def _on_absent_rows(
     return [
         f"{table.header_location.file}: the sum that includes line {table.where(short[0]).line} "
         f"has {len(short):,} of the {most:,} rows that others have. The absent ones are taken as 0."
+    ]
+
+
+def _on_repeated_rows(table: Table, names: list[str]) -> list[str]:
+    """Note rows that are there twice. If most are, each stands for a person or a household."""
+    first: dict[tuple[str, ...], int] = {}
+    rows = enumerate(zip(*map(table.texts, names), strict=True))
+    repeats = [(row, at) for row, cells in rows if (at := first.setdefault(cells, row)) != row]
+    if not 0 < len(repeats) <= len(first):
+        return []
+    again, earlier = (table.where(row).line for row in repeats[0])
+    return [
+        f"{table.header_location.file}: line {again} repeats line {earlier}, and both are added "
+        f"up. Remove the rows that are there twice by mistake: {len(repeats):,} may be."
     ]
 
 

@@ -204,3 +204,49 @@ def test_versions_under_another_heading_are_not_added_in_silence(read):
     with pytest.raises(InputError, match='as_of to "issue"'):
         read(text, ["total"])
     assert 'as_of to "issue"' in " ".join(read(text, ["total"], add_rows=True)[0].notes)
+
+
+@pytest.mark.parametrize("spelling", ["{:02}/2021", "KW {}/2021", "Week {}, 2021"])
+def test_a_weeks_number_may_come_before_its_year(read, spelling):
+    rows = pd.DataFrame({"week": map(spelling.format, (9, 10)), "cases": [3, 4]})
+    (series,) = read(rows.to_csv(index=False), week_system="iso")
+    assert list(map(str, series.dates)) == ["2021-03-07", "2021-03-14"]
+
+
+def test_days_of_the_year_are_not_taken_for_weeks(read):
+    with pytest.raises(InputError, match="no column of dates"):
+        read("year,day,cases\n" + "".join(f"2021,{day},100\n" for day in range(1, 20)))
+
+
+@pytest.mark.parametrize(
+    ("dates", "first", "is_noted"),
+    [
+        (weekly("2021-03-06", 3).date, "2021-03-06", False),
+        (weekly("2021-03-20", 3).date, "2021-03-20", True),
+        ("2021-04-01", "2021-03-07", True),
+    ],
+)
+def test_dates_that_lie_outside_the_weeks_beside_them(read, dates, first, is_noted):
+    rows = pd.DataFrame({"year": 2021, "week": [9, 10, 11], "updated": dates, "cases": 5})
+    (series,) = read(rows.to_csv(index=False))
+    assert str(series.dates[0]) == first
+    assert ("are not in the weeks" in " ".join(series.notes)) == is_noted
+    (series,) = read(rows.to_csv(index=False), date="week", week_system="iso")
+    assert str(series.dates[0]) == "2021-03-07" and not series.file_notes
+
+
+@pytest.mark.parametrize(
+    ("weeks", "is_noted"),
+    [
+        ({"a": [*range(40, 53), *range(1, 21)]}, True),
+        ({"a": [52, 1, 2, 3], "b": [52, 1, 2, 3]}, True),
+        ({"a": range(1, 53), "b": range(1, 53)}, False),
+        ({"a": range(5, 53), "b": range(1, 53)}, False),
+        ({"a": range(1, 53), "b": range(1, 9), "c": range(40, 53), "d": range(1, 9)}, False),
+        ({"a": [*range(1, 21), *range(40, 53)]}, False),
+    ],
+)
+def test_weeks_under_the_year_of_their_season(read, weeks, is_noted):
+    rows = [f"{place},2022,{week},5\n" for place, own in weeks.items() for week in own]
+    series = read("place,year,week,cases\n" + "".join(rows), region="place")[0]
+    assert ("follows its week 52" in " ".join(series.notes)) == is_noted

@@ -139,3 +139,13 @@ def test_memory_grows_with_the_rows(tmp_path, options):
         if "add_rows" in options:
             assert_array_equal(found[0].values["cases"], own.sum(0))
     assert peaks[1] < 5 * peaks[0] and peaks[1] < 1000 * 500_000
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_total_with_many_cases_of_unknown_place_is_suspected(read, seed):
+    rng = np.random.default_rng(seed)
+    parts = rng.poisson([[300], [500], [400], [200]], (4, 40))
+    total = parts.sum(0) + rng.poisson(170, 40)
+    assert 'settle it: "Land"' in added(read, as_csv(numbered(parts) | {"Land": total}))[1]
+    as_large = rng.poisson(1570, 40)
+    assert "Land" not in added(read, as_csv(numbered(parts) | {"Land": as_large}))[1]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import ensemble
 from ensemble.errors import InputError
 from ensemble.study.reading import read_study
 
@@ -193,3 +194,44 @@ def test_the_column_of_rates_can_be_named(tmp_path):
     assert travel(tmp_path, text, column="q") == (TRAVEL, "")
     with pytest.raises(InputError, match="csv:3: rates of moving"):
         travel(tmp_path, ",A,B,C\nA,,1,1\nB,-1,,1\nC,1,1,\n")
+
+
+def test_a_row_that_is_there_twice_is_named(study_of):
+    (warning,) = study_of(pd.concat([ROWS, ROWS[:1]]), {"age": {"add_rows": True}}).warnings
+    assert "line 14 repeats line 2" in warning
+
+
+def test_the_names_of_both_axes_settle_the_direction(tmp_path):
+    text = "to\\from,A,B,C\nA,0,0.3,0.05\nB,0.1,0,0\nC,0.02,0.04,0\n"
+    assert travel(tmp_path, text) == travel(tmp_path, text, transpose=True) == (TRAVEL, "")
+    assert travel(tmp_path, text, transpose=False) == (np.transpose(TRAVEL).tolist(), "")
+
+
+def test_contacts_follow_their_ages_and_axes_in_any_order():
+    matrix = pd.DataFrame(TRAVEL, *[["[0,20)", "[20,65)", "65+"]] * 2)
+    pairs = matrix.rename_axis(index="participant", columns="contact").stack()
+    for form in (matrix.iloc[::-1, ::-1], pairs.unstack(0), pairs.to_xarray().T):
+        study = read_study({"model": "sir", "strata": {"age": AGES}, "contacts": form})
+        assert study.model.contacts[0].matrix.tolist() == TRAVEL
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"contacts": {"matrix": np.diag([1.0, 2, 3]).tolist()}},
+        {"parameters": {"R0": [1, 2, 3]}},
+        {"scenarios": {"a": {"parameters": {"R0": [1, 2, 3]}}}},
+    ],
+)
+def test_values_without_labels_beside_ages_sorted_as_text(study_of, more):
+    text = "age,population\n0-4,110\n10+,970\n5-9,130\n"
+    (warning,) = study_of(text, {"age": {}}, **more).warnings
+    assert "labels: [0-4, 5-9, 10+]" in warning
+    mended = study_of(text, {"age": {"labels": ["0-4", "5-9", "10+"]}}, **more)
+    assert list(people(mended).values()) == [110, 130, 970] and not mended.warnings
+
+
+def test_load_model_says_how_tables_were_read():
+    rows = pd.Series({"0-19": 1234, "20+": 5678, "Total": 6912})
+    with pytest.warns(ensemble.EnsembleWarning, match="Total"):
+        ensemble.load_model({"model": "sir", "strata": {"age": rows}})
