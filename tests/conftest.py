@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +15,9 @@ gc.set_threshold(200_000, 100, 100)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy is imported
 # Or each process that a test starts would compile the package again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",
