@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -40,7 +41,8 @@ from ensemble.study.settings import known_parameter
 from ensemble.study.study import Study, Unknown
 from ensemble.study.trial_parameters import quantile_values
 
-_ANY_NUMBER = Parameter(np.zeros(()))
+_ANY_NUMBER = Parameter(np.zeros(()), may_be_infinite=True)
+_NOT_NEGATIVE = replace(_ANY_NUMBER, low=0)
 
 
 def load_model(model: Source) -> "ModelFunction":
@@ -88,9 +90,9 @@ def load_model(model: Source) -> "ModelFunction":
     return ModelFunction(chosen)
 
 
-def _warn(messages: Iterable[str]) -> None:
+def _warn(messages: Iterable[str], stacklevel: int = 3) -> None:
     for message in filter(None, dict.fromkeys(messages)):
-        warnings.warn(message, EnsembleWarning, stacklevel=3)
+        warnings.warn(message, EnsembleWarning, stacklevel=stacklevel)
 
 
 def _is_study(source: Source) -> bool:
@@ -98,6 +100,33 @@ def _is_study(source: Source) -> bool:
         data = read_yaml(model_path(os.fspath(source), Path(), Place("model")))[0]
         return isinstance(data, dict) and "model" in data
     return isinstance(source, Mapping) and "model" in source
+
+
+def _is_checked(value: Any) -> bool:
+    """Whether a value is held to its range, which a traced one cannot be.
+
+    NumPyro first runs a model on a concrete draw from anywhere in the prior, only to learn its
+    shapes. So no JAX array is checked while one of its handlers is active.
+    """
+    is_sampled = getattr(sys.modules.get("numpyro.primitives"), "_PYRO_STACK", None)
+    exempt = jax.Array if is_sampled else jax.core.Tracer
+    return not any(isinstance(leaf, exempt) for leaf in jax.tree.leaves(value))
+
+
+def _intervention_ranges(study: Study) -> dict[str, Parameter]:
+    """Return the range of each unknown and decision in the first scenario's interventions."""
+    ranges = {}
+    for template, numbers in zip(study.templates, study.scenarios[0].interventions, strict=True):
+        size = _NOT_NEGATIVE
+        if template.action == "set":
+            size = replace(
+                study.model.parameters[template.parameter], default=size.default, by=frozenset()
+            )
+        limited = {"size": size, "for_days": _NOT_NEGATIVE, "ramp_days": _NOT_NEGATIVE}
+        for key, number in numbers.items():
+            if isinstance(number, Unknown):
+                ranges[number.name] = limited.get(key, _ANY_NUMBER)
+    return dict(sorted(ranges.items()))
 
 
 class ModelFunction:
@@ -110,15 +139,12 @@ class ModelFunction:
         self._model, self._study = model, study
         self._defaults = {name: parameter.default for name, parameter in model.parameters.items()}
         self._followed: set[str] = set()
-        #: The medians of the unknowns and decisions in interventions, such as "lockdown.scale".
-        self._numbers: dict[str, Value] = {}
+        #: The unknowns and decisions in interventions, such as "lockdown.scale".
+        self._numbers = _intervention_ranges(study) if study else {}
         if study:
             self._binding, self._medians = Binding(study), quantile_values(study, 0.5)
             self._defaults, control = self._bind({})
             self._followed = {series.parameter for series in control.series}
-            numbers = (x for one in study.scenarios[0].interventions for x in one.values())
-            names = sorted({x.name for x in numbers if isinstance(x, Unknown)})
-            self._numbers = {name: np.float64(self._medians[name]) for name in names}
 
     def __repr__(self) -> str:
         return f"<model {self._model.name}>"
@@ -130,7 +156,8 @@ class ModelFunction:
         A study's unknowns are at their medians. What follows a series is left out.
         """
         defaults = {n: x for n, x in self._defaults.items() if n not in self._followed}
-        return {n: np.squeeze(x).copy()[()] for n, x in (defaults | self._numbers).items()}
+        defaults |= {name: np.asarray(self._medians[name], float) for name in self._numbers}
+        return {name: np.squeeze(x).copy()[()] for name, x in defaults.items()}
 
     def simulate(
         self,
@@ -143,12 +170,13 @@ class ModelFunction:
         """Simulate the model for one set of parameters.
 
         It is pure, so it works under `jax.jit`, `jax.vmap` and `jax.grad`. It computes in JAX's
-        current precision. JAX arrays are not checked against their ranges, since traced ones cannot
-        be, and a sampler such as NumPyro's passes both kinds.
+        current precision. Values are checked against their ranges, except traced ones and the JAX
+        arrays inside a NumPyro model.
 
         Args:
             parameters: Values that replace the defaults. Each is a scalar, an array over the
-                parameter's strata, or a Series or mapping by their labels.
+                parameter's strata, or a Series or mapping by their labels. A scalar for an amount
+                that the study gives by stratum is its total, in the study's proportions.
             days: The last day to simulate. The default is the model's.
             outputs: The names of the outputs to return. The default is the model's.
             by: The stratifications to keep, such as ["age"]. The default is the study's, or none.
@@ -166,7 +194,7 @@ class ModelFunction:
         values, numbers = dict(self._defaults), {}
         for name, value in ({} if parameters is None else parameters).items():
             if name in self._numbers:
-                numbers[name] = self._array(name, _ANY_NUMBER, value, place / name)
+                numbers[name] = self._array(name, self._numbers[name], value, place / name)
                 continue
             if self._numbers and name not in model.parameters:
                 check_known(name, self.parameters, "parameter", place)
@@ -195,7 +223,7 @@ class ModelFunction:
         strata = self._model.strata
         if isinstance(value, Mapping) or as_frame(value, name):
             value = self._in_order_of_strata(name, parameter, as_yaml_data(value, place), place)
-        if not is_constant(*jax.tree.leaves(value)):
+        if not _is_checked(value):
             value = jnp.asarray(value, float)
         else:
             value = np.asarray(value, float)
@@ -204,12 +232,28 @@ class ModelFunction:
                     raise place.error(*fault)
         shape = shape_of(parameter.by, strata)
         if value.ndim == 0:
-            return value * np.ones(shape) if shape else value
+            return value * self._shares(name, shape, place) if shape else value
         if value.shape != (wanted := np.squeeze(parameter.default).shape):
             raise place.error(
                 f"{name} has the shape {value.shape}, not {wanted}", "For many draws, use jax.vmap."
             )
         return value.reshape(shape)
+
+    def _shares(self, name: str, shape: tuple[int, ...], place: Place) -> np.ndarray:
+        """Return each stratum's share of one value, which is 1 unless the value is a total."""
+        if name not in self._model.amounts or math.prod(shape) == 1:
+            return np.ones(shape)
+        entry = self._model.data["parameters"][name]
+        if isinstance(entry, Mapping) and entry.get("by"):
+            _warn([f"Each stratum gets all of the one value of {name}. Give a value for each."], 5)
+            return np.ones(shape)
+        parts = np.asarray(self._defaults[name])
+        if not 0 < parts.sum() < math.inf:
+            raise place.error(
+                f"the study has no proportions in which to split {name}",
+                "Give a value for each stratum.",
+            )
+        return parts / parts.sum()
 
     def _in_order_of_strata(self, name: str, parameter: Parameter, raw: Any, place: Place) -> Value:
         strata = self._model.strata

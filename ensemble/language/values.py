@@ -86,6 +86,8 @@ def shape_of(by: frozenset[str], strata: Strata) -> tuple[int, ...]:
 def fault_in(name: str, parameter: Parameter, value: float) -> tuple[str, str] | None:
     """Return an error's cause and hint if the parameter cannot take this value, or else None."""
     low, high = parameter.low, parameter.high
+    if math.isnan(value):
+        return f"{name} must be a number, not NaN", "Give a value in its range."
     if not low <= value <= high:
         limit = f"at least {low:g}" if value < low else f"at most {high:g}"
         percent = high == 1 and 1 < value <= 100

@@ -49,6 +49,31 @@ def test_a_study_brings_its_strata_series_and_interventions():
         model.simulate({"infectious_days": 3})
 
 
+@pytest.mark.parametrize("name", ["R0", "masks.scale"])
+@pytest.mark.parametrize("kind", [float, np.array, jax.numpy.array])
+def test_a_concrete_value_is_held_to_its_range(name, kind):
+    model = ensemble.load_model(study_with(2, {"uniform": [0.2, 0.8]}))
+    with pytest.raises(ensemble.InputError, match="at least 0"):
+        model.simulate({name: kind(-1.0)})
+
+
+@pytest.mark.medium
+def test_one_value_for_an_amount_is_its_total():
+    people = pd.Series({"young": 3e4, "old": 1e4})
+    model = ensemble.load_model({"model": "sir", "days": 1, "strata": {"age": people}})
+    start = model.simulate({"population": 400, "initial_infectious": 0}, by=["age"])
+    np.testing.assert_allclose(start["susceptible"][0], [300, 100], rtol=1e-6)
+    own = {
+        "strata": {"age": AGES},
+        "parameters": {"population": {"default": [3, 1], "by": "age"}},
+        "kinds": {"population": "amount"},
+        "compartments": {"A": "population"},
+        "flows": [{"from": "A", "rate": 0.1}],
+    }
+    with pytest.warns(ensemble.EnsembleWarning, match="gets all of the one value"):
+        assert ensemble.load_model(own).simulate({"population": 5}, days=1)["A"][0] == 10
+
+
 def test_a_study_file_and_a_country_load():
     assert ensemble.load_model(CONFIGS / "boarding_school.yaml").parameters["beta"] > 2
     people = ensemble.load_model({"model": "sir", "country": "Italy"}).parameters["population"]
@@ -72,7 +97,7 @@ def test_numpyro_takes_it_though_a_prior_reaches_values_that_a_study_refuses():
 
     # NumPyro first runs a model on one concrete draw, which may be anywhere in the prior.
     with pytest.raises(ensemble.InputError, match="at least 0"):
-        sir.simulate({"R0": -0.5})
+        sir.simulate({"R0": jax.numpy.array(-0.5)})
     numpyro.handlers.substitute(model, {"R0": jax.numpy.array(-0.5)})()
     slope = jax.jit(jax.grad(lambda r0: infer.util.log_density(model, (), {}, {"R0": r0})[0]))
     assert slope(2.45) > 0 > slope(2.55)
