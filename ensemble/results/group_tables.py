@@ -19,6 +19,11 @@ def group_table(result: xr.DataTree, name: str) -> pd.DataFrame:
         return draws_table(dataset)
     order = json.loads(result.attrs.get("variable_order", "{}")).get(name, [])
     dataset = dataset[sorted(dataset, key=[*order, *dataset].index)]
+    if kind == "backtest" and name in ("forecasts", "reported"):
+        values = dataset["forecast" if name == "forecasts" else "value"]
+        return dataset.to_dataframe(values.dims).dropna(subset=values.name).reset_index()
+    if kind == "fit" and any(variable.dtype.kind in "MOTU" for variable in dataset.values()):
+        return wide_table(dataset)  # Dates and words cannot share a column with numbers.
     if name == "indices":
         header, rows = index_rows(dataset)
     elif kind == "backtest" and "wis" in dataset:
@@ -104,16 +109,21 @@ def index_rows(dataset: xr.Dataset) -> Rows:
 
 
 def draws_table(dataset: xr.Dataset) -> pd.DataFrame:
-    """Return a column for each variable, and a row for each draw and cell that all of them have.
+    """Return a row for each draw, with the variables in alphabetical order."""
+    return wide_table(_on_one_calendar(dataset[sorted(dataset, key=str)]))
+
+
+def wide_table(dataset: xr.Dataset) -> pd.DataFrame:
+    """Return a column for each variable, and a row for each cell that all of them have.
 
     A dimension that only some have goes into their columns' names, as in "dead_final[85+]".
     """
-    dataset = _on_one_calendar(dataset[sorted(dataset, key=str)])
     variables = dataset.data_vars.values()
     shared = [d for d in next(iter(variables)).dims if all(d in v.dims for v in variables)]
-    table = pd.MultiIndex.from_product([dataset[d].values for d in shared], names=shared).to_frame(
-        index=False
-    )
+    table = pd.DataFrame(index=[0])
+    if shared:
+        rows = pd.MultiIndex.from_product([dataset[d].values for d in shared], names=shared)
+        table = rows.to_frame(index=False)
     if "day" in shared and "date" in dataset.coords:
         table["date"] = table["day"].map(dataset["date"].to_series())
     columns: dict[Hashable, np.ndarray] = {}

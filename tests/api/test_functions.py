@@ -52,6 +52,12 @@ def test_every_group_is_a_table_and_equals_its_file(kind, tmp_path):
     for name, group in result.children.items():
         table = ensemble.table(result, name)
         assert len(table) and table.columns.is_unique
+        if name != "decision":  # As in its file, the first value may be the winner's name.
+            assert all(table[x].dropna().map(type).nunique() <= 1 for x in table), name
+        if name == "forecasts":
+            cell = table.iloc[-1]
+            own = group.to_dataset().sel({dim: cell[dim] for dim in group.dims})
+            assert (cell["forecast"], cell["as_of"]) == (own["forecast"], own["as_of"].values)
         if (path := tmp_path / f"{name}.csv").exists():
             table.to_csv(tmp_path / "table", index=False)
             found, written = pd.read_csv(tmp_path / "table"), pd.read_csv(path)
