@@ -48,6 +48,12 @@ class Frame:
         """Whether it is the whole result of a job, and so stands for that job's folder."""
         return _is(self.content, "xarray", "DataTree") and "study" in self.content.attrs
 
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The two dimensions of a DataArray, whose names `as_pandas` drops if it has no labels."""
+        is_matrix = _is(self.content, "xarray", "DataArray") and self.content.ndim == 2
+        return tuple(map(str, self.content.dims)) if is_matrix else ()
+
     def error(self, cause: str, mend: str = "") -> InputError:
         return InputError(cause, mend, Location(self.name))
 

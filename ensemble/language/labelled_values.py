@@ -44,6 +44,8 @@ def in_order(frame: Frame, labels: Sequence[str]) -> list[Any]:
 def _cells(frame: Frame, by: Sequence[str], strata: Strata) -> list[tuple[dict[str, str], Any]]:
     """Return each value, with its label in every stratification that an axis stands for."""
     table = frame.as_pandas()
+    for position, dim in enumerate(frame.dims):
+        table = table.rename_axis(dim, axis=position) if dim in strata else table
     if table.ndim == 2 and table.shape[1] == 1 and len(by) < 2:
         table = table.iloc[:, 0]
     axes = [axis.get_level_values(i) for axis in table.axes for i in range(axis.nlevels)]

@@ -160,6 +160,7 @@ def test_two_axes_are_matched_to_stratifications_in_any_order():
         rates.T[::-1],
         rates.T.stack(),
         xr.DataArray(rates.T, dims=["place", "age"]),
+        xr.DataArray([[1, 3], [2, 4]], dims=["place", "age"]),
     ):
         for study in (
             {"model": model(form)},
@@ -169,6 +170,22 @@ def test_two_axes_are_matched_to_stratifications_in_any_order():
             assert read.scenarios[0].parameters["k"].tolist() == [[1, 2], [3, 4]]
     by_place = read_study({"model": model(rates.loc["old"][::-1])})
     assert by_place.scenarios[0].parameters["k"].tolist() == [[3, 4], [3, 4]]
+
+
+def test_the_dimensions_of_a_matrix_without_labels_give_its_direction():
+    study, rows = SEIR | {"strata": {"age": ["a", "b"]}}, np.array([[5.0, 1], [3, 2]])
+    expected = meaning(study | {"contacts": xr.DataArray(rows)})
+    for matrix in (
+        xr.DataArray(rows, dims=["participant", "contact"]),
+        xr.DataArray(rows.T, dims=["contact", "participant"]),
+    ):
+        assert meaning(study | {"contacts": matrix}) == expected
+
+
+def test_given_draws_without_a_value_are_counted():
+    study = read_study(SEIR | {"draws_from": pd.DataFrame({"R0": [2, np.nan, 3]})})
+    assert study.given["R0"].tolist() == [2, 3]
+    assert any("1 had no value" in warning for warning in study.warnings)
 
 
 def test_a_series_is_a_table_of_strata():

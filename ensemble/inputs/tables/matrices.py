@@ -55,7 +55,7 @@ def read_matrix(
         if column is not None:
             cause = f'this matrix is square, so it has no column "{shorten(column)}" of rates'
             raise InputError(cause, 'Remove "column".', grid.where(0))
-        down, across = _axis_names(path, grid) if labels else ("", "")
+        down, across = _axis_names(path, grid) if labels or isinstance(path, Frame) else ("", "")
         if may_turn and side(down) - side(across) == 2:
             return Matrix(values.T, labels)
         under = f', under "{shorten(down)}",' if down else ""
@@ -69,8 +69,8 @@ def read_matrix(
 
 def _axis_names(source: TableSource, grid: Grid) -> tuple[str, str]:
     """Return what a square table calls its rows and its columns, as in the corner "from\\to"."""
-    if isinstance(source, Frame) and grid.is_square:
-        down, across = (str(axis.name or "") for axis in source.as_pandas().axes)
+    if isinstance(source, Frame) and (grid.is_square or source.dims):
+        down, across = source.dims or (str(axis.name or "") for axis in source.as_pandas().axes)
         return down, across
     columns = used_columns(grid)
     corner = grid.cells[0, columns[0]] if len(columns) == len(grid) else ""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, Location, suggest
-from ensemble.inputs.frames import TableSource
+from ensemble.inputs.frames import Frame, TableSource
 from ensemble.inputs.place import Place
 from ensemble.inputs.tables.netcdf import is_netcdf, read_posterior
 from ensemble.inputs.tables.table import Table, read_table
@@ -62,6 +62,8 @@ def read_given(path: TableSource, sheet: str | None, model: Model) -> GivenDraws
         columns, notes = as_columns(*table_variables(table, model), model, where)
     else:
         columns, notes = _plain_columns(table, model), []
+    if isinstance(path, Frame) and (empty := len(path.as_pandas()) - len(table)) > 0:
+        notes.append(f"Of the given draws, {empty:,} had no value and are left out.")
     return _validate_draws(columns, table.notes + notes, model, where, table.where)
 
 
