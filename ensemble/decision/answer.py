@@ -42,18 +42,31 @@ class Answer:
     def sentences(self) -> list[str]:
         """State what to do, what follows with and without it, and how sure that is."""
         sentences = [" ".join([self._lead(), *self._idle_notes(), *self._better_scenarios()])]
+        sentences[0] += self._close_rivals()
         if self._changes_nothing:
             sentences.append(f"With the plan or without it, {self._outcomes(self._chosen)}.")
         else:
             sentences.append(f"With this plan, {self._outcomes(self._chosen)}.")
             if self._chosen != self._nothing:
                 sentences += [self._beside_nothing(), *self._key_outcome()]
+        wording = PlanWording(self._found.nothing, self._found.chosen, self._words)
+        if moved := list(wording.unreachable_defaults())[:_MOST_NAMED]:
+            sentences.append(f"Doing nothing keeps to the ranges given, so {'; '.join(moved)}.")
+        read = {name for one in self._goal.statistics for name in one.expression.names}
+        if any(v.statistic == "strength" for name, v in self._metrics.items() if name in read):
+            sentences.append(
+                "Summed strength adds up a measure's size over its days: ten days with a "
+                "multiplier of 0.7, a cut of 30%, make 3."
+            )
         return [*sentences, *filter(None, [" ".join(self._certainty())])]
 
     @cached_property
     def _gain(self) -> tuple[float, float]:
-        """How much better the plan does than nothing, and that figure's standard error."""
-        objective, pair = self._goal.statistics[0], (self._nothing, self._chosen)
+        return self._gain_over(self._nothing)
+
+    def _gain_over(self, other: int) -> tuple[float, float]:
+        """How much better the plan does than a scenario, and that figure's standard error."""
+        objective, pair = self._goal.statistics[0], (other, self._chosen)
         (before, after), errors = np.array([self._found.estimates(i)[0] for i in pair]).T
         error = float(np.hypot(*errors))
         if objective.kind in ("mean", "chance") and error > 0:
@@ -103,10 +116,29 @@ class Answer:
             return f"{plan} The goal is flat: all choices serve it alike, so this is {least}."
         if self._nothing_is_as_good and self._chosen != self._nothing:
             verdict = "does better than" if self._nothing_is_better else "is as good as"
-            return f"{sentence(self._idling)} {verdict} the best plan, which is this. {plan}"
+            which = ", which is this" * (len(found.candidates) == 1)
+            return f"{sentence(self._idling)} {verdict} the best plan{which}. {plan}"
         if self._chosen == self._nothing and found.nothing.is_idle:
             return f"{plan} That is to do nothing."
         return plan
+
+    def _close_rivals(self) -> str:
+        """Name the other ways to act that meet the constraints and may be as good."""
+        found, tied, close = self._found, list[str](), list[str]()
+        for option, best in found.candidates:
+            if option.scenario in (self._chosen, self._nothing) or best.violation or found.is_flat:
+                continue
+            gain, error = self._gain_over(option.scenario)
+            if gain <= 2 * error:
+                (close if gain or error else tied).append(f'"{found.name_of(option.scenario)}"')
+        return "".join(
+            f" {start} {listed(names)}."
+            for start, names in (
+                ("It ties with", tied),
+                ("The draws show no sure lead over", close),
+            )
+            if names
+        )
 
     def _idle_notes(self) -> Iterator[str]:
         if (idle := self._found.idle_decisions) and not self._found.is_flat:

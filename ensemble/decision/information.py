@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ensemble.decision.regression import conditional_mean, conditional_probability
-from ensemble.decision.statistics import FAILED_SHARE_LIMIT, Statistic
+from ensemble.decision.statistics import FAILED_SHARE_LIMIT, ROUNDING, Statistic
 
 ALL = "all"
 # The regression may be wrong by this share of what is at stake.
@@ -112,6 +112,7 @@ def value_of_information(
     shared = options.shared[..., draws]
     losses, allowed = _expected(statistics, limits, shared, None)
     uninformed = losses[np.where(allowed[:, 0], losses.mean(1), np.inf).argmin()]
+    rounding = ROUNDING * min(np.abs(uninformed).mean(), np.ptp(losses.mean(1)))
 
     foreseen = [] if options.in_hindsight is None else [options.in_hindsight[..., draws]]
     violation, loss = hindsight_scores(statistics, limits, np.concatenate([shared, *foreseen]))
@@ -143,7 +144,10 @@ def value_of_information(
         if is_missed or -noise <= gain < -1e-3 * noise:
             found[name] = _TOO_SMALL
 
-    worth = {name: np.nan if isinstance(x, str) else max(0.0, x) for name, x in found.items()}
+    worth = {
+        name: np.nan if isinstance(x, str) else x if x > rounding else 0.0
+        for name, x in found.items()
+    }
     ranked = sorted(options.unknowns, key=lambda name: -np.nan_to_num(worth[name], nan=-1))
     return Information(
         {name: worth[name] for name in [ALL, *ranked]},
@@ -160,10 +164,17 @@ def _expected(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each option's losses, and whether it meets the constraints given x, or over all draws.
 
-    A failed draw counts against its option, and an option that fails often is ruled out.
+    A failed draw counts against its option, and an option is ruled out where it fails often.
     """
     finite = np.isfinite(outcomes)
-    allowed = finite[:, 0].mean(1, keepdims=True) >= 1 - FAILED_SHARE_LIMIT
+
+    def seldom_fails(i: int) -> np.ndarray:
+        failed = ~finite[:, i]
+        if x is None or not failed.any():
+            return np.asarray(failed.mean(1, keepdims=True) <= FAILED_SHARE_LIMIT)
+        return conditional_probability(failed, x) <= FAILED_SHARE_LIMIT
+
+    allowed = seldom_fails(0)
     signed = outcomes * np.array([statistic.sign for statistic in statistics])[:, None]
     worst = np.where(finite, signed, -np.inf).max(2, keepdims=True)
     signed = np.where(finite, signed, np.where(np.isfinite(worst), worst, 0))
@@ -179,7 +190,7 @@ def _expected(
             # A fitted probability is never quite 0.
             bound = max(1 - share if statistic.sign > 0 else share, 0.5 / values.shape[1])
         else:
-            allowed = allowed & (finite[:, i].mean(1, keepdims=True) >= 1 - FAILED_SHARE_LIMIT)
+            allowed = allowed & seldom_fails(i)
         overall = values.mean(1, keepdims=True)
         if statistic.kind == "worst":
             overall = statistic.sign * np.array([statistic.estimate(v)[:1] for v in outcomes[:, i]])

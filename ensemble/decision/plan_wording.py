@@ -11,7 +11,7 @@ from ensemble.decision.out_of_sample import Option
 from ensemble.dynamics.interventions import OFF
 from ensemble.results.vocabulary import Vocabulary
 from ensemble.results.wording import listed, plain_number
-from ensemble.study.captions import is_countable
+from ensemble.study.captions import is_countable, number_in_words
 from ensemble.study.cell_names import cell_names
 from ensemble.study.series.daily import series_of
 from ensemble.study.study import Decision, Setting, Unknown
@@ -34,6 +34,20 @@ class PlanWording:
             numbers = self._scenario.interventions[i].values()
             if count < _MOST_FIXED or any(isinstance(x, Decision) for x in numbers):
                 yield self._measure(i)
+
+    def unreachable_defaults(self) -> Iterator[str]:
+        """Yield each value that doing nothing has only because a range leaves out the default."""
+        model = self._study.model
+        for name, settings in self._study.scenarios[0].parameters.items():
+            declared, idle = model.parameters[name], self._nothing.scenario.parameters[name]
+            cells = cell_names(name, declared.by, model.strata)
+            rows = zip(cells, settings.flat, idle.flat, declared.default.flat, strict=False)
+            for cell, x, taken, usual in rows:
+                if isinstance(x, Decision) and (usual < x.low or usual > x.high):
+                    yield (
+                        f"{self._words.the(cell)} is {self._number(taken)}, not the model's "
+                        f"{number_in_words(usual)}"
+                    )
 
     def _parameters(self) -> Iterator[str]:
         model, fixed = self._study.model, 0

@@ -32,13 +32,13 @@ def closing_sections(result: xr.DataTree) -> Iterator[Section]:
         )
     yield model
 
+    def named(name: str, about: str) -> TableCell:
+        return words(name), ": ".join(filter(None, (name * (name != words(name)), about)))
+
     def rows(uncertain: bool) -> list[list[TableCell]]:
         parameters = [p for p in described["parameters"] if p["uncertain"] == uncertain]
         return [
-            [
-                (words(p["name"]), ": ".join(filter(None, (p["name"], p["about"])))),
-                p["value"][:_LONGEST_CELL],
-            ]
+            [named(p["name"], p["about"]), p["value"][:_LONGEST_CELL]]
             for p in parameters[:_MOST_ROWS]
         ]
 

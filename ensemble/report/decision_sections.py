@@ -23,7 +23,7 @@ def decision_sections(result: xr.DataTree) -> Iterator[Section]:
     if "decision" in result.children:
         plan = result["decision"].dataset["value"]
         numbers = zip(plan["decision"].values.tolist(), plan.values.tolist(), strict=True)
-        rows = [((sentence(words.number(name)), name), f"{x:,.7g}") for name, x in numbers]
+        rows = [((sentence(words(name)), name), f"{x:,.7g}") for name, x in numbers]
         tables["decision"] = ReportTable(["Decided number, before rounding", "Value"], rows)
     yield Section(
         "The plan",

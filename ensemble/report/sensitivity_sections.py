@@ -36,15 +36,20 @@ def sensitivity_sections(result: xr.DataTree) -> Iterator[Section]:
     drawn = sorted(headlines, key=lambda case: not case.is_benefit)[:1]
     bars = [Picture(partial(plots.indices, result, x.target, x.scenario), x.title) for x in drawn]
     has_many = overview(indices, leading[0]).sizes["target"] > 1
+    meaning = (
+        "Fixed numbers are ranked too, as 1% more of each is tried whatever its range."
+        if leading[0] == "elasticity"
+        else "The one that matters most is the one most worth measuring, if those ranges are right."
+    )
     text = (
-        "An unknown is a number that the study gave a range for. The one that matters most is the "
-        "one most worth measuring, if those ranges are right. Figures in brackets are 95% "
-        "intervals, which show how far the number of draws limits the precision."
+        f"An unknown is a number that the study gave a range for. {meaning} Figures in brackets "
+        "are 95% intervals, which show how far the number of draws limits the precision."
     )
     if leading[0] in SHARES:
         text += " Uncertainty is measured as variance."
     if any(case.is_benefit for case in headlines):
-        text += f' A change is a scenario minus "{indices["scenario"].values[0]}".'
+        text += f' A change is a scenario minus "{indices["scenario"].values[0]}"'
+        text += ", so a reduction is negative, and a change that rises is less of a reduction."
     if len(headlines) < len(cases(result, leading[0])):
         text += ' "All the indices" has the other outcomes and scenarios.'
     yield Section(

@@ -104,7 +104,7 @@ def _trade_off(result: xr.DataTree, words: Vocabulary) -> Table:
     names = table["decision"].values.tolist() if "decision" in table.coords else []
     constraint, competing = table.attrs["constraint"], "ranking" in result.children
     figures = [
-        *map(words.number, names),
+        *map(words, names),
         *(statistic_in_words(x, words) for x in (goal, constraint)),
     ]
     return ["Limit", *["Scenario"] * competing, *map(sentence, figures), "Verdict"], [

@@ -63,6 +63,8 @@ def findings(result: xr.DataTree) -> Iterator[tuple[str, str]]:
         caveat = _caveats(result, index).get(case.scenario, {}).get(case.target, "")
         figures = ranking[index].transpose("parameter", "statistic").values
         statement = _statement(index, names, figures) if names else "there is nothing to rank."
+        if index in ("prcc", "elasticity") and names and ".scale" in ranking["parameter"].item(0):
+            statement += " A multiplier of 0.7 is a cut of 30%."
         yield case.title[:1].upper() + case.title[1:], f"{statement} {caveat}".strip()
 
 
@@ -82,6 +84,8 @@ def _statement(index: str, names: list[str], figures: np.ndarray) -> str:
     first = _effect(index, *figures[0])
     if len(names) == 1:
         return f"{names[0]} is the only unknown: {first}."
+    if index == "prcc" and (figures[1:, 1] * figures[1:, 2] <= 0).all():
+        return f"{names[0]} matters most: {first}. No other unknown shows an effect."
     second = f"{names[1]}, with {_figure(index, figures[1, 0])}"
     if np.abs(figures[1, 1:]).max() >= min(abs(low), abs(high)):
         return f"{names[0]} comes first: {first}. The draws cannot tell it apart from {second}."

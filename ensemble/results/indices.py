@@ -71,18 +71,12 @@ def indices_of(result: xr.DataTree) -> xr.Dataset:
     indices, words = result["indices"].to_dataset(), Vocabulary.of(result)
     indices = indices.sel(target=words.by_importance(indices["target"].values.tolist()))
     is_signed = "prcc" in indices or "elasticity" in indices
-    names = [number_name(words, x) if is_signed else words(x) for x in indices["parameter"].values]
+    names = [words(x) if is_signed else words.influence(x) for x in indices["parameter"].values]
     by_chance = json.loads(result.attrs["description"])["stochastic"]
     is_biased = "ST" in result.attrs.get("biased_indices", "").split()
     return indices.assign_coords(parameter_name=("parameter", names)).assign_attrs(
         by_first_order=by_chance or is_biased
     )
-
-
-def number_name(words: Vocabulary, unknown: str) -> str:
-    """Name an unknown whose value or direction is stated. A higher scale is a weaker measure."""
-    measure, is_scale, _ = unknown.partition(".scale")
-    return f"multiplier of {words.measure(measure)}" if is_scale else words(unknown)
 
 
 def _families(indices: xr.Dataset) -> list[tuple[str, ...]]:

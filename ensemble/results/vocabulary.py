@@ -27,7 +27,7 @@ _PARTS = re.compile(
     r"(?P<stem>[^.\[@]+)(?:\.(?P<key>\w+))?(?:\.(?P<copy>\d+))?(?:\[(?P<cell>.*)\])?"
 )
 _OF_MEASURE = {
-    "scale": "strength of {}",
+    "scale": "multiplier of {}",  # A scale of 0.3 is no strength of 0.3.
     "set": "level set by {}",
     "from_day": "first day of {}",
     "until_day": "last day of {}",
@@ -107,8 +107,8 @@ class Vocabulary:
     def __call__(self, text: Any) -> str:
         """Put a parameter, output, metric, unknown, decision or expression into words.
 
-        dead_final[85+] is "deaths by day 730 (age 85+)", lockdown.scale is "strength of lockdown",
-        and change(dead_final) is "change in deaths by day 730".
+        dead_final[85+] is "deaths by day 730 (age 85+)", lockdown.scale is "multiplier of
+        lockdown", and change(dead_final) is "change in deaths by day 730".
         """
         text = str(text).strip()
         if (words := self._name(text)) is not None:
@@ -118,7 +118,14 @@ class Vocabulary:
         name = "|".join([*(rf"{re.escape(x)}[._]\w+" for x in odd), _NAME])
         text = re.sub(rf"\bchange\(\s*({name})\s*\)", r"change in \1", text)
         text = re.sub(r"\bchange\(", "change in (", text).replace(" * ", " \u00d7 ")
-        return re.sub(name, lambda found: self.number(found[0]), text)
+
+        def in_words(found: re.Match[str]) -> str:
+            words = self._name(found[0]) or found[0]
+            # Without brackets, "deaths by day 100 / 4" would read as day 25.
+            is_operand = re.match(r"\s*[-+*/^\u00d7]", text[found.end() :])
+            return f"({words})" if is_operand and re.search(r" [\d,]+$", words) else words
+
+        return re.sub(name, in_words, text)
 
     def _name(self, name: str) -> str | None:
         if name in self.words:
@@ -159,10 +166,10 @@ class Vocabulary:
             else f"the {words.removesuffix(' measure')} measure"
         )
 
-    def number(self, name: str) -> str:
-        """Name a value that is shown. A scale of 0.3 is a multiplier, and no strength of 0.3."""
-        words = self._name(name) or name
-        return words.replace("strength", "multiplier", 1) if ".scale" in name else words
+    def influence(self, name: str) -> str:
+        """Name an unknown where neither its value nor its direction is stated."""
+        words = self(name)
+        return words.replace("multiplier", "strength", 1) if ".scale" in name else words
 
     def stratum(self, cell: str) -> str:
         """Name a stratum as it is written in brackets: "85+" is "age 85+"."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.results.cautions import discontinuity_warnings
-from ensemble.results.indices import number_name
 from ensemble.results.vocabulary import Vocabulary
 from ensemble.results.wording import plain_probability
 from ensemble.self_check.check import CheckedStudy
@@ -103,7 +102,7 @@ class Review:
             )
         for outcome in outcomes:
             if method in VARIANCE_METHODS:
-                self._check_precision(outcome, warn=not is_wide)
+                self._check_precision(outcome)
             if outcome.used.min() < draws:
                 self._check_failures(outcome)
             if outcome.constant.any():
@@ -116,10 +115,10 @@ class Review:
                 job = f"The method {method}"
                 self.warnings += discontinuity_warnings(self._study, own, job, rows)
 
-    def _check_precision(self, outcome: Outcome, warn: bool) -> None:
+    def _check_precision(self, outcome: Outcome) -> None:
         rough = outcome.rare | (outcome.widths > _WIDE_INTERVAL) | (outcome.draws < _FEW_DRAWS)
         self._note(outcome, rough, f"{outcome.draws:,} draws are too few to be sure of this.")
-        if warn and outcome.rare.any():
+        if outcome.rare.any() and outcome.draws >= _FEW_DRAWS:
             self.warnings.append(
                 f"{self._subject(outcome, outcome.rare)} owes its variance to a few of the "
                 f"{outcome.draws:,} draws: too few draws to trust its indices or their intervals. "
@@ -151,10 +150,13 @@ class Review:
         unknowns, targets = self._probe(outcome.group)
         failed = np.isnan(targets).any(0)
         region = failing_region(unknowns, failed) if names and failed.any() else None
+        affected = outcome.used[: len(targets)] < draws
+        which = ", ".join(np.array(outcome.group.targets.names)[affected])
+        which = f" of {which}" if 0 < affected.sum() < len(targets) else ""
         sentences = [
             f'{draws - int(outcome.used.min()):,} of {draws:,} draws of "{self._label(outcome)}" '
             f"had a run whose value is not a finite number, and are left out of the {method} "
-            "indices.",
+            f"indices{which}.",
             self._allow_for_bias(outcome, unknowns, targets),
             *([region.describe(names)] if region else []),
         ]
@@ -164,9 +166,12 @@ class Review:
         sentences.append("Narrow the ranges, or mend the model or the target there.")
         self.warnings.append(" ".join(sentences))
         words = Vocabulary.of_study(self._study)
-        where = f" {region.describe([number_name(words, x) for x in names])}" if region else ""
-        for t in np.flatnonzero(outcome.used[: len(targets)] < draws):
-            share = plain_probability(np.isnan(targets[t]).mean() or 1 - outcome.used[t] / draws)
+        for t in np.flatnonzero(affected):
+            own, found = np.isnan(targets[t]), region
+            if (own != failed).any():
+                found = failing_region(unknowns, own) if names and own.any() else None
+            where = f" {found.describe([*map(words, names)])}" if found else ""
+            share = plain_probability(own.mean() or 1 - outcome.used[t] / draws)
             caveat = f"Take care: {share} of runs give no answer, and are left out.{where}"
             self._note(outcome, np.arange(len(targets)) == t, caveat)
 

@@ -83,7 +83,7 @@ def metric_in_words(
         "first_day": ("first day", "days"),
         "days": ("number of days", "days"),
         "longest": ("longest stretch in days", "days"),
-        "excess": ("unmet person-days", "person-days") if is_stock else ("summed excess", ""),
+        "excess": ("excess person-days", "person-days") if is_stock else ("summed excess", ""),
     }[statistic]
     output = _of_one_day(study, threshold.output)
     if not isinstance(threshold.level, str) and is_countable(study, threshold.output):

@@ -77,3 +77,16 @@ def test_the_answer_is_an_instruction_in_the_models_labels():
     assert "risk on day 2 is 10. That misses the limit." in answer(result)
     assert figure(result, "baseline") == 0
     assert figure(result, "statistic", "constraint 1") == "the mean of y_final"
+
+
+def test_a_tie_is_named_and_the_goal_is_put_into_words_that_read_one_way():
+    scenarios = {"baseline": {}} | {x: acting(name="cut", scale=0.5) for x in ("one", "two")}
+    goal = {"minimise": "y_final / 4 + cut_strength"}
+    said = answer(ensemble.decide(toy(goal, {"b": 10}, "b + 0 * S", scenarios=scenarios)))
+    assert 'It ties with "two".' in said and "(y on day 2) / 4" in said
+    assert "Summed strength adds up" in said
+
+
+def test_doing_nothing_says_so_if_a_range_leaves_out_the_default():
+    result = ensemble.decide(toy({"maximise": "y_final"}, {"x": {"decide": [2, 3]}}, "x"))
+    assert "so x is 2, not the model's 0." in answer(result)

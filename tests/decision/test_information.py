@@ -8,6 +8,8 @@ from scipy import stats
 from toy_decisions import covering, rows, toy
 
 import ensemble
+from ensemble.decision.information import Options, value_of_information
+from ensemble.decision.statistics import Statistic
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 
@@ -99,3 +101,12 @@ def test_a_limit_on_the_worst_draws_gives_only_the_value_of_knowing_all():
 def test_the_case_of_a_mild_measure_that_is_safe_in_some_draws(shared):
     result = ensemble.decide(shared / "cases/questions/information.yaml")
     assert values(result) == pytest.approx({"all": 39, "R0": 39}, abs=0.5)
+
+
+def test_an_option_that_fails_for_some_values_of_an_unknown_is_open_for_the_others():
+    """The second option gains 1 where it runs, which is for x < 1/2."""
+    x, other = np.random.default_rng(0).random((2, 1024))
+    outcomes = np.array([[np.ones(1024)], [np.where(x < 0.5, other - 0.5, np.nan)]])
+    mean = Statistic("mean", None, 1)
+    found = value_of_information([mean], [], Options(outcomes, {"x": x, "other": other})).values
+    assert found == pytest.approx({"all": 0.5, "x": 0.5, "other": 0}, abs=0.04)

@@ -32,8 +32,8 @@ def words():
         ("presymptomatic_days", "presymptomatic days"),
         ("dead_final[85+]", "deaths by day 730 (age 85+)"),
         ("change(dead_final)", "change in deaths by day 730"),
-        ("school closure.scale", "strength of school closure"),
-        ("R0.scale", "strength of the measure on reproduction number R0"),
+        ("school closure.scale", "multiplier of school closure"),
+        ("R0.scale", "multiplier of the measure on reproduction number R0"),
         ("icu_beds@surge", 'ICU beds (in "surge")'),
         (
             "1e3 * icu_beds + max(dead_final, 2.5)",

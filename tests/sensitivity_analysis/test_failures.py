@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from support import said
+from toy_decisions import toy
 
 import ensemble
 from ensemble.sensitivity_analysis.failures import failing_region, first_order_of_valid
@@ -61,3 +62,18 @@ def test_a_rare_event_gets_the_draws_that_the_interval_width_asks_for(shared):
     estimate, low, high = result["indices"]["S1"].values[0, 0].T
     assert estimate == pytest.approx([0.75, 0], abs=0.05) and low[0] < 0.75 < high[0]
     assert result.attrs["sobol_draws"] == 2**20 and "not vary" not in result.attrs["warnings"]
+
+
+@pytest.mark.medium
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+def test_each_target_has_its_own_region_of_failure_and_its_own_warning_of_rarity():
+    unknowns = {name: {"uniform": [0, 1]} for name in "ab"}
+    study = toy(None, unknowns, "a + 2 * b", draws=1024)
+    del study["goal"]
+    targets = ["y_final * log(a - 0.2)", "y_final * log(0.7 - b)", "y_final > 2.9", "y_final > 2.7"]
+    facts = ensemble.sensitivity(study, targets=targets).attrs
+    caveats = json.loads(facts["caveats"])["S1"]["baseline"]
+    assert "where a is below 0.2:" in caveats[targets[0]].replace("0.199", "0.2")
+    assert "where b is above 0.7" in caveats[targets[1]] and " a is " not in caveats[targets[1]]
+    assert f"indices of {targets[0]}, {targets[1]}." in facts["warnings"]
+    assert "owes its variance to a few" in facts["warnings"]

@@ -8,12 +8,15 @@ import numpy as np
 from ensemble.study.study import Study
 
 _FALSE_ALARMS, _SMALLEST_SHIFT, _MOST_ROWS, _MOST_PAIRED = 1e-3, 0.01, 4096, 12
+# An ordinary chain has at most so many rows to an independent draw, and at least so many of these.
+_SLOWEST_CHAIN, _FEWEST_INDEPENDENT = 20, 3
 
 
 def unfair_rows_warning(study: Study, count: int, use: str, rows: int = 0) -> list[str]:
     """Warn if the first `count` given draws differ from the rest more than a random choice would.
 
-    The test is Kolmogorov and Smirnov's, with Bonferroni's correction.
+    The test is Kolmogorov and Smirnov's, with Bonferroni's correction. It allows for the
+    autocorrelation of an ordinary Markov chain.
 
     Args:
         use: What takes those draws, as the start of a sentence.
@@ -26,18 +29,18 @@ def unfair_rows_warning(study: Study, count: int, use: str, rows: int = 0) -> li
 
     random = np.random.default_rng(0)
     used, rest = (
-        start + random.choice(size, min(size, _MOST_ROWS), replace=False)
+        start + np.sort(random.choice(size, min(size, _MOST_ROWS), replace=False))
         for start, size in ((0, count), (count, rows - count))
     )
-    gaps = {}
+    size, tests = len(used) * len(rest) / (len(used) + len(rest)), {}
     for name, values in _features(study.given, np.concatenate([used, rest])):
         first, others = np.sort(values[: len(used)]), np.sort(values[len(used) :])
         below = [np.searchsorted(x, values, "right") / len(x) for x in (first, others)]
-        gaps[name] = np.abs(below[0] - below[1]).max()
-    size = max(1, round(len(used) * len(rest) / (len(used) + len(rest))))
-    name = max(gaps, key=lambda name: gaps[name])
-    is_slight = gaps[name] * (1 - count / rows) < _SMALLEST_SHIFT
-    if is_slight or stats.kstwo.sf(gaps[name], size) * len(gaps) > _FALSE_ALARMS:
+        time = _autocorrelation_time(np.searchsorted(first, values[: len(used)]))
+        tests[name] = np.abs(below[0] - below[1]).max(), max(1, round(size / time))
+    name = max(tests, key=lambda name: tests[name][0] ** 2 * tests[name][1])
+    is_slight = tests[name][0] * (1 - count / rows) < _SMALLEST_SHIFT
+    if is_slight or stats.kstwo.sf(*tests[name]) * len(tests) > _FALSE_ALARMS:
         return []
     how = f"they differ from the others in {name}"
     if name in study.given:
@@ -52,6 +55,18 @@ def unfair_rows_warning(study: Study, count: int, use: str, rows: int = 0) -> li
         f"{use} the first {count:,} of the {rows:,} given draws, which are not a fair sample: "
         f'{how}. For a fair one, write "draws_from: {{path: ..., shuffle: true}}".'
     ]
+
+
+def _autocorrelation_time(ranks: np.ndarray) -> float:
+    """Return the rows to an independent draw: (1 + r) / (1 - r), with r the lag-1 correlation.
+
+    Rows that drift across their range only once are in order. They are no chain, and get 1.
+    """
+    if not ranks.any():
+        return 1.0
+    time = 4 * ranks.var() / np.mean(np.diff(ranks) ** 2) - 1
+    is_chain = len(ranks) >= _FEWEST_INDEPENDENT * time
+    return float(np.clip(time, 1, _SLOWEST_CHAIN)) if is_chain else 1.0
 
 
 def _features(

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import yaml
+from scipy import signal
 
 import ensemble
 from ensemble.study.draws import Draws
@@ -59,3 +60,17 @@ def test_the_case_of_sorted_draws_warns_and_its_mend_gives_the_right_plan(shared
     result = ensemble.decide(yaml.safe_load(path.read_text()) | {"draws_from": source}, draws=200)
     # The 95% quantile of 100 draws has a standard error of 2.1.
     assert result["decision"]["value"].item() == pytest.approx(66.4, abs=5)
+
+
+@pytest.mark.parametrize("correlation", [0.5, 0.9])
+def test_the_start_of_an_ordinary_chain_runs_in_silence(correlation, tmp_path):
+    for seed in range(6):
+        steps = np.random.default_rng(seed).normal(0, 0.05, (1100, 2))
+        rows = 2.5 + signal.lfilter([1], [1, -correlation], steps, axis=0)[100:]
+        assert not read_study(study_of(rows, tmp_path), 200).warnings
+
+
+@pytest.mark.parametrize("draws", [20, 500])
+def test_a_sorted_grid_is_not_taken_for_a_slow_chain(draws, tmp_path):
+    rows = np.c_[np.repeat([2, 2.5, 3], 333), RANDOM[:999, 1]]
+    assert "not a fair sample" in read_study(study_of(rows, tmp_path), draws).warnings[0]
