@@ -5,6 +5,8 @@ While one is on, with u = min(1, (t - start) / ramp_days), or 1 without a ramp:
     scale: p (1 + u (size - 1))        set: p + u (size - p)
 """
 
+import itertools
+import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -44,6 +46,9 @@ class InterventionTemplate:
     timed: bool = False  # It has `for_days`.
     #: The stratifications whose strata each have a trigger of their own.
     local: tuple[str, ...] = ()
+    #: The days between the knots of a fit's random walk, if it is one. Each of its further numbers
+    #: is the ratio of a knot to the one before, and the knots take the place of `size`.
+    knot_days: int = 0
 
 
 class Interventions:
@@ -60,6 +65,7 @@ class Interventions:
     ) -> None:
         self._model, self._entries = model, entries
         self.varying = frozenset(template.parameter for template, _ in entries)
+        self._knots = {i: _knots(x) for i, (one, x) in enumerate(entries) if one.knot_days}
 
     def start(self) -> dict[int, Value]:
         triggered = [i for i, (template, _) in enumerate(self._entries) if template.trigger]
@@ -129,9 +135,10 @@ class Interventions:
                 done = where(elapsed < ramp, divide(elapsed, where(ramp > 0, ramp, 1.0)), 1.0)
             current = changed[template.parameter]
             act = self._set if template.action == "set" else self._scale
-            changed[template.parameter] = where(
-                active, act(template, current, numbers["size"], done), current
-            )
+            size = numbers["size"]
+            if template.knot_days:
+                size = _between_knots(self._knots[i], (t - start) / template.knot_days)
+            changed[template.parameter] = where(active, act(template, current, size, done), current)
         return changed
 
     def use(
@@ -171,7 +178,11 @@ class Interventions:
         """Yield (index, time) for when each intervention is at full strength, and when it ends."""
         held_on = dict.fromkeys(self.start(), -np.inf)
         for template_index in template_indices:
-            numbers = self._entries[template_index][1]
+            template, numbers = self._entries[template_index]
+            if template.knot_days:
+                for knot in range(1, len(self._knots[template_index])):
+                    yield template_index, numbers["from_day"] + knot * template.knot_days
+                continue
             start, end = self._period(held_on, template_index)
             full = start + np.minimum(numbers["ramp_days"], numbers["for_days"])
             yield template_index, np.minimum(full, np.nextafter(end, -np.inf))
@@ -205,3 +216,24 @@ class Interventions:
             labels = np.arange(len(self._model.strata[name]))
             chosen = chosen & np.isin(labels, indices).reshape(along)
         return chosen
+
+
+def _knots(numbers: Mapping[str, Value]) -> Value:
+    """Return a walk's factor at each knot, from 1 at its start, along a new first axis."""
+    steps = [x for key, x in numbers.items() if key not in OFF]
+    xp = library(*steps)
+    return xp.stack([xp.ones_like(steps[0]), *itertools.accumulate(steps, operator.mul)])
+
+
+def _between_knots(knots: Value, position: Value) -> Value:
+    """Interpolate linearly at a position that counts knots, and hold the last."""
+    xp, last = library(knots, position), len(knots) - 1
+    position = at_most(at_least_zero(position), float(last))
+    below = at_most(xp.floor(position), last - 1.0)
+    index = xp.asarray(below).astype(int)
+    if knots.ndim == 1:
+        left, right = (xp.asarray(knots)[index + i] for i in (0, 1))
+    else:  # A batch of draws, each of which may have its own time.
+        index = index + np.zeros((1, *knots.shape[1:]), int)
+        left, right = (np.take_along_axis(knots, index + i, 0)[0] for i in (0, 1))
+    return left + (position - below) * (right - left)

@@ -187,6 +187,9 @@ def _intervention(
     def said(key: str, words: str) -> str:
         return "" if numbers[key] == OFF[key] else words.replace("{}", number(key))
 
+    if template.knot_days:
+        walks = f"{_label(study, template.parameter)} follows the fit's random walk"
+        return walks + said("from_day", ", from day {}") * (numbers["from_day"] != 0)
     strata = "".join(
         f" for {key} {', '.join(study.model.strata[key][i] for i in chosen)}"
         for key, chosen in template.strata

@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 from numpy.testing import assert_allclose, assert_array_equal
@@ -62,3 +63,26 @@ def test_a_plan_allows_for_the_walk_after_the_data(shared, tmp_path):
     metrics = ensemble.run(study)["metrics"]
     assert metrics["o_exceeded"].mean() == pytest.approx(0.3, abs=0.07)
     assert_array_equal(*metrics["infectious_peak"].transpose("scenario", ...))
+
+
+@pytest.mark.medium
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+def test_a_study_follows_the_knots_with_one_intervention_for_many(monkeypatch):
+    monkeypatch.setattr("ensemble.study.given.fits._STEPS_IN_A_TABLE", 4)
+    flow = {"name": "cases", "to": "ill", "people_per_day": "rate"}
+    model = {"parameters": {"rate": 9}, "compartments": {"ill": 0}, "flows": [flow]}
+    section = {"observe": {"y": "cases"}, "random_walk": {"rate": {"every_days": 3}}}
+    study = {"model": model, "parameters": {"rate": {"uniform": [50, 150]}}, "draws": 64}
+    data = pd.Series(100, pd.date_range("2024-01-01", periods=7))
+    fit = ensemble.fit(study | {"fit": section | {"method": "laplace"}}, data=data)
+    # A named flow has no level on day 0, so that report is no misfit.
+    assert fit["data_checks"]["reports"].item() == 6 and "does not fit" not in fit.attrs["verdict"]
+
+    later = {"model": model, "draws_from": fit, "days": 20, "outputs": ["cases"]}
+    result = ensemble.run(later)
+    drawn = {name: x.values.ravel() for name, x in result["prior"].data_vars.items()}
+    knots = np.cumprod([drawn["rate"], *(drawn[f"rate.walk[{3 * i}]"] for i in range(7))], 0)
+    daily = [np.interp(np.arange(20), 3 * np.arange(8), path) for path in knots.T]
+    assert_allclose(result["metrics"]["cases_final"].values.ravel(), np.array(daily)[:, -1], 1e-5)
+    assert_allclose(result["metrics"]["cases_peak"].values.ravel(), np.max(daily, 1), 1e-5)
+    assert result.attrs["engine"] == "fused"

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 # The keys of a study that should equal the fit's, or the posterior may not apply.
 _STRUCTURE = ("model", "dwell", "strata", "contacts", "step", "integrator")
+# A longer walk is cut into pieces, since the fused engine indexes only small computed tables.
+_STEPS_IN_A_TABLE = 500
 _FIT_ONLY_SUFFIXES = (
     *(".noise", ".reporting", ".weekday", ".walk_sd", ".walk_drift", ".shared_sd", ".yearly_sd"),
     *(".walk_return_days", ".shared_return_days", ".yearly_return_days"),
@@ -216,26 +218,23 @@ def _add_fixed(given: GivenDraws, constants: "xr.Dataset", model: Model, place: 
 def add_walks(
     given: GivenDraws, model: Model, shared: Sequence[Entry], days: int, seed: int, place: Place
 ) -> list[Intervention]:
-    """Continue the fit's walks to the last day, and return them as ramps with drawn sizes.
+    """Continue the fit's walks to the last day, and return them as interventions.
 
-    `shared` are the entries that apply to every scenario. The sizes are added to `given`.
+    `shared` are the entries that apply to every scenario. The steps are added to `given`.
     """
-    ramps = []
+    found = []
     for walk in given.walks:
         parameter, every = model.parameters[walk.parameter], walk.every_days
         start = _starting_values(given, walk, shared) or list(parameter.default.flat)
         by_cell = np.array([np.broadcast_to(cell, len(walk.steps)) for cell in start])
-        template = InterventionTemplate(walk.parameter, "scale", ramped=True)
+        template = InterventionTemplate(walk.parameter, "scale", knot_days=every)
         for i, sizes in enumerate(walk.steps_until(days, seed, parameter, by_cell).T):
+            if i % _STEPS_IN_A_TABLE == 0:
+                found.append(Intervention(template, {"from_day": float(i * every)}, place))
             name = f"{walk.parameter}.walk[{i * every}]"
             given.values[name] = np.ascontiguousarray(sizes)
-            numbers: Any = {
-                "size": Unknown(name, name, None),
-                "from_day": float(i * every),
-                "ramp_days": float(every),
-            }
-            ramps.append(Intervention(template, numbers, place))
-    return ramps
+            found[-1].numbers[name] = Unknown(name, name, None)
+    return found
 
 
 def _starting_values(

@@ -166,5 +166,5 @@ def _template_indices(plans: Plans) -> dict[tuple[str, int], int]:
 
 
 def _is_idle(one: Intervention) -> bool:
-    by_one = one.template.action == "scale" and one.numbers["size"] == 1
+    by_one = one.template.action == "scale" and one.numbers.get("size") == 1
     return (by_one or one.numbers.get("for_days") == 0) and not any(one.priors())

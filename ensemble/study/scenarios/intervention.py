@@ -39,7 +39,7 @@ class Intervention(NamedTuple):
     @property
     def statement(self) -> tuple[Any, ...]:
         """A key that is equal for two interventions that act alike."""
-        return self.template, *(OFF | self.numbers).values()
+        return self.template, *(self.numbers.get(key, off) for key, off in OFF.items())
 
 
 def assign_templates(
