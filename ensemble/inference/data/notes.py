@@ -80,11 +80,19 @@ def on_late_reports(column: str, entry: ObserveEntry, nowcast: Nowcast | None) -
     if nowcast is None:
         cause = 'no earlier version ("as_of") shows them'
         return [Note(f'"{column}" is not corrected for late reports: {cause}')]
+    notes = []
+    if nowcast.overdue:
+        text = (
+            f'reports of "{column}" still grow when they are too old to be nowcast (eight weeks, '
+            "or three reports), so recent ones stay too low. Correct them yourself, in place of "
+            '"late_reports". The share that is missed is at least '
+        )
+        notes.append(Note(text, (f"{nowcast.overdue:.0%}",)))
     if not (days := nowcast.days_late):
-        return []
+        return notes
     when = f"{abs(days)} day{'s' * (abs(days) > 1)} {'later' if days > 0 else 'sooner'}"
     cause = f'the last version of "{column}" came {when} after its data than usual'
-    return [Note(f"{cause}, so its correction for late reports is less sure")]
+    return [*notes, Note(f"{cause}, so its correction for late reports is less sure")]
 
 
 def may_fall(study: Study, section: FitSection, column: str, is_revised: bool) -> bool:

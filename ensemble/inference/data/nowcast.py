@@ -33,6 +33,8 @@ _MAX_DEVIATION = 1.0
 _SHARED_WEIGHT = 4
 # A report is unfinished if it is expected to change by this share, and by so many standard errors.
 _MATERIAL_CHANGE, _STANDARD_ERRORS = 0.02, 2
+# So many versions show whether old reports grow as a rule.
+_FEWEST_REVISIONS = 5
 
 
 class Arrival(NamedTuple):
@@ -73,6 +75,8 @@ class Nowcast(NamedTuple):
     unfinished: np.ndarray
     #: How much older the last version's reports are than those that were learned from.
     days_late: int
+    #: The share that arrives too late to be nowcast, or 0 if earlier versions show none.
+    overdue: float = 0.0
 
     def for_reports(self, reports: Observations) -> Arrival:
         """Averages over the dates that each report holds, whichever of its days they bear."""
@@ -123,6 +127,9 @@ def nowcasts(
     # Logarithms and squared coefficients of variation add up over the lags.
     moments[:, 1:] /= moments[:, :1] ** 2
     moments[:, 0] = -np.log(moments[:, 0])
+    overdue = _overdue(
+        [_link_ratios(*own, 2 * lags, counted) for own in zip(dates, versions, strict=True)], lags
+    )
     found = []
     for i, (days, own) in enumerate(zip(dates, versions, strict=True)):
         to_come, variance, error = np.zeros((3, len(days)))
@@ -139,7 +146,26 @@ def nowcasts(
         share = np.exp(-to_come)
         margin = np.maximum(_MATERIAL_CHANGE, _STANDARD_ERRORS * share * np.sqrt(error))
         sd = share * np.sqrt(variance)
-        found.append(Nowcast(days, share, sd, abs(1 - share) > margin, changes[i].days_late))
+        unfinished = abs(1 - share) > margin
+        found.append(Nowcast(days, share, sd, unfinished, changes[i].days_late, overdue[i]))
+    return found
+
+
+def _overdue(changes: Sequence[_LinkRatios], lags: int) -> list[float]:
+    """Gives each region's share that arrives in the `lags` after those that are nowcast.
+
+    It is 0 unless it is material, and reports of that age grow as a rule and not in one revision.
+    """
+    found = []
+    for own in changes:
+        ratios, weights = (x[:, lags :: own.stride].T for x in (own.ratios, own.weights))
+        usual = [
+            np.median(ratio[weight > 0])
+            for ratio, weight in zip(ratios, weights, strict=True)
+            if np.count_nonzero(weight) >= _FEWEST_REVISIONS
+        ]
+        share = 1 - float(np.prod(usual))
+        found.append(share if share > _MATERIAL_CHANGE else 0.0)
     return found
 
 

@@ -12,7 +12,7 @@ from ensemble.inference.data.notes import (
     nominal_dates,
     on_late_reports,
 )
-from ensemble.inference.data.nowcast import Nowcast, nowcasts
+from ensemble.inference.data.nowcast import LEAST_SHARE, Arrival, Nowcast, nowcasts
 from ensemble.inference.data.observations import (
     Observations,
     for_likelihood,
@@ -199,7 +199,11 @@ def _build_region(
         region.history[column] = history._replace(
             start=history.start - zero, end=history.end - zero
         )
-        region.observations[column] = to_fit = for_likelihood(column, entry, own, notes)
+        to_fit = for_likelihood(column, entry, own, notes)
+        if study.layout.names.kind_of(entry.output).daily_sum:
+            # A named flow is 0 on day 0, since that day's count begins before the model does.
+            to_fit = to_fit.only(to_fit.end > 0)
+        region.observations[column] = to_fit
         if column in nowcast_of:
             region.arrivals[column] = nowcast_of[column].for_reports(history).since(zero)
         early = region.date_of(own.end[(own.start < 0) & (own.end > 0)])
@@ -215,6 +219,11 @@ def _build_region(
             notes.append(Note(f'{text}. Remove "weekday_effects"'))
     if not any(len(observed.value) for observed in region.observations.values()):
         raise _UnusableError("it has too few reports to fit")
+    if all(
+        (region.arrivals.get(column, Arrival()).over(seen)[0] < LEAST_SHARE).all()
+        for column, seen in region.observations.items()
+    ):
+        raise _UnusableError("all its reports since day 0 have yet to arrive")
     notes += _late_publication_notes(section.forecast, region)
     muted_prefixes = [
         c + FALLS for c in section.observe if may_fall(study, section, c, c in nowcast_of)

@@ -50,7 +50,7 @@ def test_running_totals_are_corrected_by_their_increases(regions_of):
 def test_proportions_are_corrected_like_counts(regions_of):
     rows = vintages({"a": [0.5]})
     (region,) = regions_of(rows.assign(cases=rows.cases / 1e6), values="levels", errors="lognormal")
-    assert_allclose(scaled_up(region)[0], FINAL[-6:] / 1e6, rtol=0.002)
+    assert_allclose(scaled_up(region)[0], FINAL[-5:] / 1e6, rtol=0.002)
 
 
 def test_a_missing_version_does_not_pass_for_a_larger_revision(regions_of):
@@ -186,3 +186,31 @@ def test_without_earlier_versions_it_says_so(regions_of):
         (region,) = regions_of(own)
         assert region.observations["cases"].value[-1] == round(0.6 * FINAL[-1])
         assert any("not corrected for late reports" in str(note) for note in region.notes)
+
+
+def steady_reports(shares):
+    days = pd.date_range("2024-01-06", periods=30, freq="7D")
+    rows = [
+        (
+            str(days[v].date()),
+            str(days[i].date()),
+            "a",
+            round(600 * [*shares, 1][min(v - i, len(shares))]),
+        )
+        for v in range(len(days))
+        for i in range(v + 1)
+    ]
+    return pd.DataFrame(rows, columns=["as_of", "date", "place", "cases"])
+
+
+@pytest.mark.parametrize(("weeks", "missed"), [(9, []), (12, [("25%",)])])
+def test_reports_that_outlast_the_nowcast_are_noted(regions_of, weeks, missed):
+    (region,) = regions_of(steady_reports(np.arange(1, weeks) / weeks))
+    assert [note.items for note in region.notes if "still grow" in note.before] == missed
+
+
+def test_reports_that_are_all_too_young_are_not_fitted(tmp_path):
+    raw = study_of(steady_reports([0, 0, 0, 0]), tmp_path / "data.csv")
+    raw["fit"]["window_days"] = 14
+    with pytest.raises(ensemble.InputError, match="yet to arrive"):
+        ensemble.fit(raw)
