@@ -35,11 +35,12 @@ _option_docs: dict[str, str] = {}
 def _with_options(job: Callable[Arguments, xr.DataTree]) -> Callable[Arguments, xr.DataTree]:
     """Refuse a wrong keyword with a hint, and describe the options as the first job does."""
     names = list(inspect.signature(job).parameters)
-    described = {match[2]: match[0] for match in _DESCRIBED_ARGUMENT.finditer(job.__doc__ or "")}
     if job.__doc__:
+        text = inspect.cleandoc(job.__doc__)  # Python 3.13 has done so already, and 3.11 has not.
+        described = {match[2]: match[0] for match in _DESCRIBED_ARGUMENT.finditer(text)}
         _option_docs.update(described | _option_docs)
         missing = "".join(_option_docs[name] for name in names if name not in described)
-        job.__doc__ = re.sub(r"(?=\n +Returns:)", lambda _: missing, job.__doc__, count=1)
+        job.__doc__ = text.replace("\nReturns:", f"{missing}\nReturns:", 1)
 
     @functools.wraps(job)
     def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> xr.DataTree:

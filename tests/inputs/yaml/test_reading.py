@@ -1,4 +1,5 @@
 import datetime
+import re
 from pathlib import Path
 
 import numpy as np
@@ -47,10 +48,14 @@ def test_read_as_meant(read, text, expected):
     assert read(text)[0] == expected
 
 
+# A key such as "a:1" with nothing after it is taken for a missing space, which is tested above.
+KEYS = st.text("ab1 :", min_size=1).map(lambda key: re.sub(r":(?=\S)", ": ", key))
+
+
 @given(
     st.recursive(
         st.text("ab1 :#-'\"é", max_size=5),
-        lambda inner: st.lists(inner) | st.dictionaries(st.text("ab1 :", min_size=1), inner),
+        lambda inner: st.lists(inner) | st.dictionaries(KEYS, inner),
         max_leaves=10,
     ),
     st.booleans(),
