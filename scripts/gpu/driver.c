@@ -71,7 +71,11 @@ int cuDeviceGetUuid(char *uuid, int i) { memset(uuid, i, 16); return 0; }
 int cuDevicePrimaryCtxRetain(long *found, int device) {
   static int held;
   const char *exclusive = getenv("STAND_IN_EXCLUSIVE");
+  // XLA opens its devices on several threads, which must share one file to share its lock.
+  static pthread_mutex_t opening = PTHREAD_MUTEX_INITIALIZER;
+  pthread_mutex_lock(&opening);
   if (exclusive && !held) held = open(exclusive, O_CREAT | O_RDWR | O_CLOEXEC, 0600);
+  pthread_mutex_unlock(&opening);
   if (exclusive && flock(held, LOCK_EX | LOCK_NB)) return UNAVAILABLE;
   record("open %d\n", getpid());
   *found = device + 1;
