@@ -24,6 +24,8 @@ _NOISE = 0.05
 # An unknown matters if it changes the outlook of this share of the plans. Chance changes a few.
 _OF_THE_PLANS = 0.1
 _MOST_REGRESSED = 2**16
+# With fewer draws that gain from foresight, a regression cannot show that an unknown is idle.
+_FEWEST_GAINS = 10
 
 _CHANCE = (
     "in a stochastic study, a plan chosen for each draw would foresee chance and not only the "
@@ -143,6 +145,8 @@ def value_of_information(
         is_missed = options.several_numbers and matters and gain <= 0 < noise
         if is_missed or -noise <= gain < -1e-3 * noise:
             found[name] = _TOO_SMALL
+        elif abs(gain) <= rounding and 0 < (gains > rounding).sum() < _FEWEST_GAINS:
+            found[name] = _TOO_FEW_DRAWS
 
     worth = {
         name: np.nan if isinstance(x, str) else x if x > rounding else 0.0

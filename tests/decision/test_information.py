@@ -110,3 +110,12 @@ def test_an_option_that_fails_for_some_values_of_an_unknown_is_open_for_the_othe
     mean = Statistic("mean", None, 1)
     found = value_of_information([mean], [], Options(outcomes, {"x": x, "other": other})).values
     assert found == pytest.approx({"all": 0.5, "x": 0.5, "other": 0}, abs=0.04)
+
+
+def test_one_rare_event_does_not_show_that_an_unknown_is_worthless():
+    x, other = np.random.default_rng(0).random((2, 128))
+    outcomes = np.array([[np.where(x == x.max(), 100.0, 0)], [np.full(128, 2.0)]])
+    options = Options(outcomes, {"x": x, "other": other})
+    found = value_of_information([Statistic("mean", None, 1)], [], options)
+    assert found.values["all"] == pytest.approx(98 / 128)
+    assert found.values["x"] != 0 and "too few draws" in found.why_not["other"]
