@@ -48,6 +48,7 @@ def test_a_users_jax_settings_are_untouched():
     )
 
 
+@pytest.mark.medium
 def test_a_first_run_and_what_may_replace_it(tmp_path):
     (tmp_path / "study.yaml").write_text(said("new", "age_triage"))
     first = command("run", "study.yaml", "--draws", "1e3", cwd=tmp_path)
@@ -101,6 +102,7 @@ def test_each_model_is_listed_and_its_example_and_source_are_valid(tmp_path, nam
     assert "valid model" in said("check", tmp_path / "copy.yaml")
 
 
+@pytest.mark.medium
 def test_sensitivity_joins_the_report_and_netcdf_holds_the_tree(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "s.yaml").write_text(SMALL + "  infectious_days: {uniform: [9, 11]}\n")

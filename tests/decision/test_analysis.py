@@ -50,6 +50,7 @@ def test_the_best_number_of_beds_for_a_linear_cost_follows_gradients():
     assert result.attrs["method"] == "SLSQP with exact gradients"
 
 
+@pytest.mark.medium
 def test_a_smooth_constraint_is_met_exactly():
     goal = {"maximise": "a + 2 * b", "subject_to": [{"mean_of": "y_final", "at_most": 5}]}
     result = ensemble.decide(toy(goal, {k: {"decide": [0, 3]} for k in "ab"}, "a^2 + b^2"))
@@ -65,6 +66,7 @@ def test_the_better_of_two_optima_is_found_though_it_is_narrower(jump):
     assert ("evolution" in result.attrs["method"]) == bool(jump)
 
 
+@pytest.mark.medium
 def test_many_decisions_are_found_in_reverse_mode(monkeypatch):
     runs, run = [], NativeFunction.run
     monkeypatch.setattr(NativeFunction, "run", lambda *given: runs.append(1) or run(*given))

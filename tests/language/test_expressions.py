@@ -37,6 +37,7 @@ def test_expressions_mean_what_they_do_on_paper():
 PIECES = [*"()+-*/^,<>=%._ e", "1", "0.5", "x", "min", "total", "mean_days", "if", "\u0663", "\n"]
 
 
+@pytest.mark.medium
 @settings(max_examples=1500)
 @given(st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | st.text(max_size=20))
 def test_any_text_is_parsed_or_refused(text):

@@ -38,6 +38,7 @@ def visit(browser):
     return opened
 
 
+@pytest.mark.medium
 def test_users_names_stay_text_in_the_page_the_tables_and_the_paths(tmp_path, visit):
     study = {
         "title": "<script>console.log(1)</script>",
@@ -72,7 +73,9 @@ def test_the_interventions_report_leads_with_the_comparison_and_folds_the_rest(t
     assert lead.locator("h2").inner_text() == "Scenarios compared"
     assert lead.locator("table").count() == 1 and lead.locator("tbody tr").count() == 6
     unfolded = page.locator("section img").evaluate_all("all => all.map(image => image.alt)")
-    assert len(unfolded) <= 6 and sum("each unknown by outcome" in alt for alt in unfolded) == 1
+    benefits = [alt for alt in unfolded if alt.startswith("change in deaths")]
+    assert len(benefits) == 1 and len(unfolded) - len(benefits) <= 6
+    assert sum("each unknown by outcome" in alt for alt in unfolded) == 1
     assert "left out here" not in page.content()
 
 

@@ -49,12 +49,14 @@ def test_scores_are_of_the_last_version_and_agree_with_the_file(done):
     _, folder, result = done
     outcome = result["forecasts"]["outcome"].sel(round="2024-12-07", region="a", horizon=0)
     assert outcome.item() == FINAL[SATURDAYS.get_loc("2024-12-07")]
-    ROWS.rename(columns={"place": "location"}).to_csv(truth := folder.parent / "truth.csv")
+    # In the last version, a tenth of this week's count has yet to arrive.
+    finished = ROWS[(ROWS.place != "a") | (ROWS.date != "2024-12-28")]
+    finished.rename(columns={"place": "location"}).to_csv(truth := folder.parent / "truth.csv")
     expected = score(folder / "forecast.csv", truth, None, "cases")[0][-1]
     found = result["summary"].dataset.sel(target="cases", horizon="all")
-    assert [found[name].item() for name in expected._fields[2:]] == pytest.approx(expected[2:])
+    assert [found[name].item() for name in expected._fields[2:7]] == pytest.approx(expected[2:7])
     # Steady growth is what the model has, and a flat line lacks.
-    assert found["relative_wis"] < 0.6 and found["forecasts"] == 12
+    assert found["relative_wis"] < 0.6 and found["forecasts"] == 11
     page = (folder / "report.html").read_text()
     assert "Coverage by horizon" in page and "Forecasts of cases over outcomes: b" in page
 

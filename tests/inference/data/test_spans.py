@@ -298,4 +298,7 @@ def test_the_shared_cases(tmp_path, shared, case):
         assert result["predictions"]["cases"][..., 0].min() >= 3204
     if case == "daily":
         found = score(tmp_path / "fit/forecast.csv", folder / "daily.csv", None, "cases")
-        assert found[0][-1].wis == pytest.approx(85.6, abs=0.1)
+        rows = pd.read_csv(tmp_path / "fit/forecast.csv")
+        weekly = pd.read_csv(folder / "daily.csv", index_col="date")["cases"].rolling(7).sum()
+        miss, level = rows.target_end_date.map(weekly) - rows.value, rows.output_type_id
+        assert found[0][-1].wis == pytest.approx(2 * (miss * (level - (miss < 0))).mean())

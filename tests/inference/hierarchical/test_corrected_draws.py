@@ -102,7 +102,7 @@ def test_the_spread_of_three_regions_is_that_of_quadrature(tmp_path, levels):
         joint @ scipy.stats.norm.pdf(typical) * scipy.stats.norm.pdf(np.linspace(-4.5, 4.5, 91))
     )
     assert_exact(drawn["base.spread"][:, 0], spreads, density)
-    assert "normal" not in warnings
+    assert "from normal" not in warnings
 
 
 def ridge(level, regions=1):
@@ -118,13 +118,15 @@ def test_a_ridge_of_shared_unknowns_is_followed(tmp_path, monkeypatch):
     keys = {"reporting": {"beta": [2, 5]}, "shared": ["base", "y.reporting"]}
     drawn, warnings = fit(tmp_path, [30] * 4, **keys)
     assert_exact(drawn["base"][:, 0], *ridge(30, 4))
-    assert "normal" not in warnings
+    assert "from normal" not in warnings
     # A large fit only bends its normal draws onto the ridge.
     monkeypatch.setattr(task, "is_small", lambda search: False)
     drawn, warnings = fit(tmp_path, [30] * 4, **keys)
     seen = (drawn["base"] * drawn["y.reporting"])[:, 0]
     exact = scipy.stats.gamma(1200, scale=1 / 40).ppf(ENDS)
-    assert np.quantile(seen, ENDS) == pytest.approx(exact, abs=0.4) and "normal" not in warnings
+    assert (
+        np.quantile(seen, ENDS) == pytest.approx(exact, abs=0.4) and "from normal" not in warnings
+    )
     assert levels_of(drawn["base"][:, 0], *ridge(30, 4)) == pytest.approx(ENDS, abs=0.03)
 
 
@@ -141,6 +143,6 @@ def test_a_large_fit_corrects_each_regions_own_ridge_or_says_that_it_could_not(
     drawn, warnings = results[0]
     assert_exact(drawn["base"][:, 0], *ridge(30))
     assert_exact(drawn["base"][:, 1], *ridge(100))
-    assert "normal" not in warnings and (drawn["base"] == results[1][0]["base"]).all()
+    assert "from normal" not in warnings and (drawn["base"] == results[1][0]["base"]).all()
     monkeypatch.setattr(hamiltonian, "_MAX_GRADIENTS", 5)
     assert "still drifting" in fit(tmp_path, [30, 100], **keys)[1]

@@ -95,6 +95,7 @@ def mixture(parts):
     return density_of(gradients)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("apart", [2.5, 5, 7, 200])
 def test_modes_get_their_exact_weights_whether_or_not_chains_cross(apart):
     """At their peaks the parts look alike, but the first has the more mass in its tails."""

@@ -72,7 +72,7 @@ def test_the_day_of_a_lockdown_is_fitted_or_an_euler_model_warns(tmp_path):
 @pytest.mark.parametrize("case", ["ebola_fit", "ebola_fit_if"])
 def test_the_day_on_which_funerals_were_made_safe(shared, case):
     posterior = ensemble.fit(shared / "cases" / "numerics" / f"{case}.yaml")["posterior"]
-    # From quadrature on a grid of 141 by 81, with SciPy's solver restarted at the switch.
-    for name, mean, sd in (("bF", 1.099, 0.077), ("stop", 48.95, 2.2)):
+    # From quadrature over the whole priors, on a grid of 151 by 121, with a separate RK4 solver.
+    for name, mean, sd in (("bF", 1.101, 0.0891), ("stop", 48.94, 2.546)):
         assert posterior[name].mean().item() == pytest.approx(mean, abs=sd / 3)
         assert posterior[name].std().item() == pytest.approx(sd, rel=0.2)

@@ -50,7 +50,8 @@ def sir_with(**more):
     return model | {"strata": {"age": ["0-19", "20+"]}, "contacts": BY_AGE} | more
 
 
-@pytest.mark.parametrize("engine", [pytest.param(e, marks=pytest.mark.slow) for e in ENGINES])
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("regions", ["free", "matrix", "settings"])
 def test_weights_by_stratum_belong_to_the_one_who_meets(regions, engine):
     weights = {"school_contacts": {"a": 0.0, "b": 1.0, "c": 0.5}, "home_contacts": 1.2}
