@@ -133,7 +133,9 @@ class DaskPool:
             if member.answers or member in self._named or member.silence < _NOTICE_SECONDS:
                 continue
             is_suspended = self._jobs and self._jobs.is_suspended(member.name)
-            if is_suspended or member.is_overtaken or self._roster.is_lost(member):
+            # A job that started since the queue was last asked is named after the next answer.
+            is_placed = not self._jobs or member.name in self._started
+            if is_suspended or (member.is_overtaken and is_placed) or self._roster.is_lost(member):
                 self._named.add(member)
                 place = self._started.get(member.name, member.address)
                 state = "answered" if member.address else "joined"
