@@ -17,7 +17,7 @@ from ensemble.study.study import Study
 
 # Each R0 takes its own next-generation matrix, so regions share the draws. Each needs the least for
 # an interval, and so many regions get none.
-_MATRICES, _LEAST_DRAWS, _MOST_REGIONS = 1000, 200, 60
+_MATRICES, _LEAST_DRAWS, _MOST_REGIONS = 1000, 200, 12
 
 
 def study_in(study: Study, region: Region) -> Study:
