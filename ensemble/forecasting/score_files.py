@@ -186,7 +186,10 @@ def _unfinished(
     rows = Counts(np.arange(len(keys)), days, values, np.zeros(len(keys), bool))
     by_place = [rows.only(codes == code) for code in range(len(places))]
     dates = [np.unique(own.dates) for own in by_place]
-    versions = [versions_of(own, published, None, np.unique(own.dates)) for own in by_place]
+    versions = [
+        versions_of(own, published, None, own_dates)
+        for own, own_dates in zip(by_place, dates, strict=True)
+    ]
     found = nowcasts(dates, versions, cumulative, counted=False) or []
     return {
         (place, day)

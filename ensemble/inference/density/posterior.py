@@ -39,12 +39,11 @@ from ensemble.study.binding import Binding
 from ensemble.study.cell_names import path_safe
 from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.distributions.sampling import Sampler
+from ensemble.study.given.walks import kept_in_range
 from ensemble.study.study import Study, Unknown
 
 MAX_DIMENSIONS = 1000
 _WEEKDAY_SD = 0.3
-# Rounding must not carry a walk past the end of a range.
-_RANGE_MARGIN = 1e-9
 
 
 class Posterior:
@@ -249,11 +248,7 @@ class Posterior:
 
 def _kept_in_range(steps: jax.Array, start: Value, parameter: Parameter) -> jax.Array:
     """Adjusts a walk's steps so that its parameter, which begins at `start`, stays in its range."""
-    path = jnp.cumprod(steps)
-    if 0 < parameter.high < np.inf:
-        path /= jnp.maximum(1, path * jnp.max(start) / (parameter.high * (1 - _RANGE_MARGIN)))
-    if parameter.low > 0:
-        path /= jnp.minimum(1, path * jnp.min(start) / (parameter.low * (1 + _RANGE_MARGIN)))
+    path = kept_in_range(jnp.cumprod(steps), jnp.min(start), jnp.max(start), parameter)
     return path / jnp.append(1.0, path[:-1])
 
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ensemble.dynamics.arithmetic import Value, library
 from ensemble.language.model import Parameter
 
 # Rounding must not carry a walk past the end of a range.
@@ -64,18 +65,24 @@ class FittedWalk:
         for knot in range(fitted, knots):
             state = kept * state + sd * normals(knot + 1)
             future[:, knot - fitted] = np.exp(state.sum(1) + trend[:, knot])
-        if 0 < bounds.high < np.inf:
-            future /= np.maximum(
-                1, future * (start.max(0) / bounds.high)[:, None] / (1 - _RANGE_MARGIN)
-            )
-        if bounds.low > 0:
-            future /= np.minimum(
-                1, future * (start.min(0) / bounds.low)[:, None] / (1 + _RANGE_MARGIN)
-            )
+        future = kept_in_range(future, start.min(0)[:, None], start.max(0)[:, None], bounds)
         return np.hstack([self.steps, future / np.hstack([path[:, -1:], future[:, :-1]])])
 
     def _setting(self, name: str, default: float) -> np.ndarray:
         return np.broadcast_to(self.settings.get(name, default), len(self.steps))
+
+
+def kept_in_range(path: Value, lowest: Value, highest: Value, parameter: Parameter) -> Value:
+    """Stops a walk's factors at the ends of the parameter's range, in NumPy or in JAX.
+
+    `lowest` and `highest` are the extremes of the values that the parameter begins at.
+    """
+    xp = library(path)
+    if 0 < parameter.high < np.inf:
+        path = path / xp.maximum(1, path * highest / (parameter.high * (1 - _RANGE_MARGIN)))
+    if parameter.low > 0:
+        path = path / xp.minimum(1, path * lowest / (parameter.low * (1 + _RANGE_MARGIN)))
+    return path
 
 
 def _filtered(sums: np.ndarray, kept: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
