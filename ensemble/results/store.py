@@ -1,16 +1,22 @@
-"""Writes a result to result.zarr."""
+"""Writes a result to result.zarr.
+
+It is Zarr format 2, which every version of xarray reads quietly. That format is JSON files beside
+compressed blocks, and the zarr library takes longer to import and write them than a small study
+takes to run. So the library only reads them.
+"""
 
 import functools
+import itertools
 import json
 import math
+import shutil
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import zarr
 
 from ensemble.inputs.stored import FORMAT_VERSION, OWN_NAMES, STORE, filesystem_key
 from ensemble.results.blocks import Column, compressor
@@ -20,18 +26,24 @@ if TYPE_CHECKING:
 
 
 _CHUNK_BYTES = 4 * 2**20
+_FORMAT = {"zarr_format": 2}
+# Tells a reader of the consolidated metadata not to search a group for more.
+_NOTHING_MORE = {"metadata": {}, "must_understand": False, "kind": "inline"}
 
 
 class Store:
-    """A store being written. It is Zarr format 2, which every version of xarray reads quietly."""
+    """A store being written. Nothing can read it before `finish`."""
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / STORE
-        self._root = zarr.open_group(self.path, mode="w", zarr_format=2)
-        self._group = functools.cache(self._root.require_group)
+        if self.path.exists():
+            shutil.rmtree(self.path)
+        self.path.mkdir(parents=True)
         confuses = functools.cache(functools.partial(disk_confuses, folder))
         self._names: dict[str, _Names] = defaultdict(lambda: _Names(confuses))
         self._order: dict[str, list[str]] = defaultdict(list)
+        self._attributes: dict[str, dict[str, Any]] = {}
+        self._arrays: dict[str, dict[str, Any]] = {}
 
     def write(self, group: str, dataset: "xr.Dataset") -> None:
         """Add a dataset, with its coordinates and attributes, to a group."""
@@ -39,18 +51,19 @@ class Store:
 
         self._order[group] += map(str, dataset.data_vars)
         if dataset.attrs:
-            self._group(group).attrs.update(dataset.attrs)
+            self._group(group).update(dataset.attrs)
         for name, variable in dataset.variables.items():
             if variable.dtype.kind in "Mm":
                 variable = xr.coders.CFDatetimeCoder().encode(variable)
             attributes = dict(variable.attrs)
             if others := [str(c) for c in dataset[name].coords if c not in dataset.dims]:
                 attributes |= {"coordinates": " ".join(others)} if name in dataset.data_vars else {}
-            values = variable.values.astype(str) if variable.dtype.kind == "O" else variable.values
+            values = variable.values
+            if values.dtype.kind in "OT":
+                values = values.astype(object).astype(str)
             dims = [str(dim) for dim in variable.dims]
-            self._create(group, str(name), dims, values.shape, values.dtype, attributes)[...] = (
-                values
-            )
+            array = self._create(group, str(name), dims, values.shape, values.dtype, attributes)
+            _write_blocks(self.path / array, values, self._arrays[array]["chunks"])
 
     def place_of(self, column: Column) -> Path:
         """Return the path for a column's folder of blocks. Move it there, then call `declare`."""
@@ -61,21 +74,37 @@ class Store:
         return self.path / column.group / stored(column.name)
 
     def declare(self, column: Column) -> None:
-        """Write the Zarr metadata for a column whose blocks are already in place."""
-        for earlier in self.place_of(column).glob(".z*"):  # from an attempt that was not published
-            earlier.unlink()
+        """Add the array of a column whose blocks are already in place."""
         dims, shape = list(column.sizes), list(column.sizes.values())
         self._create(
             column.group, column.name, dims, shape, column.dtype, column.attributes, column.block
         )
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
+        """Write the metadata of each group and array, and then all of it again in one file."""
         if "kind" in attributes:  # Zarr forgets the variables' order, which a job's tables keep.
             attributes = {**attributes, "variable_order": json.dumps(self._order, sort_keys=True)}
         if renames := {group: names.own for group, names in self._names.items() if names.own}:
             attributes = {**attributes, OWN_NAMES: json.dumps(renames)}
-        self._root.attrs.update({"format_version": FORMAT_VERSION, **attributes})
-        zarr.consolidate_metadata(self._root.store, zarr_format=2)
+        files = {".zgroup": _FORMAT, ".zattrs": {"format_version": FORMAT_VERSION, **attributes}}
+        groups: dict[str, Any] = {}
+        for node in sorted(self._attributes, key=lambda node: (node.count("/"), node.casefold())):
+            files[f"{node}/.zattrs"] = self._attributes[node]
+            if node in self._arrays:
+                files[f"{node}/.zarray"] = self._arrays[node]
+            else:
+                files[f"{node}/.zgroup"] = _FORMAT
+                groups[f"{node}/.zgroup"] = {**_FORMAT, "consolidated_metadata": _NOTHING_MORE}
+        files[".zmetadata"] = {"metadata": files | groups, "zarr_consolidated_format": 1}
+        # The root's attributes come last, because they mark a result as finished.
+        for name in sorted(files, key=".zattrs".__eq__):
+            (self.path / name).write_bytes(json.dumps(files[name]).encode())
+
+    def _group(self, group: str) -> dict[str, Any]:
+        """Make the group if it is new, and return its attributes."""
+        if group not in self._attributes:
+            (self.path / group).mkdir(exist_ok=True)
+        return self._attributes.setdefault(group, {})
 
     def _create(
         self,
@@ -86,7 +115,8 @@ class Store:
         dtype: np.dtype,
         attributes: Mapping[str, Any],
         block: int | None = None,
-    ) -> Any:
+    ) -> str:
+        """Make an array's folder, note its metadata, and return its path within the store."""
         chunks = [max(1, size) for size in shape]
         if chunks:
             axis = dims.index("draw") if "draw" in dims else 0
@@ -97,16 +127,35 @@ class Store:
         dims = [stored(dim) for dim in dims]
         if others := attributes.get("coordinates"):
             attributes = {**attributes, "coordinates": " ".join(map(stored, others.split(" ")))}
-        return self._group(group).create_array(
-            stored(name),
-            shape=tuple(shape),
-            chunks=tuple(chunks),
-            dtype=dtype,
-            compressors=compressor(),
-            fill_value=None,
-            attributes={**attributes, "_ARRAY_DIMENSIONS": list(dims)},
-            config={"write_empty_chunks": True},
-        )
+        array = f"{group}/{stored(name)}"
+        if array in self._arrays or name in ("", "..") or PurePath(name).name != name:
+            raise ValueError(f'"{name}" cannot name a new array in the group "{group}"')
+        self._group(group)
+        (self.path / array).mkdir(exist_ok=True)
+        self._attributes[array] = {**attributes, "_ARRAY_DIMENSIONS": dims}
+        self._arrays[array] = {
+            "shape": list(map(int, shape)),
+            "chunks": list(map(int, chunks)),
+            "dtype": dtype.str,
+            "fill_value": None,
+            "order": "C",
+            "filters": None,
+            "dimension_separator": ".",
+            "compressor": compressor().get_config(),
+            **_FORMAT,
+        }
+        return array
+
+
+def _write_blocks(folder: Path, values: np.ndarray, chunks: Sequence[int]) -> None:
+    """Cut an array into blocks of the shape `chunks`. Zeros fill those at its edges."""
+    counts = (range(-(-size // step)) for size, step in zip(values.shape, chunks, strict=True))
+    for position in itertools.product(*counts):
+        part = values[tuple(slice(i * n, i * n + n) for i, n in zip(position, chunks, strict=True))]
+        block = np.zeros(chunks, values.dtype)
+        block[tuple(map(slice, part.shape))] = part
+        name = ".".join(map(str, position)) or "0"
+        (folder / name).write_bytes(compressor().encode(block.ravel()))
 
 
 def disk_confuses(folder: Path, name: str, other: str) -> bool:

@@ -7,10 +7,8 @@ import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
-
-import xarray as xr
 
 from ensemble.results.measurement import OF_INTERVENTION, OF_OUTPUT, OF_THRESHOLD
 from ensemble.study.captions import (
@@ -20,6 +18,9 @@ from ensemble.study.captions import (
     metric_in_words,
 )
 from ensemble.study.study import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # A name, such as lockdown.scale or dead_final[85+], unless it is a function's.
 _NAME = r"(?<![\w.])[^\W\d][\w%]*+(?:\.\w+)*+(?:\[[^\]]*\])?+(?!\()"
@@ -79,7 +80,7 @@ class Vocabulary:
         )
 
     @classmethod
-    def of(cls, result: xr.DataTree) -> "Vocabulary":
+    def of(cls, result: "xr.DataTree") -> "Vocabulary":
         """Return a result's vocabulary. An older result has none, so its parts are gathered."""
         if "vocabulary" in result.attrs:
             return cls(**json.loads(result.attrs["vocabulary"]))

@@ -1,7 +1,8 @@
-"""Names that a disk of macOS or Windows takes for one."""
+"""The stored files, and names that a disk of macOS or Windows takes for one."""
 
 import json
 import unicodedata
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -35,16 +36,15 @@ def copy_as_to_a_laptop(source, target):
 @pytest.fixture
 def laptop_disk(monkeypatch):
     """A new array's name leads to an existing folder that differs only in case or form."""
-    create = zarr.Group.create_array
+    mkdir = Path.mkdir
 
-    def create_array(group, name, **options):
-        folder = group.store.root / group.path
-        for other in list(folder.iterdir()):
-            if fold(other.name) == fold(name) and not (folder / name).exists():
-                (folder / name).symlink_to(other)
-        return create(group, name, **options)
+    def make_folder(path, *arguments, **options):
+        for other in list(path.parent.iterdir()) if path.parent.is_dir() else []:
+            if fold(other.name) == fold(path.name) and not path.exists():
+                path.symlink_to(other)
+        mkdir(path, *arguments, **options)
 
-    monkeypatch.setattr(zarr.Group, "create_array", create_array)
+    monkeypatch.setattr(Path, "mkdir", make_folder)
     monkeypatch.setattr("ensemble.results.store.disk_confuses", lambda _, a, b: fold(a) == fold(b))
 
 
@@ -53,6 +53,55 @@ def stored(folder, dataset):
     store.write("group", dataset)
     store.finish({})
     return folder
+
+
+def test_the_files_are_those_that_the_zarr_library_writes(tmp_path, monkeypatch):
+    monkeypatch.setattr("ensemble.results.store._CHUNK_BYTES", 100)
+    random = np.random.default_rng(0)
+    variables = {
+        "ragged": (("chain", "draw", "x"), random.random((2, 7, 3), "f4"), {"low": np.nan}),
+        "transposed": (("x", "draw"), random.integers(9, size=(7, 3)).T),
+        "flags": ("draw", random.random(7) < 0.5),
+        "single": ((), 2.5),
+        "word": ((), "caf\u00e9"),
+        "empty": (("none", "x"), np.zeros((0, 3))),
+    }
+    dataset = xr.Dataset(variables, {"x": np.array(["a", "", "long"], object)}, {"n": 1})
+    ours, theirs = stored(tmp_path, dataset) / "result.zarr", tmp_path / "theirs"
+    root = zarr.create_group(theirs, zarr_format=2, attributes={"format_version": 1})
+    group = root.create_group("group", attributes=dataset.attrs)
+    for name, array in zarr.open_group(ours, use_consolidated=False)["group"].arrays():
+        options = {"attributes": dict(array.attrs), "config": {"write_empty_chunks": True}}
+        zarr.create_array(
+            theirs,
+            name=f"{group.path}/{name}",
+            shape=array.shape,
+            dtype=array.dtype,
+            chunks=array.chunks,
+            compressors=array.compressors,
+            fill_value=None,
+            zarr_format=2,
+            **options,
+        )[...] = dataset[name].values
+    zarr.consolidate_metadata(theirs, zarr_format=2)
+
+    def contents(store):
+        return {
+            file.relative_to(store): json.loads(file.read_bytes(), parse_constant=str)
+            if file.name.startswith(".")
+            else file.read_bytes()
+            for file in store.rglob("*")
+            if file.is_file()
+        }
+
+    assert contents(ours) == contents(theirs) and Path("group/ragged/0.1.0") in contents(ours)
+    xr.testing.assert_identical(ensemble.load(tmp_path)["group"].to_dataset(), dataset)
+
+
+@pytest.mark.parametrize("name", ["..", "../up", ""])
+def test_no_name_leads_out_of_its_group(tmp_path, name):
+    with pytest.raises(ValueError, match="cannot name"):
+        stored(tmp_path, xr.Dataset({name: ("x", [1])}))
 
 
 @pytest.mark.parametrize(
