@@ -1,29 +1,17 @@
 """The `ensemble` command. Its modules import lazily, so that `--help` and errors are quick."""
 
-import gc
 import os
 import sys
-import threading
 import warnings
-from contextlib import suppress
 from typing import Any, NoReturn
 
+from ensemble.cli.interpreter import end_process, tune_interpreter
 from ensemble.errors import EnsembleWarning, InputError, RunError
-
-
-def _tune_interpreter() -> None:
-    """Tune the interpreter, which the command has to itself. This saves about a second."""
-    # Importing makes many objects and no garbage.
-    gc.set_threshold(200_000, 100, 100)
-    # A kernel that has ended should not wait long for an importing thread to yield.
-    sys.setswitchinterval(0.001)
-    # The draws already fill the cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def main() -> NoReturn:
     """Run the command, and turn errors into messages and exit statuses."""
-    _tune_interpreter()
+    tune_interpreter(sys.argv[1:])
     import click
 
     from ensemble.api.messages import warn
@@ -57,15 +45,4 @@ def main() -> NoReturn:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 1
-    _end_process(status)
-
-
-def _end_process(status: int) -> NoReturn:
-    if status and threading.active_count() > 1:
-        # A chunk may still be inside XLA, which crashes if Python shuts down around it.
-        for stream in (sys.stdout, sys.stderr):
-            with suppress(OSError):
-                stream.flush()
-        os._exit(status)
-    gc.freeze()  # Otherwise Python would sweep every module's objects on its way out.
-    sys.exit(status)
+    end_process(status)

@@ -135,8 +135,6 @@ def _has_finished(sampler: Any) -> bool:
 
 def _column(batch: Any, name: str) -> np.ndarray:
     """Reads a column of one of nutpie's Arrow tables. A column of vectors is flattened."""
-    import pyarrow
-
-    column = pyarrow.array(batch.column(name))
+    column = import_extra("pyarrow", "fit").array(batch.column(name))
     flat = column.flatten() if hasattr(column, "flatten") else column
     return flat.to_numpy(zero_copy_only=False)
