@@ -1,7 +1,6 @@
 """Short ways to run studies in tests."""
 
 import os
-import re
 import signal
 import subprocess
 import sys
@@ -31,7 +30,6 @@ COMMAND = [sys.executable, "-m", "ensemble"]
 LINUX_ONLY = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 POSIX_ONLY = pytest.mark.skipif(os.name != "posix", reason="needs POSIX's signals and fork")
 SIGKILL = getattr(signal, "SIGKILL", None)  # Windows has none, but must collect the tests.
-BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def curves(study, engine="fused", precision="float64"):
@@ -107,19 +105,3 @@ def unpacked(name, folder):
         archive.extraction_filter = getattr(tarfile, "data_filter", None)
         archive.extractall(folder)
     return folder
-
-
-def run_examples(page, folder, configs, shared):
-    """A block that starts with a file's name is saved. The shell's run first, then Python's."""
-    (folder / "configs").symlink_to(configs)
-    for series in (shared / "data/series").iterdir():
-        (folder / series.name.partition("_")[2]).symlink_to(series)
-    scripts = {"sh": "set -e\n", "python": ""}
-    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if language in scripts:
-            scripts[language] += code
-        elif named := re.match(r"# (\S+\.\w+)\n", code):
-            (folder / named[1]).write_text(code, encoding="utf-8")
-    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    for program, code in (("sh", scripts["sh"]), (sys.executable, scripts["python"])):
-        subprocess.run([program, "-c", code], cwd=folder, env=os.environ | path, check=True)

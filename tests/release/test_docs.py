@@ -1,4 +1,4 @@
-"""The docs' examples run, and the references name all that the code has."""
+"""The docs' examples print what is shown, and the references name all that the code has."""
 
 import importlib
 import json
@@ -7,8 +7,9 @@ import re
 import jsonschema
 import pytest
 import yaml
+from manual.examples import has_examples, pages, pictures_in, run_examples
 from remake_docs import json_schemas
-from support import CONFIGS, ROOT, run_examples
+from support import CONFIGS, ROOT
 
 import ensemble
 from ensemble.api.options import Options
@@ -19,7 +20,7 @@ from ensemble.language.reading import BUILT_IN_FOLDER, built_in_names
 from ensemble.study.distributions.distribution import KINDS
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+PAGES = pages()
 
 
 def text_of(page):
@@ -102,7 +103,17 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if re.search("```(sh|python)", text_of(p))], ids=lambda p: p.name
+    "page",
+    [page for page in PAGES if has_examples(text_of(page))],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
-def test_the_examples_run(page, tmp_path, shared):
-    run_examples(page, tmp_path, CONFIGS, shared)
+def test_the_examples_give_the_outputs_and_pictures_shown(page, tmp_path, shared):
+    for output in run_examples(text_of(page), tmp_path):
+        if output.is_stale:
+            assert output.shown == output.found, f"Run scripts/remake_docs.py {page}"
+    assert pictures_in(text_of(page)) <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_every_picture_is_shown_and_small():
+    shown = set().union(*(pictures_in(text_of(page)) for page in PAGES))
+    assert {p.name for p in DOCS.glob("pictures/*") if p.stat().st_size < 45_000} == shown

@@ -8,21 +8,25 @@ import tarfile
 
 import numpy as np
 import pytest
-from support import BLOCK, ROOT, STORED, run_examples, unpacked
+from manual.examples import BLOCK, has_examples, pages, run_examples
+from support import STORED, unpacked
 
 import ensemble
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")]
 
 
+def code_in(text):
+    return {block["code"] for block in BLOCK.finditer(text) if block["language"] != "text"}
+
+
 def pages_whose_examples_have_changed():
     """test_docs.py runs the others, as they still stand in the manual."""
+    now = [code_in(page.read_text(encoding="utf-8")) for page in pages()]
     with tarfile.open(STORED / "examples.tar.gz") as archive:
         for name in sorted(name for name in archive.getnames() if name.endswith(".md")):
-            then = BLOCK.findall(archive.extractfile(name).read().decode())
-            now = (ROOT / name).read_text(encoding="utf-8") if (ROOT / name).exists() else ""
-            runs = any(language in ("sh", "python") for language, _ in then)
-            if runs and not set(then) <= set(BLOCK.findall(now)):
+            then = archive.extractfile(name).read().decode()
+            if has_examples(then) and not any(code_in(then) <= code for code in now):
                 yield name
 
 
@@ -43,4 +47,4 @@ def test_its_studies_give_what_they_gave(release):
 
 @pytest.mark.parametrize("page", list(pages_whose_examples_have_changed()))
 def test_its_manuals_examples_run(release, page, tmp_path, shared):
-    run_examples(release / page, tmp_path, release / "configs", shared)
+    run_examples((release / page).read_text(encoding="utf-8"), tmp_path, release / "configs")

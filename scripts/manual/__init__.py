@@ -1,0 +1,1 @@
+"""What remakes and tests the manual. CONTRIBUTING.md says how its examples are written."""
