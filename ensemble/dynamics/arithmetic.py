@@ -5,6 +5,7 @@ parameter values before anything is compiled.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -19,6 +20,8 @@ from ensemble.dynamics.gradients import call_with_finite_derivatives
 # It is not a union, because callers know from context which they hold, and use `.sum` or `.shape`
 # accordingly. A union would need a cast at most such uses.
 Value = Any
+# Stands for an infinite hazard, and can be added up in float32.
+_CERTAIN = 1e30
 
 
 def is_constant(*values: Value) -> bool:
@@ -78,6 +81,18 @@ def within_one(parts: Sequence[Value]) -> list[Value]:
     total = add(parts)
     scale = 1 / where(total > 1, total, 1.0)
     return [part * scale for part in parts]
+
+
+def competing_risks(hazards: Sequence[Value]) -> list[Value]:
+    """Return the probability of each exit, (1 - exp(-H)) h / H, where H is the hazards' sum."""
+    hazards = [at_most(hazard, _CERTAIN) for hazard in hazards]
+    total = add(hazards)
+    # A series, because 1 - exp(-H) loses digits near 0, and no engine vectorises expm1.
+    small, series = total < 0.125, 0.0
+    for k in range(10, 0, -1):
+        series = 1 / math.factorial(k) - series * where(small, total, 0.0)
+    scale = where(small, series, (1 - call("exp", -total)) / where(small, 1.0, total))
+    return [hazard * scale for hazard in hazards]
 
 
 def sum_over(value: Value, shape: tuple[int, ...], axes: Sequence[int]) -> Value:

@@ -25,7 +25,10 @@ from ensemble.dynamics.arithmetic import (
     where,
 )
 from ensemble.dynamics.samplers import counts
+from ensemble.dynamics.samplers.gamma import unit_gamma
 from ensemble.dynamics.samplers.philox import Address
+
+_LAST_SITE = 2.0**32 - 1
 
 
 class Deterministic:
@@ -54,6 +57,10 @@ class Deterministic:
     def whole(self, people: Value) -> Value:
         """Round to whole people in a stochastic model. A deterministic one keeps fractions."""
         return people
+
+    def noisy(self, rate: Value, variance: Value, source: int) -> Value:
+        """Multiply by a gamma variate with mean 1. Calls with one `source` share its numbers."""
+        return rate
 
 
 class RandomKey(NamedTuple):
@@ -131,6 +138,12 @@ class Stochastic(Deterministic):
         before = self._steps * (jnp.cumsum(fraction).reshape(people.shape) - fraction)
         start = before + self._step * fraction + counts.uniform(self._next_sites(self._in_day, ()))
         return jnp.floor(people) + jnp.floor(start + fraction) - jnp.floor(start)
+
+    def noisy(self, rate: Value, variance: Value, source: int) -> Value:
+        if is_constant(variance) and not np.any(variance):
+            return rate
+        # These sites count down from the last, so a noise of 0 leaves every other draw as it was.
+        return rate * unit_gamma(self._in_step._replace(site=_LAST_SITE - source), variance)
 
     def _binomial(self, people: Value, chance: Value) -> Value:
         shape = np.broadcast_shapes(np.shape(people), np.shape(chance))

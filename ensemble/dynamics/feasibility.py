@@ -101,7 +101,7 @@ class Feasibility:
     def check_step(self) -> None:
         """Refuse rates that would empty a compartment in less than a step."""
         per_day = self._model.steps_per_day
-        for name, rate, expressions in self._rates():
+        for name, rate, expressions in self._rates(capped_only=True):
             fastest = float(np.nanmax(rate, initial=0))
             mend = "Keep the parameter away from there, with min or max."
             what = "the content of" if name in self._model.counters else "a stage of"
@@ -119,17 +119,21 @@ class Feasibility:
     def fastest_rate(self) -> float:
         return max((float(np.nanmax(rate, initial=0)) for _, rate, _ in self._rates()), default=0)
 
-    def _rates(self) -> Iterator[tuple[str, Value, list[Expression]]]:
-        """Yield each stock's name, its rate of outflow, and the expressions behind that rate."""
+    def _rates(self, capped_only: bool = False) -> Iterator[tuple[str, Value, list[Expression]]]:
+        """Yield each stock's name, its rate of outflow, and the expressions behind that rate.
+
+        `capped_only` leaves out the hazards of exponential probabilities, which can have any size.
+        """
+        hazards = not (capped_only and self._model.exponential)
         for name, compartment in self._model.compartments.items():
-            leaving = [flow for flow in self._model.flows if flow.source == name]
+            leaving = [flow for flow in self._model.flows if flow.source == name and hazards]
             rated = {f: f.rate for f in leaving if f.rate and self._can_evaluate([f.rate])}
             expressions = list(rated.values())
             rate = np.asarray(add(flows.rate_of(self._scope, flow) for flow in rated))
             dwell = compartment.dwell
             if (
                 dwell
-                and dwell.kind in ("erlang", "fixed")
+                and (dwell.kind == "fixed" or (dwell.kind == "erlang" and hazards))
                 and self._can_evaluate(dwell.arguments.values())
             ):
                 arguments = self._scope.dwell_arguments(name)

@@ -10,6 +10,11 @@ From a stage that holds x people:
 The first two are scaled down together where they would pass x. g(u) = min(u, 1), or the fuzzy
 minimum: u - (u - 1/2)^2 / 2 between 1/2 and 3/2.
 
+With exponential transition probabilities the first two are competing hazards, as in the
+Euler-multinomial step of Breto, He, Ionides and King (2009). So is a people_per_day that grows with
+the compartments, at the rate a / x. With chance, noise multiplies r by a gamma variate with mean 1
+and variance noise^2 / h. All the sources and strata of one entry share that variate.
+
 A move holds up no stay. Whoever both moves and goes on in one step moves first, and so goes on in
 the new stratum. In a queue every mover does. In a chain, a move of so many people a day takes
 those who go on only if the others are too few.
@@ -28,14 +33,16 @@ from ensemble.dynamics.arithmetic import (
     at_least_zero,
     at_most,
     call,
+    competing_risks,
     divide,
+    reciprocal_or_zero,
     where,
     within_one,
 )
 from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.exits import Amounts, care_of_leavers, divide_exits
 from ensemble.dynamics.replacement import flows_read, replacements
-from ensemble.dynamics.scope import Scope
+from ensemble.dynamics.scope import Layout, Scope
 from ensemble.language.model import Flow, Model
 from ensemble.language.structure import grows_with_people
 
@@ -167,6 +174,26 @@ def rate_of(scope: Scope, flow: Flow) -> Value:
     return routes.confined(scope.model, flow, scope.value(flow.rate))
 
 
+def is_hazard(layout: Layout, flow: Flow) -> bool:
+    """Whether the step treats a flow as a risk that each person in its source runs."""
+    if flow.asked and flow.source and layout.model.exponential and not (flow.supply or flow.fuzzy):
+        return grows_with_people(flow.asked, layout.model, layout.names)
+    return flow.rate is not None
+
+
+def _hazard(scope: Scope, flow: Flow, content: Value, chance: Deterministic) -> Value:
+    """Return a flow's rate times the length of the step."""
+    model = scope.model
+    if flow.asked:
+        return _asked(scope, flow) * reciprocal_or_zero(content.sum(0))
+    rate = at_least_zero(rate_of(scope, flow))
+    if flow.noise:
+        entry = [other.place for other in model.flows].index(flow.place)
+        variance = at_least_zero(scope.value(flow.noise)) ** 2 * model.steps_per_day
+        rate = chance.noisy(rate, variance, entry)
+    return rate * (1 / model.steps_per_day)
+
+
 def _is_queue(model: Model, name: str) -> bool:
     return name in model.dwells and model.dwells[name].kind != "erlang"
 
@@ -182,14 +209,15 @@ def _depart(
     model = scope.model
     dwell, step = model.compartments[name].dwell, 1 / model.steps_per_day
     leaving = [flow for flow in model.flows if flow.source == name]
-    rated = [flow for flow in leaving if flow.rate]
-    shares = [at_least_zero(rate_of(scope, flow)) * step for flow in rated]
+    rated = [flow for flow in leaving if is_hazard(scope.layout, flow)]
+    shares = [_hazard(scope, flow, content, chance) for flow in rated]
     chain = dwell is not None and dwell.kind == "erlang"
     if chain:
         arguments = scope.dwell_arguments(name)
         shares.append(at_least_zero(divide(arguments["order"] * step, arguments["mean"])))
-    peak_outflow = jnp.max(add(shares)) if rated else None
-    shares = within_one(shares) if shares else []
+    peak_outflow = jnp.max(add(shares)) if rated and not model.exponential else None
+    if shares:
+        shares = competing_risks(shares) if model.exponential else within_one(shares)
     moved = chance.some(content, shares)
     by_flow, lost = list(zip(rated, moved, strict=False)), add(moved)
 
@@ -197,7 +225,7 @@ def _depart(
     advanced = moved[-1] if chain else content[:0]
     advancing_movers: Amounts = []
 
-    for flow in (flow for flow in leaving if flow.asked):
+    for flow in (flow for flow in leaving if flow.asked and flow not in rated):
         asked = rations[flow] if flow.supply else _asked(scope, flow)
         left = at_least_zero(content - lost)
         if chain and flow.keeps_place and model.integrator == "euler":

@@ -11,7 +11,7 @@ from ensemble.forecasting.matching import describe_forecast
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.predictive import span_days
 from ensemble.inference.request import FitRequest
-from ensemble.inference.schema import HubEntry
+from ensemble.inference.schema import COUNTED, HubEntry
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.tables.csv_output import write_csv
 from ensemble.study.study import Study
@@ -148,7 +148,7 @@ def _counts_people(request: FitRequest, column: str, regions: Sequence[Region]) 
         ((values := region.reports[column].value) == values.round()).all() for region in regions
     ) and (
         request.section.observe[column].values != "levels"
-        or request.section.observe[column].errors in ("poisson", "negative_binomial")
+        or request.section.observe[column].errors in COUNTED
     )
 
 

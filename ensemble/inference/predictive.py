@@ -59,6 +59,7 @@ def draw_forecast(
     expected: np.ndarray,
     noise: np.ndarray,
     random: np.random.Generator,
+    reporting: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """Draws one column's forecast as (draw, horizon), in the form of its data, such as counts.
 
@@ -67,9 +68,13 @@ def draw_forecast(
     Args:
         expected: The expected report by (draw, day), from `Posterior.expected`.
         noise: The error family's noise by (draw, 1). Poisson errors do not read it.
+        reporting: The share reported, likewise. Only binomial and rounded normal errors read it.
     """
     ends, reports = target_days(forecast, region), region.reports[column]
     period = region.observations[column].period
+
+    def drawn(mean: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        return draw_reports(entry.errors, random, mean, noise, periods, reporting)
 
     def completed(total: float, counts: Observations) -> np.ndarray | float:
         """Adds to a total of these counts what has yet to arrive of them."""
@@ -83,13 +88,13 @@ def draw_forecast(
         return np.asarray(np.maximum(random.normal(total + to_come.sum(1), np.sqrt(variance)), 0))
 
     if entry.values == "levels":
-        return draw_reports(entry.errors, random, expected[:, ends], noise, np.ones(len(ends)))
+        return drawn(expected[:, ends], np.ones(len(ends)))
     if entry.values == "cumulative":
         if not len(reports.end):
             return np.full((len(expected), len(ends)), np.nan)
         starts = np.append(reports.end[-1], ends[:-1])
         mean = expected_reports("counts", expected, starts, ends)
-        counts = draw_reports(entry.errors, random, mean, noise, (ends - starts) / period)
+        counts = drawn(mean, (ends - starts) / period)
         totals = region.history[column]
         increases = Observations(totals.end[:-1], totals.end[1:], np.diff(totals.value), period)
         so_far = completed(reports.value[-1], increases)
@@ -104,7 +109,7 @@ def draw_forecast(
     modelled = np.maximum(known.start, 0)
     mean[:, 0] -= expected_reports("counts", expected, modelled, known.end).sum(1)
     days[0] -= (known.end - modelled).sum()
-    counts = draw_reports(entry.errors, random, mean, noise, days / period)
+    counts = drawn(mean, days / period)
     if len(known.end):
         counts[:, 0] = completed(known.value.sum(), known) + np.maximum(counts[:, 0], 0)
     return counts

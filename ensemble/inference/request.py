@@ -8,8 +8,14 @@ import numpy as np
 
 from ensemble.inference.hub_tasks import HubTasks
 from ensemble.inference.observed_strata import read_observed
-from ensemble.inference.pooling_request import DEFAULT_WALK_SD, Extras, add_positive, read_pooling
-from ensemble.inference.schema import MAX_DRAWS, FitSection
+from ensemble.inference.pooling_request import (
+    DEFAULT_WALK_SD,
+    Extras,
+    add_positive,
+    is_joint,
+    read_pooling,
+)
+from ensemble.inference.schema import MAX_DRAWS, THINNED, FitSection
 from ensemble.inputs.frames import Frame, TableSource, locate_table
 from ensemble.inputs.place import Place
 from ensemble.inputs.text import resolve_path
@@ -18,6 +24,7 @@ from ensemble.language.expressions import Tree
 from ensemble.language.model import Parameter
 from ensemble.study import settings
 from ensemble.study.cell_names import path_safe
+from ensemble.study.distributions.distribution import Distribution
 from ensemble.study.scenarios.reading import check_changeable
 from ensemble.study.study import Study
 
@@ -26,6 +33,7 @@ _UNBOUNDED = Parameter(np.zeros(()))
 _DEFAULT_NOISE = {
     "negative_binomial": {"exponential": {"mean": 0.2}},
     "lognormal": {"exponential": {"mean": 0.3}},
+    "rounded_normal": {"exponential": {"mean": 0.3}},
 }
 
 
@@ -91,14 +99,20 @@ def read_request(
             raise (here / "covers").error(
                 "only counts cover a span of days", 'Set "values: counts", or remove this.'
             )
-        if entry.errors == "poisson" and entry.noise is not None:
-            raise (here / "noise").error("Poisson errors have no noise to set", "Remove it.")
+        has_noise = entry.errors not in ("poisson", "binomial")
+        if not has_noise and entry.noise is not None:
+            family = entry.errors.replace("poisson", "Poisson")
+            raise (here / "noise").error(f"{family} errors have no noise to set", "Remove it.")
         if entry.errors == "normal" and entry.noise is None:
             raise here.error('normal errors need "noise": their sd, or a prior for it')
-        if entry.errors != "poisson":
+        if entry.errors == "rounded_normal" and entry.noise == 0:
+            extras[f"{name}.noise"] = 0.0
+        elif has_noise:
             noise = _DEFAULT_NOISE[entry.errors] if entry.noise is None else entry.noise
             add_positive(extras, f"{name}.noise", noise, here / "noise")
         add_positive(extras, f"{name}.reporting", entry.reporting, here / "reporting")
+        if entry.errors in THINNED:
+            _check_thinned(study, section, column, extras, here)
     section = section.model_copy(update={"observe": observe})
     for name, walk in section.random_walk.items():
         here = place / "random_walk" / name
@@ -143,6 +157,32 @@ def read_request(
         hub_tasks=HubTasks(resolve_path(study.folder, hub.tasks)) if hub and hub.tasks else None,
         strata=strata,
     )
+
+
+def _check_thinned(
+    study: Study, section: FitSection, column: str, extras: Extras, here: Place
+) -> None:
+    """Checks a column whose errors take `reporting` as each person's chance of being reported."""
+    entry, name = section.observe[column], path_safe(column)
+    errors, other = f"{entry.errors} errors", 'set "errors: negative_binomial".'
+    reporting = extras[f"{name}.reporting"]
+    if (reporting.high if isinstance(reporting, Distribution) else reporting) > 1:
+        raise (here / "reporting").error(
+            f'with {errors}, "reporting" is a probability, but this can be above 1',
+            f'Write 70% as 0.7, and give a prior "max: 1". Or {other}',
+        )
+    if reporting == 1 and not extras.get(f"{name}.noise") and not study.layout.stochastic:
+        raise here.error(
+            f"{errors} that report everyone must equal the output, and without chance none does",
+            f'Set "reporting" below 1, or "stochastic: true". Or {other}',
+        )
+    for key in ["late_reports", *["weekday_effects"] * (entry.errors == "binomial")]:
+        if getattr(entry, key):
+            raise (here / key).error(f'{errors} cannot have "{key}"', f"Remove it, or {other}")
+    if is_joint(section):
+        raise (here / "errors").error(
+            f"a joint fit cannot have {errors}", f"Fit each region and season alone, or {other}"
+        )
 
 
 def _observing_counts(section: FitSection, place: Place) -> FitSection:

@@ -20,7 +20,13 @@ from ensemble.language.schema import Shortened, short_for
 MAX_DRAWS = 100_000
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
-ErrorFamily = Literal["poisson", "negative_binomial", "normal", "lognormal"]
+ErrorFamily = Literal[
+    "poisson", "negative_binomial", "binomial", "rounded_normal", "normal", "lognormal"
+]
+#: The families in which each person is reported with the probability `reporting`.
+THINNED = ("binomial", "rounded_normal")
+#: The families whose reports are whole numbers.
+COUNTED = ("poisson", "negative_binomial", *THINNED)
 
 Count = Annotated[Whole, Field(ge=1, le=10_000)]
 

@@ -68,6 +68,18 @@ def _quantiles(curves: np.ndarray) -> np.ndarray:
     return np.quantile(np.sort(np.ascontiguousarray(curves.T)), LEVELS, 1, overwrite_input=True)
 
 
+def _check_trials(column: str, region: Region, outputs: np.ndarray) -> None:
+    """Refuses a fit whose outputs, by (draw, report), stay below binomial reports of them."""
+    seen, usual = region.observations[column], np.median(outputs, 0)
+    if (usual < seen.value).any():
+        worst = np.argmax(seen.value - usual)
+        raise NoModeError(
+            f'"{column}" is {seen.value[worst]:g} on {region.date_of(seen.end[worst])}, where the '
+            f"best fit has {usual[worst]:.3g} people, and binomial errors cannot report more than "
+            'there are. Set "errors: negative_binomial", or "stochastic: true"'
+        )
+
+
 class FitTask:
     """Called with `range(i, i + 1)`, this fits region i.
 
@@ -168,7 +180,12 @@ class FitTask:
             seen = region.observations[column]
             noise = values.get(f"{path_safe(column)}.noise", np.zeros(1))[:, None]
             mean = expected_reports(entry.values, expected[column], seen.start, seen.end)
-            replicates[column] = draw_reports(entry.errors, random, mean, noise, seen.periods)
+            reporting = values[f"{path_safe(column)}.reporting"][:, None]
+            if entry.errors == "binomial":
+                _check_trials(column, region, mean / reporting)
+            replicates[column] = draw_reports(
+                entry.errors, random, mean, noise, seen.periods, reporting
+            )
             completed[column] = seen.value
             if arrival := region.arrivals.get(column):
                 to_come = outstanding(entry, seen, arrival, expected[column], noise)[0]
@@ -176,7 +193,7 @@ class FitTask:
             pointwise[column] = likelihoods[column][:, : len(seen.end)]
             if forecast := request.section.forecast:
                 forecasts[column] = draw_forecast(
-                    column, entry, forecast, region, expected[column], noise, random
+                    column, entry, forecast, region, expected[column], noise, random, reporting
                 )
 
         def by_chain(arrays: ByName) -> ByName:

@@ -29,7 +29,7 @@ def read_order(raw: Mapping[str, Sequence[str]], place: Place) -> Order:
 
 
 def can_be_signed(flow: Flow) -> bool:
-    return not (flow.ends_dwell or flow.move or flow.supply or flow.schedule)
+    return not (flow.ends_dwell or flow.move or flow.supply or flow.schedule or flow.noise)
 
 
 def both_ways(flow: Flow) -> tuple[Flow, Flow]:
@@ -75,6 +75,7 @@ class FlowReader:
         flow = replace(
             self._bare(entry, place),
             rate=given("rate"),
+            noise=given("noise"),
             asked=given("people_per_day") or given("supply"),
             fuzzy=entry.limit == "fuzzy",
         )
@@ -90,6 +91,11 @@ class FlowReader:
             flow = replace(flow, rate=parse_expression(1, place))
         elif flow.ends_dwell and flow.only:
             flow = replace(flow, shares={None: parse_expression(1, place)})
+        if flow.noise and (entry.signed or not flow.rate):
+            raise (place / "noise").error(
+                '"noise" applies to a rate, without "signed"',
+                'Write this flow with "rate", the share of its source that moves in a day.',
+            )
         if entry.signed and not can_be_signed(flow):
             raise (place / "signed").error(
                 '"signed" applies to a rate or people_per_day, without "move"',

@@ -135,6 +135,8 @@ class Flow:
     schedule: Schedule | None = None
     #: Whether this is the backward half of a signed flow, which counts against its name.
     backward: bool = False
+    #: The intensity of gamma white noise on the rate, in square roots of days.
+    noise: Expression | None = None
 
     @property
     def ends_dwell(self) -> bool:
@@ -148,7 +150,7 @@ class Flow:
     @property
     def expressions(self) -> list[Expression]:
         limits = [self.supply.coverage, self.supply.covered] if self.supply else []
-        return [e for e in (self.rate, self.asked, *self.shares.values(), *limits) if e]
+        return [e for e in (self.rate, self.asked, *self.shares.values(), *limits, self.noise) if e]
 
     @property
     def size(self) -> Expression | None:
@@ -244,6 +246,7 @@ class Model:
     days: int = 365
     integrator: str = "euler"
     steps_per_day: int = 1
+    transition_probability: str = "linear"
     strata: Strata = field(default_factory=dict)
     compartments: Mapping[str, Compartment] = field(default_factory=dict)
     #: Groups of compartments, such as hosts and vectors. The first holds the people.
@@ -267,6 +270,11 @@ class Model:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for labels in self.strata.values())
+
+    @property
+    def exponential(self) -> bool:
+        """Whether a step takes the share 1 - exp(-rate * step). RK4 follows the rates instead."""
+        return self.transition_probability == "exponential" and self.integrator == "euler"
 
     def axis_of(self, stratification: str) -> int:
         """Return a stratification's axis, negative so that stages or draws can come first."""

@@ -11,6 +11,7 @@ MAX_DAYS = 365_250
 Formula = Annotated[Any, WithJsonSchema({"type": ["string", "number"]})]
 Days = Annotated[Whole, Field(ge=1, le=MAX_DAYS)]
 Integrator = Literal["euler", "rk4"]
+TransitionProbability = Literal["linear", "exponential"]
 KindWord = Literal["amount", "intensity", "stock", "flow", "total"]
 
 
@@ -95,6 +96,7 @@ class EventEntry(_Movement):
 
 class FlowEntry(_Movement):
     rate: Formula = None
+    noise: Formula = None
     people_per_day: Formula = None
     limit: Literal["hard", "fuzzy"] | None = None
     signed: Flag = False

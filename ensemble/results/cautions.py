@@ -125,7 +125,9 @@ def of_reruns(
 def capped_rates(study: Study, draws: str, peak_outflow: float) -> str:
     needed = np.ceil(peak_outflow * study.model.steps_per_day)
     mend = f'"step: 1/{needed:.0f}" would follow it.'
-    if needed > _FASTEST_LIKELY_RATE:
+    if study.layout.stochastic and any(flow.noise for flow in study.model.flows):
+        mend = 'Noise can do that at any step. Set "transition_probability: exponential".'
+    elif needed > _FASTEST_LIKELY_RATE:
         mend = (
             f"It reached {needed:,.0f} a day, so it probably lacks a division by N: a rate is the "
             "share of its source that moves in a day, as in beta * infectious / N."

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.dynamics.exits import exits_of
+from ensemble.dynamics.flows import is_hazard
 from ensemble.errors import InputError, shorten
 from ensemble.language.checks import check_model
 from ensemble.language.expressions import Call, Expression, call, sum_of
@@ -91,7 +92,11 @@ def _shares_asked(study: Study) -> dict[Flow, Expression]:
     """
     model, shares = study.model, {}
     for flow in model.flows if model.integrator == "euler" else ():
-        if flow.asked and flow.source and not (flow.supply or flow.fuzzy):
+        if (
+            flow.asked
+            and flow.source
+            and not (flow.supply or flow.fuzzy or is_hazard(study.layout, flow))
+        ):
             share = call("/", call("/", flow.asked.tree, float(model.steps_per_day)), flow.source)
             over = call("if", call("and", flow.source, call(">", share, CAPPED)), share, 0.0)
             shares[flow] = replace(flow.asked, tree=over)

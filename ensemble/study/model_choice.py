@@ -49,13 +49,18 @@ def adjust_model(model: Model, file: StudyFile, place: Place) -> tuple[Model, li
     parameters are returned with the model.
     """
     if model.functions:
-        for key in ("integrator", "step", "dwell", "strata", "contacts"):
-            if getattr(file, key):
+        for key in ("integrator", "step", "transition_probability", "dwell", "strata", "contacts"):
+            if getattr(file, key) not in (None, {}, "linear"):
                 raise (place / key).error(f'"{key}" does not apply to your own step function')
         return model, []
     integrator, steps = file.integrator or model.integrator, model.steps_per_day
     if file.stochastic and integrator == "rk4":
         integrator, steps = "euler", max(steps, _RANDOM_STEPS_PER_DAY)
+    if file.transition_probability == "exponential" and integrator == "rk4":
+        raise (place / "transition_probability").error(
+            "this applies to Euler steps, and without chance the model is solved by RK4",
+            'Set "stochastic: true" or "integrator: euler", or remove this.',
+        )
     if file.step is not None:
         steps = steps_per_day(file.step, place / "step")
 
@@ -91,6 +96,7 @@ def adjust_model(model: Model, file: StudyFile, place: Place) -> tuple[Model, li
         model,
         integrator=integrator,
         steps_per_day=steps,
+        transition_probability=file.transition_probability,
         compartments=compartments,
         parameters=parameters,
     )

@@ -21,7 +21,7 @@ from ensemble.language.model import Model
 from ensemble.language.reading import MAX_STEPS_PER_DAY
 from ensemble.language.schema import MAX_DAYS
 from ensemble.language.structure import instants
-from ensemble.language.values import fault_in
+from ensemble.language.values import fault_in, warning_at
 from ensemble.study.binding import Binding
 from ensemble.study.distributions.sampling import EDGE
 from ensemble.study.series.alignment import trial_alignments
@@ -79,6 +79,22 @@ def with_valid_layout(study: Study, may_shorten_step: bool) -> Study:
         for rates in (*trial_rates(study), *(Rates(layout, values) for values in others)):
             refuse_changed_stays(rates, study.days)
     return study
+
+
+def unused_noise(study: Study) -> Iterator[str]:
+    """Warn of the first noise that can be above 0, for a study that has no chance."""
+    for noise in (flow.noise for flow in study.model.flows if flow.noise):
+        roots = study.layout.names.roots(noise.names)
+        if any(
+            not roots <= values.keys() or np.any(Scope(study.layout, values, True).value(noise))
+            for values, _ in _samples(study)
+        ):
+            yield warning_at(
+                noise.place,
+                'This "noise" acts only with chance, so the rate is taken at its mean. In the '
+                'study, set "stochastic: true", or "stochastic: false" to confirm that.',
+            )
+            return
 
 
 def check_series_last_for_run(study: Study) -> None:

@@ -158,6 +158,8 @@ def build_study(
         study, may_shorten_step=file.step is None and _is_continuous(file, model)
     )
     study.warnings.extend([*differences_from_fit(given, resolved), *_idle_parameters(study)])
+    if "stochastic" not in file.model_fields_set:
+        study.warnings.extend(probing.unused_noise(study))
     study = _with_outbreak(file, study)
 
     identity = fingerprint({**resolved, "draws_from": as_given, "sensitivity": None})

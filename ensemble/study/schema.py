@@ -15,7 +15,7 @@ from ensemble.inputs.yaml.schema import (
     Text,
     Whole,
 )
-from ensemble.language.schema import Days, Integrator, short_for
+from ensemble.language.schema import Days, Integrator, TransitionProbability, short_for
 from ensemble.study.distributions.sampling import MAX_DRAWS
 
 MAX_SCENARIOS = 200
@@ -109,6 +109,7 @@ class StudyFile(Strict):
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     sampling: Literal["sobol", "random", "latin_hypercube"] = "sobol"
     stochastic: Flag = False
+    transition_probability: TransitionProbability = "linear"
     outbreak_size: Annotated[Number, Field(gt=0)] | None = None
     integrator: Integrator | None = None
     step: Number | None = None

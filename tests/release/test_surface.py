@@ -74,7 +74,7 @@ MODEL_KEYS = {
     "WeibullEntry": "mean sd shape scale",
     "MeanAndSd": "mean sd",
     "FlowEntry": "name from to rate people_per_day limit share only move supply order coverage "
-    "covered signed",
+    "covered signed noise",
     "EventEntry": "name from to only move share on_days every_days from_day until_day",
     "CounterEntry": "initial change by",
     "CapacityEntry": "pools priority order",
@@ -83,7 +83,8 @@ MODEL_KEYS = {
 STUDY_KEYS = {
     "StudyFile": "model title days start_date draws keep seed sampling stochastic integrator step "
     "dwell strata contacts parameters correlations draws_from outputs by thresholds scenarios "
-    "record_every_days outbreak_size sensitivity fit country year goal peaks",
+    "record_every_days outbreak_size sensitivity fit country year goal peaks "
+    "transition_probability",
     "StrataEntry": "table sheet columns labels values source where add_rows by label_column",
     "ContactsEntry": "matrix settings source sheet over transpose reciprocal bands band_years "
     "column",

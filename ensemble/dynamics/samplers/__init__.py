@@ -1,1 +1,1 @@
-"""Exact binomial and Poisson samplers, whose code all the engines share."""
+"""Exact binomial, Poisson and gamma samplers, whose code all the engines share."""

@@ -36,10 +36,21 @@ class Address(NamedTuple):
 
 def uniforms(at: Address, attempt: ArrayLike = 0.0) -> tuple[Array, Array]:
     """Return two independent uniforms on (0, 1), of 52 bits each, for this address and attempt."""
+    a, b, c, d = _block(at, attempt)
+    return as_uniform(a << _WORD_BITS | b), as_uniform(c << _WORD_BITS | d)
+
+
+def three_uniforms(at: Address, attempt: ArrayLike) -> tuple[Array, Array, Array]:
+    """Return three independent uniforms from the same bits: of 48, 48 and 32 bits."""
+    a, b, c, d = _block(at, attempt)
+    first, second = a << _WORD_BITS | d & np.uint64(0xFFFF0000), d << np.uint64(16) & _WORD
+    return as_uniform(first), as_uniform(b << _WORD_BITS | second), as_uniform(c << _WORD_BITS)
+
+
+def _block(at: Address, attempt: ArrayLike) -> list[Array]:
     counter = at.draw, at.day, at.site, at.step * ATTEMPT_LIMIT + attempt
     key = at.seed_low, at.seed_high
-    a, b, c, d = philox([to_uint64(x) for x in counter], [to_uint64(x) for x in key])
-    return as_uniform(a << _WORD_BITS | b), as_uniform(c << _WORD_BITS | d)
+    return philox([to_uint64(x) for x in counter], [to_uint64(x) for x in key])
 
 
 def philox(counter: Sequence[Array], key: Sequence[Array]) -> list[Array]:

@@ -22,7 +22,7 @@ from ensemble.inference.data.observations import (
 from ensemble.inference.data.region_tables import tabled_name, with_tabled_constants
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.request import FitRequest
-from ensemble.inference.schema import ForecastEntry, ObserveEntry
+from ensemble.inference.schema import COUNTED, ForecastEntry, ObserveEntry
 from ensemble.inputs.series.common_spans import sum_over_common_spans
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import Note, date_notes
@@ -135,7 +135,7 @@ def nowcast_column(
         [series.dates for series in by_region],
         [series.versions[column] for series in by_region],
         entry.values == "cumulative",
-        entry.errors in ("poisson", "negative_binomial"),
+        entry.errors in COUNTED,
     )
 
 

@@ -4,6 +4,8 @@ A report that is n `periods` long has this distribution around the model's mean 
 
     poisson            variance m
     negative_binomial  variance m + noise m² / n
+    binomial           variance m (1 - reporting), with m / reporting trials
+    rounded_normal     variance m (1 - reporting + noise² m / n), rounded to a whole number from 0
     normal             variance noise² n
     lognormal          median m, and a logarithm with variance noise² / n
 
@@ -21,18 +23,63 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
+from ensemble.dynamics.arithmetic import Value, library
 from ensemble.inference.density.arrays import Array
 from ensemble.inference.density.region_data import PaddedObservations
+from ensemble.inference.density.special import half_deviance, log_factorial_rest, log_normal_mass
 from ensemble.inference.schema import ErrorFamily, ObserveEntry
 
 # Keeps the likelihood finite where the model expects nothing and something was seen.
 _MIN_MEAN = 1e-8
+# The log likelihood lost for each person by which a binomial report passes a deterministic output.
+_WALL = 100.0
+
+
+def binomial(value: Value, output: Value, reporting: Value) -> Value:
+    """Gives the log probability that `value` of `output` people are reported, or -inf.
+
+    This is the saddle-point form of Loader (2000). Gamma functions extend it to any real output.
+    """
+    xp = library(value, output, reporting)
+    trials = xp.where(output < value, value, output)
+    missed = trials - value
+    found = log_factorial_rest(trials) - log_factorial_rest(value) - log_factorial_rest(missed)
+    found -= half_deviance(value, trials * reporting)
+    found -= half_deviance(missed, trials * (1 - reporting))
+    return xp.where(output < value, -math.inf, found)
+
+
+def rounded_normal(
+    value: Value, output: Value, reporting: Value, noise: Value, periods: Value = 1.0
+) -> Value:
+    """Gives the log probability of a report as in He, Ionides and King (2010), or -inf.
+
+    It is the normal's mass within ½ of `value`, and for a report of 0 all its mass below ½.
+    """
+    xp, mean = library(value, output, reporting, noise, periods), reporting * output
+    variance = _rounded_normal_variance(mean, reporting, noise, periods)
+    distance, certain = xp.abs(value - mean), variance <= 0
+    scale = 1 / xp.sqrt(xp.where(certain, 1.0, variance))
+    found = log_normal_mass(distance * scale, scale / 2, value < 0.5)
+    return xp.where(certain, xp.where(distance <= 0.5, 0.0, -math.inf), found)
+
+
+def _rounded_normal_variance(mean: Value, reporting: Value, noise: Value, periods: Value) -> Value:
+    return mean * (1 - reporting + noise * noise * mean / periods)
 
 
 def log_likelihood(
-    errors: ErrorFamily, value: Array, mean: Array, noise: Array, periods: Array
+    errors: ErrorFamily,
+    value: Array,
+    mean: Array,
+    noise: Array,
+    periods: Array,
+    reporting: Value = 1.0,
 ) -> Array:
-    """Gives the log likelihood of each report, in JAX if the mean is JAX's and else in NumPy."""
+    """Gives the log likelihood of each report, in JAX if the mean is JAX's and else in NumPy.
+
+    It is finite even where a report is impossible, so that its gradient leads a search away.
+    """
     traced = isinstance(mean, jax.Array)
     xp: Any = jnp if traced else np
     gammaln = jax.scipy.special.gammaln if traced else scipy.special.gammaln
@@ -46,6 +93,12 @@ def log_likelihood(
     if errors == "lognormal":
         logged = xp.log(value)
         return normal(logged - xp.log(mean), noise / xp.sqrt(periods)) - logged
+    if errors == "rounded_normal":
+        return rounded_normal(value, mean / reporting, reporting, noise, periods)
+    if errors == "binomial":
+        output = mean / reporting
+        trials = xp.where(output < value, value, output)
+        return binomial(value, trials, reporting) - _WALL * value * xp.log(trials / output)
     if errors == "poisson":
         return value * xp.log(mean) - mean - gammaln(value + 1)
     # Past this size it is Poisson to nine digits, and the gamma functions would lose more.
@@ -78,7 +131,7 @@ def late_errors(
 def moments(
     errors: ErrorFamily, mean: np.ndarray, noise: np.ndarray, periods: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gives the mean and variance of a complete report."""
+    """Gives the mean and variance of a complete report, in a family that can be reported late."""
     if errors == "normal":
         return mean, noise**2 * periods + 0 * mean
     mean = np.maximum(mean, 0) + _MIN_MEAN
@@ -94,12 +147,20 @@ def draw_reports(
     mean: np.ndarray,
     noise: np.ndarray,
     periods: np.ndarray,
+    reporting: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     if errors == "normal":
         return random.normal(mean, noise * np.sqrt(periods))
     mean = np.maximum(mean, 0) + _MIN_MEAN
     if errors == "lognormal":
         return random.lognormal(np.log(mean), noise / np.sqrt(periods))
+    if errors == "rounded_normal":
+        sd = np.sqrt(_rounded_normal_variance(mean, reporting, noise, periods))
+        return np.maximum(np.floor(random.normal(mean, sd) + 0.5), 0)
+    if errors == "binomial":
+        # Rounded at random, which keeps the mean.
+        trials = np.minimum(mean / reporting, 1e15) + random.random(mean.shape)
+        return random.binomial(trials.astype(np.int64), reporting).astype(float)
     if errors == "negative_binomial":
         size = periods / (noise + 1e-9)
         mean = random.gamma(size, mean / size)

@@ -233,7 +233,8 @@ class Posterior:
             seen = data.columns[column]
             mean = expected_so_far(entry, expected[column], seen)
             errors, noise = late_errors(entry, values.get(f"{path_safe(column)}.noise", 0.0), seen)
-            each = log_likelihood(errors, seen.value, mean, noise, seen.periods)
+            reporting = values[f"{path_safe(column)}.reporting"]
+            each = log_likelihood(errors, seen.value, mean, noise, seen.periods, reporting)
             found[column] = jnp.where(seen.present, each, 0.0)
         return found
 
