@@ -1,5 +1,6 @@
 # ensemble fit configs/italy.yaml --data dpc-covid19-ita-andamento-nazionale.csv
 # The file is the national series of the Dipartimento della Protezione Civile.
+# Errors are taken to be independent from day to day, which makes the intervals too narrow.
 title: Wards, intensive care and deaths in Italy, spring 2020
 model: models/hospital_seir.yaml
 start_date: 2020-03-01  # before this, admissions grew with testing as well as with spread

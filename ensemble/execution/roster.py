@@ -1,4 +1,8 @@
-"""Which workers of a cluster answer, judged by their heartbeats and never by a chunk's length."""
+"""Which workers of a cluster answer, judged by their heartbeats and never by a chunk's length.
+
+After `SILENT_SECONDS` without a heartbeat, a worker's chunks run elsewhere. If the run started it,
+it is ended and replaced after `PATIENCE_SECONDS`, a limit that doubles each time.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,4 +1,13 @@
-"""Decides which drawn numbers of interventions are the same unknown, and names their factors."""
+"""Decides which drawn numbers of interventions are the same unknown, and names their factors.
+
+    one name                        the same unknown, or with another prior the same quantile
+    no name, one prior              the same unknown, wherever it stands in the list
+    the same twice in a scenario    two unknowns, which other scenarios match by likeness and date
+    no name, different priors       the same quantile, if they fill the same template
+
+A named intervention's unknown has a one-dimensional sequence of its own, so it moves no other draw.
+The rest share one joint sequence with the parameters, in the order of their names.
+"""
 
 import itertools
 import re
