@@ -49,6 +49,7 @@ def sections(folder: Path) -> dict[str, Checks]:
         sweep("age_triage", assembly.shipped("age_triage")),
         sweep("interventions", assembly.shipped("interventions")),
         sweep("stochastic seir", assembly.stochastic_seir()),
+        sweep("noisy school", assembly.noisy_school()),
     ]
     # Devices, trials and fallbacks are alike for any study.
     small = sweep("seir", assembly.shipped("seir") | {"days": 120})

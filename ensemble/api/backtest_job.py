@@ -39,7 +39,7 @@ def backtest_job(
     observed: TableSource | None,
     options: Options,
 ) -> "xr.DataTree":
-    study = read_study(source, options.draws, options.seed)
+    study = read_study(source, options.draws, options.seed, data)
     refuse_decisions(study, "backtest")
     request = read_request(study, data, until, options.draws)
     if not request.section.forecast:

@@ -167,7 +167,7 @@ def fit_job(
     from ensemble.inference.request import read_request
     from ensemble.inference.samplers import nuts
 
-    study = read_study(source, options.draws, options.seed)
+    study = read_study(source, options.draws, options.seed, data)
     refuse_decisions(study, "fit")
     request = read_request(study, data, until, options.draws)
     if request.section.method == "nuts":

@@ -86,13 +86,17 @@ def within_one(parts: Sequence[Value]) -> list[Value]:
 def competing_risks(hazards: Sequence[Value]) -> list[Value]:
     """Return the probability of each exit, (1 - exp(-H)) h / H, where H is the hazards' sum."""
     hazards = [at_most(hazard, _CERTAIN) for hazard in hazards]
-    total = add(hazards)
+    scale = mean_survival(add(hazards))
+    return [hazard * scale for hazard in hazards]
+
+
+def mean_survival(total: Value) -> Value:
+    """Return (1 - exp(-H)) / H, the share of a step that is spent at risk of the total hazard H."""
     # A series, because 1 - exp(-H) loses digits near 0, and no engine vectorises expm1.
     small, series = total < 0.125, 0.0
     for k in range(10, 0, -1):
         series = 1 / math.factorial(k) - series * where(small, total, 0.0)
-    scale = where(small, series, (1 - call("exp", -total)) / where(small, 1.0, total))
-    return [hazard * scale for hazard in hazards]
+    return where(small, series, (1 - call("exp", -total)) / where(small, 1.0, total))
 
 
 def sum_over(value: Value, shape: tuple[int, ...], axes: Sequence[int]) -> Value:

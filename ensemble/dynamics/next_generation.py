@@ -16,6 +16,7 @@ enter s stages from the end, with the share e_s, pass each stage by a matrix M:
     M = exp((Q - r) h) in a queue with a step of h days
 
 In Euler steps, (exp(r h) - 1) / h stands for r, and M = (I + Q h) exp(-r h) in a queue.
+Exponential transition probabilities scale Q and L down to what a step takes.
 """
 
 import math
@@ -61,6 +62,7 @@ class NextGeneration:
         self._rates, self._model, self._infected = rates, rates.model, infection.infected
         self._state = with_trace(rates, infection, state, TRACE)
         self._moment = rates.at(self._state)
+        self._at_risk = self._moment.at_risk()
         # Births of the infected are new infections too. Germs that are shed are not.
         hosts = frozenset().union(
             *(species_of(self._model, str(f.target)) for f in infection.flows)
@@ -107,7 +109,8 @@ class NextGeneration:
                 for name, at in places.items()
             }
 
-        moment = rates.at(self._state | nudged(self._contents), nudged(self._leavers))
+        state = self._state | nudged(self._contents)
+        moment = rates.at(state, nudged(self._leavers), at_risk=self._at_risk)
         found = np.zeros((3, self._size, len(columns)))
         for name, at in self._contents.items():
             shape = len(columns), *rates.shape_of(name)
@@ -146,7 +149,7 @@ class NextGeneration:
         ending = np.zeros_like(q)
         if dwell := model.dwells.get(name):
             if dwell.kind == "erlang":
-                order = scope.value(dwell.arguments["order"])
+                order = scope.value(dwell.arguments["order"]) * self._at_risk.get(name, 1.0)
                 emptying = unit * by_column(order / scope[mean_days_name(name)])
                 passing = emptying @ np.linalg.inv(r * unit + emptying - q)
             elif euler:

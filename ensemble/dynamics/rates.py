@@ -12,7 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble.dynamics import flows, routes
-from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, sum_over
+from ensemble.dynamics.arithmetic import (
+    Value,
+    add,
+    at_least_zero,
+    divide,
+    mean_survival,
+    reciprocal_or_zero,
+    sum_over,
+)
 from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.exits import divide_exits
 from ensemble.dynamics.scope import Layout, Scope
@@ -59,17 +67,18 @@ class Rates:
         state: Values,
         leavers: Values | None = None,
         sized_as: Values | None = None,
+        at_risk: Values | None = None,
     ) -> "Moment":
         """`state` has the stocks, and may also replace `t`, parameters, derived values and flows.
 
         `leavers` are those whose dwell time ends, by default the stock over its mean stay.
-        The population is that of `sized_as`, by default the state's own.
+        The population is that of `sized_as`, by default the state's own. `at_risk` scales the
+        hazards of each compartment, and is as `Moment.at_risk` gives it.
         """
         scope = Scope(self.layout, {**self.parameters, FIRST_SIZES: self.sizes, "t": 0.0, **state})
         scope.set_population(sized_as or state)
-        return Moment(
-            scope, leavers or {}, {n: state[n] for n in self.model.flow_names if n in state}
-        )
+        named = {n: state[n] for n in self.model.flow_names if n in state}
+        return Moment(scope, leavers or {}, named, at_risk or {})
 
     def trial_states(self, count: int, days: float, skewed: bool = False) -> dict[str, Value]:
         """Seeded states with every stock in use, at sizes from a trace to the whole population.
@@ -89,8 +98,9 @@ class Rates:
 class Moment:
     """The model at one state. No flow is capped at what its source holds."""
 
-    def __init__(self, scope: Scope, leavers: Values, named: Values) -> None:
+    def __init__(self, scope: Scope, leavers: Values, named: Values, at_risk: Values) -> None:
         self._scope, self._model, self._leavers, self._named = scope, scope.model, leavers, named
+        self._at_risk = at_risk
 
     @property
     def scope(self) -> Scope:
@@ -109,6 +119,9 @@ class Moment:
         """Each flow's people a day, or an event's people, by the stratum that they leave."""
         model, scope = self._model, self._scope
         found = {flow: self._departing(flow) for flow in model.flows if flow.size and flow.source}
+        for flow in found:
+            if flow.source in self._at_risk and flows.is_hazard(scope.layout, flow):
+                found[flow] = found[flow] * self._at_risk[str(flow.source)]
         for name in model.dwells:
             leavers = self._leavers.get(name)
             if leavers is None:
@@ -121,6 +134,17 @@ class Moment:
                 found[flow] = asked * np.ones(model.shape)
         scope.known |= {**flows.by_name(model, list(found.items())), **self._named}
         return found | {event: self._departing(event) for event in model.events}
+
+    def at_risk(self) -> dict[str, Value]:
+        """The factor by which exponential probabilities slow each compartment's hazards."""
+        model, scope, found = self._model, self._scope, {}
+        for name in model.compartments if model.exponential else ():
+            own = (f for f in model.flows if f.source == name and flows.is_hazard(scope.layout, f))
+            rate = add(self.people[flow] for flow in own) * reciprocal_or_zero(scope[name])
+            if name in model.dwells and model.dwells[name].kind == "erlang":
+                rate = rate + scope.dwell_arguments(name)["order"] / scope[mean_days_name(name)]
+            found[name] = mean_survival(rate / model.steps_per_day)
+        return found
 
     def _departing(self, flow: Flow) -> Value:
         model, source = self._model, self._scope[str(flow.source)]

@@ -107,7 +107,7 @@ class PrecompiledKernels:
         kinds = [(dwell.kind, dwell.start) for dwell in model.dwells.values()]
         key = fingerprint(
             KernelSignature(twin, self._free).exact,
-            [needed.stochastic, model.integrator, model.steps_per_day, kinds],
+            [needed.stochastic, model.integrator, model.exponential, model.steps_per_day, kinds],
             [twin.record_every_days, series, watched],
         )
         layout, simulator = self._twins.pop(key, (None, None))

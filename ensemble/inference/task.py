@@ -71,7 +71,7 @@ def _quantiles(curves: np.ndarray) -> np.ndarray:
 def _check_trials(column: str, region: Region, outputs: np.ndarray) -> None:
     """Refuses a fit whose outputs, by (draw, report), stay below binomial reports of them."""
     seen, usual = region.observations[column], np.median(outputs, 0)
-    if (usual < seen.value).any():
+    if (usual < seen.value - 1e-6).any():
         worst = np.argmax(seen.value - usual)
         raise NoModeError(
             f'"{column}" is {seen.value[worst]:g} on {region.date_of(seen.end[worst])}, where the '

@@ -11,7 +11,7 @@ from ensemble.dynamics import delays, flows
 from ensemble.dynamics.scope import Scope
 from ensemble.errors import InputError
 from ensemble.language.expressions import Call, Expression
-from ensemble.language.model import Dwell
+from ensemble.language.model import Dwell, Model
 from ensemble.language.values import warning_at
 from ensemble.self_check.twins import (
     MIN_AFFECTED_SHARE,
@@ -23,6 +23,7 @@ from ensemble.self_check.twins import (
 )
 from ensemble.study.binding import Binding
 from ensemble.study.probing import with_valid_layout
+from ensemble.study.study import Study
 
 # The peak of a fast outbreak, such as influenza in a school, is missed by up to half of this.
 _MISSED_PEAK = 0.1
@@ -115,17 +116,45 @@ def _as_chain(twins: Twins, name: str, dwell: Dwell) -> tuple[Dwell, str] | None
     return None
 
 
+def _has_equations(study: Study) -> bool:
+    """Whether a study asks for RK4, even if chance has replaced that by Euler steps."""
+    return (study.data.get("integrator") or study.model.data.get("integrator")) == "rk4"
+
+
+def lengthened_stays(twins: Twins) -> Iterator[str]:
+    """Warn if exponential probabilities move an output by lengthening a stay with a stated mean.
+
+    A stage with the rate r lasts h / (1 - exp(-r h)), which is about 1 / r + h / 2.
+    """
+    study, model = twins.study, twins.study.model
+    chains = [name for name, dwell in model.dwells.items() if dwell.kind == "erlang"]
+    if not (model.exponential and chains) or _has_equations(study):
+        return
+    linear = with_model(study, replace(model, transition_probability="linear"))
+    size, moved = twins.describe_shift(twins.curves(linear), "with linear probabilities")
+    if moved:
+        yield warning_at(
+            model.dwells[chains[0]].place,
+            "Exponential transition probabilities add about half a step to each stage of the mean "
+            f'stay in {" and ".join(chains)}. {moved} Set "step: 1/{_steps_for(model, size)}". If '
+            'these steps are meant, as in a model from odin or pomp, write a "rate" for each stay.',
+        )
+
+
+def _steps_for(model: Model, shift: float) -> int:
+    """Return steps a day that make a shift harmless. An Euler step's error follows its length."""
+    return int(model.steps_per_day * 2 ** math.ceil(math.log2(2 * shift / ROUGH_TOLERANCE)))
+
+
 def coarse_chance(twins: Twins) -> Iterator[str]:
     """Warn if the Euler steps of a stochastic study depart from its model's equations."""
     study, steps = twins.study, twins.study.model.steps_per_day
-    if (study.data.get("integrator") or study.model.data.get("integrator")) != "rk4":
+    if not _has_equations(study):
         return
     equations = with_model(study, replace(study.model, integrator="rk4"))
     size, moved = twins.describe_shift(twins.curves(equations), "by the model's equations")
     if moved:
-        # The error of an Euler step is in proportion to its length.
-        needed = steps * 2 ** math.ceil(math.log2(2 * size / ROUGH_TOLERANCE))
         yield (
             f"With chance, the step of 1/{steps} day is too coarse for the model's rates. {moved} "
-            f'Set "step: 1/{needed}".'
+            f'Set "step: 1/{_steps_for(study.model, size)}".'
         )

@@ -6,9 +6,10 @@
     people_per_day past its source     the share of the source it asks  needs none
     a peak between two days            the highest value at any step    needs none
     a stay rounded to whole days       the change in its mean and sd    a chain of stages
+    a stay that 1 - exp() lengthens    is always compared               linear probabilities
     a step that chance made coarser    is always compared               RK4
 
-The last three are judged in `approximations.py`. A rate that would empty its source is counted in
+The last four are judged in `approximations.py`. A rate that would empty its source is counted in
 every draw of a job, in `results/cautions.py`.
 """
 

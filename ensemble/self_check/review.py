@@ -6,7 +6,12 @@ import numpy as np
 
 from ensemble.language.values import warning_at
 from ensemble.self_check import added_strata, amounts, first_cases, ledger, supplies, totals
-from ensemble.self_check.approximations import coarse_chance, missed_peaks, rounded_stays
+from ensemble.self_check.approximations import (
+    coarse_chance,
+    lengthened_stays,
+    missed_peaks,
+    rounded_stays,
+)
 from ensemble.self_check.contacts import contact_warnings, diluted_infections
 from ensemble.self_check.twins import Twins
 from ensemble.study.reproduction import stated_name, uncounted_infected, undelivered
@@ -47,6 +52,7 @@ def ledger_warnings(study: Study, twins: Twins) -> list[str]:
         *ledger.overdrawn(twins),
         *missed_peaks(twins, study.model.steps_per_day),
         *rounded_stays(twins),
+        *lengthened_stays(twins),
         *(coarse_chance(twins) if study.layout.stochastic else ()),
     ]
 
@@ -59,6 +65,11 @@ def _undelivered(study: Study) -> Iterator[str]:
     factor = ""
     if 0 < delivered < np.inf:
         factor = f" Here the rate of infection needs multiplying by {stated / delivered:.3g}."
+    if study.model.exponential:
+        factor += (
+            " Exponential transition probabilities lengthen each stage of a stay by about half a "
+            'step, so first try a shorter "step". Otherwise,'
+        )
     yield warning_at(
         study.scenarios[0].places.get(name, study.model.place / "parameters" / name),
         f"With {name} = {stated:.3g}{where}, the model delivers a reproduction number of "

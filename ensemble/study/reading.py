@@ -54,16 +54,22 @@ DEFAULT_DRAWS = 10_000
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
-def read_study(source: Source, draws: int | None = None, seed: int | None = None) -> Study:
-    """Read and check a study from a file or a mapping. `draws` and `seed` replace its own."""
+def read_study(
+    source: Source, draws: int | None = None, seed: int | None = None, fitted: object = None
+) -> Study:
+    """Read and check a study from a file or a mapping. `draws` and `seed` replace its own.
+
+    A series' table that is not beside the study may be beside the file of data, `fitted`.
+    """
+    data_folder = fitted.parent if isinstance(fitted, Path) else None
     if isinstance(source, Mapping):
         place = Place("study")
         data = as_yaml_data(source, place, from_scipy)
-        return build_study(data, place, "study", Path(), draws, seed)
+        return build_study(data, place, "study", Path(), draws, seed, data_folder)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a study is a path or a mapping, not {describe_value(source)}")
     path = Path(source)
-    return build_study(*read_yaml(path), path.stem, path.parent, draws, seed)
+    return build_study(*read_yaml(path), path.stem, path.parent, draws, seed, data_folder)
 
 
 @np.errstate(all="ignore")  # What overflows is refused here, or reported as failed draws.
@@ -74,6 +80,7 @@ def build_study(
     folder: Path,
     draws: int | None = None,
     seed: int | None = None,
+    data_folder: Path | None = None,
 ) -> Study:
     file = validate(StudyFile, data, place)
     flags = validate(StudyFile, {"model": "", "draws": draws, "seed": seed}, Place("option"))
@@ -99,7 +106,7 @@ def build_study(
     file = _with_values_by_label(file, model, resolved, place)
     given = _given(file, model, resolved, folder, place / "draws_from")
     file = file.model_copy(update={"start_date": file.start_date or given.start_date})
-    file = with_series(file, model, given, resolved, folder, place)
+    file = with_series(file, model, given, resolved, (folder, data_folder or folder), place)
     stated = in_dwells + settings.read_entries(model, file.parameters, place / "parameters")
     stated += given.entries
     model, tables, warnings = combine_margins(model, file, tables, stated, place)

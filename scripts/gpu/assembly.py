@@ -32,12 +32,19 @@ def stochastic_seir() -> dict[str, Any]:
     return shipped("seir") | {"stochastic": True}
 
 
+def noisy_school() -> dict[str, Any]:
+    """Gamma noise on a rate, and exponential transition probabilities."""
+    model = yaml.safe_load((CONFIGS / "models/school_sir.yaml").read_text())
+    model["flows"][0]["noise"] = 0.5
+    return {"model": model, "stochastic": True, "transition_probability": "exponential"}
+
+
 def studies() -> dict[str, Any]:
     """A built-in model is assembled in the sweep of its name, if one is shipped."""
     found: dict[str, Any] = {name: {"model": name} for name in built_in_names()}
     paths = sorted(CONFIGS.glob("*.yaml"))
     found |= {path.stem: path for path in paths if "fit" not in shipped(path.stem)}
-    return found | {"stochastic seir": stochastic_seir()}
+    return found | {"stochastic seir": stochastic_seir(), "noisy school": noisy_school()}
 
 
 def program_of(source: Any) -> Program:

@@ -1,5 +1,7 @@
 """Noise on rates and exponential transition probabilities, against closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,6 +9,7 @@ from support import ENGINES, cases, curve, curves, warnings_of
 
 from ensemble.errors import InputError
 from ensemble.study.reading import read_study
+from ensemble.study.reproduction import reproduction
 
 PEOPLE = 1e12  # So many that the share who leave is their probability.
 EXPONENTIAL = {"transition_probability": "exponential"}
@@ -75,6 +78,36 @@ def test_exits_compete_as_in_the_euler_multinomial(stochastic, rate):
         [found[x][1] for x in "CDE"], expected, 3e-4 if stochastic else 1e-13
     )
     assert found["B"][1] == 9e11
+
+
+def sir(stay, infectivity="0.5", **keys):
+    model = {
+        "parameters": {"R0": 2} if "R0" in infectivity else {},
+        "compartments": {"S": 1e9, "I": {"initial": 1e-3, "dwell": stay}, "R": 0, "D": 0},
+        "flows": [
+            {"name": "new", "from": "S", "to": "I", "rate": f"{infectivity} * mix(I)"},
+            {"from": "I", "to": "R"},
+        ],
+    }
+    return {"model": model, "outputs": ["I", "R", "D"], **EXPONENTIAL, **keys}
+
+
+def test_r0_and_the_growth_rate_are_those_of_the_exponential_steps():
+    chain = sir({"mean": 4, "order": 2}, days=60)
+    chain["model"]["flows"].append({"from": "I", "to": "D", "rate": 0.1})
+    leaving, found = -np.expm1(-0.6), reproduction(read_study(chain))
+    assert found.number == pytest.approx(0.5 / leaving * (1 + 0.5 / 0.6), rel=1e-6)
+    infectious = curve(chain)["I"]
+    assert found.growth_rate == pytest.approx(np.log(infectious[41] / infectious[40]), rel=1e-4)
+
+
+@pytest.mark.medium
+def test_a_lengthened_stay_is_reported_with_a_step_that_mends_it():
+    said = warnings_of(sir(4, days=200))
+    assert "add about half a step to each stage" in said
+    assert not warnings_of(sir(4, days=200, step=re.search("step: (1/\\d+)", said)[1]))
+    assert "delivers a reproduction number of 2.26" in warnings_of(sir(4, "R0 / 4", days=9))
+    assert not warnings_of(sir(4, "R0 / 4", days=9, step=1 / 8))
 
 
 def test_noise_is_never_left_out_in_silence():

@@ -46,7 +46,12 @@ def test_published_models_get_no_warning(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    # London's series are public data, so test_measles.py checks it.
+    sorted(set(CONFIGS.glob("*.yaml")) - {CONFIGS / "london_measles.yaml"}),
+    ids=lambda path: path.stem,
+)
 def test_shipped_studies_get_no_warning(path):
     from ensemble.api.checking import check_file
 

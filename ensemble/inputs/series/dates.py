@@ -45,6 +45,7 @@ _TIME = re.compile(
 _WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)(?:-?([1-7]))?")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.0+|t\d{4,6}z?)?")
 _SERIAL = re.compile(r"(\d{5})(?:[.,]\d+)?")
+_DECIMAL_YEAR = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(?:[.,](\d+))?")
 # R puts an X before a column name that starts with a digit.
 _NUMERIC = re.compile(r"x?(\d{1,4})([-/._ ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 
@@ -117,6 +118,24 @@ def parse_dates(
             mend = "Use the file as it was published, or write every date as year-month-day."
             raise error(next(text for text in sure if swapped[text] != date_of[text]), cause, mend)
     return [date_of[text] for text in texts]
+
+
+def from_decimal_years(texts: Sequence[str]) -> list[str] | None:
+    """Spell times such as 1950.0833 as the nearest dates, or return None if they are not such.
+
+    Some must have three decimals, because 2020.01 may be a month or a week.
+    """
+    numbers = {text: _DECIMAL_YEAR.fullmatch(text) for text in texts if re.search(r"\d", text)}
+    if not all(numbers.values()) or not any(len(x[2] or "") >= 3 for x in numbers.values() if x):
+        return None
+
+    def nearest(number: re.Match[str]) -> str:
+        first, following = (date(int(number[1]) + i, 1, 1) for i in (0, 1))
+        return str(
+            first + timedelta(round(float(f"0.{number[2] or 0}") * (following - first).days))
+        )
+
+    return [nearest(number) if (number := numbers.get(text)) else text for text in texts]
 
 
 def _is_closer(other: list[date], date_of: dict[str, date]) -> bool:

@@ -5,6 +5,7 @@ The table has one column of values, a column for each stratum, or a row for each
 
 import datetime
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ensemble.inputs.series.date_columns import (
     day_column,
 )
 from ensemble.inputs.series.dated_rows import dated_rows, dating_of
-from ensemble.inputs.series.dates import DateOrder
+from ensemble.inputs.series.dates import DateOrder, from_decimal_years
 from ensemble.inputs.series.labels import label_key, matching_rows
 from ensemble.inputs.series.periods import DatedBy, Dating, period_of
 from ensemble.inputs.series.spans import most_common_length
@@ -103,6 +104,10 @@ def read_parameter_tables(
         date_name, choices.date_order, choices.week_system, zero, choices.week, choices.year
     )
     date_cols = date_rows(table, [], settings, notes)
+    if instants := not (date_cols.are_weeks or date_cols.are_days) and from_decimal_years(
+        date_cols.texts
+    ):
+        date_cols = replace(date_cols, texts=instants)
     if start is None and not date_cols.are_days:
         mend = 'Add "start_date: YYYY-MM-DD", the date of day 0.'
         raise InputError("dates need the study's start_date", mend, table.header_location)
@@ -119,7 +124,7 @@ def read_parameter_tables(
     dating, listed = dating_of(table, date_cols, dates, others, settings), np.unique(dates)
     if choices.dated_by and not date_cols.are_weeks:
         dating = Dating(choices.dated_by, True)
-    elif date_cols.are_days:
+    elif date_cols.are_days or instants:
         dating = Dating("first_day", True)
     if not (dating := dating.of(listed, "first_day")).is_sure:
         notes.append(dating.in_words(listed))

@@ -29,7 +29,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # The keys of a study that should equal the fit's, or the posterior may not apply.
-_STRUCTURE = ("model", "dwell", "strata", "contacts", "step", "integrator")
+_STRUCTURE = (
+    "model",
+    "dwell",
+    "strata",
+    "contacts",
+    "step",
+    "integrator",
+    "transition_probability",
+)
 # A longer walk is cut into pieces, since the fused engine indexes only small computed tables.
 _STEPS_IN_A_TABLE = 500
 _FIT_ONLY_SUFFIXES = (

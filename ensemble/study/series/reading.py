@@ -29,7 +29,7 @@ def with_series(
     model: Model,
     given: GivenDraws,
     resolved: dict[str, Any],
-    folder: Path,
+    folders: tuple[Path, ...],
     place: Place,
 ) -> StudyFile:
     """Return the file with its series read, and write them into `resolved` as plain mappings."""
@@ -37,7 +37,7 @@ def with_series(
     column = fit.get("region") if isinstance(fit, dict) else None
     rows = RowReader(
         model,
-        folder,
+        folders,
         start=file.start_date and file.start_date - datetime.timedelta(given.first_day),
         finds_start=bool(file.fit) and not (file.start_date or file.draws_from),
         region=None if column is None else str(column),

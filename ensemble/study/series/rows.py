@@ -1,6 +1,7 @@
 """The rows of one `{series: ...}`, from its table or its mapping, and how they are stored."""
 
 import datetime
+import os
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -80,13 +81,14 @@ class RowReader:
     """Reads the rows of a series from a table or a mapping.
 
     Args:
+        folders: Where to look for a table, in order.
         start: The date of the series' day 0.
         finds_start: Whether a fit will take day 0 from its data instead.
         region: The name of the fit's column of regions.
     """
 
     model: Model
-    folder: Path
+    folders: tuple[Path, ...]
     start: datetime.date | None
     finds_start: bool
     region: str | None
@@ -121,7 +123,9 @@ class RowReader:
 
     def _table(self, name: str, entry: SeriesEntry, place: Place) -> dict[str | None, SeriesRows]:
         parameter, strata = self.model.parameters[name], self.model.strata
-        source, by = locate_table(self.folder, entry.series), entry.by
+        tried = [locate_table(folder, entry.series) for folder in self.folders]
+        found = (x for x in tried if isinstance(x, Frame) or os.access(x, os.F_OK))
+        source, by = next(found, tried[0]), entry.by
         if isinstance(source, Frame):
             keys = filter(None, [*by, *entry.where, entry.date, self.region])
             is_last = entry.dated_by == "last_day"
