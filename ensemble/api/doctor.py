@@ -157,6 +157,7 @@ class _Example:
         study = replace(read_study(self._source, draws=draws), keep=0)
         measures = measures_of(study)
         chunking = Chunking(study, measures, compute.dtype)
+        chunking.recounts = False  # The rate is for long runs, whose chunks count their bands.
         if compute.device == "cpu":
             del chunking.chunks[usable_cores() :]
         task = SweepTask(study, measures, compute, chunking, simulator)

@@ -12,7 +12,7 @@ import numpy as np
 BINS, PAGES = 128, 512
 NOT_FINITE = 255
 RELATIVE_ERROR = 0.004
-_ROWS_IN_CACHE = 256
+_ROWS_IN_CACHE, _GROUP_BINS = 256, 16
 
 
 @dataclass
@@ -32,21 +32,24 @@ class Histogram:
     lowest: np.ndarray
     highest: np.ndarray
 
-    def add(self, other: "Histogram") -> None:
-        """Merge `other` into this histogram, in place."""
-        used, new = len(self.pages), np.setdiff1d(other.pages, self.pages, assume_unique=True)
+    def add(self, other: "Histogram", series: np.ndarray | None = None) -> None:
+        """Merge `other` in place. If it has only some of the series, `series` says which."""
+        series = np.arange(len(self.lowest)) if series is None else series
+        pages = series[other.pages // PAGES] * PAGES + other.pages % PAGES
+        used, new = len(self.pages), np.setdiff1d(pages, self.pages, assume_unique=True)
         self.pages = np.concatenate([self.pages, new])
         if len(self.pages) > len(self.counts):
             roomier = np.zeros((2 * len(self.pages), BINS), np.uint32)
             roomier[:used] = self.counts[:used]
             self.counts = roomier
         order = np.argsort(self.pages)
-        rows = order[np.searchsorted(self.pages, other.pages, sorter=order)]
+        rows = order[np.searchsorted(self.pages, pages, sorter=order)]
         for first in range(0, len(rows), _ROWS_IN_CACHE):
             some = rows[first : first + _ROWS_IN_CACHE]
             self.counts[some] += other.counts[first : first + len(some)]
-        self.lowest = np.minimum(self.lowest, other.lowest)
-        self.highest = np.maximum(self.highest, other.highest)
+        self.lowest, self.highest = self.lowest.copy(), self.highest.copy()
+        self.lowest[series] = np.minimum(self.lowest[series], other.lowest)
+        self.highest[series] = np.maximum(self.highest[series], other.highest)
 
     def trimmed(self) -> "Histogram":
         """Return the histogram without the spare rows that `add` allocates."""
@@ -70,7 +73,7 @@ class Histogram:
         ]
         if not len(used):
             return np.full((len(levels), len(self.lowest)), np.nan)
-        sizes = self.counts[: len(self.pages)].sum(1, dtype=np.int64)[used]
+        sizes = self.counts[: len(self.pages)].sum(1, dtype=np.uint32)[used].astype(np.int64)
         ends = np.cumsum(sizes)
         totals = np.bincount(series[used], sizes, len(self.lowest)).astype(np.int64)
         firsts = np.cumsum(totals) - totals
@@ -78,9 +81,8 @@ class Histogram:
         def value_at(rank: np.ndarray) -> np.ndarray:
             at = np.minimum(np.searchsorted(ends, firsts + rank, side="right"), len(used) - 1)
             counts, backwards = self.counts[used[at]], negative[used[at]]
-            counts = np.where(backwards[:, None], counts[:, ::-1], counts)
-            within = firsts + rank - (ends - sizes)[at]
-            position = (np.cumsum(counts, 1) <= within[:, None]).sum(1)
+            counts[backwards] = counts[backwards, ::-1]
+            position = _position_of(firsts + rank - (ends - sizes)[at], counts)
             key = page[used[at]] * BINS + np.where(backwards, BINS - 1 - position, position)
             middle = (key << 16 | 0x8000).astype(np.uint32).view(np.float32)
             middle = np.where(page[used[at]] % (PAGES // 2) == 0, 0, middle)
@@ -93,3 +95,14 @@ class Histogram:
             with np.errstate(invalid="ignore"):
                 rows.append(np.where(totals > 0, below + (above - below) * (rank % 1), np.nan))
         return np.array(rows)
+
+
+def _position_of(rank: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the bin of each row of `counts` that holds the value of that row's rank."""
+    # A running sum along so short an axis is slow, so whole groups of bins are passed first.
+    grouped, rows = counts.reshape(len(counts), -1, _GROUP_BINS), np.arange(len(counts))
+    ends = np.einsum("rgb->rg", grouped).cumsum(1, dtype=np.uint32)
+    group = (ends[:, :-1] <= rank[:, None]).sum(1)
+    within = rank - np.where(group > 0, ends[rows, group - 1], 0)
+    bins = grouped[rows, group].cumsum(1, dtype=np.uint32)
+    return group * _GROUP_BINS + (bins[:, :-1] <= within[:, None]).sum(1)

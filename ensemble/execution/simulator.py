@@ -109,12 +109,17 @@ def work_per_run(study: Study) -> float:
     return work * study.days * model.steps_per_day * (4 if model.integrator == "rk4" else 1)
 
 
+def cost_per_run(study: Study) -> float:
+    """Return `work_per_run`, with random updates weighted by how much longer they take."""
+    return work_per_run(study) * (_COST_OF_CHANCE if study.layout.stochastic else 1)
+
+
 def draws_per_chunk(study: Study, runs_per_draw: int, *limits: float) -> int:
     """Return a chunk size: a second or two of work within `limits`, as a power of two.
 
     Whole tiles then fill a chunk. The size ignores the hardware, so a run can resume anywhere.
     """
-    work = work_per_run(study) * runs_per_draw * (_COST_OF_CHANCE if study.layout.stochastic else 1)
+    work = cost_per_run(study) * runs_per_draw
     return 2 ** int(math.log2(np.clip(min([_CHUNK_WORK / work, *limits]), *_CHUNK_DRAWS)))
 
 

@@ -1,12 +1,15 @@
 """An array's values along `draw`, as the files of Zarr format 2. Any process can make them."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+#: The built-in `map`, or an executor's.
+Map = Callable[..., Iterable[Any]]
 
 
 @functools.cache
@@ -55,12 +58,17 @@ class Column:
             files[self._file(first + start)] = compressor().encode(some)
         return files
 
-    def blocks(self, root: Path, draws: int) -> Iterator[tuple[int, np.ndarray]]:
-        """Read the first `draws` draws, yielding each block's first index and its values."""
-        for first in range(0, draws, self.block):
-            block = np.empty((self.block, *self.cell), self.dtype)
-            compressor().decode((root / self._file(first)).read_bytes(), out=block)
-            yield first, block[: draws - first]
+    def read(self, root: Path, draws: int, each: Map = map) -> np.ndarray:
+        """Read the first `draws` draws. `each` maps over the blocks."""
+        firsts = range(0, draws, self.block)
+        values = np.empty((len(firsts) * self.block, *self.cell), self.dtype)
+
+        def decode(first: int) -> None:
+            encoded = (root / self._file(first)).read_bytes()
+            compressor().decode(encoded, out=values[first : first + self.block])
+
+        list(each(decode, firsts))
+        return values[:draws]
 
     def _file(self, first: int) -> str:
         position = (str(first // self.block) if dim == "draw" else "0" for dim in self.sizes)

@@ -1,24 +1,51 @@
 """A result's tables as CSV, its draws as CSV or Parquet, and its tree as netCDF."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ensemble.errors import InputError, import_extra
-from ensemble.inputs.tables.csv_output import csv_cell, write_csv
-from ensemble.results.group_tables import draws_table, long_rows
+from ensemble.inputs.tables.csv_output import csv_cell, csv_fields, csv_number
+from ensemble.results.group_tables import draws_table, long_table, plain_values
 
 _BLOCK_VALUES = 2_000_000
 
 
 def write_table(path: Path, dataset: xr.Dataset, first: str, across: str | None = None) -> None:
     """Write a CSV row for each variable and cell. The dimension `across` gives the columns."""
-    write_csv(path, *long_rows(dataset, first, across))
+    header, parts = long_table(dataset, first, across)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(csv_fields(header) + "\n")
+        for factors, values in parts:
+            *outer, inner = ([csv_fields(run) + "," for run in factor] for factor in factors)
+            cells = np.empty((len(inner), 2 + values.shape[1]), object)
+            cells[:, 1] = inner
+            numbers = _texts(values).reshape(math.prod(map(len, outer)), *cells[:, 2:].shape)
+            for runs, texts in zip(itertools.product(*outer), numbers, strict=True):
+                cells[:, 0], cells[:, 2:] = "".join(runs), texts
+                file.write("".join(cells.ravel().tolist()))
+
+
+def _texts(values: np.ndarray) -> np.ndarray:
+    """Return each number of (row, column) as text, with the comma or line end that follows it."""
+    texts = np.empty(values.shape, object)
+    for i, column in enumerate(values.T):
+        end = "\n" if i == values.shape[1] - 1 else ","
+        if column.dtype.kind != "f":
+            texts[:, i] = [csv_fields([x]) + end for x in plain_values(column)]
+            continue
+        # Bands repeat their values. Bits are compared, since 0 equals -0.
+        bits, positions = np.unique(column.astype(float).view(np.int64), return_inverse=True)
+        distinct = [csv_number(x) + end for x in bits.view(float).tolist()]
+        texts[:, i] = np.array(distinct, object)[positions]
+    return texts
 
 
 def require_writers(netcdf: bool, draws_as: str | None) -> None:

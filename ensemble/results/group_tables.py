@@ -3,7 +3,7 @@
 import itertools
 import json
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,25 +42,47 @@ def group_table(result: xr.DataTree, name: str) -> pd.DataFrame:
     return table
 
 
-def long_rows(dataset: xr.Dataset, first: str, across: str | None = None) -> Rows:
-    """Return a row for each variable and cell. The dimension `across` gives the columns."""
+class LongTable(NamedTuple):
+    """A table with a row for each variable and cell, before its rows are spelt out.
+
+    Each of `parts` is one variable's. It has factors, whose product gives the rows' first cells,
+    and the numbers that end the rows, as (row, column). A factor lists runs of adjacent cells.
+    """
+
+    header: list[Any]
+    parts: list[tuple[list[list[tuple[Any, ...]]], np.ndarray]]
+
+
+def long_table(dataset: xr.Dataset, first: str, across: str | None = None) -> LongTable:
+    """Lay out a row for each variable and cell. The dimension `across` gives the columns."""
     variables = dataset.data_vars
     dims = [d for d in dict.fromkeys(d for v in variables.values() for d in v.dims) if d != across]
     dims.sort(key=lambda dim: dim not in ("scenario", "region"))
-    labels = {name: _plain(dataset[name].values) for name in {*dataset.coords, *dims}}
+    labels = {name: plain_values(dataset[name].values) for name in {*dataset.coords, *dims}}
     dated = "date" in labels and "date" not in dims and "day" in dims
     date_of = dict(zip(labels["day"], labels["date"], strict=True)) if dated else {}
-    rows = []
+    # The date follows the last dimension, so the day and all after it make one factor.
+    joined = dims.index("day") if dated else len(dims)
+    parts = []
     for name, variable in variables.items():
-        own = [dim for dim in dims if dim in variable.dims]
-        ordered = variable.transpose(*own, ...).values
-        values = _plain(ordered.reshape(-1, variable.sizes[across] if across else 1))
-        cells = itertools.product(*(labels[dim] if dim in own else [None] for dim in dims))
-        for cell, numbers in zip(cells, values, strict=True):
-            date = [date_of.get(cell[dims.index("day")])] if dated else []
-            rows.append([name, *cell, *date, *numbers])
+        own = [labels[dim] if dim in variable.dims else [None] for dim in dims]
+        factors: list[list[tuple[Any, ...]]] = [[(x,) for x in y] for y in ([name], *own[:joined])]
+        if dated:
+            factors.append([(*x, date_of.get(x[0])) for x in itertools.product(*own[joined:])])
+        ordered = variable.variable.transpose(*(d for d in dims if d in variable.dims), ...).values
+        parts.append((factors, ordered.reshape(-1, variable.sizes[across] if across else 1)))
     columns = labels[across] if across else ["value"]
-    return [first, *dims, *(["date"] if dated else []), *columns], rows
+    return LongTable([first, *dims, *(["date"] if dated else []), *columns], parts)
+
+
+def long_rows(dataset: xr.Dataset, first: str, across: str | None = None) -> Rows:
+    """Return the header and the rows of `long_table`."""
+    header, parts = long_table(dataset, first, across)
+    return header, [
+        [*itertools.chain(*runs), *numbers]
+        for factors, values in parts
+        for runs, numbers in zip(itertools.product(*factors), plain_values(values), strict=True)
+    ]
 
 
 def labelled_rows(dataset: xr.Dataset) -> Rows:
@@ -78,7 +100,7 @@ def scored_rows(dataset: xr.Dataset) -> Rows:
     """Return a row for each cell of a backtest that was scored, with a column for each variable."""
     dims = dataset["wis"].dims
     values = np.stack([v.values.ravel() for v in dataset.data_vars.values()], axis=1)
-    labels = itertools.product(*(_plain(dataset[dim].values) for dim in dims))
+    labels = itertools.product(*(plain_values(dataset[dim].values) for dim in dims))
     cells = zip(labels, values.tolist(), dataset["wis"].notnull().values.flat, strict=True)
     return [*dims, *dataset.data_vars], [[*cell, *row] for cell, row, known in cells if known]
 
@@ -130,7 +152,9 @@ def wide_table(dataset: xr.Dataset) -> pd.DataFrame:
     for name, variable in dataset.data_vars.items():
         ordered = variable.transpose(*shared, ...)
         cells = [
-            *itertools.product(*(_plain(ordered[d].values) for d in ordered.dims[len(shared) :]))
+            *itertools.product(
+                *(plain_values(ordered[d].values) for d in ordered.dims[len(shared) :])
+            )
         ]
         values = ordered.values.reshape(len(table), len(cells)).T
         for cell, column in zip(cells, values, strict=True):
@@ -149,5 +173,5 @@ def _on_one_calendar(dataset: xr.Dataset) -> xr.Dataset:
     return xr.merge(dated, join="outer", compat="override")
 
 
-def _plain(values: np.ndarray) -> list[Any]:
+def plain_values(values: np.ndarray) -> list[Any]:
     return (np.datetime_as_string(values, "D") if values.dtype.kind == "M" else values).tolist()

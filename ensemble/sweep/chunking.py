@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ensemble.execution.simulator import draws_per_chunk, draws_per_gpu_batch, split
+from ensemble.execution.simulator import cost_per_run, draws_per_chunk, draws_per_gpu_batch, split
 from ensemble.results.blocks import Column
 from ensemble.results.measurement import Measures, Variable
 from ensemble.study.study import Study
@@ -16,6 +16,12 @@ from ensemble.study.study import Study
 _KEPT_CHUNK_VALUES, _CHUNK_VALUES = 3 * 2**20, 2**23
 # Even a small run gets enough chunks to share among workers.
 _MIN_CHUNKS, _SMALL_CHUNK = 16, 2048
+# A chunk's histograms take up to 10 kB a series. With more series in all its chunks than this, a
+# small run gets fewer chunks.
+_SERIES_IN_CHUNKS, _FEWEST_CHUNKS = 2**14, 4
+# Saving and merging one series' histograms takes about as long as this many updates of a state.
+_COST_OF_SERIES = 2e6
+_RECOUNTED_DRAWS, _RECOUNTED_SERIES = 2**16, 2048
 # The host holds the metrics of a GPU's whole batch.
 _GPU_VALUES = 2**25
 
@@ -35,15 +41,23 @@ class Chunking:
         chunks: The ranges of draws, in order.
         columns: The stored arrays, by group and name.
         pieces_end: The first draw after the blocks that are joined from pieces.
+        recounts: Whether the chunks count no histograms, and each scenario's draws are run again
+            to be counted at once. That is quicker for a cheap model with many series and few draws.
     """
 
     def __init__(self, study: Study, measures: Measures, dtype: np.dtype) -> None:
         draws, keep, scenarios = study.draws, study.keep, len(study.scenarios)
         scalars = scenarios * sum(v.size for v in measures.metrics) + 2 * len(study.unknowns) + 2
-        limits = max(_SMALL_CHUNK, draws / _MIN_CHUNKS), _CHUNK_VALUES / scalars
+        series = values_per_draw(study, measures)
+        self.recounts = (
+            keep < draws <= _RECOUNTED_DRAWS
+            and series >= _RECOUNTED_SERIES
+            and draws * scenarios * cost_per_run(study) <= _COST_OF_SERIES * series
+        )
+        chunks = np.clip(_SERIES_IN_CHUNKS / series, _FEWEST_CHUNKS, _MIN_CHUNKS)
+        limits = max(_SMALL_CHUNK, draws / chunks), _CHUNK_VALUES / scalars
         size = draws_per_chunk(study, scenarios, *limits)
-        bulk = _KEPT_CHUNK_VALUES / values_per_draw(study, measures)
-        kept_size = draws_per_chunk(study, scenarios, size, bulk)
+        kept_size = draws_per_chunk(study, scenarios, size, _KEPT_CHUNK_VALUES / series)
         self.pieces_end = min(draws, -(-keep // size) * size)
         self._gpu_batch_draws = draws_per_gpu_batch(study, scenarios, _GPU_VALUES / scalars)
         self.chunks = split(range(keep), kept_size)

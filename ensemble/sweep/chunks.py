@@ -10,7 +10,7 @@ from ensemble.engines.histogram import Histogram
 from ensemble.execution.records import encode
 from ensemble.execution.simulator import ComputeSettings, EngineUsed, Simulator
 from ensemble.execution.work_items import WithBlocks
-from ensemble.results import summary
+from ensemble.results import bands, summary
 from ensemble.results.cautions import Cautions
 from ensemble.results.measurement import (
     FINITE_CHECK,
@@ -31,7 +31,7 @@ class ChunkRuns(NamedTuple):
         unknowns: Each unknown's value in each draw.
         scalars: The shape is (scenario, scalar, draw). A failed draw is NaN.
         rows: If the draws are kept, each scenario's trajectories as (draw, day, column).
-        histograms: If they are not kept, each scenario's histogram of the daily values.
+        histograms: If they are not kept or recounted, each scenario's histogram of daily values.
     """
 
     unknowns: dict[str, np.ndarray]
@@ -56,6 +56,14 @@ class SweepTotals:
     differences: dict[str, np.ndarray]
     cautions: Cautions
     engines: list[EngineUsed]
+
+
+@dataclass(frozen=True)
+class ScenarioBands:
+    """One scenario's quantiles over all the draws, as (level, series)."""
+
+    quantiles: np.ndarray
+    engine: EngineUsed
 
 
 def merge(earlier: SweepTotals, later: SweepTotals) -> SweepTotals:
@@ -107,7 +115,7 @@ class SweepTask:
         scalars, rows, histograms = [], [], []
         for i in range(len(self._study.scenarios)):
             inputs = self._measurement.inputs(i, values, numbers)
-            batch = self._simulator.run(inputs, keep, not keep)
+            batch = self._simulator.run(inputs, keep, not (keep or self._chunking.recounts))
             failed = ~np.isfinite(batch.scalars[FINITE_CHECK])
             scalars.append(_nan_where(failed, batch.scalars[:wanted].T).T)
             if batch.rows is not None:
@@ -115,6 +123,15 @@ class SweepTask:
             if batch.histogram:
                 histograms.append(batch.histogram)
         return ChunkRuns(values, _stack(scalars), rows, histograms)
+
+    def recount(self, runs: range) -> ScenarioBands:
+        """Count all the draws of one scenario. `runs` numbers them after the earlier scenarios'."""
+        draws = range(self._study.draws)
+        scenario, numbers = runs.start // len(draws), np.arange(len(draws))
+        inputs = self._measurement.inputs(scenario, self._draws(draws), numbers)
+        histogram = self._simulator.run(inputs, count=True).histogram
+        assert histogram
+        return ScenarioBands(histogram.quantiles(bands.LEVELS), self._simulator.engine_used())
 
     def _totals(self, draws: range, runs: ChunkRuns) -> SweepTotals:
         metrics, tallies, differences = self._measures.metrics, {}, {}

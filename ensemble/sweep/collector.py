@@ -14,8 +14,7 @@ from ensemble.engines.cpu.counting import count_rows
 from ensemble.engines.histogram import Histogram
 from ensemble.execution.journal import Journal
 from ensemble.execution.records import decode
-from ensemble.results import summary
-from ensemble.results.blocks import Column
+from ensemble.results import bands, summary
 from ensemble.results.exports import write_table
 from ensemble.results.measurement import Measures, Variable, columns_of
 from ensemble.results.provenance import provenance
@@ -24,7 +23,7 @@ from ensemble.study.given.fairness import unfair_rows_warning
 from ensemble.study.study import Study
 from ensemble.sweep import datasets
 from ensemble.sweep.chunking import Chunking, piece_file
-from ensemble.sweep.chunks import SweepTotals
+from ensemble.sweep.chunks import ScenarioBands, SweepTotals
 
 
 class Collector:
@@ -46,7 +45,12 @@ class Collector:
         self.write("thresholds", datasets.threshold_levels(study))
 
     def finish(
-        self, totals: SweepTotals, pool: Executor, notes: Sequence[str], **facts: object
+        self,
+        totals: SweepTotals,
+        recounted: Sequence[ScenarioBands],
+        pool: Executor,
+        notes: Sequence[str],
+        **facts: object,
     ) -> xr.DataTree:
         """Write the summaries, move the blocks into the store, and return the summaries.
 
@@ -54,9 +58,7 @@ class Collector:
         """
         study, measures, cautions, done = self._study, self._measures, totals.cautions, self._done
         cautions.refuse_if_all_failed(study)
-        joining = pool.submit(self._join_pieces)
-        kept = self._read_kept(pool)
-        joining.result()
+        self._join_pieces()
         unknowns = [Variable(unknown.name, unknown.name) for unknown in study.unknowns]
         pending = {
             name: datasets.submit_summary(
@@ -68,15 +70,8 @@ class Collector:
             )
             if not paired or len(study.scenarios) > 1
         }
-
-        def with_kept(histogram: Histogram, curves: np.ndarray) -> Histogram:
-            if study.keep:
-                histogram.add(count_rows(curves))
-            return histogram
-
-        histograms = pool.map(with_kept, totals.histograms, np.moveaxis(kept, 0, -1))
-        self.write("curve_bands", datasets.curve_bands(study, measures, pool, kept))
-        daily = datasets.daily_bands(study, measures, pool, kept, list(histograms))
+        daily, envelopes = self._bands(totals.histograms, recounted, pool)
+        self.write("curve_bands", envelopes)
         self.write("bands", daily)
         write_table(self._folder / "bands.csv", daily, "output")
         for name, wait in pending.items():
@@ -104,26 +99,43 @@ class Collector:
                 values = np.concatenate([piece.pop(column.folder) for piece in pieces])
                 journal.save_blocks(column.encode(0, values))
 
-    def _read_kept(self, pool: Executor) -> np.ndarray:
-        """Read the kept trajectories, as (column, scenario, draw, day)."""
-        study, series = self._study, self._measures.series
-        stored = [self._chunking.columns["prior_predictive", v.name] for v in series]
-        shape = len(study.scenarios), study.keep, len(study.recorded_days)
-        kept = np.empty((sum(v.size for v in series), *shape), stored[0].dtype)
+    def _bands(
+        self, histograms: Sequence[Histogram], recounted: Sequence[ScenarioBands], pool: Executor
+    ) -> tuple[xr.Dataset, xr.Dataset]:
+        """Return the daily bands and the curve bands, reading one kept variable at a time.
 
-        def fill(column: Column, place: tuple[Variable, slice]) -> None:
-            variable, at = place
-            for first, block in column.blocks(self._journal.blocks, study.keep):
-                curves = block.reshape(*block.shape[:3], variable.size).transpose(3, 1, 0, 2)
-                kept[at, :, first : first + len(block)] = curves
-
-        list(pool.map(fill, stored, columns_of(series)))
-        return kept
+        The daily bands are exact if every draw was kept, and else come from the histograms.
+        """
+        study, measures, envelopes = self._study, self._measures, {}
+        shape = len(study.recorded_days), sum(v.size for v in measures.series)
+        series, exact = np.arange(np.prod(shape)).reshape(shape), study.keep == study.draws
+        quantiles = np.empty((len(study.scenarios), len(bands.LEVELS), series.size))
+        for v, columns in columns_of(measures.series):
+            column, own = self._chunking.columns["prior_predictive", v.name], series[:, columns]
+            kept = column.read(self._journal.blocks, study.keep, pool.map)
+            kept = kept.reshape(study.keep, len(study.scenarios), own.size).swapaxes(0, 1)
+            curves = list(map(_without_failures, kept))
+            if not v.dims:
+                envelopes[v.name] = np.array([*pool.map(bands.curve_bands, curves)])
+            if exact:
+                for scenario, values in zip(quantiles, curves, strict=True):
+                    scenario[:, own.ravel()] = bands.daily_bands(values, pool.map)
+            elif histograms and study.keep:
+                for histogram, counted in zip(histograms, pool.map(count_rows, kept), strict=True):
+                    histogram.add(counted, own.ravel())
+        if recounted:
+            quantiles[:] = [scenario.quantiles for scenario in recounted]
+        elif histograms:
+            quantiles[:] = list(pool.map(lambda x: x.quantiles(bands.LEVELS), histograms))
+        quantiles = quantiles.reshape(*quantiles.shape[:2], *shape)
+        return (
+            datasets.labelled_bands(study, measures, quantiles, exact),
+            datasets.labelled_curve_bands(study, envelopes),
+        )
 
     def _first_draws(self, group: str, name: str) -> np.ndarray:
-        column = self._chunking.columns[group, name]
         draws = min(self._study.draws, summary.INTERVAL_DRAWS)
-        return np.concatenate([block for _, block in column.blocks(self._journal.blocks, draws)])
+        return self._chunking.columns[group, name].read(self._journal.blocks, draws)
 
     def _move_blocks_in(self) -> None:
         columns = self._chunking.columns.values()
@@ -136,3 +148,8 @@ class Collector:
         self._done[group] = dataset
         if dataset.data_vars:
             self._store.write(group, dataset)
+
+
+def _without_failures(curves: np.ndarray) -> np.ndarray:
+    failed = np.isnan(curves[:, 0])
+    return curves[~failed] if failed.any() else curves

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.engines.histogram import RELATIVE_ERROR, Histogram
+from ensemble.engines.histogram import RELATIVE_ERROR
 from ensemble.language.expressions import Expression
 from ensemble.results import bands, summary
 from ensemble.results.cautions import headline_metrics
@@ -26,43 +26,6 @@ def coordinates(study: Study, variables: Sequence[Variable], daily: bool) -> dic
             dates = np.datetime64(study.start_date) + coords["day"].astype("m8[D]")
             coords["date"] = "day", dates.astype("M8[s]")
     return coords | {dim: list(study.model.strata[dim]) for v in variables for dim in v.dims}
-
-
-def _reduce_curves(
-    pool: Executor,
-    reduce: Callable[[np.ndarray], np.ndarray],
-    kept: np.ndarray,
-    columns: Sequence[int],
-) -> np.ndarray:
-    """Apply `reduce` to the trajectories of each column and scenario, leaving out failed draws.
-
-    `kept` is (column, scenario, draw, day), and the result is (column, scenario, ...).
-    """
-
-    def one(position: tuple[int, ...]) -> np.ndarray:
-        curves = kept[columns[position[0]], position[1]]
-        failed = np.isnan(curves[:, 0])
-        return reduce(curves[~failed] if failed.any() else curves)
-
-    shape = len(columns), kept.shape[1]
-    reduced = np.array(list(pool.map(one, np.ndindex(shape))))
-    return reduced.reshape(*shape, *reduced.shape[1:])
-
-
-def daily_bands(
-    study: Study,
-    measures: Measures,
-    pool: Executor,
-    kept: np.ndarray,
-    histograms: Sequence[Histogram],
-) -> xr.Dataset:
-    """Return each day's quantiles: exact if every draw was kept, or else from the histograms."""
-    if not histograms:
-        quantiles = _reduce_curves(pool, bands.daily_bands, kept, range(len(kept)))
-        return labelled_bands(study, measures, np.moveaxis(quantiles, 0, -1))
-    quantiles = np.array([histogram.quantiles(bands.LEVELS) for histogram in histograms])
-    quantiles = quantiles.reshape(*quantiles.shape[:2], len(study.recorded_days), len(kept))
-    return labelled_bands(study, measures, quantiles, exact=False)
 
 
 def labelled_bands(
@@ -100,13 +63,11 @@ def medians(daily: xr.Dataset) -> dict[str, np.ndarray]:
     return {v.attrs["output"]: v.values[:, middle] for v in totals}
 
 
-def curve_bands(study: Study, measures: Measures, pool: Executor, kept: np.ndarray) -> xr.Dataset:
-    """Return the envelopes of the most central kept trajectories, for each output's total."""
-    totals = {v.name: columns.start for v, columns in columns_of(measures.series) if not v.dims}
-    envelopes = _reduce_curves(pool, bands.curve_bands, kept, list(totals.values()))
+def labelled_curve_bands(study: Study, envelopes: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """Label the envelopes of the most central kept trajectories of each output's total."""
     dims = "scenario", "level", "bound", "day"
     return xr.Dataset(
-        {name: (dims, values) for name, values in zip(totals, envelopes, strict=True)},
+        {name: (dims, values) for name, values in envelopes.items()},
         coordinates(study, [], True) | {"level": bands.CURVE_LEVELS, "bound": ["low", "high"]},
         {"draws": study.keep},
     )

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 from ensemble.execution.cores import usable_cores
 from ensemble.execution.runner import Runner
-from ensemble.execution.simulator import ComputeSettings, EnginesUsed, gpu_batching
+from ensemble.execution.simulator import ComputeSettings, EnginesUsed, gpu_batching, split
 from ensemble.results.measurement import Measures, Variable
 from ensemble.self_check.check import CheckedStudy, check
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
 from ensemble.sweep.chunking import Chunking, values_per_draw
-from ensemble.sweep.chunks import SweepTask, SweepTotals, merge
+from ensemble.sweep.chunks import ScenarioBands, SweepTask, SweepTotals, merge
 from ensemble.sweep.variance import share_of_chance
 
 if TYPE_CHECKING:
@@ -77,13 +77,16 @@ def sweep(checked: CheckedStudy, measures: Measures, runner: Runner, folder: Pat
     chunking, engines = Chunking(study, measures, compute.dtype), EnginesUsed(compute)
     task = SweepTask(study, measures, compute, chunking)
     totals = run_draws(task, chunking, compute, runner)
-    engines.add(*totals.engines)
+    runs = split(range(study.draws * len(study.scenarios)), study.draws)
+    recounted = (
+        [*runner.map(task.recount, ScenarioBands, runs, "bands")] if chunking.recounts else []
+    )
+    engines.add(*totals.engines, *(scenario.engine for scenario in recounted))
     from ensemble.sweep.collector import Collector  # slow, and so imported while the draws ran
 
     collector = Collector(study, measures, chunking, runner.journal, folder)
     if (shares := share_of_chance(study, measures, compute, runner)) is not None:
         collector.write("share_of_chance", shares)
     with ThreadPoolExecutor(usable_cores()) as pool:
-        return collector.finish(
-            totals, pool, [*checked.warnings, *engines.notes], **engines.facts, **checked.facts
-        )
+        notes = [*checked.warnings, *engines.notes]
+        return collector.finish(totals, recounted, pool, notes, **engines.facts, **checked.facts)

@@ -130,6 +130,17 @@ def test_bands_are_exact_while_draws_are_kept_and_close_beyond(engine):
     xr.testing.assert_equal(unkept["bands"].to_dataset(), streamed["bands"].to_dataset())
 
 
+def test_counting_each_scenario_at_once_gives_the_bands_of_merged_histograms(monkeypatch):
+    places = {"place": {"labels": ["a", "b"], "values": {"population": [1e4, 1e5]}}}
+    study = STUDY | {"keep": 150, "strata": places, "by": "place", "draws": 2500}
+    study["scenarios"] = {"a": {}, "b": {"parameters": {"R0": 1.5}}}
+    read = read_study(study)
+    assert chunking.Chunking(read, measures_of(read), np.dtype("float32")).recounts
+    recounted = ensemble.run(study)
+    monkeypatch.setattr(chunking, "_RECOUNTED_DRAWS", 0)
+    assert_same(ensemble.run(study), recounted)
+
+
 @pytest.mark.parametrize("keep", [1024, 16])
 def test_failed_draws_are_counted_and_left_out(keep):
     model = {
