@@ -1,6 +1,6 @@
 """The report's plots. Each takes a result and returns a matplotlib figure."""
 
-from ensemble.report.diagram import flow_diagram
+from ensemble.report.diagram_plot import flow_diagram
 from ensemble.report.fit_plots import fit
 from ensemble.report.sensitivity_plots import daily_indices, heat_map, indices
 from ensemble.report.sweep_plots import (

@@ -73,8 +73,8 @@ def run_job(
     return overview
 
 
-def _report_modules(options: Options) -> list[str]:
-    return ["ensemble.report.page"] if options.report and options.output else []
+def _report_modules(options: Options, *more: str) -> list[str]:
+    return ["ensemble.report.page", *more] if options.report and options.output else []
 
 
 def _add_extras(options: Options, staging: Path, folder: Path) -> None:
@@ -148,7 +148,7 @@ def sensitivity_job(
     refuse_decisions(study, "sensitivity")
     request = read_request(study, methods, targets, exact_draws=options.draws is not None)
     compute = options.compute(study.layout.stochastic)
-    import_in_background(*_report_modules(options))
+    import_in_background(*_report_modules(options, "ensemble.report.sensitivity_sections"))
     checked = prepare(study, request, compute, may_widen=options.precision is None)
     return run_job(
         "sensitivity",

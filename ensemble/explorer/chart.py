@@ -17,7 +17,7 @@ from bokeh.models import (
 from bokeh.models.renderers import GlyphRenderer
 from bokeh.plotting import figure
 
-from ensemble.report.style import COLOURS, VERMILION
+from ensemble.report.basics import COLOURS, VERMILION
 
 _LEVELS = {"low95": 0.025, "low50": 0.25, "median": 0.5, "high50": 0.75, "high95": 0.975}
 _SHORT_NUMBER = """

@@ -18,9 +18,8 @@ from ensemble.explorer.chart import Chart, Charts, colour_of
 from ensemble.explorer.control import StudyControl, Values
 from ensemble.explorer.exploration import Exploration, Snapshot
 from ensemble.explorer.widgets import Widget
-from ensemble.report.style import sentence
 from ensemble.results import figures
-from ensemble.results.wording import counted, numerical_error_in_words
+from ensemble.results.wording import counted, numerical_error_in_words, sentence
 
 _HERE = Path(__file__).parent
 _TEMPLATES = jinja2.Environment(

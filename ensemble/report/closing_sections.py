@@ -3,11 +3,10 @@
 import json
 import shlex
 from collections.abc import Iterator
-from functools import partial
 
 import xarray as xr
 
-from ensemble.report.diagram import MOST_COMPARTMENTS, flow_diagram
+from ensemble.report.diagram import MOST_COMPARTMENTS, Diagram
 from ensemble.report.parts import Picture, ReportTable, Section, TableCell
 from ensemble.results.vocabulary import Vocabulary
 from ensemble.results.wording import sentence
@@ -28,7 +27,7 @@ def closing_sections(result: xr.DataTree) -> Iterator[Section]:
     model.text += ["People in the orange boxes compete for beds."] if described["limited"] else []
     if 0 < len(described["compartments"]) <= MOST_COMPARTMENTS:
         model.pictures.append(
-            Picture(partial(flow_diagram, result), "The model's compartments and flows")
+            Picture(lambda: Diagram(result).drawing(), "The model's compartments and flows")
         )
     yield model
 

@@ -3,10 +3,14 @@
 import base64
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-from matplotlib.figure import Figure
+from ensemble.report.charts import Chart
+from ensemble.report.drawing import Drawing
+from ensemble.report.layout import laid_out
 
-from ensemble.report.style import rendered
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: Text, or a first line with a smaller second one.
 TableCell = str | tuple[str, str]
@@ -29,13 +33,20 @@ class ReportTable:
 class Picture:
     """A plot that is drawn only if the page has room. `render` sets `source` to its data URL."""
 
-    draw: Callable[[], Figure]
+    draw: Callable[[], "Chart | Drawing | Figure"]
     alt: str
     source: str = ""
 
     def render(self) -> None:
-        encoded = base64.b64encode(rendered(self.draw(), "svg")).decode()
-        self.source = f"data:image/svg+xml;base64,{encoded}"
+        if isinstance(drawn := self.draw(), Chart):
+            drawn = laid_out(drawn)
+        if isinstance(drawn, Drawing):
+            svg = drawn.svg()
+        else:
+            from ensemble.report.style import rendered
+
+            svg = rendered(drawn, "svg")
+        self.source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
 
 @dataclass

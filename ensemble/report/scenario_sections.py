@@ -6,9 +6,8 @@ from functools import partial
 
 import xarray as xr
 
-from ensemble.report import sweep_plots as plots
 from ensemble.report.parts import Picture, ReportTable, Section, TableCell
-from ensemble.report.style import sentence
+from ensemble.report.sweep_charts import SweepCharts, comparison
 from ensemble.results.figures import (
     Figures,
     compared_metrics,
@@ -21,7 +20,7 @@ from ensemble.results.figures import (
 )
 from ensemble.results.highlights import headline, key_metric, totals
 from ensemble.results.vocabulary import Vocabulary
-from ensemble.results.wording import WHAT_A_DRAW_IS, plain_probability
+from ensemble.results.wording import WHAT_A_DRAW_IS, plain_probability, sentence
 
 _MOST_COLUMNS, _MOST_LEADING_OUTPUTS = 4, 3
 
@@ -53,16 +52,14 @@ def caution_of(result: xr.DataTree) -> str:
     )
 
 
-def comparison_section(result: xr.DataTree) -> Section:
+def comparison_section(result: xr.DataTree, charts: SweepCharts) -> Section:
     baseline, names = scenario_names(result)[0], totals(result)
     metrics = compared_metrics(result, _MOST_COLUMNS)
     header = ["Scenario", *(sentence(title_of(result, metric)) for metric in metrics)]
     compared = dict.fromkeys(fact_of(result, metric, "source") for metric in metrics)
     outputs = [output for output in compared if output in names][:_MOST_LEADING_OUTPUTS]
-    pictures = [Picture(partial(plots.comparison, result), "Reduction by scenario")]
-    pictures += [
-        Picture(partial(plots.scenario_bands, result, o), f"{o} by scenario") for o in outputs
-    ]
+    pictures = [Picture(partial(comparison, result), "Reduction by scenario")]
+    pictures += [Picture(partial(charts.scenario_bands, o), f"{o} by scenario") for o in outputs]
     paired = (
         f'Every scenario runs on the same draws, so a reduction against "{baseline}" is worked out '
         "draw by draw. "

@@ -1,10 +1,9 @@
-"""The style that all plots share, and helpers that select from a result."""
+"""The style that all matplotlib figures share."""
 
 import functools
 import io
-import textwrap
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, ParamSpec, cast
 
 import matplotlib
@@ -15,26 +14,28 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from ensemble.errors import InputError, suggest
-from ensemble.results.wording import plain_number
+from ensemble.errors import InputError
+from ensemble.report.basics import AXIS_COLOUR, DASHES, GRID_COLOUR, tick_label
+from ensemble.report.basics import BLUE as BLUE
+from ensemble.report.basics import COLOURS as COLOURS
+from ensemble.report.basics import GREY as GREY
+from ensemble.report.basics import VERMILION as VERMILION
+from ensemble.report.basics import WIDTH as WIDTH
+from ensemble.report.basics import group as group
+from ensemble.report.basics import pick as pick
+from ensemble.report.basics import wrapped as wrapped
 from ensemble.results.wording import sentence as sentence
 
-# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#555555"
-COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", VERMILION, "#000000")
-DASHES = ("-", "--", "-.", ":")
-# Narrow enough for the text to be read on a phone.
-WIDTH = 5.0
 _SETTINGS: Any = {
     "font.size": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.edgecolor": "#999999",
+    "axes.edgecolor": AXIS_COLOUR,
     "axes.titlelocation": "left",
     "axes.titlesize": 11,
     "axes.titleweight": "bold",
     "axes.axisbelow": True,
-    "grid.color": "#e6e6e6",
+    "grid.color": GRID_COLOUR,
     "legend.frameon": False,
     "legend.fontsize": 9,
     "svg.fonttype": "none",
@@ -115,29 +116,28 @@ def heading(figure: Figure, title: str) -> None:
     figure.suptitle(wrapped(sentence(title), 50), x=0.01, ha="left", fontsize=11, fontweight="bold")
 
 
-def wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=3, placeholder="...")
-
-
 def value_axis(axes: Axes, label: str, side: str = "y", most_ticks: int = 5) -> None:
     axis = getattr(axes, f"{side}axis")
     axis.set_major_locator(MaxNLocator(most_ticks if side == "y" else 3, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: plain_number(round(value, 12), 4)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: tick_label(value)))
     axis.set_label_text(wrapped(sentence(label), 40))
     axis.grid(True)
 
 
-def time_axis(axes: Axes, variable: xr.DataArray, most_ticks: int = 7) -> np.ndarray:
+def time_axis(axes: Axes, variable: xr.DataArray | np.ndarray, most_ticks: int = 7) -> np.ndarray:
     """Format the x axis, and return its values: dates if the variable has them, or else days."""
     axes.margins(x=0)
-    dates = [c.values for c in variable.coords.values() if c.dtype.kind == "M" and c.ndim]
-    if not dates:
+    time = variable
+    if not isinstance(time, np.ndarray):
+        dates = [c.values for c in time.coords.values() if c.dtype.kind == "M" and c.ndim]
+        time = dates[0] if dates else time["day"].values
+    if time.dtype.kind != "M":
         axes.set_xlabel("Day")
-        return variable["day"].values
+        return time
     locator = AutoDateLocator(minticks=most_ticks // 2, maxticks=most_ticks)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    return dates[0]
+    return time
 
 
 def legend(axes: Axes, columns: int = 2) -> None:
@@ -162,18 +162,3 @@ def legend_entry(label: str) -> dict[str, Any]:
 def line_style(index: int) -> dict[str, Any]:
     """Return a line's colour and dashes. Both vary, so that lines differ without colour too."""
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
-
-
-def group(result: xr.DataTree, name: str, mend: str) -> xr.Dataset:
-    """Return a result's dataset, or raise an InputError with the hint `mend` if it has none."""
-    if name not in result.children:
-        raise InputError(f'this result has no group "{name}"', mend)
-    return result[name].to_dataset()
-
-
-def pick(name: str | None, choices: Iterable[object], what: str) -> str:
-    """Check `name` against the choices and return it, or return the first if it is None."""
-    names = [str(choice) for choice in choices]
-    if not names or (name is not None and name not in names):
-        raise InputError(f'this result has no {what} "{name or ""}"', suggest(name or "", names))
-    return names[0] if name is None else name

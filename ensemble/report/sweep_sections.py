@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from ensemble.report import sweep_plots as plots
 from ensemble.report.parts import Picture, ReportTable, Section, TableCell
 from ensemble.report.scenario_sections import (
     caution_of,
@@ -14,7 +13,7 @@ from ensemble.report.scenario_sections import (
     scenario_details,
     what_figures_are,
 )
-from ensemble.report.style import sentence
+from ensemble.report.sweep_charts import SweepCharts
 from ensemble.results.chance import chance_findings
 from ensemble.results.figures import Figures, fact_of, scenario_names, title_of
 from ensemble.results.highlights import headline, totals
@@ -22,6 +21,7 @@ from ensemble.results.vocabulary import Vocabulary
 from ensemble.results.wording import (
     numerical_error_in_words,
     plain_probability,
+    sentence,
 )
 
 _MOST_FINDINGS = 6
@@ -29,16 +29,16 @@ _MOST_FINDINGS = 6
 
 def sweep_sections(result: xr.DataTree) -> Iterator[Section]:
     baseline, *others = scenario_names(result)
-    names = totals(result)
+    names, charts = totals(result), SweepCharts(result)
     facts = {output: result["bands"].dataset[name].attrs for output, name in names.items()}
     if others:
-        yield comparison_section(result)
+        yield comparison_section(result, charts)
     yield _answer(result, baseline, others)
 
     def fans(scenario: str) -> list[Picture]:
         return [
             Picture(
-                partial(plots.bands, result, output, scenario),
+                partial(charts.bands, output, scenario),
                 f"Bands of {about['long_name']}, {scenario}",
             )
             for output, about in facts.items()
@@ -58,8 +58,7 @@ def sweep_sections(result: xr.DataTree) -> Iterator[Section]:
     peaking = [output for output, name in names.items() if f"{name}_peak" in headline(result)]
     if peaking and result.attrs["draws"] > 1:
         pictures = [
-            Picture(partial(plots.peaks, result, o), f"Peaks of {facts[o]['long_name']}")
-            for o in peaking
+            Picture(partial(charts.peaks, o), f"Peaks of {facts[o]['long_name']}") for o in peaking
         ]
         yield Section("How high, and when", pictures=pictures, folded=bool(others))
     split = result["breakdown"].data_vars if "breakdown" in result.children else {}
@@ -67,7 +66,7 @@ def sweep_sections(result: xr.DataTree) -> Iterator[Section]:
         o for o, about in facts.items() if about["accumulates"] and f"{o}_final" in split
     ]:
         pictures = [
-            Picture(partial(plots.by_stratum, result, o), f"{facts[o]['long_name']} by stratum")
+            Picture(partial(charts.by_stratum, o), f"{facts[o]['long_name']} by stratum")
             for o in summed
         ]
         yield Section("Who is affected", pictures=pictures, folded=bool(others))

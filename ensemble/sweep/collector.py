@@ -127,9 +127,9 @@ class Collector:
             quantiles[:] = [scenario.quantiles for scenario in recounted]
         elif histograms:
             quantiles[:] = list(pool.map(lambda x: x.quantiles(bands.LEVELS), histograms))
-        quantiles = quantiles.reshape(*quantiles.shape[:2], *shape)
+        by_day = quantiles.reshape(*quantiles.shape[:2], *shape)
         return (
-            datasets.labelled_bands(study, measures, quantiles, exact),
+            datasets.labelled_bands(study, measures, by_day, exact),
             datasets.labelled_curve_bands(study, envelopes),
         )
 
