@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ensemble.errors import shorten, suggest
 from ensemble.inputs.numbers import parse_number
 from ensemble.inputs.place import Place
-from ensemble.study.distributions.families import family
+from ensemble.study.distributions.families import Family, family
 from ensemble.study.distributions.forms import FORMS, LISTED, BadArgument, json_schema, spell_forms
 from ensemble.study.distributions.from_scipy import SCIPY, Frozen
 
@@ -102,8 +102,7 @@ class Distribution:
             nearest = np.searchsorted(values, inside, side="right") - 1
             density = np.where(values[nearest] == x, weights[nearest], 0.0)
         else:
-            uncut, arguments = self._scipy_distribution()
-            density = uncut.pdf(inside, *arguments) / self.kept_probability()
+            density = self._family().density(inside) / self.kept_probability()
         return np.where(x == inside, density, 0.0)
 
     def uncut(self) -> "Distribution":
@@ -160,29 +159,15 @@ class Distribution:
         ends = zip(_CUTS, (self.low, self.high), _support(self.kind, self.arguments), strict=True)
         return {key: end for key, end, natural in ends if end != natural}
 
-    def _scipy_distribution(self) -> tuple[Any, tuple[float, ...]]:
-        from scipy import stats
-
-        if self.frozen:
-            return self.frozen.distribution, ()
-        first, last = self.arguments[0], self.arguments[-1]
-        if self.kind == "triangular":
-            return stats.triang, ((self.arguments[1] - first) / (last - first), first, last - first)
-        return {
-            "normal": (stats.norm, (first, last)),
-            "lognormal": (stats.lognorm, (last, 0.0, first)),
-            "gamma": (stats.gamma, (first, 0.0, last)),
-            "weibull": (stats.weibull_min, (first, 0.0, last)),
-            "beta": (stats.beta, (first, last)),
-            "exponential": (stats.expon, (0.0, first)),
-        }[self.kind]
+    def _family(self) -> Family:
+        return self.frozen.family if self.frozen else family(self.kind, self.arguments)
 
     def _tail(self) -> tuple[Callable, Callable, float, float]:
         """A tail probability, its inverse, and its values at `low` and `high`.
 
         Far to the right the CDF rounds to 1, so there the survival function stands in for it.
         """
-        uncut = self.frozen.family if self.frozen else family(self.kind, self.arguments)
+        uncut = self._family()
         right = bool(uncut.tail(self.low, False) > 0.5)
         at_low, at_high = uncut.tail([self.low, self.high], right).tolist()
         return lambda x: uncut.tail(x, right), lambda p: uncut.inverse(p, right), at_low, at_high

@@ -69,7 +69,7 @@ def _family(distribution: Any) -> Family:
     names = _CLASSIC if hasattr(distribution, "ppf") else _NEWER
     cdf, sf, ppf, isf = (getattr(distribution, name) for name in names)
     low, high = map(float, distribution.support())
-    return Family(cdf, sf, ppf, isf, (low, high))
+    return Family(distribution.pdf, cdf, sf, ppf, isf, (low, high))
 
 
 def _name(value: Any) -> str:

@@ -57,6 +57,25 @@ def test_continuous_kinds_match_their_references(raw, reference):
     assert not distribution.discrete and not distribution.whole
 
 
+@pytest.mark.parametrize(
+    ("raw", "reference"),
+    [
+        ({"lognormal": {"median": 5, "sigma": 0.4}}, stats.lognorm(0.4, scale=5)),
+        ({"normal": [1, 2]}, stats.norm(1, 2)),
+        *(({"gamma": {"shape": k, "scale": 2}}, stats.gamma(k, scale=2)) for k in (0.5, 1, 3)),
+        *(({"weibull": {"shape": k, "scale": 2}}, stats.weibull_min(k, 0, 2)) for k in (0.5, 1, 3)),
+        *(({"beta": pair}, stats.beta(*pair)) for pair in ([1, 3], [2, 1], [0.5, 0.5], [300, 2])),
+        *(({"triangular": [1, top, 5]}, stats.triang((top - 1) / 4, 1, 4)) for top in (1, 2, 5)),
+    ],
+)
+@np.errstate(all="ignore")
+def test_densities_are_scipys_out_to_the_ends(raw, reference):
+    x = reference.ppf([0, *LEVELS, 1])
+    expected = np.zeros_like(x)
+    expected[np.isfinite(x)] = reference.pdf(x[np.isfinite(x)])
+    assert_allclose(parse(**raw).pdf(x), expected, rtol=1e-9)
+
+
 def test_nothing_lies_outside_a_cut():
     distribution = parse(gamma={"mean": 5, "sd": 2}, min=3, max=6)
     assert_array_equal(distribution.pdf([2.9, 6.1]), [0, 0])
