@@ -177,13 +177,12 @@ def show_sensitivity(tree: "xr.DataTree", folder: Path | None) -> None:
 
 
 def show_fit(tree: "xr.DataTree", folder: Path | None) -> None:
-    from ensemble.inputs.stored import open_result
     from ensemble.results.fit_findings import estimates, findings, unknown_in_words
 
-    facts, result = tree.attrs, open_result(folder, numbered=False) if folder else tree
+    facts = tree.attrs
     how = "NUTS" if facts["method"] == "nuts" else "an approximate (Laplace) posterior"
     say(f"{facts['model_name']}: {facts['draws']:,} draws by {how}, on data up to {facts['until']}")
-    found, words = estimates(result), unknown_in_words(result)
+    found, words = estimates(tree), unknown_in_words(tree)
     if (regions := found.sizes.get("region", 1)) > 1:
         header = [f"posterior mean over {regions} regions", "lowest", "median", "highest"]
         rows = [
@@ -204,7 +203,7 @@ def show_fit(tree: "xr.DataTree", folder: Path | None) -> None:
     # The analyst needs the identifier too, to find the prior in the study file.
     names = [words(n) + f" ({n})" * (n not in words(n).split()) for n in map(str, found.data_vars)]
     table(header, [[name, *row] for name, row in zip(names, rows, strict=True)])
-    for subject, statement in findings(result):
+    for subject, statement in findings(tree):
         say(f"{subject}: {statement}")
     show_ending(tree, folder)
 

@@ -4,7 +4,7 @@
 """
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -128,12 +128,17 @@ def fit_regions(
         study,
         request,
         results,
-        datasets["summary"],
+        {name: _in_stored_order(dataset) for name, dataset in datasets.items()},
         warnings,
         until=str(max(region.date_of(region.last_day) for region in fitted)),
         failed_regions=json.dumps({r.name: r.failure for r in regions if r.failure}),
         **facts,
     )
+
+
+def _in_stored_order(dataset: xr.Dataset) -> xr.Dataset:
+    names = sorted(map(str, dataset.data_vars), key=str.casefold)
+    return dataset[names]
 
 
 class _Fitted(Protocol):
@@ -151,11 +156,14 @@ def finish_result(
     study: Study,
     request: FitRequest,
     results: Sequence[_Fitted],
-    summary: xr.Dataset,
+    shown: Mapping[str, xr.Dataset],
     warnings: Sequence[str],
     **facts: object,
 ) -> xr.DataTree:
-    """Records how a fit or backtest was made, with any further `facts`, and closes its store."""
+    """Records how a fit or backtest was made, with any further `facts`, and closes its store.
+
+    Returns a tree of those attributes and the groups `shown`, which the command prints from.
+    """
     engines = EnginesUsed(ComputeSettings(precision="float64"))
     # Regions that finish before a fallback do not know of it.
     reasons = sorted({result.fallback for result in results} - {""})
@@ -175,4 +183,4 @@ def finish_result(
         **facts,
     )
     store.finish(attributes)
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), "summary": summary})
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **shown})

@@ -68,7 +68,7 @@ def backtest(
         study,
         request,
         results,
-        datasets["summary"],
+        {"summary": datasets["summary"]},
         [*warnings, *rejected, *round_warnings],
         rounds=len(rounds),
         first_round=str(rounds[0].reference),
