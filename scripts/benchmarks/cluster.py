@@ -11,11 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.common import CORES, TRIAGE, ceiling, process, table, triage_job
+from benchmarks.common import CORES, IMPORTS, TRIAGE, ceiling, process, table, triage_job
 
 MILLION = 2**20
-# ArviZ would load Bokeh too, which is installed only for the explorer.
-IMPORTS = "import sys; sys.modules['bokeh'] = None; import jax, xarray, scipy.stats, arviz"
 # The command, which on leaving notes its own processor time and that of its workers.
 METERED = """
 import atexit, json, os, pathlib, sys
@@ -69,7 +67,7 @@ def one_process(turns: int) -> Cost:
             small,
             f"{small.seconds / importing:.2f} x the imports ({importing:.1f} s)",
         ),
-        ("1,048,576 draws", million, ""),
+        ("1,048,576 draws", million, f"{million.seconds / cpp:.2f} x the C++ kernel"),
         ("10,485,760 draws", ten, f"{ten.gigabytes / million.gigabytes:.2f} x the memory"),
     ]
     against = f"{more.seconds / cpp:.2f} x the C++ kernel ({cpp:.2f} s)"

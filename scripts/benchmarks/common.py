@@ -23,6 +23,8 @@ MEASURE = Path(__file__).absolute().parent.parent / "measure.py"
 CONFIGS = MEASURE.parent.parent / "configs"
 TRIAGE = CONFIGS / "age_triage.yaml"
 DRAWS = 8192
+# The peer of a whole command. ArviZ would load Bokeh too, which is installed only for the explorer.
+IMPORTS = "import sys; sys.modules['bokeh'] = None; import jax, xarray, scipy.stats, arviz"
 CORES = usable_cores()
 POOL = ThreadPoolExecutor(CORES)
 
