@@ -56,6 +56,11 @@ def install(environment: Path, programs: Path, extras: list[str]) -> None:
     if not any(programs.glob("pip*")):
         venv.create(environment, with_pip=True, symlinks=os.name != "nt")
     pip_install(programs, arguments)
+    # As pip does for the other packages. Where Python may not write bytecode, as in many
+    # containers, every command would otherwise compile the source again.
+    subprocess.call(
+        [programs / "python", "-m", "compileall", "-q", ROOT / "ensemble"], stdout=sys.stderr
+    )
     done.touch()
 
 

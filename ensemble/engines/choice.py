@@ -11,21 +11,11 @@ from ensemble.engines.compiler.graph import UnsupportedError
 from ensemble.engines.cpu.fused import FusedEngine
 from ensemble.engines.function import CompiledFunction, Function
 from ensemble.engines.gpu import installation, trial
-from ensemble.engines.gpu.accelerator import AcceleratorEngine
 from ensemble.engines.gpu.batches import first_line
-from ensemble.engines.gpu.cuda import CudaEngine
-from ensemble.engines.gpu.validation import CpuReference
-from ensemble.engines.gradients.native import NativeFunction
 from ensemble.engines.program import Engine, Program
 from ensemble.engines.xla.engine import XlaEngine
-from ensemble.engines.xla.function import XlaFunction
 from ensemble.errors import InputError
 
-_ON_GPUS: dict[str, list[type[CudaEngine | AcceleratorEngine]]] = {
-    "auto": [CudaEngine, AcceleratorEngine],
-    "cuda": [CudaEngine],
-    "xla": [AcceleratorEngine],
-}
 # Matches sticky CUDA errors. Failing to load a kernel or to allocate does no lasting harm.
 _FAULT = re.compile(r"CUDA_ERROR_(?!\w*(PTX|JIT|IMAGE|BINARY|NOT_FOUND|OUT_OF))")
 # After a fault the driver refuses all work from this process, and XLA would then abort it.
@@ -62,7 +52,7 @@ def try_launch_early(engine: str, device: str) -> None:
     JAX opens every GPU at its first computation, even one on the CPU. A GPU in exclusive mode would
     then refuse the trial's process.
     """
-    if CudaEngine in _ON_GPUS.get(engine, ()) and device != "cpu" and trial.is_possible():
+    if engine in ("auto", "cuda") and device != "cpu" and trial.is_possible():
         trial.verdict()
 
 
@@ -95,6 +85,9 @@ def compile_function(
 
     The arguments are those of `NativeFunction`.
     """
+    from ensemble.engines.gradients.native import NativeFunction
+    from ensemble.engines.xla.function import XlaFunction
+
     try:
         with jax.default_device(jax.devices("cpu")[0]):
             return NativeFunction(function, size, data, gradient, batched), ""
@@ -121,11 +114,16 @@ def _on_gpus(
     program: Program, engine: str, devices: Sequence[jax.Device], inputs: np.ndarray
 ) -> tuple[Engine, str]:
     """Return the first GPU engine that reproduces the CPU's results, or else a CPU engine."""
+    from ensemble.engines.gpu.accelerator import AcceleratorEngine
+    from ensemble.engines.gpu.cuda import CudaEngine
+    from ensemble.engines.gpu.validation import CpuReference
+
     cpu, reasons = _on_cpu(program, "auto")[0], list[str]()
     reference = CpuReference(program, cpu, inputs)
     if _faults:
         reasons.append(f"the GPU is out of use after a fault ({_faults[0]})")
-    for kind in _ON_GPUS[engine]:
+    kinds: list[type[CudaEngine | AcceleratorEngine]] = [CudaEngine, AcceleratorEngine]
+    for kind in (kind for kind in kinds if engine in ("auto", kind.name)):
         if _faults:
             break
         try:

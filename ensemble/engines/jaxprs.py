@@ -1,10 +1,12 @@
 """Helpers for reading jaxprs that work across the supported versions of JAX."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import jax
-from jax.extend.core import Literal, Primitive
+
+if TYPE_CHECKING:  # Importing `jax.extend` loads Pallas too.
+    from jax.extend.core import Primitive
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 
@@ -25,7 +27,7 @@ class Atom(Protocol):
 
 
 class Equation(Protocol):
-    primitive: Primitive
+    primitive: "Primitive"
     params: Params
     invars: Sequence[Atom]
     outvars: Sequence[Atom]
@@ -54,8 +56,9 @@ def interpret(
     given = [*map(constant, getattr(closed, "consts", ())), *arguments]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
-    def read(atom: object) -> T:
-        return constant(atom.val) if isinstance(atom, Literal) else values[atom]
+    def read(atom: Any) -> T:
+        is_literal = hasattr(atom, "val")
+        return constant(atom.val) if is_literal else values[atom]
 
     for equation in jaxpr.eqns:
         found = results(equation, [read(atom) for atom in equation.invars])

@@ -24,7 +24,13 @@ def imported(folder, *words):
 def test_a_plain_run_imports_nothing_heavy_that_it_does_not_use(tmp_path):
     modules = imported(tmp_path, "run", CONFIGS / "age_triage.yaml", "--draws", "16")
     assert {"jax", "xarray"} <= modules
-    assert not modules & {*NEVER_USED, "pyarrow", "scipy", "ensemble.inference"}
+    assert not modules & {*NEVER_USED, "pyarrow", "scipy", "jax.extend", "ensemble.inference"}
+
+
+@pytest.mark.medium
+def test_nor_does_a_fit(tmp_path):
+    modules = imported(tmp_path, "fit", CONFIGS / "boarding_school.yaml")
+    assert "scipy.optimize" in modules and not modules & {*NEVER_USED, "scipy.interpolate"}
 
 
 @pytest.mark.medium

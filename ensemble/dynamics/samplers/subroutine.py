@@ -6,14 +6,17 @@ the function's code once, however many places call it.
 
 import functools
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from jax.extend.core import Primitive
 
 
 def elementwise(function: Callable[..., Array], *operands: ArrayLike) -> Array:
@@ -22,7 +25,7 @@ def elementwise(function: Callable[..., Array], *operands: ArrayLike) -> Array:
     `function` may use arithmetic, `lax.while_loop` and bitwise operations on uint64.
     """
     arrays = jnp.broadcast_arrays(*(jnp.asarray(x, jnp.float64) for x in operands))
-    return _subroutine.bind(*arrays, function=function)
+    return _subroutine().bind(*arrays, function=function)
 
 
 @functools.partial(jax.jit, static_argnames="function")
@@ -39,8 +42,13 @@ def _abstract_eval(
     )
 
 
-_subroutine = Primitive("subroutine")
-_subroutine.def_impl(_mapped)
-_subroutine.def_abstract_eval(_abstract_eval)
-batching.defbroadcasting(_subroutine)
-mlir.register_lowering(_subroutine, mlir.lower_fun(_mapped, multiple_results=False))
+@functools.cache
+def _subroutine() -> "Primitive":
+    from jax.extend.core import Primitive  # It loads Pallas too, which only chance need wait for.
+
+    primitive = Primitive("subroutine")
+    primitive.def_impl(_mapped)
+    primitive.def_abstract_eval(_abstract_eval)
+    batching.defbroadcasting(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(_mapped, multiple_results=False))
+    return primitive

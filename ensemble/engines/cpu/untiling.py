@@ -11,11 +11,13 @@ import numpy as np
 from ensemble.engines.cpu import native
 
 _SIDE = 8
+# With fewer values than this, NumPy is done long before the transpose would have compiled.
+_FEWEST_VALUES = 2**18
 
 
 def untile(rows: np.ndarray, out: np.ndarray) -> None:
     tiles, series, lanes = rows.shape
-    if series < _SIDE:
+    if series < _SIDE or rows.size < _FEWEST_VALUES:
         out[:] = rows.transpose(0, 2, 1)
     else:
         transpose = _transposer(min(lanes, _SIDE), rows.dtype)

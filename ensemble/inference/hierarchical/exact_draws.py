@@ -13,7 +13,6 @@ In the basis B, the prior covariance is I, and the posterior's, given all else, 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag, eigh
 
 from ensemble.inference.density.arrays import ByName
@@ -92,6 +91,8 @@ class JointDensity:
         table |= {"no sd": np.ones_like(_SCORES), "no return": np.full_like(_SCORES, 1e300)}
         self._names = list(table)
         logs = np.log(np.maximum(np.column_stack(list(table.values())), 1e-300))
+        from scipy.interpolate import CubicSpline
+
         self._spline = CubicSpline(_SCORES, logs, bc_type="natural")
         self._found = self._log_hyperparameters(solved.scores[None])[0][0]
 

@@ -108,6 +108,7 @@ def test_arm_kernels_agree_with_xla(
     called = set()
     with monkeypatch.context() as patch:
         patch.setattr(platform, "machine", lambda: "arm64")
+        patch.setattr(untiling, "_FEWEST_VALUES", 0)
         patch.setattr(native, "register_bytes", lambda: 16)
         patch.setattr(native, "address_of", lambda function: KERNEL)
         patch.setattr(native, "compile_function", emulator(processor, tmp_path, called))
