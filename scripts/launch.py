@@ -20,6 +20,8 @@ PINS = ROOT / "constraints" / "python{}.{}.txt".format(*sys.version_info)
 COLAB = ROOT / "constraints" / "colab.txt"
 EXTRAS_FOR_WORD = {
     "pytest": "test",
+    "scripts/remake_docs.py": "test",
+    "mkdocs": "docs",
     "ruff": "lint",
     "mypy": "lint",
     "lint-imports": "lint",

@@ -12,6 +12,7 @@ from typing import Any
 
 import matplotlib
 from browser import chromium, exploring, open_page
+from manual.api_page import api_page
 from manual.examples import ROOT, has_examples, pages, pictures_in, run_examples, with_outputs
 from PIL import Image
 
@@ -75,6 +76,7 @@ def remake_page(page: Path) -> None:
 
 
 def main(chosen: list[str]) -> None:
+    (ROOT / "docs/api.md").write_text(api_page(), encoding="utf-8")
     if not chosen:
         for name, schema in json_schemas().items():
             (ROOT / f"docs/schemas/{name}.json").write_text(json.dumps(schema, indent=1) + "\n")

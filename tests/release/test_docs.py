@@ -3,10 +3,13 @@
 import importlib
 import json
 import re
+import subprocess
+import sys
 
 import jsonschema
 import pytest
 import yaml
+from manual.api_page import api_page
 from manual.examples import has_examples, pages, pictures_in, run_examples
 from remake_docs import json_schemas
 from support import CONFIGS, ROOT
@@ -72,7 +75,8 @@ def test_the_limits_page_has_the_codes_numbers():
             assert f" {value:,} " in stated or f" {value >> 30} GB" in stated, f"{name} in {path}"
 
 
-def test_the_citation_has_this_version():
+def test_the_citation_and_the_changelog_have_this_version():
+    assert f"\n## {ensemble.__version__}\n" in text_of(ROOT / "CHANGELOG.md")
     assert yaml.safe_load(text_of(ROOT / "CITATION.cff"))["version"] == ensemble.__version__
 
 
@@ -91,7 +95,9 @@ def test_the_json_schemas_are_current_and_accept_our_files():
         validators["study"].validate({"model": "sir", "fit": {"observ": {}}})
 
 
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"], ids=lambda page: page.name
+)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
         target = page.parent / path if path else page
@@ -112,6 +118,25 @@ def test_the_examples_give_the_outputs_and_pictures_shown(page, tmp_path, shared
         if output.is_stale:
             assert output.shown == output.found, f"Run scripts/remake_docs.py {page}"
     assert pictures_in(text_of(page)) <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_api_page_is_current():
+    assert text_of(DOCS / "api.md") == api_page(), "Run scripts/remake_docs.py docs/api.md"
+
+
+def test_the_index_leads_to_every_page():
+    linked = re.findall(r"\]\((.*?)\)", text_of(DOCS / "index.md"))
+    assert {DOCS / link for link in ["index.md", *linked]} == set(PAGES[1:])
+
+
+@pytest.mark.medium
+def test_the_site_builds_strictly_and_its_search_has_the_fields_words(tmp_path):
+    build = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+    assert "<mfrac>" in text_of(tmp_path / "gallery.html")
+    indexed = text_of(tmp_path / "search/search_index.json")
+    words = ["Bayesian", "MCMC", "ODE", "hierarchical", "nowcast", "metapopulation", "EVPI", "CVaR"]
+    assert all(word in indexed for word in words)
 
 
 def test_every_picture_is_shown_and_small():

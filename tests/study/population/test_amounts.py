@@ -18,7 +18,7 @@ SEXES = ["female", "male"]
 
 
 def vaccine_model():
-    page = (ROOT / "docs" / "tutorial.md").read_text()
+    page = (ROOT / "docs/guides/own-model.md").read_text()
     return yaml.safe_load(re.search(r"# vaccine.yaml\n(.*?)```", page, re.DOTALL)[1])
 
 
@@ -77,12 +77,12 @@ def test_one_value_for_a_models_own_strata_stays_a_value_for_each():
     assert "each of those strata gets all of it" in study.warnings[0]
 
 
-def test_the_tutorials_model_splits_doses_and_first_cases():
+def test_the_guides_model_splits_doses_and_first_cases():
     more = {"interventions": [{"parameter": "doses_per_day", "set": 3000, "from_day": 1}]}
     study = {"model": vaccine_model(), "days": 2, "strata": {"age": AGES}}
-    study |= {"outputs": ["first_doses", "exposed"], "scenarios": {"baseline": more}, "by": ["age"]}
+    study |= {"outputs": ["doses", "exposed"], "scenarios": {"baseline": more}, "by": ["age"]}
     found = curve(study)
-    np.testing.assert_allclose(found["first_doses"][1:], np.outer([20000, 3000], [0.2, 0.6, 0.2]))
+    np.testing.assert_allclose(found["doses"][1:], np.outer([20000, 3000], [0.2, 0.6, 0.2]))
     assert found["exposed_total"][0] == pytest.approx(100)
     assert not structure_warnings_of(study)
 
@@ -91,8 +91,8 @@ def test_an_unmarked_model_keeps_its_numbers_and_is_told_the_mend():
     model = vaccine_model() | {"kinds": {}}
     model["compartments"]["exposed"]["initial"] = 100
     study = {"model": model, "days": 1, "strata": {"age": AGES}}
-    found = curve(study | {"outputs": ["first_doses", "exposed"]})
-    assert (found["first_doses"][1], found["exposed"][0]) == pytest.approx((60000, 300))
+    found = curve(study | {"outputs": ["doses", "exposed"]})
+    assert (found["doses"][1], found["exposed"][0]) == pytest.approx((60000, 300))
     warnings = structure_warnings_of(study)
     assert "doses_per_day: amount" in warnings and 'Write "spread(100, population)"' in warnings
     both = study | {"strata": {"age": AGES, "district": DISTRICTS}}
