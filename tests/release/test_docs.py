@@ -120,6 +120,10 @@ def test_the_examples_give_the_outputs_and_pictures_shown(page, tmp_path, shared
     assert pictures_in(text_of(page)) <= {path.name for path in tmp_path.iterdir()}
 
 
+def test_the_manual_stays_short():
+    assert sum(len(text_of(page).split()) for page in DOCS.rglob("*.md")) <= 28_000
+
+
 def test_the_api_page_is_current():
     assert text_of(DOCS / "api.md") == api_page(), "Run scripts/remake_docs.py docs/api.md"
 
