@@ -80,6 +80,23 @@ def test_exits_compete_as_in_the_euler_multinomial(stochastic, rate):
     assert found["B"][1] == 9e11
 
 
+def test_people_are_conserved_with_noise_by_stratum_on_queues_and_moves():
+    model = {
+        "strata": {"place": ["x", "y"]},
+        "parameters": {"sd": {"by": "place", "default": [0, 3]}},
+        "compartments": {"A": 5000, "B": {"initial": 500, "dwell": {"uniform": [1, 4]}}, "C": 0},
+    }
+    flows = [
+        decay(["A", "B"], rate=4),
+        {"from": "A", "move": {"place": {"matrix": [[0, 1], [2, 0]]}}, "noise": 1},
+        {"from": "C", "to": "B", "people_per_day": "3 * C"},
+        {"from": "B", "to": "A"},
+    ]
+    keys = {"stochastic": True, "draws": 64, "days": 9, **EXPONENTIAL}
+    stocks = np.array([*curves(study(*flows, model=model, **keys)).values()])
+    assert (stocks.sum(0) == 11_000).all() and (stocks >= 0).all() and (stocks % 1 == 0).all()
+
+
 def sir(stay, infectivity="0.5", **keys):
     model = {
         "parameters": {"R0": 2} if "R0" in infectivity else {},
