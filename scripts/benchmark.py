@@ -7,6 +7,7 @@ Needs the "benchmark" extra, g++, Chromium and Linux or macOS. Prints a table fo
 import compileall
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import click
 import jax
@@ -19,6 +20,7 @@ from benchmarks.exploring import explorer
 from benchmarks.fits import fits
 from benchmarks.kernels import engines, models, scenarios, sensitivity, series
 from benchmarks.large import large
+from benchmarks.wide import wide
 
 import ensemble
 from ensemble.engines.cpu import native
@@ -36,6 +38,7 @@ _ALL: list[Callable[..., None]] = [
     deciding,
     fits,
     explorer,
+    wide,
 ]
 PARTS = {part.__name__: part for part in _ALL}
 
@@ -43,12 +46,22 @@ PARTS = {part.__name__: part for part in _ALL}
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 @click.option("--turns", type=click.IntRange(1), default=3, help="How often each fit is timed.")
-def main(parts: tuple[str, ...], turns: int) -> None:
+@click.option(
+    "--study",
+    "files",
+    multiple=True,
+    type=click.Path(exists=True, path_type=Path),
+    help="A further study for wide, or a folder of them. It may be repeated.",
+)
+@click.option("--one-process", is_flag=True, help="Run all of wide's studies in this process.")
+def main(parts: tuple[str, ...], turns: int, files: tuple[Path, ...], one_process: bool) -> None:
     warnings.simplefilter("ignore", ensemble.EnsembleWarning)
     compileall.compile_dir(ensemble.__path__[0], quiet=1)  # as pip has compiled the peers
     print(f"{CORES} cores, {8 * native.register_bytes()}-bit vectors, JAX {jax.__version__}\n")
+    studies = [x for f in files for x in (sorted(f.rglob("*.yaml")) if f.is_dir() else [f])]
+    arguments: dict[str, list[object]] = {"fits": [turns], "wide": [studies, one_process]}
     for name in parts or PARTS:
-        PARTS[name](turns) if name == "fits" else PARTS[name]()
+        PARTS[name](*arguments.get(name, []))
 
 
 if __name__ == "__main__":
