@@ -1,31 +1,58 @@
 """The dominant eigenvalue of K = C diag(w), where C is known only by its products with vectors.
 
 Power iteration finds the left and right eigenvectors, u <- u K and v <- K v. The eigenvalue is the
-two-sided Rayleigh quotient u K v / u v (Golub and Van Loan, 2013, Matrix Computations, chapter 7).
-Its error is of second order in the vectors', and it gives the gradient without differentiating the
-loop.
+two-sided Rayleigh quotient q = u K v / u v (Golub and Van Loan, 2013, Matrix Computations, chapter
+7). Its error is of second order in the vectors', and it gives the gradient without differentiating
+the loop.
+
+For any positive v, the eigenvalue is at most max (K v)_i / v_i, and likewise for u (the
+Collatz-Wielandt bound). Each draw iterates until both bounds are close to q. So the answer holds
+wherever the iteration began, and yesterday's vectors can be used to shorten it.
 """
 
-import functools
-import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics.arithmetic import Value, is_constant, reciprocal_or_zero
+from ensemble.dynamics.arithmetic import Value, is_constant, library, reciprocal_or_zero
 
 #: Up to this many strata, a constant matrix is written out and solved directly.
-MOST_EXACT = 1000
-_STEPS = (64, 256, 1024, 4096, 16384)
+MOST_EXACT = 200
+# How far the bounds may lie above the quotient. Later rounds allow up to 16 times this, which
+# only a defective matrix needs, such as a long one-way chain of equal strata.
 _TOLERANCE = 2e-4
-# Keeps the iteration from circling when strata meet only each other.
-_SHIFT = 0.1
+# The square of the residuals, which estimates the quotient's error, in what is only reported.
+_REPORTED_ERROR = 1e-7
+# Rounding may keep that from being reached, so it is waited for only so many iterations.
+_POLISHING = 128
+# After the first few iterations, momentum is used in the first quarter of each round. The rest of
+# a round is for matrices with complex eigenvalues, on which momentum fails.
+_EASY, _ROUND, _MOST_ITERATIONS = 6, 4096, 2**14
+# The share of each step that is taken, in the first few and later. Whole steps would circle when
+# strata meet only each other.
+_DAMPING = 0.9, 0.6
+# No element falls to 0, from where it could not rise when its stratum takes the lead.
+_FLOOR = 1e-30
+# An eigenvalue below this is 0, as where no chain of infections leads back to its start.
+_NOTHING = 1e-12
 
-#: meet(x, False) is C x, and meet(x, True) is x C.
-Meet = Callable[[Value, bool], Value]
+Weights = Mapping[str, Value]
+#: meet(weights, x, False) is C x, and meet(weights, x, True) is x C.
+Meet = Callable[[Weights, Value, bool], Value]
+#: The left and the right eigenvector.
+Vectors = tuple[Value, Value]
+
+
+class _Search(NamedTuple):
+    vectors: Vectors
+    #: The factor by which each element last grew, or 1 if it has no momentum.
+    growth: Vectors
+    iterations: Value
+    is_open: Value
 
 
 def largest(matrix: np.ndarray) -> np.ndarray:
@@ -33,81 +60,84 @@ def largest(matrix: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.eigvals(np.nan_to_num(matrix))).max(-1)
 
 
-def of_operator(meet: Meet, w: Value, matrices: Mapping[int, np.ndarray], exact: bool) -> Value:
-    """Return the dominant eigenvalue of C diag(w), with the strata's axes kept at length 1.
+def of_operator(
+    meet: Meet, weights: Weights, w: Value, axes: Sequence[int], guess: Vectors | None = None
+) -> tuple[Value, Vectors | None]:
+    """Return the dominant eigenvalue of C diag(w), and its vectors if they were needed.
 
-    Args:
-        meet: Multiplies by C.
-        matrices: The Kronecker factors of C, by axis. They decide the number of iterations.
-        exact: Whether to form the matrix and solve it directly.
+    The eigenvalue keeps the strata's `axes` at length 1. It is NaN if the iteration fails. Without
+    a `guess` it may scale a rate, and so is refined until it is smooth enough to differentiate.
     """
-    if exact:
-        size = math.prod(w.shape)
-        columns = meet(np.eye(size).reshape(size, *w.shape) * w, False).reshape(size, size)
-        return largest(columns).reshape([1] * w.ndim)
-    plans = [
-        _iterations_needed(matrix.astype(float).tobytes(), len(matrix))
-        for matrix in matrices.values()
-    ]
-    diagonal = None
-    if any(from_diagonal for _, from_diagonal in plans):
-        each = (m.diagonal().reshape(-1, *[1] * (-1 - axis)) for axis, m in matrices.items())
-        diagonal = functools.reduce(np.multiply, each)
-    # Starting from the diagonal says nothing of how the other matrices converge.
-    steps = _STEPS[3] if len(plans) > 1 and diagonal is not None else max(plans)[0]
-    return _iterate(meet, w, tuple(matrices), steps, diagonal if len(plans) == 1 else None)
+    axes, constant = tuple(axes), is_constant(w, *weights.values())
+    size = math.prod(w.shape[axis] for axis in axes)
+    is_single = w.size == size and all(np.ndim(x) <= -min(axes) for x in weights.values())
+    if constant and is_single and size <= MOST_EXACT:
+        columns = meet(weights, np.eye(size).reshape(size, *w.shape) * w, False)
+        return largest(columns.reshape(size, size)).reshape([1] * w.ndim), None
+
+    xp = np if constant else jnp
+    held = np.real if constant else jax.lax.stop_gradient
+    fixed, settings = abs(held(w)), {name: held(x) for name, x in weights.items()}
+    ones = xp.ones(np.broadcast_shapes(w.shape, *map(np.shape, weights.values())))
+    error = _REPORTED_ERROR if guess else float(np.finfo(ones.dtype).eps)
+    vectors = (held(guess[0]), held(guess[1])) if guess and not constant else (ones, ones)
+
+    def improved(search: _Search) -> _Search:
+        left, right = search.vectors
+        images = meet(settings, left, True) * fixed, meet(settings, right * fixed, False)
+        return _improved(search, images, axes, error)
+
+    def goes_on(search: _Search) -> Value:
+        return (search.is_open & (search.iterations < _MOST_ITERATIONS)).any()
+
+    is_open = xp.ones(ones.sum(axes, keepdims=True).shape, bool)
+    search = _Search(vectors, (ones, ones), xp.zeros(()), is_open)
+    if constant:
+        with np.errstate(all="ignore"):
+            while goes_on(search):
+                search = improved(search)
+    else:
+        search = jax.lax.while_loop(goes_on, improved, search)
+    left, right = search.vectors
+    top, bottom = (
+        (left * x).sum(axes, keepdims=True) for x in (meet(weights, w * right, False), right)
+    )
+    return xp.where(search.is_open, np.nan, top * reciprocal_or_zero(bottom)), search.vectors
 
 
-@functools.lru_cache(maxsize=16)
-def _iterations_needed(matrix_bytes: bytes, size: int) -> tuple[int, bool]:
-    """Return the fewest iterations that converge, and whether to start from the diagonal.
+def _improved(search: _Search, images: Vectors, axes: tuple[int, ...], error: float) -> _Search:
+    """Test the vectors, whose products with K are `images`, and take one step.
 
-    They are found on trial weights. Strata that hardly meet need more iterations.
+    Close eigenvalues call for Nesterov's momentum, here on the logarithms so that the vectors stay
+    positive. An element loses it on turning round (O'Donoghue and Candes, 2015).
     """
-    matrix = np.frombuffer(matrix_bytes).reshape(size, size)
-    spreads = np.array([0.003, 0.02, 0.1, 0.9])[:, None]
-    noise = 1 - spreads * np.random.default_rng(0).random((len(spreads), size))
-    # Weights that bring the strata level are the hardest.
-    trials = np.vstack([noise, noise * reciprocal_or_zero(matrix.sum(0))])
-    exact = largest(matrix * trials[:, None])[:, None]
+    xp = library(*images)
 
-    def meet(x: np.ndarray, transposed: bool) -> np.ndarray:
-        return x @ (matrix if transposed else matrix.T)
-
-    for steps, from_diagonal in itertools.product(_STEPS, (False, True)):
-        found = _iterate(meet, trials, (-1,), steps, matrix.diagonal() if from_diagonal else None)
-        if np.allclose(found, exact, _TOLERANCE, 0):
-            return steps, from_diagonal
-    return _STEPS[-1], False
-
-
-def _iterate(
-    meet: Meet, w: Value, axes: tuple[int, ...], steps: int, diagonal: np.ndarray | None
-) -> Value:
     def total(x: Value) -> Value:
         return x.sum(axes, keepdims=True)
 
-    constant = is_constant(meet(w, False))
-    held = (lambda x: x) if constant else jax.lax.stop_gradient
-    fixed = held(w)
+    (left, right), count = search.vectors, search.iterations
+    overlap = left * right
+    per_overlap = 1 / total(overlap)
+    quotient = total(left * images[1]) * per_overlap
+    inverse = 1 / xp.where(quotient < _NOTHING, _NOTHING, quotient)
+    images = images[0] * inverse, images[1] * inverse
+    u, v = images[0] / left - 1, images[1] / right - 1
+    is_rough = (total(overlap * abs(u * v)) * per_overlap > error) & (count < _POLISHING)
+    excess = xp.where(u > v, u, v).max(axes, keepdims=True)
+    rounds = xp.floor(count / _ROUND)
+    is_open = (is_rough & (quotient > _NOTHING)) | (excess > _TOLERANCE * (1 + rounds) ** 2)
+    is_slow = is_open & (count >= _EASY)
+    accelerates = is_slow & (count - _ROUND * rounds < _ROUND / 4)
+    damping = xp.where(is_slow, _DAMPING[1], _DAMPING[0]).astype(left.dtype)
 
-    def improved(guess: Value, image: Value) -> Value:
-        return held((image * reciprocal_or_zero(total(image)) + _SHIFT * guess) / (1 + _SHIFT))
+    def step(x: Value, image: Value, gain: Value, before: Value) -> tuple[Value, Value]:
+        growth = (1 + damping * gain) * before
+        keeps = accelerates & (gain * (before - 1) >= 0) & (abs(growth - 1) < 0.5)
+        growth = xp.where(keeps, growth, 1.0)
+        x = (x + damping * (image - x)) * growth
+        x = x * (1 / total(x))
+        return xp.where(x > _FLOOR, x, _FLOOR), growth
 
-    def iterate(vectors: tuple[Value, Value], _: None) -> tuple[tuple[Value, Value], None]:
-        left, right = vectors
-        left = improved(left, meet(left, True) * fixed)
-        return (left, improved(right, meet(right * fixed, False))), None
-
-    start = np.ones(w.shape)
-    if diagonal is not None:  # Where the iteration would lead if strata met only themselves.
-        own = fixed * diagonal
-        start = (own * reciprocal_or_zero(own.max(axes, keepdims=True))) ** 1024 + 1e-12
-    left = right = start / total(start)
-    if constant:
-        for _ in range(steps):
-            (left, right), _ = iterate((left, right), None)
-    else:
-        first = jnp.asarray(left, float)
-        (left, right), _ = jax.lax.scan(iterate, (first, first), length=steps)
-    return total(meet(left, True) * w * right) * reciprocal_or_zero(total(left * right))
+    vectors, growth = zip(*map(step, search.vectors, images, (u, v), search.growth), strict=True)
+    return _Search(vectors, growth, count + 1, is_open)

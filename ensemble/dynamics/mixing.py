@@ -10,9 +10,8 @@ With several stratifications C is the Kronecker product of their matrices, which
 
 import functools
 import itertools
-import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,9 +26,8 @@ from ensemble.dynamics.arithmetic import (
     varies_over,
     where,
 )
+from ensemble.dynamics.eigenvalues import Vectors, Weights
 from ensemble.language.model import Contacts, Model
-
-Weights = Mapping[str, Value]
 
 
 def mix(model: Model, people: Value, sizes: Value, weights: Sequence[Value]) -> Value:
@@ -42,20 +40,26 @@ def mix(model: Model, people: Value, sizes: Value, weights: Sequence[Value]) -> 
 
 
 def dominant(
-    model: Model, w: Value, sizes: Value, first_sizes: Value, weights: Sequence[Value]
-) -> Value:
-    """Return the dominant eigenvalue of C diag(w).
+    model: Model,
+    w: Value,
+    sizes: Value,
+    first_sizes: Value,
+    weights: Sequence[Value],
+    guess: Vectors | None = None,
+) -> tuple[Value, Vectors | None]:
+    """Return the dominant eigenvalue of C diag(w), and its eigenvectors if they were needed.
 
     Args:
         sizes: The strata's sizes, which weight the mean of w over strata that mix freely.
         first_sizes: The strata's sizes on day 0.
         weights: The weight of each contact setting. If it is empty, every weight is 1.
+        guess: Earlier eigenvectors, in the shape of `first_guess`.
     """
     every_axis = range(-len(model.shape), 0)
     w, scale = (w, 1.0) if any(varies_over(w, axis) for axis in every_axis) else (1.0, w)
     each, w = w, _averaged(model, w, sizes)
     if not model.contacts:
-        return scale * w
+        return scale * w, None
     # An empty stratum passes nothing on, whatever the matrix says of it.
     peopled = _per_head(model, first_sizes, first_sizes) > 0
     if not (is_constant(peopled) and peopled.all()):
@@ -73,16 +77,26 @@ def dominant(
         else:
             scale = scale * eigenvalues.largest(contacts.matrix)
     if not joint:
-        return scale * w
+        return scale * w, None
     shape = [n if any(c.over == key for c in joint) else 1 for key, n in _sizes_of(model)]
-    meet = functools.partial(_meet, model, joint, named)
-    one_constant = all(is_constant(x) and np.ndim(x) <= len(shape) for x in (w, *named.values()))
-    return scale * eigenvalues.of_operator(
-        meet,
+    if guess:
+        cut = tuple(map(slice, shape))
+        guess = guess[0][cut], guess[1][cut]
+    value, vectors = eigenvalues.of_operator(
+        functools.partial(_meet, model, joint),
+        named,
         w * np.ones(shape),
-        {model.axis_of(contacts.over): contacts.matrix for contacts in joint},
-        exact=one_constant and math.prod(shape) <= eigenvalues.MOST_EXACT,
+        [model.axis_of(contacts.over) for contacts in joint],
+        guess,
     )
+    return scale * value, vectors
+
+
+def first_guess(model: Model) -> Vectors:
+    """Return vectors to start from, with an element for each stratum of the contact matrices."""
+    pooled = _pooled_axes(model)
+    shape = [1 if model.axis_of(key) in pooled else n for key, n in _sizes_of(model)]
+    return np.ones(shape), np.ones(shape)
 
 
 def _sizes_of(model: Model) -> list[tuple[str, int]]:

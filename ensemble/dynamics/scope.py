@@ -15,10 +15,12 @@ from ensemble.dynamics.arithmetic import (
     call,
     divide,
     is_constant,
+    library,
     remainder,
     sum_over,
     varies_over,
 )
+from ensemble.dynamics.eigenvalues import Vectors
 from ensemble.language.expressions import Call, Expression, Tree, mean_days_name
 from ensemble.language.labels import indicator, picked_cell
 from ensemble.language.model import Model
@@ -40,6 +42,14 @@ class Layout:
     @functools.cached_property
     def switches(self) -> tuple[Call, ...]:
         return time_switches(self.model, self.names)
+
+    @functools.cached_property
+    def first_eigenvectors(self) -> dict[Call, Vectors]:
+        """A first guess for each `dominant` that describes today's people, as that of R_t does."""
+        parts = (part for x in self.model.derived.values() for part in x.parts())
+        calls = (x for x in parts if isinstance(x, Call) and x.function == "dominant")
+        today = (x for x in calls if self.model.contacts and x.labels != (FIRST_SIZES,))
+        return {x: mixing.first_guess(_mixing_of(self.model, x)) for x in today}
 
 
 class Scope:
@@ -63,6 +73,8 @@ class Scope:
         #: The scope at the start of the step, if this one is a trial within it.
         self.opening = self
         self.layout, self.model, self.known = layout, layout.model, dict(given)
+        #: Where the search for each `dominant` starts. What it finds takes the place of that.
+        self.eigenvectors: dict[Call, Vectors] = {}
         self._rank = len(self.model.shape) + batched
 
     def __getitem__(self, name: str) -> Value:
@@ -136,13 +148,22 @@ class Scope:
                 people = self._per_stratum(values[0])
                 return mixing.mix(_mixing_of(model, tree), people, self._sizes(tree), values[1:])
             case "dominant":
-                sizes = self._sizes(tree), self.known[FIRST_SIZES]
-                return mixing.dominant(_mixing_of(model, tree), values[0], *sizes, values[1:])
+                return self._dominant(tree, values[0], values[1:])
             case "pick":
                 return self._pick(values[0], tree)
             case "among" | "same":
                 return indicator(tree, model.strata, model.place)
         return FUNCTIONS[tree.function](*values)
+
+    def _dominant(self, function: Call, w: Value, weights: list[Value]) -> Value:
+        model, guess = _mixing_of(self.model, function), self.eigenvectors.get(function)
+        sizes = self._sizes(function), self.known[FIRST_SIZES]
+        value, found = mixing.dominant(model, w, *sizes, weights, guess)
+        if guess and found:
+            shape = np.shape(guess[0])
+            left, right = (library(x).broadcast_to(x, shape) for x in found)
+            self.eigenvectors[function] = left, right
+        return value
 
     def _sizes(self, function: Call) -> Value:
         sizes = self[function.labels[0] if function.labels else "stratum_size"]

@@ -1,7 +1,7 @@
 """One draw from day 0 to the horizon, as a pure JAX function."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -11,6 +11,7 @@ from ensemble.dynamics.arithmetic import Value
 from ensemble.dynamics.chance import RandomKey
 from ensemble.dynamics.compartments import Compartments
 from ensemble.dynamics.control import Control, Step
+from ensemble.dynamics.eigenvalues import Vectors
 from ensemble.dynamics.interventions import Interventions, Memory
 from ensemble.dynamics.outputs import read_output
 from ensemble.dynamics.own_step import OwnStep
@@ -100,17 +101,23 @@ def simulate(
     else:
         system = Compartments(layout, parameters, steering.varying, key)
 
-    def look(state: Any, memory: Memory, day: Value) -> Read:
+    def look(
+        state: Any, memory: Memory, day: Value, guesses: list[Vectors]
+    ) -> tuple[Read, Iterable[Vectors]]:
+        """Return a day's reader, and the eigenvectors, which reading brings up to date."""
         view = system.view(state, steering.apply(memory, parameters, day), day)
-        return functools.partial(read_output, layout, view)
+        vectors = dict(zip(layout.first_eigenvectors, guesses, strict=True))
+        if isinstance(view, Scope):
+            view.eigenvectors = vectors
+        return functools.partial(read_output, layout, view), vectors.values()
 
     def after_events(state: Any, memory: Memory, day: Value) -> Any:
         changed = steering.apply(memory, parameters, day) if model.events else {}
         return system.after_events(state, changed, day, key)
 
     def one_day(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
-        state, memory, notes, day = carry
-        read = look(state, memory, day)
+        state, memory, notes, day, guesses = carry
+        read, vectors = look(state, memory, day, guesses)
         notes, row = watch(notes, read, day)
         memory = steering.react(memory, read, day)
         if account:
@@ -133,19 +140,20 @@ def simulate(
         state = after_events(state, memory, day + 1)
         if until is not None:
             state = jax.tree.map(functools.partial(jnp.where, day < until), state, carry[0])
-        return _floats((state, memory, notes, day + 1)), _floats(row)
+        return _floats((state, memory, notes, day + 1, list(vectors))), _floats(row)
 
     def one_period(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
-        state, memory, notes, day = carry
-        row = _floats(watch(notes, look(state, memory, day), day)[1])
+        state, memory, notes, day, guesses = carry
+        row = _floats(watch(notes, look(state, memory, day, guesses)[0], day)[1])
         return jax.lax.scan(lambda c, _: (one_day(c, _)[0], None), carry, length=every)[0], row
 
     memory = steering.start()
-    first = _floats((after_events(system.start(), memory, jnp.zeros(())), memory, notes, 0.0))
-    (state, memory, notes, day), rows = jax.lax.scan(
+    state = after_events(system.start(), memory, jnp.zeros(()))
+    first = _floats((state, memory, notes, 0.0, list(layout.first_eigenvectors.values())))
+    (state, memory, notes, day, guesses), rows = jax.lax.scan(
         one_day if every == 1 else one_period, first, length=days // every
     )
-    read = look(state, memory, day)
+    read, _ = look(state, memory, day, guesses)
     final_notes, last = watch(notes, read, day)
     rows = jax.tree.map(
         lambda before, row: jnp.concatenate([before, row[None]]), rows, _floats(last)

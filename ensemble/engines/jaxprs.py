@@ -109,6 +109,19 @@ def carry_count(scan: Equation) -> int | None:
     return sum(alike(scan.outvars, body.outvars))
 
 
+def while_parts(
+    loop: Equation, operands: Sequence[T], evaluate: Callable[[ClosedJaxpr, list[T]], list[T]]
+) -> tuple[Callable[[Sequence[T]], T], Callable[[Sequence[T]], list[T]], Sequence[T]]:
+    """Return a while loop's test and its body, as functions of its state, and its first state."""
+    options = loop.params
+    tested, first = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+    return (
+        lambda state: evaluate(options["cond_jaxpr"], [*operands[:tested], *state])[0],
+        lambda state: evaluate(options["body_jaxpr"], [*operands[tested:first], *state]),
+        operands[first:],
+    )
+
+
 def state_size(closed: ClosedJaxpr) -> int:
     """Return the largest number of scalars that any outermost loop carries."""
     scans = [equation for equation in body_of(closed).eqns if equation.primitive.name == "scan"]

@@ -29,10 +29,12 @@ Array = np.ndarray | ArrayView
 
 
 def equations(closed: ClosedJaxpr) -> Iterator[Equation]:
-    """Yield the equations of a jaxpr, descending into its calls and scans."""
+    """Yield the equations of a jaxpr, descending into its calls and loops."""
     for equation in body_of(closed).eqns:
         if is_inlined(equation) or equation.primitive.name == "scan":
             yield from equations(inner_jaxpr(equation))
+        elif equation.primitive.name == "while":
+            yield from equations(equation.params["body_jaxpr"])
         else:
             yield equation
 
@@ -73,7 +75,7 @@ class ArrayLowering(Lowering):
     def _equation(self, equation: Equation, operands: list[Any]) -> list[Any]:
         name = equation.primitive.name
         stacked = any(isinstance(x, StackedRows) for x in operands)
-        if stacked or name == "scan" or is_inlined(equation):
+        if stacked or name in ("scan", "while") or is_inlined(equation):
             return super()._equation(equation, operands)
         view = any(isinstance(x, ArrayView) for x in operands)
         if name in _REARRANGING or name in indexing.MOVED_OPERANDS:
@@ -88,7 +90,7 @@ class ArrayLowering(Lowering):
             return [self._cumsum(operands[0], equation.params)]
         if name.startswith("reduce_") and name[7:] in _COMBINING:
             return [self._reduced(name[7:], operands[0], equation.params["axes"], result.shape)]
-        if name.startswith(("reduce_", "cum", "arg", "sort", "cond", "while")):
+        if name.startswith(("reduce_", "cum", "arg", "sort", "cond")):
             return super()._equation(equation, [*map(self._unrolled, operands)])
         each = [np.array(self._broadcast(x, result.shape), object) for x in operands]
         return [self._whole(self._elementwise(equation, each).item(), result.shape)]
@@ -234,6 +236,15 @@ class ArrayLowering(Lowering):
         matrix = np.moveaxis(right, list(of_matrix), range(len(of_matrix))).astype(float)
         matrix = matrix.reshape(math.prod(matrix.shape[: len(of_matrix)]), -1)
         return self._whole(self._contracted(left, summed, matrix), shape)
+
+    def _nodes(self, value: Array) -> list[Node]:
+        return [value.source] if isinstance(value, ArrayView) else super()._nodes(value)
+
+    def _select(self, which: np.ndarray, yes: Array, no: Array) -> Array:
+        if not self.is_kept_whole(shape := no.shape):
+            return super()._select(which, self._unrolled(yes), self._unrolled(no))
+        branches = (self._broadcast(x, shape) for x in (yes, no))
+        return self._whole(self.graph.apply("select", which.item(), *branches), shape)
 
     def _carried(self, start: Any) -> Any:
         if math.prod(start.shape) <= _MAX_UNROLLED_ELEMENTS:

@@ -24,7 +24,8 @@ class Loop:
     """A loop of `length` iterations. The root, of depth 0, is the body that runs once a draw.
 
     `carried[i]` is a phi node: it is `starts[i]` in the first iteration, and afterwards the value
-    that `nexts[i]` had in the previous one.
+    that `nexts[i]` had in the previous one. A loop of length 0 is open: it runs once, and then for
+    as long as `nexts[0]` is true in any SIMD lane.
     """
 
     parent: "Loop | None" = None
@@ -35,6 +36,11 @@ class Loop:
     #: Each carried value's relative position in its array, from 0 to 1, for the scheduler.
     positions: list[float] = field(default_factory=list)
     nexts: list["Scalar"] = field(default_factory=list)
+
+    def sources(self, index: int) -> list["Scalar"]:
+        """Return what a carried value comes from, with the test that ends an open loop."""
+        own = [self.starts[index], self.carried[index], self.nexts[index]]
+        return own if self.length else [*own, self.carried[0]]
 
 
 @dataclass(eq=False, slots=True)

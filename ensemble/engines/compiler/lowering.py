@@ -29,6 +29,7 @@ from ensemble.engines.jaxprs import (
     inner_jaxpr,
     interpret,
     is_inlined,
+    while_parts,
 )
 
 # Unrolled, a larger product would overflow the processor's cache of decoded instructions.
@@ -87,6 +88,8 @@ class Lowering:
             ]
         if name == "scan":
             return self._scan(equation, operands)
+        if name == "while":
+            return self._while(equation, operands)
         if name == "cond":
             if len(options["branches"]) != 2:
                 raise UnsupportedError("it switches among more than two branches")
@@ -235,6 +238,31 @@ class Lowering:
         finals = [self._close_loop(*pair) for pair in zip(carried, results, strict=False)]
         self._loop = outer
         return [*finals, *(StackedRows([(loop, row)]) for row in results[carries:])]
+
+    def _while(self, equation: Equation, operands: list[Any]) -> list[Any]:
+        """Lower a while loop to an open loop, in which lanes that are done keep their state.
+
+        It is hoisted out of the loops that none of its operands belongs to.
+        """
+        test, body, starts = while_parts(equation, operands, self.evaluate)
+        here, nodes = self._loop, (x for operand in operands for x in self._nodes(operand))
+        outer = max((x.loop for x in nodes), key=lambda loop: loop.depth, default=self.graph.root)
+        first = test(starts)
+        loop = self._loop = Loop(outer, 0, outer.depth + 1)
+        running, *state = carried = [self._carried(start) for start in (first, *starts)]
+        loop.nexts = list(loop.starts)
+        after = body(state)
+        following = [self._each("and", running, test(after))]
+        following += [self._select(running, *pair) for pair in zip(after, state, strict=True)]
+        finals = [self._close_loop(*pair) for pair in zip(carried, following, strict=True)]
+        self._loop = here
+        return finals[1:]
+
+    def _nodes(self, value: Any) -> list[Node]:
+        return [x for x in value.flat if isinstance(x, Node)]
+
+    def _select(self, which: np.ndarray, yes: Any, no: Any) -> Any:
+        return self._each("select", which, yes, no)
 
     def _carried(self, start: Any) -> Any:
         """Create the phi nodes of the current loop for an array with the initial value `start`."""

@@ -1,6 +1,6 @@
 """Lowers a function of scalars, such as a sampler, to a `Subroutine` that other graphs call.
 
-Unlike the main graph, a subroutine may use 64-bit integers and while loops.
+Unlike the main graph, a subroutine may use 64-bit integers, and its loops may run no times.
 """
 
 import functools
@@ -23,10 +23,10 @@ from ensemble.engines.compiler.graph import (
 from ensemble.engines.jaxprs import (
     ClosedJaxpr,
     Equation,
-    Params,
     inner_jaxpr,
     interpret,
     is_inlined,
+    while_parts,
 )
 
 # By JAX's names. These and "to_bits" give integers; "from_bits" reads one as a float again.
@@ -71,7 +71,7 @@ class _SubroutineGraph(Graph):
         return interpret(closed, arguments, lambda x: np.asarray(x).item(), self._equation)
 
     def _equation(self, equation: Equation, operands: list[Scalar]) -> list[Scalar]:
-        name, options = equation.primitive.name, equation.params
+        name = equation.primitive.name
         if is_inlined(equation):
             return self.evaluate(inner_jaxpr(equation), operands)
         types = {str(atom.aval.dtype) for atom in [*equation.invars, *equation.outvars]}
@@ -84,22 +84,18 @@ class _SubroutineGraph(Graph):
         if name in INTEGER_OPERATIONS and types == {"uint64"}:
             return [self.apply(INTEGER_OPERATIONS[name], *operands)]
         if name == "while" and types <= {"float64", "bool"}:
-            return self._while(options, operands)
+            return self._while(equation, operands)
         if name in self._rules and types <= {"float64", "bool"}:
             return [self._rules[name](*operands)]
         raise UnsupportedError(f'a subroutine uses "{name}" on {", ".join(sorted(types))}')
 
-    def _while(self, options: Params, operands: list[Scalar]) -> list[Scalar]:
+    def _while(self, equation: Equation, operands: list[Scalar]) -> list[Scalar]:
         """Lower a while loop with a lane mask, which becomes its first carried value.
 
         The loop runs until every lane is done, and lanes that finish early keep their state.
         """
-        tested, first = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
-
-        def goes_on(state: Sequence[Scalar]) -> Scalar:
-            return self.evaluate(options["cond_jaxpr"], [*operands[:tested], *state])[0]
-
-        starts, outer = [goes_on(operands[first:]), *operands[first:]], self._loop
+        goes_on, body, first = while_parts(equation, operands, self.evaluate)
+        starts, outer = [goes_on(first), *first], self._loop
         known_outside = dict(self._known)
         loop = self._loop = Loop(outer, depth=outer.depth + 1, starts=starts)
         loop.carried = [
@@ -107,7 +103,7 @@ class _SubroutineGraph(Graph):
         ]
         loop.positions = [0.0] * len(starts)
         running, *state = loop.carried
-        after = self.evaluate(options["body_jaxpr"], [*operands[tested:first], *state])
+        after = body(state)
         loop.nexts = [
             self.apply("and", running, goes_on(after)),
             *(self.apply("select", running, *pair) for pair in zip(after, state, strict=True)),

@@ -77,7 +77,7 @@ def _dependencies(values: Iterable[Scalar], past_host: bool = False) -> list[Nod
             if past_host or node.op not in HOST_ONLY:
                 waiting += node.args
             if loop := node.of:
-                waiting += loop.starts[node.index], loop.carried[node.index], loop.nexts[node.index]
+                waiting += loop.sources(node.index)
     return sorted(found, key=lambda node: node.number)
 
 
@@ -185,10 +185,17 @@ class Writer:
         self.block = f"{name}.end"
         self.lines += [
             f"%{name}.next = add i64 %{name}.i, 1",
-            f"%{name}.more = icmp slt i64 %{name}.next, {loop.length}",
+            f"%{name}.more = icmp slt i64 %{name}.next, {loop.length}"
+            if loop.length
+            else f"%{name}.more = {self._in_any_lane(loop.nexts[0], loop.carried[0])}",
             f"br i1 %{name}.more, label %{name}, label %{self.block}",
             f"{self.block}:",
         ]
+
+    def _in_any_lane(self, value: Scalar, like: Node) -> str:
+        function, mask = f"i1 @llvm.vector.reduce.or.v{self.lanes}i1", self._type(like)
+        self.declarations.add(f"declare {function}({mask})")
+        return f"call {function}({mask} {self._operand(value, like)})"
 
     def _phis(self, loop: Loop, before: str) -> list[str]:
         """Return the loop's phi instructions, with edges from `before` and the current block."""

@@ -43,10 +43,8 @@ class SubroutineWriter(Writer):
         self.written.add(loop)
         before, name, running = self.block, f"loop{len(self.written)}", loop.carried[0]
         self.lines += [f"br label %{name}", f"{name}:"]
-        head, mask = len(self.lines), self._type(running)
-        any_lane = f"i1 @llvm.vector.reduce.or.v{self.lanes}i1"
-        self.declarations.add(f"declare {any_lane}({mask})")
-        more = self._emit(f"call {any_lane}({mask} {self._operand(running)})")
+        head = len(self.lines)
+        more = self._emit(self._in_any_lane(running, running))
         self.block = f"{name}.body"
         self.lines += [f"br i1 {more}, label %{self.block}, label %{name}.end", f"{self.block}:"]
         self._body(loop, "0")

@@ -22,9 +22,7 @@ Edges = Callable[[Node], Iterable[Scalar]]
 
 def operands_of(node: Node) -> Sequence[Scalar]:
     """Return all that a node's value comes from, through loops too."""
-    if loop := node.of:
-        return loop.starts[node.index], loop.carried[node.index], loop.nexts[node.index]
-    return node.args
+    return node.of.sources(node.index) if node.of else node.args
 
 
 def reachable(starts: Iterable[Scalar], edges: Edges) -> set[Node]:

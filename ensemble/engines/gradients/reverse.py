@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ensemble.engines.compiler.arrays import ArrayView, Contraction
-from ensemble.engines.compiler.graph import Loop, Node, Scalar
+from ensemble.engines.compiler.graph import Loop, Node, Scalar, UnsupportedError
 from ensemble.engines.gradients.chain_rule import PIECEWISE_CONSTANT, operand_adjoint
 from ensemble.engines.gradients.copying import BodyCopy, dependents, operands_of, reachable
 from ensemble.engines.gradients.memory import Addressing
@@ -156,6 +156,8 @@ class _Adjoints:
         after = {node: self.total(node) for node in results if node in self._active}
         if not after:
             return
+        if not loop.length:
+            raise UnsupportedError("it differentiates a while loop")
         backwards = Loop(values.into, loop.length, values.into.depth + 1)
         number = target.counter(backwards, backwards=True)
         recorded = [(phi, values.recorded(phi, number)) for phi in phis]

@@ -21,6 +21,7 @@ from ensemble.engines.jaxprs import (
     inner_jaxpr,
     interpret,
     is_inlined,
+    while_parts,
 )
 
 _ELEMENTWISE = {
@@ -81,6 +82,8 @@ def _equation(equation: Equation, operands: list[jax.Array], batch: _Batching) -
         return _evaluate(inner_jaxpr(equation), operands, batch)
     if name == "scan" and (carries := carry_count(equation)) is not None:
         return _scan(equation, operands, carries, batch)
+    if name == "while":
+        return _while(equation, operands, batch)
 
     def apply(*values: jax.Array) -> list[jax.Array]:
         result = equation.primitive.bind(*values, **options)
@@ -124,3 +127,15 @@ def _scan(
     starts = _all_with_draws(operands[first:], equation.invars[first:], batch.draws)
     finals, rows = jax.lax.scan(step, starts, length=equation.params["length"])
     return [*finals, *rows]
+
+
+def _while(equation: Equation, operands: list[jax.Array], batch: _Batching) -> list[jax.Array]:
+    """Loop until every draw is done. Those that finish early keep their state."""
+    test, body, first = while_parts(equation, operands, functools.partial(_evaluate, batch=batch))
+
+    def step(state: list[jax.Array]) -> list[jax.Array]:
+        after, running = _all_with_draws(body(state), equation.outvars, batch.draws), test(state)
+        return [jnp.where(running, *pair) for pair in zip(after, state, strict=True)]
+
+    starts = _all_with_draws(first, equation.outvars, batch.draws)
+    return jax.lax.while_loop(lambda state: jnp.any(test(state)), step, starts)
