@@ -74,7 +74,9 @@ def run_job(
 
 
 def _report_modules(options: Options, *more: str) -> list[str]:
-    return ["ensemble.report.page", *more] if options.report and options.output else []
+    """Return what a report needs, to be imported meanwhile. It reads the store with zarr."""
+    modules = ["ensemble.report.page", *more, "numcodecs", "zarr"]
+    return modules if options.report and options.output else []
 
 
 def _add_extras(options: Options, staging: Path, folder: Path) -> None:
@@ -183,6 +185,7 @@ def fit_job(
     }
     study = replace(study, data=resolved, identity=fingerprint(study.identity, data_identities))
     posterior = fitting.prepare(study, request, regions)
+    import_in_background(*_report_modules(options, "ensemble.report.fit_sections"))
     return run_job(
         "fit",
         study,
