@@ -2,13 +2,13 @@
 
 import difflib
 import importlib
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from types import ModuleType
 
 _LONGEST_QUOTE = 160
-_hidden: set[str] = set()
+# The modules that the command hides from other libraries, until `import_extra` asks for them.
+hidden_extras: set[str] = set()
 
 
 @dataclass(frozen=True)
@@ -69,17 +69,9 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     return f"Choose from: {shorten(', '.join(by_lower_case.values()))}."
 
 
-def hide_extra(module: str) -> None:
-    """Make a module seem not to be installed, until `import_extra` asks for it."""
-    if module not in sys.modules:
-        sys.modules[module] = None  # type: ignore[assignment]
-        _hidden.add(module)
-
-
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import a module that comes with an optional extra, or say how to install it."""
-    if module in _hidden and sys.modules.get(module) is None:
-        sys.modules.pop(module, None)
+    hidden_extras.discard(module)
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

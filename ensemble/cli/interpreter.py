@@ -7,14 +7,29 @@ import sys
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
 from typing import NoReturn
 
-from ensemble.errors import hide_extra
+from ensemble.errors import hidden_extras
 
 _CLUSTER_FLAGS = ("--workers", "--scheduler", "--cluster")
 # xarray, zarr and pandas import these whenever they are installed, which costs a third of a small
 # run. Each is hidden from them unless one of its flags is given.
 _NEEDED_BY = {"dask": _CLUSTER_FLAGS, "fsspec": _CLUSTER_FLAGS, "pyarrow": ("--draws-as",)}
+
+
+class _HidingFinder(PathFinder):
+    """Finds modules as Python does, but treats the hidden extras as not installed.
+
+    None in `sys.modules` would not do, since xarray takes a name there for an imported module.
+    """
+
+    @classmethod
+    def find_spec(
+        cls, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        return None if name in hidden_extras else super().find_spec(name, path, target)
 
 
 def tune_interpreter(arguments: Sequence[str]) -> None:
@@ -27,9 +42,8 @@ def tune_interpreter(arguments: Sequence[str]) -> None:
     # The draws already fill the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     given = {argument.partition("=")[0] for argument in arguments}
-    for module, flags in _NEEDED_BY.items():
-        if given.isdisjoint(flags):
-            hide_extra(module)
+    hidden_extras.update(name for name, flags in _NEEDED_BY.items() if given.isdisjoint(flags))
+    sys.meta_path[:] = [_HidingFinder if f is PathFinder else f for f in sys.meta_path]
 
 
 def end_process(status: int) -> NoReturn:

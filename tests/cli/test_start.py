@@ -10,7 +10,7 @@ from support import CONFIGS
 LISTING = """
 import atexit, sys
 from ensemble.cli import main
-atexit.register(lambda: print(*(name for name, module in sys.modules.items() if module)))
+atexit.register(lambda: print(*sys.modules))
 main()
 """
 NEVER_USED = {"arviz", "dask", "fsspec", "matplotlib", "scipy.stats", "zarr"}
