@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.dynamics.arithmetic import Value
+from ensemble.dynamics.arithmetic import Value, add
 from ensemble.dynamics.rates import Rates
 from ensemble.language.model import Flow, Model
 
 _TRIALS = 12
+# The share of a species that is moved into a compartment, to see whether that drives a flow.
+_FEW = 0.01
 
 Edge = tuple[str, str]
 
@@ -21,12 +23,14 @@ Edge = tuple[str, str]
 class Infection(NamedTuple):
     """`infected` are the compartments and counters that can still lead to new infections.
 
-    It is `imported` if some people are infected even when none of those hold anyone.
+    It is `imported` if some people are infected even when none of those hold anyone. It is
+    `implicit` if a formula counts the infected as what is left of a population, as in N - S - R.
     """
 
     flows: tuple[Flow, ...] = ()
     infected: tuple[str, ...] = ()
     imported: bool = False
+    implicit: bool = False
 
 
 def reached(start: Iterable[str], edges: Iterable[Edge]) -> set[str]:
@@ -58,7 +62,11 @@ def find_infection(trials: Sequence[Rates], days: int, arrivals: bool = False) -
         for flow in flows
         if flow.size
     }
-    driven = probe.raised_by(read)
+    driven, implicit = probe.raised_by(read), {}
+    for flow in read:
+        drivers, without = probe.raised_at_others_cost(flow)
+        if not set(drivers) <= set(driven.get(flow, [])):
+            driven[flow], implicit[flow] = sorted({*driven.get(flow, []), *drivers}), without
     fed = {
         (other, name)
         for name, counter in model.counters.items()
@@ -80,7 +88,11 @@ def find_infection(trials: Sequence[Rates], days: int, arrivals: bool = False) -
     spontaneous = []
     for flow, drivers in list(driven.items()):
         downstream = sorted(reached([str(flow.target)], passable).intersection(drivers))
-        alone, without = probe.raised_by_each_alone(flow, downstream)
+        alone, without = (
+            (downstream, implicit[flow])
+            if flow in implicit
+            else probe.raised_by_each_alone(flow, downstream)
+        )
         spontaneous += [flow] if without else []
         if not downstream:
             del driven[flow]
@@ -105,7 +117,9 @@ def find_infection(trials: Sequence[Rates], days: int, arrivals: bool = False) -
         infecting = [flow for flow in found if found[flow] and flow.source not in infected]
         if not infecting:
             return Infection()
-        return Infection(tuple(infecting), tuple(infected), probe.goes_on(infecting, infected))
+        explicit = [flow for flow in infecting if flow not in implicit]
+        imported = probe.goes_on(explicit, infected) or any(map(implicit.get, infecting))
+        return Infection(tuple(infecting), tuple(infected), imported, explicit != infecting)
 
     candidates = [flow for flow in driven if flow.source]
     people = frozenset().union(*(species_of(model, str(flow.source)) for flow in candidates))
@@ -152,6 +166,37 @@ class _Probe:
         ((none, *each),) = self._sizes([flow], emptied)
         alone = [x for x, size in zip(stocks, each, strict=True) if _is_above(size, none)]
         return alone, bool(none.any())
+
+    def raised_at_others_cost(self, flow: Flow) -> tuple[list[str], bool]:
+        """The compartments that drive it by leaving fewer in others, and whether it runs with none.
+
+        Each species is gathered in one compartment: the flow's source, or else the fullest. Then a
+        few move to each other compartment in turn. Those that double the flow's size drive it.
+        """
+        assert flow.size
+        first = self._trials[0][0]
+        names = list(first.model.compartments)
+        home: dict[str, str] = {}
+        for species in {species_of(first.model, name) for name in names}:
+            fullest = max(sorted(species), key=lambda x: (x == flow.source, first.start[x].sum()))
+            home |= dict.fromkeys(species, fullest)
+        if not flow.source or first.layout.names.roots_of([flow.size]).isdisjoint(home.values()):
+            return [], False
+        sizes = []
+        for rates, full in self._trials:
+            state = {**rates.start, "t": full["t"], **dict.fromkeys(names, 0.0)}
+            for name in names:
+                everyone = add(rates.start[x] for x in names if home[x] == home[name])
+                moved = np.multiply.outer([[_FEW * (x == name)] for x in ["", *names]], everyone)
+                state[name] = state[name] + moved
+                state[home[name]] = state[home[name]] + rates.start[name] - moved
+            shape = 1 + len(names), _TRIALS, *rates.model.shape
+            size = np.broadcast_to(np.nan_to_num(rates.at(state).size(flow)), shape)
+            sizes.append(size.reshape(*shape[:2], -1).sum(-1))
+        none, *each = np.hstack(sizes)
+        rounding = 1e-9 * np.max(each)
+        drivers = [x for x, s in zip(names, each, strict=True) if (s > 2 * none + rounding).any()]
+        return drivers, bool((none > rounding).any())
 
     def goes_on(self, flows: Iterable[Flow], emptied: Sequence[str]) -> bool:
         return any(size.any() for size in self._sizes(flows, [emptied]))

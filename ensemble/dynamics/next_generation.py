@@ -25,7 +25,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ensemble.dynamics import eigenvalues, flows, routes
-from ensemble.dynamics.arithmetic import Value, add
+from ensemble.dynamics.arithmetic import Value, add, divide, sum_over
 from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.infection import Infection, species_of
 from ensemble.dynamics.rates import NUDGE, Moment, Rates, Values, slope
@@ -34,8 +34,10 @@ from ensemble.language.model import Flow
 
 #: The matrices are dense, so there may be this many infected stocks times strata.
 MAX_INFECTED = 3000
-#: The share of each stratum that is taken to be infected, so that shares among them are defined.
-TRACE = 1e-20
+# The share of each stratum that is taken to be infected, so that shares among them are defined.
+_TRACE = 1e-20
+# A trace must outlast the rounding of a difference such as N - S - R.
+_IMPLICIT_TRACE = 1e-10
 # Stands for r = 0, which would leave nothing to invert where nobody leaves early.
 _NO_GROWTH = 1e-9
 _VALUES_AT_ONCE = 2**17
@@ -46,13 +48,39 @@ def infected_values(rates: Rates, infection: Infection) -> int:
     return sum(math.prod(rates.shape_of(name)) for name in infection.infected)
 
 
+def trace_of(infection: Infection) -> float:
+    return _IMPLICIT_TRACE if infection.implicit else _TRACE
+
+
+def with_cases(
+    rates: Rates, infection: Infection, state: Values, cases: Values, conserving: bool = False
+) -> dict[str, Value]:
+    """The state with these contents of infected stocks.
+
+    If `conserving`, or if the infection is implicit, the susceptible make up the difference.
+    """
+    model, changed = rates.model, {**state, **cases}
+    for name in cases if conserving or infection.implicit else ():
+        own = [flow for flow in infection.flows if flow.source in species_of(model, name)]
+        sources = {str(flow.source) for flow in own}
+        axes = sorted({model.axis_of(flow.move.over) for flow in own if flow.move})
+        susceptible = sum_over(add(state[source] for source in sources), model.shape, axes)
+        evenly = divide(1.0, sum_over(float(len(sources)), model.shape, axes))
+        for source in sources:
+            share = np.where(susceptible > 0, divide(state[source], susceptible), evenly)
+            more = sum_over(cases[name] - state[name], model.shape, axes)
+            changed[source] = changed[source] - share * more
+    return changed
+
+
 def with_trace(rates: Rates, infection: Infection, state: Values, trace: Value) -> dict[str, Value]:
     """A state without infection, with this share of each stratum in every infected stock."""
     everyone = add(state[name] for name in rates.model.compartments)
     scale = {
         name: np.mean(everyone) * np.ones(rates.shape_of(name)) for name in rates.model.counters
     }
-    return {**state, **{name: trace * scale.get(name, everyone) for name in infection.infected}}
+    cases = {name: trace * scale.get(name, everyone) for name in infection.infected}
+    return with_cases(rates, infection, state, cases)
 
 
 class NextGeneration:
@@ -60,7 +88,8 @@ class NextGeneration:
 
     def __init__(self, rates: Rates, infection: Infection, state: Values) -> None:
         self._rates, self._model, self._infected = rates, rates.model, infection.infected
-        self._state = with_trace(rates, infection, state, TRACE)
+        self._infection = infection
+        self._state = with_trace(rates, infection, state, trace_of(infection))
         self._moment = rates.at(self._state)
         self._at_risk = self._moment.at_risk()
         # Births of the infected are new infections too. Germs that are shed are not.
@@ -109,7 +138,7 @@ class NextGeneration:
                 for name, at in places.items()
             }
 
-        state = self._state | nudged(self._contents)
+        state = with_cases(rates, self._infection, self._state, nudged(self._contents))
         moment = rates.at(state, nudged(self._leavers), at_risk=self._at_risk)
         found = np.zeros((3, self._size, len(columns)))
         for name, at in self._contents.items():
@@ -224,4 +253,4 @@ class NextGeneration:
         stocks = [name for name, at in self._contents.items() for _ in range(at.start, at.stop)]
         species = {name: min(species_of(self._model, name)) for name in self._infected}
         own = np.array([species[stocks[i]] for i in self._entered])
-        return len(set(own)) == 2 and not self.matrix()[own[:, None] == own].round(9).any()
+        return len(set(own)) == 2 and not self.matrix()[own[:, None] == own].round(6).any()

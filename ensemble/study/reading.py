@@ -239,7 +239,7 @@ def _given(
 def _with_outbreak(file: StudyFile, study: Study) -> Study:
     """Add the metrics of extinction, if the study is stochastic and its infection can die out."""
     if file.stochastic and not study.model.functions:
-        flows, infected, imported = infection_of(study, arrivals=file.outbreak_size is not None)
+        flows, infected, imported, _ = infection_of(study, arrivals=file.outbreak_size is not None)
         if flows and not imported:
             model = with_outbreak(study.model, flows, infected, file.outbreak_size)
             return replace(

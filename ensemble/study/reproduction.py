@@ -8,17 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.dynamics.arithmetic import Value, add, divide, sum_over
+from ensemble.dynamics.arithmetic import Value, add, sum_over
 from ensemble.dynamics.control import Control
 from ensemble.dynamics.infection import Infection, find_infection, species_of
 from ensemble.dynamics.next_generation import (
     MAX_INFECTED,
-    TRACE,
     NextGeneration,
     infected_values,
+    trace_of,
+    with_cases,
     with_trace,
 )
 from ensemble.dynamics.rates import NUDGE, Rates, Values, slope
+from ensemble.dynamics.scope import Layout
+from ensemble.dynamics.unfolding import unfoldings
 from ensemble.language.labels import among
 from ensemble.study.study import Study
 from ensemble.study.trial_parameters import generic, on_day_zero, quantile_values
@@ -55,22 +58,27 @@ def stated_name(study: Study) -> str | None:
     return next(filter(is_r0, study.model.parameters), None)
 
 
-def infection_of(study: Study, arrivals: bool) -> Infection:
-    rates = Rates(study.layout, on_day_zero(study)[0])
+def infection_of(study: Study, arrivals: bool, layout: Layout | None = None) -> Infection:
+    rates = Rates(layout or study.layout, on_day_zero(study)[0])
     return find_infection([rates, generic(rates)], study.days, arrivals)
 
 
 @functools.lru_cache(maxsize=2)
 def studied_infection(study: Study) -> Infection:
-    """Return the infection that R0 describes, which may consist of arrivals."""
+    """Return the infection among the model's own compartments, which may consist of arrivals."""
     return Infection() if study.model.functions else infection_of(study, arrivals=True)
 
 
-def _is_in_doubt(study: Study) -> bool:
-    """Whether the only candidates for infections are arrivals, which births are too."""
-    return not stated_name(study) and not any(
-        flow.source for flow in studied_infection(study).flows
-    )
+@functools.lru_cache(maxsize=2)
+@np.errstate(all="ignore")
+def _described(study: Study) -> tuple[Layout, Infection]:
+    """The infection that R0 describes, in a model whose infected are whole compartments."""
+    if any(flow.move for flow in study.model.flows):
+        for key, layout in unfoldings(Rates(study.layout, on_day_zero(study)[0]), study.days):
+            infection = infection_of(study, False, layout)
+            if any(flow.move and flow.move.over == key for flow in infection.flows):
+                return layout, infection
+    return study.layout, studied_infection(study)
 
 
 @functools.lru_cache(maxsize=2)
@@ -80,10 +88,11 @@ def reproduction(study: Study) -> Reproduction | None:
 
     The result is None for a model without infection.
     """
-    if not (infection := studied_infection(study)).flows:
+    layout, infection = _described(study)
+    if not infection.flows:
         unseen = stated_name(study) and not study.model.functions
         return Reproduction(why_not="no flow was found that the infected drive") if unseen else None
-    rates = Rates(study.layout, on_day_zero(study)[0])
+    rates = Rates(layout, on_day_zero(study)[0])
     if infected_values(rates, infection) > MAX_INFECTED:
         return Reproduction(why_not=f"its infected stocks have over {MAX_INFECTED:,} values")
     state = _before_infection(rates, infection)
@@ -96,26 +105,24 @@ def reproduction(study: Study) -> Reproduction | None:
         return Reproduction(
             growth_rate=growth, why_not="a signed flow nets recovery against infection"
         )
-    return Reproduction(number, growth, linear.alternates(), in_doubt=_is_in_doubt(study))
+    # Arrivals could be births.
+    in_doubt = not stated_name(study) and not any(flow.source for flow in infection.flows)
+    return Reproduction(number, growth, linear.alternates(), in_doubt=in_doubt)
 
 
 @np.errstate(all="ignore")
 def reproduction_numbers(study: Study, draws: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return R0 for each draw of the unknowns, or NaN if the model has none or is too large."""
     numbers = np.full(len(next(iter(draws.values()))), np.nan)
-    infection = studied_infection(study)
-    size = infection.flows and infected_values(
-        Rates(study.layout, on_day_zero(study)[0]), infection
-    )
+    layout, infection = _described(study)
+    size = infection.flows and infected_values(Rates(layout, on_day_zero(study)[0]), infection)
     if (
         size
         and size <= _MOST_INFECTED_BY_DRAW
         and "R0" in (reproduction(study) or Reproduction()).facts
     ):
         for i in range(len(numbers)):
-            rates = Rates(
-                study.layout, on_day_zero(study, 0, {k: x[i] for k, x in draws.items()})[0]
-            )
+            rates = Rates(layout, on_day_zero(study, 0, {k: x[i] for k, x in draws.items()})[0])
             state = _before_infection(rates, infection)
             numbers[i] = NextGeneration(rates, infection, state).reproduction_number()
     return numbers
@@ -123,7 +130,7 @@ def reproduction_numbers(study: Study, draws: Mapping[str, np.ndarray]) -> np.nd
 
 def _is_linear(rates: Rates, infection: Infection, state: Values) -> bool:
     """False for a power of the cases, and for a cut-off below which nobody is infected."""
-    few, fewer = _transmission(rates, infection, state, np.array([1e4 * TRACE, TRACE]))
+    few, fewer = _transmission(rates, infection, state, trace_of(infection) * np.array([1e4, 1]))
     if fewer:
         return math.isclose(few, fewer, rel_tol=1e-3)
     traces = np.array([0, 1e-6, 1e-4, 1e-2]).reshape(-1, *[1] * len(rates.model.shape))
@@ -159,7 +166,7 @@ def reproduction_in_words(study: Study) -> str:
         verb = "double" if found.growth_rate > 0 else "halve"
         words += ". Infections" if found.why_not else ", and infections"
         words += f" {verb} every {days:{',.0f' if days >= 100 else '.3g'}} days"
-    model, infecting = study.model, studied_infection(study).flows
+    model, infecting = study.model, _described(study)[1].flows
     if found.in_doubt:
         targets = " and ".join(dict.fromkeys(str(flow.target) for flow in infecting))
         words += f", if the arrivals in {targets} are infections"
@@ -190,11 +197,12 @@ def undelivered(study: Study) -> Undelivered | None:
     name, found = stated_name(study), reproduction(study)
     if not name or not found or found.why_not:
         return None
+    layout, infection = _described(study)
     powers = np.array([1, 2][: 1 + found.alternates])
     # An unknown's median may happen to be the one value at which they agree.
     for level in (0.5, 0.2)[: 1 + bool(study.scenarios[0].unknowns)]:
         parameters, control = on_day_zero(study, 0, quantile_values(study, level))
-        readings = _readings(study, Rates(study.layout, parameters), control)
+        readings = _readings(Rates(layout, parameters), infection, control)
         delivered = found.number if level == 0.5 else next(readings)
         # An R0 that differs by stratum gives one in between.
         low, high = np.min(parameters[name]), np.max(parameters[name])
@@ -206,9 +214,8 @@ def undelivered(study: Study) -> Undelivered | None:
     return None
 
 
-def _readings(study: Study, rates: Rates, control: Control) -> Iterator[float]:
+def _readings(rates: Rates, infection: Infection, control: Control) -> Iterator[float]:
     """What R0 may stand for: day 0 as it is, or without immunity, closures or the season."""
-    infection = studied_infection(study)
     yield NextGeneration(
         rates, infection, _before_infection(rates, infection)
     ).reproduction_number()
@@ -224,7 +231,9 @@ def _readings(study: Study, rates: Rates, control: Control) -> Iterator[float]:
         }
 
     for state in _without_immunity(rates, infection):
-        season = _transmission(rates, infection, state | on(days), np.full(_YEAR, TRACE))
+        season = _transmission(
+            rates, infection, state | on(days), np.full(_YEAR, trace_of(infection))
+        )
         busiest = state | on(np.float64(season.argmax()))
         highest = NextGeneration(rates, infection, busiest).reproduction_number()
         for typical in (season.max(), season.mean(), season.min(), season[0]):
@@ -233,17 +242,8 @@ def _readings(study: Study, rates: Rates, control: Control) -> Iterator[float]:
 
 def _before_infection(rates: Rates, infection: Infection) -> dict[str, Value]:
     """Day 0, with its infected back among those whom an infection can reach."""
-    model, state = rates.model, dict(rates.start)
-    for name in infection.infected:
-        sources = {f.source for f in infection.flows if f.source in species_of(model, name)}
-        susceptible = add(rates.start[str(source)] for source in sources)
-        for source in map(str, sources):
-            share = np.where(
-                susceptible > 0, divide(rates.start[source], susceptible), 1 / len(sources)
-            )
-            state[source] = state[source] + share * rates.start[name]
-        state[name] = np.zeros_like(state[name])
-    return state
+    nobody = {name: np.zeros_like(rates.start[name]) for name in infection.infected}
+    return with_cases(rates, infection, rates.start, nobody, conserving=True)
 
 
 def _without_immunity(rates: Rates, infection: Infection) -> Iterator[dict[str, Value]]:

@@ -34,9 +34,12 @@ def sir(infection, *flows, **more):
         (sir("(I + V) / N", {"from": "I", "to": "V", "rate": "V / N"}), "I V", 1),
         (sir("I / N + 1e-4"), "I", 1),
         (sir("I * (S + R) / N^2"), "I", 1),
+        (sir("(N - S - R - U - V) / N"), "I", 1),
+        (sir("I / N", {"from": "S", "to": "R", "rate": "1 / (S + I)"}), "I", 1),
+        (sir("I / N", {"from": "I", "to": "R", "rate": "1 / (1 + I^2)"}), "I", 1),
         (sir("0.01"), "", 0),
     ],
 )
 def test_the_infected_are_those_who_can_still_infect(model, infected, flows):
-    infecting, found, _ = infection_of(read_study({"model": model}), arrivals=False)
+    infecting, found, *_ = infection_of(read_study({"model": model}), arrivals=False)
     assert (sorted(found), len(infecting)) == (infected.split(), flows)
