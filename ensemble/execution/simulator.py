@@ -55,10 +55,14 @@ class Simulator:
         return Simulator, (self._program, self._compute)
 
     def run(self, inputs: np.ndarray, keep: bool = False, count: bool = False) -> Batch:
-        engine, _ = self._engine_and_reason(inputs)
+        engine = self.engine(inputs)
         if engine.device != "cpu":
             record_processors(*(GPU + gpu.device_kind for gpu in devices_for(self._compute.device)))
         return engine.run(inputs, keep, count)
+
+    def engine(self, inputs: np.ndarray) -> Engine:
+        """Return the engine. If none has been chosen yet, it is tried on these inputs."""
+        return self._engine_and_reason(inputs)[0]
 
     def engine_used(self) -> EngineUsed:
         """Return the engine that was chosen. Call this only after `run`."""

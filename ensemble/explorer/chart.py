@@ -113,7 +113,9 @@ class Chart:
         self, result: xr.DataTree, scenarios: Sequence[int]
     ) -> dict[str, np.ndarray]:
         """Fit the y axis to a result, and return this chart's columns of the data source."""
-        daily = result["bands"].dataset[self.output].sel(quantile=list(_LEVELS.values())).values
+        stored = result["bands"].variables
+        drawn = np.searchsorted(stored["quantile"].values, list(_LEVELS.values()))
+        daily = stored[self.output].values[:, drawn]
         curves = {
             self._column(part, i): curve
             for i, bands in zip(scenarios, daily, strict=True)
@@ -122,7 +124,7 @@ class Chart:
         levels = {
             self._column(f"level{n}", i): level
             for n, name in enumerate(self.levels)
-            for i, level in zip(scenarios, result["thresholds"].dataset[name].values, strict=True)
+            for i, level in zip(scenarios, result["thresholds"].variables[name].values, strict=True)
         }
         levels = {name: np.where(np.isfinite(x), x, np.nan) for name, x in levels.items()}
         self._fit_range(list(curves.values()), list(levels.values()))

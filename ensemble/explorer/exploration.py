@@ -4,6 +4,7 @@ Settings are written into the study's data, which is then read as `run` reads it
 the same checks, draws and warnings as the file that it saves.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -89,7 +90,7 @@ class Exploration:
         return self._snapshot(self._build(data), data, shown)
 
     def _snapshot(self, study: Study, data: dict[str, Any], shown: Sequence[int]) -> Snapshot:
-        checked = self._kernels.checked(study)
+        checked = self._kernels.checked(study, functools.partial(self._sweep.start, shown=shown))
         steps = checked.study.model.steps_per_day
         # `run` halves the study's step until it is accurate, and so reaches the page's step. If the
         # study's step was not compiled, the page began from another, so the file must state it.

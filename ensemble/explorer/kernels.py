@@ -1,6 +1,6 @@
 """The page's kernels. All are compiled before it opens, with each control as an input."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -46,6 +46,7 @@ class PrecompiledKernels:
         self._may_compile = self._may_be_misbuilt = True
         self._precisions = ["float64"] if study.layout.stochastic else ["float32", "float64"]
         self._steps = [study.model.steps_per_day]
+        self._last_choice = 0, ""
         self._compile_ahead()
         self._may_compile = False
 
@@ -72,8 +73,13 @@ class PrecompiledKernels:
     def has_step(self, steps_per_day: int) -> bool:
         return steps_per_day in self._steps
 
-    def checked(self, study: Study) -> CheckedStudy:
-        """Run the numerical self-check as `run` does, but only with the compiled time steps."""
+    def checked(
+        self, study: Study, meanwhile: Callable[[Study, str], object] | None = None
+    ) -> CheckedStudy:
+        """Run the numerical self-check as `run` does, but only with the compiled time steps.
+
+        `meanwhile` is first given the study and a precision, if the check is likely to choose them.
+        """
         if not KernelSignature(study, self._free).matches(self._signature):
             raise InputError(
                 "this changes more of the model than the page can follow", _RESTART_HINT
@@ -85,6 +91,8 @@ class PrecompiledKernels:
                 f"this needs a step of 1/{needed} day, shorter than the page's", _RESTART_HINT
             )
         study = study if steps == needed else with_steps(study, steps)
+        if meanwhile and steps == self._last_choice[0]:
+            meanwhile(study, self._last_choice[1])
         compute = ComputeSettings("auto", self._precisions[0], "cpu")
         checked = check(
             study,
@@ -97,6 +105,7 @@ class PrecompiledKernels:
             structure=self._may_be_misbuilt,
         )
         self._may_be_misbuilt = checked.is_misbuilt
+        self._last_choice = checked.study.model.steps_per_day, checked.compute.precision
         return checked
 
     def _twin_kernel(

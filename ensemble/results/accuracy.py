@@ -92,19 +92,23 @@ class ErrorNorm:
     def error(self, found: Curves, exact: Curves) -> Error:
         errors, diverged = [Error()], self._has_diverged(found, exact)
         for name, kind in self._kinds.items():
-            good = np.isfinite(exact[name]).all(2, keepdims=True)
-            truth = np.where(good, exact[name], 0.0)
-            scale = np.abs(truth).max(2)
+            # Each curve is reduced before anything else is done, as these arrays are large.
+            truth = np.ascontiguousarray(exact[name])
+            low, high = truth.min(2), truth.max(2)
+            good = np.isfinite(low) & np.isfinite(high)
+            scale = np.where(good, np.maximum(-low, high), 0.0)
             if kind.timing in ("stock", "total"):
-                change = np.ptp(truth, axis=2)
+                change = np.where(good, high - low, 0.0)
                 scale = np.where(change > _ROUNDING * scale, np.minimum(change, scale), scale)
             scale = np.maximum(scale, _FAINT * scale.max(1, keepdims=True))
-            compared = good & ~diverged.reshape(diverged.shape + (1,) * (good.ndim - 3))
-            gap = np.where(compared, np.abs(found[name] - truth), 0.0)
-            share = np.where(gap == 0, 0.0, gap / np.maximum(scale, self.least(name))[:, :, None])
+            gaps = found[name] - truth
+            np.abs(gaps, out=gaps)[diverged] = 0
+            gap = np.where(good, gaps.max(2), 0.0)
+            share = np.where(gap == 0, 0.0, gap / np.maximum(scale, self.least(name)))
             share[np.isnan(share)] = np.inf
-            at = tuple(map(int, np.unravel_index(share.argmax(), share.shape)))
-            errors.append(Error(float(share[at]), name, at))
+            scenario, draw, *cell = map(int, np.unravel_index(share.argmax(), share.shape))
+            day = int(gaps[scenario, draw, :, *cell].argmax()) if share.any() else 0
+            errors.append(Error(float(share.max()), name, (scenario, draw, day, *cell)))
         return max(errors)
 
     def _has_diverged(self, found: Curves, exact: Curves) -> np.ndarray:
@@ -115,6 +119,8 @@ class ErrorNorm:
         """
         differ = np.zeros(next(iter(exact.values())).shape[:3], bool)
         for scenario, name, level in self._trigger_levels:
+            if np.isinf(level).all():  # The trigger is off in this scenario.
+                continue
             one, other = (x[name][scenario].reshape(*differ.shape[1:], -1) for x in (found, exact))
             differ[scenario, :, 1:] |= ((one - level) * (other - level) < 0).any(2)[:, :-1]
         return np.logical_or.accumulate(differ, 2)

@@ -25,9 +25,10 @@ class Figures:
     """One metric's statistics in one scenario, from the group "summary" or "comparison"."""
 
     def __init__(self, result: xr.DataTree, group: str, metric: str, scenario: str) -> None:
-        variable = result[group].dataset[metric]
-        row = variable.values[variable["scenario"].values.tolist().index(scenario)]
-        self.of = dict(zip(variable["statistic"].values.tolist(), row.tolist(), strict=True))
+        variables = result.children[group].variables  # Labelled arrays are slow to make.
+        variable = variables[metric]
+        row = variable.values[variables["scenario"].values.tolist().index(scenario)]
+        self.of = dict(zip(variables["statistic"].values.tolist(), row.tolist(), strict=True))
         self.is_share = variable.attrs["metric"] == "exceeded" or metric == DIED_OUT_METRIC
         self._is_single = result.attrs["draws"] == 1
 
@@ -57,7 +58,7 @@ class Figures:
 
 def fact_of(result: xr.DataTree, metric: str, key: str) -> str:
     """Return one attribute of a metric in the result's summary."""
-    return result["summary"].dataset[metric].attrs[key]
+    return result.children["summary"].variables[metric].attrs[key]
 
 
 def title_of(result: xr.DataTree, metric: str) -> str:
@@ -68,7 +69,7 @@ def title_of(result: xr.DataTree, metric: str) -> str:
 
 
 def scenario_names(result: xr.DataTree) -> list[str]:
-    return [str(name) for name in result["summary"].dataset["scenario"].values]
+    return [str(name) for name in result.children["summary"].variables["scenario"].values]
 
 
 def compared_metrics(result: xr.DataTree, most: int | None = None) -> list[str]:
@@ -96,7 +97,7 @@ def intervention_use(result: xr.DataTree, scenario: str) -> dict[str, list[Figur
     """Return the days on and the strength of each intervention that comes on in a scenario."""
     usage: dict[str, list[Figures]] = {}
     for statistic in ("days_on", "strength"):
-        for name, variable in result["summary"].data_vars.items():
+        for name, variable in result.children["summary"].variables.items():
             if variable.attrs.get("metric") == statistic:
                 figures = Figures(result, "summary", str(name), scenario)
                 usage.setdefault(variable.attrs["source"], []).append(figures)

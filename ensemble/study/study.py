@@ -1,6 +1,7 @@
 """A checked study: a model, what is unknown about it, and what to measure."""
 
 import datetime
+import functools
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
@@ -92,12 +93,12 @@ class Scenario:
         for numbers in self.interventions:
             yield from numbers.values()
 
-    @property
+    @functools.cached_property
     def unknowns(self) -> list[Unknown]:
         found = {setting for setting in self.settings() if isinstance(setting, Unknown)}
         return sorted(found.difference(self.decisions), key=lambda unknown: unknown.name)
 
-    @property
+    @functools.cached_property
     def decisions(self) -> list[Decision]:
         found = {setting for setting in self.settings() if isinstance(setting, Decision)}
         return sorted(found, key=lambda decision: decision.name)
