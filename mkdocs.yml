@@ -1,13 +1,14 @@
-# python3 scripts/launch.py mkdocs build, and then open site/index.html
+# python3 scripts/launch.py mkdocs serve
 site_name: ensemble
 strict: true
 hooks: [scripts/manual/site_hooks.py]
-plugins: [search]
+plugins:
+  - search: {separator: '[\s\-,:;()\[\]"/]+'}
 use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.integrate]
 extra_css: [site.css]
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 markdown_extensions:
@@ -17,7 +18,7 @@ markdown_extensions:
   - toc: {permalink: true}
 
 nav:
-  - index.md
+  - Contents: index.md
   - Guides:
       - guides/sweep.md
       - guides/scenarios.md
@@ -53,7 +54,7 @@ nav:
   - Running:
       - commands.md
       - python.md
-      - api.md
+      - API: api.md
       - results.md
       - clusters.md
       - gpus.md

@@ -12,7 +12,7 @@ _IGNORED = re.compile(
     r"(?= ?(?:ms|s|seconds?|minutes?)\b| (?:\w+ )?a second| plans were)"
     rf"|(?<=Numerical error: )(?:up to|under|below) {_FIGURE}%|─+"
 )
-_R_HAT_AND_ESS = re.compile(r" 1(?:\.0\d*)? +[\d,]+$", re.MULTILINE)
+_R_HAT_AND_ESS = re.compile(r" (?:1|1\.0\d*|0\.99\d*) +[\d,]+$", re.MULTILINE)
 # Rounding sends a Markov chain or a search another way on each kind of processor.
 _TOLERANCES = {"fit": 0.15, "backtest": 0.15, "decide": 0.02}
 

@@ -42,7 +42,7 @@ def test_a_chain_may_differ_by_its_monte_carlo_error_and_no_more():
     assert not tolerance_of("ensemble run fit.yaml")
     tolerance = tolerance_of("ensemble fit school.yaml")
     shown = "R0  3.23  2.74 to 3.84  1.001  4,969"
-    assert agree(shown, "R0  3.21  2.7 to 3.9  1  3,120", tolerance)
+    assert agree(shown, "R0  3.21  2.7 to 3.9  0.9999  3,120", tolerance)
     assert not agree(shown, "R0  4.2  2.74 to 3.84  1.001  4,969", tolerance)
     assert not agree(shown, "R0  3.23  2.74 to 3.84  1.3  12", tolerance)
 
