@@ -2,8 +2,10 @@
 
 import datetime
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -84,9 +86,11 @@ def _add_extras(options: Options, staging: Path, folder: Path) -> None:
         from ensemble.report.page import write_bands, write_report
 
         result = open_result(staging, numbered=False)
-        write_report(result, staging / REPORT, _sensitivity_beside(result, folder))
-        if result.attrs["kind"] == "sweep":
-            write_bands(result, staging / "bands.png")
+        pictures = [staging / "bands.png"] if result.attrs["kind"] == "sweep" else []
+        with ThreadPoolExecutor(1) as pool:
+            painted = pool.map(partial(write_bands, result), pictures)
+            write_report(result, staging / REPORT, _sensitivity_beside(result, folder))
+            list(painted)
     if options.netcdf or options.draws_as:
         from ensemble.results.exports import exports
 

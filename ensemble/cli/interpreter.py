@@ -1,6 +1,7 @@
 """Makes Python start and end quickly. Only the command may do so, as it owns its process."""
 
 import atexit
+import ctypes
 import gc
 import os
 import sys
@@ -17,6 +18,8 @@ _CLUSTER_FLAGS = ("--workers", "--scheduler", "--cluster")
 # xarray, zarr and pandas import these whenever they are installed, which costs a third of a small
 # run. Each is hidden from them unless one of its flags is given.
 _NEEDED_BY = {"dask": _CLUSTER_FLAGS, "fsspec": _CLUSTER_FLAGS, "pyarrow": ("--draws-as",)}
+# Options of glibc's malloc, by their numbers in malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
 class _HidingFinder(PathFinder):
@@ -41,9 +44,18 @@ def tune_interpreter(arguments: Sequence[str]) -> None:
     sys.setswitchinterval(0.001)
     # The draws already fill the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if "run" in arguments[:1] and sys.platform == "linux":
+        _reuse_freed_memory()
     given = {argument.partition("=")[0] for argument in arguments}
     hidden_extras.update(name for name, flags in _NEEDED_BY.items() if given.isdisjoint(flags))
     sys.meta_path[:] = [_HidingFinder if f is PathFinder else f for f in sys.meta_path]
+
+
+def _reuse_freed_memory() -> None:
+    """Keep large arrays in one heap, so that each chunk does not fault in new pages."""
+    with suppress(AttributeError, OSError):  # Another C library may have no such options.
+        for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**30)):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def end_process(status: int) -> NoReturn:

@@ -21,7 +21,7 @@ from pathlib import Path
 
 from ensemble.errors import EnsembleWarning
 
-_FORMAT = 3
+_FORMAT = 4
 _WORD = 4  # bytes in a checksum
 _BLOCKS, _LOANS = "blocks", "loans.json"
 

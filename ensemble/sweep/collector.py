@@ -114,12 +114,17 @@ class Collector:
             column, own = self._chunking.columns["prior_predictive", v.name], series[:, columns]
             kept = column.read(self._journal.blocks, study.keep, pool.map)
             kept = kept.reshape(study.keep, len(study.scenarios), own.size).swapaxes(0, 1)
-            curves = list(map(_without_failures, kept))
             if not v.dims:
-                envelopes[v.name] = np.array([*pool.map(bands.curve_bands, curves)])
+                envelopes[v.name] = np.array(
+                    [*pool.map(bands.curve_bands, map(_without_failures, kept))]
+                )
             if exact:
-                for scenario, values in zip(quantiles, curves, strict=True):
-                    scenario[:, own.ravel()] = bands.daily_bands(values, pool.map)
+                for scenario, values in zip(quantiles, kept, strict=True):
+                    # Strata are sorted together, unless each has its own draws to leave out.
+                    apart = v.size if np.isnan(values[:, : v.size]).any() else 1
+                    for i in range(apart):
+                        curves = _without_failures(values[:, i::apart])
+                        scenario[:, own.ravel()[i::apart]] = bands.daily_bands(curves, pool.map)
             elif histograms and study.keep:
                 for histogram, counted in zip(histograms, pool.map(count_rows, kept), strict=True):
                     histogram.add(counted, own.ravel())

@@ -165,6 +165,21 @@ def test_failed_draws_are_counted_and_left_out(keep):
         ensemble.run(study | {"parameters": {"x": -9}})
 
 
+def test_each_stratums_bands_leave_out_the_failed_draws():
+    model = {
+        "parameters": {"x": 1},
+        "strata": {"place": ["a", "b"]},
+        "compartments": {"people": 1},
+        "flows": [],
+        "derived": {"y": "sqrt(x) * people / (1 + t)"},
+    }
+    study = {"model": model, "days": 3, "outputs": "y", "by": "place", "draws": 64}
+    with pytest.warns(ensemble.EnsembleWarning, match="16 of 64"):
+        result = ensemble.run(study | {"parameters": {"x": {"uniform": [-1, 3]}}})
+    values = result["prior_predictive"]["y"].values[0, :, 0].astype(float)
+    np.testing.assert_allclose(result["bands"]["y"][0], np.nanquantile(values, bands.LEVELS, 0))
+
+
 @pytest.mark.parametrize("output", ["infectious", "recovered"])
 def test_a_horizon_that_cuts_the_epidemic_off_gets_a_warning(output):
     with pytest.warns(ensemble.EnsembleWarning, match="cuts the epidemic off"):
