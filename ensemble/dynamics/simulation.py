@@ -49,13 +49,14 @@ class Run(NamedTuple):
     Args:
         notes: What `watch` has accumulated, the last day included.
         rows: The rows that `watch` returned, stacked on a first axis of days.
-        read_last: Reads any output on the last day.
+        read_first, read_last: Read any output on day 0, and on the last day.
         peak_outflow: The largest share of a compartment that any step asked for.
         notes_before_last: The notes before `watch` saw the last day.
     """
 
     notes: Any
     rows: Any
+    read_first: Read
     read_last: Read
     peak_outflow: Value
     notes_before_last: Any
@@ -158,7 +159,12 @@ def simulate(
     rows = jax.tree.map(
         lambda before, row: jnp.concatenate([before, row[None]]), rows, _floats(last)
     )
-    return Run(final_notes, rows, read, state.peak_outflow, notes)
+
+    def read_first(*curve: Any) -> Value:
+        state, memory, _, day, guesses = first
+        return look(state, memory, day, guesses)[0](*curve)
+
+    return Run(final_notes, rows, read_first, read, state.peak_outflow, notes)
 
 
 def record(

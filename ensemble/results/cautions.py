@@ -10,10 +10,11 @@ from ensemble.results.measurement import (
     FINITE_CHECK,
     FIRST_METRIC,
     PEAK_OUTFLOW,
+    RISING,
     Variable,
     columns_of,
 )
-from ensemble.results.peaks import still_rises
+from ensemble.results.peaks import keeps_pace, still_rises
 from ensemble.results.wording import counted
 from ensemble.study.captions import is_running_total
 from ensemble.study.study import Scenario, Study, Unknown
@@ -22,6 +23,8 @@ from ensemble.study.study import Scenario, Study, Unknown
 CAPPED = 1.0001
 _FASTEST_LIKELY_RATE = 200
 _EXAMPLES = 3
+# The most that a level median drifts between the last two eighths of a run, as a share of its top.
+_DRIFT = 0.02
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Cautions:
     Args:
         failed: The number of draws with a value that is not finite, by scenario.
         capped: The number of draws in which a rate was capped.
-        cut_off: For each output, the number of draws that peak on the last day.
+        cut_off: For each output, the number of draws that peak on the last day, short of a level.
     """
 
     failed: np.ndarray
@@ -57,8 +60,9 @@ class Cautions:
             examples.append(f'draw {draws[draw]} of "{scenario.name}" ({", ".join(shown)})')
         capped = scalars[:, PEAK_OUTFLOW] > CAPPED
         peak_outflow = float(scalars[:, PEAK_OUTFLOW].max(initial=0, where=capped))
+        rising = scalars[:, RISING] > 0
         cut_off = {
-            metric.source: int((scalars[:, columns.start] == study.days).any(0).sum())
+            metric.source: int((rising & (scalars[:, columns.start] == study.days)).any(0).sum())
             for metric, columns in columns_of(metrics, FIRST_METRIC)
             if metric.statistic == "peak_day"
             and not metric.dims
@@ -112,7 +116,7 @@ def of_reruns(
     if (capped := peak_outflow > CAPPED).any():
         warnings.append(capped_rates(study, share(capped), peak_outflow[capped].max()))
     peaks_last = {
-        name: still_rises(values[..., :-1].max(2), values[..., -1], dtype)
+        name: still_rises(values[..., :-1].max(2), values[..., -1], dtype) & _climbs(values)
         for name, values in curves.items()
     }
     late_peaks = {
@@ -168,6 +172,21 @@ def discontinuity_warnings(
     ]
 
 
+def _climbs(curves: np.ndarray) -> np.ndarray:
+    """Mark the curves that end on a new high without levelling off. Days are the last axis."""
+    before = curves[..., :-1].max(-1, initial=-np.inf)
+    return np.asarray(keeps_pace(curves[..., 0], before, curves[..., -1], curves.shape[-1]))
+
+
+def _is_endemic(medians: np.ndarray) -> bool:
+    """Whether each scenario's median ends level, and some of them near their top."""
+    if not (days := medians.shape[1] // 8):
+        return False
+    earlier, last = medians[:, -2 * days : -days].mean(1), medians[:, -days:].mean(1)
+    top = medians.max(1)
+    return bool((np.abs(last - earlier) <= _DRIFT * top).all() and (2 * last > top).any())
+
+
 def _horizon_warnings(
     study: Study, late_peaks: Mapping[str, str], medians: Mapping[str, np.ndarray]
 ) -> list[str]:
@@ -175,11 +194,15 @@ def _horizon_warnings(
         growth = np.diff(medians[output])
         # A steady rise differs from day to day by rounding.
         latest = growth[:, -1] > growth[:, :-1].max(1, initial=0) * (1 + 1e-4)
-        return is_running_total(study, output) and bool(latest.any())
+        return is_running_total(study, output) and bool((latest & _climbs(growth)).any())
 
     def label(output: str) -> str:
         return study.model.labels.get(output, output)
 
+    if study.layout.stochastic:
+        # Around an equilibrium, some draws are highest on the last day by chance.
+        level = [name for name in medians if _is_endemic(medians[name])]
+        late_peaks = {name: draws for name, draws in late_peaks.items() if name not in level}
     if late_peaks:
         outputs = ", ".join(
             label(name) + f" in {draws}" * (study.draws > 1) for name, draws in late_peaks.items()

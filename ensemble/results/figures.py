@@ -65,7 +65,13 @@ def title_of(result: xr.DataTree, metric: str) -> str:
     name = fact_of(result, metric, "long_name")
     if metric == DIED_OUT_METRIC:
         name = "the outbreak dies out: share of draws"
-    return name.removesuffix(": share of draws") if result.attrs["draws"] == 1 else name
+    if result.attrs["draws"] == 1:
+        return name.removesuffix(": share of draws")
+    if fact_of(result, metric, "metric") == "first_day":
+        chances = result["summary"].dataset[metric.removesuffix("first_day") + "exceeded"]
+        if (chances.sel(statistic="mean") < 1).any():
+            name += ", only of the draws that pass it"
+    return name
 
 
 def scenario_names(result: xr.DataTree) -> list[str]:

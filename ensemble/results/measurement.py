@@ -17,7 +17,7 @@ from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
 from ensemble.language.expressions import Expression
 from ensemble.language.outbreak import DIED_OUT, UNDECIDED
-from ensemble.results.peaks import Peak, no_peak, peak_day, updated_peak
+from ensemble.results.peaks import Peak, keeps_pace, no_peak, peak_day, updated_peak
 from ensemble.study.binding import Binding
 from ensemble.study.captions import is_running_total
 from ensemble.study.draws import Draws
@@ -28,7 +28,8 @@ OF_THRESHOLD = ("exceeded", "first_day", "days", "longest", "excess")
 OF_INTERVENTION = ("days_on", "strength")
 DIED_OUT_METRIC = "outbreak_died_out"
 # The first scalars of a draw. The check is not finite if any of its values was not.
-FINITE_CHECK, PEAK_OUTFLOW, FIRST_METRIC = 0, 1, 2
+# RISING counts the outputs that are at their highest on the last day, and have not levelled off.
+FINITE_CHECK, PEAK_OUTFLOW, RISING, FIRST_METRIC = 0, 1, 2, 3
 # The arguments with which an output is read: its name, the strata kept, and the stratum picked.
 Curve = tuple[str, tuple[str, ...], tuple[tuple[str, int], ...]]
 
@@ -165,8 +166,8 @@ def is_known_between_days(study: Study, watched: str | Expression) -> bool:
 class Measurement:
     """Builds the program that an engine runs for each draw of a study.
 
-    The program's scalars are the finite check, the peak outflow, the `metrics`, and then two for
-    each of `watched`: its maximum over whole days, and its maximum over all steps.
+    The program's scalars are those before FIRST_METRIC, the `metrics`, and then two for each of
+    `watched`: its maximum over whole days, and its maximum over all steps.
 
     Args:
         free: Fixed settings that are to stay inputs of the program. See `Binding`.
@@ -246,7 +247,7 @@ class Measurement:
         )
         check, peaks, crossings, _, used, highs = run.notes
         earlier = run.notes_before_last.peaks
-        values = [check, run.peak_outflow]
+        values = [check, run.peak_outflow, jnp.zeros(())]
         for metric in self.metrics:
             if metric.statistic == "final":
                 values.append(run.read_last(*metric.curve))
@@ -254,7 +255,11 @@ class Measurement:
                 values.append(peaks[metric.curve].height)
             elif metric.statistic == "peak_day":
                 curve, is_total = metric.curve, is_running_total(study, metric.source)
-                values.append(peak_day(earlier[curve], run.read_last(*curve), study.days, is_total))
+                before, last = earlier[curve], run.read_last(*curve)
+                values.append(peak_day(before, last, study.days, is_total))
+                if not (is_total or metric.dims):
+                    rises = keeps_pace(run.read_first(*curve), before.height, last, study.days)
+                    values[RISING] = values[RISING] + jnp.where(rises, 1.0, 0.0)
             elif metric.statistic in OF_INTERVENTION:
                 total = used[metric.source][metric.statistic]
                 # A change to or from an unlimited value has no size.

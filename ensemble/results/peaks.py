@@ -13,6 +13,8 @@ from ensemble.dynamics.arithmetic import Value
 
 # In units of rounding. Level curves were seen to waver by 3, and to pass their peak by 2 in a day.
 _TIE, _DAILY_RISE = 8, 4
+# At this share of its mean pace, a curve that nears an equilibrium has about 1% of its way to go.
+_LEVEL = 0.05
 
 
 class Peak(NamedTuple):
@@ -50,6 +52,11 @@ def peak_day(before_last: Peak, last: Value, last_day: int, is_total: bool) -> V
 
 def still_rises(highest_before: Value, last: Value, dtype: np.dtype) -> Value:
     return _add_eps(highest_before, _DAILY_RISE, dtype) < last
+
+
+def keeps_pace(first: Value, highest_before: Value, last: Value, steps: int) -> Value:
+    """Whether a curve's last step is a rise that has not levelled off, as at an equilibrium."""
+    return _LEVEL * abs(last - first) < steps * (last - highest_before)
 
 
 def _add_eps(value: Value, roundings: int, dtype: np.dtype) -> Value:

@@ -7,6 +7,7 @@ import pytest
 from support import ENGINES
 
 import ensemble
+from ensemble.results.figures import title_of
 
 PRECISIONS = ["float32", "float64"]
 
@@ -69,3 +70,36 @@ def test_a_full_ward_peaks_on_the_day_that_it_fills(engine):
     full = in_icu > (1 - 1e-6) * in_icu.max("day")
     assert (full.sum("day") > 20).all()
     np.testing.assert_array_equal(result["metrics"]["severe_in_icu_peak_day"], full.argmax("day"))
+
+
+def sis(days, **more):
+    infection = {"name": "cases", "from": "S", "to": "I", "rate": "beta * mix(I)"}
+    model = {
+        "parameters": {"beta": 0.3},
+        "compartments": {"S": 9900, "I": {"initial": 100, "dwell": 5}},
+        "flows": [infection, {"from": "I", "to": "S"}],
+        "counters": {"ever": {"change": "cases"}},
+    }
+    drawn = {"beta": {"uniform": [0.27, 0.4]}}
+    study = {"model": model, "days": days, "draws": 256, "parameters": drawn}
+    return study | {"outputs": ["I", "ever"], **more}
+
+
+@pytest.mark.parametrize(
+    ("job", "more"),
+    [
+        (ensemble.run, {}),
+        pytest.param(ensemble.run, {"stochastic": True}, marks=pytest.mark.medium),
+        pytest.param(ensemble.sensitivity, {}, marks=pytest.mark.medium),
+    ],
+)
+def test_an_endemic_equilibrium_is_not_cut_off(job, more):
+    assert not is_cut_off(done(job, sis(160, **more)))
+    assert is_cut_off(done(job, sis(40, **more)))
+
+
+def test_a_first_day_is_said_to_count_only_the_draws_that_pass():
+    levels = {"some": {"output": "y", "above": 1.5}, "every": {"output": "y", "above": 0}}
+    result = done(ensemble.run, formulas(y="k") | {"thresholds": levels})
+    assert "only of the draws that pass" in title_of(result, "some_first_day")
+    assert "only" not in title_of(result, "every_first_day")
