@@ -58,6 +58,8 @@ class FitDatasets:
                 "late_reports": int(bool(entry.late_reports)),
                 "period_days": max(observations.period for observations in seen),
             }
+            if datings := [r.datings[column] for r in regions if column in r.datings]:
+                facts["dating"] = datings[0]
             found = {
                 "observed_data": self._dated([fit.observed[column] for fit in fits], (), dim, ends),
                 "posterior_predictive": self._dated(

@@ -84,6 +84,8 @@ def findings(result: xr.DataTree) -> list[Finding]:
         listed = "; ".join(map(words, guessed[:5])) + "; and more" * (len(guessed) > 5)
         text = "The data say little about these, so the posterior merely repeats the prior"
         found.append(("Assumed, not learned", f"{text}: {listed}."))
+    datings = {column.attrs.get("dating") for column in result["observed_data"].data_vars.values()}
+    found += [("Dates", f"{dating}.") for dating in sorted(filter(None, datings))]
     # A bare identifier keeps its case, since r is not R.
     return [(x if x in summary else x[:1].upper() + x[1:], statement) for x, statement in found]
 

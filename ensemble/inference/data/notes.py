@@ -6,8 +6,9 @@ from ensemble.inference.data.nowcast import Nowcast
 from ensemble.inference.schema import FitSection, ObserveEntry
 from ensemble.inputs.series.date_columns import NOMINAL_DAY_ZERO
 from ensemble.inputs.series.notes import Note, date_notes
+from ensemble.inputs.series.observed import ObservedSeries
 from ensemble.inputs.series.spans import spans_of
-from ensemble.inputs.series.values import looks_like_running_total
+from ensemble.inputs.series.values import ADDED, looks_like_running_total
 from ensemble.study.study import Study
 
 
@@ -27,6 +28,21 @@ def nominal_dates(section: FitSection, day_zero: np.datetime64) -> list[Note]:
         before = "the model's day 0 is the start of the window, which in the data is "
         notes.append(Note(before, (f"day {day:,} ({day_zero})",)))
     return notes
+
+
+def added_intensity(
+    study: Study, column: str, entry: ObserveEntry, series: ObservedSeries
+) -> list[Note]:
+    """Notes a sum of rows that is compared with a share or a rate, which does not add up."""
+    is_added = any(x.after == ADDED and x.before == f"{column}: up to " for x in series.value_notes)
+    if not is_added or study.layout.names.kind_of(entry.output).adds_up is not False:
+        return []
+    return [
+        Note(
+            f'the rows of "{column}" are added up, but {entry.output} is a share or a rate. That '
+            'is wrong unless all rows have one denominator. Fit counts, or choose a row by "where"'
+        )
+    ]
 
 
 def may_be_counts(

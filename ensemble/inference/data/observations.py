@@ -134,8 +134,8 @@ def _runs_forward(
     series: ObservedSeries, dates: np.ndarray, column: str, entry: ObserveEntry, notes: list[Note]
 ) -> bool:
     """Whether each report is dated by the first day of its span. A guess is added to `notes`."""
-    if series.by_week or entry.dated_by:
-        return entry.dated_by == "first_day" and not series.by_week
+    if series.dating.names_period or entry.dated_by:
+        return entry.dated_by == "first_day" and not series.dating.names_period
     if entry.covers == 1 or (np.diff(dates).astype(int) == 1).all():
         return False
     dating = series.dating.of(dates, "last_day")

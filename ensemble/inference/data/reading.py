@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.inference.data.notes import (
+    added_intensity,
     may_be_counts,
     may_be_totals,
     may_fall,
@@ -187,7 +188,7 @@ def _build_region(
             if np.isnan(value := series.constants[tabled_name(name)]):
                 raise _UnusableError(f"the table of {name} has no value for it")
         else:
-            value = series.constants[str(source.column)]
+            value = _of_added_rows(study, name, series.constant_rows[str(source.column)], notes)
         if np.isnan(value):
             raise _UnusableError(f"it has no value for {name} on {day_zero}")
         if fault := fault_in(name, study.model.parameters[name], value):
@@ -212,6 +213,10 @@ def _build_region(
             study, section, column, region.date_of(own.end), own.value, series.by_week
         )
         notes += may_be_totals(section, column, history.value)
+        notes += added_intensity(study, column, entry, series)
+        dating = series.dating.of(series.dates, "last_day")
+        if dating.is_by_custom and entry.values == "counts" and not entry.dated_by:
+            region.datings[column] = dating.in_words(series.dates)
         if entry.weekday_effects and not shows_weekdays(to_fit):
             text = (
                 f'the reports of "{column}" cannot tell weekdays apart, so no effects are applied'
@@ -236,6 +241,27 @@ def _build_region(
     trimmed_notes = [_trim_note(note, region) for note in [*value_notes, *notes]]
     region.notes = [*series.file_notes, *filter(None, trimmed_notes), *unfinished]
     return region
+
+
+def _of_added_rows(study: Study, name: str, rows: np.ndarray, notes: list[Note]) -> float:
+    """A parameter's value from the rows of one date: their sum only if it is an amount."""
+    is_repeated = len(rows) > 1 and (rows == rows[0]).all()
+    if len(rows) == 1 or name == "population" or study.layout.names.kind_of(name).adds_up:
+        if is_repeated and rows[0]:
+            notes.append(
+                Note(
+                    f"{name} is the same in the rows of one date, and they are added up. If each "
+                    'holds the whole, take it from a "table" under from_data'
+                )
+            )
+        return float(rows.sum())
+    mend = f'To add them up, give the model "kinds: {{{name}: amount}}"'
+    if not is_repeated:
+        raise _UnusableError(f"the rows of one date differ in {name}, which is no amount. {mend}")
+    if name not in study.model.kinds:
+        mend += f', and else "kinds: {{{name}: intensity}}"'
+        notes.append(Note(f"{name} is the value that the rows of one date share. {mend}"))
+    return float(rows[0])
 
 
 def _late_publication_notes(forecast: ForecastEntry | None, region: Region) -> list[Note]:

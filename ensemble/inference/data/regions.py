@@ -33,6 +33,8 @@ class Region:
     #: The reports with those before day 0, whose days are negative.
     history: dict[str, Observations] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
+    #: How the dates of a column were read, where custom makes a warning needless.
+    datings: dict[str, str] = field(default_factory=dict)
     failure: str = ""
     #: Whether the data came with day numbers, and no dates.
     by_day: bool = False

@@ -21,8 +21,8 @@ _GROUP = re.compile(
 )
 # How far a published total may be from its parts, which lack cases of unknown place.
 TOLERANCE = 0.05
-# With more such cases, up to this share, a row is only suspected of being a total.
-_UNPLACED = 0.3
+# With more such cases, up to this share (half of it on few dates), a total is known by its noise.
+_UNPLACED = 0.5
 # The log odds needed to accept a match: for small counts, for larger ones, and for a total's name.
 _SURE_IF_SMALL, _SURE, _SURE_IF_NAMED = 12.0, 5.5, 1.5
 _SMALL_COUNT = 20
@@ -196,8 +196,7 @@ class AggregateDetector:
         size, misses = np.abs(counts).sum(), np.abs(counts - pieces.sum(0))
         is_small = counts.max(initial=0) < _SMALL_COUNT
         if not size or misses.sum() > TOLERANCE * size:
-            may_be = not (is_small or log_tries) and _may_hold_unplaced(counts, pieces)
-            return Verdict.PERHAPS if may_be else Verdict.NO
+            return Verdict.NO if is_small or log_tries else _with_unplaced(counts, pieces)
         if (misses <= 1e-9 * np.abs(counts)).all():
             odds = _log_odds_of_exact(counts)
             if says_total:
@@ -211,30 +210,51 @@ class AggregateDetector:
             return Verdict.PERHAPS if is_notable else Verdict.NO
         if says_total and (not log_tries or layers > 1) and not is_small:
             return Verdict.YES
-        if _shares_noise(counts, pieces, 3, log_tries):
+        if _shares_noise(counts, pieces, log_tries):
             return Verdict.YES
-        is_close = not log_tries and not is_small and misses.sum() < 0.6 * TOLERANCE * size
-        return Verdict.PERHAPS if is_close else Verdict.NO
+        if log_tries or is_small:
+            return Verdict.NO
+        is_close = misses.sum() < 0.6 * TOLERANCE * size
+        return max(Verdict.PERHAPS if is_close else Verdict.NO, _with_unplaced(counts, pieces))
 
 
-def _may_hold_unplaced(counts: np.ndarray, pieces: np.ndarray) -> bool:
-    """Return whether the counts look like the pieces' sum plus some cases of unknown place.
+def _with_unplaced(counts: np.ndarray, pieces: np.ndarray) -> Verdict:
+    """Decide whether the counts are the pieces' sum plus some cases of unknown place.
 
-    Such a rest is never negative. It is smoother than the sum, which it would not be if the counts
-    had noise of their own.
+    Such a rest is never negative. A total also repeats its parts' noise, so it scatters less
+    against their sum than each of them does against the others. An F test compares the two.
     """
-    added = pieces.sum(0)
-    rest = counts - added
-    if not len(rest) or rest.min() < 0 or rest.sum() > _UNPLACED * counts.sum():
-        return False
-    is_smooth = np.abs(np.diff(rest, 2)).sum() < 0.75 * np.abs(np.diff(added, 2)).sum()
-    return bool(is_smooth) and _shares_noise(counts, pieces, 2)
+    from scipy.special import fdtr
+
+    rest = counts - pieces.sum(0)
+    most = _UNPLACED / (1 if len(counts) >= _MIN_DATES_IF_INEXACT else 2)
+    if len(counts) < 3 or rest.min() < 0 or rest.sum() > most * counts.sum():
+        return Verdict.NO
+    if _is_running_total(counts):
+        counts, pieces = np.diff(counts), np.diff(pieces)
+    # Dates without a report say nothing.
+    counts, pieces = counts[counts != 0], pieces[:, counts != 0]
+    added, freedom = pieces.sum(0), (len(counts) - 1) / 2
+    if len(counts) < 3 or len(pieces) < 2:
+        return Verdict.NO
+    usual = np.median([_scatter(piece, added - piece) for piece in pieces])
+    ratio = _scatter(counts, added) / usual if usual > 0 else np.inf
+    chance = fdtr(freedom, freedom * (len(pieces) - 1), ratio) if ratio < 0.4 else 1.0
+    if chance < 0.003 and len(counts) >= _MIN_DATES_IF_INEXACT:
+        return Verdict.YES
+    return Verdict.PERHAPS if chance < 0.2 else Verdict.NO
 
 
-def _shares_noise(
-    counts: np.ndarray, pieces: np.ndarray, factor: float, log_tries: float = 0
-) -> bool:
-    """Return whether the counts are `factor` times closer to the pieces' sum than to any piece.
+def _scatter(one: np.ndarray, other: np.ndarray) -> float:
+    """The roughness of one series' share of the two, relative to binomial noise."""
+    both = np.maximum(np.abs(one) + np.abs(other), 1)
+    share, order = np.abs(one).sum() / both.sum(), 1 + (len(one) >= _MIN_DATES_IF_INEXACT)
+    squares = np.diff(one / both, order) ** 2 * both[order - 1 : -1]
+    return float(squares.mean() / max(share * (1 - share), 1e-12))
+
+
+def _shares_noise(counts: np.ndarray, pieces: np.ndarray, log_tries: float) -> bool:
+    """Return whether the counts are three times closer to the pieces' sum than to any piece.
 
     A true total shares the noise of all its parts. A series that is merely similar does not.
     """
@@ -242,7 +262,7 @@ def _shares_noise(
     if changes < _MIN_DATES_IF_INEXACT + log_tries / 2:
         return False
     miss = _nearest_distance(counts, pieces.sum(0)[None], 2) + changes / 2
-    return bool(miss < _nearest_distance(counts, pieces, 2) / factor)
+    return bool(miss < _nearest_distance(counts, pieces, 2) / 3)
 
 
 def _log_odds_of_exact(counts: np.ndarray) -> float:
@@ -252,9 +272,12 @@ def _log_odds_of_exact(counts: np.ndarray) -> float:
     result is the sum of ln(1 + 4 π m) / 2 over the dates on which the count changes.
     """
     steps = np.diff(counts, prepend=0)
-    is_running_total = len(counts) > 4 and (steps >= 0).mean() > 0.9
-    fresh = np.abs(steps if is_running_total else counts)[steps != 0]
+    fresh = np.abs(steps if _is_running_total(counts) else counts)[steps != 0]
     return float(np.log1p(4 * np.pi * fresh).sum() / 2)
+
+
+def _is_running_total(counts: np.ndarray) -> bool:
+    return len(counts) > 4 and bool((np.diff(counts, prepend=0) >= 0).mean() > 0.9)
 
 
 def _nearest_distance(counts: np.ndarray, rivals: np.ndarray, differences: int) -> float:

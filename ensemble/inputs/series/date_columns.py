@@ -1,6 +1,7 @@
 """Finds the columns that hold a table's dates, and parses them."""
 
 import datetime
+import functools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from ensemble.inputs.series.dates import (
     is_whole_week,
     looks_like_date,
     parse_dates,
+    whole_month,
 )
 from ensemble.inputs.series.weeks import (
     WeekSystem,
@@ -35,6 +37,7 @@ _SMALL_NUMBER = re.compile(r"\D{0,5}\d\d?(\.0+)?")
 _YEAR = re.compile(r"(1[89]|2[01])\d\d(\.0+)?")
 _SAMPLED_ROWS = 50
 _WEEK_WORD = "week|wk|semaine|woche|kw|settimana|semana"
+_MONTH_WORD = "month|mois|monat|mese|m[eê]s|maand"
 _QUALIFIER = "(?:mmwr|epi|epidemiological|iso|cdc|calendar|kalender|melde|report|reporting)?"
 _WEEK_NAME = re.compile(rf"{_QUALIFIER}(?:{_WEEK_WORD})(?:no|nr|num|number|ofyear|epi\w*)?\.?")
 _YEAR_NAME = re.compile(rf"{_QUALIFIER}(?:year|yr|ann[eé]e|jahr|anno|a[nñ]o)")
@@ -74,6 +77,11 @@ class DateColumns:
     texts: list[str]
     are_weeks: bool
     are_days: bool = False
+
+    @functools.cached_property
+    def are_months(self) -> bool:
+        """Whether the texts are months without a day, such as 2020-01."""
+        return not (self.are_weeks or self.are_days) and _are_months(self.texts)
 
 
 def day_column(table: Table) -> str | None:
@@ -130,7 +138,7 @@ def date_headings(table: Table, settings: DateSettings) -> DateColumns | None:
     weeks = list(filter(year_and_week, table.columns))
     are_weeks = _are_weeks("", weeks, settings)
     days = weeks if are_weeks else list(filter(looks_like_date, table.columns))
-    if not days:
+    if not (days := days or list(filter(whole_month, table.columns))):
         return None
     # A heading among the dates that is not one is a typo, and must be reported.
     days = table.columns[table.columns.index(days[0]) : table.columns.index(days[-1]) + 1]
@@ -169,6 +177,8 @@ def read_dates(
             named = "iso" if re.search(r"\biso.?(week|wk)", own) else named
             days, guessed = parse_weeks(distinct, settings.week_system or named, headings)
             notes += guessed + on_years_of_seasons(texts)
+        elif date_cols.are_months:
+            days = _parse_months(list(wanted_texts), date_cols, notes)
         else:
             days = parse_dates(distinct, settings.order, table.date_epoch)
     except DateError as error:
@@ -180,6 +190,31 @@ def read_dates(
         raise InputError(error.cause, mend, locate(distinct[error.index])) from None
     position = {text: index for index, text in enumerate(distinct)}
     return np.array(days, "datetime64[D]")[[position[text] for text in texts]]
+
+
+def _are_months(texts: list[str]) -> bool:
+    """Whether most of the texts that have a digit are months."""
+    sample = [text for text in list(dict.fromkeys(texts))[:_SAMPLED_ROWS] if re.search(r"\d", text)]
+    return 2 * sum(map(bool, map(whole_month, sample))) > len(sample)
+
+
+def _parse_months(
+    texts: list[str], date_cols: DateColumns, notes: list[str]
+) -> list[datetime.date]:
+    """Return each month's last day. A note says if they could be the first weeks of a year."""
+    ends = list(map(whole_month, texts))
+    if None in ends:
+        cause = f'"{shorten(texts[ends.index(None)])}" is not a month'
+        raise DateError(ends.index(None), cause, "Write it as the others, such as 2020-01.")
+    days = list(filter(None, ends))
+    turns_year = any(day + datetime.timedelta(31) in days for day in days if day.month == 12)
+    is_named = re.search(_MONTH_WORD, normalise_name(date_cols.columns[0]))
+    if year_and_week(texts[0]) and not (turns_year or is_named):
+        notes.append(
+            f'"{shorten(texts[0])}" is taken for a month. If it is a week, set week_system to cdc '
+            'or iso, and else call its column "month"'
+        )
+    return days
 
 
 def _without_iso(names: list[str]) -> list[str]:
@@ -253,7 +288,7 @@ def _date_column(
     table: Table, counted: Sequence[str], settings: DateSettings, notes: list[str]
 ) -> str:
     sample = _sample(table)
-    spelt, weeks, serials = [], [], []
+    spelt, weeks, serials, months = [], [], [], []
     for name in table.columns:
         if name in counted or table.columns.count(name) > 1:
             continue
@@ -270,6 +305,10 @@ def _date_column(
             and _are_weeks(name, texts, settings)
         ):
             weeks.append(name)
+        elif _are_months(texts) and (
+            re.search(_MONTH_WORD, key) or not all(map(_DAY_NUMBER.fullmatch, texts))
+        ):
+            months.append(name)
     if len(weeks) > 1 and settings.week_system:
         is_iso = settings.week_system == "iso"
         weeks = [name for name in weeks if ("iso" in normalise_name(name)) == is_iso] or weeks
@@ -303,13 +342,13 @@ def _date_column(
             _are_weeks_of(table, y, name) for y in _years_beside(table, name, counted, settings)
         )
     ]
-    if len(by_values) == 1:
-        return by_values[0]
+    if len(found := by_values or months) == 1:
+        return found[0]
     raise InputError(
         "no column of dates was found",
         "Name it with date, or name the columns of numbered weeks with week and year. Other dates "
-        "must be whole and in one column, such as 2020-01-01 for a month. The columns are: "
-        f"{shorten(', '.join(table.columns))}.",
+        "must be whole and in one column, such as 2020-01-22, or 2020-01 for a month. "
+        f"The columns are: {shorten(', '.join(table.columns))}.",
         table.header_location,
     )
 

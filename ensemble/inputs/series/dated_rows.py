@@ -13,7 +13,7 @@ from ensemble.inputs.series.date_columns import (
     read_dates,
 )
 from ensemble.inputs.series.labels import is_total
-from ensemble.inputs.series.periods import Dating, dating_in
+from ensemble.inputs.series.periods import BY_PERIOD, Dating, dating_in
 from ensemble.inputs.tables.table import Table, normalise_name
 
 
@@ -25,7 +25,9 @@ def dating_of(
     settings: DateSettings,
 ) -> Dating:
     """Return what a long table says about its `dates`, by their heading or the columns `others`."""
-    if date_cols.are_weeks or date_cols.are_days:
+    if date_cols.are_weeks or date_cols.are_months:
+        return BY_PERIOD
+    if date_cols.are_days:
         return Dating("last_day", True)
     others = [name for name in others if normalise_name(name) != normalise_name(settings.as_of)]
     return dating_in(table, date_cols.columns[0], dates, others)

@@ -48,6 +48,8 @@ _SERIAL = re.compile(r"(\d{5})(?:[.,]\d+)?")
 _DECIMAL_YEAR = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(?:[.,](\d+))?")
 # R puts an X before a column name that starts with a digit.
 _NUMERIC = re.compile(r"x?(\d{1,4})([-/._ ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+_YEAR_MONTH = re.compile(r"x?(?P<year>\d{4})(?:[-/_ ]?m|[-/_ ]|\.?(?=\d\d))(?P<month>\d\d?)-?")
+_MONTH_YEAR = re.compile(r"(?P<month>\d\d?)[-/._ ](?P<year>\d{4})")
 
 
 class DateError(ValueError):
@@ -185,14 +187,31 @@ def possible_dates(text: str, epoch: date = DATE_EPOCH) -> dict[str, date]:
     return {way: day for way, day in dates.items() if day}
 
 
-def _parse_with_month_name(text: str) -> date | None:
-    numbers = re.findall(r"\d+", text)
+def whole_month(text: str) -> date | None:
+    """Return the last day of a month that is written as 2021-01, 01/2021 or January 2021."""
+    text = normalise_date(text)
+    if match := _YEAR_MONTH.fullmatch(text) or _MONTH_YEAR.fullmatch(text):
+        first = _date(match["year"], match["month"], "1")
+    else:
+        numbers = re.findall(r"\d+", text)
+        first = _date(numbers[0], _named_month(text), "1") if [*map(len, numbers)] == [4] else None
+    return first and (first + timedelta(31)).replace(day=1) - timedelta(1)
+
+
+def _named_month(text: str) -> str:
+    """Return the number of the one month that the text's only word can name, or else ""."""
     words = [word for word in re.findall(r"[^\W\d_]+", text) if word not in _FILLERS]
-    if len(numbers) != 2 or len(words) != 1 or len(words[0]) < 3:
-        return None
+    if len(words) != 1 or len(words[0]) < 3:
+        return ""
     months = [month for month, names in enumerate(_MONTH_NAMES, 1) if f" {words[0]}" in f" {names}"]
+    return str(months[0]) if len(months) == 1 else ""
+
+
+def _parse_with_month_name(text: str) -> date | None:
+    if len(numbers := re.findall(r"\d+", text)) != 2:
+        return None
     year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
-    return _date(year, str(months[0]), day) if len(months) == 1 else None
+    return _date(year, _named_month(text), day)
 
 
 def _date(year: str, month: str, day: str) -> date | None:

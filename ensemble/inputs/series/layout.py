@@ -34,7 +34,7 @@ from ensemble.inputs.series.line_lists import (
     repeated_cases,
     require_line_list,
 )
-from ensemble.inputs.series.periods import Dating
+from ensemble.inputs.series.periods import BY_PERIOD, Dating
 from ensemble.inputs.tables.table import Table, normalise_name
 
 
@@ -162,7 +162,7 @@ def _read_line_list(
         dated, dates = dated_rows(table, date_cols, ~undated, date_settings, notes)
         if not count_rows:
             require_line_list(table, dates)
-        calendars[name] = calendar_of_cases(dates, date_cols.are_weeks, notes)
+        calendars[name] = calendar_of_cases(dates, date_cols, notes)
         rows = np.flatnonzero(dated[selected])
         ones = np.ones(len(rows))
         counts[name] = Counts(rows, dates[selected[dated]], ones, ones == 0)
@@ -238,7 +238,7 @@ def _read_wide(
         )
         for total in filter(is_total, table.columns[last + 1 :]):
             notes += unlike_total(name, counts[name].values, part.take(indices), total)
-    dating = Dating("last_day", True) if date_cols.are_weeks else Dating()
+    dating = BY_PERIOD if date_cols.are_weeks or date_cols.are_months else Dating()
     return SeriesLayout(part, counts, label_columns, notes, dating, date_cols.are_weeks, True)
 
 

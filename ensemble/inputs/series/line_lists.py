@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ensemble.errors import InputError, shorten
-from ensemble.inputs.series.date_columns import COUNT_NAME
+from ensemble.inputs.series.date_columns import COUNT_NAME, DateColumns
 from ensemble.inputs.tables.table import Table, normalise_name
 
 MAX_COUNTS = 30_000_000
@@ -42,14 +42,17 @@ def repeated_cases(table: Table) -> list[str]:
     return notes
 
 
-def calendar_of_cases(dates: np.ndarray, are_weeks: bool, notes: list[str]) -> np.ndarray:
-    """Return every day, or every week, from the file's first case to its last."""
+def calendar_of_cases(dates: np.ndarray, date_cols: DateColumns, notes: list[str]) -> np.ndarray:
+    """Return every day, week or month from the file's first case to its last."""
     listed = np.unique(dates)
     steps = np.diff(listed).astype(int)
-    is_weekly = are_weeks or (len(steps) > 2 and not (steps % 7).any())
-    unit = "week" if is_weekly else "day"
+    is_weekly = date_cols.are_weeks or (len(steps) > 2 and not (steps % 7).any())
+    unit = "month" if date_cols.are_months else "week" if is_weekly else "day"
     notes.append(f"each row is counted as one case, and a {unit} without a row as 0")
     if steps.max(initial=0) > _LONG_SILENCE_DAYS:
         notes.append(f"no case follows {listed[steps.argmax()]} for {steps.max()} days")
     day = np.timedelta64(1, "D")
+    if date_cols.are_months:
+        first, last = listed[[0, -1]].astype("M8[M]")
+        return np.asarray(np.arange(first + 1, last + 2).astype("M8[D]") - day)
     return np.arange(listed[0], listed[-1] + day, 7 * day if is_weekly else day)

@@ -21,6 +21,7 @@ class ObservedSeries:
         dates: Ascending dates. A daily or weekly series has them all, even if the file skips some.
         values: The values as published, with NaN for gaps.
         constants: The values of columns that do not vary by date, such as the population.
+        constant_rows: Their values in each of the rows that were added up for them.
         partial: Marks the gaps that come from a suppressed cell or a sum that lacks a row.
         addends: The parts of a sum, if they do not all report on the same dates.
         dating: What the file or the user says about which day of its period a date is.
@@ -34,6 +35,7 @@ class ObservedSeries:
     dates: np.ndarray
     values: dict[str, np.ndarray]
     constants: dict[str, float]
+    constant_rows: dict[str, np.ndarray]
     partial: dict[str, np.ndarray]
     addends: dict[str, list[Reports]]
     dating: Dating

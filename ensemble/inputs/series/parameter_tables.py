@@ -14,6 +14,7 @@ from ensemble.errors import InputError, shorten, suggest
 from ensemble.inputs.frames import TableSource
 from ensemble.inputs.series.date_columns import (
     NOMINAL_DAY_ZERO,
+    DateColumns,
     DateSettings,
     date_rows,
     day_column,
@@ -122,14 +123,14 @@ def read_parameter_tables(
     table = table.take(selected)
     others = [name for name in table.columns if name not in (*date_cols.columns, *columns)]
     dating, listed = dating_of(table, date_cols, dates, others, settings), np.unique(dates)
-    if choices.dated_by and not date_cols.are_weeks:
+    if choices.dated_by and not dating.names_period:
         dating = Dating(choices.dated_by, True)
     elif date_cols.are_days or instants:
         dating = Dating("first_day", True)
     if not (dating := dating.of(listed, "first_day")).is_sure:
         notes.append(dating.in_words(listed))
     if dating.day == "last_day":
-        dates = _first_days(dates, listed, date_cols.are_weeks)
+        dates = _first_days(dates, listed, date_cols)
     row_days = (dates - np.datetime64(zero)).astype(int)
     numbers = np.column_stack([table.numbers(name, allow_missing=True) for name in columns])
     if not (known := ~np.isnan(numbers).any(1)).all():
@@ -156,9 +157,10 @@ def read_parameter_tables(
     return ParameterTables(tables, dated, notes)
 
 
-def _first_days(dates: np.ndarray, listed: np.ndarray, are_weeks: bool) -> np.ndarray:
+def _first_days(dates: np.ndarray, listed: np.ndarray, date_cols: DateColumns) -> np.ndarray:
     """Return the first days of the periods that end on `dates`, from which their values hold."""
-    if period_of(listed) == "month":
+    are_weeks = date_cols.are_weeks
+    if date_cols.are_months or period_of(listed) == "month":
         return dates.astype("M8[M]").astype("M8[D]")
     days = 7 if are_weeks or len(listed) == 1 else most_common_length(np.diff(listed).astype(int))
     before = listed - np.timedelta64(days, "D")

@@ -18,7 +18,7 @@ _MONDAY, _SATURDAY, _SUNDAY = 0, 5, 6
 _SAMPLED_DATES = 20
 _CALENDAR_WORDS = (
     "(?:week|wk|semaine|wochen?|settimana|semana|month|period|dat[aeu]m?|fecha|day|target|epi"
-    "|mmwr|iso|cdc|report(?:ing)?|of|de|da|di|la)*"
+    "|mmwr|iso|cdc|report(?:ing)?|time|index|of|de|da|di|la)*"
 )
 _ENDS: dict[DatedBy, str] = {
     "first_day": "start(?:ing)?|begin(?:n|ning)?|commenc(?:ing)?|debut|ini[cz]io",
@@ -27,33 +27,49 @@ _ENDS: dict[DatedBy, str] = {
 
 
 class Dating(NamedTuple):
-    """The day of its period that a row's date is, if known, and whether that is certain."""
+    """The day of its period that a row's date is, if known, and whether that is certain.
+
+    Attributes:
+        is_by_custom: Whether it is certain only because weeks seldom begin on a Saturday.
+        may_differ: Whether the dates' heading has unknown words, which may say otherwise.
+        names_period: Whether the file names weeks or months, so that `dated_by` does not apply.
+    """
 
     day: DatedBy | None = None
     is_sure: bool = False
+    is_by_custom: bool = False
+    may_differ: bool = False
+    names_period: bool = False
 
     def of(self, dates: np.ndarray, default: DatedBy) -> "Dating":
         """Return the reading of a series on these dates, with `default` where nothing tells.
 
         The default is certain if the dates are not weekly or monthly, or if the calendar agrees:
-        no week begins on a Saturday, and none ends on a Monday.
+        few weeks begin on a Saturday, and none ends on a Monday.
         """
         if self.is_sure:
             return self
         is_by_firsts = len(dates) > 1 and _are_firsts(dates)
         day = self.day or ("first_day" if is_by_firsts else default)
-        return Dating(day, day == default and (not period_of(dates) or _by_calendar(dates) == day))
+        period = period_of(dates)
+        is_sure = day == default and (not period or _by_calendar(dates) == day)
+        if is_sure and day == "last_day" and period not in (None, "month"):
+            return Dating(day, not self.may_differ, is_by_custom=not self.may_differ)
+        return Dating(day, is_sure)
 
     def in_words(self, dates: np.ndarray) -> str:
         """State the reading, and unless it is certain, the setting that changes it."""
         taken, other = ("first", "last") if self.day == "first_day" else ("last", "first")
         day = f"the {taken} day of its {period_of(dates) or 'period'}"
-        if self.is_sure:
+        if self.is_sure and not self.is_by_custom:
             return f"each date is {day}"
         return (
             f'each date is taken to be {day}. If it is the {other}, set "dated_by: {other}_day", '
             f'and else "dated_by: {taken}_day"'
         )
+
+
+BY_PERIOD = Dating("last_day", True, names_period=True)
 
 
 def period_of(dates: np.ndarray) -> str | None:
@@ -108,7 +124,10 @@ def dating_in(table: Table, heading: str, dates: np.ndarray, others: Iterable[st
             return Dating(shown.pop(), True)
     if re.search(_ENDS["first_day"], letters):
         return Dating("first_day")
-    return Dating("last_day" if re.search("weekend|endofweek", letters) else None)
+    if re.search("weekend|endofweek", letters):
+        return Dating("last_day")
+    is_plain = heading.isascii() and re.fullmatch(_CALENDAR_WORDS, letters)
+    return Dating(may_differ=not is_plain)
 
 
 def _shown_by(texts: list[str], dates: np.ndarray, table: Table) -> DatedBy | None:

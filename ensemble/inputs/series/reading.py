@@ -138,7 +138,8 @@ class SeriesFile:
             count_rows,
         )
         self._region, self._keep_totals, self._absent_rows = region, keep_totals, absent_rows
-        self._dating = Dating(dated_by, True) if dated_by and not layout.by_week else layout.dating
+        is_set = dated_by and not layout.dating.names_period
+        self._dating = Dating(dated_by, True) if is_set else layout.dating
         self._versions, self._as_of = versions, settings.as_of
         has_zeros = absent_rows == "zero" and not layout.calendars
         self._with_zeros = set(layout.counts).difference(running_totals) if has_zeros else set()
@@ -323,6 +324,7 @@ class SeriesFile:
             name,
             dates,
             values,
+            {name: float(rows.sum()) for name, rows in constants.items()},
             constants,
             partial,
             addends,
@@ -346,7 +348,7 @@ class SeriesFile:
         last = published[counts.rows] == view.as_of
         return counts.only(last) if view.repeated else counts
 
-    def _constants(self, counts: Counts) -> dict[str, float]:
+    def _constants(self, counts: Counts) -> dict[str, np.ndarray]:
         if self._layout.calendars:
             # Each case repeats its region's constants, so they are not added up.
             counts = replace(counts, dates=np.arange(len(counts.rows)))

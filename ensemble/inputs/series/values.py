@@ -21,6 +21,7 @@ _SMOOTH = 0.2
 _SCHEDULE = 4
 # A series with counts this small, and no 0, may have left its zeros out.
 _NEAR_ZERO = 2
+ADDED = " rows are added up for each date"
 FALLS = ": looks cumulative, but falls on "
 
 
@@ -35,6 +36,9 @@ def calendar_of(dates: np.ndarray, notes: list[str]) -> np.ndarray:
         notes.append("the dates are weekly")
     if np.bincount(steps).argmax() == step and len(steps) * step >= _MIN_COVERAGE * steps.sum():
         return np.arange(dates[0], dates[-1] + np.timedelta64(1, "D"), np.timedelta64(step, "D"))
+    if period_of(dates) == "month" and steps.max() <= 31:
+        notes.append("the dates are monthly")
+        return dates
     longest = f"{steps.max()} days, after {dates[steps.argmax()]}"
     notes.append(f"the dates are not evenly daily or weekly: the longest step is {longest}")
     return dates
@@ -89,7 +93,7 @@ def values_on(
     values = np.where(rows > 0, np.bincount(position, counts.values, len(dates)), fill)
     notes, most = [], rows.max(initial=0)
     if most > 1:
-        notes.append(Note(f"{column}: up to ", (str(most),), " rows are added up for each date"))
+        notes.append(Note(f"{column}: up to ", (str(most),), ADDED))
     fewer = (rows > 0) & (rows < most)
     if absent_rows == "zero":
         fewer[:] = False
@@ -144,10 +148,10 @@ def looks_like_running_total(values: np.ndarray) -> bool:
     return bool(is_corrected and np.median(scatter) < _SMOOTH)
 
 
-def constant_of(table: Table, column: str, cells: np.ndarray, counts: Counts) -> float:
-    """Return a region's single value in this column, summed over rows that are added up."""
+def constant_of(table: Table, column: str, cells: np.ndarray, counts: Counts) -> np.ndarray:
+    """Return a region's single value in this column, for each of the rows that are added up."""
     if not len(counts.rows):
-        return np.nan
+        return np.array([np.nan])
     _, starts, rows = np.unique(counts.dates, return_index=True, return_counts=True)
     sums = np.add.reduceat(cells[counts.rows], starts)
     is_complete = (rows == rows.max()) & ~np.isnan(sums)
@@ -165,4 +169,4 @@ def constant_of(table: Table, column: str, cells: np.ndarray, counts: Counts) ->
             "Give it one value.",
             table.where(at[other]),
         )
-    return float(sums[0])
+    return np.asarray(cells[counts.rows[starts[is_complete][0] :][: rows.max()]])

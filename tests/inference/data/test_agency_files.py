@@ -109,3 +109,40 @@ def test_weeks_that_counts_run_over_name_an_ending_that_scores(tmp_path, edges, 
     with pytest.raises(InputError, match=f"ending: {weekday}"):
         scored([28, 35])
     assert scored([28 + shift, 35 + shift]).mae == 4
+
+
+def test_saturdays_are_stated_to_end_their_weeks_without_a_warning(tmp_path):
+    rows = counts(range(0, 29, 7))
+    region = region_of(tmp_path, rows)
+    assert "dated_by: first_day" in region.datings["n"] and not region.notes
+    assert not region_of(tmp_path, rows.rename(columns={"date": "week_end"})).datings
+    foreign = region_of(tmp_path, rows.rename(columns={"date": "awal minggu"}))
+    assert "dated_by: first_day" in str(*foreign.notes)
+
+
+@pytest.mark.parametrize("dated_by", [None, "first_day"])
+def test_named_months_cover_their_own_days(tmp_path, dated_by):
+    rows = pd.DataFrame({"month": ["2021-02", "2021-03", "2021-04"], "n": [280, 310, 300]})
+    region = region_of(tmp_path, rows, {"values": "counts", "dated_by": dated_by})
+    assert seen(region) == [[29, 57, 280], [57, 88, 310], [88, 118, 300]] and not region.notes
+
+
+def test_only_an_amount_is_added_up_over_rows(tmp_path):
+    def region(days, people):
+        rows = [
+            counts(range(9), place=x, days=d, people=n)
+            for x, d, n in zip("ab", days, people, strict=True)
+        ]
+        taken = {"infectious_days": "days", "population": "people"}
+        return region_of(tmp_path, pd.concat(rows), add_rows=True, from_data=taken)
+
+    assert region([4, 4], [1e4, 3e4]).constants == {"infectious_days": 4, "population": 4e4}
+    assert "differ in infectious_days" in region([4, 6], [1e4, 3e4]).failure
+    assert "population is the same" in str(region([4, 4], [1e4, 1e4]).notes)
+
+
+def test_a_sum_of_rows_for_an_intensity_is_noted(tmp_path):
+    rows = pd.concat([counts(range(9), place=x) for x in "ab"])
+    assert "R_t is a share or a rate" in str(
+        region_of(tmp_path, rows, {"output": "R_t"}, add_rows=True).notes
+    )

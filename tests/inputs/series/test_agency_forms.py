@@ -54,7 +54,6 @@ def test_what_dates_the_rows_when_nothing_is_set(read, text, end):
     [
         ("year,week,cases\n2014,53,5\n", {"week_system": "iso"}, "csv:2(.|\n)*only in CDC"),
         ("year,week,cases\n2019,52,5\n2019,53,5\n", {}, "csv:3"),
-        ("date,cases\n2020-01,5\n2020-02,5\n", {}, "week_system"),
         ("weekly_tests,cases\n41250,1\n43980,2\n", {}, "no column of dates"),
         ("india,cases\n41250,1\n43980,2\n45110,2\n", {}, "no column of dates"),
         ("doses_to_date,cases\n41250,1\n41251,2\n", {}, "no column of dates"),

@@ -120,6 +120,8 @@ def test_months_and_their_days_are_not_taken_for_weeks(read, text):
         ("data_iniSE", "2024-01-07", {}, "last_day", False),
         ("date", "2024-01-08", {}, "last_day", False),
         ("Datum", "2024-01-06", {}, "last_day", True),
+        ("awal minggu", "2024-01-06", {}, "last_day", False),
+        ("week_end", "2024-01-06", {}, "last_day", True),
         ("Week Ending Date", "2024-01-07", {}, "last_day", True),
         ("début de semaine", "2024-01-08", {}, "first_day", True),
         ("data_inicio_sintomas", "2024-01-07", {}, "first_day", False),
@@ -133,8 +135,8 @@ def test_months_and_their_days_are_not_taken_for_weeks(read, text):
 def test_which_day_dates_a_week(read, heading, start, others, day, is_sure):
     rows = weekly(start, cases=range(8), **others).rename(columns={"date": heading})
     (series,) = read(rows.to_csv(index=False), date=heading)
-    assert series.dating.of(series.dates, "last_day") == (day, is_sure)
-    assert ("dated_by" in " ".join(series.notes)) != is_sure
+    assert series.dating.of(series.dates, "last_day")[:2] == (day, is_sure)
+    assert ("dated_by" in " ".join(series.notes)) == (not is_sure or heading in ("date", "Datum"))
     (series,) = read(rows.to_csv(index=False), date=heading, dated_by="first_day")
     assert series.notes[-1] == "each date is the first day of its week"
 
@@ -250,3 +252,29 @@ def test_weeks_under_the_year_of_their_season(read, weeks, is_noted):
     rows = [f"{place},2022,{week},5\n" for place, own in weeks.items() for week in own]
     series = read("place,year,week,cases\n" + "".join(rows), region="place")[0]
     assert ("follows its week 52" in " ".join(series.notes)) == is_noted
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m", "%Y/%m", "%m/%Y", "%Y%m", "%YM%m", "%B %Y", "%b-%Y"])
+@pytest.mark.parametrize("heading", ["date", "month", "Monat"])
+def test_months_without_a_day_are_dated_by_their_last(read, spelling, heading):
+    ends = pd.date_range("2019-11-30", periods=5, freq="ME")
+    rows = pd.DataFrame({heading: ends.strftime(spelling), "cases": [5, 9, 4, 8, 2]})
+    wide = rows.set_index(heading).T.rename_axis("what").to_csv()
+    for text in (rows.to_csv(index=False), wide):
+        (series,) = read(text, dated_by="first_day")
+        assert_array_equal(series.dates, ends.values.astype("M8[D]"))
+        assert series.notes == ["the dates are monthly", "each date is the last day of its month"]
+
+
+def test_months_that_could_be_weeks_are_noted(read):
+    text = "date,cases\n2021-01,5\n2021-02,6\n2021-03,7\n"
+    assert "set week_system" in read(text)[0].notes[0]
+    assert str(read(text, week_system="iso")[0].dates[0]) == "2021-01-10"
+    assert not read(text.replace("date", "month"))[0].file_notes
+    with pytest.raises(InputError, match='"2021-0x" is not a month'):
+        read(f"{text}2021-0x,8\n")
+
+
+def test_a_line_list_by_month_has_a_count_for_each_month(read):
+    (series,) = read("id,month\n1,2021-01\n2,2021-03\n3,2021-03\n", count_rows=True)
+    assert series.values["cases"].tolist() == [1, 0, 2]

@@ -142,10 +142,20 @@ def test_memory_grows_with_the_rows(tmp_path, options):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_total_with_many_cases_of_unknown_place_is_suspected(read, seed):
+@pytest.mark.parametrize("unplaced", [170, 500])
+@pytest.mark.parametrize("summed", [np.asarray, np.cumsum])
+def test_a_total_with_many_cases_of_unknown_place_is_not_added(read, seed, unplaced, summed):
     rng = np.random.default_rng(seed)
-    parts = rng.poisson([[300], [500], [400], [200]], (4, 40))
-    total = parts.sum(0) + rng.poisson(170, 40)
-    assert 'settle it: "Land"' in added(read, as_csv(numbered(parts) | {"Land": total}))[1]
-    as_large = rng.poisson(1570, 40)
-    assert "Land" not in added(read, as_csv(numbered(parts) | {"Land": as_large}))[1]
+    parts = rng.poisson([[300], [500], [400], [200]], (4, 60))
+    total = parts.sum(0) + rng.poisson(unplaced, 60)
+
+    def with_land(land, days=60):
+        rows = numbered(parts) | {"Land": land}
+        return added(read, as_csv({name: summed(row[:days]) for name, row in rows.items()}))
+
+    values, notes = with_land(total)
+    assert_array_equal(values, summed(parts.sum(0)))
+    assert 'left out: "Land"' in notes and 'do not add up to "Land"' in notes
+    assert "Land" not in with_land(rng.poisson(1400 + unplaced, 60))[1]
+    if unplaced == 170:
+        assert 'settle it: "Land"' in with_land(total, days=8)[1]
