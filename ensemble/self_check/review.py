@@ -33,6 +33,7 @@ def structure_warnings(study: Study, twins: Twins) -> list[str]:
         *totals.averaged_ratios(twins, trials),
         *totals.partial_replacements(twins, trials),
         *supplies.shared_supplies(twins, trials),
+        *supplies.repeated_amounts(study),
         *supplies.forgotten_coverage(twins),
         *contact_warnings(study, trials),
         *diluted_infections(study, trials),

@@ -1,6 +1,7 @@
 """Twins for supplies that give out more than was meant."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from ensemble.language.model import Flow, Model
 from ensemble.language.splitting import as_written
 from ensemble.language.values import warning_at
 from ensemble.self_check.twins import Twins, with_model
+from ensemble.study.study import Study
 
 
 def shared_supplies(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
@@ -49,6 +51,22 @@ def shared_supplies(twins: Twins, trials: Sequence[Rates]) -> Iterator[str]:
                 f"share it, write {mends}. For supplies of their own, give each its own parameter.",
             )
         return
+
+
+def repeated_amounts(study: Study) -> Iterator[str]:
+    """Warn of a total a day that one entry asks for in full from each of its sources."""
+    model = study.model
+    asking = [flow for flow in model.flows if flow.source and not (flow.supply or flow.backward)]
+    sources = Counter(flow.place for flow in asking)
+    for place, size in {f.place: f.asked for f in asking if sources[f.place] > 1}.items():
+        read = study.layout.names.roots_of([size] if size else [])
+        if (amounts := read.intersection(model.amounts)) and read.isdisjoint(model.compartments):
+            yield warning_at(
+                place / "people_per_day",
+                f"{min(amounts)} is a total, but each of the {sources[place]} sources gives that "
+                'many people a day. To share it among them, write "supply" for "people_per_day". '
+                "For that many from each, write a flow for each.",
+            )
 
 
 def _eligible(model: Model, flows: Sequence[Flow], shared: str) -> Tree:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from scipy.stats import binom, chisquare
-from support import ENGINES, assert_close_to_peak, curve, curves, warnings_of
+from support import ENGINES, assert_close_to_peak, curve, curves, structure_warnings_of, warnings_of
 
 import ensemble
 from ensemble.errors import InputError
@@ -231,3 +231,14 @@ def test_a_shared_supply_goes_to_whoever_can_take_it():
     mended = study(*re.findall('"supply: (.*?)"', warnings_of(study("doses", "doses * (t > 20)"))))
     assert curve(mended)["given"][1:] == pytest.approx(100)
     assert not warnings_of(mended)
+
+
+def test_an_amount_that_each_source_gives_in_full_is_noticed():
+    def study(key):
+        flows = [{"from": ["S", "R"], "to": "V", key: "doses"}]
+        model = {"parameters": {"doses": 10}, "kinds": {"doses": "amount"}, "flows": flows}
+        return {"model": model | {"compartments": {"S": 900, "R": 900, "V": 0}}, "days": 10}
+
+    assert "each of the 2 sources" in structure_warnings_of(study("people_per_day"))
+    assert not structure_warnings_of(study("supply"))
+    assert curve(study("supply"))["V"][-1] == pytest.approx(100)

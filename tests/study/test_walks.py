@@ -86,3 +86,9 @@ def test_a_study_follows_the_knots_with_one_intervention_for_many(monkeypatch):
     assert_allclose(result["metrics"]["cases_final"].values.ravel(), np.array(daily)[:, -1], 1e-5)
     assert_allclose(result["metrics"]["cases_peak"].values.ravel(), np.max(daily, 1), 1e-5)
     assert result.attrs["engine"] == "fused"
+
+    held = {"interventions": [{"parameter": "rate", "set": 10}]}
+    scenarios = {"started": {"parameters": {"rate": 10}}, "held": held}
+    result = ensemble.run(later | {"scenarios": scenarios})
+    assert 'started\\", rate only starts from' in result.attrs["warnings"]
+    assert_allclose(result["metrics"]["cases_final"].sel(scenario="held"), 10)

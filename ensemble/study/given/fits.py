@@ -79,7 +79,10 @@ def read_fit(folder: TableSource, region: str | None, model: Model, place: Place
     unused = _add_draws(given, posterior, interventions, model, place)
     if not given.values:
         raise place.error(
-            f"the fit has no parameter of the model {model.name}", "Use the fit's model."
+            f"the fit has no parameter of the model {model.name}",
+            "Use the fit's model"
+            + ', and copy its "dwell"' * ("dwell" in given.fitted_study)
+            + ".",
         )
     unused += _add_fixed(given, constants, model, place)
     if unused:
@@ -119,6 +122,12 @@ def differences_from_fit(given: GivenDraws, study: Mapping[str, Any]) -> Iterato
                 yield (
                     f'In "{name}", {parameter} is drawn from its prior, not from the fit. Remove '
                     "it from the scenario's parameters, and it takes the fitted values."
+                )
+            elif any(walk.parameter == parameter for walk in given.walks):
+                yield (
+                    f'In "{name}", {parameter} only starts from the value given, and the fit\'s '
+                    'random walk multiplies it. An intervention with "set" holds it at a value, '
+                    'and one with "scale" keeps the walk.'
                 )
 
 
