@@ -315,7 +315,7 @@ def _result(
 ) -> xr.DataTree:
     """Run a job with the options among the keywords, issue its warnings, and return all of it."""
     options = read_options({k: v for k, v in keywords.items() if k in Options.model_fields})
-    with status_line("Checking and compiling the study", options.progress):
+    with status_line(options.progress):
         tree = job(*arguments, options)
     result = open_result(options.output) if options.output else tree
     present(result, now=options.progress and in_notebook())

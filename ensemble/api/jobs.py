@@ -13,6 +13,7 @@ from ensemble.api.options import Options
 from ensemble.engines.choice import devices_for
 from ensemble.execution.folder import OutputFolder, add_file, temporary_folder
 from ensemble.execution.importing import import_in_background
+from ensemble.execution.progress import doing
 from ensemble.execution.runner import Placement, Runner
 from ensemble.inputs.frames import TableSource, stored_reference
 from ensemble.inputs.stored import STORE, in_memory, open_result
@@ -66,7 +67,8 @@ def run_job(
         known_work = None if study.model.functions else work_id
         destination = OutputFolder(options.output, study_id, known_work, options.overwrite)
     with destination as folder:
-        with Runner(options.placement, folder.journal, options.progress) as runner:
+        runner = Runner(options.placement, folder.journal, options.progress)
+        with doing("working out the result"), runner:
             overview = write(runner, folder.staging)
         if options.output is None:
             return in_memory(open_result(folder.staging))
@@ -81,6 +83,7 @@ def _report_modules(options: Options, *more: str) -> list[str]:
     return modules if options.report and options.output else []
 
 
+@doing("writing the report and exports")
 def _add_extras(options: Options, staging: Path, folder: Path) -> None:
     if options.report:
         from ensemble.report.page import write_bands, write_report
@@ -110,6 +113,7 @@ def _sensitivity_beside(result: "xr.DataTree", folder: Path) -> "xr.DataTree | N
     return analysis if is_same_study else None
 
 
+@doing("writing the report and exports")
 def report_job(
     folder: Path, netcdf: bool, overwrite: bool, draws_as: str | None = None
 ) -> list[Path]:

@@ -1,12 +1,23 @@
 """The subcommands of `ensemble`. Their docstrings are the text of `--help`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 from ensemble.cli.flags import FLAGS, PATH, job_flags, job_options
 from ensemble.version import __version__
+
+T = TypeVar("T")
+
+
+def _watched(job: Callable[..., T], *arguments: object) -> T:
+    """Run a job, and show on a terminal what it is doing."""
+    from ensemble.execution.progress import status_line
+
+    with status_line():
+        return job(*arguments)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -28,7 +39,7 @@ def run(study: Path, **flags: Any) -> None:
     from ensemble.api.messages import show_sweep
 
     options = job_options(study, flags)
-    show_sweep(sweep_job(study, options), options.output)
+    show_sweep(_watched(sweep_job, study, options), options.output)
 
 
 @ensemble.command()
@@ -49,7 +60,7 @@ def sensitivity(
     from ensemble.api.messages import show_sensitivity
 
     options = job_options(study, flags, SENSITIVITY_FOLDER)
-    show_sensitivity(sensitivity_job(study, methods, targets, options), options.output)
+    show_sensitivity(_watched(sensitivity_job, study, methods, targets, options), options.output)
 
 
 @ensemble.command()
@@ -62,7 +73,7 @@ def fit(study: Path, data: Path | None, until: str | None, **flags: Any) -> None
     from ensemble.api.messages import show_fit
 
     options = job_options(study, flags, "fit")
-    show_fit(fit_job(study, data, until, options), options.output)
+    show_fit(_watched(fit_job, study, data, until, options), options.output)
 
 
 @ensemble.command()
@@ -86,7 +97,9 @@ def backtest(
     from ensemble.api.score_messages import show_backtest
 
     options = job_options(study, flags, "backtest")
-    show_backtest(backtest_job(study, data, start, until, observed, options), options.output)
+    show_backtest(
+        _watched(backtest_job, study, data, start, until, observed, options), options.output
+    )
 
 
 @ensemble.command()
@@ -97,7 +110,7 @@ def decide(study: Path, **flags: Any) -> None:
     from ensemble.api.decision_messages import show_decision
 
     options = job_options(study, flags, "decide")
-    show_decision(decide_job(study, options), options.output)
+    show_decision(_watched(decide_job, study, options), options.output)
 
 
 @ensemble.command()
@@ -206,7 +219,8 @@ def report(folder: Path, netcdf: bool, draws_as: str | None, overwrite: bool) ->
     from ensemble.api.jobs import report_job
     from ensemble.api.messages import say
 
-    say(f"Wrote {' and '.join(map(str, report_job(folder, netcdf, overwrite, draws_as)))}")
+    written = _watched(report_job, folder, netcdf, overwrite, draws_as)
+    say(f"Wrote {' and '.join(map(str, written))}")
 
 
 @ensemble.command()
@@ -216,7 +230,7 @@ def check(file: Path) -> None:
     from ensemble.api.checking import check_file
     from ensemble.api.messages import show_check
 
-    show_check(file, check_file(file))
+    show_check(file, _watched(check_file, file))
 
 
 @ensemble.command()

@@ -41,7 +41,7 @@ _IMPLICIT_TRACE = 1e-10
 # Stands for r = 0, which would leave nothing to invert where nobody leaves early.
 _NO_GROWTH = 1e-9
 _VALUES_AT_ONCE = 2**17
-_MOST_DIRECT = 200
+_MOST_DIRECT, _SPARSE = 200, 0.02
 
 
 def infected_values(rates: Rates, infection: Infection) -> int:
@@ -204,6 +204,16 @@ class NextGeneration:
                 for result, slopes in ((new, self._new), (onward, self._onward)) if own else ():
                     part = slopes[:, own]
                     result[:, at] += part @ stay[0] if len(stay) == 1 else part * stay.ravel()
+        if self._size > _MOST_DIRECT and np.count_nonzero(onward) < _SPARSE * onward.size:
+            from scipy import sparse
+
+            # Unless people can return to a stock, (I - T)^-1 = I + T + T^2 + ... soon ends.
+            passing = sparse.csc_array(onward)
+            reached = term = sparse.csc_array(sparse.identity(self._size))[:, self._entered]
+            for _ in self._infected:
+                if not (term := passing @ term).count_nonzero():
+                    return np.asarray(new @ reached)
+                reached = reached + term
         unit = np.eye(self._size)
         return new @ np.linalg.solve(unit - onward, unit[:, self._entered])
 

@@ -23,6 +23,7 @@ class Program:
         random: Whether the function draws random numbers, as a stochastic model does.
         examples: Returns up to so many real draws of each scenario, as (input, draw), on which a
             GPU is checked. They may lack the last inputs, such as the tangents of a derivative.
+        is_brief: Whether it will run so few draws that quick compiling matters more than speed.
     """
 
     function: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
@@ -30,6 +31,7 @@ class Program:
     dtype: np.dtype
     random: bool = False
     examples: Callable[[int], list[np.ndarray]] | None = None
+    is_brief: bool = False
 
     def precision(self) -> AbstractContextManager[Any]:
         """Return a thread-local context for `dtype`, which leaves the user's JAX settings alone."""

@@ -12,6 +12,7 @@ from ensemble.engines.choice import choose_engine, devices_for
 from ensemble.engines.gpu.batches import BATCHES_PER_DEVICE, LARGEST_BATCH
 from ensemble.engines.program import Batch, Engine, Program
 from ensemble.execution.cores import usable_cores
+from ensemble.execution.progress import doing
 from ensemble.results.processors import GPU, record_processors
 from ensemble.study.study import Study
 
@@ -73,9 +74,10 @@ class Simulator:
     def _engine_and_reason(self, inputs: np.ndarray) -> tuple[Engine, str]:
         with self._lock:
             if self._chosen is None:
-                self._chosen = choose_engine(
-                    self._program, self._compute.engine, self._compute.device, inputs
-                )
+                with doing("compiling"):
+                    self._chosen = choose_engine(
+                        self._program, self._compute.engine, self._compute.device, inputs
+                    )
             return self._chosen
 
 

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.dynamics.interventions import InterventionTemplate
+from ensemble.dynamics.scope import Scope
 from ensemble.results.cautions import CAPPED
 from ensemble.results.measurement import Variable, of_output
-from ensemble.study.probing import finest_steps, stratum_sizes
+from ensemble.study.binding import Binding
+from ensemble.study.probing import finest_steps, stratum_sizes, trial_draws
 from ensemble.study.study import Study, Unknown
 
 TOLERANCE = 1e-3
@@ -25,6 +27,10 @@ _ROUNDING = 1e-9
 Curves = Mapping[str, np.ndarray]
 
 
+class OverBudgetError(Exception):
+    """A trial run would take more work than its check is allowed."""
+
+
 class Error(NamedTuple):
     """The largest relative error, and the output that has it.
 
@@ -35,6 +41,8 @@ class Error(NamedTuple):
     output: str = ""
     #: Where it is, as (scenario, draw, recorded day, ...).
     at: tuple[int, ...] = ()
+    #: The same without errors of a day or two, if a fixed stay can make the curves jump.
+    lasting: float = 0.0
 
     def __str__(self) -> str:
         how = f"by up to {100 * self.size:.2g}%" if self.size < 1 else "altogether"
@@ -82,6 +90,7 @@ class ErrorNorm:
             if template.trigger and drawn is not None
         ]
         self._kinds = {v.name: study.layout.names.kind_of(v.source) for v in series}
+        self._may_jump = any(dwell.kind == "fixed" for dwell in study.model.dwells.values())
         self._people = float(np.nan_to_num(stratum_sizes(study).sum(), posinf=0))
 
     def least(self, name: str) -> float:
@@ -108,8 +117,12 @@ class ErrorNorm:
             share[np.isnan(share)] = np.inf
             scenario, draw, *cell = map(int, np.unravel_index(share.argmax(), share.shape))
             day = int(gaps[scenario, draw, :, *cell].argmax()) if share.any() else 0
-            errors.append(Error(float(share.max()), name, (scenario, draw, day, *cell)))
-        return max(errors)
+            size = lasting = float(share.max())
+            if self._may_jump and 0 < size < np.inf and gaps.shape[2] > 2:
+                held = np.minimum(np.minimum(gaps[:, :, 2:], gaps[:, :, :-2]), gaps[:, :, 1:-1])
+                lasting = float(np.where(gap > 0, share * held.max(2) / gap, 0.0).max())
+            errors.append(Error(size, name, (scenario, draw, day, *cell), lasting))
+        return max(errors)._replace(lasting=max(error.lasting for error in errors))
 
     def _has_diverged(self, found: Curves, exact: Curves) -> np.ndarray:
         """Return, by (scenario, draw, day), whether a trigger has yet told the two runs apart.
@@ -132,7 +145,8 @@ class ErrorNorm:
         """
         gap = self.error(found, halved)
         least = 2 * TOLERANCE if (peak_outflow > CAPPED).any() else 0.0
-        return Error(max(HALVING_BOUND * gap.size, least), gap.output or next(iter(found)))
+        size, lasting = (max(HALVING_BOUND * x, least) for x in (gap.size, gap.lasting))
+        return Error(size, gap.output or next(iter(found)), lasting=lasting)
 
 
 class StepChoice(NamedTuple):
@@ -149,28 +163,73 @@ def finer_steps(study: Study) -> list[int]:
 
 
 def choose_step(study: Study, error_at: Callable[[int], Error | None]) -> StepChoice:
-    """Halve the step until the error is small. `error_at` gives None for a step beyond a limit."""
-    first, errors = study.model.steps_per_day, {}
+    """Halve the step until the error is small.
+
+    `error_at` gives None for a step beyond a limit, and may raise OverBudgetError.
+    """
+    first, errors, is_over_budget = study.model.steps_per_day, dict[int, Error](), False
     for steps in finer_steps(study):
-        if (error := error_at(steps)) is None:
+        try:
+            error = error_at(steps)
+        except OverBudgetError:
+            error, is_over_budget = None, True
+        if error is None:
             break
         errors[steps] = error
-        if error.size <= TOLERANCE:
+        if error.size <= TOLERANCE or _has_displaced_jumps(study, errors):
             break
     if not errors:
         return StepChoice(first, Error(), "The model is too large to check its step by halving it.")
     last = max(errors)
-    works = errors[last].size <= TOLERANCE
+    works, jumps = errors[last].size <= TOLERANCE, _has_displaced_jumps(study, errors)
     # Where halving hardly helps, it would only cost time.
-    helps = works or errors[last].size < errors[first].size / 4
+    helps = works or jumps or errors[last].lasting < errors[first].lasting / 4
+    helps |= errors[last].size < errors[first].size / 4
     steps = last if helps and study.data.get("step") is None else first
     if errors[steps].size <= TOLERANCE:
         return StepChoice(steps, errors[steps])
-    mend = (
-        f'"step: 1/{last}" brings that under {TOLERANCE:.1%}.'
-        if works
-        else f"No step down to 1/{last} brings that under {TOLERANCE:.1%}. Look for a rate that "
-        "lacks a division by N, a prior that reaches too far, or a jump that depends on the state."
-    )
+    if works:
+        mend = f'"step: 1/{last}" brings that under {TOLERANCE:.1%}.'
+    elif jumps:
+        mend = (
+            f'With "step: 1/{last}", it is over {TOLERANCE:.1%} only on single days, on which '
+            "those who began a fixed stay at one instant, as on day 0, leave up to a step early."
+        )
+    elif is_over_budget:
+        mend = (
+            f"The check's budget of work ended at 1/{last} day. To go further, at more cost, "
+            f'set "step: 1/{2 * last}".'
+        )
+    else:
+        mend = (
+            f"No step down to 1/{last} brings that under {TOLERANCE:.1%}. Look for a rate that "
+            "lacks a division by N, a prior that reaches too far, or a jump that depends on the "
+            "state."
+        )
+    if not works and (fixed := _fixed_stays(study)):
+        mend += (
+            f" A fixed stay that ends between two steps is split over both. For {fixed}, whole "
+            'days avoid that, and so does a chain, such as "{mean: DAYS, order: 20}".'
+        )
     day = "1 day" if steps == 1 else f"1/{steps} day"
     return StepChoice(steps, errors[steps], f"With a step of {day}, {errors[steps]}. {mend}")
+
+
+def _fixed_stays(study: Study) -> str:
+    """Name the compartments whose fixed stay ends between two steps in any trial draw."""
+    values, count = trial_draws(study, 16)
+    binding, names = Binding(study), dict[str, None]()
+    for name in (name for name, dwell in study.model.dwells.items() if dwell.kind == "fixed"):
+        for scenario in range(len(study.scenarios)):
+            parameters, _ = binding.bind(binding.matrix(scenario, values, count))
+            days = Scope(study.layout, parameters, batched=True).dwell_arguments(name)["fixed"]
+            steps = days * study.model.steps_per_day
+            names |= {} if np.allclose(steps, np.round(steps), 0, 1e-9) else {f'"{name}"': None}
+    return " and ".join(names)
+
+
+def _has_displaced_jumps(study: Study, errors: Mapping[int, Error]) -> bool:
+    """Whether all that is left is a split stay's error on single days, which halving leaves."""
+    *before, last = errors.values()
+    is_stuck = bool(before) and last.size > before[-1].size / 2
+    return is_stuck and last.lasting <= TOLERANCE and bool(_fixed_stays(study))

@@ -5,7 +5,7 @@ trial states, once whole and once split, with equal parameters and free mixing. 
 differ is suspect. Its mend is found by trying changes to it until they agree.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -52,7 +52,9 @@ class _Mend(NamedTuple):
     words: str
 
 
-def changed_totals(twins: Twins, trials: Sequence[Rates], skipped: set[str]) -> Iterator[str]:
+def changed_totals(
+    twins: Twins, trials: Sequence[Rates], skipped: Collection[str]
+) -> Iterator[str]:
     """Warn of each line that makes the split model's totals differ from the whole model's.
 
     `skipped` are outputs whose sums have had a warning already.

@@ -10,7 +10,7 @@ from ensemble.execution.simulator import work_per_run
 from ensemble.language.outbreak import DIED_OUT
 from ensemble.language.values import warning_at
 from ensemble.results.measurement import Variable
-from ensemble.self_check.reruns import TrialDraws, rerun
+from ensemble.self_check.reruns import TrialDraws
 from ensemble.self_check.twins import Twins, with_model
 from ensemble.study.reproduction import infection_of
 from ensemble.study.study import Study
@@ -55,8 +55,9 @@ def late_starts(study: Study, twins: Twins) -> Iterator[str]:
         ends = replace(
             variant, seed=0, scenarios=(study.scenarios[scenario],), record_every_days=study.days
         )
-        kernel = twins.kernel_for(ends, [Variable(DIED_OUT, DIED_OUT)], twins.compute, ())
-        return float(np.nanmean(rerun(kernel, draws).curves[DIED_OUT][..., -1]))
+        # Their number of draws has kept these runs short already.
+        run = twins.run(ends, [Variable(DIED_OUT, DIED_OUT)], draws, is_needed=True)
+        return float(np.nanmean(run.curves[DIED_OUT][..., -1]))
 
     spread, together = (
         died_out(study),

@@ -1,10 +1,14 @@
 """Runs a few trial draws of a study, or of a variant of it, and keeps their whole curves."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.execution.cores import usable_cores
 from ensemble.execution.simulator import ComputeSettings, Simulator
 from ensemble.language.expressions import Expression
 from ensemble.results.accuracy import Curves
@@ -15,7 +19,11 @@ from ensemble.results.measurement import (
     Variable,
     columns_of,
 )
+from ensemble.self_check.budget import work_of
 from ensemble.study.study import Study
+
+# A rerun with more work than this is split over threads, with at least a share of draws for each.
+_WORK_FOR_THREADS, _SHARE = 5e7, 16
 
 Watched = Sequence[str | Expression]
 Compiled = tuple[Measurement, Simulator]
@@ -45,17 +53,27 @@ def new_kernel(
     study: Study, series: Sequence[Variable], compute: ComputeSettings, watched: Watched
 ) -> Compiled:
     measurement = Measurement(study, [], series, watched=watched)
-    return measurement, Simulator(measurement.program(compute.dtype), compute)
+    program = replace(measurement.program(compute.dtype), is_brief=True)
+    return measurement, Simulator(program, compute)
 
 
 def rerun(kernel: Compiled, draws: TrialDraws) -> Rerun:
     measurement, simulator = kernel
-    batches = [
-        simulator.run(measurement.inputs(i, draws.values, np.arange(draws.size)), keep=True)
-        for i in range(len(measurement.study.scenarios))
-    ]
-    scalars = np.array([batch.scalars for batch in batches], float)
-    rows = np.array([batch.rows for batch in batches], float)
+    study, numbers = measurement.study, np.arange(draws.size)
+    scenarios = range(len(study.scenarios))
+    inputs = np.hstack([measurement.inputs(i, draws.values, numbers) for i in scenarios])
+    is_long = work_of(study, draws.size) > _WORK_FOR_THREADS
+    threads = min(usable_cores(), math.ceil(inputs.shape[1] / _SHARE)) if is_long else 1
+    parts = np.array_split(inputs, threads, 1)
+    if threads == 1:
+        batches = [simulator.run(inputs, keep=True)]
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            batches = list(pool.map(lambda part: simulator.run(part, keep=True), parts))
+    scalars = np.hstack([batch.scalars for batch in batches], dtype=float)
+    scalars = scalars.reshape(-1, len(scenarios), draws.size).swapaxes(0, 1)
+    rows = np.concatenate([np.asarray(batch.rows, float) for batch in batches])
+    rows = rows.reshape(len(scenarios), draws.size, *rows.shape[1:])
     rows[~np.isfinite(scalars[:, FINITE_CHECK])] = np.nan
     curves = {
         v.name: rows[..., at].reshape(*rows.shape[:3], *v.shape)

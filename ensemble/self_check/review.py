@@ -12,6 +12,7 @@ from ensemble.self_check.approximations import (
     missed_peaks,
     rounded_stays,
 )
+from ensemble.self_check.budget import within_budget
 from ensemble.self_check.contacts import contact_warnings, diluted_infections
 from ensemble.self_check.twins import Twins
 from ensemble.study.reproduction import stated_name, uncounted_infected, undelivered
@@ -25,16 +26,24 @@ def structure_warnings(study: Study, twins: Twins) -> list[str]:
     if study.model.functions:
         return []
     trials = trial_rates(twins.study)
-    sums = totals.wrong_sums(twins, trials)
+    sums: dict[str, str] = {}
+
+    def wrong_sums() -> Iterator[str]:
+        sums.update(totals.wrong_sums(twins, trials))
+        yield from sums.values()
+
+    checks = {
+        "whether amounts are split over the strata": amounts.split_warnings(twins, trials),
+        "whether outputs add up over the strata": wrong_sums(),
+        "whether added strata change the totals": added_strata.changed_totals(twins, trials, sums),
+        "whether ratios are averaged": totals.averaged_ratios(twins, trials),
+        "whether all who leave are replaced": totals.partial_replacements(twins, trials),
+        "whether flows share a supply": supplies.shared_supplies(twins, trials),
+        "whether coverage forgets anyone": supplies.forgotten_coverage(twins),
+    }
     return [
-        *amounts.split_warnings(twins, trials),
-        *added_strata.changed_totals(twins, trials, set(sums)),
-        *sums.values(),
-        *totals.averaged_ratios(twins, trials),
-        *totals.partial_replacements(twins, trials),
-        *supplies.shared_supplies(twins, trials),
+        *within_budget(checks),
         *supplies.repeated_amounts(study),
-        *supplies.forgotten_coverage(twins),
         *contact_warnings(study, trials),
         *diluted_infections(study, trials),
         *_uncounted(study),
@@ -48,14 +57,16 @@ def ledger_warnings(study: Study, twins: Twins) -> list[str]:
     """Return the warnings about what the step clips, rounds or drops in the trial draws."""
     if study.model.functions:
         return []
-    return [
-        *ledger.clipped(twins),
-        *ledger.overdrawn(twins),
-        *missed_peaks(twins, study.model.steps_per_day),
-        *rounded_stays(twins),
-        *lengthened_stays(twins),
-        *(coarse_chance(twins) if study.layout.stochastic else ()),
-    ]
+    checks = {
+        "whether clipped values matter": ledger.clipped(twins),
+        "whether flows overdraw": ledger.overdrawn(twins),
+        "whether peaks are missed": missed_peaks(twins, study.model.steps_per_day),
+        "whether stays may be rounded to whole days": rounded_stays(twins),
+        "whether stays are lengthened": lengthened_stays(twins),
+    }
+    if study.layout.stochastic:
+        checks["whether the step is short enough for chance"] = coarse_chance(twins)
+    return list(within_budget(checks))
 
 
 def _undelivered(study: Study) -> Iterator[str]:

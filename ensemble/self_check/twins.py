@@ -15,6 +15,7 @@ from ensemble.execution.simulator import ComputeSettings
 from ensemble.language.model import Model
 from ensemble.results.accuracy import TOLERANCE, Curves, ErrorNorm
 from ensemble.results.measurement import Variable
+from ensemble.self_check.budget import Budget
 from ensemble.self_check.reruns import KernelFor, Rerun, TrialDraws, Watched, rerun
 from ensemble.study.captions import is_running_total
 from ensemble.study.probing import with_steps
@@ -63,12 +64,25 @@ class Twins:
     kernel_for: KernelFor
     watched: Watched = ()
 
+    def __post_init__(self) -> None:
+        self._budget = Budget(self.study)
+
     @functools.cached_property
     def original(self) -> Rerun:
         """The run that twins are compared with. The numerical check sets it, if it has made one."""
-        return rerun(
-            self.kernel_for(self.study, self.series, self.compute, self.watched), self.draws
-        )
+        return self.run(self.study, self.series, self.draws, self.watched, is_needed=True)
+
+    def run(
+        self,
+        twin: Study,
+        series: Sequence[Variable],
+        draws: TrialDraws,
+        watched: Watched = (),
+        is_needed: bool = False,
+    ) -> Rerun:
+        """Run a variant, or raise OverBudgetError if the twins have had their share of work."""
+        self._budget.spend(twin, draws.size, is_needed)
+        return rerun(self.kernel_for(twin, series, self.compute, watched), draws)
 
     @property
     def unstratified(self) -> list[Variable]:
@@ -76,7 +90,7 @@ class Twins:
 
     def curves(self, twin: Study, series: Sequence[Variable] | None = None) -> Curves:
         draws = self.draws if twin.unknowns or twin.decisions else TrialDraws({}, 1)
-        return rerun(self.kernel_for(twin, series or self.series, self.compute, ()), draws).curves
+        return self.run(twin, series or self.series, draws).curves
 
     def describe_difference(
         self,
@@ -91,7 +105,7 @@ class Twins:
         """
         own = own or self.original.curves
         series = [v for v in self.series if v.name in other]
-        size, name, at = ErrorNorm(self.study, series).error(other, own)
+        size, name, at, _ = ErrorNorm(self.study, series).error(other, own)
         if size <= tolerance:
             return ""
         # Prefer to report a cumulative output's final difference, then any final difference.

@@ -4,11 +4,19 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ensemble.engines.choice import gpus
 from ensemble.execution.cores import usable_cores
 from ensemble.execution.runner import Runner
-from ensemble.execution.simulator import ComputeSettings, EnginesUsed, gpu_batching, split
-from ensemble.results.measurement import Measures, Variable
+from ensemble.execution.simulator import (
+    ComputeSettings,
+    EnginesUsed,
+    Simulator,
+    gpu_batching,
+    split,
+)
+from ensemble.results.measurement import Measurement, Measures, Variable
 from ensemble.self_check.check import CheckedStudy, check
+from ensemble.self_check.reruns import Compiled
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
 from ensemble.sweep.chunking import Chunking, values_per_draw
@@ -55,7 +63,15 @@ def prepare(
     """
     check_series_last_for_run(study)
     check_size(study, measures, compute)
-    checked = check(study, compute, series_to_check(study, measures), may_widen)
+
+    def own_kernel(stepped: Study) -> Compiled:
+        measurement = Measurement(stepped, measures.metrics + measures.breakdowns, measures.series)
+        return measurement, Simulator(measurement.program(compute.dtype), compute)
+
+    # The check keeps to the CPU, so that it chooses alike wherever the draws will run.
+    on_cpu = compute.device == "cpu" or (compute.device == "auto" and not gpus())
+    series = series_to_check(study, measures)
+    checked = check(study, compute, series, may_widen, own_kernel=own_kernel if on_cpu else None)
     check_series_last_for_run(study)
     check_size(study, measures, checked.compute)
     return checked
@@ -75,7 +91,7 @@ def sweep(checked: CheckedStudy, measures: Measures, runner: Runner, folder: Pat
     """Run the sweep, write its store and tables in `folder`, and return its summary datasets."""
     study, compute = checked.study, checked.compute
     chunking, engines = Chunking(study, measures, compute.dtype), EnginesUsed(compute)
-    task = SweepTask(study, measures, compute, chunking)
+    task = SweepTask(study, measures, compute, chunking, checked.simulator)
     totals = run_draws(task, chunking, compute, runner)
     runs = split(range(study.draws * len(study.scenarios)), study.draws)
     recounted = (

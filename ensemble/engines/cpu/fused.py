@@ -1,5 +1,7 @@
 """The `fused` engine: compiles a program to one native SIMD kernel, and calls it."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ensemble.engines.compiler.array_lowering import ArrayLowering, unrolled_size
@@ -15,6 +17,8 @@ from ensemble.engines.program import Program
 
 # With more scalar operations than this, arrays are worked on in loops.
 MAX_UNROLLED_OPERATIONS = 8000
+# Loops compile sooner, so a brief program has them from a smaller size.
+_MOST_UNROLLED_BRIEFLY = 1500
 
 
 class FusedEngine(TiledEngine):
@@ -33,9 +37,8 @@ class FusedEngine(TiledEngine):
         self, program: Program, lanes: int | None = None, looped: bool | None = None
     ) -> None:
         dtype, jaxpr = program.dtype, program.trace()
-        looped = unrolled_size(jaxpr) > MAX_UNROLLED_OPERATIONS if looped is None else looped
-        lowering = ArrayLowering(dtype, jaxpr) if looped else Lowering(dtype)
-        self._kernel = lower(program, jaxpr, lowering)
+        lowering, self._kernel = _lowered(program, jaxpr, looped)
+        looped = isinstance(lowering, ArrayLowering)
         lanes = (
             lanes or _registers(self._kernel, looped) * native.register_bytes() // dtype.itemsize
         )
@@ -52,6 +55,17 @@ class FusedEngine(TiledEngine):
 
     def run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
         self._call(inputs.ctypes.data, scalars.ctypes.data, rows.ctypes.data, len(inputs))
+
+
+def _lowered(program: Program, jaxpr: ClosedJaxpr, looped: bool | None) -> tuple[Lowering, Kernel]:
+    lowering: Lowering
+    size = unrolled_size(jaxpr)
+    if looped is None and program.is_brief and size > _MOST_UNROLLED_BRIEFLY:
+        with suppress(UnsupportedError):  # Some indexing can only be unrolled.
+            return _lowered(program, jaxpr, True)
+    looped = size > MAX_UNROLLED_OPERATIONS if looped is None else looped
+    lowering = ArrayLowering(program.dtype, jaxpr) if looped else Lowering(program.dtype)
+    return lowering, lower(program, jaxpr, lowering)
 
 
 def lower(program: Program, jaxpr: ClosedJaxpr, lowering: Lowering) -> Kernel:

@@ -60,8 +60,9 @@ class TiledEngine(ABC):
         block = min(tiles, max(1, values // max(1, series * lanes * group)) * group)
         counter = HistogramBuilder(series, lanes, dtype, block * lanes) if count else None
         buffer = native.aligned((group if kernel else block, series, lanes), dtype)
-        for first in range(0, tiles, block):
-            part = slice(first, min(first + block, tiles))
+        needed = tiles if count else -(-draws // lanes)  # Only counting takes whole groups.
+        for first in range(0, needed, block):
+            part = slice(first, min(first + block, needed))
             rows = buffer[: part.stop - first]
             if not kernel:
                 self.run_tiles(padded[part], scalars[part], rows)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.execution.cores import usable_cores
+from ensemble.execution.simulator import work_per_run
 from ensemble.inference.data.regions import Region
 from ensemble.inference.data.seasons import seasons_of
 from ensemble.inference.density.arrays import ByName
@@ -25,6 +26,7 @@ from ensemble.inference.samplers.optimiser import Mode, find_modes
 from ensemble.results.accuracy import (
     Error,
     ErrorNorm,
+    OverBudgetError,
     StepChoice,
     choose_step,
     finer_steps,
@@ -35,6 +37,9 @@ from ensemble.study.probing import with_steps
 _CHECKED_DRAWS, _CHECKED_CORNERS = 48, 16
 # A position is checked if its log density is within this margin, plus 1 per dimension, of the best.
 _LOG_DENSITY_MARGIN = 15
+# A shorter step may make a run this many times the work, or as much as a cheap run. Only a model
+# with queues gets that far, as they also grow longer.
+_MOST_SLOWING, _CHEAP_RUN = 64, 1e5
 
 
 def draws_to_check(positions: np.ndarray) -> np.ndarray:
@@ -112,11 +117,15 @@ class TimeStepRefiner:
         if study.model.integrator != "rk4":
             return StepChoice(steps, Error())
         positions = np.vstack([positions, self._posterior.prior_corners(_CHECKED_CORNERS)])
+        first = self._posterior.study.model.steps_per_day
+        most_work = max(_CHEAP_RUN, _MOST_SLOWING * work_per_run(self._posterior.study))
 
         def error_at(steps: int) -> Error | None:
             if steps > finer_steps(self._posterior.study)[-1]:
                 return None
             try:
+                if steps > first and work_per_run(with_steps(study, steps)) > most_work:
+                    raise OverBudgetError
                 pair = [self[n].evaluate(positions, data) for n in (steps, 2 * steps)]
             except InputError:
                 return None
