@@ -25,6 +25,7 @@ nav:
       - guides/own-model.md
       - guides/sensitivity.md
       - guides/fit.md
+      - guides/fit-with-chance.md
       - guides/decision.md
       - guides/cluster.md
       - guides/notebook.md
@@ -49,6 +50,7 @@ nav:
       - sensitivity.md
       - decisions.md
       - fitting.md
+      - particle-filter.md
       - pooling.md
       - backtests.md
   - Running:

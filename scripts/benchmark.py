@@ -17,6 +17,7 @@ from benchmarks.common import CORES
 from benchmarks.deciding import deciding
 from benchmarks.everyday import everyday
 from benchmarks.exploring import explorer
+from benchmarks.filters import filters
 from benchmarks.fits import fits
 from benchmarks.kernels import engines, models, scenarios, sensitivity, series
 from benchmarks.large import large
@@ -37,6 +38,7 @@ _ALL: list[Callable[..., None]] = [
     sensitivity,
     deciding,
     fits,
+    filters,
     explorer,
     wide,
 ]
@@ -54,12 +56,27 @@ PARTS = {part.__name__: part for part in _ALL}
     help="A further study for wide, or a folder of them. It may be repeated.",
 )
 @click.option("--one-process", is_flag=True, help="Run all of wide's studies in this process.")
-def main(parts: tuple[str, ...], turns: int, files: tuple[Path, ...], one_process: bool) -> None:
+@click.option(
+    "--measles",
+    type=click.Path(exists=True, path_type=Path),
+    help="For filters: the folder of London's two tables, and of consett_1948.csv.",
+)
+def main(
+    parts: tuple[str, ...],
+    turns: int,
+    files: tuple[Path, ...],
+    one_process: bool,
+    measles: Path | None,
+) -> None:
     warnings.simplefilter("ignore", ensemble.EnsembleWarning)
     compileall.compile_dir(ensemble.__path__[0], quiet=1)  # as pip has compiled the peers
     print(f"{CORES} cores, {8 * native.register_bytes()}-bit vectors, JAX {jax.__version__}\n")
     studies = [x for f in files for x in (sorted(f.rglob("*.yaml")) if f.is_dir() else [f])]
-    arguments: dict[str, list[object]] = {"fits": [turns], "wide": [studies, one_process]}
+    arguments: dict[str, list[object]] = {
+        "fits": [turns],
+        "filters": [measles],
+        "wide": [studies, one_process],
+    }
     for name in parts or PARTS:
         PARTS[name](*arguments.get(name, []))
 

@@ -177,10 +177,10 @@ def show_sensitivity(tree: "xr.DataTree", folder: Path | None) -> None:
 
 
 def show_fit(tree: "xr.DataTree", folder: Path | None) -> None:
-    from ensemble.results.fit_findings import estimates, findings, unknown_in_words
+    from ensemble.results.fit_findings import METHODS, estimates, findings, unknown_in_words
 
     facts = tree.attrs
-    how = "NUTS" if facts["method"] == "nuts" else "an approximate (Laplace) posterior"
+    how = METHODS[facts["method"]]
     say(f"{facts['model_name']}: {facts['draws']:,} draws by {how}, on data up to {facts['until']}")
     found, words = estimates(tree), unknown_in_words(tree)
     if (regions := found.sizes.get("region", 1)) > 1:
@@ -190,7 +190,7 @@ def show_fit(tree: "xr.DataTree", folder: Path | None) -> None:
             for v in found.data_vars.values()
         ]
     else:
-        checks = [name for name in ("r_hat", "ess_bulk") if name in found["statistic"]]
+        checks = [name for name in ("r_hat", "ess_bulk") if name in found.get("statistic", ())]
         header = ["parameter", "mean", "sd", "95% equal-tailed interval", *checks]
         rows = [
             [
@@ -202,7 +202,8 @@ def show_fit(tree: "xr.DataTree", folder: Path | None) -> None:
         ]
     # The analyst needs the identifier too, to find the prior in the study file.
     names = [words(n) + f" ({n})" * (n not in words(n).split()) for n in map(str, found.data_vars)]
-    table(header, [[name, *row] for name, row in zip(names, rows, strict=True)])
+    if names:
+        table(header, [[name, *row] for name, row in zip(names, rows, strict=True)])
     for subject, statement in findings(tree):
         say(f"{subject}: {statement}")
     show_ending(tree, folder)

@@ -28,7 +28,7 @@ from ensemble.execution.simulator import ComputeSettings, EnginesUsed
 from ensemble.results.measurement import OF_OUTPUT, Variable, measures_of
 from ensemble.self_check.check import CheckedStudy, check
 from ensemble.study.probing import check_series_last_for_run
-from ensemble.study.study import Decision, Scenario, Study, Unknown
+from ensemble.study.study import FIT_DRAW, Decision, Scenario, Study, Unknown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -73,7 +73,9 @@ def _information(findings: Findings, kernel: PlanKernel, runner: Runner) -> Info
     """Work out the value of information, if anything is uncertain and could change the choice."""
     study, goal = findings.study, findings.goal
     # A step of a fit's random walk is nothing that one could go and measure.
-    learnable = [name for name in findings.unknowns if ".walk[" not in name]
+    learnable = [
+        name for name in findings.unknowns if ".walk[" not in name and name != FIT_DRAW.name
+    ]
     if kernel.sample.is_certain or (study.decisions and not learnable):
         return None
     if not findings.is_feasible:

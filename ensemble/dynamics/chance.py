@@ -8,7 +8,7 @@ With shares p_k, n people divide as a multinomial, drawn by the conditional bino
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -64,10 +64,29 @@ class Deterministic:
 
 
 class RandomKey(NamedTuple):
-    """What a run's random numbers depend on. `draw` is a whole number, held as a float."""
+    """What a run's random numbers depend on. `draw` is a whole number, held as a float.
 
-    seed: int
+    `inherited` maps a day to whether that day's numbers are those of another run, and to that run's
+    seed and draw. A seed that is traced is a whole float below 2^52.
+    """
+
+    seed: int | Value
     draw: Value
+    inherited: Callable[[Value], tuple[Value, Value, Value]] | None = None
+
+    def on(self, day: Value) -> tuple[Value, Value, Value]:
+        """Return the seed's low and high words, and the draw. Day -1 makes the initial state."""
+        own = *_words(self.seed), self.draw
+        if self.inherited is None:
+            return own
+        applies, seed, draw = self.inherited(day)
+        low, high, draw = map(functools.partial(where, applies), (*_words(seed), draw), own)
+        return low, high, draw
+
+
+def _words(seed: int | Value) -> tuple[Value, Value]:
+    high = seed >> 32 if isinstance(seed, int) else jnp.floor(seed * 2.0**-32)
+    return 1.0 * (seed - high * 2**32), 1.0 * high
 
 
 class Stochastic(Deterministic):
@@ -84,8 +103,7 @@ class Stochastic(Deterministic):
             step: The step's number within the day, or `steps` for the events that follow them.
             steps: The number of steps in a day.
         """
-        high, low = divmod(key.seed, 2**32)
-        self._in_step = Address(low, high, key.draw, day + 1, step + 2, site=0)
+        self._in_step = Address(*key.on(day), day + 1, step + 2, site=0)
         # Steps 0 and 1 are kept for what a day's steps share, and what its events share.
         self._in_day = self._in_step._replace(step=where(step < steps, 0.0, 1.0))
         self._step, self._steps, self._sites = step, steps, 0

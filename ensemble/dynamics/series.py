@@ -32,11 +32,11 @@ class DailyTable:
         if self.repeats:
             # Half a day of margin keeps a rounded quotient on the right side of a whole number.
             row = day - rows * call("floor", (day + 0.5) / rows)
-        value = _look_up(self.values, row)
-        return value + (t - day) * _look_up(self.slopes, row) if self.linear else value
+        value = look_up(self.values, row)
+        return value + (t - day) * look_up(self.slopes, row) if self.linear else value
 
 
-def _look_up(table: Value, row: Value) -> Value:
+def look_up(table: Value, row: Value) -> Value:
     """Return a row of the table, or its last row if the index is past the end."""
     if is_constant(row):
         rows = np.minimum(row, len(table) - 1).astype(int)

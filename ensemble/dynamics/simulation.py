@@ -43,6 +43,16 @@ class System(Protocol[_State]):
     ) -> Scope | Mapping[str, Value]: ...
 
 
+class Carry(NamedTuple):
+    """All that one day hands to the next, and so all that a run needs to go on."""
+
+    state: Any
+    memory: Memory
+    notes: Any
+    day: Value
+    eigenvectors: list[Vectors]
+
+
 class Run(NamedTuple):
     """The result of `simulate`.
 
@@ -51,7 +61,7 @@ class Run(NamedTuple):
         rows: The rows that `watch` returned, stacked on a first axis of days.
         read_first, read_last: Read any output on day 0, and on the last day.
         peak_outflow: The largest share of a compartment that any step asked for.
-        notes_before_last: The notes before `watch` saw the last day.
+        end: Where the run stands on its last day, before `watch` saw that.
     """
 
     notes: Any
@@ -59,7 +69,7 @@ class Run(NamedTuple):
     read_first: Read
     read_last: Read
     peak_outflow: Value
-    notes_before_last: Any
+    end: Carry
 
 
 def simulate(
@@ -74,6 +84,7 @@ def simulate(
     account: Callable[[Any, Memory, Value], Any] | None = None,
     glance: Callable[[Any, Read, Value], Any] | None = None,
     until: Value | None = None,
+    resume: Carry | None = None,
 ) -> Run:
     """Run one draw from day 0 to `days`, reducing its outputs inside the loop.
 
@@ -91,6 +102,7 @@ def simulate(
             returns the new notes.
         until: The day from which the state stands still, so that one compiled run serves shorter
             ones too.
+        resume: The `end` of an earlier run, to go on from for a further `days`.
     """
     model, per_day = layout.model, layout.model.steps_per_day
     steering = control or Control(Interventions(model, []))
@@ -148,23 +160,25 @@ def simulate(
         row = _floats(watch(notes, look(state, memory, day, guesses)[0], day)[1])
         return jax.lax.scan(lambda c, _: (one_day(c, _)[0], None), carry, length=every)[0], row
 
-    memory = steering.start()
-    state = after_events(system.start(), memory, jnp.zeros(()))
-    first = _floats((state, memory, notes, 0.0, list(layout.first_eigenvectors.values())))
-    (state, memory, notes, day, guesses), rows = jax.lax.scan(
-        one_day if every == 1 else one_period, first, length=days // every
-    )
-    read, _ = look(state, memory, day, guesses)
-    final_notes, last = watch(notes, read, day)
-    rows = jax.tree.map(
-        lambda before, row: jnp.concatenate([before, row[None]]), rows, _floats(last)
-    )
+    if resume is None:
+        memory = steering.start()
+        state = after_events(system.start(), memory, jnp.zeros(()))
+        resume = Carry(state, memory, notes, 0.0, list(layout.first_eigenvectors.values()))
+    first = _floats(resume)
+    carry, rows = tuple(first), None
+    if days:
+        body = one_day if every == 1 else one_period
+        carry, rows = jax.lax.scan(body, carry, length=days // every)
+    end = Carry(*carry)
+    read, _ = look(end.state, end.memory, end.day, end.eigenvectors)
+    final_notes, last = watch(end.notes, read, end.day)
+    last = jax.tree.map(lambda row: row[None], _floats(last))
+    rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, last) if days else last
 
     def read_first(*curve: Any) -> Value:
-        state, memory, _, day, guesses = first
-        return look(state, memory, day, guesses)[0](*curve)
+        return look(first.state, first.memory, first.day, first.eigenvectors)[0](*curve)
 
-    return Run(final_notes, rows, read_first, read, state.peak_outflow, notes)
+    return Run(final_notes, rows, read_first, read, end.state.peak_outflow, end)
 
 
 def record(

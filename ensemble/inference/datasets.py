@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from ensemble.inference.checks.measuring import priors_of
 from ensemble.inference.data.regions import Region, target_days
 from ensemble.inference.density.posterior import Posterior
+from ensemble.inference.particles.results import courses_dataset, filter_dataset
 from ensemble.inference.predictive import span_days
 from ensemble.inference.schema import WEEKDAYS
 from ensemble.inference.task import RegionFit
@@ -34,6 +35,7 @@ class FitDatasets:
     def all(self) -> dict[str, xr.Dataset]:
         request, drawn = self._posterior.request, ("chain", "draw")
         observe, regions, fits = self._section.observe, self._regions, self._results
+        reports = [fit.filtered for fit in fits if fit.filtered]
         datasets: dict[str, dict[str, xr.DataArray]] = {
             "posterior": {name: self._posterior_variable(name) for name in fits[0].posterior},
             "sample_stats": {
@@ -69,6 +71,10 @@ class FitDatasets:
                     [fit.log_likelihood[column] for fit in fits], drawn, dim, ends
                 ),
             }
+            if reports:
+                shape = request.chains, request.draws_per_chain, -1
+                predicted = [report.one_step_ahead[column].reshape(shape) for report in reports]
+                found["one_step_ahead"] = self._dated(predicted, drawn, dim, ends)
             if entry.values != "levels":
                 found["span_days"] = self._dated([o.days for o in seen], (), dim, ends)
             days, values = zip(*(region.reported[column] for region in regions), strict=True)
@@ -82,6 +88,13 @@ class FitDatasets:
                 datasets.setdefault(dataset, {})[name] = array.assign_attrs(facts)
         numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws_per_chain)}
         made = {name: xr.Dataset(variables) for name, variables in datasets.items()}
+        if reports:
+            # There may be no unknowns.
+            made["posterior"].coords.update({**numbers, "region": made["bands"]["region"]})
+            made["filter"] = filter_dataset(regions, reports)
+            made["courses"] = courses_dataset(
+                self._posterior.study, regions, reports, request.chains
+            )
         return {k: d.assign_coords(numbers) if "chain" in d.dims else d for k, d in made.items()}
 
     def _by_region(

@@ -34,6 +34,8 @@ def derived_summary(study: Study, regions: Sequence[Region], posterior: xr.Datas
     They are the model's `derived` names that are one number and depend on parameters alone. R0 is
     added if the model has no such name.
     """
+    if not study.scenarios[0].unknowns:
+        return xr.Dataset()
     model, names = study.model, study.layout.names
     constants = [
         name

@@ -12,6 +12,7 @@ from ensemble.inference.data.timing import alignment_of
 from ensemble.inference.derived import study_in
 from ensemble.inference.hierarchical.conditional_draws import COMMON_ERROR_THRESHOLD
 from ensemble.inference.hierarchical.exact_draws import MAX_EXACT_GROUPS, MAX_EXACT_UNKNOWNS
+from ensemble.inference.particles.results import filter_warnings
 from ensemble.inference.request import FitRequest
 from ensemble.inference.samplers.hamiltonian import MIN_ESS
 from ensemble.inference.task import RegionFit
@@ -50,10 +51,14 @@ def sampling_warnings(datasets: Mapping[str, xr.Dataset]) -> Iterator[str]:
     stats = datasets["sample_stats"]
     if "mode" in stats:
         yield from _mode_warnings(datasets["posterior"], stats)
-    if "diverging" in stats:
-        yield from _chain_warnings(datasets["summary"], stats)
-    else:
+    if "filter" in datasets:
+        draws = stats.sizes["chain"] * stats.sizes["draw"]
+        for finding, region, mend in filter_warnings(datasets["filter"], draws):
+            yield f"{finding}{in_regions([region])}. {mend}"
+    if "ess" in stats or "stationary" in stats:
         yield from _correction_warnings(stats)
+    elif datasets["posterior"]:
+        yield from _chain_warnings(datasets["summary"], stats)
 
 
 def _mode_warnings(posterior: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
@@ -130,17 +135,18 @@ def _chain_warnings(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
         each = [v.sel(statistic=statistics) for v in summary.data_vars.values()]
         overall, of_modes = (
             [getattr(v, extreme)([d for d in v.dims if d != "region"]).values for v in arrays]
-            for arrays in (each, [stats[within_modes]])
+            for arrays in (each, [stats[within_modes]] if within_modes in stats else each[:1])
         )
         found = getattr(np, extreme)(overall, axis=0)
         return np.where(np.isnan(of_modes[0]), found, getattr(np, extreme)([found, *of_modes], 0))
 
+    longer = '"warmup" and "draws"' if "diverging" in stats else '"particles" or "draws"'
     r_hat = worst(["r_hat"], "mode_r_hat", "max")
     ess = worst(["ess_bulk", "ess_tail"], "mode_ess", "min")
     if (poor := ~(r_hat <= R_HAT_THRESHOLD)).any():
         yield (
             f"The chains disagree{in_regions(names[poor])}: R-hat reaches {r_hat.max():.3f}, and "
-            f'should be under {R_HAT_THRESHOLD}. Raise "warmup" and "draws", or narrow the priors.'
+            f"should be under {R_HAT_THRESHOLD}. Raise {longer}, or narrow the priors."
         )
     if (poor := ess < MIN_ESS_PER_CHAIN * stats.sizes["chain"]).any():
         yield (
@@ -148,8 +154,10 @@ def _chain_warnings(summary: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
             f"ones{in_regions(names[poor])}, "
             'so the ends of intervals are rough. Raise "draws".'
         )
-    divergent = stats["diverging"].sum(["chain", "draw"]).values
-    if divergent.any():
+    if (
+        "diverging" in stats
+        and (divergent := stats["diverging"].sum(["chain", "draw"]).values).any()
+    ):
         yield (
             f"{divergent.sum():,} draws diverged{in_regions(names[divergent > 0])}: the sampler "
             "may have missed part of the posterior. Narrower priors often help."
@@ -179,7 +187,8 @@ def numerical_warnings(
     if (capped := peak_outflow > CAPPED).any() and study.model.integrator != "rk4":
         draws = f"{capped.sum():,} draws{in_regions(names[capped.any(1)])}"
         yield capped_rates(study, draws, peak_outflow[capped].max())
-    yield from discontinuity_warnings(study, study.scenarios[0], "The fit")
+    if not study.layout.stochastic:
+        yield from discontinuity_warnings(study, study.scenarios[0], "The fit")
 
 
 def data_warnings(study: Study, request: FitRequest, regions: Sequence[Region]) -> Iterator[str]:

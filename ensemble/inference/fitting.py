@@ -23,6 +23,7 @@ from ensemble.inference.density.arrays import ByName
 from ensemble.inference.density.posterior import Posterior
 from ensemble.inference.derived import derived_summary
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
+from ensemble.inference.particles.results import likelihood_facts
 from ensemble.inference.pooling_request import is_joint
 from ensemble.inference.request import FitRequest
 from ensemble.inference.summary import summarise
@@ -92,8 +93,8 @@ def fit_regions(
     ]
 
     datasets = FitDatasets(posterior, fitted, results).all()
-    datasets["summary"] = summarise(datasets["posterior"], request.section.method == "nuts")
-    datasets["data_checks"] = data_checks(request, datasets)
+    datasets["summary"] = summarise(datasets["posterior"], request.section.method != "laplace")
+    datasets["data_checks"] = data_checks(request, datasets, [r.filtered for r in results])
     datasets["prior_checks"] = prior_checks(study, request, datasets["posterior"])
     if derived := derived_summary(study, fitted, datasets["posterior"]):
         datasets["derived"] = derived
@@ -109,7 +110,10 @@ def fit_regions(
         *misfit_warnings(study, request, datasets),
     ]
     in_doubt = bool(sampling) or any(any(diagnostics.fractions(request, r)) for r in fitted)
-    facts = {"verdict": verdict(request, datasets, in_doubt)}
+    facts: dict[str, object] = {"verdict": verdict(request, datasets, in_doubt)}
+    facts |= likelihood_facts(datasets) if "filter" in datasets else {}
+    if not datasets["prior_checks"]:
+        del datasets["prior_checks"]
     if not request.section.region:
         datasets = {name: dataset.isel(region=0, drop=True) for name, dataset in datasets.items()}
     store = Store(folder)
@@ -170,6 +174,8 @@ def finish_result(
     engines.add(
         *[EngineUsed("xla", "cpu", why) for why in reasons] or [EngineUsed("fused", "cpu", "")]
     )
+    if not study.layout.stochastic:
+        facts["numerical_error"] = max(result.numerical_error for result in results)
     attributes = provenance(
         kind,
         study,
@@ -179,7 +185,6 @@ def finish_result(
         data=str(request.data),
         **engines.facts,
         steps_per_day=max(result.steps_per_day for result in results),
-        numerical_error=max(result.numerical_error for result in results),
         **facts,
     )
     store.finish(attributes)

@@ -80,6 +80,7 @@ def read_request(
         )
     section = validate(FitSection, study.data["fit"], place)
     _check_study(study, section, place)
+    section = _with_method(study, section, place)
     if section.count_rows:
         section = _observing_counts(section, place)
     flags = validate(FitSection, {"observe": {"_": "_"}, "until": until}, Place("option"))
@@ -125,7 +126,7 @@ def read_request(
     extras |= read_pooling(study, section, extras, place)
     priors = {unknown.name: unknown.distribution for unknown in study.scenarios[0].unknowns}
     for name, prior in (priors | extras).items():
-        if frozen := getattr(prior, "frozen", None):
+        if (frozen := getattr(prior, "frozen", None)) and not study.layout.stochastic:
             raise place.error(
                 f"{name} has the prior {frozen.name}, and a fit needs its density's gradient",
                 "Use SciPy's norm, truncnorm, halfnorm, uniform, triang or expon, or its lognorm, "
@@ -133,7 +134,7 @@ def read_request(
             )
 
     total = draws or (study.draws if study.draws_set_in_file else DEFAULT_DRAWS)
-    chains = section.chains if section.method == "nuts" else 1
+    chains = 1 if section.method == "laplace" else section.chains
     if not 4 * chains <= total <= MAX_DRAWS:
         raise (study.place / "draws").error(f"a fit takes {4 * chains} to {MAX_DRAWS:,} draws")
     hub = section.forecast.hub if section.forecast else None
@@ -197,24 +198,48 @@ def _observing_counts(section: FitSection, place: Place) -> FitSection:
     return section.model_copy(update={"observe": observe})
 
 
-def _check_study(study: Study, section: FitSection, place: Place) -> None:
-    if study.layout.stochastic:
+def _with_method(study: Study, section: FitSection, place: Place) -> FitSection:
+    """Gives a stochastic study the particle filter, and refuses the keys of the other kind."""
+    stated, mend = section.model_fields_set, 'Remove it, or "stochastic".'
+    if not study.layout.stochastic:
+        if section.particles or section.method == "particle_mcmc":
+            raise (place / ("particles" if section.particles else "method")).error(
+                "a particle filter is for a model with chance", 'Set "stochastic: true".'
+            )
+        return section
+    if study.model.functions:
         raise (study.place / "stochastic").error(
-            "a fit needs a deterministic model", "Remove this."
+            "the particle filter cannot run your own step function", "Write it as a model file."
         )
+    if "method" in stated and section.method != "particle_mcmc":
+        raise (place / "method").error(
+            f"{section.method} needs gradients, which a model with chance does not have", mend
+        )
+    if section.random_walk:
+        raise (place / "random_walk").error(
+            "a fit with chance cannot have a random walk",
+            f'{mend} "noise" on a flow\'s rate, or an intervention, also lets a rate vary.',
+        )
+    for key in ("shared", "pooled", "seasons"):
+        if getattr(section, key):
+            raise (place / key).error("a fit with chance takes each region and season alone", mend)
+    return section.model_copy(update={"method": "particle_mcmc"})
+
+
+def _check_study(study: Study, section: FitSection, place: Place) -> None:
     if study.given:
         raise (study.place / "draws_from").error(
             "a fit takes priors, not given draws", "Remove this."
         )
     baseline = study.scenarios[0]
     for unknown in baseline.unknowns:
-        if unknown.distribution and unknown.distribution.discrete:
+        if unknown.distribution and unknown.distribution.discrete and not study.layout.stochastic:
             here = baseline.places.get(unknown.factor.partition("[")[0], study.place)
             raise here.error(
                 f"{unknown.name} has a discrete prior, and a fit follows gradients",
                 "Fix it at one value, or give it a continuous prior.",
             )
-    if not baseline.unknowns:
+    if not (baseline.unknowns or study.layout.stochastic):
         raise (study.place / "parameters").error(
             "nothing is left to fit", "Give a parameter a prior."
         )

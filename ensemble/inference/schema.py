@@ -18,6 +18,7 @@ from ensemble.inputs.yaml.schema import Day, Flag, Strict, TableReference, Text,
 from ensemble.language.schema import Shortened, short_for
 
 MAX_DRAWS = 100_000
+MAX_PARTICLES = 1_000_000
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 ErrorFamily = Literal[
@@ -144,7 +145,8 @@ class FitSection(Strict):
     shared: list[Text] = Field([])
     pooled: list[Text] = Field([])
     seasons: Annotated[SeasonsEntry, short_for("start")] | None = None
-    method: Literal["nuts", "laplace"] = "nuts"
+    method: Literal["nuts", "laplace", "particle_mcmc"] = "nuts"
+    particles: Annotated[Whole, Field(ge=1, le=MAX_PARTICLES)] | None = None
     chains: Annotated[Whole, Field(ge=2, le=64)] = 4
     warmup: Annotated[Whole, Field(ge=100, le=100_000)] = 500
     starts: Annotated[Whole, Field(ge=1, le=256)] = 8

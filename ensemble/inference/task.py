@@ -14,18 +14,19 @@ from ensemble.execution.cores import usable_cores
 from ensemble.execution.progress import checkpoint
 from ensemble.inference.data.regions import Region
 from ensemble.inference.density.arrays import ByName
-from ensemble.inference.density.compiled import KernelCache
+from ensemble.inference.density.compiled import Evaluation, KernelCache
 from ensemble.inference.density.likelihoods import draw_reports
 from ensemble.inference.density.posterior import Posterior, expected_reports
 from ensemble.inference.hierarchical.conditional_draws import ConditionalDraws
 from ensemble.inference.hierarchical.exact_draws import ExactDraws, is_small
 from ensemble.inference.hierarchical.joint_fit import JointFit
 from ensemble.inference.hierarchical.posterior import HierarchicalPosterior
+from ensemble.inference.particles.fit import FilterReport, fit_by_particles
 from ensemble.inference.pooling_request import is_joint
 from ensemble.inference.predictive import draw_forecast, outstanding
 from ensemble.inference.samplers.optimiser import NoModeError
 from ensemble.inference.samplers.time_step import TimeStepRefiner, draws_to_check
-from ensemble.results.accuracy import LARGEST_ERROR, StepChoice
+from ensemble.results.accuracy import LARGEST_ERROR, Error, StepChoice
 from ensemble.results.bands import LEVELS
 from ensemble.study.cell_names import path_safe
 
@@ -48,6 +49,7 @@ class RegionFit:
     peak_outflow: np.ndarray
     #: Why XLA ran the model and not the fused engine, or "".
     fallback: str
+    filtered: FilterReport | None = None
 
 
 @dataclass(frozen=True)
@@ -114,8 +116,13 @@ class FitTask:
     def _fit(self, region: Region) -> RegionFit:
         posterior, request = self._posterior, self._posterior.request
         random = region_generator(posterior, region)
-        data = self._refiner[posterior.study.model.steps_per_day].data_of(region)
-        shown = region.last_day + request.days_ahead + 1
+        steps = posterior.study.model.steps_per_day
+        if posterior.study.layout.stochastic:
+            threads = max(1, usable_cores() // len(self._regions))
+            evaluation, stats, report = fit_by_particles(posterior, region, random, threads)
+            fit = self._predicted(region, evaluation, stats, StepChoice(steps, Error()), random)
+            return replace(fit, filtered=report)
+        data, shown = self._refiner[steps].data_of(region), region.last_day + request.days_ahead + 1
         return self._region_fit(region, *self._refiner.sample(data, shown, random), random)
 
     def _fit_jointly(self) -> list[FitChunk]:
@@ -166,11 +173,22 @@ class FitTask:
         random: np.random.Generator,
     ) -> RegionFit:
         """Runs the model at positions shaped (chain, draw, dimension), and predicts reports."""
-        posterior, request = self._posterior, self._posterior.request
         compiled = self._refiner[step.steps_per_day]
-        shown = region.last_day + request.days_ahead + 1
-        flat = positions.reshape(-1, posterior.dimensions)
+        flat = positions.reshape(-1, self._posterior.dimensions)
         evaluation = compiled.evaluate(flat, compiled.data_of(region))
+        return self._predicted(region, evaluation, stats, step, random)
+
+    def _predicted(
+        self,
+        region: Region,
+        evaluation: Evaluation,
+        stats: ByName,
+        step: StepChoice,
+        random: np.random.Generator,
+    ) -> RegionFit:
+        """Draws the reports and forecasts of each posterior draw, and gathers the result."""
+        posterior, request = self._posterior, self._posterior.request
+        shown = region.last_day + request.days_ahead + 1
         values, outputs, expected, likelihoods, _, peak_outflow = evaluation
         if not all(np.isfinite(curves).all() for curves in expected.values()):
             raise NoModeError("the model gives values that are not finite within the forecast")
@@ -181,7 +199,7 @@ class FitTask:
             noise = values.get(f"{path_safe(column)}.noise", np.zeros(1))[:, None]
             mean = expected_reports(entry.values, expected[column], seen.start, seen.end)
             reporting = values[f"{path_safe(column)}.reporting"][:, None]
-            if entry.errors == "binomial":
+            if entry.errors == "binomial" and not posterior.study.layout.stochastic:
                 _check_trials(column, region, mean / reporting)
             replicates[column] = draw_reports(
                 entry.errors, random, mean, noise, seen.periods, reporting
@@ -198,7 +216,7 @@ class FitTask:
 
         def by_chain(arrays: ByName) -> ByName:
             # A view would keep the whole evaluation in memory.
-            shape = positions.shape[:2]
+            shape = request.chains, request.draws_per_chain
             return {k: v.reshape(*shape, *v.shape[1:]).copy() for k, v in arrays.items()}
 
         observed = [entry.output for entry in request.section.observe.values()]

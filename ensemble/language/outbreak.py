@@ -7,7 +7,7 @@ from ensemble.language.expressions import Expression, Tree, call, sum_of
 from ensemble.language.model import Counter, Flow, Model
 
 # No model file can have these names.
-DIED_OUT, UNDECIDED = "outbreak died out", "outbreak undecided"
+DIED_OUT, UNDECIDED, OVER = "outbreak died out", "outbreak undecided", "outbreak over"
 _INFECTIONS, _SO_FAR = "outbreak infections", "outbreak size"
 _TRACE = 1e-6
 
@@ -15,10 +15,11 @@ _TRACE = 1e-6
 def with_outbreak(
     model: Model, infecting: Collection[Flow], infected: Iterable[str], size: float | None
 ) -> Model:
-    """The model with the derived values DIED_OUT and UNDECIDED.
+    """The model with the derived values DIED_OUT, UNDECIDED and OVER.
 
-    An outbreak is small below `size` infections. By default that is N^(2/3), the size that an
-    outbreak at R0 = 1 can reach by chance.
+    An outbreak is over when nobody is infected, and has died out if it was still small by then. It
+    is small below `size` infections. By default that is N^(2/3), the size that an outbreak at
+    R0 = 1 can reach by chance.
     """
 
     def is_stratified(name: str) -> bool:
@@ -38,6 +39,7 @@ def with_outbreak(
     derived = {
         DIED_OUT: formula(call("and", small, faded)),
         UNDECIDED: formula(call("and", small, call("not", faded))),
+        OVER: formula(faded),
     }
     return replace(
         model,

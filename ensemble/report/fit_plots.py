@@ -18,13 +18,17 @@ def _region_values(result: xr.DataTree, group: str, name: str, region: str | Non
     return values.dropna(values.dims[-1], how="all")
 
 
-def _fan(axes: Axes, draws: xr.DataArray, colour: str, label: str) -> None:
-    if not draws.size:
+def _fan(axes: Axes, values: xr.DataArray, colour: str, label: str) -> None:
+    """Shade the bands of draws, or of stored quantiles."""
+    if not values.size:
         return
-    low, lower, middle, upper, high = np.quantile(
-        draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=(0, 1)
+    levels = [0.025, 0.25, 0.5, 0.75, 0.975]
+    low, lower, middle, upper, high = (
+        values.sel(quantile=levels).values
+        if "quantile" in values.dims
+        else np.quantile(values, levels, axis=(0, 1))
     )
-    dates = style.time_axis(axes, draws)
+    dates = style.time_axis(axes, values)
     axes.fill_between(dates, low, high, color=colour, alpha=0.2, linewidth=0)
     axes.fill_between(dates, lower, upper, color=colour, alpha=0.35, linewidth=0)
     axes.plot(dates, middle, color=colour, **legend_entry(f"{label}: median, 50% and 95%"))
@@ -87,5 +91,38 @@ def fit(
     elif (output := result["bands"].dataset[facts["output"]].attrs)["units"] != units:
         units = output["units"] or output["long_name"]
     style.value_axis(axes, units)
+    style.legend(axes)
+    return figure
+
+
+@styled
+def course(
+    result: xr.DataTree,
+    output: str | None = None,
+    region: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Figure:
+    """Plot an output of a fitted model: its posterior median, and its 50% and 95% bands.
+
+    With chance, this is the hidden course of the outbreak.
+
+    Args:
+        result: The result of a fit.
+        output: The output. The default is the first.
+        region: The region, if the fit has regions. The default is the first.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        A matplotlib figure.
+    """
+    style.group(result, "observed_data", _NEEDS_FIT)
+    bands = result["bands"].dataset
+    output = pick(output, bands.data_vars, "output")
+    region = pick(region, bands["region"].values, "region") if "region" in bands.dims else None
+    facts = bands[output].attrs
+    figure, axes = style.new_axes(f"{region}: " * bool(region) + facts["long_name"], 3.3, ax=ax)
+    _fan(axes, _region_values(result, "bands", output, region), BLUE, "Posterior")
+    style.value_axis(axes, facts["units"] or facts["long_name"])
     style.legend(axes)
     return figure

@@ -9,15 +9,15 @@ import xarray as xr
 from ensemble.report import fit_plots
 from ensemble.report.fit_unknowns import unknown_sections
 from ensemble.report.parts import Picture, ReportTable, Section, TableCell
-from ensemble.results.fit_findings import day_in_words, findings
+from ensemble.results.fit_findings import METHODS, day_in_words, findings
 from ensemble.results.wording import plain_number, plain_probability, plain_range
 
 _MOST_ROWS = 300
 
 
 def fit_sections(result: xr.DataTree) -> Iterator[Section]:
-    facts, summary = result.attrs, result["summary"].dataset
-    regions = summary["region"].values.tolist() if "region" in summary.dims else [None]
+    facts, summary, bands = result.attrs, result["summary"].dataset, result["bands"].dataset
+    regions = bands["region"].values.tolist() if "region" in bands.dims else [None]
     places = f" in {len(regions):,} regions" * (len(regions) > 1)
     yield Section(
         "The answer",
@@ -46,11 +46,22 @@ def fit_sections(result: xr.DataTree) -> Iterator[Section]:
         pictures=pictures,
         tables=tables,
     )
-    yield from unknown_sections(result, regions)
-    how = "sampled by NUTS" if facts["method"] == "nuts" else "approximated by Laplace's method"
+    if "filter" in result.children:
+        yield Section(
+            "The hidden course of the outbreak",
+            text=["These are the true numbers behind the reports, as far as the data show them."],
+            pictures=[
+                Picture(partial(fit_plots.course, result, str(name), region), f"Course of {name}")
+                for region in regions
+                for name in result["bands"].data_vars
+            ],
+        )
+    if summary:
+        yield from unknown_sections(result, regions)
+    how = f"It has {facts['draws']:,} draws, by {METHODS[facts['method']]}."
     yield Section(
         "How the fit was checked",
-        text=[f"The posterior was {how}, with {facts['draws']:,} draws.", *_check_in_words(result)],
+        text=[how, *_check_in_words(result)],
         tables=[_check_table(result, regions)] if "data_checks" in result.children else [],
         folded=len(regions) > 1,
     )
@@ -89,6 +100,8 @@ def _check_table(result: xr.DataTree, regions: list[str | None]) -> ReportTable:
 
 def _check_in_words(result: xr.DataTree) -> Iterator[str]:
     stats = result["sample_stats"].dataset
+    if "filter" in result.children:
+        yield "Each report was checked against its prediction from the earlier reports alone."
     if "corrected" in stats:
         corrected = stats["corrected"].any(["chain", "draw"])
         where = f" in {int(corrected.sum())} of {corrected.size} regions" * (corrected.size > 1)

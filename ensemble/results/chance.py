@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from ensemble.results.measurement import DIED_OUT_METRIC
+from ensemble.results.measurement import DIED_OUT_METRIC, OVER_METRIC
 from ensemble.results.vocabulary import Vocabulary
 from ensemble.results.wording import plain_probability
 
@@ -16,7 +16,11 @@ def chance_findings(result: xr.DataTree) -> Iterator[tuple[str, str]]:
     scenarios = summary["scenario"].values.tolist()
     scenario_suffix = f' in "{scenarios[0]}"' * (len(scenarios) > 1)
 
-    if DIED_OUT_METRIC in summary and result.attrs["draws"] > 1:
+    if OVER_METRIC in summary:
+        share = summary[OVER_METRIC].sel(statistic="mean").values[0]
+        subject = f"The outbreak is over by the last day{scenario_suffix}"
+        yield subject, f"in {plain_probability(share)} of draws."
+    elif DIED_OUT_METRIC in summary and result.attrs["draws"] > 1:
         extinction = summary[DIED_OUT_METRIC].sel(statistic=["mean", "mcse_mean"])
         share, error = extinction.values[0]
         text = f"in {plain_probability(share)} of draws"

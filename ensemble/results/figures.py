@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.results.highlights import headline, key_metric
-from ensemble.results.measurement import DIED_OUT_METRIC
+from ensemble.results.measurement import DIED_OUT_METRIC, OVER_METRIC
 from ensemble.results.vocabulary import Vocabulary
 from ensemble.results.wording import plain_number, plain_probability, plain_range, sentence
 
@@ -21,6 +21,12 @@ class Estimate(NamedTuple):
     interval: str = ""
 
 
+_OF_OUTBREAK = {
+    DIED_OUT_METRIC: "the outbreak dies out: share of draws",
+    OVER_METRIC: "the outbreak is over: share of draws",
+}
+
+
 class Figures:
     """One metric's statistics in one scenario, from the group "summary" or "comparison"."""
 
@@ -29,7 +35,7 @@ class Figures:
         variable = variables[metric]
         row = variable.values[variables["scenario"].values.tolist().index(scenario)]
         self.of = dict(zip(variables["statistic"].values.tolist(), row.tolist(), strict=True))
-        self.is_share = variable.attrs["metric"] == "exceeded" or metric == DIED_OUT_METRIC
+        self.is_share = variable.attrs["metric"] == "exceeded" or metric in _OF_OUTBREAK
         self._is_single = result.attrs["draws"] == 1
 
     def median(self, sign: int = 1) -> str:
@@ -62,9 +68,7 @@ def fact_of(result: xr.DataTree, metric: str, key: str) -> str:
 
 
 def title_of(result: xr.DataTree, metric: str) -> str:
-    name = fact_of(result, metric, "long_name")
-    if metric == DIED_OUT_METRIC:
-        name = "the outbreak dies out: share of draws"
+    name = _OF_OUTBREAK.get(metric) or fact_of(result, metric, "long_name")
     if result.attrs["draws"] == 1:
         return name.removesuffix(": share of draws")
     if fact_of(result, metric, "metric") == "first_day":
@@ -84,10 +88,9 @@ def compared_metrics(result: xr.DataTree, most: int | None = None) -> list[str]:
     def of_kind(*statistics: str) -> list[str]:
         return [name for name in headline(result) if fact_of(result, name, "metric") in statistics]
 
-    chances = [
-        *[DIED_OUT_METRIC] * (DIED_OUT_METRIC in result["summary"].dataset),
-        *of_kind("exceeded"),
-    ]
+    # After a fit, whether the outbreak stayed small is mostly known.
+    outbreak = [name for name in _OF_OUTBREAK if name in result["summary"].dataset][-1:]
+    chances = [*outbreak, *of_kind("exceeded")]
     return list(dict.fromkeys([key_metric(result), *chances, *of_kind("final", "peak")]))[:most]
 
 

@@ -19,6 +19,11 @@ from ensemble.results.wording import (
 from ensemble.study.reproduction import is_r0
 
 Finding = tuple[str, str]
+METHODS = {
+    "nuts": "NUTS",
+    "laplace": "an approximate (Laplace) posterior",
+    "particle_mcmc": "a particle filter",
+}
 _MOST_ESTIMATES, _MOST_SERIES = 3, 2
 _FEWEST_OUTCOMES = 30
 # In normal scores of the prior, a posterior this wide and this near 0 has learned next to nothing.
@@ -76,6 +81,7 @@ def findings(result: xr.DataTree) -> list[Finding]:
     found = [("Check", result.attrs["verdict"])] if "verdict" in result.attrs else []
     for name in list(result["observed_data"].data_vars)[:_MOST_SERIES]:
         found += _course(result, str(name))
+    found += _of_filter(result) if "filter" in result.children else []
     summary = estimates(result)
     interesting = _by_interest(result, summary)
     for name in [n for n in interesting if n not in guessed][:_MOST_ESTIMATES]:
@@ -88,6 +94,23 @@ def findings(result: xr.DataTree) -> list[Finding]:
     found += [("Dates", f"{dating}.") for dating in sorted(filter(None, datings))]
     # A bare identifier keeps its case, since r is not R.
     return [(x if x in summary else x[:1].upper() + x[1:], statement) for x, statement in found]
+
+
+def _of_filter(result: xr.DataTree) -> Iterator[Finding]:
+    facts, own = result.attrs, result["filter"].dataset
+    if (over := own.get("outbreak_over")) is not None and over.size == 1:
+        chance = plain_probability(over.item())
+        yield "Is it over", f"The chance that nobody is infected at the last report is {chance}."
+    particles, where = (
+        own["particles"].values,
+        " at the posterior mean" * bool(result["summary"].dataset),
+    )
+    yield (
+        "Log likelihood",
+        f"{facts['log_likelihood']:.2f}{where}, with a Monte Carlo error of "
+        f"{facts['log_likelihood_se']:.2g}. The filter took {'up to ' * (particles.size > 1)}"
+        f"{particles.max():,.0f} particles.",
+    )
 
 
 def _by_interest(result: xr.DataTree, summary: xr.Dataset) -> list[str]:

@@ -16,7 +16,7 @@ from ensemble.dynamics.interventions import Memory
 from ensemble.dynamics.simulation import Read, simulate
 from ensemble.engines.program import Program
 from ensemble.language.expressions import Expression
-from ensemble.language.outbreak import DIED_OUT, UNDECIDED
+from ensemble.language.outbreak import DIED_OUT, OVER, UNDECIDED
 from ensemble.results.peaks import Peak, keeps_pace, no_peak, peak_day, updated_peak
 from ensemble.study.binding import Binding
 from ensemble.study.captions import is_running_total
@@ -26,7 +26,7 @@ from ensemble.study.study import Study
 OF_OUTPUT = ("peak", "peak_day", "final")
 OF_THRESHOLD = ("exceeded", "first_day", "days", "longest", "excess")
 OF_INTERVENTION = ("days_on", "strength")
-DIED_OUT_METRIC = "outbreak_died_out"
+DIED_OUT_METRIC, OVER_METRIC = "outbreak_died_out", "outbreak_over"
 # The first scalars of a draw. The check is not finite if any of its values was not.
 # RISING counts the outputs that are at their highest on the last day, and have not levelled off.
 FINITE_CHECK, PEAK_OUTFLOW, RISING, FIRST_METRIC = 0, 1, 2, 3
@@ -92,6 +92,7 @@ def _series(study: Study) -> list[Variable]:
 def outbreak_metrics(study: Study) -> list[Variable]:
     """Return a stochastic study's indicators of extinction, which are read on the last day."""
     sources = {DIED_OUT_METRIC: DIED_OUT, "outbreak_undecided": UNDECIDED}
+    sources |= {OVER_METRIC: OVER} if study.courses else {}
     return [Variable(n, x, "final") for n, x in sources.items() if x in study.model.derived]
 
 
@@ -212,6 +213,8 @@ class Measurement:
         """Do as `function` does, but keep each metric as an array of its own."""
         study = self.study
         key = RandomKey(study.seed, inputs[-1]) if study.layout.stochastic else None
+        if key and study.courses:
+            key = study.courses.retracing(self.binding.fit_draw(inputs), key)
         parameters, control = self.binding.bind(inputs)
         members = self.binding.members(inputs)
 
@@ -246,7 +249,7 @@ class Measurement:
             self._update_between_days if self.watched or study.peaks_every_step else None,
         )
         check, peaks, crossings, _, used, highs = run.notes
-        earlier = run.notes_before_last.peaks
+        earlier = run.end.notes.peaks
         values = [check, run.peak_outflow, jnp.zeros(())]
         for metric in self.metrics:
             if metric.statistic == "final":
@@ -315,7 +318,7 @@ class Measurement:
         watched = {
             v.source for v in [*self.series, *self.metrics] if v.statistic in (None, *OF_OUTPUT)
         }
-        watched -= {DIED_OUT, UNDECIDED}
+        watched -= {DIED_OUT, OVER, UNDECIDED}
         for output in sorted(watched | {thresholds[name].output for name in crossings}):
             check = check + read(output)
         peaks = {

@@ -28,6 +28,7 @@ from ensemble.results.accuracy import (
 )
 from ensemble.results.measurement import Variable
 from ensemble.self_check.budget import Budget, work_of
+from ensemble.self_check.fitted_courses import strayed_courses
 from ensemble.self_check.ledger import watched_by_ledger
 from ensemble.self_check.reruns import Compiled, KernelFor, Rerun, TrialDraws, new_kernel, rerun
 from ensemble.self_check.review import ledger_warnings, structure_warnings
@@ -91,7 +92,7 @@ def check(
         own_kernel: It serves for the run in float32, if it records all that is compared.
     """
     twins = _twins(study, [*series, *trigger_series(study)], twin_kernel_for)
-    checked = CheckedStudy(study, compute)
+    checked = CheckedStudy(study, compute, warnings=tuple(strayed_courses(study)))
     if not study.layout.stochastic:
         checked = _check_numerics(twins, compute, may_widen, blurred, kernel_for, own_kernel)
     misbuilt = structure_warnings(checked.study, twins) if structure else []

@@ -14,7 +14,7 @@ from ensemble.dynamics.control import Control, FollowedSeries
 from ensemble.dynamics.interventions import Interventions
 from ensemble.study.cell_names import cell_names
 from ensemble.study.series.daily import tables_of
-from ensemble.study.study import Setting, Study, Unknown
+from ensemble.study.study import FIT_DRAW, Setting, Study, Unknown
 
 
 class Input(NamedTuple):
@@ -72,6 +72,9 @@ class Binding:
                 # Where a template is off, it may count for any label.
                 counts = tuple(float(other in (label, None)) for other in used)
                 self._members[label][i] = self._source(Input(counts))
+        self._fit_draw = Input((FIT_DRAW,) * len(study.scenarios))
+        if study.courses:
+            self._source(self._fit_draw)
         self.inputs = list(self._positions)
 
     def _source(self, entry: Input) -> Input | float:
@@ -102,6 +105,9 @@ class Binding:
             setting = entry.settings[scenario]
             row[:] = values[setting.name] if isinstance(setting, Unknown) else setting
         return matrix
+
+    def fit_draw(self, vector: Value) -> Value:
+        return vector[self._positions[self._fit_draw]]
 
     def members(self, vector: Value) -> dict[str, dict[int, Value]]:
         """Return, for each label, 1 or 0 for whether each template counts towards it."""

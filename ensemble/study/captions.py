@@ -7,7 +7,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from ensemble.language.outbreak import DIED_OUT, UNDECIDED
+from ensemble.language.outbreak import DIED_OUT, OVER, UNDECIDED
 from ensemble.study.study import Study
 
 
@@ -56,7 +56,7 @@ def metric_in_words(
         if statistic == "days_on":
             return f"days of {measure}", "days"
         return f"summed strength of {measure}", ""
-    if source in (DIED_OUT, UNDECIDED):
+    if source in (DIED_OUT, OVER, UNDECIDED):
         return f"{source}: share of draws", ""
     if statistic in ("final", "peak", "peak_day"):
         name, units = (

@@ -28,7 +28,7 @@ from ensemble.study import probing, settings
 from ensemble.study.assignment import in_force
 from ensemble.study.distributions.from_scipy import from_scipy
 from ensemble.study.given.fairness import unfair_rows_warning
-from ensemble.study.given.fits import add_walks, differences_from_fit, read_fit
+from ensemble.study.given.fits import add_walks, differences_from_fit, read_fit, with_courses
 from ensemble.study.given.tables import GivenDraws, read_given
 from ensemble.study.model_choice import adjust_model, choose_model
 from ensemble.study.population.brackets import age_stratifications
@@ -118,6 +118,7 @@ def build_study(
     days, seed = _horizon(file, model, place), file.seed if seed is None else flags.seed
     # The walks' further steps depend on the seed, which is no part of a study's identity.
     as_given = given.values | {walk.parameter + ".walk": walk.steps for walk in given.walks}
+    as_given |= {"courses": given.courses.seeds} if given.courses else {}
     walks = add_walks(given, model, shared, days, seed, place / "draws_from")
     model, scenarios, templates = read_scenarios(
         file, model, shared, walks, given.interventions, place
@@ -167,7 +168,7 @@ def build_study(
     study.warnings.extend([*differences_from_fit(given, resolved), *_idle_parameters(study)])
     if "stochastic" not in file.model_fields_set:
         study.warnings.extend(probing.unused_noise(study))
-    study = _with_outbreak(file, study)
+    study = _with_outbreak(file, with_courses(study, given, file))
 
     identity = fingerprint({**resolved, "draws_from": as_given, "sensitivity": None})
     if file.draws_from and file.draws_from.shuffle:
@@ -224,8 +225,9 @@ def _given(
             raise place.error(
                 f"day 0 of the fit is {given.start_date}", "Use that start_date, or none."
             )
-    elif source.region is not None:
-        raise place.error('"region" applies to the result of a fit', "Remove it.")
+    elif source.region is not None or source.restart:
+        key = "restart" if source.restart else "region"
+        raise place.error(f'"{key}" applies to the result of a fit', "Remove it.")
     else:
         given = read_given(path, source.sheet, model)
     # A fit's own priors may stay, so that its study can be used again.

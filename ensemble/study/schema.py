@@ -96,6 +96,7 @@ class DrawsFromEntry(Strict):
     sheet: Text | None = None
     region: Text | None = None
     shuffle: Flag | None = None
+    restart: Flag | None = None
 
 
 class StudyFile(Strict):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ensemble.dynamics.courses import Courses
 from ensemble.dynamics.interventions import InterventionTemplate
 from ensemble.dynamics.scope import Layout
 from ensemble.inputs.place import Place
@@ -52,6 +53,8 @@ class Decision(Unknown):
 
 
 Setting = float | Unknown
+#: Which draw of a stochastic fit a run retraces.
+FIT_DRAW = Unknown("fit.draw", "fit.draw", None)
 
 
 class Entry(NamedTuple):
@@ -82,6 +85,7 @@ class Scenario:
     entries: tuple[Entry, ...]
     intervention_places: Mapping[int, Place]
     intervention_labels: Mapping[int, str]
+    retraces_fit: bool = False
 
     @property
     def places(self) -> dict[str, Place]:
@@ -92,6 +96,8 @@ class Scenario:
             yield from values.flat
         for numbers in self.interventions:
             yield from numbers.values()
+        if self.retraces_fit:
+            yield FIT_DRAW
 
     @functools.cached_property
     def unknowns(self) -> list[Unknown]:
@@ -151,6 +157,8 @@ class Study:
     added_strata: tuple[str, ...] = ()
     #: Whether a curve's peak is sought after every step, and not only on whole days.
     peaks_every_step: bool = False
+    #: The hidden courses of a stochastic fit, which the draws follow up to its last report.
+    courses: Courses | None = None
     warnings: list[str] = field(default_factory=list)
 
     @property

@@ -60,7 +60,9 @@ def share_of_chance(
     """
     import xarray as xr
 
-    if not (study.layout.stochastic and study.unknowns) or study.draws < _MIN_PAIRS:
+    # A fit's courses mix the chance of the past with the unknowns.
+    is_mixed = study.layout.stochastic and study.unknowns and not study.courses
+    if not is_mixed or study.draws < _MIN_PAIRS:
         return None
     wanted = headline_metrics(study, measures.series)
     metrics = [metric for metric in measures.metrics if metric.name in wanted]

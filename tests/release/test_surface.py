@@ -34,6 +34,7 @@ PLOTS = {
     "bands": "(result, output=None, scenario=None, *, ax=None)",
     "by_stratum": "(result, output=None, scenario=None, *, ax=None)",
     "comparison": "(result, metric=None, *, ax=None)",
+    "course": "(result, output=None, region=None, *, ax=None)",
     "daily_indices": "(result, output=None, scenario=None, *, ax=None)",
     "fit": "(result, column=None, region=None, forecast=False, *, ax=None)",
     "flow_diagram": "(result, *, ax=None)",
@@ -89,7 +90,7 @@ STUDY_KEYS = {
     "ContactsEntry": "matrix settings source sheet over transpose reciprocal bands band_years "
     "column",
     "CorrelationEntry": "between correlation",
-    "DrawsFromEntry": "path sheet region shuffle",
+    "DrawsFromEntry": "path sheet region shuffle restart",
     "ThresholdEntry": "output above",
     "ScenarioEntry": "parameters interventions",
     "InterventionEntry": "parameter set scale strata from_day until_day from_date until_date "
@@ -100,7 +101,7 @@ STUDY_KEYS = {
     "SensitivitySection": "methods targets groups second_order daily interval_width",
     "FitSection": "data sheet date date_order region where add_rows until window_days from_data "
     "observe random_walk method chains warmup starts forecast absent_rows week_system "
-    "shared pooled seasons keep_totals count_rows week year as_of versions",
+    "shared pooled seasons keep_totals count_rows week year as_of versions particles",
     "ObserveEntry": "output values errors noise reporting weekday_effects every_days forecast_as "
     "late_reports covers dated_by",
     "WalkEntry": "every_days sd drift return_days shared yearly",

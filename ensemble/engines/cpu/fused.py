@@ -48,9 +48,9 @@ class FusedEngine(TiledEngine):
             writer = ArrayWriter(self._kernel, dtype, lanes, lowering.arrays)
         writer.declarations |= subroutine_functions(self._kernel, lanes)
         self._call = native.compile_function(writer.module(), "kernel", "pppi")
-        self._address = native.address_of(self._call)
+        self.address = native.address_of(self._call)
 
-    def _prepare(self, inputs: np.ndarray) -> np.ndarray:
+    def prepare(self, inputs: np.ndarray) -> np.ndarray:
         return with_host_values(self._kernel, inputs)
 
     def run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:

@@ -25,25 +25,25 @@ class TiledEngine(ABC):
     name: str
     device = "cpu"
     #: The address of native code that does what `run_tiles` does, if there is any.
-    _address = 0
+    address = 0
 
     def __init__(
         self, program: Program, lanes: int, scalars: tuple[int, ...], rows: tuple[int, ...]
     ) -> None:
         self.lanes, self._dtype = lanes, program.dtype
-        self._scalars, self._row_shape = scalars[0], rows
+        self.scalars, self._row_shape = scalars[0], rows
 
     @abstractmethod
     def run_tiles(self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray) -> None:
         """Fill `scalars` and `rows`. All three are (tile, value, lane)."""
 
-    def _prepare(self, inputs: np.ndarray) -> np.ndarray:
+    def prepare(self, inputs: np.ndarray) -> np.ndarray:
         return inputs
 
     def tiles_of(self, inputs: np.ndarray) -> np.ndarray:
         """Rearrange (input, draw) as (tile, input, lane), padded with copies of the last draw."""
         spare = -inputs.shape[1] % max(GROUP_DRAWS, self.lanes)
-        padded = np.pad(self._prepare(inputs), [(0, 0), (0, spare)], "edge")
+        padded = np.pad(self.prepare(inputs), [(0, 0), (0, spare)], "edge")
         tiled = padded.reshape(len(padded), -1, self.lanes).transpose(1, 0, 2)
         with np.errstate(over="ignore"):
             return np.ascontiguousarray(tiled, self._dtype)
@@ -52,10 +52,10 @@ class TiledEngine(ABC):
         draws, lanes, dtype = inputs.shape[1], self.lanes, self._dtype
         group, series = max(1, GROUP_DRAWS // lanes), math.prod(self._row_shape)
         tiles = len(padded := self.tiles_of(inputs))
-        scalars = np.empty((tiles, self._scalars, lanes), dtype)
+        scalars = np.empty((tiles, self.scalars, lanes), dtype)
         kept = np.empty((tiles, lanes, series), dtype) if keep else None
 
-        kernel = self._address if count and not keep else 0
+        kernel = self.address if count and not keep else 0
         values = _KEYS_PER_BLOCK if kernel else _ROWS_PER_BLOCK * (16 if count else 1)
         block = min(tiles, max(1, values // max(1, series * lanes * group)) * group)
         counter = HistogramBuilder(series, lanes, dtype, block * lanes) if count else None
@@ -72,7 +72,7 @@ class TiledEngine(ABC):
                 real = min(draws, part.stop * lanes) - first * lanes
                 counter.add(padded[part], scalars[part], rows, real, kernel)
         return Batch(
-            scalars.transpose(1, 0, 2).reshape(self._scalars, -1)[:, :draws],
+            scalars.transpose(1, 0, 2).reshape(self.scalars, -1)[:, :draws],
             None if kept is None else kept.reshape(tiles * lanes, *self._row_shape)[:draws],
             counter.histogram() if counter else None,
         )

@@ -25,13 +25,20 @@ class NativeFunction(CompiledFunction):
         data: An example of its data.
         gradient: Whether to add the reverse-mode derivative.
         batched: Whether calls have many inputs, which then share SIMD vectors. Only a function
-            that is not batched can be called by its `address`.
+            that is not batched can be called by its `address` with plain vectors.
+        lanes: How many inputs share a vector, if not as many as fill a register.
     """
 
     engine = "fused"
 
     def __init__(
-        self, function: Function, size: int, data: Any, gradient: bool, batched: bool
+        self,
+        function: Function,
+        size: int,
+        data: Any,
+        gradient: bool,
+        batched: bool,
+        lanes: int | None = None,
     ) -> None:
         with jax.enable_x64(True):
             vector = jax.ShapeDtypeStruct((size,), np.float64)
@@ -56,7 +63,7 @@ class NativeFunction(CompiledFunction):
             cotangent = target.elements(values[own], np.arange(size, self.inputs))
             product = vector_jacobian_product(values, own, sources[0], cotangent, sizes[0])
             outputs.append((target.elements(product, np.arange(size)), size))
-        self.lanes = native.register_bytes() // 8 if batched else 1
+        self.lanes = lanes or (native.register_bytes() // 8 if batched else 1)
         self._stride = lowering.arrays.size(own)
         writer = FunctionWriter(target, target.argument(OWN, self.inputs), outputs, self.lanes)
         self._call = native.compile_function(writer.module(), "kernel", "pppi")

@@ -80,6 +80,6 @@ def _fit_warnings(
     datasets = FitDatasets(posterior, latest, results).all()
     yield from diagnostics.numerical_warnings(posterior.study, latest, results)
     # Only chains are judged by their summary, which is slow to make.
-    if section.method == "nuts":
+    if section.method != "laplace":
         datasets["summary"] = summarise(datasets["posterior"], True)
     yield from diagnostics.sampling_warnings(datasets)

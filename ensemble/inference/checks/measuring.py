@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.inference.checks import priors, residuals
+from ensemble.inference.particles.fit import FilterReport
 from ensemble.inference.pooling_request import spread_names
 from ensemble.inference.request import FitRequest
 from ensemble.study.cell_names import path_safe
@@ -27,18 +28,27 @@ def priors_of(study: Study, request: FitRequest) -> dict[str, Distribution]:
     return {name: prior for name, prior in found.items() if isinstance(prior, Distribution)}
 
 
-def data_checks(request: FitRequest, datasets: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Checks each column of each region against its posterior predictive distribution."""
+def data_checks(
+    request: FitRequest,
+    datasets: Mapping[str, xr.Dataset],
+    filtered: Sequence[FilterReport | None],
+) -> xr.Dataset:
+    """Checks each column of each region against its posterior predictive distribution.
+
+    A hidden course bends to any reports, so with a filter each is predicted from the earlier ones.
+    """
     regions, columns = datasets["observed_data"]["region"].values, list(request.section.observe)
     checks, dates = [], []
-    for name in map(path_safe, columns):
+    for column, name in zip(columns, map(path_safe, columns), strict=True):
         observed = datasets["observed_data"][name]
         calendar = observed[observed.dims[-1]].values.astype("M8[D]")
-        draws = [_draws(datasets[g][name]) for g in ("posterior_predictive", "log_likelihood")]
-        for i, values in enumerate(observed.values):
+        predicted = datasets.get("one_step_ahead", datasets["posterior_predictive"])
+        replicates, pointwise = (_draws(x[name]) for x in (predicted, datasets["log_likelihood"]))
+        for i, (values, report) in enumerate(zip(observed.values, filtered, strict=True)):
             seen = np.isfinite(values)
-            days = calendar[seen].astype(int)
-            check = residuals.check_series(values[seen], days, *(x[:, i, seen] for x in draws))
+            days, own = calendar[seen].astype(int), replicates[:, i, seen]
+            densities = report.densities[column] + 0 * own if report else pointwise[:, i, seen]
+            check = residuals.check_series(values[seen], days, own, densities)
             checks.append(check)
             dates.append(str(calendar[seen][check.worst]) if seen.any() else "")
     table = _table(checks, "column", columns, regions, residuals.TESTS)
@@ -64,6 +74,8 @@ def prior_checks(study: Study, request: FitRequest, posterior: xr.Dataset) -> xr
             priors.check_prior(prior, draws[:, i], limits, spread[:, i])
             for i in range(len(regions))
         ]
+    if not checks:
+        return xr.Dataset()
     return with_faults(_table(checks, "unknown", list(known), regions, priors.TESTS))
 
 

@@ -87,6 +87,8 @@ def misfit_warnings(study: Study, request: FitRequest, datasets: Datasets) -> It
 
 def _faults(checks: xr.Dataset) -> Iterator[tuple[str, str, xr.Dataset]]:
     """Gives each column or unknown with each of its faults, and the checks of those regions."""
+    if not checks:
+        return
     dim = checks["fault"].dims[1]
     for i, name in enumerate(checks[dim].values.tolist()):
         faults = checks["fault"].values[:, i]
@@ -125,6 +127,8 @@ def _cause_and_mend(
             )
         case "runs":
             mend = 'Let a parameter change over time, with "random_walk" or an intervention'
+            if request.section.method == "particle_mcmc":
+                mend = 'Let a rate change over time, with "noise" on its flow or an intervention'
             if request.section.random_walk:
                 mend = 'Give the "random_walk" a larger "sd" or a shorter "every_days"'
             mend += ', and check "values". For a rolling sum or average, set "covers"'

@@ -107,6 +107,19 @@ def log_likelihood(
     return log_binomial - size * xp.log1p(mean / size) + value * xp.log(mean / (mean + size))
 
 
+def exact_log_likelihood(
+    errors: ErrorFamily, value: Value, output: Value, noise: Value, periods: Value, reporting: Value
+) -> Value:
+    """Gives the log likelihood of reports of `output`, with -inf where they are impossible."""
+    if errors == "binomial":
+        return binomial(value, output, reporting)
+    if errors == "rounded_normal":
+        return rounded_normal(value, output, reporting, noise, periods)
+    found = log_likelihood(errors, value, output * reporting, noise, periods)
+    is_impossible = (output <= 0) & (value > 0) & (errors != "normal")
+    return library(found).where(is_impossible, -math.inf, found)
+
+
 def late_errors(
     entry: ObserveEntry, noise: Array, seen: PaddedObservations
 ) -> tuple[ErrorFamily, Array]:

@@ -43,7 +43,7 @@ from ensemble.study.given.walks import kept_in_range
 from ensemble.study.study import Study, Unknown
 
 MAX_DIMENSIONS = 1000
-_WEEKDAY_SD = 0.3
+WEEKDAY_SD = 0.3
 
 
 class Posterior:
@@ -65,7 +65,7 @@ class Posterior:
         unknowns = study.scenarios[0].unknowns
         self.priors = {u.name: u.distribution for u in unknowns if u.distribution}
         self.priors |= {k: v for k, v in request.extras.items() if isinstance(v, Distribution)}
-        self._correlation = study.correlation([unknown.factor for unknown in unknowns])
+        self.correlation = study.correlation([unknown.factor for unknown in unknowns])
         self._binding = Binding(study, section.from_data)
         self.observables = Observables(study.layout, section.observe, request.strata)
         every = [*regions, *earlier]
@@ -149,14 +149,14 @@ class Posterior:
                 trend = days * values[f"{name}_drift"]
                 values[name] = jnp.exp(trend + self._log_steps(name, normals, values))
             else:
-                effects = jnp.exp(_WEEKDAY_SD * normals)
+                effects = jnp.exp(WEEKDAY_SD * normals)
                 values[name] = effects / effects.mean()
-        if self._correlation is not None:
-            own_priors = list(self.priors.items())[: len(self._correlation)]
+        if self.correlation is not None:
+            own_priors = list(self.priors.items())[: len(self.correlation)]
             scores = jnp.stack(
                 [priors.normal_score(prior, values[name]) for name, prior in own_priors]
             )
-            excess = np.linalg.inv(self._correlation) - np.eye(len(scores))
+            excess = np.linalg.inv(self.correlation) - np.eye(len(scores))
             density -= scores @ excess @ scores / 2
         for name in self.request.section.random_walk:
             start, steps = self._model_inputs(values, data)[0][name], values[f"{name}.walk"]

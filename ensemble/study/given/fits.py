@@ -3,10 +3,12 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ensemble.dynamics.courses import Courses
 from ensemble.dynamics.interventions import InterventionTemplate
 from ensemble.errors import InputError, suggest
 from ensemble.inputs.frames import Frame, TableSource
@@ -19,11 +21,12 @@ from ensemble.language.values import number_at
 from ensemble.study.distributions.distribution import is_distribution
 from ensemble.study.given.tables import GivenDraws, column_targets
 from ensemble.study.given.walks import FittedWalk
+from ensemble.study.probing import with_steps
 from ensemble.study.scenarios.fitted import Fitted
 from ensemble.study.scenarios.intervention import Intervention
 from ensemble.study.scenarios.reading import BASELINE, read_intervention
 from ensemble.study.schema import StudyFile
-from ensemble.study.study import Entry, Unknown
+from ensemble.study.study import FIT_DRAW, Entry, Study, Unknown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -77,6 +80,10 @@ def read_fit(folder: TableSource, region: str | None, model: Model, place: Place
         given.start_date = date.item()
     interventions = _interventions(given, model, place)
     unused = _add_draws(given, posterior, interventions, model, place)
+    if "courses" in tree.children:
+        courses = tree["courses"].to_dataset()
+        _add_courses(given, courses.sel(region=region) if regions else courses)
+        given.steps_per_day = tree.attrs["steps_per_day"]
     if not given.values:
         raise place.error(
             f"the fit has no parameter of the model {model.name}",
@@ -186,6 +193,42 @@ def _add_draws(
             unused.append(name)
     given.entries.sort(key=lambda entry: len(entry.cell))
     return unused
+
+
+def _add_courses(given: GivenDraws, stored: "xr.Dataset") -> None:
+    states = zip(
+        stored["compartment"].values.tolist(), _by_draw(stored["last_state"]).T, strict=True
+    )
+    given.courses = Courses(
+        _by_draw(stored["seed"]),
+        _by_draw(stored["particle"]),
+        int(stored["step_days"]),
+        int(stored["last_day"]),
+        dict(states),
+    )
+    given.stages = json.loads(stored.attrs["stages"])
+    given.values[FIT_DRAW.name] = np.arange(float(len(given.courses.seeds)))
+
+
+def with_courses(study: Study, given: GivenDraws, file: StudyFile) -> Study:
+    """Make a study follow its stochastic fit's courses, with the same steps and random numbers."""
+    if not given.courses or (file.draws_from and file.draws_from.restart):
+        return study
+    if not file.stochastic:
+        raise (study.place / "draws_from").error(
+            "the fit had chance, so only a study with chance can go on from its states",
+            'Set "stochastic: true". For new outbreaks with the fitted values, add "restart: true" '
+            'to "draws_from".',
+        )
+    if file.step is None and study.model.steps_per_day < given.steps_per_day:
+        study = with_steps(study, given.steps_per_day)
+    stages = {name: max(n, given.stages.get(name, n)) for name, n in study.layout.stages.items()}
+    return replace(
+        study,
+        layout=replace(study.layout, stages=stages),
+        scenarios=tuple(replace(scenario, retraces_fit=True) for scenario in study.scenarios),
+        courses=given.courses,
+    )
 
 
 def _by_draw(variable: "xr.DataArray") -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.dynamics.courses import Courses
 from ensemble.errors import InputError, Location, suggest
 from ensemble.inputs.frames import Frame, TableSource
 from ensemble.inputs.place import Place
@@ -45,6 +46,10 @@ class GivenDraws:
     start_date: datetime.date | None = None
     #: The number that the fit's day 0 has in its data, if they have numbers and no dates.
     first_day: int = 0
+    #: The hidden courses of a stochastic fit, with the steps a day and the stages that they had.
+    courses: Courses | None = None
+    steps_per_day: int = 0
+    stages: dict[str, int] = field(default_factory=dict)
 
 
 def read_given(path: TableSource, sheet: str | None, model: Model) -> GivenDraws:
