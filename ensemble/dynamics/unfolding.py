@@ -19,25 +19,20 @@ from ensemble.language.model import Flow
 from ensemble.language.names import Names
 
 
-def unfoldings(rates: Rates, days: int) -> Iterator[tuple[str, Layout]]:
-    """Yield each stratification along which the state drives a move, and the model without it."""
-    model, layout = rates.model, rates.layout
-    for key, labels in model.strata.items():
-        moves = [flow for flow in model.movements if flow.move and flow.move.over == key]
-        read = layout.names.roots_of(flow.size for flow in moves if flow.size and not flow.supply)
-        names = frozenset().union(*(species_of(model, f.target) for f in moves if f.target))
-        if (
-            not read.isdisjoint([*model.compartments, *model.counters])
-            and all(flow.move and flow.move.to in (*labels, "next") for flow in moves)
-            # A flow between compartments begins a new stay, which only an exponential one allows.
-            and all(layout.stages.get(str(f.source), 1) == 1 for f in moves if f.keeps_place)
-            and names.isdisjoint(who for who, _ in model.capacity.claims)
-        ):
-            yield key, _unfolded(rates, days, key, names)
-
-
-def _unfolded(rates: Rates, days: int, key: str, names: frozenset[str]) -> Layout:
+def unfolded(rates: Rates, days: int, key: str) -> Layout | None:
+    """Return the model unfolded along `key`, if the state drives a move there and it can be."""
     model, labels = rates.model, rates.model.strata[key]
+    moves = [flow for flow in model.movements if flow.move and flow.move.over == key]
+    read = rates.layout.names.roots_of(f.size for f in moves if f.size and not f.supply)
+    names = frozenset().union(*(species_of(model, f.target) for f in moves if f.target))
+    if (
+        read.isdisjoint([*model.compartments, *model.counters])
+        or any(flow.move and flow.move.to not in (*labels, "next") for flow in moves)
+        # A flow between compartments begins a new stay, which only an exponential one allows.
+        or any(rates.layout.stages.get(str(f.source), 1) > 1 for f in moves if f.keeps_place)
+        or any(who in names for who, _ in model.capacity.claims)
+    ):
+        return None
     people = rates.at(rates.trial_states(12, days)).people
 
     def parts(name: str) -> list[str]:

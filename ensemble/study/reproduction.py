@@ -21,7 +21,7 @@ from ensemble.dynamics.next_generation import (
 )
 from ensemble.dynamics.rates import NUDGE, Rates, Values, slope
 from ensemble.dynamics.scope import Layout
-from ensemble.dynamics.unfolding import unfoldings
+from ensemble.dynamics.unfolding import unfolded
 from ensemble.language.labels import among
 from ensemble.study.study import Study
 from ensemble.study.trial_parameters import generic, on_day_zero, quantile_values
@@ -73,12 +73,15 @@ def studied_infection(study: Study) -> Infection:
 @np.errstate(all="ignore")
 def _described(study: Study) -> tuple[Layout, Infection]:
     """The infection that R0 describes, in a model whose infected are whole compartments."""
-    if any(flow.move for flow in study.model.flows):
-        for key, layout in unfoldings(Rates(study.layout, on_day_zero(study)[0]), study.days):
+    plain = studied_infection(study)
+    # Beside an infection between compartments, a move that feeds itself is travel or imitation.
+    flows = [flow for flow in plain.flows if flow.source] or study.model.flows
+    for key in dict.fromkeys(flow.move.over for flow in flows if flow.move):
+        if layout := unfolded(Rates(study.layout, on_day_zero(study)[0]), study.days, key):
             infection = infection_of(study, False, layout)
             if any(flow.move and flow.move.over == key for flow in infection.flows):
                 return layout, infection
-    return study.layout, studied_infection(study)
+    return study.layout, plain
 
 
 @functools.lru_cache(maxsize=2)

@@ -118,7 +118,19 @@ def test_a_move_of_several_compartments_grows_as_its_run_does():
     assert reproduction(read_study(study)).growth_rate == pytest.approx(measured, rel=2e-3)
 
 
-def test_vaccination_that_follows_the_cases_is_no_infection():
+def test_two_strains_that_infections_move_people_into():
+    model = seir("0") | {"strata": {"strain": ["none", "a", "b"]}}
+    model["flows"][:1] = [
+        {"from": "S", "to": "E", "move": {"strain": x}, "rate": f"{beta} * I[{x}] / N"}
+        for x, beta in {"a": 0.3, "b": 0.5}.items()
+    ]
+    study = {"model": model, "parameters": {"population": [1e6, 0, 0]}}
+    # The first cases have no strain, and infect nobody.
+    assert reproduction(read_study(study)).number == pytest.approx(0.79 * 2.5)
+
+
+@pytest.mark.parametrize("rate", ["9 * mix(I)", "0.1 * S[yes] / N"])
+def test_vaccination_that_follows_the_cases_or_a_fashion_is_no_infection(rate):
     model = seir("mix(I)") | {"strata": {"dose": ["no", "yes"]}}
-    model["flows"].append({"from": "S", "move": {"dose": "yes"}, "rate": "9 * mix(I)"})
+    model["flows"].append({"from": "S", "move": {"dose": "yes"}, "rate": rate})
     assert reproduction(read_study({"model": model})).number == pytest.approx(2)
