@@ -20,7 +20,8 @@ import ensemble
 from ensemble.execution.cores import usable_cores
 
 pytestmark = pytest.mark.slow
-STUDY = (CONFIGS / "age_triage.yaml").read_text() + "keep: 100\n"
+# With so few series, a long run has sixteen chunks.
+STUDY = (CONFIGS / "age_triage.yaml").read_text() + "keep: 100\nrecord_every_days: 2\n"
 LONG = 2**20
 
 

@@ -52,7 +52,7 @@ class TiledEngine(ABC):
         draws, lanes, dtype = inputs.shape[1], self.lanes, self._dtype
         group, series = max(1, GROUP_DRAWS // lanes), math.prod(self._row_shape)
         tiles = len(padded := self.tiles_of(inputs))
-        scalars = np.empty((tiles, self.scalars, lanes), dtype)
+        by_scalar = np.empty((self.scalars, tiles, lanes), dtype)
         kept = np.empty((tiles, lanes, series), dtype) if keep else None
 
         kernel = self.address if count and not keep else 0
@@ -61,18 +61,20 @@ class TiledEngine(ABC):
         counter = HistogramBuilder(series, lanes, dtype, block * lanes) if count else None
         buffer = native.aligned((group if kernel else block, series, lanes), dtype)
         needed = tiles if count else -(-draws // lanes)  # Only counting takes whole groups.
+        scalars_buffer = np.empty((block, self.scalars, lanes), dtype)
         for first in range(0, needed, block):
             part = slice(first, min(first + block, needed))
-            rows = buffer[: part.stop - first]
+            scalars, rows = scalars_buffer[: part.stop - first], buffer[: part.stop - first]
             if not kernel:
-                self.run_tiles(padded[part], scalars[part], rows)
+                self.run_tiles(padded[part], scalars, rows)
             if kept is not None:
                 untile(rows, kept[part])
             if counter:
                 real = min(draws, part.stop * lanes) - first * lanes
-                counter.add(padded[part], scalars[part], rows, real, kernel)
+                counter.add(padded[part], scalars, rows, real, kernel)
+            by_scalar[:, part] = scalars.transpose(1, 0, 2)
         return Batch(
-            scalars.transpose(1, 0, 2).reshape(self.scalars, -1)[:, :draws],
+            by_scalar.reshape(self.scalars, -1)[:, :draws],
             None if kept is None else kept.reshape(tiles * lanes, *self._row_shape)[:draws],
             counter.histogram() if counter else None,
         )
