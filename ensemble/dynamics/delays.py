@@ -72,6 +72,15 @@ def moved_up(stages: Value) -> Value:
     return xp.concatenate([stages[1:], xp.zeros_like(stages[:1])])
 
 
+def fixed_steps(days: Value, stages: int, steps_per_day: int) -> tuple[Value, Value]:
+    """Return a fixed stay as whole steps and a part of one more."""
+    steps = at_most(days * steps_per_day, float(stages))
+    steps = where(steps < 1, 1.0, steps)
+    # The longest stay is the end of the last interval, so that it has that one's gradient.
+    below = at_most(call("floor", steps), max(1.0, stages - 1.0))
+    return below, steps - below
+
+
 def entry_shares(
     dwell: Dwell, arguments: Mapping[str, Value], stage: np.ndarray, steps_per_day: int
 ) -> Value:
@@ -80,11 +89,7 @@ def entry_shares(
         return where(stage == arguments["order"], 1.0, 0.0) if len(stage) > 1 else stage
     if dwell.kind == "fixed":
         # A stay between two steps is split over both, which keeps its mean.
-        steps = at_most(arguments["fixed"] * steps_per_day, float(len(stage)))
-        steps = where(steps < 1, 1.0, steps)
-        # The longest stay is the end of the last interval, so that it has that one's gradient.
-        below = at_most(call("floor", steps), max(1.0, len(stage) - 1.0))
-        part = steps - below
+        below, part = fixed_steps(arguments["fixed"], len(stage), steps_per_day)
         return where(stage == below, 1 - part, where(stage == below + 1, part, 0.0))
     weights = _whole_day_weights(dwell, arguments, np.ceil(stage / steps_per_day))
     weights = weights * (stage % steps_per_day == 0)

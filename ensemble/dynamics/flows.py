@@ -35,11 +35,12 @@ from ensemble.dynamics.arithmetic import (
     call,
     competing_risks,
     divide,
+    library,
     reciprocal_or_zero,
     where,
     within_one,
 )
-from ensemble.dynamics.chance import Deterministic
+from ensemble.dynamics.chance import Deterministic, Stochastic
 from ensemble.dynamics.exits import Amounts, care_of_leavers, divide_exits
 from ensemble.dynamics.replacement import flows_read, replacements
 from ensemble.dynamics.scope import Layout, Scope
@@ -164,9 +165,19 @@ def admitted(
     model: Model, name: str, newcomers: Value, entries: Mapping[str, Value], chance: Deterministic
 ) -> Value:
     """Distribute a compartment's newcomers over the stages at which they enter."""
-    if _is_queue(model, name):
-        return chance.multinomial(newcomers, entries[name])
-    return newcomers * entries[name]
+    shares, per_day = entries[name], model.steps_per_day
+    if not (_is_queue(model, name) and isinstance(chance, Stochastic)):
+        return newcomers * shares
+    if per_day == 1:
+        return chance.multinomial(newcomers, shares)
+    # Nobody can enter most stages, so random numbers are drawn only for the others.
+    stage = delays.stage_numbers(len(shares), np.ndim(shares) - 1)
+    if model.dwells[name].kind == "fixed":
+        is_odd = stage % 2 == 1
+        (odd,) = chance.some(newcomers, [(shares * is_odd).sum(0)])
+        return where(shares > 0, where(is_odd, odd, newcomers - odd), 0.0)
+    by_day = chance.multinomial(newcomers, shares[per_day - 1 :: per_day])
+    return library(by_day).repeat(by_day, per_day, 0) * (stage % per_day == 0)
 
 
 def rate_of(scope: Scope, flow: Flow) -> Value:

@@ -7,6 +7,9 @@ A stage holds the cohort that will leave in one later step. Over that step, with
 and the `punctual` leave at its end: they entered at one instant, as on day 0. `gradual` and `tilt`
 are the first two Legendre moments of the cohort's entries, which leaves an error of order h^4.
 Other ways out, and moves between strata, act alike on all three.
+
+A fixed stay of k + f steps shifts a cohort's linear density by f. What then lies past the step's
+end goes to the next stage, and each piece keeps its own two moments.
 """
 
 from collections.abc import Callable
@@ -44,6 +47,14 @@ class Tally(NamedTuple):
     by_exit: list[Value]
 
 
+class Shift(NamedTuple):
+    """A stay that ends between steps: `early` and `late` are 1 at stages k and k + 1."""
+
+    part: Value
+    early: Value
+    late: Value
+
+
 def start_tally(cohorts: Cohorts, exits: int) -> Tally:
     nobody = jnp.zeros(cohorts.gradual.shape[1:])
     return Tally(cohorts.people, cohorts, nobody, nobody, [nobody] * exits)
@@ -51,7 +62,15 @@ def start_tally(cohorts: Cohorts, exits: int) -> Tally:
 
 def leavers(tally: Tally, x: Value) -> Value:
     """Return the rate of leaving, in people a step, at the fraction x of the step."""
-    return at_least_zero(tally.cohorts.gradual[0] + 3 * tally.cohorts.tilt[0] * (2 * x - 1))
+    gradual = at_least_zero(tally.cohorts.gradual[0])
+    return at_least_zero(
+        gradual + 3 * _within_a_third(tally.cohorts.tilt[0], gradual) * (2 * x - 1)
+    )
+
+
+def _within_a_third(tilt: Value, people: Value) -> Value:
+    """Beyond a third, fewer than nobody would leave at one end of the step."""
+    return -at_most(-at_most(tilt, people / 3), people / 3)
 
 
 def present(tally: Tally, leaving: Value) -> Value:
@@ -83,7 +102,7 @@ def slope(
     )
 
 
-def move_up(tally: Tally, entry: Value) -> tuple[Cohorts, Value]:
+def move_up(tally: Tally, entry: Value, shift: Shift | None) -> tuple[Cohorts, Value]:
     """The cohorts after a step, and those who leave at its end.
 
     The stages are scaled to the integrated total, so that nobody is lost. Where they are empty,
@@ -93,11 +112,11 @@ def move_up(tally: Tally, entry: Value) -> tuple[Cohorts, Value]:
         gradual=at_least_zero(tally.cohorts.gradual), punctual=at_least_zero(tally.cohorts.punctual)
     )
     entered = at_least_zero(tally.entered)
-    # Beyond a third, fewer than nobody would leave at one end of the step.
-    tilt = -at_most(-at_most(tally.tilt, entered / 3), entered / 3)
+    tilt = _within_a_third(tally.tilt, entered)
+    added = _shifted(entered, tilt, shift) if shift else (entered * entry, tilt * entry)
     moved = Cohorts(
-        moved_up(cohorts.gradual) + entered * entry,
-        moved_up(cohorts.tilt) + tilt * entry,
+        moved_up(cohorts.gradual) + added[0],
+        moved_up(cohorts.tilt) + added[1],
         moved_up(cohorts.punctual),
     )
     held = moved.people + cohorts.punctual[0]
@@ -105,6 +124,19 @@ def move_up(tally: Tally, entry: Value) -> tuple[Cohorts, Value]:
     scale = where(occupied, divide(tally.people, where(occupied, held, 1.0)), 0.0)
     leaving = where(occupied, scale * cohorts.punctual[0], tally.people)
     return Cohorts(*(part * scale for part in moved)), leaving
+
+
+def _shifted(people: Value, tilt: Value, shift: Shift) -> tuple[Value, Value]:
+    """Return what a cohort with these moments adds to each stage's `gradual` and `tilt`."""
+    f, early, late = shift
+    spread = f * (1 - f)
+    past = f * people + 3 * spread * tilt
+    tilt_past = spread * people + (1 - (1 - 2 * f) ** 3) / 2 * tilt
+    return (
+        (people - past) * early + past * late,
+        (tilt - tilt_past + 2 * f * (people - past)) * early
+        + (tilt_past + 2 * (f - 1) * past) * late,
+    )
 
 
 def join(cohorts: Cohorts, newcomers: Value, entry: Value) -> Cohorts:

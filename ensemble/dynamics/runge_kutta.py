@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ensemble.dynamics import exits, flows, queues, routes, switches
-from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, where
+from ensemble.dynamics import delays, exits, flows, queues, routes, switches
+from ensemble.dynamics.arithmetic import Value, add, at_least_zero, divide, is_constant, where
 from ensemble.dynamics.chance import Deterministic
 from ensemble.dynamics.compartments import Compartments, State, Values
 from ensemble.dynamics.control import Step
@@ -39,6 +39,16 @@ class RungeKutta(Compartments):
         steady = {name: value for name, value in parameters.items() if name not in varying}
         self._splits = switches.splits_needed(layout, steady, days)
         self._queued = [name for name, d in self._model.dwells.items() if d.kind != "erlang"]
+        self._shifts = {name: self._shift(name) for name in self._queued}
+
+    def _shift(self, name: str) -> queues.Shift | None:
+        if (days := self._setup.dwell_arguments(name).get("fixed")) is None:
+            return None
+        stage = self._setup.stage_numbers(name)
+        below, part = delays.fixed_steps(days, len(stage), self._model.steps_per_day)
+        if is_constant(part) and not np.any(part % 1):
+            return None
+        return queues.Shift(part, *(where(stage == below + n, 1.0, 0.0) for n in (0, 1)))
 
     def start(self) -> State:
         state = super().start()
@@ -164,7 +174,7 @@ class RungeKutta(Compartments):
         scope, cohorts = self._scope(stocks, given, self._switch_scope(step, 0.5)), {}
         amounts: exits.Amounts = []
         for name, tally in tallies.items():
-            cohorts[name], leaving = queues.move_up(tally, self._entries[name])
+            cohorts[name], leaving = queues.move_up(tally, self._entries[name], self._shifts[name])
             onward = exits.divide_exits(scope, name, at_least_zero(leaving), Deterministic())
             # What was taken in excess goes back the ways that it came.
             excess = divide(where(leaving < 0, leaving, 0.0), add(tally.by_exit))

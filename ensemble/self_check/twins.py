@@ -80,8 +80,9 @@ class Twins:
         watched: Watched = (),
         is_needed: bool = False,
     ) -> Rerun:
-        """Run a variant, or raise OverBudgetError if the twins have had their share of work."""
-        self._budget.spend(twin, draws.size, is_needed)
+        """Run a variant, which is paid for from the twins' budget unless it `is_needed`."""
+        if not is_needed:
+            self._budget.spend(twin, draws.size)
         return rerun(self.kernel_for(twin, series, self.compute, watched), draws)
 
     @property

@@ -13,6 +13,7 @@ from benchmarks.common import CONFIGS, TRIAGE, process, table
 from benchmarks.random_studies import random_study
 from ensemble.errors import InputError
 from ensemble.inputs.yaml.reading import read_yaml
+from ensemble.study.decisions import refuse_decisions
 from ensemble.study.reading import read_study
 from ensemble.study.study import Study
 
@@ -64,6 +65,7 @@ def wide(files: Sequence[Path] = (), one_process: bool = False) -> None:
         for name, file in studies(files, Path(folder)):
             try:
                 study = read_study(file, _DRAWS)
+                refuse_decisions(study, "run")
                 seconds = _seconds(file, _DRAWS, one_process)
             except (InputError, subprocess.CalledProcessError):
                 refused.append(name)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
-from support import curve, curves
+from support import cases, curve, curves
 
 import ensemble
 from ensemble.study.reading import read_study
@@ -100,6 +100,23 @@ def test_a_rate_out_of_a_fixed_stay():
     assert found["dead"][-1] == pytest.approx(1000 * (1 - np.exp(-1)), rel=1e-4)
     assert found["days_and_discharges"][-1] == pytest.approx(6 + 1000 * np.exp(-1), rel=1e-4)
     assert (found["ward"][4:] == 0).all()
+
+
+def test_a_fixed_stay_that_ends_between_steps_delays_a_flow_without_smearing_it():
+    model = {
+        "integrator": "rk4",
+        "parameters": {"stay": 2},
+        "compartments": {"waiting": {"dwell": {"fixed": "stay"}}, "done": 0},
+        "flows": [
+            {"to": "waiting", "people_per_day": "exp(0.3 * t)"},
+            {"from": "waiting", "to": "done"},
+        ],
+    }
+    stays = np.array([1.1, 2.5, 3.9, 4.0])
+    scenarios = cases(*({"stay": stay} for stay in stays.tolist()))
+    found = curves({"model": model, "days": 12, "scenarios": scenarios})["done"][:, 0]
+    exact = np.expm1(0.3 * np.maximum(np.arange(13) - stays[:, None], 0)) / 0.3
+    np.testing.assert_allclose(found, exact, rtol=1e-3, atol=1e-3)
 
 
 def test_an_epidemic_with_a_fixed_infectious_period_keeps_the_order():

@@ -60,6 +60,22 @@ def test_the_mean_approaches_the_deterministic_curve(model, first, output, toler
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("stay", "waiting"),
+    [({"fixed": 1.1}, [1, 0.4, 0, 0]), ({"table": {1: 0.25, 3: 0.75}}, [1, 0.75, 0.75, 0])],
+)
+def test_newcomers_to_a_queue_with_short_steps_stay_as_stated(stay, waiting):
+    model = {
+        "compartments": {"A": 10_000, "Q": {"dwell": stay}, "B": 0},
+        "flows": [{"from": "Q", "to": "B"}],
+        "events": [{"from": "A", "to": "Q", "share": 1, "on_day": 1}],
+    }
+    found = curves({"model": model, "step": 0.25, "stochastic": True, "days": 4, "draws": 64})
+    assert (found["Q"] + found["B"])[0, :, 1:].min() == 10_000
+    # The mean's standard error is at most 0.0006.
+    np.testing.assert_allclose(found["Q"][0, :, 1:].mean(0) / 10_000, waiting, atol=0.003)
+
+
 def test_early_extinction_matches_branching_theory():
     # Each step, a case infects Poisson(0.5) people, then recovers with the chance 1/4.
     def next_generation(q):

@@ -48,6 +48,12 @@ def test_a_twin_that_cannot_be_paid_for_is_named(monkeypatch):
 
 
 @pytest.mark.medium
+def test_trial_runs_by_chance_leave_the_budget_to_the_other_checks():
+    study = {"model": "sir", "stochastic": True, "days": 365, "dwell": {"infectious": {"order": 4}}}
+    assert "budget" not in warnings_of(study | {"parameters": {"initial_infectious": 1}})
+
+
+@pytest.mark.medium
 def test_an_uncertain_fixed_stay_gets_advice_that_works():
     said = warnings_of(school({"uniform": [2, 6]}))
     assert "only on single days" in said and "No step down to" not in said

@@ -34,6 +34,7 @@ def equations(closed: ClosedJaxpr) -> Iterator[Equation]:
         if is_inlined(equation) or equation.primitive.name == "scan":
             yield from equations(inner_jaxpr(equation))
         elif equation.primitive.name == "while":
+            yield equation
             yield from equations(equation.params["body_jaxpr"])
         else:
             yield equation

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ensemble.engines.compiler.array_lowering import ArrayLowering, unrolled_size
+from ensemble.engines.compiler.array_lowering import ArrayLowering, equations, unrolled_size
 from ensemble.engines.compiler.graph import IN_NUMPY, Node, UnsupportedError
 from ensemble.engines.compiler.lowering import Lowering
 from ensemble.engines.cpu import native
@@ -17,8 +17,9 @@ from ensemble.engines.program import Program
 
 # With more scalar operations than this, arrays are worked on in loops.
 MAX_UNROLLED_OPERATIONS = 8000
-# Loops compile sooner, so a brief program has them from a smaller size.
-_MOST_UNROLLED_BRIEFLY = 1500
+# Loops compile sooner. So a program has them from this size on if it is brief, or if its time goes
+# to samplers or while loops, which gain nothing from being unrolled.
+_MOST_QUICKLY_UNROLLED = 1500
 
 
 class FusedEngine(TiledEngine):
@@ -60,7 +61,8 @@ class FusedEngine(TiledEngine):
 def _lowered(program: Program, jaxpr: ClosedJaxpr, looped: bool | None) -> tuple[Lowering, Kernel]:
     lowering: Lowering
     size = unrolled_size(jaxpr)
-    if looped is None and program.is_brief and size > _MOST_UNROLLED_BRIEFLY:
+    iterates = program.random or any(e.primitive.name == "while" for e in equations(jaxpr))
+    if looped is None and (program.is_brief or iterates) and size > _MOST_QUICKLY_UNROLLED:
         with suppress(UnsupportedError):  # Some indexing can only be unrolled.
             return _lowered(program, jaxpr, True)
     looped = size > MAX_UNROLLED_OPERATIONS if looped is None else looped
