@@ -163,3 +163,25 @@ def test_a_launch_that_does_nothing_fails_the_trial(gpu, monkeypatch, tmp_path):
     monkeypatch.setattr(trial, "_verdicts", [])
     why, decided = trial.verdict()
     assert decided and "differed from the CPU's" in why
+
+
+def test_each_thread_iterates_to_its_own_reproduction_number(gpu):
+    ages = {"labels": list("abc"), "values": {"population": [1000] * 3}}
+    matrix = np.array([[5.0, 1, 1], [1, 3, 1], [1, 1, 2]])
+    study = read_study(
+        {
+            "model": "sir",
+            "days": 40,
+            "strata": {"age": ages},
+            "contacts": matrix.tolist(),
+            "parameters": {"R0": {"uniform": [1, 5]}},
+            "outputs": ["R_t", "susceptible"],
+            "by": ["age"],
+        }
+    )
+    measurement, values = Measurement(study, [], measures_of(study).series), Draws(study)(range(40))
+    engine = gpu(measurement.program(np.dtype("float32")))
+    rows = engine.run(measurement.inputs(0, values, np.arange(40)), keep=True).rows
+    radius = np.abs(np.linalg.eigvals(matrix * rows[:, :, None, 1:4] / 1000)).max(-1)
+    expected = values["R0"][:, None] * radius / np.linalg.eigvalsh(matrix).max()
+    np.testing.assert_allclose(rows[..., 0], expected, rtol=1e-5)
