@@ -54,6 +54,12 @@ def run_job(
         from ensemble.results.exports import require_writers
 
         require_writers(options.netcdf, options.draws_as)
+    compares = kind in ("sweep", "decide") and (len(study.scenarios) > 1 or study.decisions)
+    if compares and study.data.get("fit") and not study.given:
+        study.warnings.append(
+            'These results come from the priors: the data under "fit" were not used. To use them, '
+            'run "ensemble fit", and then add "draws_from: FOLDER", with the folder that it wrote.'
+        )
     steps = study.model.steps_per_day
     work_id = fingerprint(
         kind, study.identity, study.draws, study.seed, steps, work, library_versions()

@@ -57,6 +57,7 @@ class FitDatasets:
                 "column": column,
                 "output": entry.output,
                 "values": entry.values,
+                "is_part": int(entry.reporting != 1 or column in request.strata),
                 "late_reports": int(bool(entry.late_reports)),
                 "period_days": max(observations.period for observations in seen),
             }

@@ -134,7 +134,8 @@ class SweepCharts:
             replace(self._shaded(name, i, [baseline] * bool(i)), title=x)
             for i, x in enumerate(names)
         ]
-        title = facts["long_name"] + f" ({facts['units']})" * bool(facts["units"])
+        title, units = facts["long_name"], facts["units"]
+        title += f" ({units})" * (f" {units} ".lower() not in f" {title} ".lower() and bool(units))
         height = 1.5 + (1.25 if rows > 1 else 2.2) * rows
         return Chart(title, panels, height, columns=columns, shared=True)
 

@@ -135,8 +135,9 @@ def _figure(chart: Chart, ax: Axes | None) -> Figure:
         _draw_bars(axes, panel)
         return figure
     _draw_panel(axes, panel)
-    if panel.from_zero:
-        axes.set_ylim(bottom=0)
+    shared = axes.get_shared_y_axes().get_siblings(axes)
+    if panel.from_zero and all(other.dataLim.y0 >= 0 for other in shared if other is not axes):
+        axes.set_ylim(bottom=0, auto=None)  # The top must still rise for curves drawn later.
     if panel.lines:
         style.legend(axes)
     return figure

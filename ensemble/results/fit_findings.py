@@ -170,11 +170,13 @@ def _course(result: xr.DataTree, name: str) -> Iterator[Finding]:
     facts = result["observed_data"].dataset[name].attrs
     words = Vocabulary.of(result)
     subject = words.words.get(facts["output"]) or facts["column"].replace("_", " ")
-    if facts["values"] != "levels" or len(result["observed_data"].data_vars) > 1:
+    # The output's bands know nothing of under-reporting, or of the strata that a column observes.
+    is_output = facts["values"] == "levels" and not facts.get("is_part")
+    if not is_output or len(result["observed_data"].data_vars) > 1:
         subject = facts["column"].replace("_", " ")
     bands = result["bands"].dataset[facts["output"]]
     parts: list[str] = []
-    if bands.sizes.get("region", 1) == 1 and facts["values"] == "levels":
+    if bands.sizes.get("region", 1) == 1 and is_output:
         parts += _peak(bands, np.datetime64(result.attrs["until"]))
     elif bands.sizes.get("region", 1) == 1:
         parts += _last_report(result, name)

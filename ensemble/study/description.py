@@ -1,6 +1,8 @@
 """A study in words and plain data, stored with its result so that a report needs nothing else."""
 
+import datetime
 import itertools
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -27,7 +29,7 @@ def population_in_words(study: Study) -> str:
         return ""
     model, baseline = study.model, study.scenarios[0]
     roots = study.layout.names.roots_of(c.initial for c in model.compartments.values())
-    varied = any(isinstance(x, Unknown) for name in roots for x in baseline.parameters[name].flat)
+    varied = not math.isclose(people, stratum_sizes(study, 0.9).sum())
     differs = any(
         _identities(scenario.parameters[name]) != _identities(baseline.parameters[name])
         for name in roots
@@ -179,10 +181,12 @@ def _intervention(
     study: Study, template: InterventionTemplate, numbers: Mapping[str, Setting]
 ) -> str:
     def number(key: str) -> str:
-        text = _setting(numbers[key])
-        if isinstance(numbers[key], Decision):
-            return f"a value ({text})"
-        return f"a drawn value ({text})" if isinstance(numbers[key], Unknown) else text
+        value, text = numbers[key], _setting(numbers[key])
+        if isinstance(value, Decision | Unknown):
+            return f"a {'drawn ' * isinstance(value, Unknown)}value ({text})"
+        if key.endswith("_day") and study.start_date and 0 <= value <= study.days:
+            return f"{text} ({study.start_date + datetime.timedelta(int(value))})"
+        return text
 
     def said(key: str, words: str) -> str:
         return "" if numbers[key] == OFF[key] else words.replace("{}", number(key))

@@ -138,9 +138,10 @@ def _at_quantile(
     return binding.bind(binding.matrix(scenario, quantile_values(study, level), count))
 
 
-def stratum_sizes(study: Study) -> np.ndarray:
-    """Return the people in each stratum on day 0, with each unknown at its median."""
-    scope, model = Scope(study.layout, _at_quantile(study, 0, 0.5, 1)[0], batched=True), study.model
+def stratum_sizes(study: Study, level: float = 0.5) -> np.ndarray:
+    """Return the people in each stratum on day 0, with each unknown at this quantile."""
+    model = study.model
+    scope = Scope(study.layout, _at_quantile(study, 0, level, 1)[0], batched=True)
     return (
         add(scope.value(model.compartments[name].initial) for name in model.people)
         * np.ones((1, *model.shape))

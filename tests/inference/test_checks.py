@@ -209,3 +209,39 @@ def test_a_joint_fit_names_its_one_bad_region():
     (warning,) = [w for w in json.loads(result.attrs["warnings"]) if "Misfit" in w]
     assert '"y" (s000): the data scatter more' in warning
     assert "in 1 of 12 regions (s000)" in result.attrs["verdict"]
+
+
+def under_reported_levels(tmp_path):
+    """A tenth of a stock that grows by 1,000 a day is reported."""
+    (tmp_path / "y.csv").write_text("day,y\n" + "".join(f"{d},{100 * d}\n" for d in range(1, 11)))
+    flows = [{"to": "x", "people_per_day": "k"}]
+    observe = {"y": {"output": "x", "reporting": 0.1, "errors": "poisson"}}
+    return {
+        "model": {"parameters": {"k": 1}, "compartments": {"x": 0}, "flows": flows, "days": 10},
+        "start_date": "2024-01-01",
+        "draws": 400,
+        "parameters": {"k": {"uniform": [500, 5000]}},
+        "fit": {"data": str(tmp_path / "y.csv"), "method": "laplace", "observe": observe},
+    }
+
+
+@pytest.mark.medium
+def test_under_reported_levels_are_described_on_the_scale_of_the_reports(tmp_path):
+    course = dict(findings(ensemble.fit(under_reported_levels(tmp_path))))["Y"]
+    expected = course.partition("expects about ")[2].split()[0]
+    assert float(expected.replace(",", "")) == pytest.approx(1000, rel=0.02)
+
+
+@pytest.mark.medium
+def test_scenarios_beside_a_fit_say_that_they_ran_on_the_priors(tmp_path):
+    study = under_reported_levels(tmp_path)
+    assert "priors" not in ensemble.run(study).attrs["warnings"]
+    stop = {"parameter": "k", "scale": 0, "from_date": "2024-01-06"}
+    study["scenarios"] = {"baseline": {}, "stop": {"interventions": [stop]}}
+    assert "come from the priors" in ensemble.run(study).attrs["warnings"]
+    ensemble.fit(study, output=tmp_path / "fit", report=False)
+    mended = ensemble.run(study | {"draws_from": str(tmp_path / "fit")})
+    assert "priors" not in mended.attrs["warnings"]
+    change = mended["comparison"]["x_final"].sel(statistic="mean").item()
+    assert change == pytest.approx(-5000, rel=0.02)
+    assert "from day 5 (2024-01-06)" in mended.attrs["description"]
