@@ -20,6 +20,7 @@ from ensemble.inputs.series.notes import Note, date_notes
 from ensemble.language.expressions import Expression
 from ensemble.language.model import care_name, occupancy_name
 from ensemble.results.cautions import CAPPED, capped_rates, discontinuity_warnings
+from ensemble.results.wording import counted
 from ensemble.self_check.check import review
 from ensemble.self_check.reruns import TrialDraws
 from ensemble.study.probing import daily_values
@@ -185,7 +186,7 @@ def numerical_warnings(
         yield f"{cause}{in_regions(names[inexact])}. {mend}".replace("..", ".").strip()
     peak_outflow = np.array([result.peak_outflow for result in results])
     if (capped := peak_outflow > CAPPED).any() and study.model.integrator != "rk4":
-        draws = f"{capped.sum():,} draws{in_regions(names[capped.any(1)])}"
+        draws = counted(int(capped.sum()), "draw") + in_regions(names[capped.any(1)])
         yield capped_rates(study, draws, peak_outflow[capped].max())
     if not study.layout.stochastic:
         yield from discontinuity_warnings(study, study.scenarios[0], "The fit")

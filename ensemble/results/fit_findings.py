@@ -105,6 +105,8 @@ def _of_filter(result: xr.DataTree) -> Iterator[Finding]:
         own["particles"].values,
         " at the posterior mean" * bool(result["summary"].dataset),
     )
+    if np.any(own.get("likelihood_at_best_draw", False)):
+        where = " at the best draw, where the posterior mean fits poorly"
     yield (
         "Log likelihood",
         f"{facts['log_likelihood']:.2f}{where}, with a Monte Carlo error of "

@@ -44,6 +44,7 @@ def single_run(study: Study, model: Model, values: Mapping[str, Value]) -> Study
         templates=(),
         thresholds={},
         given={},
+        courses=None,
         correlations={},
     )
     return with_model(alone, replace(model, parameters=parameters))

@@ -17,7 +17,7 @@ from ensemble.results.vocabulary import Vocabulary
 from ensemble.sensitivity_analysis import prcc
 from ensemble.sensitivity_analysis.targets import Targets, applies
 from ensemble.study.probing import check_series_last_for_run
-from ensemble.study.study import Study
+from ensemble.study.study import FIT_DRAW, Study
 
 MethodName = Literal["sobol", "morris", "prcc", "dgsm", "elasticity", "shapley"]
 METHODS = get_args(MethodName)
@@ -180,25 +180,26 @@ def _members(study: Study, group: str, names: Sequence[str], place: Place) -> li
 
 
 def _check_applies(study: Study, method: str, place: Place) -> None:
-    if not study.unknowns and method != "elasticity":
+    if set(study.unknowns) <= {FIT_DRAW} and method != "elasticity":
         raise (study.place / "parameters").error(
             "nothing in this study is uncertain",
             "Give some parameters a distribution, or use the method elasticity.",
         )
     if len(study.unknowns) > MAX_UNKNOWNS:
         raise place.error(f"a sensitivity analysis takes at most {MAX_UNKNOWNS} unknowns")
-    if method in ("sobol", "morris", "dgsm") and (study.given or study.correlations):
+    is_dependent, has_chance = study.given or study.correlations, study.layout.stochastic
+    if method in ("sobol", "morris", "dgsm") and is_dependent:
         key, why = (
             ("draws_from", "given draws") if study.given else ("correlations", "correlations")
         )
         raise (study.place / key).error(
             f"the method {method} needs independent unknowns, and this study has {why}",
-            "Use Shapley effects: --method shapley.",
+            "Use --method prcc." if has_chance else "Use Shapley effects: --method shapley.",
         )
-    if study.layout.stochastic and method in ("shapley", *DERIVATIVE_METHODS):
+    if has_chance and method in ("shapley", *DERIVATIVE_METHODS):
         raise (study.place / "stochastic").error(
             f"the method {method} does not apply to a stochastic study",
-            "Use sobol, morris or prcc.",
+            "Use --method prcc." if is_dependent else "Use sobol, morris or prcc.",
         )
     if method == "prcc" and study.draws > prcc.MAX_DRAWS:
         raise place.error(

@@ -14,7 +14,7 @@ from ensemble.results.metric_expressions import (
     own_names,
     settings_by_name,
 )
-from ensemble.study.study import Scenario, Study, Unknown
+from ensemble.study.study import FIT_DRAW, Scenario, Study, Unknown
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,8 @@ def target_groups(study: Study, targets: Targets) -> Iterator[TargetGroup]:
 def _unknowns_of(*scenarios: Scenario) -> dict[str, tuple[Unknown, ...]]:
     """Gather the scenarios' unknowns by factor."""
     unknowns = dict.fromkeys(unknown for scenario in scenarios for unknown in scenario.unknowns)
+    # This only numbers a fit's hidden courses, so an index of it would mean nothing.
+    unknowns.pop(FIT_DRAW, None)
     given = {unknown.factor for unknown in unknowns if not unknown.distribution}
     rows: dict[str, tuple[Unknown, ...]] = {}
     for unknown in unknowns:

@@ -87,13 +87,19 @@ def fit_by_particles(
             checkpoint("estimating the likelihood")
             particles, centre = sampler.particles, prior.centre(drawn.scores)
             filters, used = likelihood.replicates(centre, _LIKELIHOOD_WORK[1], 4 * particles)
+            # The mean may lie between two modes, or off a curved ridge, and fit worse than most
+            # draws. Their estimates are too high by half their variance, since they were accepted.
+            typical = np.median(drawn.log_likelihood) - sampler.scatter**2 / 2
+            if is_mean_poor := log_mean(filters.log_likelihood)[0] < typical - 1:
+                centre = prior.values(drawn.scores[[_log_density(prior, drawn).argmax()]])
+                filters, used = likelihood.replicates(centre, _LIKELIHOOD_WORK[1], 4 * particles)
         else:
             checkpoint("filtering")
             centre = prior.values(np.zeros((1, 0)))
             filters, used = likelihood.replicates(centre, _LIKELIHOOD_WORK[0], particles, count)
             if np.isneginf(filters.log_likelihood).all():
                 raise _impossible(model, region, likelihood.furthest)
-            drawn, particles = _paths_of(filters, count, random), used
+            drawn, particles, is_mean_poor = _paths_of(filters, count, random), used, False
     states = drawn.finals[:, len(model.reports) :]
     courses = Courses(
         drawn.seeds,
@@ -112,6 +118,7 @@ def fit_by_particles(
         "replicates": len(filters.seeds),
         "log_likelihood": estimate,
         "log_likelihood_se": error,
+        "likelihood_at_best_draw": is_mean_poor,
         "distinct_courses": len(np.unique(first_states, axis=0)),
         "undefined_particles": likelihood.undefined,
         "strayed_courses": int((retraced != states).any(1).sum()),
@@ -120,9 +127,13 @@ def fit_by_particles(
         facts["outbreak_over"] = evaluation.outputs[OVER][:, model.last_day].mean()
     by_step = _by_step(filters)
     predictions = _one_step_ahead(posterior, model, values, drawn, by_step, random)
-    stats = {"lp": (prior.log_density(drawn.scores) + drawn.log_likelihood).reshape(shape)}
+    stats = {"lp": _log_density(prior, drawn).reshape(shape)}
     report = FilterReport({k: float(x) for k, x in facts.items()}, by_step, *predictions, courses)
     return evaluation, stats, report
+
+
+def _log_density(prior: ScorePrior, drawn: Walkers) -> np.ndarray:
+    return prior.log_density(drawn.scores) + drawn.log_likelihood
 
 
 def _paths_of(filters: Filters, count: int, random: np.random.Generator) -> Walkers:

@@ -21,6 +21,8 @@ from ensemble.inference.particles.state_space import StateSpaceModel
 _WORK_AT_ONCE = 2e7
 _PILOTS, _FIRST_PARTICLES = 16, 128
 _REPLICATES, _LEAST_PARTICLES = (8, 256), 1024
+# In a tiny model, weighing and resampling cost more than the steps that work counts.
+_MOST_PARTICLES_IN_ALL = 2**22
 # The median of |a - b|, for two independent standard normals.
 _MEDIAN_DIFFERENCE = 0.954
 
@@ -116,6 +118,7 @@ class ParticleLikelihood:
         Without `particles`, it takes as many as bring one filter's sd to 0.5, if `work` allows.
         Together the filters have enough paths to choose so many `draws` from.
         """
+        work = min(work, _MOST_PARTICLES_IN_ALL * self.work)
         if particles is None:
             most = self.most_particles(work / _REPLICATES[0])
             # A pilot as large as the filters themselves would tell nothing that they do not.

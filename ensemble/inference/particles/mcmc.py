@@ -25,7 +25,7 @@ from ensemble.inference.samplers.chains import convergence, evenly
 MOST_FILTER_WORK, _MOST_CHAIN_WORK = 2**21, 2e10
 # The sd of the log likelihood that is aimed at, and that above which chains hardly move.
 _SCATTER, HOPELESS_SCATTER = 0.9, 3.0
-_FIRST_PARTICLES, _MEASURED_DRAWS = 64, 48
+_FIRST_PARTICLES, _FUTILE_PARTICLES, _MEASURED_DRAWS = 64, 2**14, 48
 _POPULATION, _POPULATION_PER_DIMENSION, _LEAST_POSSIBLE = 256, 32, 16
 _MOST_STAGES, _MOST_MOVES, _LAST_MOVES = 100, 12, 4
 _MOST_THINNING, _MOVES_AT_ONCE = 100, 16
@@ -155,7 +155,8 @@ class ParticleMcmc:
             count = sum(len(part.scores) for part in found)
             if count >= _LEAST_POSSIBLE + 2 * self._prior.dimensions:
                 return Walkers.joined(found)
-            if self.particles == self._most and len(found) >= 4:
+            is_futile = not count and self.particles >= _FUTILE_PARTICLES
+            if (self.particles == self._most or is_futile) and len(found) >= 4:
                 return Walkers.joined(found) if count > self._prior.dimensions + 1 else None
             self.particles = min(4 * self.particles, self._most)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ensemble.study.study import Study
+from ensemble.study.study import FIT_DRAW, Study
 
 _FALSE_ALARMS, _SMALLEST_SHIFT, _MOST_ROWS, _MOST_PAIRED = 1e-3, 0.01, 4096, 12
 # An ordinary chain has at most so many rows to an independent draw, and at least so many of these.
@@ -23,7 +23,9 @@ def unfair_rows_warning(study: Study, count: int, use: str, rows: int = 0) -> li
         rows: How many there are in all. The default is the study's number of draws.
     """
     rows = rows or study.draws
-    if not study.given or not 0 < count < rows:
+    # The number of a fit's draw is always in order, and says nothing of its values.
+    given = {name: x for name, x in study.given.items() if name != FIT_DRAW.name}
+    if not given or not 0 < count < rows:
         return []
     from scipy import stats
 
@@ -33,7 +35,7 @@ def unfair_rows_warning(study: Study, count: int, use: str, rows: int = 0) -> li
         for start, size in ((0, count), (count, rows - count))
     )
     size, tests = len(used) * len(rest) / (len(used) + len(rest)), {}
-    for name, values in _features(study.given, np.concatenate([used, rest])):
+    for name, values in _features(given, np.concatenate([used, rest])):
         first, others = np.sort(values[: len(used)]), np.sort(values[len(used) :])
         below = [np.searchsorted(x, values, "right") / len(x) for x in (first, others)]
         time = _autocorrelation_time(np.searchsorted(first, values[: len(used)]))

@@ -96,6 +96,52 @@ def test_a_study_that_cannot_retrace_the_fit_says_so(known):
         on_draws(known[0], stochastic=False, transition_probability="linear")
 
 
+def test_the_first_of_the_draws_are_a_fair_sample(known):
+    plain = {k: v for k, v in study({}).items() if k != "fit"}
+    found = ensemble.run({**plain, "draws_from": known[0]}, draws=500)
+    assert "fair sample" not in found.attrs["warnings"]
+
+
+def test_a_sensitivity_analysis_ranks_the_unknowns_and_not_the_courses(known):
+    treat = {"parameter": "gamma", "scale": {"uniform": [1, 9]}, "from_day": 8}
+    plain = {k: v for k, v in study({}).items() if k != "fit"} | {"draws_from": known[0]}
+
+    def analyse(method, interventions):
+        asked = {"targets": ["I_final"], "methods": [method]}
+        keys = {"scenarios": {"baseline": {"interventions": interventions}}, "sensitivity": asked}
+        return ensemble.table(ensemble.sensitivity(plain | keys, draws=512), "indices")
+
+    for method in "sobol", "shapley":
+        with pytest.raises(InputError, match="--method prcc"):
+            analyse(method, [treat])
+    with pytest.raises(InputError, match="nothing in this study is uncertain"):
+        analyse("prcc", [])
+    found = analyse("prcc", [treat])
+    assert found["parameter"].tolist() == ["gamma.scale"]
+    assert found["high"].item() < 0
+
+
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+def test_a_study_that_adds_strata_goes_on_from_its_fit():
+    strata = {"strata": {"house": ["east", "west"]}}
+    result = ensemble.fit(study(OF_ILL, draws=64, **strata), data=table(ill=ILL))
+    found = ensemble.table(on_draws(result, days=8, **strata), "metrics")["I_final"]
+    assert found.mean() == result["courses"]["last_state"].sel(compartment="I").mean()
+
+
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+def test_the_likelihood_is_not_taken_between_two_modes():
+    infection, recovery = exact.MODEL["flows"]
+    flows = [infection | {"rate": "abs(beta) * I / N"}, recovery]
+    model = exact.MODEL | {"parameters": {"beta": 0.8, "gamma": 0.25}, "flows": flows}
+    priors = {"beta": {"uniform": [-3, 3]}}
+    result = ensemble.fit(study(OF_ILL, priors, model=model, draws=400), data=table(ill=ILL))
+    reports = binomial_reports(ILL, 0.7)
+    best = max(forward([transitions(b, 0.25)] * 8, reports)[0] for b in np.arange(0.2, 3, 0.2))
+    assert np.log(best) - 1 < result.attrs["log_likelihood"] < np.log(best) + 0.1
+    assert "collapsed" not in result.attrs["warnings"]
+
+
 def test_a_restart_gives_new_outbreaks(known):
     found = on_draws({"path": known[0], "restart": True}, days=8)
     assert_share(found["prior_predictive"]["S"][0, :, 0, -1] > 5, forward(USUAL * 8)[1] @ (S > 5))
