@@ -109,7 +109,7 @@ def differences_from_fit(given: GivenDraws, study: Mapping[str, Any]) -> Iterato
         fitted = {**fitted, "model": fitted["model"] | {"labels": {}}}
         current["model"] |= {"labels": {}}
     if changed := [
-        k for k in _STRUCTURE if _without_credits(fitted.get(k)) != _without_credits(current.get(k))
+        k for k in _STRUCTURE if _comparable(fitted.get(k)) != _comparable(current.get(k))
     ]:
         yield f"This study differs from its fit in: {', '.join(changed)}."
     lacking = {
@@ -138,12 +138,17 @@ def differences_from_fit(given: GivenDraws, study: Mapping[str, Any]) -> Iterato
                 )
 
 
-def _without_credits(raw: Any) -> Any:
-    """Return the data without `source` and `default_for`, which change no result."""
+def _comparable(raw: Any) -> Any:
+    """Drop `source` and `default_for`, and read a file's "2" and Python's 2.0 as the same."""
+    if isinstance(raw, list):
+        return [_comparable(item) for item in raw]
     if not isinstance(raw, dict):
-        return raw
+        try:
+            return repr(float(str(raw)))
+        except ValueError:
+            return str(raw).lower() if isinstance(raw, bool) else raw
     remarks = {key for key in ("default_for", "source") if isinstance(raw.get(key), str)}
-    return {key: _without_credits(value) for key, value in raw.items() if key not in remarks}
+    return {key: _comparable(value) for key, value in raw.items() if key not in remarks}
 
 
 def _holds_a_distribution(raw: Any) -> bool:

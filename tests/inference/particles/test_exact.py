@@ -142,6 +142,11 @@ def test_the_likelihood_is_not_taken_between_two_modes():
     assert "collapsed" not in result.attrs["warnings"]
 
 
+def test_a_model_in_a_file_is_the_same_as_in_python(known, tmp_path):
+    (path := tmp_path / "model.yaml").write_text(json.dumps(exact.MODEL))
+    assert "differs" not in on_draws(known[0], model=str(path)).attrs["warnings"]
+
+
 def test_a_restart_gives_new_outbreaks(known):
     found = on_draws({"path": known[0], "restart": True}, days=8)
     assert_share(found["prior_predictive"]["S"][0, :, 0, -1] > 5, forward(USUAL * 8)[1] @ (S > 5))
