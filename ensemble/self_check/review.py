@@ -39,6 +39,7 @@ def structure_warnings(study: Study, twins: Twins) -> list[str]:
         "whether ratios are averaged": totals.averaged_ratios(twins, trials),
         "whether all who leave are replaced": totals.partial_replacements(twins, trials),
         "whether flows share a supply": supplies.shared_supplies(twins, trials),
+        "whether strata share their doses": supplies.doses_in_each_stratum(twins),
         "whether coverage forgets anyone": supplies.forgotten_coverage(twins),
     }
     return [

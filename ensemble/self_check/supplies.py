@@ -69,6 +69,33 @@ def repeated_amounts(study: Study) -> Iterator[str]:
             )
 
 
+def doses_in_each_stratum(twins: Twins) -> Iterator[str]:
+    """Warn of one unmarked number a day that each of the model's own strata takes in full."""
+    study, model, names = twins.study, twins.study.model, twins.study.layout.names
+    for flow in model.flows:
+        if not (flow.source and flow.asked) or flow.supply or flow.move or flow.backward:
+            continue
+        read = names.roots_of([flow.asked]) - {"t"}
+        unmarked = [x for x in sorted(read - {*model.kinds}) if names.kinds.counts_in_each(x)]
+        if not (unmarked and read <= model.parameters.keys()) or names.strata_of(flow.asked.tree):
+            continue
+        acts = routes.confined(model, flow, np.ones(model.shape))
+        added = tuple(model.axis_of(key) for key in study.added_strata)
+        if (cells := np.count_nonzero(np.max(acts, added))) < 2:
+            continue
+        part = replace(flow.asked, tree=call("/", flow.asked.tree, float(cells)))
+        flows = tuple(replace(f, asked=part) if f is flow else f for f in model.flows)
+        twin = with_model(study, replace(model, flows=flows))
+        if moved := twins.describe_difference(twins.curves(twin), "if they share it"):
+            yield warning_at(
+                flow.asked.place,
+                f"Each of {cells} strata takes the whole of {unmarked[0]} a day. {moved} To share "
+                f'it, add "kinds: {{{unmarked[0]}: amount}}" to the model. For that many in each, '
+                'give the parameter "by".',
+            )
+            return
+
+
 def _eligible(model: Model, flows: Sequence[Flow], shared: str) -> Tree:
     """A formula for the people whom one entry's supply can reach, while it gives any."""
     flow = flows[0]

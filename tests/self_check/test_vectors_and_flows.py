@@ -242,3 +242,21 @@ def test_an_amount_that_each_source_gives_in_full_is_noticed():
     assert "each of the 2 sources" in structure_warnings_of(study("people_per_day"))
     assert not structure_warnings_of(study("supply"))
     assert curve(study("supply"))["V"][-1] == pytest.approx(100)
+
+
+def test_doses_that_each_of_a_models_own_strata_takes_in_full():
+    def study(doses, **more):
+        model = {
+            "strata": {"age": ["young", "old"]},
+            "days": 10,
+            "parameters": {"doses": doses},
+            "compartments": {"S": 1000, "V": 0},
+            "flows": [{"from": "S", "to": "V", "people_per_day": "doses"}],
+            "outputs": ["V"],
+        }
+        return {"model": model | more}
+
+    assert "Each of 2 strata takes the whole of doses a day" in structure_warnings_of(study(30))
+    shared, each = study(30, kinds={"doses": "amount"}), study({"by": "age", "default": [30, 30]})
+    assert [curve(x)["V"][-1] for x in (shared, each)] == pytest.approx([300, 600])
+    assert not structure_warnings_of(shared) + structure_warnings_of(each)
