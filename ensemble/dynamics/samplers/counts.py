@@ -1,4 +1,4 @@
-"""Binomial and Poisson counts: by inversion below a mean of 10, and else by transformed rejection.
+"""Binomial and Poisson counts: by inversion below a mean of 80, and else by transformed rejection.
 
 The hats are those of Hörmann's BTRS, in "The generation of binomial random variates" (1993), and
 PTRS, in "The transformed rejection method for generating Poisson random variables" (1993). With u
@@ -23,10 +23,12 @@ from ensemble.dynamics.samplers.bits import log, log1p, polynomial, split_high_l
 from ensemble.dynamics.samplers.philox import ATTEMPT_LIMIT, Address, uniforms
 from ensemble.dynamics.samplers.subroutine import elementwise
 
-# The hats cover the distributions from this mean on.
-_MIN_REJECTION_MEAN = 10.0
-# A term so far below the uniforms' spacing is reached only through rounding.
-_NEGLIGIBLE = 2.0**-60
+# The hats hold from a mean of 10, but all lanes wait for the last to be accepted, so inversion is
+# faster up to here. Past it, its factorials would overflow.
+_MIN_REJECTION_MEAN = 80.0
+_TERMS_AT_ONCE = 4
+# Past the mode, the terms to come never add up to so many times the last, but for rounding.
+_LONGEST_TAIL = 1000.0
 # With the published height, the Poisson hat is up to 0.6% too low at means below 10,000, and the
 # binomial one is only 0.3% clear. A higher hat costs attempts, and nothing else.
 _HEADROOM = 1.01
@@ -77,7 +79,7 @@ def binomial_hat(n: Array, p: Array) -> Hat:
 
         ln f(k) / f(m) = d ln(B p / A q) - (k + ½) ln(1 + d / A) - (n - k + ½) ln(1 - d / B)
 
-    plus the `_stirling_error` of m and n - m, less that of k and n - k.
+    plus Stirling's error at m and n - m, less that at k and n - k.
     """
     q, mode = 1 - p, jnp.floor((n + 1) * p)
     # n p - m from exact products, so that it is the same with and without fused multiply-adds.
@@ -87,12 +89,13 @@ def binomial_hat(n: Array, p: Array) -> Hat:
     b = 1.15 + 2.53 * sd
     over_a, over_b = 1 / (mode + 1), 1 / (n - mode + 1)
     slope = log1p((beyond + 2 * p - 1) * over_a / q)
-    at_mode = _stirling_series(over_a) + _stirling_series(over_b)
+    at_mode = _stirling_error(over_a) + _stirling_error(over_b)
 
     def log_mass(d: Array) -> Array:
         k = mode + d
         powers = (k + 0.5) * log1p(d * over_a) + (n - k + 0.5) * log1p(-d * over_b)
-        return d * slope - powers + (at_mode - _stirling_error(k) - _stirling_error(n - k))
+        errors = _stirling_error(1 / (k + 1)) + _stirling_error(1 / (n - k + 1))
+        return d * slope - powers + (at_mode - errors)
 
     a, height = -0.0873 + 0.0248 * b + 0.01 * p, _HEADROOM * (2.83 + 5.1 / b) * sd
     return Hat(mode, a, b, beyond + 0.5, height, n, log_mass)
@@ -103,14 +106,14 @@ def poisson_hat(mean: Array) -> Hat:
 
     With e = k + 1 - mean, Stirling's formula gives
 
-        ln(f(k) √(2π mean)) = e - (k + ½) ln(1 + e / mean) - _stirling_error(k).
+        ln(f(k) √(2π mean)) = e - (k + ½) ln(1 + e / mean) - Stirling's error at k.
     """
     centre, sd, over_mean = jnp.floor(mean), jnp.sqrt(mean), 1 / mean
     beyond, b = mean - centre, 0.931 + 2.53 * sd
 
     def log_mass(d: Array) -> Array:
         k, e = centre + d, d + 1 - beyond
-        return e - (k + 0.5) * log1p(e * over_mean) - _stirling_error(k)
+        return e - (k + 0.5) * log1p(e * over_mean) - _stirling_error(1 / (k + 1))
 
     height = _HEADROOM * (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi) * sd
     return Hat(centre, -0.059 + 0.02483 * b, b, beyond + 0.43, height, math.inf, log_mass)
@@ -177,19 +180,25 @@ def _invert(at: Address, needed: Array, first: Array, top: Array, less: Array | 
 
     The result is the smallest k with f(0) + ... + f(k) >= u, for a uniform u, where
 
-        f(0) = first,  f(k) = f(k - 1) (top / k - less).
+        f(0) = first,  f(k) = f(k - 1) (top - less k) / k.
+
+    The term f(k), and what is left of u after it, are held times k!, which spares the division.
     """
 
-    def continues(state: tuple[Array, Array, Array]) -> Array:
-        _, left, term = state
-        return (left > term) & (term > _NEGLIGIBLE)
+    def continues(state: tuple[Array, ...]) -> Array:
+        k, _, left, term = state
+        return (left > 0) & ((top - less * k > k) | (left < _LONGEST_TAIL * term))
 
-    def next_term(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, left, term = state
-        return k + 1, left - term, term * (top / (k + 1) - less)
+    def next_terms(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, count, left, term = state
+        for _ in range(_TERMS_AT_ONCE):
+            k, count = k + 1, jnp.where(left > 0, count + 1, count)
+            term = term * (top - less * k)
+            left = left * k - term
+        return k, count, left, term
 
-    start = jnp.zeros(()), uniforms(at)[0], jnp.where(needed, first, 1.0)
-    return jax.lax.while_loop(continues, next_term, start)[0]
+    start = jnp.zeros(()), jnp.zeros(()), jnp.where(needed, uniforms(at)[0] - first, 0.0), first
+    return jax.lax.while_loop(continues, next_terms, start)[1]
 
 
 def _reject(at: Address, needed: Array, hat: Hat) -> Array:
@@ -214,15 +223,9 @@ def _reject(at: Address, needed: Array, hat: Hat) -> Array:
     return hat.centre + jax.lax.while_loop(lambda state: state[0] < last, attempt, start)[1]
 
 
-def _stirling_error(k: Array) -> Array:
-    """Return ln k! - (k + ½) ln(k + 1) + (k + 1) - ½ ln 2π, to within 1e-14."""
-    error = _stirling_series(1 / (k + 1))
-    for i in range(10):
-        exact = math.lgamma(i + 1) - (i + 0.5) * math.log(i + 1) + i + 1 - math.log(2 * math.pi) / 2
-        error = jnp.where(k == i, exact, error)
-    return error
+def _stirling_error(x: Array) -> Array:
+    """Return ln k! - (k + ½) ln(k + 1) + (k + 1) - ½ ln 2π, from its series in x = 1 / (k + 1).
 
-
-def _stirling_series(x: Array) -> Array:
-    """Return `_stirling_error(k)` from its asymptotic series in x = 1 / (k + 1), for k >= 10."""
+    It is exact to 1e-14 from k = 10, and rejection gives a smaller k less than once in 1e23 draws.
+    """
     return x * polynomial(x * x, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])

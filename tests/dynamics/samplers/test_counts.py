@@ -20,7 +20,7 @@ DRAWS = 2**19
 LEVEL = 1e-6
 TRIALS = [1, 2, 7, 20, 21, 100, 1000, 1e5, 1e7, 8e9]
 CHANCES = [1e-12, 1e-9, 1e-8, 1e-6, 1e-4, 0.0099, 0.01, 0.1, 0.47, 0.5, 0.53, 0.9, 1 - 1e-9]
-MEANS = [1e-12, 1e-4, 0.3, 1, 9.999, 10, 10.5, 14.2, 33, 1000.7, 1e6]
+MEANS = [*[1e-12, 1e-4, 0.3, 1, 9.999, 10, 10.5, 14.2, 33, 1000.7, 1e6], 79.9, 80]
 
 
 @functools.cache
@@ -98,7 +98,7 @@ def test_the_largest_counts_are_normal_and_keep_their_last_digits(arguments):
 
 def hats():
     """Each with the logarithm of SciPy's masses, on its scale."""
-    means = [*np.arange(10, 30, 0.37), 55.5, 300.2, 1e4]
+    means = [*np.arange(80, 100, 0.37), 155.5, 300.2, 1e4]
     for mean in means:
         scale = math.log(2 * math.pi * mean) / 2
         yield counts.poisson_hat(mean), stats.poisson(mean), scale
@@ -187,3 +187,14 @@ def test_logarithms_are_numpys():
         np.testing.assert_allclose(jax.jit(bits.log)(x), np.log(x), 1e-15)
         found = jax.jit(bits.log1p)(above_minus_one)
     np.testing.assert_allclose(found, np.log1p(above_minus_one), 1e-15)
+
+
+@pytest.mark.parametrize("mean", [1e-3, 3.3, 79.9])
+def test_inversion_gives_scipys_quantiles_to_the_ends_of_the_uniforms(mean, monkeypatch):
+    levels = np.array([2.0**-53, 1e-9, 0.3, 0.5, 0.999, 1 - 1e-11, 1 - 2.0**-53])
+    monkeypatch.setattr(counts, "uniforms", lambda at: (at, at))
+    with jax.enable_x64():
+        found = jax.vmap(lambda u: counts._invert(u, True, math.exp(-mean), mean, 0.0))(levels)
+    found, expected = np.asarray(found), stats.poisson.ppf(levels[:-1], mean)
+    assert (found[:-1] == expected).all()
+    assert expected[-1] <= found[-1] < mean + 12 * math.sqrt(mean) + 12
