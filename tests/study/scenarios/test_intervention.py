@@ -153,7 +153,7 @@ def test_scenarios_are_compared_draw_by_draw_on_one_kernel(monkeypatch):
     }
     study = {"model": "seir", "parameters": {"R0": {"uniform": [1.8, 3]}}, "scenarios": scenarios}
     result = ensemble.run(study, draws=4096)
-    assert len(built) == 1 + 3  # The self-check has three.
+    assert len(built) == 1 + 2  # The self-check has two more.
     assert set(result["prior"].data_vars) == {"R0", "R0.scale", "R0.from_day"}
     final, found = result["metrics"]["recovered_final"], result["comparison"]["recovered_final"]
     np.testing.assert_array_equal(final.sel(scenario="a"), final.sel(scenario="b"))
