@@ -319,8 +319,8 @@ class Measurement:
             v.source for v in [*self.series, *self.metrics] if v.statistic in (None, *OF_OUTPUT)
         }
         watched -= {DIED_OUT, OVER, UNDECIDED}
-        for output in sorted(watched | {thresholds[name].output for name in crossings}):
-            check = check + read(output)
+        watched |= {thresholds[name].output for name in crossings}
+        check = check + add(map(read, sorted(watched)))
         peaks = {
             key: updated_peak(before, read(*key), day, is_running_total(self.study, key[0]))
             for key, before in peaks.items()

@@ -90,7 +90,7 @@ class Job:
         tiles = runner.tiles_of(self.inputs)
         shape = len(tiles), self.study.days + 1, len(self.study.outputs), runner.lanes
         rows = native.aligned(shape, tiles.dtype).reshape(len(tiles), -1, runner.lanes)
-        scalars = np.zeros((len(tiles), 2, runner.lanes), tiles.dtype)
+        scalars = np.zeros((len(tiles), runner.scalars, runner.lanes), tiles.dtype)
         shares = [np.array_split(array, CORES) for array in (tiles, scalars, rows)]
         return lambda: list(POOL.map(runner.run_tiles, *shares)), rows.reshape(shape)
 

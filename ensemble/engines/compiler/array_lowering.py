@@ -238,6 +238,9 @@ class ArrayLowering(Lowering):
         matrix = matrix.reshape(math.prod(matrix.shape[: len(of_matrix)]), -1)
         return self._whole(self._contracted(left, summed, matrix), shape)
 
+    def _rotate(self, following: Sequence[Any]) -> None:
+        """Whole arrays are in memory anyway."""
+
     def _nodes(self, value: Array) -> list[Node]:
         return [value.source] if isinstance(value, ArrayView) else super()._nodes(value)
 

@@ -36,6 +36,8 @@ class Loop:
     #: Each carried value's relative position in its array, from 0 to 1, for the scheduler.
     positions: list[float] = field(default_factory=list)
     nexts: list["Scalar"] = field(default_factory=list)
+    #: An earlier loop, whose row of the same iteration this one's "row" nodes read.
+    rows_of: "Loop | None" = None
 
     def sources(self, index: int) -> list["Scalar"]:
         """Return what a carried value comes from, with the test that ends an open loop."""
@@ -190,6 +192,10 @@ class Graph:
                 from_table=True,
             )
         return self._known[key]
+
+    def nodes_in(self, loop: Loop) -> list[Node]:
+        """Return the operations in this loop's own body, in order."""
+        return [node for node in self._known.values() if node.loop is loop]
 
     def _next_number(self) -> int:
         self._count += 1

@@ -20,6 +20,7 @@ from ensemble.engines.compiler.graph import (
     depth,
     is_boolean,
 )
+from ensemble.engines.compiler.rotation import carry_sums
 from ensemble.engines.compiler.subroutines import subroutine
 from ensemble.engines.jaxprs import (
     ClosedJaxpr,
@@ -34,6 +35,8 @@ from ensemble.engines.jaxprs import (
 
 # Unrolled, a larger product would overflow the processor's cache of decoded instructions.
 _MIN_LOOPED_PRODUCT = 64
+# So few terms are added in order, which takes one register. More are added in halves.
+_LONGEST_PLAIN_SUM = 8
 _OWN_RANDOM_NUMBERS = "it draws random numbers from jax.random"
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
@@ -155,7 +158,7 @@ class Lowering:
         if name.startswith("reduce_") and name[7:] in _REDUCTIONS and operands[0].size:
             axes = list(options["axes"])
             terms = np.moveaxis(operands[0], axes, range(len(axes))).reshape(-1, *result.shape)
-            return self._pairwise(_REDUCTIONS[name[7:]], terms)
+            return self._reduce(_REDUCTIONS[name[7:]], terms)
         if name == "div" and result.dtype.kind == "i":
             # Half a unit of margin keeps a rounded quotient on the right side of a whole number.
             nudged = self._each(
@@ -186,13 +189,11 @@ class Lowering:
             return self.graph.apply("select", x, 1.0, 0.0)
         return self.graph.apply("trunc", x) if kind == "i" else x
 
-    def _pairwise(self, name: str, terms: np.ndarray) -> np.ndarray:
+    def _reduce(self, name: str, terms: np.ndarray) -> np.ndarray:
         if len(terms) == 1:
             return _scalars(terms[0])
-        half = len(terms) // 2
-        return self._each(
-            name, self._pairwise(name, terms[:half]), self._pairwise(name, terms[half:])
-        )
+        half = len(terms) - 1 if len(terms) <= _LONGEST_PLAIN_SUM else len(terms) // 2
+        return self._each(name, self._reduce(name, terms[:half]), self._reduce(name, terms[half:]))
 
     def _dot(
         self,
@@ -219,7 +220,7 @@ class Lowering:
             if constant and in_loops and np.count_nonzero(matrix) >= _MIN_LOOPED_PRODUCT:
                 rows = [self.graph.product(vector, matrix.astype(float)) for vector in vectors.T]
                 return np.array(rows, object).transpose(order)
-        return self._pairwise("add", self._each("mul", left[:, :, None], right[:, None]))
+        return self._reduce("add", self._each("mul", left[:, :, None], right[:, None]))
 
     def _scan(self, equation: Equation, operands: list[np.ndarray]) -> list[Any]:
         body, length = equation.params["jaxpr"], equation.params["length"]
@@ -235,9 +236,14 @@ class Lowering:
         if any(isinstance(result, StackedRows) for result in results):
             raise UnsupportedError("it stacks the results of one loop within another")
         loop.nexts = list(loop.starts)
+        self._rotate(results[:carries])
         finals = [self._close_loop(*pair) for pair in zip(carried, results, strict=False)]
         self._loop = outer
         return [*finals, *(StackedRows([(loop, row)]) for row in results[carries:])]
+
+    def _rotate(self, following: Sequence[Any]) -> None:
+        self._loop.nexts = [value for array in following for value in array.flat]
+        carry_sums(self.graph, self._loop)
 
     def _while(self, equation: Equation, operands: list[Any]) -> list[Any]:
         """Lower a while loop to an open loop, in which lanes that are done keep their state.

@@ -15,7 +15,7 @@ from ensemble.engines.histogram import BINS, PAGES, Histogram
 
 # The keys of this many draws fill one cache line.
 GROUP_DRAWS = 32
-_KEYS_AT_ONCE = 8
+_KEYS_AT_ONCE = 32
 _BLOCK_DRAWS = 1024
 
 
@@ -42,8 +42,8 @@ class HistogramBuilder:
         self._table = np.zeros(series * PAGES, np.int32)
         self._used = np.ones(1, np.int32)
         self._counts = np.zeros((24 * series + 2 * PAGES, BINS), np.uint32)
-        self._lowest = np.full((series, lanes), np.inf, dtype)
-        self._highest = np.full((series, lanes), -np.inf, dtype)
+        self._lowest = np.full(series, np.inf, dtype)
+        self._highest = np.full(series, -np.inf, dtype)
 
     def add(
         self, inputs: np.ndarray, scalars: np.ndarray, rows: np.ndarray, draws: int, kernel: int = 0
@@ -72,7 +72,7 @@ class HistogramBuilder:
         present, used = np.flatnonzero(self._table), int(self._used[0])
         pages = np.empty(used - 1, np.int64)
         pages[self._table[present] - 1] = present
-        return Histogram(pages, self._counts[1:used], self._lowest.min(1), self._highest.max(1))
+        return Histogram(pages, self._counts[1:used], self._lowest, self._highest)
 
 
 def count_rows(rows: np.ndarray) -> Histogram:
@@ -92,7 +92,8 @@ def count_rows(rows: np.ndarray) -> Histogram:
 
 @functools.cache
 def _packer(lanes: int, dtype: np.dtype) -> Callable[..., None]:
-    vector = f"<{lanes} x {'float' if dtype == np.float32 else 'double'}>"
+    element = "float" if dtype == np.float32 else "double"
+    vector, mask, suffix = f"<{lanes} x {element}>", f"<{lanes} x i1>", f"f{8 * dtype.itemsize}"
     single, wide, short = (f"<{lanes} x {kind}>" for kind in ("float", "i32", "i16"))
     align, group = f"align {dtype.itemsize}", max(1, GROUP_DRAWS // lanes)
 
@@ -111,16 +112,35 @@ def _packer(lanes: int, dtype: np.dtype) -> Callable[..., None]:
       %at{j} = getelementptr {vector}, ptr %rows{j}, i64 %s
       %raw{j} = load {vector}, ptr %at{j}, {align}
       %x{j} = fadd {vector} %raw{j}, %poison{j}
-      %lower{j} = fcmp olt {vector} %x{j}, %low{j}
-      %low{j + 1} = select <{lanes} x i1> %lower{j}, {vector} %x{j}, {vector} %low{j}
-      %higher{j} = fcmp ogt {vector} %x{j}, %high{j}
-      %high{j + 1} = select <{lanes} x i1> %higher{j}, {vector} %x{j}, {vector} %high{j}
+      %lower{j} = fcmp olt {vector} %x{j}, %low
+      %higher{j} = fcmp ogt {vector} %x{j}, %high
+      %outside{j} = or {mask} %lower{j}, %higher{j}
+      %any{j + 1} = or {mask} %outside{j}, {f"%any{j}" if j else "zeroinitializer"}
       %single{j} = {"bitcast" if vector == single else "fptrunc"} {vector} %x{j} to {single}
       %bits{j} = bitcast {single} %single{j} to {wide}
       %top{j} = lshr {wide} %bits{j}, splat (i32 16)
       %key{j} = trunc {wide} %top{j} to {short}
       %key.at{j} = getelementptr {short}, ptr %line, i64 {j}
       store {short} %key{j}, ptr %key.at{j}, align {min(64, 2 * lanes)}, !nontemporal !0"""
+
+    def spread(name: str, array: str) -> str:
+        return f"""
+      %{name}.at = getelementptr {element}, ptr %{array}, i64 %s
+      %{name}0 = load {element}, ptr %{name}.at
+      %{name}.one = insertelement {vector} poison, {element} %{name}0, i32 0
+      %{name} = shufflevector {vector} %{name}.one, {vector} poison, {wide} zeroinitializer"""
+
+    def widen(name: str, end: str) -> str:
+        """Emit the update of a series' least or greatest value. Both intrinsics pass over NaN."""
+        reduce = f"{element} @llvm.vector.reduce.f{end}.v{lanes}{suffix}"
+        lines = [
+            f"""
+      %{name}.own{j} = call {reduce}({vector} %x{j})
+      %{name}{j + 1} = call {element} @llvm.{end}num.{suffix}({element} %{name}{j},
+                                                             {element} %{name}.own{j})"""
+            for j in range(group)
+        ]
+        return f"{''.join(lines)}\n store {element} %{name}{group}, ptr %{name}.at"
 
     source = f"""
     define void @pack(ptr %kernel, ptr %all_inputs, ptr %all_scalars, ptr %all_rows,
@@ -147,16 +167,20 @@ def _packer(lanes: int, dtype: np.dtype) -> Callable[..., None]:
       {"".join(map(poison, range(group)))}
       br label %one_series
     one_series:
-      %s = phi i64 [0, %ready], [%s.next, %one_series]
+      %s = phi i64 [0, %ready], [%s.next, %series_done]
       %line.index = mul i64 %s, %stride
       %line = getelementptr i16, ptr %own_keys, i64 %line.index
-      %low.at = getelementptr {vector}, ptr %lowest, i64 %s
-      %high.at = getelementptr {vector}, ptr %highest, i64 %s
-      %low0 = load {vector}, ptr %low.at, {align}
-      %high0 = load {vector}, ptr %high.at, {align}
+      {spread("low", "lowest")}
+      {spread("high", "highest")}
       {"".join(map(file, range(group)))}
-      store {vector} %low{group}, ptr %low.at, {align}
-      store {vector} %high{group}, ptr %high.at, {align}
+      ; A new extreme soon becomes rare, and a store for each series would cost more than the rest.
+      %widens = call i1 @llvm.vector.reduce.or.v{lanes}i1({mask} %any{group})
+      br i1 %widens, label %widen, label %series_done
+    widen:
+      {widen("low", "min")}
+      {widen("high", "max")}
+      br label %series_done
+    series_done:
       %s.next = add i64 %s, 1
       %s.more = icmp slt i64 %s.next, %series
       br i1 %s.more, label %one_series, label %group_done

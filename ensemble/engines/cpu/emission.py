@@ -41,14 +41,14 @@ class Kernel:
         self, root: Loop, inputs: int, scalars: Sequence[Scalar], rows: StackedRows
     ) -> None:
         self.root, self.scalars, self.rows = root, scalars, rows
-        self.live = _dependencies([*scalars, *(x for _, row in rows.parts for x in row.flat)])
+        self.live = dependencies([*scalars, *(x for _, row in rows.parts for x in row.flat)])
         # The code holds their addresses, so they must live as long as it is used.
         self.tables: list[np.ndarray] = []
         self.from_host = [node for node in self.live if node.op in HOST_ONLY]
         self.input_indices = {node: inputs + i for i, node in enumerate(self.from_host)}
         self.inputs = inputs + len(self.from_host)
         for node in self.from_host:
-            needed = _dependencies([node], past_host=True)
+            needed = dependencies([node], past_host=True)
             if any(other.loop is not root or other.of for other in needed):
                 raise UnsupportedError(f'it uses "{node.op}" on a value that changes in time')
             if any(other.callee for other in needed):
@@ -63,7 +63,7 @@ class Kernel:
         return sum(loop.length * row.size for loop, row in self.rows.parts)
 
 
-def _dependencies(values: Iterable[Scalar], past_host: bool = False) -> list[Node]:
+def dependencies(values: Iterable[Scalar], past_host: bool = False) -> list[Node]:
     """Return the nodes that these values depend on, in topological order.
 
     The search stops at nodes that the host computes, unless `past_host` is set.
@@ -88,7 +88,7 @@ def _interned(content: bytes) -> np.ndarray:
 
 
 def needed_on_host(nodes: Sequence[Node]) -> list[Node]:
-    return _dependencies(nodes, past_host=True)
+    return dependencies(nodes, past_host=True)
 
 
 class Writer:
@@ -137,7 +137,7 @@ class Writer:
             *sorted(self.declarations),
             declare,
             "define void @kernel(ptr noalias %all_inputs, ptr noalias %all_scalars,",
-            "                    ptr noalias %all_rows, i64 %tiles) alignstack(64) {",
+            f"    ptr noalias %all_rows, i64 %tiles) alignstack(64) {native.tuning()} {{",
             "entry:", *self.buffers, enter, "br label %tile",
             "tile:", f"%t = phi i64 [0, %entry], [%t.next, %{self.block}]",
             *self.lines,
@@ -149,20 +149,29 @@ class Writer:
     def _body(self, loop: Loop, passes: str) -> None:
         """Emit one iteration of a loop. `passes` is the IR value of its counter."""
         members = self.members[loop]
+        for offset, row in self.first_value[loop.rows_of] if loop.rows_of else ():
+            start = self._row_start(row, passes)
+            for node in (node for node in members if node.op == "row"):
+                self.lines.append(f"%n{node.number} = {self._load(start, offset + node.index)}")
         straight = loop.parent and not any(node.op == "result" for node in members)
+        # Rows of carried values are written first, which frees their registers.
+        rows = (x for _, row in self.first_value[loop] for x in row.flat if isinstance(x, Node))
+        if rows_first := all(node.op == "carried" for node in rows):
+            self._write_rows(loop, passes)
         for node in schedule(loop, members) if straight else members:
             self._node(node)
         for inner in list(self.first_value):
             if inner.parent is loop:
                 self._loop(inner)
-        self._write_rows(loop, passes)
+        if not rows_first:
+            self._write_rows(loop, passes)
 
     def _write_rows(self, loop: Loop, passes: str) -> None:
         for offset, row in self.first_value[loop]:
-            start = self._emit(
-                f"getelementptr [{row.size} x {self.column}], ptr %rows, i64 {passes}"
-            )
-            self._write(list(row.flat), start, offset)
+            self._write(list(row.flat), self._row_start(row, passes), offset)
+
+    def _row_start(self, row: np.ndarray, passes: str) -> str:
+        return self._emit(f"getelementptr [{row.size} x {self.column}], ptr %rows, i64 {passes}")
 
     def _write(self, values: list[Scalar], base: str, first: int) -> None:
         for i, value in enumerate(values):
@@ -174,6 +183,8 @@ class Writer:
     def _loop(self, loop: Loop) -> None:
         if loop in self.written:
             return
+        if loop.rows_of:
+            self._loop(loop.rows_of)
         self.written.add(loop)
         before, name = self.block, f"loop{len(self.written)}"
         self.block = name
@@ -214,7 +225,7 @@ class Writer:
             self._loop(node.of)
         elif node.matrix is not None:
             self._product(node, node.matrix)
-        elif node.op != "carried":
+        elif node.op not in ("carried", "row"):
             self.lines.append(f"%n{node.number} = {self._instruction(node)}")
 
     def _product(self, node: Node, matrix: np.ndarray) -> None:
@@ -291,7 +302,7 @@ class Writer:
     def _is_uniform(self, value: Scalar) -> bool:
         """Return whether the value is the same in all lanes."""
         return self.lanes == 1 or not any(
-            node.op == "input" for node in _dependencies([value], past_host=True)
+            node.op == "input" for node in dependencies([value], past_host=True)
         )
 
     def _gather(self, addresses: str) -> str:

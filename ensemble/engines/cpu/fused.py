@@ -10,6 +10,7 @@ from ensemble.engines.compiler.lowering import Lowering
 from ensemble.engines.cpu import native
 from ensemble.engines.cpu.array_emission import ArrayWriter
 from ensemble.engines.cpu.emission import Kernel, Writer, needed_on_host
+from ensemble.engines.cpu.fission import split_off_watchers
 from ensemble.engines.cpu.subroutine_emission import subroutine_functions
 from ensemble.engines.cpu.tiled import TiledEngine
 from ensemble.engines.jaxprs import ClosedJaxpr
@@ -20,6 +21,7 @@ MAX_UNROLLED_OPERATIONS = 8000
 # Loops compile sooner. So a program has them from this size on if it is brief, or if its time goes
 # to samplers or while loops, which gain nothing from being unrolled.
 _MOST_QUICKLY_UNROLLED = 1500
+_MOST_IN_REGISTERS = 24
 
 
 class FusedEngine(TiledEngine):
@@ -44,6 +46,9 @@ class FusedEngine(TiledEngine):
             lanes or _registers(self._kernel, looped) * native.register_bytes() // dtype.itemsize
         )
         super().__init__(program, lanes, *(shape.shape for shape in jaxpr.out_avals))
+        if not looped and (kernel := self._kernel).carried > _MOST_IN_REGISTERS:
+            split_off_watchers(lowering.graph, kernel)
+            self._kernel = Kernel(kernel.root, program.inputs, kernel.scalars, kernel.rows)
         writer = Writer(self._kernel, dtype, lanes)
         if isinstance(lowering, ArrayLowering):
             writer = ArrayWriter(self._kernel, dtype, lanes, lowering.arrays)
@@ -105,4 +110,4 @@ def _registers(kernel: Kernel, looped: bool) -> int:
     """
     if any(node.callee for node in kernel.live):
         return 4
-    return 1 if looped or kernel.carried > 24 else 2 if kernel.carried > 12 else 4
+    return 1 if looped or kernel.carried > _MOST_IN_REGISTERS else 2 if kernel.carried > 12 else 4

@@ -31,6 +31,15 @@ def register_bytes() -> int:
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
+def tuning() -> str:
+    """Return a kernel's attribute for ordering its instructions.
+
+    LLVM's model of any AVX-512 processor spaces dependent operations further apart than its model
+    of Zen does, which is a tenth faster on Zen too.
+    """
+    return '"tune-cpu"="x86-64-v4"' if register_bytes() == 64 else ""
+
+
 def flushing_denormals() -> tuple[str, str, str]:
     """Return the IR to declare, enable and restore the mode that flushes denormals to zero.
 

@@ -126,7 +126,7 @@ class SourceLowering(ArrayLowering):
         ]
 
     def _matrix_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return self._pairwise("add", self._each("mul", left[:, :, None], right[:, None]))
+        return self._reduce("add", self._each("mul", left[:, :, None], right[:, None]))
 
     def _gather(
         self, table: Array, indices: Array, options: Params, shape: tuple[int, ...]
