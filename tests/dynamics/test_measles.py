@@ -7,6 +7,7 @@ import yaml
 from scipy import stats
 from support import CONFIGS, ROOT, curve, curves, warnings_of
 
+from ensemble.errors import InputError
 from ensemble.study.reading import read_study
 
 DRAWS, YEAR = 4096, 365.25
@@ -84,6 +85,5 @@ def test_a_series_may_be_in_decimal_years_and_beside_the_data(tmp_path):
     assert read.data["parameters"]["R0"]["series"] == {"0": 1, "30": 2, "183": 3, "366": 4}
     assert not read.warnings
     table.write_text("time,R0\n2020.01,1\n2020.02,2\n", encoding="utf-8")  # These may be months.
-    read = read_study(study, fitted=tmp_path / "cases.csv")
-    assert read.data["parameters"]["R0"]["series"] == {"0": 1, "31": 2}
-    assert "month" in read.warnings[0]
+    with pytest.raises(InputError, match="is not a date"):
+        read_study(study, fitted=tmp_path / "cases.csv")

@@ -197,7 +197,8 @@ def _invert(at: Address, needed: Array, first: Array, top: Array, less: Array | 
             left = left * k - term
         return k, count, left, term
 
-    start = jnp.zeros(()), jnp.zeros(()), jnp.where(needed, uniforms(at)[0] - first, 0.0), first
+    left = jnp.where(needed, uniforms(at)[0] - first, 0.0)
+    start: tuple[Array, ...] = jnp.zeros(()), jnp.zeros(()), left, first
     return jax.lax.while_loop(continues, next_terms, start)[1]
 
 

@@ -48,7 +48,7 @@ _SERIAL = re.compile(r"(\d{5})(?:[.,]\d+)?")
 _DECIMAL_YEAR = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(?:[.,](\d+))?")
 # R puts an X before a column name that starts with a digit.
 _NUMERIC = re.compile(r"x?(\d{1,4})([-/._ ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
-_YEAR_MONTH = re.compile(r"x?(?P<year>\d{4})(?:[-/_ ]?m|[-/_ ]|\.?(?=\d\d))(?P<month>\d\d?)-?")
+_YEAR_MONTH = re.compile(r"x?(?P<year>\d{4})(?:[-/_ ]?m|[-/_ ]|(?=\d\d))(?P<month>\d\d?)-?")
 _MONTH_YEAR = re.compile(r"(?P<month>\d\d?)[-/._ ](?P<year>\d{4})")
 
 
