@@ -19,6 +19,7 @@ from ensemble.results.measurement import (
     Measures,
     columns_of,
 )
+from ensemble.study.distributions.sampling import MAX_DRAWS
 from ensemble.study.draws import Draws
 from ensemble.study.study import Study
 from ensemble.sweep.chunking import Chunking, piece_file
@@ -64,6 +65,13 @@ class ScenarioBands:
 
     quantiles: np.ndarray
     engine: EngineUsed
+
+
+@dataclass(frozen=True)
+class SecondRuns:
+    """The scalars of some draws, as in `ChunkRuns`, with other random numbers."""
+
+    scalars: np.ndarray
 
 
 def merge(earlier: SweepTotals, later: SweepTotals) -> SweepTotals:
@@ -132,6 +140,14 @@ class SweepTask:
         histogram = self._simulator.run(inputs, count=True).histogram
         assert histogram
         return ScenarioBands(histogram.quantiles(bands.LEVELS), self._simulator.engine_used())
+
+    def repeat(self, draws: range) -> SecondRuns:
+        values, scalars = self._draws(draws), []
+        for i in range(len(self._study.scenarios)):
+            inputs = self._measurement.inputs(i, values, MAX_DRAWS + np.array(draws))
+            found = self._simulator.run(inputs).scalars[: self._first_breakdown]
+            scalars.append(_nan_where(~np.isfinite(found[FINITE_CHECK]), found.T).T)
+        return SecondRuns(_stack(scalars))
 
     def _totals(self, draws: range, runs: ChunkRuns) -> SweepTotals:
         metrics, tallies, differences = self._measures.metrics, {}, {}

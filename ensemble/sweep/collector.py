@@ -5,6 +5,7 @@ The chunks have already reduced and encoded the draws, so more draws add no work
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,8 @@ from ensemble.study.given.fairness import unfair_rows_warning
 from ensemble.study.study import Study
 from ensemble.sweep import datasets
 from ensemble.sweep.chunking import Chunking, piece_file
-from ensemble.sweep.chunks import ScenarioBands, SweepTotals
+from ensemble.sweep.chunks import ScenarioBands, SecondRuns, SweepTotals
+from ensemble.sweep.variance import share_of_chance
 
 
 class Collector:
@@ -48,6 +50,7 @@ class Collector:
         self,
         totals: SweepTotals,
         recounted: Sequence[ScenarioBands],
+        repeats: Sequence[SecondRuns],
         pool: Executor,
         notes: Sequence[str],
         **facts: object,
@@ -59,6 +62,9 @@ class Collector:
         study, measures, cautions, done = self._study, self._measures, totals.cautions, self._done
         cautions.refuse_if_all_failed(study)
         self._join_pieces()
+        if repeats:
+            first_run = partial(self._first_draws, "metrics")
+            self.write("share_of_chance", share_of_chance(study, measures, first_run, repeats))
         unknowns = [Variable(unknown.name, unknown.name) for unknown in study.unknowns]
         pending = {
             name: datasets.submit_summary(

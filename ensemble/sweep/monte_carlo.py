@@ -20,8 +20,8 @@ from ensemble.self_check.reruns import Compiled
 from ensemble.study.probing import check_series_last_for_run
 from ensemble.study.study import Study
 from ensemble.sweep.chunking import Chunking, values_per_draw
-from ensemble.sweep.chunks import ScenarioBands, SweepTask, SweepTotals, merge
-from ensemble.sweep.variance import share_of_chance
+from ensemble.sweep.chunks import ScenarioBands, SecondRuns, SweepTask, SweepTotals, merge
+from ensemble.sweep.variance import repeated_draws
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -97,12 +97,13 @@ def sweep(checked: CheckedStudy, measures: Measures, runner: Runner, folder: Pat
     recounted = (
         [*runner.map(task.recount, ScenarioBands, runs, "bands")] if chunking.recounts else []
     )
+    again = repeated_draws(study)
+    repeats = [*runner.map(task.repeat, SecondRuns, again, "second runs")] if again else []
     engines.add(*totals.engines, *(scenario.engine for scenario in recounted))
     from ensemble.sweep.collector import Collector  # slow, and so imported while the draws ran
 
     collector = Collector(study, measures, chunking, runner.journal, folder)
-    if (shares := share_of_chance(study, measures, compute, runner)) is not None:
-        collector.write("share_of_chance", shares)
     with ThreadPoolExecutor(usable_cores()) as pool:
         notes = [*checked.warnings, *engines.notes]
-        return collector.finish(totals, recounted, pool, notes, **engines.facts, **checked.facts)
+        facts = {**engines.facts, **checked.facts}
+        return collector.finish(totals, recounted, repeats, pool, notes, **facts)

@@ -8,19 +8,16 @@ share of chance is the variance that would remain if every unknown were known:
 This is the estimator of Jansen (1999) for the total Sobol index of the random stream.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ensemble.execution.runner import Runner
-from ensemble.execution.simulator import ComputeSettings, Simulator, split
+from ensemble.execution.simulator import split
 from ensemble.results.cautions import headline_metrics
-from ensemble.results.measurement import FINITE_CHECK, FIRST_METRIC, Measurement, Measures, Variable
-from ensemble.study.distributions.sampling import MAX_DRAWS
-from ensemble.study.draws import Draws
+from ensemble.results.measurement import FIRST_METRIC, Measures, columns_of
 from ensemble.study.study import Study
+from ensemble.sweep.chunks import SecondRuns
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,51 +26,36 @@ _PAIRS, _PAIRS_PER_CHUNK, _RESAMPLES = 2048, 256, 400
 _MIN_PAIRS = 16
 
 
-@dataclass(frozen=True)
-class _Pairs:
-    #: (run, scenario, metric, draw)
-    values: np.ndarray
-
-
-class _PairsTask:
-    def __init__(self, study: Study, metrics: Sequence[Variable], compute: ComputeSettings) -> None:
-        self._draws, self._measurement = Draws(study), Measurement(study, metrics, [])
-        self._simulator = Simulator(self._measurement.program(compute.dtype), compute)
-
-    def __call__(self, draws: range) -> _Pairs:
-        values, scenarios = self._draws(draws), range(len(self._measurement.study.scenarios))
-        inputs = [
-            [self._measurement.inputs(i, values, stream + np.array(draws)) for i in scenarios]
-            for stream in (0, MAX_DRAWS)
-        ]
-        scalars = np.array([[self._simulator.run(x).scalars for x in run] for run in inputs])
-        finite = np.isfinite(scalars[:, :, FINITE_CHECK : FINITE_CHECK + 1])
-        return _Pairs(np.where(finite, scalars[:, :, FIRST_METRIC:], np.nan))
+def repeated_draws(study: Study) -> list[range]:
+    """Return the chunks to run again with other chance: none if there is nothing to divide."""
+    # A fit's courses mix the chance of the past with the unknowns.
+    is_mixed = study.layout.stochastic and study.unknowns and not study.courses
+    count = min(study.draws, _PAIRS) if is_mixed and study.draws >= _MIN_PAIRS else 0
+    return split(range(count), _PAIRS_PER_CHUNK)
 
 
 def share_of_chance(
-    study: Study, measures: Measures, compute: ComputeSettings, runner: Runner
-) -> "xr.Dataset | None":
+    study: Study,
+    measures: Measures,
+    first_run: Callable[[str], np.ndarray],
+    repeats: Sequence[SecondRuns],
+) -> "xr.Dataset":
     """Estimate the share for each headline metric, with a 95% bootstrap interval.
 
-    The result is None for a study that is deterministic, has no unknowns or has too few draws.
+    `first_run` gives a metric's values in the sweep itself, as (draw, scenario).
     """
     import xarray as xr
 
-    # A fit's courses mix the chance of the past with the unknowns.
-    is_mixed = study.layout.stochastic and study.unknowns and not study.courses
-    if not is_mixed or study.draws < _MIN_PAIRS:
-        return None
-    wanted = headline_metrics(study, measures.series)
-    metrics = [metric for metric in measures.metrics if metric.name in wanted]
-    chunks = split(range(min(study.draws, _PAIRS)), _PAIRS_PER_CHUNK)
-    results = runner.map(_PairsTask(study, metrics, compute), _Pairs, chunks, "second runs")
-    first, second = np.concatenate([pairs.values for pairs in results], axis=-1)
-    shares = np.array([[*map(_share, a, b)] for a, b in zip(first, second, strict=True)])
+    scalars = np.concatenate([chunk.scalars for chunk in repeats], axis=-1)
+    wanted, count, shares = headline_metrics(study, measures.series), scalars.shape[-1], {}
+    for v, columns in columns_of(measures.metrics, FIRST_METRIC):
+        if v.name in wanted:
+            each = map(_share, first_run(v.name)[:count].T, scalars[:, columns.start])
+            shares[v.name] = ("scenario", "statistic"), np.array([*each])
     return xr.Dataset(
-        {v.name: (("scenario", "statistic"), shares[:, i]) for i, v in enumerate(metrics)},
+        shares,
         {"scenario": [s.name for s in study.scenarios], "statistic": ["estimate", "low", "high"]},
-        {"draws": first.shape[-1]},
+        {"draws": count},
     )
 
 
