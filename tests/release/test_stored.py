@@ -50,6 +50,15 @@ def test_a_stored_fit_gives_draws_and_a_stored_sweep_runs_again(tmp_path):
         np.testing.assert_allclose(again["metrics"][name], values, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+def test_a_stored_fit_with_chance_is_retraced_by_todays_samplers(tmp_path):
+    fit = ensemble.load(unpacked("fit_with_chance", tmp_path))
+    model = json.loads(fit.attrs["study"])["model"]
+    again = ensemble.run({"model": model, "stochastic": True, "draws_from": tmp_path})
+    stored = fit["courses"]["last_state"].sel(compartment="I").values.T.ravel()
+    np.testing.assert_array_equal(again["prior_predictive"]["I"][0, :, 0, 12], stored)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 @pytest.mark.parametrize("kind", JOBS)
