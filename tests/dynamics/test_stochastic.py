@@ -68,7 +68,7 @@ def test_newcomers_to_a_queue_with_short_steps_stay_as_stated(stay, waiting):
     model = {
         "compartments": {"A": 10_000, "Q": {"dwell": stay}, "B": 0},
         "flows": [{"from": "Q", "to": "B"}],
-        "events": [{"from": "A", "to": "Q", "share": 1, "on_day": 1}],
+        "events": [{"from": "A", "to": "Q", "share": 1, "on_days": [1]}],
     }
     found = curves({"model": model, "step": 0.25, "stochastic": True, "days": 4, "draws": 64})
     assert (found["Q"] + found["B"])[0, :, 1:].min() == 10_000
