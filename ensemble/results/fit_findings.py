@@ -21,7 +21,7 @@ from ensemble.study.reproduction import is_r0
 Finding = tuple[str, str]
 METHODS = {
     "nuts": "NUTS",
-    "laplace": "a corrected Laplace approximation",
+    "laplace": "an approximate (Laplace) posterior",
     "particle_mcmc": "a particle filter",
 }
 _MOST_ESTIMATES, _MOST_SERIES = 3, 2
